@@ -1,6 +1,8 @@
 """The `megastation` command."""
 
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -35,6 +37,9 @@ app.command()(check_policy)
 app.command()(devices)
 app.command()(selftest)
 app.command()(calibrate)
+for _name in ("link", "cellsearch", "relay", "split", "sense", "beams"):
+    if find_spec(f"megastation.cli.{_name}"):
+        app.command()(getattr(import_module(f"megastation.cli.{_name}"), _name))
 
 
 def _print_version(wanted: bool) -> None:

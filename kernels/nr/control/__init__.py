@@ -1,0 +1,1 @@
+"""Synchronisation signals, and the polar-coded broadcast and control channels."""

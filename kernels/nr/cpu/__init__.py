@@ -1,0 +1,1 @@
+"""The tuned kernels of an NR slot."""

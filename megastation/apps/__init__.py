@@ -1,0 +1,1 @@
+"""The companion systems: what is particular to each."""

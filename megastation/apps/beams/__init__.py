@@ -1,0 +1,1 @@
+"""A 28 GHz receiver with analogue beams at both ends."""

@@ -1,0 +1,1 @@
+"""Finding NR cells in a recording."""

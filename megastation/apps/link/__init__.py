@@ -1,0 +1,1 @@
+"""A millimetre-wave link on one or two polarisations."""

@@ -1,0 +1,1 @@
+"""A decode-and-forward relay from FR1 to FR2."""

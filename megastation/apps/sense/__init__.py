@@ -1,0 +1,1 @@
+"""Micro-Doppler sensing from channel estimates."""

@@ -1,0 +1,1 @@
+"""A PHY whose functional split moves while it runs."""

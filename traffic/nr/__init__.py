@@ -1,0 +1,1 @@
+"""NR cells: their configs, generated slots and files."""

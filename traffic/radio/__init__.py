@@ -1,0 +1,1 @@
+"""Radios, emulated and real, and recordings of them."""
