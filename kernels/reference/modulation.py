@@ -1,6 +1,7 @@
-"""Agora's square constellations, of unit mean power. Even bits give I and odd bits give Q.
+"""Square constellations of unit mean power. Even bits give I and odd bits give Q.
 
-16-QAM and 64-QAM are those of TS 38.211; QPSK is negated and 256-QAM is a plain Gray code.
+With `standard`, the labels are those of TS 38.211. Otherwise they are Agora's, whose QPSK is
+negated and whose 256-QAM is a plain Gray code.
 """
 
 import math
@@ -16,43 +17,47 @@ _LEVELS = {
     6: (3, 1, 5, 7, -3, -1, -5, -7),
     8: (-15, -13, -9, -11, -1, -3, -7, -5, 15, 13, 9, 11, 1, 3, 7, 5),
 }
+_STANDARD_LEVELS = _LEVELS | {
+    2: (1, -1),
+    8: (5, 7, 3, 1, 11, 9, 13, 15, -5, -7, -3, -1, -11, -9, -13, -15),
+}
 
 
-def axis_levels(bits_per_point: int) -> Array:
+def axis_levels(bits_per_point: int, standard: bool = False) -> Array:
     """The level for each value of one axis's bits, first bit most significant."""
-    levels = np.array(_LEVELS[bits_per_point])
+    levels = np.array((_STANDARD_LEVELS if standard else _LEVELS)[bits_per_point])
     return (levels / np.sqrt(2 * np.mean(levels**2))).astype(np.float32)
 
 
 @cache
-def constellation(bits_per_point: int) -> Array:
+def constellation(bits_per_point: int, standard: bool = False) -> Array:
     """The point for each value of a point's bits, first bit most significant."""
     bits = np.arange(2**bits_per_point)[:, None] >> np.arange(bits_per_point)[::-1] & 1
     weights = 2 ** np.arange(bits_per_point // 2)[::-1]
-    levels = axis_levels(bits_per_point)
+    levels = axis_levels(bits_per_point, standard)
     points = levels[bits[:, 0::2] @ weights] + 1j * levels[bits[:, 1::2] @ weights]
     points.flags.writeable = False
     return points
 
 
-def modulate(bits: Array, bits_per_point: int) -> Array:
+def modulate(bits: Array, bits_per_point: int, standard: bool = False) -> Array:
     """uint8 [...][bit] to complex64 [...][point]."""
     labels = sum(
         bits[..., i::bits_per_point] * (1 << bits_per_point - 1 - i) for i in range(bits_per_point)
     )
-    return module_of(bits).asarray(constellation(bits_per_point)).take(labels)
+    return module_of(bits).asarray(constellation(bits_per_point, standard)).take(labels)
 
 
-def _squared_distances(symbols: Array, bits_per_point: int) -> list[Array]:
+def _squared_distances(symbols: Array, bits_per_point: int, standard: bool = False) -> list[Array]:
     """From each level, as [...][point][I, Q]."""
     axes = module_of(symbols).stack([symbols.real, symbols.imag], axis=-1)
-    return [(axes - level) ** 2 for level in axis_levels(bits_per_point)]
+    return [(axes - level) ** 2 for level in axis_levels(bits_per_point, standard)]
 
 
-def demap(symbols: Array, variance: Array, bits_per_point: int) -> Array:
+def demap(symbols: Array, variance: Array, bits_per_point: int, standard: bool = False) -> Array:
     """Max-log ln(P(0) / P(1)) as [...][bit], for [...][point] with errors of complex `variance`."""
     xp = module_of(symbols)
-    distances = _squared_distances(symbols, bits_per_point)
+    distances = _squared_distances(symbols, bits_per_point, standard)
 
     def nearest(bit: int, value: int) -> Array:
         return reduce(xp.minimum, (d for i, d in enumerate(distances) if i >> bit & 1 == value))
