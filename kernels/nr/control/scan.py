@@ -1,0 +1,107 @@
+"""The search for a PSS at every time and frequency of a wide band.
+
+Correlating all of them would cost some 800 complex FFT points a sample. So a cheap test, which
+needs no timing, first passes one place in 40: neighbouring subcarriers of a PSS differ by a known
+sign. Only those places are correlated in full.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from megastation.kernels.nr.control import sync
+from megastation.kernels.nr.control.resampling import resample
+from megastation.kernels.nr.control.ssb import SYNC_CENTRE
+from megastation.kernels.reference.arrays import Array, module_of, power
+
+SCORE, TIME, FREQUENCY, SECTOR = range(4)  # a peak's columns
+LEAST_SCORE = 0.12  # white noise reaches it about once in 20,000 samples
+QUICK, THOROUGH = 2.0, 1.0  # bars for the cheap test, in its standard deviations in noise
+_HOPS = 4  # windows a symbol
+_BAND = 32  # subcarriers that are brought to unit power together
+_RUN = 64  # places that one row of the matrix product tests
+_DELAYS = np.linspace(-35, 35, 48) / 256  # in symbols, from the window
+_BATCH = 1 << 15  # samples of windows, so that the arrays stay in the cache
+
+
+def scan(
+    samples: Array, sample_rate: float, spacing: float, count: int, bar: Array = QUICK
+) -> Array:
+    """The `count` best peaks as float64 [peak][column], filled up with zeros.
+
+    The score is the share of the PSS's band and symbol that one path of it explains. The time is
+    that of its first sample after the prefix, in samples; the frequency is the SSB centre's.
+    """
+    xp, size = module_of(samples), _window_size(sample_rate / spacing)
+    stretched = resample(samples, round(len(samples) * size * spacing / sample_rate))
+    stretched = stretched / xp.maximum(xp.abs(stretched).max(), 1e-30)
+    found, starts = [xp.zeros((count, 4))], xp.arange(0, len(stretched) - size + 1, size // _HOPS)
+    for first in range(0, len(starts), batch := -(-_BATCH // size)):
+        some = starts[first : first + batch]
+        windows = stretched[some[:, None] + xp.arange(size)]
+        score, window, delay, place, sector = _correlate(windows, bar)
+        time = (some[window] + delay * size) * (len(samples) / len(stretched))
+        frequency = (place + SYNC_CENTRE - size // 2) * spacing
+        found.append(xp.stack([score, time, frequency, sector], axis=1))
+    peaks = xp.concatenate(found)
+    return peaks[(-peaks[:, SCORE]).argsort()[:count]]
+
+
+def _window_size(least: float) -> int:
+    """A symbol's samples at the next rate whose FFT is quick."""
+    sizes = (_RUN * odd << shift for odd in (1, 3, 5, 9, 15) for shift in range(24))
+    return min(size for size in sizes if size >= least - 1e-6)
+
+
+@cache
+def _tables() -> tuple[Array, Array]:
+    """The cheap test as [product][place in the run, sector], and [sector][subcarrier][delay]."""
+    pss = sync.every_pss()
+    signs = np.zeros((_RUN + 128, _RUN, sync.SECTORS), np.float32)
+    for place in range(_RUN):
+        signs[place : place + sync.LENGTH - 1, place] = (pss[:, 1:] * pss[:, :-1]).T
+    ramps = np.exp(2j * np.pi * np.outer(np.arange(sync.LENGTH), _DELAYS))
+    return signs.reshape(len(signs), -1), (pss[..., None] * ramps).astype(np.complex64)
+
+
+def _whitened_spectra(windows: Array) -> Array:
+    """[window and half-subcarrier offset][subcarrier], with spurs and strong neighbours tamed."""
+    xp, size = module_of(windows), windows.shape[-1]
+    ramps = xp.exp(-1j * np.pi * xp.outer(xp.asarray([size, size + 1]), xp.arange(size)) / size)
+    bands = xp.fft.fft(windows[:, None] * ramps.astype(np.complex64)).reshape(-1, _BAND)
+    parts = bands.view(np.float32)
+    parts /= xp.sqrt(xp.einsum("bk,bk->b", parts, parts) / _BAND + 1e-12)[:, None]
+    return bands.reshape(-1, size)
+
+
+def _runs(values: Array, length: int, step: int) -> Array:
+    """A view of overlapping runs of a flat array."""
+    shape = (len(values) - length) // step + 1, length
+    strides = step * values.strides[0], values.strides[0]
+    return module_of(values).lib.stride_tricks.as_strided(values, shape, strides)
+
+
+def _correlate(windows: Array, bar: Array) -> tuple[Array, ...]:
+    """Each peak's score, window, delay in symbols, lowest subcarrier and sector."""
+    xp, size = module_of(windows), windows.shape[-1]
+    signs, references = (xp.asarray(table) for table in _tables())
+    flat = _whitened_spectra(windows).ravel()
+    products = xp.zeros(len(flat) + _RUN, np.float32)
+    products[: len(flat) - 1] = (flat[1:] * flat[:-1].conj()).real
+    tested = xp.ascontiguousarray(_runs(products, len(signs), _RUN)) @ signs
+    places, sectors = xp.divmod(
+        xp.flatnonzero(tested > bar * (sync.LENGTH / 2) ** 0.5), sync.SECTORS
+    )
+    columns = []
+    for sector, reference in enumerate(references):
+        passed = places[(sectors == sector) & (places % size <= size - sync.LENGTH)]
+        bands = _runs(flat, sync.LENGTH, 1)[passed]
+        parts = bands.view(np.float32)
+        matches = power(bands @ reference)
+        delay = matches.argmax(axis=1)
+        score = matches[xp.arange(len(passed)), delay] / xp.einsum("bk,bk->b", parts, parts)
+        kept = xp.flatnonzero(score > LEAST_SCORE * sync.LENGTH)
+        row, lowest = xp.divmod(passed[kept], size)
+        peak = score[kept] / sync.LENGTH, row // 2, xp.asarray(_DELAYS)[delay[kept]]
+        columns.append((*peak, lowest + row % 2 / 2, xp.full(len(kept), sector)))
+    return tuple(xp.concatenate(column) for column in zip(*columns, strict=True))
