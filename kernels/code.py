@@ -14,10 +14,14 @@ Edge = tuple[int, int]
 """A block column and its shift: check i of the row reads bit (i + shift) mod Z of that column."""
 
 
+def read_table(name: str) -> list[list[str]]:
+    """The rows of a file in `tables/`, without its header."""
+    return list(csv.reader((files(__package__) / "tables" / name).read_text().splitlines()[1:]))
+
+
 @cache
 def _table(name: str) -> list[list[int]]:
-    lines = (files(__package__) / "tables" / name).read_text().splitlines()
-    return [[int(field) for field in row] for row in csv.reader(lines[1:])]
+    return [[int(field) for field in row] for row in read_table(name)]
 
 
 @cache

@@ -18,8 +18,13 @@ def steepest_slope(link: Link) -> float:
     Interference that the pilots do not show would make steeper LLRs hard, and wrongly sure.
     """
     efficiency = link.bits_per_point * link.code.info_bits / link.code.sent_bits
+    return steepest_slope_at(link.bits_per_point, efficiency)
+
+
+def steepest_slope_at(bits_per_point: int, efficiency: float) -> float:
+    """The same for `efficiency` information bits in a point."""
     snr = (2**efficiency - 1) * 10 ** (HEADROOM_DB / 10)
-    step_power = 1.5 / (2**link.bits_per_point - 1)
+    step_power = 1.5 / (2**bits_per_point - 1)
     return float(min(max(LLR_SCALE * 4 * step_power * snr, 10), 40))
 
 

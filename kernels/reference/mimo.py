@@ -37,7 +37,9 @@ def estimate_noise(cell: Cell, bins: Array) -> float:
     return max(float(power(unused).mean()), rounding) if unused.size else rounding
 
 
-def beamform(channel: Array, noise: float, beamformer: Beamformer = "ZF") -> Weights:
+def beamform(
+    channel: Array, noise: float, beamformer: Beamformer = "ZF", noisy_estimate: bool = True
+) -> Weights:
     """Unbiased weights for an estimate [group][antenna][user].
 
     Before scaling, ZF is (H'H)^-1 H', MMSE is (H'H + noise I)^-1 H' and MRC is H'.
@@ -57,20 +59,22 @@ def beamform(channel: Array, noise: float, beamformer: Beamformer = "ZF") -> Wei
         singular |= xp.linalg.eigvalsh(gram)[..., 0] < SINGULAR_BELOW
         gram += LOADING * singular[..., None, None] * identity
         w = xp.linalg.solve(gram, w / norms) / norms
-    return unbiased(w, h, noise, singular)
+    return unbiased(w, h, noise, singular, noisy_estimate)
 
 
-def unbiased(w: Array, h: Array, noise: float, singular: Array) -> Weights:
+def unbiased(
+    w: Array, h: Array, noise: float, singular: Array, noisy_estimate: bool = True
+) -> Weights:
     """Scale each user's row of any weights to a gain of 1, and predict its error power.
 
-    Each of the K users' estimates is as noisy as y, so W sees (1 + K) times the noise, besides
-    what it lets through of the other users.
+    In a noisy estimate each of the K users' channels is as noisy as y, so W sees (1 + K) times
+    the noise, besides what it lets through of the other users.
     """
     xp, users = module_of(h), h.shape[-1]
     gain = xp.diagonal(w @ h, axis1=-2, axis2=-1).real
     w = w / xp.where(gain > 0, gain, np.inf)[..., None]
     leak = power(w @ h - xp.eye(users)).sum(axis=-1)
-    variance = (1 + users) * noise * power(w).sum(axis=-1) + leak
+    variance = (1 + users * noisy_estimate) * noise * power(w).sum(axis=-1) + leak
     variance = xp.where(gain > 0, variance, UNHEARD_VARIANCE)
     return Weights(w.astype(np.complex64), variance.astype(np.float32), singular)
 

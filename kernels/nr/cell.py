@@ -1,0 +1,174 @@
+"""A 5G NR cell: everything that fixes the signal of one radio unit. Its frame is one slot."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from megastation.kernels.limits import require
+from megastation.kernels.nr.grant import (
+    Carrier,
+    CsiRs,
+    Dmrs,
+    Grant,
+    PtRs,
+    Reserved,
+    as_slice,
+    overlap,
+)
+from megastation.kernels.nr.ofdm import SYMBOLS
+from megastation.kernels.nr.shared_channel import SharedChannel
+
+__all__ = ["Carrier", "CsiRs", "Dmrs", "Grant", "NrCell", "PtRs", "Reserved", "SharedChannel"]
+
+MOST_ANTENNAS = 1024
+
+
+def check_sharing(grants: Sequence[Grant], antennas: int) -> None:
+    """Refuse users whose DM-RS cannot be told apart, or whom the antennas cannot separate."""
+    for (i, a), (j, b) in combinations(enumerate(grants), 2):
+        if not (shared := overlap(a.prb_range, b.prb_range)):
+            continue
+        both = f"users {i} and {j} share PRBs {shared[0]} to {shared[-1]}"
+        for name in ("type", "length", "groups_without_data"):
+            if getattr(a.dmrs, name) != getattr(b.dmrs, name):
+                raise ValueError(f"{both}, so their DM-RS must have the same {name}")
+        if a.dmrs_symbols != b.dmrs_symbols:
+            raise ValueError(
+                f"{both}, but have DM-RS in symbols {a.dmrs_symbols} and {b.dmrs_symbols}"
+            )
+        if ports := set(a.ports) & set(b.ports):
+            raise ValueError(f"{both} and DM-RS port {min(ports)}")
+        groups = [{grant.dmrs.port(port).group for port in grant.ports} for grant in (a, b)]
+        for name in ("n_id", "n_scid", "reference_prb"):
+            if groups[0] & groups[1] and getattr(a.dmrs, name) != getattr(b.dmrs, name):
+                raise ValueError(
+                    f"{both} and a CDM group, so their DM-RS must have the same {name}"
+                )
+    layers = layers_by_prb(grants)
+    if layers.max() > antennas:
+        raise ValueError(
+            f"PRB {layers.argmax()} has {layers.max()} layers, more than the {antennas} antenna(s)"
+        )
+
+
+def layers_by_prb(grants: Sequence[Grant]) -> np.ndarray:
+    layers = np.zeros(max(grant.prb_range.stop for grant in grants), int)
+    for grant in grants:
+        layers[as_slice(grant.prb_range)] += grant.layers
+    return layers
+
+
+@dataclass(frozen=True)
+class NrCell:
+    """User i has `uplink[i]` and `downlink[i]`, and an antenna for each uplink layer.
+
+    The uplink's DM-RS sounds the channel for the downlink, so every cell has uplink grants.
+    """
+
+    antennas: int
+    carrier: Carrier
+    uplink: tuple[Grant, ...]
+    downlink: tuple[Grant, ...] = ()  # if left out, the same as the uplink's
+    direction: str = "up"  # or "down" or "both"
+    csi_rs: CsiRs | None = None
+    input: str = "samples"  # or "grid", as on a 7.2x fronthaul; the downlink's output follows it
+    iterations: int = 10
+    early_stop: bool = True
+    harq: bool = False
+    interpolate_time: bool = True  # else the DM-RS occasions are averaged, which is quicker
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "uplink", tuple(self.uplink))
+        object.__setattr__(self, "downlink", tuple(self.downlink))
+        require("antennas", self.antennas, 1, MOST_ANTENNAS)
+        require("the count of users", self.users, 1)
+        require("iterations", self.iterations, 1, 255)
+        if self.direction not in ("up", "down", "both"):
+            raise ValueError(f"direction is {self.direction!r}; it must be up, down or both")
+        if self.input not in ("samples", "grid"):
+            raise ValueError(f"input is {self.input!r}; it must be samples or grid")
+        for (i, a), (j, b) in combinations(enumerate(self.uplink), 2):
+            if a.rnti == b.rnti:
+                raise ValueError(f"users {i} and {j} have the same rnti, {a.rnti}")
+        for name, channels in ("uplink", self.pusch), ("downlink", self.pdsch):
+            try:
+                if channels:
+                    check_sharing([channel.grant for channel in channels], self.antennas)
+            except ValueError as error:
+                raise ValueError(f"in the {name}, {error}") from None
+        if self.pdsch:
+            self._check_sounding()
+
+    def _check_sounding(self) -> None:
+        require("the count of downlink grants", len(self.pdsch), self.users, self.users)
+        for user, (up, channel) in enumerate(zip(self.uplink, self.pdsch, strict=True)):
+            down = channel.grant
+            if overlap(up.prb_range, down.prb_range) != down.prb_range or down.layers > up.layers:
+                raise ValueError(
+                    f"user {user}'s downlink is precoded from its uplink DM-RS, so it must keep to "
+                    f"PRBs {up.first_prb} to {up.prb_range[-1]} and {up.layers} layer(s)"
+                )
+
+    def _channels(self, grants: Sequence[Grant], downlink: bool) -> tuple[SharedChannel, ...]:
+        channels, csi_rs = [], self.csi_rs if downlink else None
+        for user, grant in enumerate(grants):
+            try:
+                channels.append(SharedChannel(self.carrier, grant, downlink, csi_rs))
+            except ValueError as error:
+                name = "downlink" if downlink else "uplink"
+                raise ValueError(f"user {user}'s {name}: {error}") from None
+        return tuple(channels)
+
+    @cached_property
+    def pusch(self) -> tuple[SharedChannel, ...]:
+        return self._channels(self.uplink, downlink=False)
+
+    @cached_property
+    def pdsch(self) -> tuple[SharedChannel, ...]:
+        """None in an uplink cell."""
+        grants = (self.downlink or self.uplink) if self.sends else ()
+        return self._channels(grants, downlink=True)
+
+    @property
+    def decodes(self) -> bool:
+        return self.direction != "down"
+
+    @property
+    def sends(self) -> bool:
+        return self.direction != "up"
+
+    @property
+    def users(self) -> int:
+        return len(self.uplink)
+
+    @property
+    def layers(self) -> int:
+        """Of all users' uplinks together."""
+        return sum(grant.layers for grant in self.uplink)
+
+    @property
+    def mimo(self) -> str:
+        return f"{self.antennas}x{self.users}"
+
+    @property
+    def frame_seconds(self) -> float:
+        return self.carrier.slot_seconds
+
+    @property
+    def samples(self) -> int:
+        """I/Q pairs for each symbol and antenna: the normal prefix and the body, or the grid's."""
+        carrier = self.carrier
+        return carrier.subcarriers if self.input == "grid" else carrier.prefix + carrier.fft_size
+
+    @cached_property
+    def pilot_symbols(self) -> tuple[int, ...]:
+        """Those with any user's uplink DM-RS."""
+        return tuple(sorted({symbol for grant in self.uplink for symbol in grant.dmrs_symbols}))
+
+    @property
+    def received_symbols(self) -> tuple[int, ...]:
+        """The rows of a frame's `iq` array."""
+        return tuple(range(SYMBOLS)) if self.decodes else self.pilot_symbols

@@ -1,0 +1,126 @@
+"""One user's PUSCH or PDSCH: what each resource element holds, and how much the slot carries."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from megastation.kernels.limits import require
+from megastation.kernels.nr import reference_signals as signals
+from megastation.kernels.nr.grant import PRB, Carrier, CsiRs, Grant, as_slice
+from megastation.kernels.nr.ofdm import SYMBOLS
+from megastation.kernels.nr.sequences import gold
+from megastation.kernels.nr.transport import Transport, transport_block_size
+from megastation.kernels.reference.arrays import Array
+from megastation.kernels.verdict import LLR_SCALE, steepest_slope_at
+
+
+class Kind(IntEnum):
+    EMPTY = 0
+    DATA = 1
+    DMRS = 2  # of any port in the groups without data
+    PTRS = 3
+    CSI_RS = 4
+
+
+@dataclass(frozen=True)
+class SharedChannel:
+    """Its tables are made on first use, so keep it from slot to slot."""
+
+    carrier: Carrier
+    grant: Grant
+    downlink: bool = False
+    csi_rs: CsiRs | None = None
+
+    def __post_init__(self) -> None:
+        grant = self.grant
+        if grant.prb_range.stop > self.carrier.prbs:
+            raise ValueError(
+                f"PRBs {grant.first_prb} to {grant.prb_range[-1]} lie outside the carrier, "
+                f"which has {self.carrier.prbs} PRBs"
+            )
+        if not self.downlink:
+            require("first_symbol, in PUSCH mapping type A,", grant.first_symbol, 0, 0)
+            require("symbols, in PUSCH mapping type A,", grant.symbols, 4)
+        if self.csi_rs and not self.downlink:
+            raise ValueError("CSI-RS is a downlink signal")
+        if self.csi_rs and self.csi_rs.symbol in grant.dmrs_symbols:
+            raise ValueError(f"the CSI-RS symbol is {self.csi_rs.symbol}, which holds DM-RS")
+        require("the count of coded bits", self.transport.coded_bits, self.transport.size)
+
+    @cached_property
+    def kinds(self) -> Array:
+        """A `Kind` for each element: uint8 [symbol][subcarrier of the carrier]."""
+        grant, own = self.grant, as_slice(self.grant.subcarrier_range)
+        kinds = np.zeros((SYMBOLS, self.carrier.subcarriers), np.uint8)
+        kinds[as_slice(grant.symbol_range), own] = Kind.DATA
+        for group in range(grant.dmrs.groups_without_data):
+            kinds[np.ix_(grant.dmrs_symbols, signals.dmrs_subcarriers(grant, group))] = Kind.DMRS
+        kinds[np.ix_(signals.ptrs_symbols(grant), signals.ptrs_subcarriers(grant))] = Kind.PTRS
+        if self.csi_rs:
+            taken = signals.csi_rs_subcarriers(self.csi_rs, self.carrier.prbs)
+            kinds[self.csi_rs.symbol, taken[(own.start <= taken) & (taken < own.stop)]] = (
+                Kind.CSI_RS
+            )
+        for prb, prbs, symbol, symbols in grant.reserved:
+            kinds[symbol : symbol + symbols, PRB * prb : PRB * (prb + prbs)] = Kind.EMPTY
+        kinds.flags.writeable = False
+        return kinds
+
+    @cached_property
+    def data_places(self) -> Array:
+        """Each data element's index in a flat [symbol][subcarrier], in the order of mapping."""
+        return np.flatnonzero(self.kinds == Kind.DATA)
+
+    @cached_property
+    def transport(self) -> Transport:
+        grant, dmrs = self.grant, self.grant.dmrs
+        pilots = len(grant.dmrs_symbols) * dmrs.groups_without_data * PRB // dmrs.groups
+        elements = PRB * grant.symbols - pilots - grant.overhead
+        require("the count of data elements in a PRB", elements, 1)
+        bits, rate, layers = grant.bits_per_point, grant.code_rate, grant.layers
+        size = transport_block_size(elements, grant.prbs, bits, rate, layers)
+        coded_bits = len(self.data_places) * layers * bits
+        return Transport(size, rate, coded_bits, bits, layers, grant.tbs_lbrm)
+
+    @property
+    def payload_bytes(self) -> int:
+        return self.transport.size // 8
+
+    @cached_property
+    def scrambler(self) -> Array:
+        """uint8 [coded bit]."""
+        return gold((self.grant.rnti << 15) + self.grant.n_id, self.transport.coded_bits)
+
+    @property
+    def least_variance(self) -> float:
+        """LLRs trust no smaller error, as there may be interference that DM-RS does not show."""
+        bits = self.grant.bits_per_point
+        slope = steepest_slope_at(bits, bits * self.grant.code_rate)
+        return float(LLR_SCALE * 4 * 1.5 / (2**bits - 1) / slope)
+
+    def pilots(self, slot: int) -> Array:
+        """Every reference signal, with zeros between: complex64 [layer][symbol][subcarrier].
+
+        The first layer carries PT-RS and CSI-RS, and the others are silent there.
+        """
+        grant, dmrs = self.grant, self.grant.dmrs
+        require("slot", slot, 0, self.carrier.slots - 1)
+        grid = np.zeros((grant.layers, *self.kinds.shape), np.complex64)
+        amplitude = signals.dmrs_amplitude(dmrs, self.downlink)
+        for index, symbol in enumerate(grant.dmrs_symbols):
+            sequence = amplitude * signals.dmrs_sequence(grant, slot, symbol)
+            for layer, port in enumerate(map(dmrs.port, grant.ports)):
+                flips = np.arange(len(sequence)) * port.frequency_cover + index * port.time_cover
+                places = signals.dmrs_subcarriers(grant, port.group)
+                grid[layer, symbol, places] = np.where(flips % 2, -sequence, sequence)
+        if grant.ptrs:
+            row = np.zeros(self.carrier.subcarriers, np.complex64)
+            boost = grant.layers**0.5 if self.downlink else 1
+            row[signals.ptrs_subcarriers(grant)] = boost * signals.ptrs_sequence(grant, slot)
+            grid[0] += row * (self.kinds == Kind.PTRS)
+        if self.csi_rs:
+            known = signals.csi_rs_grid(self.csi_rs, self.carrier.prbs, slot)
+            grid[0] += known * (self.kinds == Kind.CSI_RS)
+        return grid

@@ -1,0 +1,156 @@
+"""A transport block's sizes: TS 38.214 clause 5.1.3, and TS 38.212 clauses 5.2.2, 5.4.2 and 7.2."""
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from megastation.kernels.code import (
+    CORE_ROWS,
+    INFO_COLUMNS,
+    MOST_ROWS,
+    PUNCTURED_COLUMNS,
+    LdpcCode,
+    lifting_sets,
+    read_table,
+)
+from megastation.kernels.limits import require
+from megastation.kernels.reference.arrays import Array
+
+SMALL_BLOCK = 3824  # up to this size a block comes from the table and has a 16-bit CRC
+BLOCK_CRC_BITS = 24
+REDUNDANCY_VERSIONS = 4
+_LONGEST = {1: 8448, 2: 3840}
+_START_COLUMNS = {1: (0, 17, 33, 56), 2: (0, 13, 25, 43)}
+
+
+@cache
+def mcs_entry(mcs: int, table: int = 1) -> tuple[int, float]:
+    """The bits in a point, and the code rate."""
+    require("mcs_table", table, 1, 3)
+    require("mcs", mcs, 0, 31)
+    _, bits, rate = read_table(f"mcs_table{table}.csv")[mcs]
+    if not rate:
+        raise ValueError(f"mcs {mcs} of table {table} is reserved: it has no code rate")
+    return int(bits), float(rate) / 1024
+
+
+@cache
+def _small_sizes() -> list[int]:
+    return [int(size) for _, size in read_table("tbs.csv")]
+
+
+def transport_block_size(
+    elements_per_prb: int, prbs: int, bits_per_point: int, rate: float, layers: int = 1
+) -> int:
+    """In bits. `elements_per_prb` is counted after DM-RS and overhead."""
+    info = min(156, elements_per_prb) * prbs * bits_per_point * layers * rate
+    if info <= SMALL_BLOCK:
+        step = 1 << max(3, math.floor(math.log2(info)) - 6)
+        return next(size for size in _small_sizes() if size >= info // step * step)
+    step = 1 << math.floor(math.log2(info - 24)) - 5
+    total = max(3840, step * math.floor((info - 24) / step + 0.5)) + 24
+    blocks = -(-total // (3816 if rate <= 0.25 else 8424)) if rate <= 0.25 or total > 8448 else 1
+    return 8 * blocks * -(-total // (8 * blocks)) - 24
+
+
+@dataclass(frozen=True)
+class Transport:
+    """How `size` bits become `coded_bits`. The circular buffer lacks the first 2Z bits."""
+
+    size: int
+    rate: float  # the nominal one, which chooses the base graph
+    coded_bits: int
+    bits_per_point: int
+    layers: int = 1
+    tbs_lbrm: int | None = None  # limits the circular buffer
+
+    def __post_init__(self) -> None:
+        if (self.size + self.crc_bits) % self.blocks:
+            raise ValueError(f"{self.size} bits do not divide into {self.blocks} like code blocks")
+        if self.coded_bits % (unit := self.bits_per_point * self.layers):
+            raise ValueError(f"coded_bits is {self.coded_bits}; it must be a multiple of {unit}")
+        require("the count of coded bits", self.coded_bits, unit * self.blocks)
+        if self.buffer_bits < self.fillers.stop:
+            raise ValueError(f"tbs_lbrm is {self.tbs_lbrm}; that cuts off information bits")
+
+    @property
+    def crc(self) -> str:
+        return "24A" if self.size > SMALL_BLOCK else "16"
+
+    @property
+    def crc_bits(self) -> int:
+        return 24 if self.size > SMALL_BLOCK else 16
+
+    @property
+    def base_graph(self) -> int:
+        small = self.size <= 292 or (self.size <= SMALL_BLOCK and self.rate <= 0.67)
+        return 2 if small or self.rate <= 0.25 else 1
+
+    @cached_property
+    def blocks(self) -> int:
+        total, longest = self.size + self.crc_bits, _LONGEST[self.base_graph]
+        return 1 if total <= longest else -(-total // (longest - BLOCK_CRC_BITS))
+
+    @property
+    def share_bits(self) -> int:
+        """What each code block holds of the transport block and its CRC."""
+        return (self.size + self.crc_bits) // self.blocks
+
+    @property
+    def block_bits(self) -> int:
+        """With the code block's own CRC, and without fillers."""
+        return self.share_bits + BLOCK_CRC_BITS * (self.blocks > 1)
+
+    @cached_property
+    def code(self) -> LdpcCode:
+        """With every parity row."""
+        graph, total = self.base_graph, self.size + self.crc_bits
+        columns = INFO_COLUMNS[graph]
+        if graph == 2 and total <= 640:
+            columns = 9 if total > 560 else 8 if total > 192 else 6
+        z = next(z for z in lifting_sets() if columns * z >= self.block_bits)
+        return LdpcCode(graph, z, MOST_ROWS[graph])
+
+    @property
+    def fillers(self) -> range:
+        """Their places in the circular buffer. They are zeros, and are never sent."""
+        punctured = PUNCTURED_COLUMNS * self.code.z
+        return range(self.block_bits - punctured, self.code.info_bits - punctured)
+
+    @property
+    def buffer_bits(self) -> int:
+        if self.tbs_lbrm is None:
+            return self.code.sent_bits
+        return min(self.code.sent_bits, 3 * self.tbs_lbrm // (2 * self.blocks))
+
+    @cached_property
+    def lengths(self) -> tuple[int, ...]:
+        """The coded bits of each code block; the longer ones come last."""
+        unit = self.bits_per_point * self.layers
+        each, longer = divmod(self.coded_bits // unit, self.blocks)
+        return (unit * each,) * (self.blocks - longer) + (unit * (each + 1),) * longer
+
+    def start(self, rv: int) -> int:
+        """Where a redundancy version begins in the buffer, counted without the fillers."""
+        require("rv", rv, 0, REDUNDANCY_VERSIONS - 1)
+        columns = _START_COLUMNS[self.base_graph][rv] * self.buffer_bits // self.code.sent_bits
+        first, fillers = columns * self.code.z, self.fillers
+        return first - min(max(first - fillers.start, 0), len(fillers))
+
+    def selection(self, rv: int, length: int) -> Array:
+        """The place in the buffer of each of a code block's bits, before interleaving."""
+        fillers = self.fillers
+        places = (self.start(rv) + np.arange(length)) % (self.buffer_bits - len(fillers))
+        return places + len(fillers) * (places >= fillers.start)
+
+    def code_reaching(self, bits: int) -> LdpcCode:
+        """With only the rows that the first `bits` of the buffer need."""
+        rows = -(-bits // self.code.z) + PUNCTURED_COLUMNS - self.code.info_columns
+        return LdpcCode(self.base_graph, self.code.z, max(rows, CORE_ROWS))
+
+    def code_for(self, fresh: bool) -> LdpcCode:
+        """A `fresh` buffer holds redundancy version 0 and nothing else."""
+        reach = self.lengths[-1] + len(self.fillers) if fresh else self.buffer_bits
+        return self.code_reaching(min(reach, self.buffer_bits))
