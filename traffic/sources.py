@@ -5,6 +5,8 @@ from pathlib import Path
 
 from megastation.traffic.agora.files import is_from_develop
 from megastation.traffic.fronthaul.pcap import truth_folder
+from megastation.traffic.radio.sounder import SounderFile, is_sounder
+from megastation.traffic.radio.sounder_cell import config_of
 
 Source = str | os.PathLike[str]
 
@@ -23,8 +25,11 @@ def is_capture(source: Source) -> bool:
     return path.is_file()
 
 
-def config_with(source: Source, truth: Source | None) -> Path:
-    """The config that lies with an input, for a run that names no cell."""
+def config_with(source: Source, truth: Source | None) -> Path | dict[str, object]:
+    """The config that lies in or with an input, for a run that names no cell."""
+    if is_sounder(source):
+        with SounderFile(source) as file:
+            return config_of(file)
     path, folders = Path(source), [Path(truth)] if truth and Path(truth).is_dir() else []
     if not is_udp(source):
         folders = [truth_folder(path), *folders, path.parent] if is_capture(path) else [path]

@@ -14,6 +14,7 @@ from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.packets import Fronthaul
 from megastation.traffic.fronthaul.pcap import capture_format
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
+from megastation.traffic.radio.sounder import is_sounder
 from megastation.traffic.sources import is_capture, is_udp
 
 
@@ -26,6 +27,10 @@ def choose_input(
         if modelled and not settings.compute:
             return Timetabled(rus, settings.frames)
         return Generated(rus, settings.frames, settings.snr, settings.channel, settings.seed)
+    if is_sounder(source):
+        from megastation.inputs.sounder import Sounded  # here, because it loads the tuned decoder
+
+        return Sounded(settings, rus, config.cell, source)
     if not (is_udp(source) or is_capture(source)):
         return Recorded(rus, settings.frames, read_frames(source, config.cell, settings.truth))
     if len(rus) > 1:

@@ -12,7 +12,7 @@ from megastation.kernels.reference.arrays import power
 from megastation.traffic.channels import complex_normal
 
 Samples = NDArray[np.complex64]
-SINC_TAIL = 64  # samples of room, so that a fractional delay's ringing does not wrap round
+SINC_TAIL = 64  # samples on each side; a fractional delay is exact over 95% of the sample rate
 
 
 def multipath(samples: Samples, delays: ArrayLike, gains: ArrayLike) -> Samples:
@@ -21,9 +21,15 @@ def multipath(samples: Samples, delays: ArrayLike, gains: ArrayLike) -> Samples:
     What moves past either end is lost.
     """
     lags, length = np.asarray(delays, float), samples.shape[-1]
-    size = 1 << (length + math.ceil(np.abs(lags).max()) + SINC_TAIL).bit_length()
-    response = np.asarray(gains) @ np.exp(-2j * np.pi * np.outer(lags, np.fft.fftfreq(size)))
-    spectrum = np.fft.fft(samples, size) * response.astype(np.complex64)
+    size = 1 << (length + math.ceil(np.abs(lags).max()) + 2 * SINC_TAIL).bit_length()
+    places = np.rint(lags).astype(int)[:, None] + np.arange(-SINC_TAIL, SINC_TAIL + 1)
+    apart = places - lags[:, None]
+    taper = np.i0(10 * np.sqrt(np.maximum(1 - (apart / SINC_TAIL) ** 2, 0))) / np.i0(10)
+    weights = np.asarray(gains)
+    impulse = np.zeros((*weights.shape[:-1], size), np.complex64)
+    for path, taps in enumerate(np.sinc(apart) * taper):
+        impulse[..., places[path] % size] += weights[..., path, None] * taps
+    spectrum = np.fft.fft(samples, size) * np.fft.fft(impulse)
     return np.fft.ifft(spectrum)[..., :length].astype(np.complex64)
 
 
