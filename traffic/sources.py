@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from megastation.traffic.agora.files import is_from_develop
+from megastation.traffic.cells import _SIZE as SIZE
 from megastation.traffic.fronthaul.pcap import truth_folder
 from megastation.traffic.radio.sounder import SounderFile, is_sounder
 from megastation.traffic.radio.sounder_cell import config_of
@@ -38,6 +39,16 @@ def config_with(source: Source, truth: Source | None) -> Path | dict[str, object
             return folder / "config.json"
     where = f"{folders[-1] / 'config.json'} does not exist" if folders else "packets do not say"
     raise FileNotFoundError(f"name the cell that made the input, as {where}")
+
+
+def recorded_cell_of_size(size: str, source: Source) -> dict[str, object] | None:
+    """A recording's own config, if `size` is its ANTENNASxUSERS and so adds nothing to it."""
+    if not is_sounder(source) or not (named := SIZE.fullmatch(size)):
+        return None
+    with SounderFile(source) as file:
+        config = config_of(file)
+    recorded = config["bs_radio_num"], config["ue_radio_num"]
+    return config if recorded == (int(named[1]), int(named[2])) else None
 
 
 def implied_settings(*sources: Source | None) -> dict[str, object]:
