@@ -8,6 +8,7 @@ from statistics import median
 from typing import Any
 
 import megastation
+from megastation.cell_workload import CellWorkload, zf_parts
 from megastation.devices.cuda import cuda_spec
 from megastation.devices.sim.profile import GpuProfile, built_in_profiles, load_profile
 from megastation.kernels.cell import Cell
@@ -15,7 +16,7 @@ from megastation.kernels.cuda.kernel_set import CudaKernels
 from megastation.profiling import Profiler
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
-from megastation.workload import Station, Workload, zf_parts
+from megastation.workload import Station
 
 FULL_ITERATIONS = {"ul_mcs.earlyTermination": False}
 SHORT = {"fft_size": 256, "ofdm_data_num": 192, "symbol_num_perframe": 3}
@@ -24,7 +25,7 @@ SHORT = {"fft_size": 256, "ofdm_data_num": 192, "symbol_num_perframe": 3}
 def kernel_seconds(cell: Cell, kernels: str) -> dict[str, float]:
     """The median time of each opcode's instructions, each with the GPU to itself."""
     spec = cuda_spec("0", threads=1)
-    workload = Workload(cell, spec.kernels(kernels, {}))
+    workload = CellWorkload(cell, spec.kernels(kernels, {}))
     station = Station(workload, 1, 1.0, False, spec.host_bytes)
     frame = spec.share(Generator(cell).frame(0))
     with closing(spec.open([station])) as pool:
@@ -37,7 +38,7 @@ def kernel_seconds(cell: Cell, kernels: str) -> dict[str, float]:
 
 def floors(cell: Cell, peak: GpuProfile) -> dict[str, list[float]]:
     """By opcode, each instruction's time at the peak arithmetic or memory rate."""
-    program, kernels = Workload(cell).program, CudaKernels(cell, zf_parts(cell))
+    program, kernels = CellWorkload(cell).program, CudaKernels(cell, zf_parts(cell))
     seconds = defaultdict(list)
     for key in zip(program.opcodes, program.symbol_of, program.part_of, strict=True):
         if key[0] not in ("Load", "Store"):

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from megastation.cell_workload import CellWorkload
 from megastation.devices.sim import Background, GpuProfile, SimPool
 from megastation.devices.sim.pool import PAPER_RUN_SECONDS
 from megastation.feeds import AirFeed, SlotFeed, Timetable
@@ -22,7 +23,7 @@ from megastation.scheduler.messages import Committed, Copy, Launch, Priority
 from megastation.scheduler.policies import FrameLevel, MegaStation, SymbolLevel, TaskLevel
 from megastation.scheduler.policy import Policy
 from megastation.traffic.cells import load_cell
-from megastation.workload import Station, Workload
+from megastation.workload import Station
 
 SIZES = ("64x32", "128x32", "128x64", "256x64", "256x128")
 DIRECTIONS = ("up", "down")
@@ -42,9 +43,9 @@ GRANULARITIES = ("frame, one stream", "symbol", "task")
 
 
 @cache
-def workload(size: str, direction: str) -> Workload:
+def workload(size: str, direction: str) -> CellWorkload:
     paper = {"iq_bits": 8, "ul_mcs.decoderIter": 1}
-    return Workload(load_cell(size, direction=direction, defaults=paper).cell)
+    return CellWorkload(load_cell(size, direction=direction, defaults=paper).cell)
 
 
 @dataclass

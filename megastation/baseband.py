@@ -8,25 +8,21 @@ from typing import Literal, Self, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from megastation.cell_workload import SAVED_OPERANDS, CellWorkload
 from megastation.devices.cuda.host_arrays import to_host
 from megastation.devices.pools import parse_devices
+from megastation.engine import Session
 from megastation.faults import Fault, Roster, parse_fault
-from megastation.feeds import SlotFeed, Timetable
 from megastation.inputs.base import check_memory
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
 from megastation.kernels.stages import StageSource, resolve
 from megastation.policy_loader import load_policy
 from megastation.report.quality import uplink_reception
-from megastation.runtime import Runtime
-from megastation.scheduler.messages import Complete, Drop
 from megastation.scheduler.policy import Policy
 from megastation.settings import CellSource, Settings
 from megastation.traffic.cells import load_cell
 from megastation.traffic.frames import Frame, to_iq
-from megastation.workload import SAVED_OPERANDS, Station, Workload
-
-NOMINAL_DEADLINE = 4e-3  # it is not enforced
 
 
 @dataclass(frozen=True)
@@ -47,31 +43,16 @@ class _Engine:
     def __init__(self, cell: Cell, settings: Settings, save: tuple[str, ...]) -> None:
         check_memory([cell], [1])
         spec = parse_devices(str(settings.devices), settings.threads)
-        self.workload = Workload(cell, spec.kernels(settings.kernels, settings.stages or {}), save)
-        self._station = Station(self.workload, 1, NOMINAL_DEADLINE, False, spec.host_bytes)
-        policy = load_policy(settings.policy)
-        self.pool = spec.open([self._station], 0, settings.fallback is not None)
-        self.runtime = Runtime([self._station], self.pool, policy, settings.runs_python)
-        self._frames = 0
-
-    def process(self, frame: Frame) -> Bytes:
-        """The frame's output, which is valid until the next call."""
-        if not self._frames:
-            self.runtime.warm_up(lambda ru, number: frame)
-        timetable = Timetable(self.workload.program, range(self._frames, self._frames + 1))
-        self._frames += 1
-        self._dropped: Drop | None = None
-        self.runtime.settle()
-        self.runtime.play(SlotFeed([timetable], paced=False), lambda ru, number: frame, self)
-        if self._dropped:
-            raise ValueError(f"the frame was dropped: {self._dropped.reason}")
-        return self._station.outputs[0]
-
-    def complete(self, done: Complete) -> None:
-        """The output stays in the one slot."""
-
-    def drop(self, dropped: Drop) -> None:
-        self._dropped = dropped
+        kernels = spec.kernels(settings.kernels, settings.stages or {})
+        self.workload = CellWorkload(cell, kernels, save)
+        self.session: Session[Bytes] = Session(
+            spec,
+            self.workload,
+            lambda output: output,  # with one slot, it is valid until the next frame
+            load_policy(settings.policy),
+            fallback=settings.fallback is not None,
+            runs_python=settings.runs_python,
+        )
 
 
 class Baseband:
@@ -178,12 +159,12 @@ class Baseband:
         self._roster.record(fault)
         self._faults[fault.device] = fault
         for engine in self._engines.values():
-            engine.runtime.hot_plug.to_come.append(fault)
+            engine.session.runtime.hot_plug.to_come.append(fault)
 
     def close(self) -> None:
         self._closed = True
         while self._engines:
-            self._engines.popitem()[1].pool.close()
+            self._engines.popitem()[1].session.close()
 
     def __enter__(self) -> Self:
         return self
@@ -206,15 +187,16 @@ class Baseband:
             array = array[[received.index(symbol) for symbol in cell.received_symbols]]
         return to_iq(cell, array)
 
-    def _process(self, side: str, details: bool, frame: Frame) -> tuple[Workload, Bytes]:
+    def _process(self, side: str, details: bool, frame: Frame) -> tuple[CellWorkload, Bytes]:
         key = (side, details)
         if key not in self._engines:
             save = tuple(SAVED_OPERANDS) if details else ()
             self._engines[key] = _Engine(self._cells[side], self._settings, save)
-            self._engines[key].runtime.hot_plug.to_come += self._faults.values()
+            self._engines[key].session.runtime.hot_plug.to_come += self._faults.values()
         engine = self._engines[key]
         try:
-            return engine.workload, engine.process(frame)
+            engine.session.submit(frame)
+            return engine.workload, engine.session.collect()
         except BaseException:
-            self._engines.pop(key).pool.close()  # it may be half way through the frame
+            self._engines.pop(key).session.close()  # it may be half way through the frame
             raise

@@ -10,6 +10,7 @@ from time import perf_counter
 import numpy as np
 from numpy.typing import NDArray
 
+from megastation.cell_workload import CellWorkload
 from megastation.devices.base import PoolSpec
 from megastation.devices.cuda import CudaSpec
 from megastation.devices.host import memory_bytes, processor_name
@@ -25,7 +26,7 @@ from megastation.scheduler.policies import BUILT_IN
 from megastation.scheduler.program import Opcode
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
-from megastation.workload import Station, Workload
+from megastation.workload import Station
 
 SIZES = ("32x8", "64x16", "128x64", "256x64")
 RING, SLOTS, ROUNDS, ROUND_SECONDS = 5, 6, 5, 0.25
@@ -56,7 +57,7 @@ class _Discard:
 def measure(spec: PoolSpec, size: str, overrides: dict[str, object]) -> Measurement:
     """`spec` has one device. It decodes with one iteration, since the model counts them all."""
     cell = load_cell(size, overrides | {"ul_mcs.decoderIter": 1}, "both").cell
-    workload = Workload(cell, spec.kernels("tuned", {}))
+    workload = CellWorkload(cell, spec.kernels("tuned", {}))
     station = Station(workload, SLOTS, 1.0, False, spec.host_bytes)
     generator = Generator(cell)
     ring = [spec.share(generator.frame(index)) for index in range(RING)]

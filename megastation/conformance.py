@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from megastation.cell_workload import CellWorkload
 from megastation.devices.erratic import ErraticPool
 from megastation.feeds import Timetable, feed_for
 from megastation.policy_loader import load_policy
@@ -12,7 +13,7 @@ from megastation.runtime import Runtime
 from megastation.scheduler.messages import Complete, Drop, DropReason
 from megastation.scheduler.policy import Policy, PolicyError
 from megastation.traffic.cells import load_cell
-from megastation.workload import Station, Workload
+from megastation.workload import Station
 
 FRAMES = 12
 SEEDS = 3
@@ -82,7 +83,7 @@ def _try(policy: Policy, case: Case, seed: int) -> list[Complete | Drop]:
     stations = []
     for name in case.cells:
         size, direction, overrides = CELLS[name]
-        workload = Workload(load_cell(size, overrides, direction).cell)
+        workload = CellWorkload(load_cell(size, overrides, direction).cell)
         stations.append(Station(workload, 4, case.deadline, case.realtime))
     runtime = Runtime(stations, ErraticPool(case.devices, stations, seed, case.faults), policy)
     timetables = [Timetable(station.workload.program, range(FRAMES)) for station in stations]

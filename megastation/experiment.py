@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from megastation.cell_workload import SAVED_OPERANDS, CellStation, CellWorkload
 from megastation.devices.base import PoolSpec
 from megastation.devices.cpu import CpuSpec
 from megastation.devices.cuda import CudaSpec
@@ -32,7 +33,6 @@ from megastation.scheduler.messages import Complete, Drop
 from megastation.settings import MOST_SLOTS, Settings
 from megastation.traffic.cells import CellConfig, load_cell
 from megastation.traffic.sources import implied_settings
-from megastation.workload import SAVED_OPERANDS, Station, Workload
 
 DEADLINE_FRAME_TIMES = 4
 SPARE_SLOTS = 2
@@ -135,7 +135,7 @@ class Experiment:
         if hasattr(self, "_feed"):
             self._feed.stop()
 
-    def stations(self) -> list[Station]:
+    def stations(self) -> list[CellStation]:
         settings, spec, cells, timings = self.settings, self.spec, self.cells, []
         for cell, ru in zip(cells, self._scenario.rus, strict=True):
             deadline = ru.deadline or DEADLINE_FRAME_TIMES * cell.frame_seconds
@@ -147,9 +147,9 @@ class Experiment:
             on_host = spec.count + self._spares if isinstance(spec, CpuSpec | SimSpec) else 0
             check_memory(cells, [slots for slots, _ in timings], on_host)
             kernels = spec.kernels(settings.kernels, settings.stages or {})
-        workloads = {c: Workload(c, kernels, _saved(c, saved)) for c in dict.fromkeys(cells)}
+        workloads = {c: CellWorkload(c, kernels, _saved(c, saved)) for c in dict.fromkeys(cells)}
         return [
-            Station(workloads[cell], slots, deadline, self.realtime, spec.host_bytes)
+            CellStation(workloads[cell], slots, deadline, self.realtime, spec.host_bytes)
             for cell, (slots, deadline) in zip(cells, timings, strict=True)
         ]
 

@@ -27,11 +27,10 @@ from megastation.scheduler.messages import (
     Release,
 )
 from megastation.scheduler.policy import Policy
-from megastation.traffic.frames import Frame
 from megastation.watchdog import Watchdog
-from megastation.workload import Station, Workload
+from megastation.workload import Inputs, Station, Workload
 
-Source = Callable[[int, int], Frame | None]
+Source = Callable[[int, int], Inputs | None]
 """The input of an RU's frame, by its number; None where samples are not used."""
 
 TICK_SECONDS = 0.1
@@ -111,9 +110,10 @@ class Runtime:
         """Return once the feed has ended and every slot is free."""
         with nullcontext() if self._runs_python else collector.paused():
             while not (self.scheduler.is_empty and feed.has_ended):
-                self._turn(feed, source, sink)
+                self.turn(feed, source, sink)
 
-    def _turn(self, feed: Feed, source: Source, sink: Sink) -> None:
+    def turn(self, feed: Feed, source: Source, sink: Sink) -> None:
+        """Wait for the next thing to happen, and act on it."""
         scheduler, pool, hot_plug = self.scheduler, self.pool, self.hot_plug
         fault = hot_plug.next_time(feed.origin)
         check = math.inf if scheduler.is_empty else self._watchdog.next_check

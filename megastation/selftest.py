@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from megastation.api import run
+from megastation.cell_workload import zf_parts
 from megastation.devices.base import PoolSpec
 from megastation.devices.cuda import Check, CudaSpec, check_gpu, run_instructions
 from megastation.devices.host import HostSpec
@@ -19,7 +20,6 @@ from megastation.scheduler.policies import BUILT_IN
 from megastation.traffic.cells import load_cell
 from megastation.traffic.frames import Frame
 from megastation.traffic.generator import Generator
-from megastation.workload import zf_parts
 
 Results = Mapping[tuple[str, int, int], Bytes]  # by opcode, symbol and part
 NamedCell = tuple[str, dict[str, object]]

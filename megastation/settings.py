@@ -6,9 +6,9 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
 
+from megastation.cell_workload import KERNEL_SETS, SAVED_OPERANDS
 from megastation.kernels.stages import StageSource
 from megastation.scheduler.policy import Policy
-from megastation.workload import KERNEL_SETS, SAVED_OPERANDS
 
 PathName = str | os.PathLike[str]
 CellSource = PathName | Mapping[str, object]

@@ -99,6 +99,10 @@ class Program:
     def __len__(self) -> int:
         return len(self.opcodes)
 
+    def name(self, index: int) -> tuple[str, int, int]:
+        """What tells an instruction's kernel: its opcode, symbol and part."""
+        return self.opcodes[index], self.symbol_of[index], self.part_of[index]
+
     def span(self, start: int, stop: int) -> Span:
         span = self._spans.get((start, stop))
         if span is None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,6 +11,7 @@ from megastation.kernels.cell import Cell
 from megastation.kernels.reference.ofdm import FULL_SCALE
 
 FAINTEST_PEAK = 1 / 32  # of full scale; below it, rounding to int16 would start to matter
+SAMPLES, PAYLOAD = range(2)  # places in `Frame.arrays`
 GLITCH = 16  # times what one sample in a thousand reaches
 
 
@@ -21,6 +23,11 @@ class Frame:
     downlink_payload: NDArray[np.uint8] | None = None  # [data symbol][user][byte]
     uplink_payload: NDArray[np.uint8] | None = None  # the same shape; what the users sent
     channel: NDArray[np.complex64] | None = None  # [antenna][user][block]; full scale is 1
+
+    @property
+    def arrays(self) -> tuple[NDArray[Any] | None, ...]:
+        """What a program loads."""
+        return self.iq, self.downlink_payload
 
 
 def to_iq(cell: Cell, array: ArrayLike) -> tuple[NDArray[np.int16], float]:

@@ -8,12 +8,12 @@ from typing import Annotated, Any
 import typer
 from rich.console import Console
 
+from megastation.cell_workload import CellWorkload
 from megastation.cli import options
 from megastation.cli.summary import figure, table
 from megastation.report.report import FORMAT
 from megastation.scheduler.program import Program
 from megastation.traffic.cells import load_cell
-from megastation.workload import Workload
 
 
 def explain(
@@ -38,7 +38,7 @@ def explain(
         (options.print_json if json else _print_path)(document)
         return
     cell = load_cell(what, options.overrides(set), direction).cell
-    program = Workload(cell).program
+    program = CellWorkload(cell).program
     if json:
         columns = program.opcodes, program.symbol_of, program.part_of, program.sources
         keys = "opcode", "symbol", "part", "sources"

@@ -7,9 +7,10 @@ from typing import Any, Literal, Protocol
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes, Operands
 from megastation.kernels.stages import StageSource
+from megastation.pipeline import StepKernels
 from megastation.scheduler.messages import Copy, DeviceInfo, Event, Launch, Resources
 from megastation.traffic.frames import Frame
-from megastation.workload import Station
+from megastation.workload import ResultSizes, Station
 
 Clock = Literal["wall", "modelled"]
 KernelFactory = Callable[[Cell, int, bool], Operands]
@@ -122,6 +123,10 @@ class PoolSpec(Protocol):
 
     def kernels(self, name: str, stages: Mapping[str, StageSource]) -> KernelFactory:
         """`name` is one of `KERNEL_SETS`; `stages` are the user's own, by opcode."""
+        ...
+
+    def step_kernels(self, steps: StepKernels) -> ResultSizes:
+        """A pipeline's steps, as this pool runs them."""
         ...
 
     def host_bytes(self, size: int) -> Bytes:

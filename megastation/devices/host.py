@@ -11,6 +11,7 @@ from pathlib import Path
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes, KernelSet, aligned_bytes
 from megastation.kernels.stages import StagedKernels, StageSource
+from megastation.pipeline import StepKernels
 from megastation.traffic.frames import Frame
 
 
@@ -54,6 +55,9 @@ class HostSpec:
         return lambda cell, parts, keep: StagedKernels(
             build(cell, parts, keep), cell, parts, stages
         )
+
+    def step_kernels(self, steps: StepKernels) -> StepKernels:
+        return steps
 
     def host_bytes(self, size: int) -> Bytes:
         return aligned_bytes(size)

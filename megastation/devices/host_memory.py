@@ -6,37 +6,43 @@ result is the input itself, and what is stored is written straight to the output
 
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import cast
+from typing import Protocol, cast
 
 import numpy as np
 
-from megastation.kernels.cell import Cell
 from megastation.kernels.interface import (
     ALIGNMENT,
     BoundChain,
     Bytes,
     Call,
-    KernelSet,
     Place,
     aligned_bytes,
     round_up,
 )
 from megastation.scheduler.program import Opcode, members
-from megastation.workload import Station, Workload
+from megastation.workload import ResultSizes, Station, Workload
+
+
+class Runnable(ResultSizes, Protocol):
+    """The part of a `KernelSet` that a device uses."""
+
+    @property
+    def workspace_bytes(self) -> int: ...
+
+    def bind(self, calls: Sequence[Call]) -> BoundChain: ...
 
 
 class Space(IntEnum):
     SLOT = 0  # operands that outlive their chain
     SCRATCH = 1  # those that do not, so that they stay in the worker's cache
-    SAMPLES = 2
-    PAYLOAD = 3
-    OUTPUT = 4
+    OUTPUT = 2
+    INPUTS = 3  # and on, for each of a frame's arrays
 
 
 class Layout:
     """Each operand's place, for one workload."""
 
-    def __init__(self, workload: Workload, kernels: KernelSet) -> None:
+    def __init__(self, workload: Workload, kernels: Runnable) -> None:
         self.kernels, self._program = kernels, workload.program
         self.places: list[Place] = []
         self._scratch_offsets: list[int] = []
@@ -54,17 +60,12 @@ class Layout:
         self._chains: dict[tuple[int, int], tuple[BoundChain | None, list[int]]] = {}
 
     def _place(self, workload: Workload, index: int) -> Place:
-        cell, program = workload.cell, self._program
-        opcode, symbol = program.opcodes[index], program.symbol_of[index]
-        if opcode == Opcode.STORE:
+        program = self._program
+        if program.opcodes[index] == Opcode.STORE:
             return self.places[program.sources[index][0]]
-        if opcode == Opcode.LOAD and cell.downlink and symbol in cell.downlink_data_symbols:
-            size = cell.users * cell.downlink.payload_bytes
-            return Place(Space.PAYLOAD, cell.downlink_data_symbols.index(symbol) * size, size)
-        if opcode == Opcode.LOAD:
-            size = cell.antennas * cell.samples * 2 * np.dtype(np.int16).itemsize
-            return Place(Space.SAMPLES, cell.received_symbols.index(symbol) * size, size)
-        size = self.kernels.result_bytes(opcode, symbol, program.part_of[index])
+        if load := workload.loads.get(index):
+            return Place(Space.INPUTS + load.array, load.offset, load.size)
+        size = self.kernels.result_bytes(*program.name(index))
         if index in workload.stored:
             return Place(Space.OUTPUT, workload.stored[index].start, size)
         return Place(Space.SLOT, self.slot_bytes, size)
@@ -86,13 +87,7 @@ class Layout:
             i for i in range(start, stop) if program.opcodes[i] not in (Opcode.LOAD, Opcode.STORE)
         ]
         calls = [
-            Call(
-                program.opcodes[i],
-                program.symbol_of[i],
-                program.part_of[i],
-                tuple(places[source] for source in program.sources[i]),
-                places[i],
-            )
+            Call(*program.name(i), tuple(places[s] for s in program.sources[i]), places[i])
             for i in computed
         ]
         return self.kernels.bind(calls) if calls else None, [i - start for i in computed]
@@ -109,11 +104,11 @@ class Layout:
 
 
 def layouts_of(
-    stations: Sequence[Station], build: Callable[[Cell, int, bool], KernelSet] | None = None
+    stations: Sequence[Station], build: Callable[[Workload], Runnable] | None = None
 ) -> list[Layout]:
     """By RU. `build` makes host kernels where the workloads' own are for another device."""
     distinct = {
-        w: Layout(w, build(w.cell, w.zf_parts, False) if build else cast(KernelSet, w.kernels))
+        w: Layout(w, build(w) if build else cast(Runnable, w.kernels))
         for w in dict.fromkeys(station.workload for station in stations)
     }
     return [distinct[station.workload] for station in stations]
@@ -138,7 +133,7 @@ class HostMemory:
             [layout.new_slot() for _ in range(station.unit.slots)]
             for station, layout in zip(stations, layouts, strict=True)
         ]
-        self._no_payload = np.zeros(1, np.uint8)
+        self._nothing = np.zeros(1, np.uint8)
 
     def run(self, ru: int, slot: int, start: int, stop: int, worker: Worker) -> list[float]:
         """Run instructions `start` to `stop - 1`, and return how long each took."""
@@ -148,14 +143,11 @@ class HostMemory:
             station = self._stations[ru]
             frame = station.inputs[slot]
             assert frame is not None
-            payload = frame.downlink_payload
-            spaces = (
-                self.slots[ru][slot],
-                worker.scratch,
-                frame.iq.reshape(-1).view(np.uint8),
-                self._no_payload if payload is None else payload.reshape(-1),
-                station.outputs[slot],
-            )
+            inputs = [
+                self._nothing if array is None else array.reshape(-1).view(np.uint8)
+                for array in frame.arrays
+            ]
+            spaces = self.slots[ru][slot], worker.scratch, station.outputs[slot], *inputs
             measured = worker.seconds[: len(positions)]
             chain(worker.workspace, spaces, measured)
             for position, duration in zip(positions, measured.tolist(), strict=True):

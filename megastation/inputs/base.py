@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+from megastation.cell_workload import CellStation, Results
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.host import memory_bytes
 from megastation.feeds import Feed
 from megastation.kernels.cell import Cell
 from megastation.traffic.frames import Frame
-from megastation.workload import Results, Station
 
 
 class Input:
@@ -17,7 +17,7 @@ class Input:
     is_live = False  # its frames come whether or not there is room, so real time is the default
     frames: int | None = None  # of each RU, if that is known beforehand
 
-    def prepare(self, stations: Sequence[Station], spec: PoolSpec) -> None:
+    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         """Make or read what the run needs, before the pool opens."""
 
     def example(self, ru: int) -> Frame | None:

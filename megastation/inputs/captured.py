@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
+from megastation.cell_workload import CellStation
 from megastation.devices.base import Pool, PoolSpec
 from megastation.feeds import Arrival, Feed, FreeSlots
 from megastation.inputs.packets import LONGEST_SILENCE, PacketFeed, PacketInput
@@ -11,7 +12,6 @@ from megastation.settings import Settings
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.capture import Capture
 from megastation.traffic.fronthaul.pcap import truth_folder
-from megastation.workload import Station
 
 
 class CaptureFeed(PacketFeed):
@@ -19,7 +19,7 @@ class CaptureFeed(PacketFeed):
 
     paced = whole = False
 
-    def __init__(self, capture: Capture, station: Station, limit: int | None) -> None:
+    def __init__(self, capture: Capture, station: CellStation, limit: int | None) -> None:
         super().__init__(capture.assembler, station, limit)
         self._capture = capture
         self._stamp: float | None = None  # the latest in the capture
@@ -69,7 +69,7 @@ class Captured(PacketInput):
         super().__init__(settings, config, settings.truth or (beside if beside.is_dir() else None))
         self._path = path
 
-    def prepare(self, stations: Sequence[Station], spec: PoolSpec) -> None:
+    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         self._capture = Capture(self._path, self.make_assembler(stations, spec))
         self.feed = CaptureFeed(self._capture, self.station, self.frames)
         if not self.feed.fill():

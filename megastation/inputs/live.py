@@ -6,6 +6,7 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
+from megastation.cell_workload import CellStation, Results
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.wall import WallPool
 from megastation.feeds import Arrival, Feed, FreeSlots
@@ -15,7 +16,6 @@ from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.ports import Endpoint, Ports, names_loopback, resolve
 from megastation.traffic.fronthaul.receiver import Receiver
 from megastation.traffic.fronthaul.sender import Transmitter
-from megastation.workload import Results, Station
 
 SPARE_BUFFERS = 4  # for frames that wait while the runtime's thread is held up
 WAIT_MS = 20
@@ -33,7 +33,12 @@ class LiveFeed(PacketFeed):
     """
 
     def __init__(
-        self, receiver: Receiver, station: Station, limit: int | None, pool: WallPool, burst: bool
+        self,
+        receiver: Receiver,
+        station: CellStation,
+        limit: int | None,
+        pool: WallPool,
+        burst: bool,
     ) -> None:
         super().__init__(receiver.assembler, station, limit)
         self.fell_silent, self.overdue_frames = False, 0
@@ -140,7 +145,7 @@ class Live(PacketInput):
             host = own.host
         return resolve(host, fronthaul.radio_port, fronthaul.radios, own.family)
 
-    def prepare(self, stations: Sequence[Station], spec: PoolSpec) -> None:
+    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         sockets = self._ports.sockets
         assembler = self.make_assembler(stations, spec, SPARE_BUFFERS, len(sockets))
         self._receiver = Receiver(sockets, assembler)

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
+from megastation.cell_workload import CellStation, Results
 from megastation.devices.base import PoolSpec
 from megastation.feeds import Arrival
 from megastation.inputs.base import Input, check_memory
@@ -16,7 +17,6 @@ from megastation.traffic.fronthaul.assembler import FEWEST_BUFFERS, Assembler, A
 from megastation.traffic.fronthaul.packets import Fronthaul
 from megastation.traffic.generator import Generator
 from megastation.traffic.truth import Truth
-from megastation.workload import Results, Station
 
 LONGEST_SILENCE = 5.0  # seconds; it ends a live run, and a capture's longer gaps are cut to it
 
@@ -24,7 +24,7 @@ LONGEST_SILENCE = 5.0  # seconds; it ends a live run, and a capture's longer gap
 class PacketFeed:
     """Closed symbols wait in `queue`, frame after frame. A subclass says when each is due."""
 
-    def __init__(self, assembler: Assembler, station: Station, limit: int | None) -> None:
+    def __init__(self, assembler: Assembler, station: CellStation, limit: int | None) -> None:
         self.assembler, self.origin = assembler, math.inf
         self.queue: deque[Closed] = deque()
         self.unreleased: dict[int, Assembly] = {}  # offered frames, by number
@@ -82,7 +82,7 @@ class PacketInput(Input):
         self._truth = Truth(config.cell, truth, settings.seed)
 
     def make_assembler(
-        self, stations: Sequence[Station], spec: PoolSpec, spare: int = 0, streams: int = 1
+        self, stations: Sequence[CellStation], spec: PoolSpec, spare: int = 0, streams: int = 1
     ) -> Assembler:
         [self.station], cell = stations, self.fronthaul.cell
         buffers = self.station.unit.slots + FEWEST_BUFFERS + spare

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
+from megastation.cell_workload import CellStation
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.host import usable_cores
 from megastation.feeds import Feed, Timetable, feed_for
@@ -12,7 +13,6 @@ from megastation.scenario import RadioUnitSpec
 from megastation.settings import PathName
 from megastation.traffic.frames import Frame
 from megastation.traffic.generator import Generator
-from megastation.workload import Station
 
 DEFAULT_FRAMES = 100
 DEFAULT_SNR_DB = 25.0
@@ -40,7 +40,7 @@ class Timetabled(Input):
         self.rings: list[Sequence[Frame]] = []
         self.timetables: list[Timetable] = []
 
-    def prepare(self, stations: Sequence[Station], spec: PoolSpec) -> None:
+    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         self.timetables = [
             Timetable(station.workload.program, range(self.frames), ru.offset, ru.load)
             for station, ru in zip(stations, self._rus, strict=True)
@@ -69,7 +69,7 @@ class Generated(Timetabled):
         self.channel = DEFAULT_CHANNEL if channel is None else channel
         self.seed = seed
 
-    def prepare(self, stations: Sequence[Station], spec: PoolSpec) -> None:
+    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         super().prepare(stations, spec)
         with ThreadPoolExecutor(usable_cores()) as threads:
             for ru, station in enumerate(stations):
@@ -85,7 +85,7 @@ class Generated(Timetabled):
 class Fresh(Generated):
     """Every frame is drawn anew, while the clock runs. It serves error rates, not timing."""
 
-    def prepare(self, stations: Sequence[Station], spec: PoolSpec) -> None:
+    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         Timetabled.prepare(self, stations, spec)
         self.rings = [()] * len(stations)
         self._generators = [
@@ -106,7 +106,7 @@ class Recorded(Timetabled):
         super().__init__(rus, frames or len(recording))
         self._recording = recording
 
-    def prepare(self, stations: Sequence[Station], spec: PoolSpec) -> None:
+    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         super().prepare(stations, spec)
         ring, used = self._recording, min(len(self._recording), self.frames)
         if used * frame_bytes(stations[0].workload.cell) <= RING_BYTES:

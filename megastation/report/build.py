@@ -40,7 +40,7 @@ def build_report(runtime: Runtime, tally: Tally, conditions: Conditions) -> Repo
     at_once = conditions.burst or not conditions.realtime
     per_ru = [_radio_unit(runtime, tally, ru, at_once) for ru in range(len(tally.rus))]
     users = [user for ru in per_ru for user in ru.users]
-    cells = [station.workload.cell for station in runtime.stations]
+    cells = [ru.station.workload.cell for ru in tally.rus]
     alike = len(set(cells)) == 1
     frames, seconds = tally.counts.frames, tally.last_commit - tally.first_arrival
     payload = sum(
@@ -86,7 +86,7 @@ def build_report(runtime: Runtime, tally: Tally, conditions: Conditions) -> Repo
 
 
 def _radio_unit(runtime: Runtime, tally: Tally, ru: int, at_once: bool) -> RadioUnitReport:
-    own, station = tally.rus[ru], runtime.stations[ru]
+    own, station = tally.rus[ru], tally.rus[ru].station
     least = runtime.pool.lower_bound(ru, at_once)
     return RadioUnitReport(
         ru=ru,

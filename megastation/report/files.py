@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 from sortedcontainers import SortedDict
 
+from megastation.cell_workload import SAVED_OPERANDS, CellStation, CellWorkload
 from megastation.kernels.interface import Bytes
 from megastation.report.quality import Reception, decibels, sinr_db
 from megastation.report.report import Report
 from megastation.scheduler.messages import Complete, Drop
-from megastation.workload import SAVED_OPERANDS, Station, Workload
 
 FRAME_COLUMNS = (
     "ru",
@@ -126,7 +126,7 @@ class GrowingArray:
         self._file.seek(0, os.SEEK_END)
 
 
-def _arrays(workload: Workload, output: Bytes) -> dict[str, NDArray[Any]]:
+def _arrays(workload: CellWorkload, output: Bytes) -> dict[str, NDArray[Any]]:
     if workload.kernels is None:
         return {}
     results = workload.results(output)
@@ -149,7 +149,7 @@ def _append(files: Mapping[str, GrowingArray], arrays: Arrays) -> None:
 
 class ResultFolder:
     def __init__(
-        self, path: Path, stations: Sequence[Station], first_unended: Callable[[int], float]
+        self, path: Path, stations: Sequence[CellStation], first_unended: Callable[[int], float]
     ) -> None:
         """`first_unended` gives an RU's lowest frame number that has yet to end."""
         self._path, self._stations, self._first_unended = path, stations, first_unended

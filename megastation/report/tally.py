@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 
+from megastation.cell_workload import CellStation, Results
 from megastation.feeds import Arrival, Feed, FreeSlots
 from megastation.inputs.base import Input
 from megastation.inputs.rings import Fresh, Generated
@@ -18,7 +19,6 @@ from megastation.report.trace import Trace
 from megastation.scheduler.messages import Complete, Drop, FrameOffered, Release
 from megastation.traffic.frames import Frame
 from megastation.traffic.users import receive_downlink
-from megastation.workload import Results, Station
 
 
 class FrameCounts:
@@ -49,7 +49,7 @@ class FrameCounts:
 class RadioUnitTally:
     """`ring` is the generated traffic, whose channels let simulated users hear the downlink."""
 
-    def __init__(self, station: Station, ring: Sequence[Frame]) -> None:
+    def __init__(self, station: CellStation, ring: Sequence[Frame]) -> None:
         self.station, self.counts = station, FrameCounts()
         workload = station.workload
         self.uplink, self.downlink = (UserTotals(workload.cell.users, d) for d in ("up", "down"))
@@ -60,7 +60,7 @@ class RadioUnitTally:
 
     def examine(self, slot: int, results: Results) -> Reception | None:
         """Count what a completed frame's output shows."""
-        workload, frame = self.station.workload, self.station.inputs[slot]
+        workload, frame = self.station.workload, self.station.frame(slot)
         assert frame is not None
         records = results.downlink if results.uplink is None else results.uplink
         self.singular_frames += records is not None and bool(records["singular_groups"][0])
@@ -161,7 +161,7 @@ class Tally:
         damage = self._input.completed(done.ru, done.frame, results)
         if done.latency >= self.counts.latency.most:
             self._slowest_key = done.ru, done.frame
-        frame = ru.station.inputs[done.slot]
+        frame = ru.station.frame(done.slot)
         if self.details and frame:
             self.details.sample(workload.cell, frame)
         for counts in (self.counts, ru.counts):

@@ -11,8 +11,8 @@ from megastation.devices.cuda.arena import Arena
 from megastation.devices.cuda.layout import SlotLayout
 from megastation.kernels.interface import Bytes
 from megastation.scheduler.messages import Launch
-from megastation.traffic.frames import Frame
-from megastation.workload import Station
+from megastation.traffic.frames import SAMPLES, Frame
+from megastation.workload import Inputs, Station
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,14 @@ def high_bytes(iq: NDArray[np.int16]) -> NDArray[np.int8]:
     return np.ascontiguousarray(iq, "<i2").view(np.int8)[..., 1::2]
 
 
-def loaded_row(layout: SlotLayout, frame: Frame, index: int) -> NDArray[Any]:
+def loaded_bytes(layout: SlotLayout, frame: Inputs, index: int) -> NDArray[Any]:
     """What the Load at `index` brings."""
-    is_payload, row = layout.loads[index]
-    if is_payload:
-        assert frame.downlink_payload is not None
-        return np.asarray(frame.downlink_payload[row])
-    return high_bytes(frame.iq[row]) if layout.kernels.narrow_iq else np.asarray(frame.iq[row])
+    which, offset, size = layout.loads[index]
+    array = frame.arrays[which]
+    assert array is not None
+    if which == SAMPLES and layout.kernels.narrow_iq:
+        return high_bytes(array.reshape(-1)[offset : offset + size]).view(np.uint8)
+    return array.reshape(-1).view(np.uint8)[offset : offset + size]
 
 
 class Slot:
@@ -42,8 +43,8 @@ class Slot:
 
     def __init__(self) -> None:
         self.number: int | None = None
-        self.frame: Frame | None = None
-        self.inputs: tuple[int | None, int | None] = (None, None)  # samples and payload
+        self.frame: Inputs | None = None
+        self.inputs: Sequence[int | None] = ()  # the offset of each array that is in the arena
         self.output: Bytes | None = None
         self.output_at = 0
 
@@ -76,26 +77,22 @@ class HostFrames:
         assert frame is not None
         if known.frame is not frame:
             known.frame, known.inputs = frame, self._locate(frame)
-        start = known.inputs[load.is_payload]
+        start = known.inputs[load.array]
         if start is None:
             return self._stage(frame, command.slot, index)
-        return start + load.row * self.layout.sizes[index]
+        return start + load.offset
 
-    def _locate(self, frame: Frame) -> tuple[int | None, int | None]:
-        samples: NDArray[Any] | None = frame.iq
+    def _locate(self, frame: Inputs) -> list[int | None]:
+        arrays = list(frame.arrays)
         if self.layout.kernels.narrow_iq:
-            samples = frame.high_bytes if isinstance(frame, NarrowFrame) else None
-        payload, offset_of = frame.downlink_payload, self._arena.offset_of
-        return (
-            None if samples is None else offset_of(samples),
-            None if payload is None else offset_of(payload),
-        )
+            arrays[SAMPLES] = frame.high_bytes if isinstance(frame, NarrowFrame) else None
+        return [None if array is None else self._arena.offset_of(array) for array in arrays]
 
-    def _stage(self, frame: Frame, slot: int, index: int) -> int:
+    def _stage(self, frame: Inputs, slot: int, index: int) -> int:
         if not self._staging:  # for all slots at once, which is while devices are being profiled
             self._staging = [{i: self._buffer(i) for i in self.layout.loads} for _ in self._slots]
-        row, (buffer, offset) = loaded_row(self.layout, frame, index), self._staging[slot][index]
-        buffer.view(row.dtype).reshape(row.shape)[...] = row
+        buffer, offset = self._staging[slot][index]
+        buffer[...] = loaded_bytes(self.layout, frame, index)
         return offset
 
     def _buffer(self, index: int) -> tuple[Bytes, int]:

@@ -30,9 +30,11 @@ class Instructions:
         layout = self.layout = SlotLayout(workload)
         kernels, indices = layout.kernels, range(len(layout.program))
         self.computed = [i for i in indices if i not in layout.loads and i not in layout.stores]
-        self.steps = {i: kernels.steps(*layout.name(i)) for i in self.computed}
+        self.steps = {i: kernels.steps(*layout.program.name(i)) for i in self.computed}
         self.array_steps = {
-            i: steps for i in self.computed if (steps := kernels.array_steps(*layout.name(i)))
+            i: steps
+            for i in self.computed
+            if (steps := kernels.array_steps(*layout.program.name(i)))
         }
         steps_in_all = [step for steps in self.steps.values() for step in steps]
         self.launches = [step for step in steps_in_all if isinstance(step, KernelLaunch)]

@@ -1,21 +1,28 @@
-"""A cell's kernels on a GPU: ours or the reference's, with the user's stages among them."""
+"""What a GPU runs for each instruction: our kernels, or array code under CuPy."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from megastation.devices.host import HostSpec
+from megastation.devices.host_memory import Runnable
 from megastation.kernels.cell import Cell
 from megastation.kernels.cuda.steps import Step
 from megastation.kernels.interface import Operands
 from megastation.kernels.reference import ReferenceKernels
 from megastation.kernels.stages import StageSource, Staging
+from megastation.pipeline import StepKernels
+from megastation.workload import Workload
 
 ArrayStep = Callable[[Sequence[Any], Any], None]
 """CuPy's part of an instruction, from its sources to its result, all as flat bytes."""
 
 
 class GpuKernels:
-    """An instruction runs its `steps` and then its `array_steps`; either may be empty."""
+    """A cell's: ours or the reference's, with the user's stages among them.
+
+    An instruction runs its `steps` and then its `array_steps`; either may be empty.
+    """
 
     def __init__(
         self, name: str, stages: Mapping[str, StageSource], cell: Cell, parts: int, keep: bool
@@ -34,6 +41,10 @@ class GpuKernels:
     def __reduce__(self) -> tuple[Any, ...]:
         return GpuKernels, self._arguments
 
+    def on_host(self) -> Runnable:
+        _, stages, cell, parts, _ = self._arguments
+        return HostSpec().kernels("tuned", stages)(cell, parts, False)
+
     def steps(self, opcode: str, symbol: int, part: int) -> Sequence[Step]:
         if self.tuned is None or self._staging.replaces(opcode, symbol):
             return ()
@@ -49,3 +60,34 @@ class GpuKernels:
         if self._staging.involves(opcode, symbol):
             runs.append(self._staging.run)
         return [partial(run, opcode, symbol, part) for run in runs]
+
+
+class GpuSteps:
+    """A pipeline's, which all run under CuPy."""
+
+    tuned, narrow_iq = None, False
+
+    def __init__(self, steps: StepKernels) -> None:
+        self._steps, self.result_bytes = steps, steps.result_bytes
+        self._run = steps.portable().run
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return GpuSteps, (self._steps.portable(),)
+
+    def on_host(self) -> Runnable:
+        return self._steps
+
+    def steps(self, opcode: str, symbol: int, part: int) -> Sequence[Step]:
+        return ()
+
+    def scratch_bytes(self, opcode: str, symbol: int, part: int) -> int:
+        return 0
+
+    def array_steps(self, opcode: str, symbol: int, part: int) -> list[ArrayStep]:
+        return [partial(self._run, opcode, symbol, part)]
+
+
+def gpu_kernels(workload: Workload) -> GpuKernels | GpuSteps:
+    if not isinstance(workload.kernels, GpuKernels | GpuSteps):
+        raise ValueError("a cuda pool runs only workloads that were built on its own kernels")
+    return workload.kernels

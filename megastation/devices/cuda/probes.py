@@ -8,6 +8,7 @@ from itertools import product
 
 import numpy as np
 
+from megastation.cell_workload import CellWorkload
 from megastation.devices.cuda.driver import (
     EVENT_TIMED,
     EVENT_UNTIMED,
@@ -17,7 +18,7 @@ from megastation.devices.cuda.driver import (
     Handle,
 )
 from megastation.devices.cuda.fft import Transforms
-from megastation.devices.cuda.frames import loaded_row
+from megastation.devices.cuda.frames import loaded_bytes
 from megastation.devices.cuda.instructions import Instructions, Lane
 from megastation.devices.cuda.kernel_sets import GpuKernels
 from megastation.devices.cuda.module import known_capability
@@ -26,7 +27,6 @@ from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
 from megastation.scheduler.occupancy import ctas_per_sm
 from megastation.traffic.frames import Frame
-from megastation.workload import Workload
 
 Verdict = tuple[bool, str]
 PATIENCE = 10.0  # seconds for a flag to rise
@@ -39,7 +39,7 @@ class Bench:
 
     def __init__(self, driver: Driver, cell: Cell, kernels: str) -> None:
         self.driver, self.cell, self.transforms = driver, cell, Transforms(driver)
-        workload = Workload(cell, lambda c, parts, _: GpuKernels(kernels, {}, c, parts, True))
+        workload = CellWorkload(cell, lambda c, parts, _: GpuKernels(kernels, {}, c, parts, True))
         self.instructions = Instructions(driver, self.transforms, workload)
         self.transforms.plan(cell.fft_size, cell.antennas)
         self.slot = driver.allocate(self.instructions.layout.slot_bytes, "one slot's operands")
@@ -73,10 +73,10 @@ def run_instructions(
     driver.cuMemsetD8Async(slot, 0xFF, layout.slot_bytes, bench.lane.stream)
     driver.cuCtxSynchronize()
     for index in layout.loads:
-        driver.put(slot + layout.offsets[index], loaded_row(layout, frame, index).tobytes())
+        driver.put(slot + layout.offsets[index], loaded_bytes(layout, frame, index).tobytes())
     results = {}
     for index in instructions.computed:
-        name = layout.name(index)
+        name = layout.program.name(index)
         try:
             for action in instructions.bind(index, slot):
                 action(bench.lane)

@@ -21,14 +21,14 @@ from megastation.devices.cuda.discovery import (
 )
 from megastation.devices.cuda.errands import run_errand
 from megastation.devices.cuda.frames import NarrowFrame, high_bytes
-from megastation.devices.cuda.kernel_sets import GpuKernels
+from megastation.devices.cuda.kernel_sets import GpuKernels, GpuSteps, gpu_kernels
 from megastation.devices.cuda.pool import CudaPool
-from megastation.devices.host import HostSpec
 from megastation.devices.host_memory import layouts_of
 from megastation.devices.sim.conditions import Background
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
 from megastation.kernels.stages import StageError, StageSource
+from megastation.pipeline import StepKernels
 from megastation.traffic.frames import Frame
 from megastation.workload import Station
 
@@ -68,6 +68,10 @@ class CudaSpec:
 
         return build
 
+    def step_kernels(self, steps: StepKernels) -> GpuSteps:
+        check_kernels("reference", {})
+        return GpuSteps(steps)
+
     def host_bytes(self, size: int) -> Bytes:
         return self._arena.allocate(size)
 
@@ -97,7 +101,7 @@ class CudaSpec:
         try:
             pool.connect(self.gpus)
             if fallback:
-                layouts = layouts_of(stations, HostSpec().kernels("tuned", self._stages))
+                layouts = layouts_of(stations, lambda w: gpu_kernels(w).on_host())
                 pool.devices[self.count] = CpuDevice(
                     self.count, self._threads, stations, layouts, pool, standby=True
                 )

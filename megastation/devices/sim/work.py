@@ -9,6 +9,7 @@ from collections.abc import Callable
 from math import ceil, log2
 from typing import NamedTuple
 
+from megastation.cell_workload import CellWorkload
 from megastation.kernels.cell import Cell, Link
 from megastation.kernels.interface import part_groups
 from megastation.scheduler.occupancy import WARP, Executor
@@ -144,6 +145,8 @@ WORK: dict[str, Callable[[Site], Work]] = {
 
 def work_of(workload: Workload) -> list[Work]:
     """By instruction."""
+    if not isinstance(workload, CellWorkload):
+        raise ValueError("the model has costs only for the programs of cells")
     cell, program = workload.cell, workload.program
     works: list[Work] = []
     for i, opcode in enumerate(program.opcodes):

@@ -10,6 +10,7 @@ import pytest
 
 import megastation
 from megastation import calibration
+from megastation.cell_workload import CellWorkload
 from megastation.devices.cpu import CpuSpec
 from megastation.devices.cuda import discovery
 from megastation.devices.sim import load_profile
@@ -18,7 +19,6 @@ from megastation.devices.sim.work import work_of
 from megastation.kernels.cpu import TunedKernels
 from megastation.scheduler.messages import DeviceInfo
 from megastation.traffic.cells import load_cell
-from megastation.workload import Workload
 from tests.stand_ins import stand_in_gpus
 
 ROOT = Path(__file__).parents[3]
@@ -70,7 +70,7 @@ def test_the_fit_recovers_a_known_profile_at_another_size():
     known = load_profile("cpu")
 
     def timed(size, profile):
-        workload = Workload(load_cell(size, {}, "both").cell)
+        workload = CellWorkload(load_cell(size, {}, "both").cell)
         rows = zip(workload.program.opcodes, work_of(workload), strict=True)
         costs = [(op, work, cost_of(work, profile.stage(op), profile)) for op, work in rows]
         return [(op, work, least_seconds(cost, 1, 1e18)) for op, work, cost in costs]

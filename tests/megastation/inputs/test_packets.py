@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import megastation
+from megastation.cell_workload import CellWorkload
 from megastation.devices.wall import WallPool
 from megastation.inputs import live
 from megastation.scheduler.messages import FrameOffered
@@ -20,7 +21,7 @@ from megastation.traffic.cells import load_cell
 from megastation.traffic.fronthaul.assembler import Assembler, Assembly, Closed
 from megastation.traffic.fronthaul.packets import Fronthaul
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
-from megastation.workload import Station, Workload
+from megastation.workload import Station
 
 RECORD = 16 + 42 + 2240  # bytes of each packet in Agora's capture
 linux = pytest.mark.skipif(sys.platform != "linux", reason="live packets need Linux")
@@ -196,7 +197,7 @@ def test_a_backlog_goes_one_frame_at_a_time_while_that_gains(monkeypatch, work, 
     with closing(WallPool({})) as pool:
         pool.inbox.epoch, pool.now = 0, lambda: now
         feed = live.LiveFeed(
-            receiver, Station(Workload(config.cell), 6, 4e-3, True), 20, pool, False
+            receiver, Station(CellWorkload(config.cell), 6, 4e-3, True), 20, pool, False
         )
         feed.queue += [Closed(Assembly(n, n, 0, None), (0,), n * 0.01, True) for n in range(20)]
         offers = []

@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing
 import numpy as np
 import pytest
 
+from megastation.cell_workload import CellWorkload
 from megastation.devices.cuda import cuda_spec, device
 from megastation.feeds import SlotFeed, Timetable
 from megastation.policy_loader import load_policy
@@ -12,7 +13,7 @@ from megastation.runtime import Runtime
 from megastation.scheduler.messages import Launch
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
-from megastation.workload import Station, Workload
+from megastation.workload import Station
 from tests.stand_ins.fixtures import machine, two_gpus  # noqa: F401
 
 RING, SLOTS = 5, 2
@@ -30,7 +31,7 @@ class Rig:
     def __init__(self, stack, cell, devices, policy, kernels, stages, shared, fallback, background):
         self.spec = spec = cuda_spec(devices.partition(":")[2], 1)
         spec.background = background
-        self.workload = Workload(cell, spec.kernels(kernels, stages))
+        self.workload = CellWorkload(cell, spec.kernels(kernels, stages))
         self.station = Station(self.workload, SLOTS, 60.0, False, spec.host_bytes)
         self.ring = [Generator(cell, 30, seed=1).frame(n) for n in range(RING)]
         if shared:

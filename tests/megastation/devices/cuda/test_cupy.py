@@ -12,10 +12,11 @@ import numpy as np
 import pytest
 
 import megastation
+from megastation.cell_workload import CellWorkload
 from megastation.devices.cuda import cuda_spec, to_host
 from megastation.kernels.reference import mimo, modulation
 from megastation.kernels.stages import StageError
-from megastation.workload import Station, Workload
+from megastation.workload import Station
 from tests.stand_ins.numpy_cupy import cupy as numpy_cupy
 
 cupy = pytest.importorskip("cupy")
@@ -122,7 +123,7 @@ def test_a_stage_is_warmed_on_a_channel_that_it_can_invert(machine, make_cell):
         raise ValueError(f"least rank {np.linalg.matrix_rank(to_host(channel)).min()}")
 
     spec = cuda_spec("0", 1)
-    workload = Workload(make_cell(), spec.kernels("tuned", {"ZF": invert}))
+    workload = CellWorkload(make_cell(), spec.kernels("tuned", {"ZF": invert}))
     with pytest.raises(StageError, match="least rank 4"):
         spec.open([Station(workload, 1, 1.0, False, spec.host_bytes)])
 

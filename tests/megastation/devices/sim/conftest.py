@@ -3,18 +3,19 @@ from functools import cache
 
 import pytest
 
+from megastation.cell_workload import CellWorkload
 from megastation.devices.sim import Links, SimPool, load_profile
 from megastation.devices.sim.profile import Stage
 from megastation.feeds import AirFeed, SlotFeed, Timetable
 from megastation.runtime import Runtime
 from megastation.traffic.cells import load_cell
-from megastation.workload import Station, Workload
+from megastation.workload import Station
 
 
 @cache
 def _workload(size, direction="up", **overrides):
     paper = {"iq_bits": 8, "ul_mcs.decoderIter": 1}
-    return Workload(load_cell(size, overrides, direction, paper).cell)
+    return CellWorkload(load_cell(size, overrides, direction, paper).cell)
 
 
 class Latencies(list):
