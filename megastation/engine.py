@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Generic, Self, TypeVar
 
 from megastation.devices.base import PoolSpec
@@ -29,25 +29,31 @@ class Session(Generic[Output]):
     The scheduler runs only inside its methods. `read` sees a frame's output while it is valid.
     """
 
-    origin, has_ended = 0.0, False
+    origin, has_ended, is_warm = 0.0, False, False
 
     def __init__(
         self,
         spec: PoolSpec,
-        workload: Workload,
-        read: Callable[[Bytes], Output],
+        workloads: Workload | Sequence[Workload],
+        read: Callable[[Bytes], Output] | Sequence[Callable[[Bytes], Output]],
         policy: Policy,
         *,
         slots: int = 1,
         fallback: bool = False,
         runs_python: bool = False,
     ) -> None:
-        deadline = DEADLINE_FRAME_TIMES * workload.program.frame_seconds
-        self._station = Station(workload, slots, deadline, False, spec.host_bytes)
-        self._read, self.pool = read, spec.open([self._station], 0, fallback)
-        self.runtime = Runtime([self._station], self.pool, policy, runs_python)
+        """Several workloads share the pool as RUs do, each with its own `read` and slots."""
+        self._stations = [
+            Station(
+                w, slots, DEADLINE_FRAME_TIMES * w.program.frame_seconds, False, spec.host_bytes
+            )
+            for w in ([workloads] if isinstance(workloads, Workload) else workloads)
+        ]
+        self._read = [read] if callable(read) else read
+        self.pool = spec.open(self._stations, 0, fallback)
+        self.runtime = Runtime(self._stations, self.pool, policy, runs_python)
         self._inputs: dict[int, Inputs] = {}  # submitted, and not yet ended
-        self._unoffered: deque[int] = deque()
+        self._unoffered: deque[tuple[int, int]] = deque()  # RU and number
         self._ended: dict[int, tuple[Output, float] | Drop] = {}
         self._submitted = self._collected = 0
         self.latency = math.nan  # in seconds, of the frame that was collected last
@@ -57,16 +63,21 @@ class Session(Generic[Output]):
         """Frames that have been submitted and not collected."""
         return self._submitted - self._collected
 
-    def submit(self, inputs: Inputs) -> None:
+    def warm_up(self, examples: Sequence[Inputs]) -> None:
+        """On a frame of each workload. A lone workload's first frame serves as well."""
+        self.runtime.warm_up(lambda ru, number: examples[ru])
+        self.is_warm = True
+
+    def submit(self, inputs: Inputs, ru: int = 0) -> None:
         """Return once the frame has started, which waits for a free slot."""
-        if not self._submitted:
-            self.runtime.warm_up(lambda ru, number: inputs)
+        if not self.is_warm:
+            self.warm_up([inputs])
         if self.runtime.hot_plug.to_come or self.runtime.hot_plug.is_changing:
             while self._inputs:
                 self._turn()
             self.runtime.settle()
         self._inputs[self._submitted] = inputs
-        self._unoffered.append(self._submitted)
+        self._unoffered.append((ru, self._submitted))
         self._submitted += 1
         while self._unoffered:
             self._turn()
@@ -92,21 +103,23 @@ class Session(Generic[Output]):
     # What follows makes it the runtime's feed and sink.
 
     def next_time(self, free_slots: FreeSlots) -> float:
-        return 0.0 if self._unoffered and free_slots(0) else math.inf
+        return 0.0 if self._unoffered and free_slots(self._unoffered[0][0]) else math.inf
 
     def take(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
-        number, symbols = self._unoffered.popleft(), self._station.workload.program.symbols
-        return [FrameOffered(0, number, now), SymbolsArrived(0, number, symbols, now)]
+        ru, number = self._unoffered.popleft()
+        symbols = self._stations[ru].workload.program.symbols
+        return [FrameOffered(ru, number, now), SymbolsArrived(ru, number, symbols, now)]
 
     def first_to_come(self, ru: int) -> float:
-        return self._unoffered[0] if self._unoffered else self._submitted
+        return self._submitted - len(self._unoffered)
 
     def stop(self) -> None:
         """The caller decides when frames end."""
 
     def complete(self, done: Complete) -> None:
         del self._inputs[done.frame]
-        self._ended[done.frame] = self._read(self._station.outputs[done.slot]), done.latency
+        output = self._stations[done.ru].outputs[done.slot]
+        self._ended[done.frame] = self._read[done.ru](output), done.latency
 
     def drop(self, dropped: Drop) -> None:
         del self._inputs[dropped.frame]
@@ -114,11 +127,15 @@ class Session(Generic[Output]):
 
 
 class Engine:
-    """Runs a pipeline on a pool. A frame's input and output map names to their fields."""
+    """Runs a pipeline, or several by name, on one pool.
+
+    A frame's input and output map names to their fields. Several pipelines are warmed together
+    before the first frame, on zeros.
+    """
 
     def __init__(
         self,
-        pipeline: Pipeline,
+        pipelines: Pipeline | Mapping[str, Pipeline],
         *,
         devices: str = "auto",
         threads: int | None = None,
@@ -133,14 +150,17 @@ class Engine:
         spec = parse_devices(devices, threads)
         if isinstance(spec, SimSpec):
             raise ValueError(f"devices is {devices!r}; the model has no costs for this program")
-        self._workload = PipelineWorkload(
-            pipeline, spec.step_kernels(StepKernels(pipeline.steps, use_twins))
-        )
+        named = {"": pipelines} if isinstance(pipelines, Pipeline) else pipelines
+        self._rus = {name: ru for ru, name in enumerate(named)}
+        self._workloads = [
+            PipelineWorkload(each, spec.step_kernels(StepKernels(each.steps, use_twins)))
+            for each in named.values()
+        ]
         self._roster, self._slots = Roster(spec.count, may_grow=False), slots
         self._session = Session(
             spec,
-            self._workload,
-            self._workload.unpack,
+            self._workloads,
+            [workload.unpack for workload in self._workloads],
             load_policy(policy),
             slots=slots,
             runs_python=True,
@@ -159,24 +179,27 @@ class Engine:
         """By opcode, the mean time in a frame."""
         return self._session.runtime.scheduler.scoreboard.opcodes.stage_seconds()
 
-    def submit(self, inputs: NamedInputs) -> None:
+    def submit(self, inputs: NamedInputs, name: str = "") -> None:
         """Start a frame on a copy of its input. The first also warms and profiles the pool."""
-        self._session.submit(self._workload.pack(inputs))
+        if len(self._workloads) > 1 and not self._session.is_warm:
+            self._session.warm_up([workload.zeros() for workload in self._workloads])
+        ru = self._rus[name]
+        self._session.submit(self._workloads[ru].pack(inputs), ru)
 
     def collect(self) -> dict[str, Fields]:
         """The output of the oldest frame that has not been collected."""
         return self._session.collect()
 
-    def process(self, inputs: NamedInputs) -> dict[str, Fields]:
+    def process(self, inputs: NamedInputs, name: str = "") -> dict[str, Fields]:
         if self._session.pending:
             raise ValueError("earlier frames must be collected first")
-        self.submit(inputs)
+        self.submit(inputs, name)
         return self.collect()
 
-    def stream(self, frames: Iterable[NamedInputs]) -> Iterator[dict[str, Fields]]:
+    def stream(self, frames: Iterable[NamedInputs], name: str = "") -> Iterator[dict[str, Fields]]:
         """Each frame's output in turn, with as many in flight as there are slots."""
         for inputs in frames:
-            self.submit(inputs)
+            self.submit(inputs, name)
             if self._session.pending >= self._slots:
                 yield self.collect()
         while self._session.pending:

@@ -156,9 +156,12 @@ class PipelineWorkload(Workload):
             for name, operand in pipeline.outputs.items()
         }
 
+    def zeros(self) -> PipelineInputs:
+        return PipelineInputs(tuple(np.zeros(t.itemsize, np.uint8) for t in self._inputs.values()))
+
     def pack(self, inputs: Mapping[str, Mapping[str, Any]]) -> PipelineInputs:
         """Copy a frame's input to where its Loads find it."""
-        arrays = tuple(np.empty(layout.itemsize, np.uint8) for layout in self._inputs.values())
+        arrays = self.zeros().arrays
         for memory, (name, layout) in zip(arrays, self._inputs.items(), strict=True):
             for field, view in _fields(memory, layout).items():
                 if np.shape(given := inputs[name][field]) != view.shape:

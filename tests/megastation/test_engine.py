@@ -80,6 +80,18 @@ def test_a_cpu_runs_the_twin(use_twins, expected):
         assert engine.process({"in": {"x": 0}})["out"]["by"] == expected
 
 
+def test_several_pipelines_share_a_pool():
+    double = Pipeline(1e-3)
+    number = double.load("in", x=(np.int32, ()))
+    double.store("out", double.step("Add", lambda a: {"x": 2 * a["x"]}, number, x=(np.int32, ())))
+    with Engine({"fft": two_branches(), "double": double}, devices="cpu") as engine:
+        for count, frame in enumerate(frames(6)):
+            engine.submit(frame, "fft")
+            engine.submit({"in": {"x": count}}, "double")
+            check([frame], [engine.collect()])
+            assert engine.collect()["out"]["x"] == 2 * count
+
+
 def test_misuse_is_named():
     [frame] = frames(1)
     with Engine(two_branches(), devices="cpu") as engine:
