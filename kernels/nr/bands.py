@@ -26,8 +26,9 @@ class Band(NamedTuple):
         return self.subcarriers[::TILE]
 
 
-def cut_bands(grants: Sequence[Grant]) -> tuple[Band, ...]:
-    edges = {edge for grant in grants for edge in (grant.first_prb, grant.prb_range.stop)}
+def cut_bands(grants: Sequence[Grant], sounding: Sequence[Grant] = ()) -> tuple[Band, ...]:
+    """A downlink's bands also end where the uplink grants that sound them do."""
+    edges = {edge for g in (*grants, *sounding) for edge in (g.first_prb, g.prb_range.stop)}
     bands = []
     for first, stop in pairwise(sorted(edges)):
         layers = tuple(

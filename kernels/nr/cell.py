@@ -147,7 +147,10 @@ class NrCell:
     @property
     def layers(self) -> int:
         """Of all users' uplinks together."""
-        return sum(grant.layers for grant in self.uplink)
+        return self.first_layer(self.users)
+
+    def first_layer(self, user: int) -> int:
+        return sum(grant.layers for grant in self.uplink[:user])
 
     @property
     def mimo(self) -> str:

@@ -23,7 +23,7 @@ Combine, TbDecode and SlotIFFT write their pieces of the output, alike in every 
 SlotIFFT's may start at any multiple of 4 bytes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import StrEnum
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -31,7 +31,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.kernels.interface import Bytes, round_up
+from megastation.kernels.interface import Bytes, Call, round_up
 from megastation.kernels.limits import require
 from megastation.kernels.nr.bands import Band, cut_bands
 from megastation.kernels.nr.cell import NrCell
@@ -41,6 +41,7 @@ from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
 
 PAIR = 4  # bytes in an I/Q pair
+LLR_CLIP, SOFT_CLIP = 31, 127  # what a coded bit adds to a HARQ buffer, and what that holds
 # Each of these is some 100 us of a core's work, below which a part is not worth its launch.
 SAMPLES_IN_A_PART = 1 << 17
 PRODUCTS_IN_A_PART = 200_000  # antennas x layers x subcarriers
@@ -188,7 +189,7 @@ class SlotPlan:
         return self._cut([self.symbol_bytes // PAIR] * count, SAMPLES_IN_A_PART, SYMBOLS)
 
     def _band_runs(self, channels: Sequence[SharedChannel]) -> list[tuple[Band, ...]]:
-        bands = cut_bands([channel.grant for channel in channels])
+        bands = cut_bands([c.grant for c in channels], self.cell.uplink) if channels else ()
         costs = [self.cell.antennas * len(band.layers) * len(band.subcarriers) for band in bands]
         return [bands[as_slice(run)] for run in self._cut(costs, PRODUCTS_IN_A_PART)]
 
@@ -218,11 +219,11 @@ class SlotPlan:
         for part, users in enumerate(self.uplink_users):
             heard = [i for i, bands in enumerate(self.uplink_bands) if _serve(bands, users)]
             sources[Op.DEMAP, part] = CONTROL, *((Op.EQUALISE, i) for i in heard)
-            sources[Op.DECODE, part] = CONTROL, (Op.DEMAP, part)
+            read: tuple[Name, ...] = CONTROL, (Op.DEMAP, part)
             if cell.harq:
-                earlier = self._load("soft", users, self.soft_starts)
-                sources[Op.COMBINE, part] = CONTROL, (Op.DEMAP, part), earlier
-                sources[Op.DECODE, part] += ((Op.COMBINE, part),)
+                sources[Op.COMBINE, part] = *read, self._load("soft", users, self.soft_starts)
+                read += ((Op.COMBINE, part),)
+            sources[Op.DECODE, part] = read
         for part, users in enumerate(self.downlink_users):
             sources[Op.ENCODE, part] = CONTROL, self._load("payload", users, self.payload_starts)
         for part, bands in enumerate(self.downlink_bands):
@@ -259,3 +260,17 @@ class SlotPlan:
 
 def _serve(bands: Sequence[Band], users: range) -> bool:
     return any(layer.user in users for band in bands for layer in band.layers)
+
+
+def check_call(plan: SlotPlan, result_bytes: Callable[[str, int, int], int], call: Call) -> None:
+    """Refuse a call whose operands are not the plan's, or are too small."""
+    sources, name = plan.sources_of(call.opcode, call.part), f"{call.opcode}, part {call.part},"
+    if len(call.sources) != len(sources):
+        raise ValueError(f"{name} takes {len(sources)} sources, not {len(call.sources)}")
+    operands = (*sources, (call.opcode, call.part))
+    for place, (opcode, part) in zip((*call.sources, call.result), operands, strict=True):
+        size = plan.loads[part].size if opcode == Op.LOAD else result_bytes(opcode, 0, part)
+        if place.size < size:
+            raise ValueError(f"{name} needs {size} bytes, not {place.size}")
+        if place.space < 0 or place.offset < 0:
+            raise ValueError(f"{name} has an operand at {place}, outside every space")

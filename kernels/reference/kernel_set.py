@@ -27,6 +27,19 @@ def _layout(**fields: tuple[type, tuple[int, ...]]) -> Layout:
     return np.dtype([(name, kind, shape) for name, (kind, shape) in fields.items()])
 
 
+def timed_chain(run: Callable[..., None], steps: Sequence[tuple[Call, list[Place]]]) -> BoundChain:
+    """Each call comes with its sources and then its result."""
+
+    def chain(_: Bytes, spaces: tuple[Bytes, ...], seconds: NDArray[np.float64]) -> None:
+        for index, (call, places) in enumerate(steps):
+            start = perf_counter()
+            *sources, result = (spaces[at.space][at.offset :] for at in places)
+            run(call.opcode, call.symbol, call.part, sources, result)
+            seconds[index] = perf_counter() - start
+
+    return chain
+
+
 class ReferenceKernels:
     """Slow and plain: what the tuned kernels are held to. Unlike them, it allocates."""
 
@@ -54,16 +67,7 @@ class ReferenceKernels:
         return self._result(opcode, symbol, part).itemsize
 
     def bind(self, calls: Sequence[Call]) -> BoundChain:
-        steps = [(call, self._checked(call)) for call in calls]
-
-        def chain(_: Bytes, spaces: tuple[Bytes, ...], seconds: NDArray[np.float64]) -> None:
-            for index, (call, places) in enumerate(steps):
-                start = perf_counter()
-                *sources, result = (spaces[at.space][at.offset :] for at in places)
-                self.run(call.opcode, call.symbol, call.part, sources, result)
-                seconds[index] = perf_counter() - start
-
-        return chain
+        return timed_chain(self.run, [(call, self._checked(call)) for call in calls])
 
     def run(
         self, opcode: str, symbol: int, part: int, sources: Sequence[Array], result: Array

@@ -1,0 +1,80 @@
+"""Between a cell's int16 symbols, their grids, and a continuous slot. Full scale is 1.
+
+A symbol of samples has the normal prefix only; a long prefix's extra samples are left out.
+"""
+
+import numpy as np
+
+from megastation.kernels.nr import ofdm
+from megastation.kernels.nr.cell import NrCell, layers_by_prb
+from megastation.kernels.nr.grant import PRB
+from megastation.kernels.reference.arrays import Array, module_of
+from megastation.kernels.reference.ofdm import FULL_SCALE, from_iq, quantise
+
+DOWNLINK_RMS = 1 / 8  # of the mean antenna: 18 dB of room for peaks and for stronger antennas
+
+
+def symbol_turns(cell: NrCell, slot: int) -> Array:
+    """The sender's phase in each symbol. A 7.2x radio deals with that itself."""
+    carrier = cell.carrier
+    hertz = carrier.carrier_hz if cell.input == "samples" else 0
+    return ofdm.symbol_phases(carrier.numerology, carrier.fft_size, slot, hertz)
+
+
+def rounding_noise(cell: NrCell) -> float:
+    """What int16 alone leaves on a subcarrier."""
+    return (cell.carrier.fft_size if cell.input == "samples" else 1) / 6 / FULL_SCALE**2
+
+
+def downlink_gain(cell: NrCell) -> float:
+    """The amplitude of a layer's point, summed in power over the antennas."""
+    layers = layers_by_prb([channel.grant for channel in cell.pdsch]) / cell.antennas
+    if cell.input == "grid":
+        return float(DOWNLINK_RMS / np.sqrt(layers.max()))
+    return float(DOWNLINK_RMS * cell.carrier.fft_size / np.sqrt(PRB * layers.sum()))
+
+
+def to_subcarriers(cell: NrCell, iq: Array) -> Array:
+    """int16 [...][sample][I, Q] to [...][subcarrier], with the symbol phase still on."""
+    if cell.input == "grid":
+        return from_iq(iq)
+    return ofdm.from_bodies(from_iq(iq[..., cell.carrier.prefix :, :]), cell.carrier.subcarriers)
+
+
+def to_samples(cell: NrCell, grid: Array) -> Array:
+    """The reverse of `to_subcarriers`, as complex [...][sample] that is not yet rounded."""
+    if cell.input == "grid":
+        return grid
+    bodies = ofdm.to_bodies(grid, cell.carrier.fft_size)
+    return module_of(grid).concatenate([bodies[..., -cell.carrier.prefix :], bodies], axis=-1)
+
+
+def grid_to_iq(cell: NrCell, grid: Array, slot: int = 0) -> Array:
+    """[antenna][symbol][subcarrier] to all 14 symbols' int16 [symbol][antenna][sample][I, Q]."""
+    turned = grid * module_of(grid).asarray(symbol_turns(cell, slot))[:, None]
+    return quantise(to_samples(cell, turned.swapaxes(0, 1)))
+
+
+def iq_to_grid(cell: NrCell, iq: Array, slot: int = 0) -> Array:
+    """The reverse of `grid_to_iq`."""
+    turns = module_of(iq).asarray(symbol_turns(cell, slot).conj())
+    return to_subcarriers(cell, iq).swapaxes(0, 1) * turns[:, None]
+
+
+def split_slot(cell: NrCell, waveform: Array, slot: int = 0) -> Array:
+    """A continuous [antenna][sample][...] to [symbol][antenna][sample][...]."""
+    carrier = cell.carrier
+    starts = ofdm.body_starts(carrier.numerology, carrier.fft_size, slot)
+    if waveform.shape[1] != (needed := starts[-1] + carrier.fft_size):
+        raise ValueError(f"slot {slot} has {needed} samples, not {waveform.shape[1]}")
+    symbols = [waveform[:, start - carrier.prefix : start + carrier.fft_size] for start in starts]
+    return module_of(waveform).stack(symbols)
+
+
+def join_slot(cell: NrCell, symbols: Array, slot: int = 0) -> Array:
+    """The reverse of `split_slot`. A long prefix is filled from the end of its symbol."""
+    carrier, pieces = cell.carrier, []
+    lengths = ofdm.prefixes(carrier.numerology, carrier.fft_size, slot)
+    for symbol, length in zip(symbols, lengths, strict=True):
+        pieces += [symbol[:, -length : -carrier.prefix], symbol]
+    return module_of(symbols).concatenate(pieces, axis=1)
