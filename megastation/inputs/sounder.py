@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import cast
 
+from megastation.cell_workload import CellStation, Results
 from megastation.devices.base import PoolSpec
 from megastation.feeds import Timetable
 from megastation.inputs.rings import Recorded
@@ -13,7 +14,6 @@ from megastation.settings import PathName, Settings
 from megastation.traffic.frames import Frame
 from megastation.traffic.radio.sounder import SounderFile
 from megastation.traffic.radio.sounder_frames import SounderFrames
-from megastation.workload import Results, Station
 
 
 class Sounded(Recorded):
@@ -32,7 +32,7 @@ class Sounded(Recorded):
         self._index = {number: index for index, number in enumerate(self._frames.numbers)}
         self._read = lru_cache(1)(lambda index: self.rings[0][index])  # RUs ask for it in turn
 
-    def prepare(self, stations: Sequence[Station], spec: PoolSpec) -> None:
+    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         super().prepare(stations, spec)
         numbers = cast(range, self._frames.numbers)  # a timetable only counts and iterates them
         self.timetables = [
