@@ -15,6 +15,7 @@ from megastation.devices.cuda import CudaSpec
 from megastation.devices.pools import SimSpec, parse_devices
 from megastation.devices.sim import Background
 from megastation.faults import plan_faults
+from megastation.feeds import AirFeed
 from megastation.inputs.base import Input, check_memory
 from megastation.inputs.choose import choose_input
 from megastation.inputs.rings import Fresh, Generated, Timetabled
@@ -114,7 +115,10 @@ class Experiment:
             tally.details = Details(pool.devices) if self._out or with_details else None
             progress.running(self, _frame_count(input, len(stations)))
             pool.start()
-            self._feed = tally.follow(input.start(pool, self.realtime, settings.burst))
+            feed = input.start(pool, self.realtime, settings.burst)
+            if isinstance(feed, AirFeed) and pool.clock == "wall":
+                feed.awaits = runtime.scheduler.awaits
+            self._feed = tally.follow(feed)
             if self._interrupted:
                 self._feed.stop()
             runtime.play(self._feed, input.frame, tally)

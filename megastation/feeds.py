@@ -2,8 +2,10 @@
 
 import heapq
 import math
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Protocol
 
 from megastation.scheduler.messages import FrameOffered, SymbolsArrived
@@ -69,16 +71,22 @@ class Feed(Protocol):
 
 
 class AirFeed:
-    """Each symbol comes at its air time, whether or not there is room for it."""
+    """Each symbol comes at its air time, whether or not there is room for it.
+
+    Waking is dear, so one that `awaits` turns down is handed over only with the next.
+    """
 
     origin = 0.0
 
     def __init__(self, timetables: Sequence[Timetable]) -> None:
+        self.awaits: Callable[[int, int, int], bool] = lambda ru, frame, symbol: True
         self._stopped = False
         self._to_come = [math.inf] * len(timetables)
         streams = [self._arrivals(ru, table) for ru, table in enumerate(timetables)]
-        self._stream = heapq.merge(*streams, key=lambda arrival: arrival.time)
-        self._next = next(self._stream, None)
+        self._stream = (
+            heapq.merge(*streams, key=lambda arrival: arrival.time) if streams[1:] else streams[0]
+        )
+        self._upcoming = deque(islice(self._stream, 1))
 
     def _arrivals(self, ru: int, timetable: Timetable) -> Iterator[Arrival]:
         for number, time in timetable:
@@ -93,16 +101,27 @@ class AirFeed:
 
     @property
     def has_ended(self) -> bool:
-        return self._next is None
+        return not self._upcoming
 
     def next_time(self, free_slots: FreeSlots) -> float:
-        return self._next.time if self._next else math.inf
+        upcoming, index = self._upcoming, 0
+        while index < len(upcoming):
+            arrival = upcoming[index]
+            if isinstance(arrival, FrameOffered) or self.awaits(
+                arrival.ru, arrival.frame, arrival.symbols[0]
+            ):
+                break
+            index += 1
+            if index == len(upcoming):
+                upcoming.extend(islice(self._stream, 1))
+        return upcoming[min(index, len(upcoming) - 1)].time if upcoming else math.inf
 
     def take(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
-        arrivals = []
-        while self._next and self._next.time <= now:
-            arrivals.append(self._next)
-            self._next = next(self._stream, None)
+        arrivals, upcoming = [], self._upcoming
+        while upcoming and upcoming[0].time <= now:
+            arrivals.append(upcoming.popleft())
+            if not upcoming:
+                upcoming.extend(islice(self._stream, 1))
         return arrivals
 
     def first_to_come(self, ru: int) -> float:

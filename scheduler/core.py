@@ -66,6 +66,11 @@ class Scheduler:
             heapq.heappop(deadlines)
         return min(deadlines[0][0], self._retry_at) if deadlines else self._retry_at
 
+    def awaits(self, ru: int, number: int, symbol: int) -> bool:
+        """Whether this symbol's arrival could start anything. Others may be told of late."""
+        frame = self._status.frames.get((ru, number))
+        return frame is not None and bool(frame.unplaced or symbol in frame.parked)
+
     def step(self, now: float, events: Iterable[Event]) -> list[Command]:
         scoreboard = self.scoreboard
         scoreboard.now, scoreboard.commands = now, []
@@ -148,8 +153,8 @@ class Scheduler:
                 frame.lag += slower
                 frame.deadline += slower
                 self._arm_deadline(frame)
-            if frame.parked:
-                frame.waiting += frame.parked.pop(symbol, ())
+            if symbol in frame.parked:
+                frame.take_in(frame.parked.pop(symbol))
             if frame.unplaced:
                 frame.asking += program.strands_of[symbol]
         self._touched[frame] = None

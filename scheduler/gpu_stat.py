@@ -63,16 +63,12 @@ class DeviceState:
         self.heard_at = 0.0  # the time of its last commit
         self.slow_chains = 0
         self._slowness, self._timed_at = 1.0, 0.0
-        self._longest_strand = max(
-            sum(each.alone[strand.start : strand.stop])
-            for each in costs
-            for strand in each.program.strands
-        )
 
     @property
     def longest_chain(self) -> float:
         """About the longest that it may rightly take over one chain."""
-        return self._longest_strand * self._slowness * self.info.sms / self.usable_sms
+        longest = max(each.longest_chain for each in self.costs)
+        return longest * self._slowness * self.info.sms / self.usable_sms
 
     def seems_hung(self, frame: Frame, now: float) -> bool:
         """Whether it has left a launch of this frame unanswered for longer than it could need."""

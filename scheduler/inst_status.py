@@ -123,6 +123,14 @@ class Frame:
         self.recovering = False  # a device was lost; what is flying must land before it goes on
         self.replayed = self.overdue = False
 
+    def take_in(self, chains: list[Chain]) -> None:
+        """Each waits for its inputs or, before that, is parked on its last missing symbol."""
+        for chain in chains:
+            if missing := chain.span.symbol_mask & ~self.arrived:
+                self.parked.setdefault(missing.bit_length() - 1, []).append(chain)
+            else:
+                self.waiting.append(chain)
+
     def due(self, symbol: int) -> float:
         """When a symbol arrives if it keeps pace."""
         return self.offered_at + self.lag + self.program.air_time[symbol]

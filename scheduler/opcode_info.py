@@ -8,6 +8,7 @@ from megastation.scheduler.messages import DeviceInfo, Profile, Resources
 from megastation.scheduler.program import Opcode, Program, Span
 
 WINDOW_FRAMES = 32  # a mean run time is taken over about this many frames' worth of commits
+MOST_JOINS = 64  # ways of joining strands that are remembered
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,10 +59,25 @@ class Costs:
         self._update([(self._row_of, [profile.alone])])
         self._totals = [0.0] * len(rows)
         self.alone = self.seconds  # as profiled, with nothing else on the device
+        self.alone_in_all = sum(self.alone)
+        self.longest_chain = self._longest(program.strands)
+        self._joined: dict[float, tuple[Span, ...]] = {}
         self.crowded = profile.crowded or [  # its share of the device, or of a link
             seconds * (sms / info.sms or 1)
             for seconds, sms in zip(self.alone, self.sms, strict=True)
         ]
+
+    def joined(self, limit: float) -> tuple[Span, ...]:
+        """The program's chains, by the profile."""
+        if limit not in self._joined:
+            if len(self._joined) >= MOST_JOINS:
+                self._joined.clear()
+            self._joined[limit] = spans = self.program.joined(self.alone, limit)
+            self.longest_chain = max(self.longest_chain, self._longest(spans))
+        return self._joined[limit]
+
+    def _longest(self, spans: Sequence[Span]) -> float:
+        return max(sum(self.alone[span.start : span.stop]) for span in spans)
 
     def _demand(self, span: Span) -> Demand:
         sms = tuple(self.sms[span.start : span.stop])

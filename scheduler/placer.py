@@ -89,13 +89,10 @@ class Placer:
         """The commonest answer, without the checks that pieces need."""
         site, now = frame.sites.setdefault(device, Site(device)), self._scoreboard.now
         site.wanted, frame.unplaced = frame.program.shared_mask, 0
-        new_chain = self._launcher.new_chain
-        for symbol, strands in frame.program.strands_of.items():
-            chains = [new_chain(frame, site, strand, now, placement) for strand in strands]
-            if frame.arrived >> symbol & 1:
-                frame.waiting += chains
-            else:
-                frame.parked[symbol] = chains
+        new_chain, spans = self._launcher.new_chain, frame.program.strands
+        if placement.join and device.fuses:
+            spans = device.costs[frame.ru].joined(placement.join)
+        frame.take_in([new_chain(frame, site, span, now, placement) for span in spans])
 
     def _live(self, device: object, instruction: Instruction) -> DeviceState:
         if isinstance(device, Device) and device in self._scoreboard.live:
@@ -124,7 +121,4 @@ class Placer:
             site.wanted &= ~last.span.mask | last.span.export_mask
             return
         chain = self._launcher.new_chain(frame, site, span, self._scoreboard.now, placement)
-        if frame.arrived >> span.symbol & 1:
-            frame.waiting.append(chain)
-        else:
-            frame.parked.setdefault(span.symbol, []).append(chain)
+        frame.take_in([chain])

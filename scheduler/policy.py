@@ -30,6 +30,7 @@ class Placement:
     delayed: bool = False  # LROC may over-commit this work at the lowest priority
     symbols: Mapping[int, Device] | None = None  # in frame scope: symbols that go elsewhere
     reason: str = ""  # for the trace
+    join: float = 0.0  # in frame scope on a CPU: symbols share chains of up to this many seconds
 
 
 class Policy(ABC):

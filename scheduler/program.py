@@ -49,11 +49,12 @@ class Node:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Span:
-    """Consecutive instructions of one strand: what a chain runs."""
+    """Consecutive instructions, of one strand or of whole ones: what a chain runs."""
 
     start: int
     stop: int
-    symbol: int
+    symbol: int  # the last of its symbols
+    symbol_mask: int
     mask: int
     inputs: tuple[int, ...]  # operands read here and written elsewhere, in the order of use
     input_mask: int
@@ -65,8 +66,8 @@ class Span:
 class Program:
     """Instructions in topological order, cut into strands.
 
-    A strand is the longest run that may form one chain. It belongs to one symbol, and starts no
-    earlier than that symbol arrives.
+    A strand is the longest run that forms one chain, unless a policy joins several. It belongs to
+    one symbol, and starts no earlier than that symbol arrives.
     """
 
     def __init__(self, nodes: Sequence[Node], symbols: int, frame_seconds: float) -> None:
@@ -116,7 +117,8 @@ class Program:
         return Span(
             start,
             stop,
-            self.symbol_of[start],
+            max(self.symbol_of[start:stop]),
+            symbol_mask=bits(self.symbol_of[start:stop]),
             mask=bits(inside),
             inputs=inputs,
             input_mask=bits(inputs),
@@ -132,6 +134,22 @@ class Program:
         starts = members(strand.mask & mask & ~((strand.mask & mask) << 1))
         lasts = members(strand.mask & mask & ~((strand.mask & mask) >> 1))
         return [self.span(start, last + 1) for start, last in zip(starts, lasts, strict=True)]
+
+    def joined(self, seconds: Sequence[float], limit: float) -> tuple[Span, ...]:
+        """The strands, with neighbours joined into spans that take up to `limit`.
+
+        Unless all fit, a strand never joins one that it reads, so none is held up by another's wait.
+        """
+        if sum(seconds) <= limit:
+            return (self.span(0, len(self)),)
+        spans = [self.strands[0]]
+        for strand in self.strands[1:]:
+            last = spans[-1]
+            if strand.input_mask & last.mask or sum(seconds[last.start : strand.stop]) > limit:
+                spans.append(strand)
+            else:
+                spans[-1] = self.span(last.start, strand.stop)
+        return tuple(spans)
 
     def longest_paths(self, seconds: Sequence[float]) -> list[float]:
         """From the start of each instruction to the end of the frame."""

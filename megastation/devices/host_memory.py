@@ -80,7 +80,7 @@ class Layout:
         program = self._program
         span = program.span(start, stop)
         places = list(self.places)
-        for i in members(span.mask & ~span.export_mask):
+        for i in members(span.mask & ~span.export_mask & ~program.shared_mask):
             if places[i].space == Space.SLOT:
                 places[i] = Place(Space.SCRATCH, self._scratch_offsets[i], places[i].size)
         computed = [

@@ -1,8 +1,10 @@
 """Our own policy: a frame is planned whole, from measured costs, with links and copies counted."""
 
+import math
 from functools import lru_cache
 
 from megastation.scheduler.board import Board, FrameInfo, Instruction
+from megastation.scheduler.gpu_stat import DeviceState
 from megastation.scheduler.inst_status import Chain, Frame
 from megastation.scheduler.messages import Priority
 from megastation.scheduler.policies.admission import Admission
@@ -14,6 +16,8 @@ from megastation.scheduler.policy import AtOnce, Placement
 LEAST_GAIN = 0.03  # in latency, that is worth one more copy of the weights
 TIGHT_SLACK = 1.0  # frame times; a chain with less goes on an urgent stream
 MOST_HELPERS = 7
+CHAINS_PER_WORKER = 2  # of a frame on a CPU
+SHORTEST_JOIN, LONGEST_JOIN = 0.15e-3, 0.5e-3  # seconds; a chain costs the host about 30 us
 URGENT, NORMAL, BACKGROUND = map(int, Priority)
 
 
@@ -69,8 +73,9 @@ class Auto(AtOnce):
                     loads[home.device] = loads[home.device].plus(leaf.load, -1)
         for device, load in loads.items():
             ledger.book(device, frame, Booking(now, now + outline.window, load, True))
+        join = _join(frame, home.device._state, paced)
         reason = "spread, forecast to end sooner" if symbols else "forecast to end first here"
-        return Placement(home.device, "frame", symbols=symbols, reason=reason)
+        return Placement(home.device, "frame", symbols=symbols, reason=reason, join=join)
 
     def _helpers(self, frame: Frame, home: Option, board: Board) -> list[Option]:
         """A forecast knows nothing of frames to come, so the pool must have room for them too."""
@@ -104,6 +109,15 @@ class Auto(AtOnce):
         if not streams[URGENT].idle_share and streams[NORMAL].idle_share > SPARE_STREAMS:
             return NORMAL
         return URGENT
+
+
+def _join(frame: Frame, device: DeviceState, paced: bool) -> float:
+    """How long a CPU's chains may be. Fewer cost the host less, but every worker needs some."""
+    workers, unit = device.info.sms, frame.unit
+    if not paced and (workers == 1 or (unit.slots > workers and not unit.realtime)):
+        return math.inf  # a worker takes a whole frame, which then stays in its cache
+    share = device.costs[frame.ru].alone_in_all / (CHAINS_PER_WORKER * workers)
+    return min(max(share, SHORTEST_JOIN), LONGEST_JOIN)
 
 
 @lru_cache(maxsize=4096)
