@@ -1,0 +1,91 @@
+"""What the SSBs of one cell say about it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from megastation.apps.cellsearch.blocks import Block, same_cell
+from megastation.apps.cellsearch.offset import Measurement, Offset, split_offset
+from megastation.kernels.nr.control import pbch
+from megastation.kernels.nr.control.pbch import Ssb
+
+
+@dataclass(frozen=True)
+class Cell:
+    first: Ssb
+    blocks: tuple[Block, ...]  # in the order of time
+    offset: Offset
+    centre: float | None
+
+    @property
+    def spacing(self) -> float:
+        return self.blocks[0].spacing
+
+    @property
+    def power(self) -> float:
+        """Of one subcarrier, in the strongest block."""
+        return max(block.reception.power for block in self.blocks)
+
+    def to_dict(self) -> dict[str, Any]:
+        ssb, mib, place = self.first, self.first.mib, self.offset.place_hz
+        noise = min(b.reception.noise for b in self.blocks if b.reception.power == self.power)
+        return {
+            "pci": ssb.cell_id,
+            "cfo_hz": round(self.offset.error_hz, 1),
+            "scs_khz": round(self.spacing / 1e3),
+            "rsrp_dbfs": round(10 * math.log10(self.power), 1),
+            "sinr_db": round(10 * math.log10(self.power / noise), 1),
+            "ssb_count": len(self.blocks),
+            "ssb": {
+                "offset_hz": place,
+                "frequency_hz": None if self.centre is None else self.centre + place,
+                "gscn": self.offset.gscn,
+                "index": ssb.index,
+                "l_max": self._l_max(),
+                "half_frame": ssb.half_frame,
+                "pss_sample": round(self.blocks[0].sample),
+            },
+            "mib": {
+                "sfn": mib.sfn,
+                "hex": np.packbits(pbch.payload(ssb)[: pbch.MIB_BITS]).tobytes().hex(),
+                "scs_common_khz": (60 if ssb.l_max == 64 else 15) << mib.scs_common,
+                "k_ssb": mib.k_ssb,
+                "dmrs_position": mib.dmrs_position,
+                "coreset0": mib.coreset0,
+                "search_space0": mib.search_space0,
+                "barred": mib.barred,
+                "reselection_allowed": mib.reselection_allowed,
+            },
+        }
+
+    def _l_max(self) -> int | None:
+        """The first four blocks of a frame look the same for 4 and 8; then the band must say."""
+        for ssb in (block.reception.ssb for block in self.blocks):
+            if ssb and (ssb.l_max == 64 or ssb.index > 3 or ssb.half_frame):
+                return ssb.l_max
+        if self.centre is None or (self.spacing == 30e3 and 1.88e9 < self.centre <= 3e9):
+            return None
+        return 8 if self.centre > 3e9 else 4
+
+
+def cells_of(blocks: list[Block], centre: float | None) -> tuple[list[Cell], list[Block]]:
+    """The cells, strongest first; and one block of each cell whose PBCH never decoded."""
+    groups: list[list[Block]] = []
+    for block in sorted(blocks, key=lambda block: block.sample):
+        group = next((group for group in groups if same_cell(group[0], block)), None)
+        if group is None:
+            groups.append(group := [])
+        group.append(block)
+    cells, undecoded = [], []
+    for group in groups:
+        decoded = tuple(block for block in group if block.reception.ssb)
+        if decoded and (first := decoded[0].reception.ssb):
+            seen = [
+                Measurement(b.hertz, b.turn, b.reception.power / b.reception.noise) for b in decoded
+            ]
+            cells.append(Cell(first, decoded, split_offset(seen, group[0].spacing, centre), centre))
+        else:
+            undecoded.append(group[0])
+    return sorted(cells, key=lambda cell: -cell.power), undecoded
