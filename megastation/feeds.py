@@ -21,7 +21,7 @@ class Timetable:
     """One RU's frames on the air."""
 
     program: Program
-    numbers: range
+    numbers: Sequence[int]
     offset: float = 0.0
     load: Sequence[tuple[float, float]] = ()  # from each time on, the share of frames in use
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from megastation.settings import MOST_RUS, CellSource, Settings, check_count, check_milliseconds
 from megastation.traffic.agora.text import read_object
-from megastation.traffic.sources import config_with
+from megastation.traffic.sources import config_with, recorded_cell_of_size
 
 FORMAT = 1
 DEFAULT_CELL = "64x16"
@@ -60,6 +60,8 @@ def _is_scenario(cell: CellSource | None) -> bool:
 
 
 def _default_cell(settings: Settings) -> CellSource:
+    if settings.input is not None and isinstance(settings.cell, str):
+        return recorded_cell_of_size(settings.cell, settings.input) or settings.cell
     if settings.cell is not None:
         return settings.cell
     if settings.input is None:

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 
 from megastation.scheduler.inst_status import Chain, Frame
-from megastation.scheduler.program import Opcode, members
+from megastation.scheduler.program import Opcode
 
 LOST_DEVICE = "a lost device"
 LINKS = {Opcode.LOAD.value: "link from the host", Opcode.STORE.value: "link to the host"}
@@ -13,7 +13,7 @@ LINKS = {Opcode.LOAD.value: "link from the host", Opcode.STORE.value: "link to t
 def blame(frame: Frame, now: float) -> str:
     if frame.replayed or frame.recovering:
         return LOST_DEVICE
-    stores = [frame.chain_of[i] for i in members(frame.program.store_mask)]
+    stores = dict.fromkeys(map(frame.chain_of.__getitem__, frame.program.stores))
     chain = _last([chain for chain in stores if chain])
     if chain is None or frame.unplaced:
         has_arrived = frame.arrived == frame.program.symbol_mask
@@ -44,10 +44,12 @@ def _charge(
 ) -> None:
     """Share out the time from when a chain could have started."""
     end = min(_end(chain), now)
-    ran = min(sum(chain.seconds), max(end - ready, 0.0))
-    for index, seconds in enumerate(chain.seconds, chain.span.start):
-        opcode = chain.frame.program.opcodes[index]
-        spent[LINKS.get(opcode, opcode)] += seconds * ran / (sum(chain.seconds) or 1)
+    total = sum(chain.seconds)
+    ran = min(total, max(end - ready, 0.0))
+    opcodes, share = chain.frame.program.opcodes[chain.span.start :], ran / (total or 1)
+    for opcode, seconds in zip(opcodes, chain.seconds, strict=False):
+        if seconds:
+            spent[LINKS.get(opcode, opcode)] += seconds * share
     copied = before is not None and before.site is not chain.site
     spent["link between devices" if copied else _bottleneck(chain)] += end - ready - ran
 

@@ -82,7 +82,8 @@ class Program:
         self.graph.add_edges_from((s, i) for i, row in enumerate(self.sources) for s in row)
         self.readers = tuple(tuple(self.graph.successors(i)) for i in self.graph)
         self.mask = (1 << len(nodes)) - 1
-        self.store_mask = bits(i for i, name in enumerate(self.opcodes) if name == Opcode.STORE)
+        self.stores = tuple(i for i, name in enumerate(self.opcodes) if name == Opcode.STORE)
+        self.store_mask = bits(self.stores)
 
         self._spans: dict[tuple[int, int], Span] = {}
         runs = [list(run) for _, run in groupby(self.graph, lambda i: nodes[i].strand)]
@@ -138,7 +139,7 @@ class Program:
     def joined(self, seconds: Sequence[float], limit: float) -> tuple[Span, ...]:
         """The strands, with neighbours joined into spans that take up to `limit`.
 
-        Unless all fit, a strand never joins one that it reads, so none is held up by another's wait.
+        Unless all fit, a strand never joins one that it reads, whose other readers would wait.
         """
         if sum(seconds) <= limit:
             return (self.span(0, len(self)),)

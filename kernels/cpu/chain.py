@@ -31,10 +31,17 @@ Argument: TypeAlias = int | Place | NDArray[Any]
 Step: TypeAlias = tuple[Argument, ...]  # a kernel's address, then its arguments
 
 WORKSPACE = Place(-1, 0, 0)
+FIRST_SPACE = 2  # among an interpreter's bases, after zero and the workspace
 
 
 def inside(place: Place, offset: int) -> Place:
     return Place(place.space, place.offset + offset, 0)
+
+
+def nanoseconds(code: Code, clock: int) -> Value:
+    now = code.local(I64, 2)
+    code.call("clock_gettime", I32, code.constant(clock, I32), now)
+    return now[0] * 10**9 + now[1]
 
 
 @dataclass(frozen=True)
@@ -60,18 +67,13 @@ class Interpreter:
             cursor.value += 1
             return program[cursor.value]
 
-        def nanoseconds() -> Value:
-            now = code.local(I64, 2)
-            code.call("clock_gettime", I32, code.constant(self.clock, I32), now)
-            return now[0] * 10**9 + now[1]
-
-        start = Variable(nanoseconds())
+        start = Variable(nanoseconds(code, self.clock))
         for call in code.loop(read()):
             for _ in code.loop(read()):
                 for word in code.loop(read()):
                     step[word] = bases[read()] + read()
                 code.call(step[0], VOID, step + 1)
-            end = nanoseconds()
+            end = nanoseconds(code, self.clock)
             seconds[call] = (end - start.value).to(F64) * 1e-9
             start.value = end
 
@@ -81,10 +83,11 @@ def interpreter(clock: int) -> Any:
     return ctypes.CFUNCTYPE(None, ctypes.c_char_p)(load(Interpreter(clock)))
 
 
-def _address(array: NDArray[Any], size: int) -> int:
+def address_of(array: NDArray[Any], size: int = 0) -> int:
+    """Of an array that is contiguous, writable and at least this large."""
     if array.nbytes < size:
         raise ValueError(f"a chain needs {size} bytes of an array that has {array.nbytes}")
-    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
 
 
 class Chain:
@@ -99,10 +102,9 @@ class Chain:
     ) -> None:
         self._calls = calls  # keeps the kernels' tables alive
         self._workspace_bytes = workspace_bytes
-        self._extents: dict[int, int] = {}
+        self._extents = [0] * (max((place.space for place in places), default=0) + 1)
         for space, offset, size in places:
-            self._extents[space] = max(self._extents.get(space, 0), offset + size)
-        bases = {space: base for base, space in enumerate([WORKSPACE.space, *self._extents], 1)}
+            self._extents[space] = max(self._extents[space], offset + size)
         program = [max((len(step) for steps in calls for step in steps), default=0), len(calls)]
         for steps in calls:
             program.append(len(steps))
@@ -110,13 +112,14 @@ class Chain:
                 program.append(len(step))
                 for word in step:
                     if isinstance(word, Place):
-                        program += bases[word.space], word.offset
+                        program += FIRST_SPACE + word.space, word.offset
                     else:
                         program += 0, word.ctypes.data if isinstance(word, np.ndarray) else word
         self._program = np.array(program, np.int64)
         self._program_address = self._program.ctypes.data
-        self._pack = struct.Struct(f"{len(bases) + 3}q").pack
+        self._pack = struct.Struct(f"{2 + FIRST_SPACE + len(self._extents)}q").pack
         self._run = interpreter(clock)
+        self.entry = ctypes.cast(self._run, ctypes.c_void_p).value or 0, self._program_address
 
     def __call__(
         self, workspace: Bytes, spaces: tuple[Bytes, ...], seconds: NDArray[np.float64]
@@ -124,9 +127,9 @@ class Chain:
         self._run(
             self._pack(
                 self._program_address,
-                _address(seconds, 8 * len(self._calls)),
+                address_of(seconds, 8 * len(self._calls)),
                 0,
-                _address(workspace, self._workspace_bytes),
-                *[_address(spaces[space], size) for space, size in self._extents.items()],
+                address_of(workspace, self._workspace_bytes),
+                *map(address_of, spaces, self._extents),
             )
         )

@@ -20,6 +20,12 @@ from megastation.kernels.cache import keep_entry, read_entry
 from megastation.kernels.cpu.machine import target
 from megastation.kernels.cpu.vectors import I8, I64, VOID, Code, Pointer, Rest, Value
 
+C_FUNCTIONS = (
+    *("atan2f", "clock_gettime", "cosf", "memcpy", "memset", "sinf", "write"),
+    *(f"pthread_cond_{verb}" for verb in ("broadcast", "signal", "wait")),
+    *(f"pthread_mutex_{verb}" for verb in ("lock", "unlock")),
+)
+
 _lock = threading.Lock()
 _addresses: dict[str, int] = {}
 
@@ -71,7 +77,7 @@ def _engine() -> Any:
     binding.initialize_native_asmprinter()
     binding.initialize_native_asmparser()
     library = ctypes.CDLL(None)
-    for name in ("atan2f", "clock_gettime", "cosf", "memcpy", "memset", "sinf"):
+    for name in C_FUNCTIONS:
         binding.add_symbol(name, ctypes.cast(library[name], ctypes.c_void_p).value)
     machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine()
     return binding.create_mcjit_compiler(binding.parse_assembly(""), machine)

@@ -7,7 +7,7 @@ Products are fused only where `plus_product` says so, which keeps results alike 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeAlias
@@ -220,6 +220,9 @@ class Pointer:
     def view(self, element: Kind) -> Pointer:
         return Pointer(self.code, self.code.ir.bitcast(self.raw, element.as_pointer()), element)
 
+    def address(self) -> Value:
+        return Value(self.code, self.code.ir.ptrtoint(self.raw, I64))
+
     def unless(self, condition: Value, other: Pointer) -> Pointer:
         chosen = self.code.ir.select(condition.raw, other.raw, self.raw)
         return Pointer(self.code, chosen, self.element)
@@ -315,14 +318,21 @@ class Code:
     def loop(self, stop: Index, start: Index = 0) -> Iterator[Value]:
         """`for i in code.loop(n)` runs its body once, to write a loop of n turns."""
         counter = Variable(self.index(start))
+        for _ in self._repeat(lambda: counter.value < self.index(stop)):
+            yield (index := counter.value)
+            counter.value = index + 1
+
+    def until(self, is_over: Callable[[], Value]) -> Iterator[None]:
+        """As `loop`, for a loop that asks before each turn whether it is over."""
+        return self._repeat(lambda: ~is_over())
+
+    def _repeat(self, goes_on: Callable[[], Value]) -> Iterator[None]:
         test, body, after = (self.ir.append_basic_block() for _ in range(3))
         self.ir.branch(test)
         self.ir.position_at_end(test)
-        index = counter.value
-        self.ir.cbranch((index < self.index(stop)).raw, body, after)
+        self.ir.cbranch(goes_on().raw, body, after)
         self.ir.position_at_end(body)
-        yield index
-        counter.value = index + 1
+        yield
         self.ir.branch(test).set_metadata("llvm.loop", self._no_unrolling)
         self.ir.position_at_end(after)
 

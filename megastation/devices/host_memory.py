@@ -6,7 +6,7 @@ result is the input itself, and what is stored is written straight to the output
 
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from megastation.kernels.interface import (
 )
 from megastation.scheduler.program import Opcode, members
 from megastation.workload import ResultSizes, Station, Workload
+
+MOST_SPACES = 64
 
 
 class Runnable(ResultSizes, Protocol):
@@ -39,15 +41,20 @@ class Space(IntEnum):
     INPUTS = 3  # and on, for each of a frame's arrays
 
 
+class Piece(NamedTuple):
+    chain: BoundChain
+    instructions: list[int]  # that it computes, which leaves out Loads and Stores
+
+
 class Layout:
     """Each operand's place, for one workload."""
 
     def __init__(self, workload: Workload, kernels: Runnable) -> None:
-        self.kernels, self._program = kernels, workload.program
+        self.kernels, self.program = kernels, workload.program
         self.places: list[Place] = []
         self._scratch_offsets: list[int] = []
         self.slot_bytes = self.scratch_bytes = 0
-        for strand in self._program.strands:
+        for strand in self.program.strands:
             scratch = 0
             for index in range(strand.start, strand.stop):
                 place = self._place(workload, index)
@@ -57,10 +64,16 @@ class Layout:
                     self.slot_bytes += round_up(place.size)
                     scratch += round_up(place.size)
             self.scratch_bytes = max(self.scratch_bytes, scratch)
-        self._chains: dict[tuple[int, int], tuple[BoundChain | None, list[int]]] = {}
+        self._chains: dict[tuple[int, int], Piece | None] = {}
+        self._pieces: dict[tuple[int, int], list[Piece]] = {}
+        self.extents = [0] * (max(Space.INPUTS, *(place.space for place in self.places)) + 1)
+        if len(self.extents) > MOST_SPACES:
+            raise ValueError(f"a frame may have at most {MOST_SPACES - Space.INPUTS} input arrays")
+        for space, offset, size in self.places:
+            self.extents[space] = max(self.extents[space], offset + size)
 
     def _place(self, workload: Workload, index: int) -> Place:
-        program = self._program
+        program = self.program
         if program.opcodes[index] == Opcode.STORE:
             return self.places[program.sources[index][0]]
         if load := workload.loads.get(index):
@@ -70,17 +83,21 @@ class Layout:
             return Place(Space.OUTPUT, workload.stored[index].start, size)
         return Place(Space.SLOT, self.slot_bytes, size)
 
-    def chain(self, start: int, stop: int) -> tuple[BoundChain | None, list[int]]:
-        """The bound kernels of these instructions, and the position of each among them."""
-        if (start, stop) not in self._chains:
-            self._chains[start, stop] = self._bind(start, stop)
-        return self._chains[start, stop]
+    def pieces(self, start: int, stop: int) -> list[Piece]:
+        """These instructions, strand by strand, so that joining strands binds nothing anew."""
+        if (start, stop) not in self._pieces:
+            strands = dict.fromkeys(self.program.strand_of[start:stop])
+            spans = [(max(start, each.start), min(stop, each.stop)) for each in strands]
+            for span in set(spans) - set(self._chains):
+                self._chains[span] = self._bind(*span)
+            self._pieces[start, stop] = [piece for span in spans if (piece := self._chains[span])]
+        return self._pieces[start, stop]
 
-    def _bind(self, start: int, stop: int) -> tuple[BoundChain | None, list[int]]:
-        program = self._program
+    def _bind(self, start: int, stop: int) -> Piece | None:
+        program = self.program
         span = program.span(start, stop)
         places = list(self.places)
-        for i in members(span.mask & ~span.export_mask & ~program.shared_mask):
+        for i in members(span.mask & ~span.export_mask):
             if places[i].space == Space.SLOT:
                 places[i] = Place(Space.SCRATCH, self._scratch_offsets[i], places[i].size)
         computed = [
@@ -90,13 +107,13 @@ class Layout:
             Call(*program.name(i), tuple(places[s] for s in program.sources[i]), places[i])
             for i in computed
         ]
-        return self.kernels.bind(calls) if calls else None, [i - start for i in computed]
+        return Piece(self.kernels.bind(calls), computed) if calls else None
 
     def new_slot(self) -> Bytes:
         """Only what whole strands export is touched now; most policies never use the rest."""
         raw = np.empty(self.slot_bytes + ALIGNMENT, np.uint8)
         slot = raw[-raw.ctypes.data % ALIGNMENT :][: self.slot_bytes]
-        for strand in self._program.strands:
+        for strand in self.program.strands:
             for space, offset, size in (self.places[i] for i in members(strand.export_mask)):
                 if space == Space.SLOT:
                     slot[offset : offset + size] = 0
@@ -128,31 +145,31 @@ class HostMemory:
     """One device's slots, for every RU."""
 
     def __init__(self, stations: Sequence[Station], layouts: Sequence[Layout]) -> None:
-        self._stations, self._layouts = stations, layouts
+        self.stations, self._layouts = stations, layouts
         self.slots = [
             [layout.new_slot() for _ in range(station.unit.slots)]
             for station, layout in zip(stations, layouts, strict=True)
         ]
-        self._nothing = np.zeros(1, np.uint8)
+        self._nothing = np.zeros(0, np.uint8)
 
     def run(self, ru: int, slot: int, start: int, stop: int, worker: Worker) -> list[float]:
         """Run instructions `start` to `stop - 1`, and return how long each took."""
-        chain, positions = self._layouts[ru].chain(start, stop)
+        slot_bytes, _, *others = self.spaces(ru, slot)
         seconds = [0.0] * (stop - start)
-        if chain is not None:
-            station = self._stations[ru]
-            frame = station.inputs[slot]
-            assert frame is not None
-            inputs = [
-                self._nothing if array is None else array.reshape(-1).view(np.uint8)
-                for array in frame.arrays
-            ]
-            spaces = self.slots[ru][slot], worker.scratch, station.outputs[slot], *inputs
-            measured = worker.seconds[: len(positions)]
-            chain(worker.workspace, spaces, measured)
-            for position, duration in zip(positions, measured.tolist(), strict=True):
-                seconds[position] = duration
+        for chain, instructions in self._layouts[ru].pieces(start, stop):
+            measured = worker.seconds[: len(instructions)]
+            chain(worker.workspace, (slot_bytes, worker.scratch, *others), measured)
+            for index, duration in zip(instructions, measured.tolist(), strict=True):
+                seconds[index - start] = duration
         return seconds
+
+    def spaces(self, ru: int, slot: int) -> list[Bytes]:
+        """By `Space`. The scratch is empty, as each worker has its own."""
+        station, nothing = self.stations[ru], self._nothing
+        frame = station.inputs[slot]
+        assert frame is not None
+        inputs = [nothing if a is None else a.reshape(-1).view(np.uint8) for a in frame.arrays]
+        return [self.slots[ru][slot], nothing, station.outputs[slot], *inputs]
 
     def copy(self, source: "HostMemory", ru: int, slot: int, operand: int) -> None:
         space, offset, size = self._layouts[ru].places[operand]

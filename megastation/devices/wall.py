@@ -18,9 +18,10 @@ class Inbox:
     def __init__(self) -> None:
         self.epoch = time.perf_counter()  # the clock's zero
         self._news: deque[News | BaseException] = deque()
-        self._bell, self._rope = os.pipe()
+        self._bell, self.rope = os.pipe()  # a byte written to the rope wakes the runtime
         os.set_blocking(self._bell, False)
         self._rung = False
+        self._polled: list[Callable[[], Iterable[News]]] = []
         self._watched: dict[int, Callable[[], Iterable[News]]] = {self._bell: self._answer}
 
     def post(self, news: News | BaseException, wake: bool = True) -> None:
@@ -32,11 +33,15 @@ class Inbox:
     def wake(self) -> None:
         if not self._rung:
             self._rung = True
-            os.write(self._rope, b"\0")
+            os.write(self.rope, b"\0")
 
     def watch(self, descriptor: int, read: Callable[[], Iterable[News]]) -> None:
         """Call `read` in the runtime's thread whenever the descriptor is readable."""
         self._watched[descriptor] = read
+
+    def poll(self, read: Callable[[], Iterable[News]]) -> None:
+        """Call `read` in the runtime's thread at the end of every wait."""
+        self._polled.append(read)
 
     def unwatch(self, descriptor: int) -> None:
         self._watched.pop(descriptor, None)
@@ -47,7 +52,7 @@ class Inbox:
         for descriptor in select.select(list(self._watched), (), (), timeout)[0]:
             if read := self._watched.get(descriptor):
                 self._news.extend(read())
-        events = []
+        events = [news for read in self._polled for news in read()]
         while self._news:
             news = self._news.popleft()
             if isinstance(news, BaseException):
@@ -63,8 +68,9 @@ class Inbox:
 
     def close(self) -> None:
         self._rung = True  # so that nothing writes to the closed pipe
+        self._polled.clear()
         os.close(self._bell)
-        os.close(self._rope)
+        os.close(self.rope)
 
 
 class WallDevice(Device, Protocol):

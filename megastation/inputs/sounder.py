@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import cast
 
 from megastation.cell_workload import CellStation, Results
 from megastation.devices.base import PoolSpec
@@ -34,7 +33,7 @@ class Sounded(Recorded):
 
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         super().prepare(stations, spec)
-        numbers = cast(range, self._frames.numbers)  # a timetable only counts and iterates them
+        numbers = self._frames.numbers
         self.timetables = [
             Timetable(table.program, numbers, table.offset, table.load) for table in self.timetables
         ]

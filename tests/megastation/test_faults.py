@@ -15,8 +15,7 @@ import pytest
 
 import megastation
 from megastation import hot_plug, watchdog
-from megastation.devices import cpu
-from megastation.devices.cpu import CpuDevice
+from megastation.devices.cpu import CpuDevice, device, jobs
 from megastation.scheduler.messages import Copy, Launch
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
@@ -51,10 +50,10 @@ def test_pulling_all_but_one_device_loses_nothing(
 ):
     if moment == "during a copy":
         policy = policy if policy in ("symbol", "task") else "symbol"
-    chance, pulled, execute = random.Random(f"{moment}{policy}"), [], CpuDevice._execute
+    chance, pulled, execute = random.Random(f"{moment}{policy}"), [], CpuDevice._run
     frames, choosing = sorted(chance.sample(range(1, 9), 2)), threading.Lock()
 
-    def execute_and_pull(self, command, worker):
+    def execute_and_pull(self, worker, command):
         id = MOMENTS[moment](command)
         with choosing:
             due = (
@@ -66,7 +65,7 @@ def test_pulling_all_but_one_device_loses_nothing(
             if due:
                 pulled.append(id)
         if due and is_zf(command):
-            execute(self, command, worker)
+            execute(self, worker, command)
         if due:
             victim = self._peers[id]
             victim.remove()
@@ -75,9 +74,10 @@ def test_pulling_all_but_one_device_loses_nothing(
                     thread.join(1)
                 for slot in (slot for slots in victim.memory.slots for slot in slots):
                     slot[:] = 0xFF
-        return execute(self, command, worker)
+        return execute(self, worker, command)
 
-    monkeypatch.setattr(CpuDevice, "_execute", execute_and_pull)
+    monkeypatch.setattr(CpuDevice, "_run", execute_and_pull)
+    monkeypatch.setattr(jobs, "Chain", type(None))  # so that every chain passes through `_run`
     report, arrays = outputs(tmp_path, small, devices="cpu:3", threads=1, policy=policy)
     assert pulled and report.faults.replayed > 0
     assert all(map(np.array_equal, arrays, unharmed))
@@ -133,7 +133,7 @@ def test_a_worker_that_never_returns_is_an_error(small, monkeypatch):
     for module, name in (
         (watchdog, "PYTHON_SECONDS"),
         (hot_plug, "STOPPING_SECONDS"),
-        (cpu, "LEAVING_SECONDS"),
+        (device, "LEAVING_SECONDS"),
     ):
         monkeypatch.setattr(module, name, 0.01)
     calls, let_go = itertools.count(), threading.Event()

@@ -221,9 +221,9 @@ def test_an_interrupted_run_leaves_readable_files_and_no_threads(small, tmp_path
 
 
 def test_a_failure_in_a_worker_reaches_the_caller(small, monkeypatch):
-    monkeypatch.setattr(cpu.CpuDevice, "_execute", lambda *_: 1 / 0)
+    monkeypatch.setattr(cpu.CpuDevice, "_run", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        megastation.run(**small, frames=1)
+        megastation.run(**small, kernels="reference", frames=1)
 
 
 @pytest.mark.parametrize("devices", ["cpu:2", "sim:a100x2"])

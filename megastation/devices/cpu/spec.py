@@ -1,0 +1,36 @@
+"""From a count of devices and threads, to the pool."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import cycle, islice
+
+from megastation.devices.base import Pool
+from megastation.devices.cpu.device import CpuDevice
+from megastation.devices.host import HostSpec, processor_name
+from megastation.devices.host_memory import layouts_of
+from megastation.devices.wall import WallPool
+from megastation.workload import Station
+
+
+@dataclass(frozen=True)
+class CpuSpec(HostSpec):
+    count: int
+    threads: int
+    pinned: bool = False
+
+    def open(self, stations: Sequence[Station], spares: int = 0, fallback: bool = False) -> Pool:
+        devices, cpu = "cpu" if self.count == 1 else f"cpu:{self.count}", processor_name()
+        name = f"{devices} with {self.threads} thread(s) ({cpu})"
+        pool = WallPool({"name": name, "devices": devices, "threads": self.threads, "cpu": cpu})
+        layouts, regular = layouts_of(stations), self.count + spares
+        cores = cycle(sorted(os.sched_getaffinity(0)) if self.pinned else ())
+        try:
+            for id in range(regular + fallback):
+                own = list(islice(cores, self.threads))
+                device = CpuDevice(id, self.threads, stations, layouts, pool, id == regular, own)
+                pool.devices[id] = device
+        except BaseException:
+            pool.close()
+            raise
+        return pool
