@@ -1,0 +1,73 @@
+"""Records what the base station receives: its slots as Sounder HDF5, or its stream as SigMF."""
+
+from pathlib import Path
+from typing import Any
+
+from megastation.apps.link.bursts import Burst
+from megastation.apps.link.waveform import PAYLOADS, Waveform
+from megastation.kernels.reference import ofdm
+from megastation.traffic.cells import CellConfig
+from megastation.traffic.radio.iq_files import IqFile, IqWriter, files_of
+from megastation.traffic.radio.sounder import SUFFIXES, import_h5py
+from megastation.traffic.radio.sounder_writer import SounderWriter
+
+FORMAT = 1
+
+
+def is_hdf5(path: Path) -> bool:
+    return path.suffix.lower() in SUFFIXES
+
+
+def distinct_payloads(path: Path | None) -> int:
+    """A Sounder file has room for the symbols of one frame, so every slot then carries those."""
+    return 1 if path and is_hdf5(path) else PAYLOADS
+
+
+def check_destination(path: Path, overwrite: bool) -> None:
+    files = [path] if is_hdf5(path) else files_of(path)
+    if is_hdf5(path):
+        import_h5py()
+    elif len(files) == 1:
+        raise ValueError(f"record is {path}; it must end in .hdf5, .h5, .sigmf-meta or .sigmf-data")
+    if not path.parent.is_dir() or any(file.is_dir() for file in files):
+        raise ValueError(f"record is {path}; it must name a file in a folder that exists")
+    for file in files:
+        if file.exists() and not overwrite:
+            raise FileExistsError(f"{file} exists; choose another name, or pass --overwrite")
+
+
+def description(file: IqFile) -> dict[str, Any]:
+    """The config and the seed that `Recorder` left in a SigMF recording, if it did."""
+    prefix = "megastation:"
+    ours = {k.removeprefix(prefix): v for k, v in file.metadata.items() if k.startswith(prefix)}
+    if ours.get("format", FORMAT) != FORMAT:
+        raise ValueError(f"{file.path} has format {ours['format']}; this version reads {FORMAT}")
+    if not isinstance(ours.get("config", {}), dict):
+        raise ValueError(f"{prefix}config of {file.path} must be an object")
+    return ours
+
+
+class Recorder:
+    def __init__(
+        self, path: Path, config: CellConfig, waveform: Waveform, frequency: float
+    ) -> None:
+        cell, rate = waveform.cell, waveform.sample_rate
+        self._writer: SounderWriter | IqWriter
+        if is_hdf5(path):
+            sent = waveform.points(0)[[cell.schedule[s] == "U" for s in cell.received_symbols]]
+            self._writer = SounderWriter(path, cell, config.config, sent, rate, frequency)
+        else:
+            ours = {"format": FORMAT, "config": config.config, "seed": waveform.seed}
+            self._writer = IqWriter(path, rate, frequency, "ci16_le", cell.antennas, ours, True)
+        self._first = 0
+
+    def add(self, burst: Burst) -> None:
+        if isinstance(self._writer, IqWriter):
+            self._writer.write(ofdm.from_iq(burst.capture.iq))
+        else:
+            for place, iq in zip(burst.places.tolist(), burst.iq, strict=True):
+                self._writer.write(self._first + place, iq)
+        self._first += burst.sent
+
+    def close(self) -> None:
+        self._writer.close()

@@ -1,0 +1,195 @@
+"""USRPs as a radio, through UHD's Python module. This code has not met hardware."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from megastation.traffic.radio.interface import Capture
+
+LEAD_SECONDS = 0.05  # from a command to its time, for the host and the network
+PATIENCE_SECONDS = 0.5  # for samples that are due
+PIECE = 1 << 16  # samples for each call, since a call for each packet is too slow in Python
+MOST_FAULTS = 1000  # in one capture, after which the rest is given up
+
+
+class Tuning(NamedTuple):
+    sample_rate: float
+    frequency: float
+    receive_gains: Sequence[float | None]  # dB by channel; None leaves the radio's own
+    transmit_gains: Sequence[float | None]
+
+
+def _import_uhd() -> Any:
+    try:
+        import uhd
+    except ImportError as error:
+        raise ValueError(
+            "USRPs need UHD's Python module, from the system (python3-uhd) or conda-forge (uhd), "
+            f"in the Python that runs megastation ({error})"
+        ) from None
+    return uhd
+
+
+class UsrpRadio:
+    """`address` is UHD's device arguments. Several boards in it must share a clock and a PPS."""
+
+    def __init__(self, address: str, tuning: Tuning) -> None:
+        self._uhd, self._address, self._tuning = _import_uhd(), address, tuning
+        self._rate, self._channels = tuning.sample_rate, range(len(tuning.receive_gains))
+        self._faults: Counter[str] = Counter()
+        with self._reporting():
+            self._usrp = self._uhd.usrp.MultiUSRP(address)
+            self._configure()
+            self._receiver = self._usrp.get_rx_stream(self._stream_args("sc16"))
+            self._sender = self._usrp.get_tx_stream(self._stream_args("fc32"))
+        # `send` blocks until the radio has room, which is not before the burst's time.
+        self._thread = ThreadPoolExecutor(1, "usrp")
+        self._sending: Future[Counter[str]] | None = None
+
+    def _configure(self) -> None:
+        usrp, tuning = self._usrp, self._tuning
+        present = min(usrp.get_rx_num_channels(), usrp.get_tx_num_channels())
+        if present < len(self._channels):
+            raise ValueError(
+                f"the USRP {self._address} has {present} channel(s); "
+                f"the cell needs {len(self._channels)}"
+            )
+        usrp.set_rx_rate(self._rate)
+        usrp.set_tx_rate(self._rate)
+        for rate in (usrp.get_rx_rate(), usrp.get_tx_rate()):
+            if not math.isclose(rate, self._rate, rel_tol=1e-7):
+                raise ValueError(
+                    f"the USRP {self._address} gives {rate / 1e6:g} MS/s for the sample_rate of "
+                    f"{self._rate / 1e6:g}; add a master_clock_rate that is a multiple of it"
+                )
+        if usrp.get_num_mboards() > 1:
+            usrp.set_time_unknown_pps(self._time(0))
+        for channel in self._channels:
+            if (gain := tuning.receive_gains[channel]) is not None:
+                usrp.set_rx_gain(gain, channel)
+            if (gain := tuning.transmit_gains[channel]) is not None:
+                usrp.set_tx_gain(gain, channel)
+        self._tune(0.0)
+
+    def now(self) -> int:
+        with self._reporting():
+            return int(self._usrp.get_time_now().to_ticks(self._rate) + LEAD_SECONDS * self._rate)
+
+    def transmit(self, samples: NDArray[np.complex64], at: int) -> None:
+        self._finish_sending()
+        self._sending = self._thread.submit(self._send, samples, at, self._wait_for(at))
+
+    def _send(self, samples: NDArray[np.complex64], at: int, timeout: float) -> Counter[str]:
+        types, sent, faults = self._uhd.types, 0, Counter[str]()
+        metadata = types.TXMetadata()
+        metadata.start_of_burst = metadata.has_time_spec = True
+        metadata.time_spec = self._time(at)
+        while sent < samples.shape[1]:
+            piece = np.ascontiguousarray(samples[:, sent : sent + PIECE])
+            if not (taken := self._sender.send(piece, metadata, timeout)):
+                faults["transmit timeout"] += 1
+                break
+            sent += taken
+            metadata.start_of_burst = metadata.has_time_spec = False
+        metadata.end_of_burst = True
+        self._sender.send(np.zeros((len(samples), 1), np.complex64), metadata, timeout)
+
+        news, unfinished = types.TXAsyncMetadata(), len(samples)
+        while (
+            unfinished
+            and faults.total() < MOST_FAULTS
+            and self._sender.recv_async_msg(news, timeout)
+        ):
+            if news.event_code == types.TXMetadataEventCode.burst_ack:
+                unfinished -= 1
+            else:
+                faults[f"transmit {news.event_code.name}"] += 1
+        return faults
+
+    def receive(self, count: int, at: int) -> Capture:
+        """Each piece goes where its timestamp says, so what follows an overflow stays in place."""
+        types = self._uhd.types
+        iq = np.zeros((len(self._channels), count), np.int32)  # UHD counts a pair as one item
+        piece, metadata = np.empty((len(iq), PIECE), np.int32), types.RXMetadata()
+        lost, filled, faults = [], 0, Counter[str]()
+        with self._reporting(), self._streaming(at, piece):
+            timeout = self._wait_for(at) + PIECE / self._rate
+            while filled < count and faults.total() < MOST_FAULTS:
+                size = self._receiver.recv(piece, metadata, timeout)
+                start = metadata.time_spec.to_ticks(self._rate) - at if size else filled
+                low, high = min(max(start, filled), count), min(start + size, count)
+                if low > filled:
+                    lost.append(range(filled, low))
+                if low < high:
+                    iq[:, low:high] = piece[:, low - start : high - start]
+                filled = max(low, high)
+                if (error := metadata.error_code) != types.RXMetadataErrorCode.none:
+                    faults[f"receive {error.name}"] += 1
+                    if error in (types.RXMetadataErrorCode.timeout, types.RXMetadataErrorCode.late):
+                        break
+        self._faults += faults
+        lost += [range(filled, count)] * (filled < count)
+        return Capture(iq.view(np.int16).reshape(len(iq), count, 2), lost)
+
+    @contextmanager
+    def _streaming(self, at: int, scrap: NDArray[np.int32]) -> Iterator[None]:
+        """Continuously, since only that mode starts again by itself after an overflow."""
+        types = self._uhd.types
+        command = types.StreamCMD(types.StreamMode.start_cont)
+        command.stream_now, command.time_spec = False, self._time(at)
+        self._receiver.issue_stream_cmd(command)
+        try:
+            yield
+        finally:
+            self._receiver.issue_stream_cmd(types.StreamCMD(types.StreamMode.stop_cont))
+            metadata = types.RXMetadata()
+            while self._receiver.recv(scrap, metadata, LEAD_SECONDS) and not metadata.end_of_burst:
+                pass
+
+    def retune(self, hertz: float) -> None:
+        self._finish_sending()
+        with self._reporting():
+            self._tune(hertz)
+
+    def _tune(self, hertz: float) -> None:
+        request = self._uhd.types.TuneRequest(self._tuning.frequency + hertz)
+        for channel in self._channels:
+            self._usrp.set_rx_freq(request, channel)
+            self._usrp.set_tx_freq(request, channel)
+
+    def faults(self) -> dict[str, int]:
+        self._finish_sending()
+        return dict(self._faults)
+
+    def close(self) -> None:
+        self._thread.shutdown()
+
+    def _finish_sending(self) -> None:
+        sending, self._sending = self._sending, None
+        if sending:
+            with self._reporting():
+                self._faults += sending.result()
+
+    def _stream_args(self, host_format: str) -> Any:
+        arguments = self._uhd.usrp.StreamArgs(host_format, "sc16")
+        arguments.channels = list(self._channels)
+        return arguments
+
+    def _time(self, ticks: int) -> Any:
+        return self._uhd.types.TimeSpec.from_ticks(ticks, self._rate)
+
+    def _wait_for(self, at: int) -> float:
+        return max((at - self.now()) / self._rate + LEAD_SECONDS, 0) + PATIENCE_SECONDS
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:  # which is how all of UHD's exceptions arrive
+            raise OSError(f"the USRP {self._address}: {' '.join(str(error).split())}") from None
