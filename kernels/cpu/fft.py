@@ -80,6 +80,12 @@ def widen(pairs: Value) -> Complex:
     return Complex((pairs << 16).to(F32), (pairs & -FORWARD_GAIN).to(F32))
 
 
+def narrow(x: Complex) -> Value:
+    """To int16 I/Q, rounded to nearest and saturated."""
+    i, q = (part.clip(-32768, 32767).scaled_to_integer(1) for part in (x.re, x.im))
+    return i & 0xFFFF | q << 16
+
+
 class Operands(NamedTuple):
     samples: Ints  # [antenna][I/Q pair]
     spectrum: Floats
@@ -230,8 +236,7 @@ class Transform:
             for n in code.loop(lanes):
                 legs, twiddles = self._outer(on, first + n)
                 for k, x in self._butterfly(radix, legs.load, twiddles):
-                    q, i = (part.clip(-32768, 32767).scaled_to_integer(1) for part in (x.re, x.im))
-                    self._staged(on, n, k).store(i & 0xFFFF | q << 16)
+                    self._staged(on, n, k).store(narrow(Complex(x.im, x.re)))
             for leg in code.loop(radix):
                 places = [self._staged(on, row, leg) for row in range(lanes)]
                 square = transpose([place.load(lanes) for place in places])

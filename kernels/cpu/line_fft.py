@@ -12,7 +12,7 @@ none are never computed.
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,7 +79,7 @@ class LineTransform:
         points, passes = self._panel(on.work, panel), len(self.radices)
 
         def sample(n: Value, gap: int, leg: int) -> Complex:
-            return widen((samples + panel * lanes + n * PHASES + leg * gap * PHASES).load(lanes))
+            return self._read(samples + panel * lanes + n * PHASES + leg * gap * PHASES)
 
         for index, radix in enumerate(self.radices):
             gap = span // radix
@@ -111,30 +111,40 @@ class LineTransform:
                 phases += transpose_complex(square)
             for q, x in dft(PHASES, phases.__getitem__):
                 if q * self.points < self.length:
-                    place = row + first + q * self.points
-                    place.store(x.re)
-                    (place + self.length).store(x.im)
+                    self._write(row + first + q * self.points, x)
+
+    def _read(self, place: Pointer) -> Complex:
+        return widen(place.load(self.lanes))
+
+    def _write(self, place: Pointer, x: Complex) -> None:
+        place.store(x.re)
+        (place + self.length).store(x.im)
+
+
+def line_tables(radices: tuple[int, ...], lanes: int, first: int) -> tuple[NDArray[Any], ...]:
+    """The `twiddles`, `turns` and `places`, for an output that starts at the bin `first`."""
+    points = math.prod(radices)
+    order = (digit_reversed(radices) - first) % points
+    angles = np.outer(first + np.arange(points), np.arange(PHASES)) / (PHASES * points)
+    panels = np.split(np.exp(-2j * np.pi * angles), PHASES // lanes, axis=1)
+    turns = aligned(Axis(lanes, lanes).pack(np.concatenate(panels)))
+    return pass_twiddles(radices), turns, (np.argsort(order) * 2 * lanes).astype(np.int32)
 
 
 class LineFft:
     def __init__(self, layout: ByAntenna, radices: tuple[int, ...], lanes: int, first: int) -> None:
         """`first` is the bin of subcarrier 0."""
-        kernel = LineTransform(radices, lanes, layout.length, layout.pitch)
-        points = kernel.points
-        order = (digit_reversed(radices) - first) % points
-        angles = np.outer(first + np.arange(points), np.arange(PHASES)) / (PHASES * points)
-        panels = np.split(np.exp(-2j * np.pi * angles), PHASES // lanes, axis=1)
-        turns = _aligned(Axis(lanes, lanes).pack(np.concatenate(panels)))
-        places = (np.argsort(order) * 2 * lanes).astype(np.int32)
-        self._address = load(kernel)
-        self._constants = pass_twiddles(radices), turns, places, layout.antennas
-        self.workspace_bytes = turns.nbytes
+        tables = line_tables(radices, lanes, first)
+        self._address = load(LineTransform(radices, lanes, layout.length, layout.pitch))
+        self._tables, self._antennas = tables, layout.antennas
+        self.workspace_bytes = tables[1].nbytes
 
-    def step(self, samples: Place, pitch: int, spectrum: Place, work: Place) -> Step:
-        return self._address, samples, spectrum, work, *self._constants, pitch
+    def step(self, samples: Place, pitch: int, spectrum: Place, work: Place, rows: int = 0) -> Step:
+        """`rows` takes that many antennas in place of the layout's, for several symbols."""
+        return self._address, samples, spectrum, work, *self._tables, rows or self._antennas, pitch
 
 
-def _aligned(table: NDArray[np.float32]) -> NDArray[np.float32]:
+def aligned(table: NDArray[np.float32]) -> NDArray[np.float32]:
     copy = aligned_bytes(table.nbytes).view(np.float32)
     copy[:] = table.ravel()
     return copy

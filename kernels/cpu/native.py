@@ -42,7 +42,8 @@ class Kernel(Protocol):
 
 def load(kernel: Kernel) -> int:
     """The kernel's address, which stays valid as long as the process lives."""
-    key = hashlib.sha256(_toolchain() + repr(kernel).encode()).hexdigest()[:32]
+    sources = _toolchain() + _sources(Path(inspect.getfile(type(kernel))).parent)
+    key = hashlib.sha256(sources + repr(kernel).encode()).hexdigest()[:32]
     name = f"{type(kernel).__name__}_{key}"
     with _lock:
         if name not in _addresses:
@@ -61,12 +62,15 @@ def _toolchain() -> bytes:
     """A digest of all else that shapes machine code. Kernels share helpers, so any edit counts."""
     tools = version("numba"), llvmlite.__version__, os.environ.get("NUMBA_OPT")
     digest = hashlib.sha256(repr((tools, binding.get_process_triple(), target())).encode())
-    here = Path(__file__).parent
-    for source in sorted(
-        [*here.glob("*.py"), *here.parent.glob("*.py"), *here.parent.glob("*/*.csv")]
-    ):
-        digest.update(source.read_bytes())
+    digest.update(_sources(Path(__file__).parent))
     return digest.digest()
+
+
+@cache
+def _sources(folder: Path) -> bytes:
+    """A digest of a folder of kernels, and of the parameters and tables above it."""
+    files = [*folder.glob("*.py"), *folder.parent.glob("*.py"), *folder.parent.glob("*/*.csv")]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).digest()
 
 
 @cache

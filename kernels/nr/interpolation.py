@@ -210,3 +210,15 @@ def phase_weights(channel: SharedChannel, interpolate: bool) -> Array:
     for symbol in range(SYMBOLS):
         weights[symbol, order] = linear_weights(order, min(max(symbol, order[0]), order[-1]))
     return weights
+
+
+class Loading(NamedTuple):
+    """What an estimate's error does to the MMSE equaliser, whatever the noise."""
+
+    noise_factor: float  # the error adds to the noise
+    shrinkage: float  # and to the estimate's power: points shrink by this times their variance
+
+
+def loading(antennas: int, layers: int, error_share: float) -> Loading:
+    factor = 1 + layers * error_share
+    return Loading(factor, (antennas - layers) * error_share / factor)

@@ -19,6 +19,7 @@ from megastation.kernels.nr.interpolation import (
     Span,
     design,
     despreaders,
+    loading,
     phase_weights,
     pilot_offsets,
 )
@@ -31,6 +32,7 @@ from megastation.kernels.reference.modulation import decision_error
 
 LEAST_GAIN = 0.5  # a noisy estimate is never taken to shrink the points by more
 LEAST_NOISE = 1e-20
+LEAST_LOADING = 2e-6  # of a layer's own power: what compiled kernels need to solve in float32
 
 
 class Estimate(NamedTuple):
@@ -92,16 +94,16 @@ def estimate_band(sounding: Sounding, grid: Array, table: Array) -> Estimate:
     return Estimate(channel, float(noise) * sounding.pilot_gain)
 
 
-def equalise(channel: Array, grid: Array, noise: float, error: float = 0) -> Equalised:
-    """MMSE for an estimate [subcarrier][antenna][layer], each entry with `error` power.
+def equalise(channel: Array, grid: Array, noise: float, error_share: float = 0) -> Equalised:
+    """MMSE for an estimate [subcarrier][antenna][layer] and a grid [antenna][symbol][subcarrier].
 
-    The grid is [antenna][symbol][subcarrier]. The estimate's error adds to the noise, and adds to
-    the estimate's own power, which would shrink the points.
+    Each entry of the estimate has an error of `error_share` times the noise power.
     """
     xp, (antennas, layers) = module_of(grid), channel.shape[1:]
-    noise = max(noise + layers * error, LEAST_NOISE)
+    factor, shrinkage = loading(antennas, layers, error_share)
+    noise = max(noise * factor, LEAST_NOISE)
     weights = mimo.beamform(channel, noise, "MMSE" if layers > 1 else "MRC", noisy_estimate=False)
-    gain = xp.maximum(1 - (antennas - layers) * error / noise * weights.variance, LEAST_GAIN)
+    gain = xp.maximum(1 - shrinkage * weights.variance, LEAST_GAIN)
     symbols = (weights.matrix / gain[..., None] @ grid.transpose(2, 0, 1)).transpose(1, 2, 0)
     variance = xp.minimum(weights.variance / gain**2, mimo.UNHEARD_VARIANCE)
     return Equalised(symbols, xp.broadcast_to(variance.T[:, None], symbols.shape))
@@ -118,7 +120,7 @@ def equalise_band(
     variance = xp.full(symbols.shape, mimo.UNHEARD_VARIANCE, np.float32)
     for span in sounding.spans(interpolate):
         rows = xp.asarray(span.symbols)
-        heard, error = grid[:, rows, as_slice(band.subcarriers)], noise * sounding.error_share(span)
+        heard, error = grid[:, rows, as_slice(band.subcarriers)], sounding.error_share(span)
         symbols[:, rows], variance[:, rows] = equalise(estimate.during(span), heard, noise, error)
     return Equalised(symbols, variance)
 

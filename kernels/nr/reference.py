@@ -133,7 +133,7 @@ class ReferenceNrKernels:
     def _versions(self, operands: Operands, user: int) -> tuple[int, int, int]:
         """The user's rv, new-data flag and downlink rv."""
         rv, new_data, downlink_rv = map(int, operands[CONTROL]["bytes"][4 + 4 * user :][:3])
-        return rv % 4, new_data, downlink_rv % 4
+        return rv % 4, new_data % 2, downlink_rv % 4
 
     def _grid(self, operands: Operands) -> Array:
         """[antenna][symbol][subcarrier] without the symbol phase; zeros where nothing was read."""

@@ -111,7 +111,7 @@ def slot_control(
         if np.shape(values) not in ((), (cell.users,)):
             raise ValueError(f"{name} has {np.size(values)} values for {cell.users} user(s)")
         for value in np.ravel(values):
-            require(name, int(value), 0, REDUNDANCY_VERSIONS - 1)
+            require(name, int(value), 0, 1 if name == "new_data" else REDUNDANCY_VERSIONS - 1)
         record["users"][name] = values
     if not (cell.harq or np.all(new_data)):
         raise ValueError("a retransmission can be combined only in a cell with harq")

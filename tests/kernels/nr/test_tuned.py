@@ -1,0 +1,30 @@
+"""The tuned CPU kernels against the reference."""
+
+from functools import cache
+
+import pytest
+
+from megastation.kernels.nr.cpu.kernel_set import TunedNrKernels
+from tests.kernels.nr import checks
+from tests.kernels.nr.slots import CELLS, plan_of
+
+
+@cache
+def tuned(cell, grain=1, width=None):
+    return TunedNrKernels(plan_of(cell, grain), keep_symbols=True, width=width)
+
+
+@pytest.mark.parametrize("grain", [0, 1])
+@pytest.mark.parametrize("name", CELLS)
+def test_every_stage_agrees_with_the_reference(name, grain):
+    checks.agree_with_reference(tuned(CELLS[name], grain))
+
+
+@pytest.mark.parametrize("width", [16, 32, 64])
+def test_every_width_agrees(width):
+    checks.agree_with_reference(tuned(CELLS["odd"], 0, width))
+
+
+@pytest.mark.parametrize("check", checks.BEHAVIOURS)
+def test_behaviour(check):
+    check(tuned(CELLS["odd"], 0))
