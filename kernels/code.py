@@ -1,9 +1,10 @@
-"""The LDPC codes of TS 38.212 clause 5.3.2, as parameters and tables."""
+"""The LDPC codes of TS 38.212 clause 5.3.2 and one of IEEE 802.11ad, as parameters and tables."""
 
 import csv
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
+from typing import ClassVar
 
 CORE_ROWS = 4  # the rows that every code rate uses
 PUNCTURED_COLUMNS = 2  # the leading information columns, which are never sent
@@ -38,6 +39,10 @@ class LdpcCode:
     z: int
     parity_rows: int
 
+    is_nr: ClassVar[bool] = True
+    core_rows: ClassVar[int] = CORE_ROWS  # each later row has a parity column that is its own
+    punctured_columns: ClassVar[int] = PUNCTURED_COLUMNS
+
     def __post_init__(self) -> None:
         if self.base_graph not in INFO_COLUMNS:
             raise ValueError(f"base_graph is {self.base_graph}; it must be 1 or 2")
@@ -64,7 +69,12 @@ class LdpcCode:
 
     @property
     def sent_bits(self) -> int:
-        return (self.columns - PUNCTURED_COLUMNS) * self.z
+        return (self.columns - self.punctured_columns) * self.z
+
+    @property
+    def whole_graph(self) -> "LdpcCode":
+        """A code with every row that this one might have, and the same for all lifting sizes."""
+        return LdpcCode(self.base_graph, 2, MOST_ROWS[self.base_graph])
 
     def rows(self) -> list[list[Edge]]:
         """Each block row's edges, by rising column."""
@@ -73,3 +83,31 @@ class LdpcCode:
             if row < self.parity_rows:
                 rows[row].append((column, shifts[lifting_sets()[self.z]] % self.z))
         return rows
+
+
+@dataclass(frozen=True)
+class WigigCode(LdpcCode):
+    """The rate-13/16 code of IEEE 802.11ad clause 21.3.8: 546 bits in 672."""
+
+    base_graph: int = 0
+    z: int = 42
+    parity_rows: int = 3
+
+    is_nr = False
+    core_rows = 3
+    punctured_columns = 0
+
+    def __post_init__(self) -> None:
+        """There is only one."""
+
+    @property
+    def info_columns(self) -> int:
+        return 13
+
+    @property
+    def whole_graph(self) -> LdpcCode:
+        return self
+
+    def rows(self) -> list[list[Edge]]:
+        table = _table("ldpc_80211ad_rate_13_16.csv")
+        return [[(c, shift) for r, c, shift in table if r == row] for row in range(self.core_rows)]

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from megastation.kernels.cell import Link
-from megastation.kernels.code import CORE_ROWS, Edge, LdpcCode
+from megastation.kernels.code import Edge, LdpcCode
 
 LLR_SCALE = 4  # counts in one unit of ln(P(0) / P(1))
 HEADROOM_DB = 8
@@ -29,7 +29,8 @@ def steepest_slope_at(bits_per_point: int, efficiency: float) -> float:
 
 
 def is_short(code: LdpcCode) -> bool:
-    return code.z < SHORT_BELOW
+    """802.11ad's code has few checks too, but its verdict rests on all of them."""
+    return code.is_nr and code.z < SHORT_BELOW
 
 
 def most_doubt(code: LdpcCode) -> float:
@@ -39,7 +40,7 @@ def most_doubt(code: LdpcCode) -> float:
 
 def core_total(code: LdpcCode) -> list[Edge]:
     """The sum of the core rows, in which only the first parity column is left, and only once."""
-    counts = Counter(edge for row in code.rows()[:CORE_ROWS] for edge in row)
+    counts = Counter(edge for row in code.rows()[: code.core_rows] for edge in row)
     return sorted(edge for edge, count in counts.items() if count % 2)
 
 
@@ -51,4 +52,4 @@ def total_may_decide(code: LdpcCode) -> bool:
         if not shifts:
             return False
         patterns += [frozenset((shift - first) % code.z for shift in shifts) for first in shifts]
-    return not is_short(code) and len(set(patterns)) == len(patterns)
+    return code.is_nr and not is_short(code) and len(set(patterns)) == len(patterns)

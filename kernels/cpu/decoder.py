@@ -67,7 +67,7 @@ class Decoder:
         scrambled: bool,
     ) -> None:
         require("iterations", iterations, 1, 255)
-        self._address = load(MinSum(machine, code.base_graph, soft.batch))
+        self._address = load(MinSum(machine, code.whole_graph, soft.batch))
         layers = Layers(code, soft.batch, machine.width)
         mask = aligned_bytes(round_up(payload_bytes) + LINE)
         if scrambled:

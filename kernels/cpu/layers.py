@@ -10,7 +10,7 @@ from collections import Counter
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.kernels.code import CORE_ROWS, Edge, LdpcCode
+from megastation.kernels.code import Edge, LdpcCode
 from megastation.kernels.verdict import core_total
 
 Table = NDArray[np.int32]
@@ -20,7 +20,7 @@ LOADED = 1  # the buffer that takes the channel's values
 
 def core_edges(code: LdpcCode) -> list[list[Edge]]:
     """Each row without its own parity column, which no other row checks and none updates."""
-    core = code.info_columns + CORE_ROWS
+    core = code.info_columns + code.core_rows
     return [[edge for edge in row if edge[0] < core] for row in code.rows()]
 
 
@@ -29,7 +29,7 @@ class Layers:
 
     def __init__(self, code: LdpcCode, batch: int, width: int) -> None:
         self._batch, self._width = batch, width
-        self.columns = code.info_columns + CORE_ROWS
+        self.columns = code.info_columns + code.core_rows
         self.column_bytes = code.z * batch
         self.vectors = -(-self.column_bytes // width)
         self.buffer_bytes = (self.vectors + 1) * width
@@ -45,7 +45,7 @@ class Layers:
 
         # Between iterations: the core rows, the sum that gives each column, and the core's total.
         own, total = ([(column, 0)] for column in range(self.columns)), core_total(code)
-        sums = [*rows[:CORE_ROWS], *own, *rows[CORE_ROWS:], total]
+        sums = [*rows[: code.core_rows], *own, *rows[code.core_rows :], total]
         self.sum_starts = _starts(sums)
         self.sum_reads = np.concatenate([self._read(row) for row in sums])
 

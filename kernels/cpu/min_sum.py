@@ -10,7 +10,7 @@ from functools import reduce
 from operator import xor
 from typing import NamedTuple
 
-from megastation.kernels.code import CORE_ROWS, MOST_ROWS, PUNCTURED_COLUMNS, LdpcCode
+from megastation.kernels.code import LdpcCode
 from megastation.kernels.cpu.layers import LOADED, core_edges
 from megastation.kernels.cpu.machine import Machine
 from megastation.kernels.cpu.vectors import (
@@ -69,12 +69,12 @@ class MinSum:
     """A set of the batch's blocks is an int64 with a bit for each."""
 
     machine: Machine
-    base_graph: int
+    graph: LdpcCode  # a code's `whole_graph`
     batch: int
 
     @property
-    def _graph(self) -> LdpcCode:
-        return LdpcCode(self.base_graph, 2, MOST_ROWS[self.base_graph])
+    def _core_columns(self) -> int:
+        return self.graph.info_columns + self.graph.core_rows
 
     def emit(self, code: Code, job: Job) -> None:
         for batch in code.loop((job.blocks + (self.batch - 1)) // self.batch):
@@ -101,25 +101,27 @@ class MinSum:
                 out.copy_bytes(job.packed + block * job.packed_pitch, job.payload_bytes)
 
     def _channel(self, job: Job, soft: Pointer, column: Value, vector: Value) -> Value:
-        start = (column - PUNCTURED_COLUMNS) * job.column_bytes
+        start = (column - self.graph.punctured_columns) * job.column_bytes
         return (soft + start + vector * self.machine.width).load(self.machine.width)
 
     def _load(self, code: Code, job: Job, soft: Pointer) -> None:
-        width, columns = self.machine.width, self._graph.info_columns + CORE_ROWS
+        width, columns = self.machine.width, self._core_columns
+        punctured = self.graph.punctured_columns
         for column in code.loop(columns):
             buffer = job.beliefs + (LOADED * columns + column) * (job.vectors + 1) * width
             for v in code.loop(job.vectors):
-                values = self._channel(job, soft, column.max(PUNCTURED_COLUMNS), v)
-                (buffer + v * width).store((column > PUNCTURED_COLUMNS - 1).select(values, 0))
+                values = self._channel(job, soft, column.max(punctured), v)
+                (buffer + v * width).store((column > punctured - 1).select(values, 0))
             (buffer + job.column_bytes).store(buffer.load(width))
 
     def _iterate(self, code: Code, job: Job, soft: Pointer, iteration: Value) -> None:
-        degrees = [len(row) for row in core_edges(self._graph)]
-        kinds = sorted({(degree, row >= CORE_ROWS) for row, degree in enumerate(degrees)})
+        degrees = [len(row) for row in core_edges(self.graph)]
+        core = self.graph.core_rows
+        kinds = sorted({(degree, row >= core) for row, degree in enumerate(degrees)})
         for row in code.loop(job.rows):
             degree = job.starts[row + 1] - job.starts[row]
             for kind, has_parity in kinds:
-                with code.when(degree.equals(kind) & (row > CORE_ROWS - 1).equals(has_parity)):
+                with code.when(degree.equals(kind) & (row > core - 1).equals(has_parity)):
                     self._update_row(code, job, soft, iteration, row, kind, has_parity)
 
     def _update_row(
@@ -143,7 +145,7 @@ class MinSum:
             for edge in range(degree):
                 belief = (job.beliefs + reads[v * degree + edge]).load(width)
                 inputs.append(belief.intrinsic("ssub.sat", (old + edge * width).load(width)))
-            column = row + self._graph.info_columns
+            column = row + self.graph.info_columns
             parity = [self._channel(job, soft, column, v)] if has_parity else []
             messages = check_messages(inputs + parity)
             for edge, (x, message) in enumerate(zip(inputs, messages, strict=False)):
@@ -180,7 +182,7 @@ class MinSum:
     def _judge(self, code: Code, job: Job, soft: Pointer, pending: Value, is_last: Value) -> Value:
         """The pending blocks that are now good. Decisions are kept whenever a block may end."""
         width, good = self.machine.width, Variable(pending)
-        for row, edges in enumerate(core_edges(self._graph)[:CORE_ROWS]):
+        for row, edges in enumerate(core_edges(self.graph)[: self.graph.core_rows]):
             with code.when(good.value.differs(0)):
                 odd = Variable(code.index(0))
                 for v in code.loop(job.vectors):
@@ -191,7 +193,7 @@ class MinSum:
                 good.value &= ~self._blocks(odd.value)
         with code.when(is_last & job.has_fallback.differs(0) & good.value.differs(pending)):
             # The weak core parity bits settle last, and they cancel in the total of the core rows.
-            odd, total = Variable(code.index(0)), job.rows + self._graph.info_columns + CORE_ROWS
+            odd, total = Variable(code.index(0)), job.rows + self._core_columns
             for v in code.loop(job.vectors):
                 odd.value |= (self._sum(code, job, total, v) < 0).bits() & self._in_column(job, v)
             good.value = pending & ~self._blocks(odd.value)
@@ -205,12 +207,12 @@ class MinSum:
         """Return the blocks with an undecided bit and no 1: erasures satisfy every check."""
         width, undecided, ones = self.machine.width, *(Variable(code.index(0)) for _ in range(2))
         chosen = blocks.truths(self.batch).shuffle([lane % self.batch for lane in range(width)])
-        reads = job.sum_reads + job.sum_starts[CORE_ROWS].to(I64) * job.vectors
+        reads = job.sum_reads + job.sum_starts[self.graph.core_rows].to(I64) * job.vectors
         for v in code.loop(job.vectors):
             in_column = self._in_column(job, v)
             kept = chosen & in_column.truths(width)
             least, signs = (Variable(code.constant(n, I8, width)) for n in (1, 0))
-            for column in code.loop(self._graph.info_columns):
+            for column in code.loop(self.graph.info_columns):
                 belief = (job.beliefs + reads[column * job.vectors + v]).load(width)
                 place = job.decisions + column * job.column_bytes + v * width
                 place.store(kept.select(belief, place.load(width)))
@@ -224,10 +226,10 @@ class MinSum:
         """The blocks whose code word the channel makes too unlikely: -log2 P(word) is too large."""
         width = self.machine.width
         total = Variable(code.constant(0, I32, width))
-        for column in code.loop(job.rows + self._graph.info_columns, PUNCTURED_COLUMNS):
+        for column in code.loop(job.rows + self.graph.info_columns, self.graph.punctured_columns):
             for v in code.loop(job.vectors):
                 llr = self._channel(job, soft, column, v)
-                differs = (llr ^ self._sum(code, job, column + CORE_ROWS, v)) < 0
+                differs = (llr ^ self._sum(code, job, column + self.graph.core_rows, v)) < 0
                 # log2(1 + exp(-|llr|)) is close to (1 - |llr| / 8)^6.
                 size = abs(llr).to(I32)
                 rest = (8 * LLR_SCALE - size).max(0)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from megastation.kernels.reference.arrays import Array, power
+from megastation.kernels.reference.arrays import Array, module_of, power
 
 ROOT, LENGTH = 25, 139
 PAIR = 2 * LENGTH
@@ -45,15 +45,15 @@ def pair_offset(pairs: Array) -> float:
 
 def moving_sum(values: Array, count: int) -> Array:
     """Along the last axis, wherever `count` values fit."""
-    totals = np.cumsum(values, axis=-1, dtype=np.result_type(values, np.float64))
+    totals = values.cumsum(axis=-1, dtype=np.result_type(values.dtype, np.float64))
     sums = totals[..., count - 1 :].copy()
     sums[..., 1:] -= totals[..., :-count]
     return sums
 
 
-def turns(frequency: float, times: Array) -> Array:
+def turns(frequency: float | Array, times: Array) -> Array:
     """What takes that frequency offset off samples at those times."""
-    return np.exp(-2j * np.pi * frequency * times).astype(np.complex64)
+    return module_of(times).exp(-2j * np.pi * frequency * times).astype(np.complex64)
 
 
 def correlate(samples: Array, template: Array) -> Array:

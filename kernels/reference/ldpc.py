@@ -1,4 +1,4 @@
-"""Encoding and decoding the LDPC codes of TS 38.212 clause 5.3.2.
+"""Encoding and decoding the LDPC codes of `kernels.code`.
 
 Inside, blocks lie along the last axis, so that a cyclic shift moves whole rows.
 """
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from megastation.kernels.code import CORE_ROWS, PUNCTURED_COLUMNS, LdpcCode
+from megastation.kernels.code import LdpcCode
 from megastation.kernels.reference.arrays import Array, module_of
 
 OFFSET = 0.5  # what min-sum overstates a message by, in true LLR units
@@ -40,21 +40,22 @@ def _parity(bits: Array) -> Array:
 
 
 def ldpc_encode(code: LdpcCode, message: Array) -> Array:
-    """uint8 [...][information bit] to [...][sent bit]: the word c with H c = 0, less 2Z bits."""
+    """uint8 [...][information bit] to [...][sent bit]: the word c with H c = 0, as it is sent."""
     xp = module_of(message)
     layers = [xp.asarray(layer) for layer in _layers(code)]
     blocks = message.reshape(-1, code.info_bits)
     word = xp.zeros((code.columns * code.z, len(blocks)), np.uint8)
     word[: code.info_bits] = blocks.T
-    # In the sum of the core rows all parity cancels, but for one shift of its first column.
-    core = np.concatenate(_layers(code)[:CORE_ROWS])
-    first = core[core[:, 0] // code.z == code.info_columns]
-    odd = next(edge for edge in first if np.count_nonzero(first[:, 0] == edge[0]) % 2)
-    word[xp.asarray(odd)] = _parity(word[xp.asarray(core)])
+    if code.is_nr:
+        # In the sum of the core rows all parity cancels, but for one shift of its first column.
+        core = np.concatenate(_layers(code)[: code.core_rows])
+        first = core[core[:, 0] // code.z == code.info_columns]
+        odd = next(edge for edge in first if np.count_nonzero(first[:, 0] == edge[0]) % 2)
+        word[xp.asarray(odd)] = _parity(word[xp.asarray(core)])
     # Every row then ends in the only column that it does not know yet.
     for layer in layers:
         word[layer[-1]] = _parity(word[layer[:-1]])
-    return word[PUNCTURED_COLUMNS * code.z :].T.reshape(*message.shape[:-1], code.sent_bits)
+    return word[code.punctured_columns * code.z :].T.reshape(*message.shape[:-1], code.sent_bits)
 
 
 def check_messages(incoming: Array) -> Array:
@@ -74,7 +75,7 @@ def _verdict(code: LdpcCode, layers: list[Array], belief: Array) -> Array:
 
     Each later row has a parity bit of its own, which may stay wrong in a block that is right.
     """
-    rows = max(CORE_ROWS, -(-VERDICT_CHECKS // code.z))
+    rows = max(code.core_rows, -(-VERDICT_CHECKS // code.z))
     ones = belief[: (code.info_columns + rows) * code.z] < 0
     good = (belief[: code.info_bits] != 0).all(axis=0)
     for layer in layers[:rows]:
@@ -90,7 +91,7 @@ def ldpc_decode(
     layers = [xp.asarray(layer) for layer in _layers(code)]
     blocks = llr.reshape(-1, code.sent_bits)
     belief = xp.zeros((code.columns * code.z, len(blocks)), np.float32)
-    belief[PUNCTURED_COLUMNS * code.z :] = xp.clip(blocks, -LARGEST_LLR, LARGEST_LLR).T
+    belief[code.punctured_columns * code.z :] = xp.clip(blocks, -LARGEST_LLR, LARGEST_LLR).T
     messages = [xp.zeros((1, 1, len(blocks)), np.float32) for _ in layers]
     bits = xp.zeros((len(blocks), code.info_bits), np.uint8)
     decoded, used = xp.zeros(len(blocks), bool), xp.zeros(len(blocks), np.uint8)
