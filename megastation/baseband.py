@@ -1,9 +1,9 @@
 """`Baseband`: the user's own samples and payloads, one frame at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Literal, Self, overload
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,13 +16,27 @@ from megastation.faults import Fault, Roster, parse_fault
 from megastation.inputs.base import check_memory
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
+from megastation.kernels.nr.cell import NrCell
+from megastation.kernels.nr.samples import join_slot
 from megastation.kernels.stages import StageSource, resolve
+from megastation.nr_blocks import (
+    TransportBlock,
+    Versions,
+    downlink_input,
+    uplink_blocks,
+    uplink_input,
+)
+from megastation.nr_workload import NrWorkload
 from megastation.policy_loader import load_policy
 from megastation.report.quality import uplink_reception
 from megastation.scheduler.policy import Policy
-from megastation.settings import CellSource, Settings
+from megastation.settings import CellSource, Settings, check_choice
 from megastation.traffic.cells import load_cell
 from megastation.traffic.frames import Frame, to_iq
+from megastation.traffic.nr.config import is_nr, load_nr_cell
+from megastation.traffic.nr.slots import is_continuous
+from megastation.traffic.standards import AnyCell
+from megastation.workloads import workload_of
 
 
 @dataclass(frozen=True)
@@ -40,11 +54,10 @@ class UplinkDetails:
 class _Engine:
     """One direction of a cell, with its own devices and one slot."""
 
-    def __init__(self, cell: Cell, settings: Settings, save: tuple[str, ...]) -> None:
+    def __init__(self, cell: AnyCell, settings: Settings, save: tuple[str, ...]) -> None:
         check_memory([cell], [1])
         spec = parse_devices(str(settings.devices), settings.threads)
-        kernels = spec.kernels(settings.kernels, settings.stages or {})
-        self.workload = CellWorkload(cell, kernels, save)
+        self.workload = workload_of(cell, spec, settings, save)
         self.session: Session[Bytes] = Session(
             spec,
             self.workload,
@@ -55,11 +68,38 @@ class _Engine:
         )
 
 
+def _sides(
+    source: CellSource, overrides: Mapping[str, object], direction: str | None
+) -> tuple[AnyCell, dict[str, AnyCell], int]:
+    """The whole cell, each direction that it serves, and an NR cell's first slot."""
+    sides: dict[str, AnyCell] = {}
+    if is_nr(source):
+        nr = load_nr_cell(source, overrides, direction, {"harq": True})
+        if (named := nr.config.get("direction", "both")) != "down":
+            sides["up"] = replace(nr.cell, direction="up")
+        if named != "up":
+            sides["down"] = replace(nr.cell, direction="down")
+        return nr.cell, sides, nr.first_slot
+    config = load_cell(source, overrides, direction)
+    # A size such as 64x16 serves both directions unless one is named; a config has its own.
+    for side in ("up", "down"):
+        with suppress(ValueError):
+            sides[side] = load_cell(config.config if direction else source, overrides, side).cell
+    return config.cell, sides, 0
+
+
+def _refuse(**given: object) -> None:
+    for name, value in given.items():
+        if value is not None:
+            raise ValueError(f"{name} is only for NR cells")
+
+
 class Baseband:
     """Decodes and precodes frames of one cell. The keywords are those of `megastation.run`.
 
     Samples are complex [symbol][antenna][sample], or float or int16 with a last I/Q axis. They
-    hold every symbol of the schedule, or only the P and U ones. Use it from one thread at a time.
+    hold every symbol of the schedule, or only the P and U ones. An NR slot may also be a continuous
+    [antenna][sample]. Use it from one thread at a time.
     """
 
     def __init__(
@@ -90,14 +130,7 @@ class Baseband:
         load_policy(policy)
         for opcode, stage in (stages or {}).items():
             resolve(opcode, stage)
-        config = load_cell(cell, set or {}, direction)
-        self._whole = config.cell
-        # A size such as 64x16 serves both directions unless one is named; a config has its own.
-        source = cell if direction is None else config.config
-        self._cells: dict[str, Cell] = {}
-        for side in ("up", "down"):
-            with suppress(ValueError):
-                self._cells[side] = load_cell(source, set or {}, side).cell
+        self._whole, self._cells, self._first_slot = _sides(cell, set or {}, direction)
         self._engines: dict[tuple[str, bool], _Engine] = {}
         self._closed = False
 
@@ -105,15 +138,44 @@ class Baseband:
     def uplink(self, iq: ArrayLike, *, details: Literal[False] = False) -> NDArray[np.uint8]: ...
     @overload
     def uplink(self, iq: ArrayLike, *, details: Literal[True]) -> UplinkDetails: ...
-    def uplink(self, iq: ArrayLike, *, details: bool = False) -> NDArray[np.uint8] | UplinkDetails:
+    @overload
+    def uplink(
+        self,
+        iq: ArrayLike,
+        *,
+        slot: int,
+        rv: Versions = None,
+        earlier: Sequence[TransportBlock | None] | None = None,
+        details: bool = False,
+    ) -> list[TransportBlock]: ...
+    def uplink(
+        self,
+        iq: ArrayLike,
+        *,
+        slot: int | None = None,
+        rv: Versions = None,
+        earlier: Sequence[TransportBlock | None] | None = None,
+        details: bool = False,
+    ) -> NDArray[np.uint8] | UplinkDetails | list[TransportBlock]:
         """Decode one frame to uint8 [data symbol][user][byte].
 
         With `details`, also return each block's verdict, the channel estimate, the equalised
         symbols and the soft bits. Without it, a block that failed is returned like any other.
+
+        An NR cell returns each user's `TransportBlock`. `slot` is its number in the radio frame.
+        A user that retransmits has its block from the last attempt in `earlier`, and others None.
         """
         cell = self._cell("up")
+        if isinstance(cell, NrCell):
+            number = self._first_slot if slot is None else slot
+            frame, gain = uplink_input(cell, to_host(iq), number, rv, earlier)
+            workload, output = self._process("up", details, frame)
+            assert isinstance(workload, NrWorkload)
+            return uplink_blocks(workload, frame, output, gain)
+        _refuse(slot=slot, rv=rv, earlier=earlier)
         samples, gain = self._samples(cell, iq)
         workload, output = self._process("up", details, Frame(samples))
+        assert isinstance(workload, CellWorkload)
         records = workload.results(output).uplink
         assert records is not None and cell.uplink is not None
         payload: NDArray[np.uint8] = records["payload"].copy()
@@ -133,12 +195,19 @@ class Baseband:
             int(records["singular_groups"][0]),
         )
 
-    def downlink(self, payload: ArrayLike, iq: ArrayLike) -> NDArray[np.int16]:
+    def downlink(
+        self, payload: ArrayLike, iq: ArrayLike, *, slot: int | None = None, rv: Versions = None
+    ) -> NDArray[np.int16]:
         """Precode uint8 [data symbol][user][byte] to int16 [D symbol][antenna][sample][I, Q].
 
         The channel is estimated from the pilots in `iq`, which may also hold the P symbols alone.
+
+        An NR cell takes each user's transport block, and answers a continuous `iq` with one.
         """
         cell = self._cell("down")
+        if isinstance(cell, NrCell):
+            return self._downlink_slot(cell, payload, to_host(iq), slot, rv)
+        _refuse(slot=slot, rv=rv)
         assert cell.downlink is not None
         data = to_host(payload)
         wanted = (len(cell.downlink_data_symbols), cell.users, cell.downlink.payload_bytes)
@@ -149,9 +218,28 @@ class Baseband:
             )
         frame = Frame(self._samples(cell, iq)[0], np.array(data, order="C"))
         workload, output = self._process("down", False, frame)
+        assert isinstance(workload, CellWorkload)
         records = workload.results(output).downlink
         assert records is not None
         return records["samples"].copy()
+
+    def _downlink_slot(
+        self, cell: NrCell, payload: ArrayLike, iq: NDArray[Any], slot: int | None, rv: Versions
+    ) -> NDArray[np.int16]:
+        frame = downlink_input(cell, payload, iq, self._first_slot if slot is None else slot, rv)
+        workload, output = self._process("down", False, frame)
+        assert isinstance(workload, NrWorkload)
+        samples = workload.plan.results(output).downlink
+        assert samples is not None
+        return join_slot(cell, samples, frame.number(cell)) if is_continuous(iq) else samples.copy()
+
+    def block_bytes(self, direction: str) -> list[int]:
+        """The size of each user's block, in the direction `up` or `down`."""
+        check_choice("direction", direction, ("up", "down"))
+        cell = self._cell(direction)
+        if isinstance(cell, NrCell):
+            return [c.payload_bytes for c in (cell.pusch if direction == "up" else cell.pdsch)]
+        return [link.payload_bytes for link in (cell.uplink, cell.downlink) if link] * cell.users
 
     def fault(self, event: str) -> None:
         """Change the pool before the next frame, as in `remove:1`, `add:1` or `slow:1x4`."""
@@ -172,12 +260,17 @@ class Baseband:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _cell(self, side: str) -> Cell:
+    def _cell(self, side: str) -> AnyCell:
         if self._closed:
             raise ValueError("this Baseband is closed")
         if side not in self._cells:
-            schedule = self._whole.schedule
-            raise ValueError(f"the cell has no {side}link data; its schedule is {schedule}")
+            whole = self._whole
+            why = (
+                f"schedule is {whole.schedule}"
+                if isinstance(whole, Cell)
+                else f"direction is {whole.direction}"
+            )
+            raise ValueError(f"the cell has no {side}link data; its {why}")
         return self._cells[side]
 
     def _samples(self, cell: Cell, iq: ArrayLike) -> tuple[NDArray[np.int16], float]:
@@ -187,7 +280,9 @@ class Baseband:
             array = array[[received.index(symbol) for symbol in cell.received_symbols]]
         return to_iq(cell, array)
 
-    def _process(self, side: str, details: bool, frame: Frame) -> tuple[CellWorkload, Bytes]:
+    def _process(
+        self, side: str, details: bool, frame: Frame
+    ) -> tuple[CellWorkload | NrWorkload, Bytes]:
         key = (side, details)
         if key not in self._engines:
             save = tuple(SAVED_OPERANDS) if details else ()

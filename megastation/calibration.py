@@ -15,9 +15,9 @@ from megastation.devices.base import PoolSpec
 from megastation.devices.cuda import CudaSpec
 from megastation.devices.host import memory_bytes, processor_name
 from megastation.devices.sim import GpuProfile, Links
-from megastation.devices.sim.costs import cost_of, least_seconds
+from megastation.devices.sim.costs import cost_of, least_seconds, work_of
 from megastation.devices.sim.profile import Stage
-from megastation.devices.sim.work import Work, work_of
+from megastation.devices.sim.work import Work
 from megastation.feeds import SlotFeed, Timetable
 from megastation.profiling import Profiler
 from megastation.runtime import Runtime, Source

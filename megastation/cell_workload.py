@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes, Operands, downlink_record, round_up, uplink_record
+from megastation.nr_workload import NrWorkload
 from megastation.scheduler.instruction_unit import FrameShape, frame_program
 from megastation.scheduler.program import Opcode
 from megastation.traffic.frames import PAYLOAD, SAMPLES, Frame
@@ -70,9 +71,11 @@ class CellWorkload(Workload):
         super().__init__(
             program, loads, kernels(cell, self.zf_parts, "symbols" in save) if kernels else None
         )
-        self._by_opcode: dict[str, list[slice]] = {}
-        for index, place in self.stored.items():
-            self._by_opcode.setdefault(program.opcodes[index], []).append(place)
+        self._by_opcode = {opcode: self.stored_by(opcode) for opcode in Opcode}
+        sides = (cell.uplink, cell.uplink_data_symbols), (cell.downlink, cell.downlink_data_symbols)
+        self.payload_bits = sum(
+            8 * link.payload_bytes * cell.users * len(data) for link, data in sides if link
+        )
         self._uplink = uplink_record(cell) if cell.uplink else None
         self._downlink = downlink_record(cell) if cell.downlink else None
 
@@ -95,6 +98,16 @@ class CellWorkload(Workload):
         read = self.kernels.symbols if name == "symbols" else self.kernels.llr
         return np.stack([read(operand) for operand in operands])
 
+    def arrays(self, output: Bytes) -> dict[str, NDArray[Any]]:
+        """A row of each result file."""
+        results = self.results(output)
+        arrays = {name: self.saved(name, output) for name in self.save}
+        if results.uplink is not None:
+            arrays["decoded"] = results.uplink["payload"]
+        if results.downlink is not None:
+            arrays["downlink"] = results.downlink["samples"]
+        return arrays
+
 
 def _load(cell: Cell, symbol: int) -> Load:
     if cell.downlink and symbol in cell.downlink_data_symbols:
@@ -105,7 +118,7 @@ def _load(cell: Cell, symbol: int) -> Load:
 
 
 class CellStation(Station):
-    workload: CellWorkload
+    workload: CellWorkload | NrWorkload
 
     def frame(self, slot: int) -> Frame | None:
         frame = self.inputs[slot]

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from megastation.cell_workload import SAVED_OPERANDS, CellStation, CellWorkload
+from megastation.cell_workload import SAVED_OPERANDS, CellStation
 from megastation.devices.base import PoolSpec
 from megastation.devices.cpu import CpuSpec
 from megastation.devices.cuda import CudaSpec
@@ -32,8 +32,9 @@ from megastation.runtime import Runtime
 from megastation.scenario import Scenario, scenario_of
 from megastation.scheduler.messages import Complete, Drop
 from megastation.settings import MOST_SLOTS, Settings
-from megastation.traffic.cells import CellConfig, load_cell
 from megastation.traffic.sources import implied_settings
+from megastation.traffic.standards import AnyCell, AnyConfig, default_channel, load_any_cell
+from megastation.workloads import workload_of
 
 DEADLINE_FRAME_TIMES = 4
 SPARE_SLOTS = 2
@@ -72,13 +73,13 @@ class Experiment:
         self._trace = _trace_path(settings)
         configs = _load_cells(self._scenario, settings, modelled, self.notes)
         self.cells = [config.cell for config in configs]
-        self._input = choose_input(settings, self._scenario.rus, configs[0], self.spec)
-        if fresh:
+        self._input = choose_input(settings, self._scenario.rus, configs, self.spec)
+        if fresh and not isinstance(self._input, Fresh):
             traffic = settings.frames, settings.snr, settings.channel, settings.seed
             self._input = Fresh(self._scenario.rus, *traffic)
         default = modelled or self._input.is_live
         self.realtime = default if settings.realtime is None else settings.realtime
-        self._interrupted = False
+        self._interrupted, self._has_exact_evm = False, fresh
         self.details: dict[str, Any] | None = None
 
     def run(self, progress: Progress, with_details: bool = False) -> Report:
@@ -122,7 +123,7 @@ class Experiment:
             if self._interrupted:
                 self._feed.stop()
             runtime.play(self._feed, input.frame, tally)
-            if isinstance(input, Generated) and any(cell.downlink for cell in self.cells):
+            if isinstance(input, Generated) and any(c.direction != "up" for c in self.cells):
                 progress.phase("Checking the downlink at the users")
                 tally.hear_downlinks(input)
 
@@ -146,12 +147,14 @@ class Experiment:
             in_deadline = math.ceil(min(deadline / cell.frame_seconds - 1e-9, MOST_SLOTS))
             slots = 1 if settings.burst else int(settings.slots or in_deadline + SPARE_SLOTS)
             timings.append((min(slots, self._input.frames or slots), deadline))
-        kernels, saved = None, ["symbols"] if isinstance(self._input, Fresh) else settings.saved
+        saved = ["symbols"] if self._has_exact_evm else settings.saved
         if self._computes:
             on_host = spec.count + self._spares if isinstance(spec, CpuSpec | SimSpec) else 0
             check_memory(cells, [slots for slots, _ in timings], on_host)
-            kernels = spec.kernels(settings.kernels, settings.stages or {})
-        workloads = {c: CellWorkload(c, kernels, _saved(c, saved)) for c in dict.fromkeys(cells)}
+        workloads = {
+            cell: workload_of(cell, spec if self._computes else None, settings, _saved(cell, saved))
+            for cell in dict.fromkeys(cells)
+        }
         return [
             CellStation(workloads[cell], slots, deadline, self.realtime, spec.host_bytes)
             for cell, (slots, deadline) in zip(cells, timings, strict=True)
@@ -162,6 +165,9 @@ class Experiment:
         missed = [
             f"the run ended before the fault {fault}" for fault in self.runtime.hot_plug.to_come
         ]
+        channels = {
+            os.fspath(generated.channel or default_channel(c)) for c in self.cells if generated
+        }
         of_pool = self.runtime.pool.describe().get("notes", ())
         if self.tally.trace and self.tally.trace.is_full:
             self.notes.append(f"the trace stops after {MOST_EVENTS:,} events")
@@ -171,9 +177,10 @@ class Experiment:
             burst=self.settings.burst,
             seed=int(self.settings.seed),
             snr_db=generated.snr_db if generated and math.isfinite(generated.snr_db) else None,
-            channel=os.fspath(generated.channel) if generated else None,
+            channel=(channels.pop() if len(channels) == 1 else "mixed") if channels else None,
             notes=[*dict.fromkeys(self.notes), *self._input.notes(), *missed, *of_pool],
             packets=self._input.counters(),
+            harq=self._input.harq(),
             interrupted=self._interrupted,
         )
 
@@ -226,12 +233,12 @@ def _pool_spec(scenario: Scenario, settings: Settings, note: Callable[[str], Non
 
 def _load_cells(
     scenario: Scenario, settings: Settings, modelled: bool, notes: list[str]
-) -> list[CellConfig]:
+) -> list[AnyConfig]:
     # A recording's samples are what they are, and must not be lost to the paper's shortcuts.
     implied = implied_settings(settings.input, settings.truth)
     defaults = PAPER_SETTINGS if modelled and settings.input is None else implied
     configs = {
-        id(ru): load_cell(ru.cell, ru.overrides, ru.direction, defaults)
+        id(ru): load_any_cell(ru.cell, ru.overrides, ru.direction, defaults)
         for ru in {id(ru): ru for ru in scenario.rus}.values()
     }
     cells = [configs[id(ru)].cell for ru in scenario.rus]
@@ -239,12 +246,17 @@ def _load_cells(
     if modelled:
         notes += [_modelled_note(cell) for cell in cells]
     for name in settings.saved:
-        if name != "channel" and not any(cell.uplink for cell in cells):
+        if name != "channel" and all(cell.direction == "down" for cell in cells):
             raise ValueError(f"there are no {name} to save, as the cell has no uplink data")
     return [configs[id(ru)] for ru in scenario.rus]
 
 
-def _modelled_note(cell: Cell) -> str:
+def _modelled_note(cell: AnyCell) -> str:
+    if not isinstance(cell, Cell):
+        return (
+            f"modelled with 16-bit IQ and all {cell.iterations} LDPC iteration(s); the costs of "
+            "NR's opcodes are counted from their arithmetic, and were not fitted to any measurement"
+        )
     decoding = f" and at most {cell.uplink.iterations} LDPC iteration(s)" if cell.uplink else ""
     return (
         f"modelled with {cell.iq_bits}-bit IQ{decoding}; a sim pool defaults to the paper's 8 bits "
@@ -252,5 +264,9 @@ def _modelled_note(cell: Cell) -> str:
     )
 
 
-def _saved(cell: Cell, names: Sequence[str]) -> list[str]:
-    return [name for name in SAVED_OPERANDS if name in names and (cell.uplink or name == "channel")]
+def _saved(cell: AnyCell, names: Sequence[str]) -> list[str]:
+    return [
+        name
+        for name in SAVED_OPERANDS
+        if name in names and (cell.direction != "down" or name == "channel")
+    ]

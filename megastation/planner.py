@@ -89,7 +89,8 @@ def _scheduling_share(run: Experiment) -> float:
     """A run takes all that waits, so at a fixed cost the host needs just one for each symbol."""
     if run.settings.host_time == "measured":
         return run.runtime.scheduler_seconds / run.runtime.pool.now()
-    return PAPER_RUN_SECONDS * max(len(cell.schedule) / cell.frame_seconds for cell in run.cells)
+    programs = [station.workload.program for station in run.runtime.stations]
+    return PAPER_RUN_SECONDS * max(len(p.symbols) / p.frame_seconds for p in programs)
 
 
 def _plan(

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from megastation.kernels.interface import Bytes, aligned_bytes, round_up
 from megastation.scheduler.messages import RadioUnit
-from megastation.scheduler.program import Program, members
+from megastation.scheduler.program import Program
 
 
 class Inputs(Protocol):
@@ -35,16 +35,26 @@ class Workload:
     """Without `kernels` the work is only modelled. `loads` and `stored` are by instruction."""
 
     def __init__(
-        self, program: Program, loads: Mapping[int, Load], kernels: ResultSizes | None
+        self,
+        program: Program,
+        loads: Mapping[int, Load],
+        kernels: ResultSizes | None,
+        fixed: Mapping[int, slice] | None = None,
     ) -> None:
+        """`fixed` places some stored operands in the output; the others follow them."""
         self.program, self.loads, self.kernels = program, loads, kernels
-        self.stored: dict[int, slice] = {}  # each stored operand's bytes in a frame's output
-        self.output_bytes = 0
-        operands = [program.sources[store][0] for store in members(program.store_mask)]
-        for index in sorted(operands, key=program.opcodes.__getitem__) if kernels else ():
+        self.stored = dict(fixed or {})  # each stored operand's bytes in a frame's output
+        ends = [place.stop for place in self.stored.values()] if kernels else []
+        self.output_bytes = round_up(max(ends, default=0))
+        operands = [program.sources[store][0] for store in program.stores]
+        loose = [index for index in operands if kernels and index not in self.stored]
+        for index in sorted(loose, key=program.opcodes.__getitem__):
             size = self.result_bytes(index)
             self.stored[index] = slice(self.output_bytes, self.output_bytes + size)
             self.output_bytes += round_up(size)
+
+    def stored_by(self, opcode: str) -> list[slice]:
+        return [place for i, place in self.stored.items() if self.program.opcodes[i] == opcode]
 
     def result_bytes(self, index: int) -> int:
         assert self.kernels is not None

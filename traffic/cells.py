@@ -14,9 +14,10 @@ from megastation.traffic.agora.config import build_cell, refuse_unsupported, sym
 from megastation.traffic.agora.keys import DEFAULTS, Settings
 from megastation.traffic.agora.mcs import MCS
 from megastation.traffic.agora.topology import find_topology, read_topology
+from megastation.traffic.nr.config import is_nr
 
 PAPER_SYMBOLS = 14  # in a millisecond
-_SIZE = re.compile(r"\s*(\d{1,9})\s*[xX\N{MULTIPLICATION SIGN}]\s*(\d{1,9})\s*")
+SIZE = re.compile(r"\s*(\d{1,9})\s*[xX\N{MULTIPLICATION SIGN}]\s*(\d{1,9})\s*")
 _NOTHING: Mapping[str, object] = MappingProxyType({})
 
 
@@ -40,11 +41,13 @@ def load_cell(
     """
     if direction is not None and direction not in schedule.LETTERS:
         raise ValueError(f"direction is {direction!r}; it must be up, down or both")
+    if is_nr(source):
+        raise ValueError("this takes a cell in Agora's format, and not an NR cell")
     notes: list[str] = []
     forced, fallback = _pairs(overrides), _pairs(defaults)
     shaping: tuple[str, ...] = ()
     folder = None
-    if isinstance(source, str) and (size := _SIZE.fullmatch(source)):
+    if isinstance(source, str) and (size := SIZE.fullmatch(source)):
         counts = _size_counts(int(size[1]), int(size[2]))
         given = _paper_frame(fallback | counts | forced, direction or "up")
         if "frame_schedule" not in forced:
@@ -89,8 +92,6 @@ def _read_config(source: str | os.PathLike[str]) -> Settings:
         raise IsADirectoryError(
             f"{path} is a folder; name a config, such as {path / 'config.json'}"
         )
-    if str(path).startswith("nr:") and not path.exists():
-        raise ValueError(f"{path} is a 5G NR cell, which this version does not support")
     if not path.exists():
         raise FileNotFoundError(
             f"{path} is neither a config file nor a size such as 64x16 (antennas x users)"

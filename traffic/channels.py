@@ -12,6 +12,7 @@ from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,7 @@ from numpy.typing import NDArray
 from megastation.kernels.cell import Cell
 from megastation.kernels.reference.arrays import power
 from megastation.traffic.agora.config import LARGEST_ARRAY
+from megastation.traffic.npy import open_array
 
 Response = NDArray[np.complex64]
 Channel = Callable[[int, np.random.Generator], Response]
@@ -31,26 +33,43 @@ _TDL = re.compile(r"tdl-?([a-e])(?::(.*))?")
 _DURATION = re.compile(r"(\d+\.?\d*|\.\d+) ?(ns|us|\N{MICRO SIGN}s)")
 
 
-def open_channel(cell: Cell, channel: str | os.PathLike[str]) -> Channel:
+class Aperture(NamedTuple):
+    """What a channel must cover."""
+
+    antennas: int
+    users: int  # their antennas, where they have several
+    subcarriers: int
+    lowest: int  # the first subcarrier's place, from the carrier
+    spacing_hz: float
+    fade: int  # subcarriers that `rayleigh` draws as one
+
+    @classmethod
+    def of(cls, cell: Cell) -> Self:
+        fade = math.ceil(NARROWEST_FADE / cell.group_size) * cell.group_size
+        lowest, spacing = cell.first_subcarrier - cell.fft_size // 2, subcarrier_spacing(cell)
+        return cls(cell.antennas, cell.users, cell.subcarriers, lowest, spacing, fade)
+
+
+def open_channel(aperture: Aperture, channel: str | os.PathLike[str]) -> Channel:
     """`rayleigh`, `flat`, `tdl-a` to `tdl-e` with an optional `:100ns`, or a .npy file."""
     name = os.fspath(channel).strip().lower()
     if name == "rayleigh":
-        return partial(
-            _rayleigh, cell, math.ceil(NARROWEST_FADE / cell.group_size) * cell.group_size
-        )
+        return partial(_rayleigh, aperture, aperture.fade)
     if name == "flat":
-        return partial(_rayleigh, cell, cell.subcarriers)
+        return partial(_rayleigh, aperture, aperture.subcarriers)
     if not (tdl := _TDL.fullmatch(name)) and not name.endswith(".npy"):
         raise ValueError(
             f"the channel is {os.fspath(channel)!r}; it must be rayleigh, flat, "
             "tdl-a to tdl-e (such as tdl-a:100ns) or a .npy file"
         )
-    if (size := 8 * cell.antennas * cell.users * cell.subcarriers) > LARGEST_ARRAY:
+    if (size := 8 * aperture.antennas * aperture.users * aperture.subcarriers) > LARGEST_ARRAY:
         raise ValueError(
-            f"a {cell.mimo} channel on each subcarrier takes {size / 2**30:.2f} GiB and the limit "
-            f"is {LARGEST_ARRAY / 2**30:g} GiB; use rayleigh"
+            f"a {aperture.antennas}x{aperture.users} channel on each subcarrier takes "
+            f"{size / 2**30:.2f} GiB and the limit is {LARGEST_ARRAY / 2**30:g} GiB; use rayleigh"
         )
-    return _Tdl(cell, tdl[1], _delay_spread(tdl[2])) if tdl else _Recorded(cell, Path(channel))
+    return (
+        _Tdl(aperture, tdl[1], _delay_spread(tdl[2])) if tdl else _Recorded(aperture, Path(channel))
+    )
 
 
 def complex_normal(rng: np.random.Generator, *shape: int) -> Response:
@@ -65,11 +84,13 @@ def subcarrier_spacing(cell: Cell) -> float:
     return len(cell.schedule) * cell.samples / cell.frame_seconds / cell.fft_size
 
 
-def _rayleigh(cell: Cell, width: int, _: int, rng: np.random.Generator) -> Response:
-    fades = complex_normal(rng, math.ceil(cell.subcarriers / width), cell.antennas, cell.users)
+def _rayleigh(aperture: Aperture, width: int, _: int, rng: np.random.Generator) -> Response:
+    fades = complex_normal(
+        rng, math.ceil(aperture.subcarriers / width), aperture.antennas, aperture.users
+    )
     # A narrower last fade is expressed in blocks that divide both it and the others.
-    block = math.gcd(width, cell.subcarriers)
-    return fades[np.arange(0, cell.subcarriers, block) // width]
+    block = math.gcd(width, aperture.subcarriers)
+    return fades[np.arange(0, aperture.subcarriers, block) // width]
 
 
 def _delay_spread(text: str | None) -> float:
@@ -85,17 +106,17 @@ def _delay_spread(text: str | None) -> float:
 class _Tdl:
     """TR 38.901 clause 7.7.2, independent for each pair of antenna and user, without Doppler."""
 
-    def __init__(self, cell: Cell, model: str, delay_spread: float) -> None:
+    def __init__(self, aperture: Aperture, model: str, delay_spread: float) -> None:
         table = (files(__package__) / "tables" / "tdl.csv").read_text().splitlines()
         taps = [row[1:] for row in csv.reader(table) if row[0] == model]
         delays, decibels, line_of_sight = np.array(taps, float).T
         powers = 10 ** (decibels / 10)
-        offsets = cell.first_subcarrier + np.arange(cell.subcarriers) - cell.fft_size // 2
-        turns = np.outer(offsets * subcarrier_spacing(cell), delays * delay_spread)
+        offsets = aperture.lowest + np.arange(aperture.subcarriers)
+        turns = np.outer(offsets * aperture.spacing_hz, delays * delay_spread)
         responses = np.sqrt(powers / powers.sum()) * np.exp(-2j * np.pi * turns)
         self._responses: Response = responses.astype(np.complex64)  # [subcarrier][tap]
         self._steady = line_of_sight > 0
-        self._pairs = (cell.antennas, cell.users)
+        self._pairs = (aperture.antennas, aperture.users)
 
     def __call__(self, _: int, rng: np.random.Generator) -> Response:
         taps = complex_normal(rng, len(self._steady), math.prod(self._pairs))
@@ -106,17 +127,12 @@ class _Tdl:
 class _Recorded:
     """A file of [frame, antenna, user, subcarrier], cycled, each frame scaled as a whole."""
 
-    def __init__(self, cell: Cell, path: Path) -> None:
-        try:
-            self._frames = np.lib.format.open_memmap(path, mode="r")
-        except FileNotFoundError:
-            raise FileNotFoundError(f"the channel file {path} does not exist") from None
-        except ValueError as error:
-            raise ValueError(
-                f"{path} is not a whole array of numbers as numpy.save writes it, "
-                f"and pickles are never loaded ({str(error).rstrip('.')})"
-            ) from None
-        shape, wanted = self._frames.shape, (cell.antennas, cell.users, cell.subcarriers)
+    def __init__(self, aperture: Aperture, path: Path) -> None:
+        self._frames = open_array(path, "the channel file")
+        shape, wanted = (
+            self._frames.shape,
+            (aperture.antennas, aperture.users, aperture.subcarriers),
+        )
         if shape[1:] != wanted or not shape[0]:
             raise ValueError(
                 f"{path} has the shape {shape}; this cell needs (frames, "

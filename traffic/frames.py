@@ -38,9 +38,8 @@ def to_iq(cell: Cell, array: ArrayLike) -> tuple[NDArray[np.int16], float]:
     a power-of-two gain if they would clip or be too faint.
     """
     samples = np.asarray(array)
+    check_sample_type(samples)
     kind = samples.dtype.kind
-    if kind not in "cf" and (kind, samples.itemsize) != ("i", 2):
-        raise ValueError(f"the samples are {samples.dtype}; they must be complex, float or int16")
     symbol = (cell.antennas, cell.samples) if kind == "c" else (cell.antennas, cell.samples, 2)
     received, whole = (len(cell.received_symbols), *symbol), (len(cell.schedule), *symbol)
     if samples.shape not in (received, whole):
@@ -52,10 +51,22 @@ def to_iq(cell: Cell, array: ArrayLike) -> tuple[NDArray[np.int16], float]:
         )
     if samples.shape != received:
         samples = samples[list(cell.received_symbols)]
+    return quantised(samples)
+
+
+def check_sample_type(samples: NDArray[Any]) -> None:
+    kind = samples.dtype.kind
+    if kind not in "cf" and (kind, samples.itemsize) != ("i", 2):
+        raise ValueError(f"the samples are {samples.dtype}; they must be complex, float or int16")
+
+
+def quantised(samples: NDArray[Any]) -> tuple[NDArray[np.int16], float]:
+    """As int16 [...][I, Q], with the gain that was applied."""
+    kind = samples.dtype.kind
     if kind == "i":
         return np.require(samples, np.int16, ["C", "A", "W"]), 1.0
     if kind == "c":
-        samples = np.ascontiguousarray(samples).view(samples.real.dtype).reshape(*received, 2)
+        samples = np.ascontiguousarray(samples)[..., None].view(samples.real.dtype)
     exponent = _gain_exponent(samples)
     wide = samples.astype(np.promote_types(samples.dtype, np.float32), copy=False)
     return round_to_iq(np.ldexp(wide, exponent) if exponent else wide), 2.0**exponent

@@ -11,7 +11,7 @@ from megastation.kernels.cell import Cell, Link
 from megastation.kernels.reference import blocks, pilots
 from megastation.kernels.reference.ofdm import FULL_SCALE, used_bins
 from megastation.traffic.agora.mac import HEADER_BYTES, mac_packets
-from megastation.traffic.channels import Response, complex_normal, open_channel
+from megastation.traffic.channels import Aperture, Response, complex_normal, open_channel
 from megastation.traffic.frames import Frame
 
 LOWEST_SNR_DB = -100
@@ -38,7 +38,7 @@ def _noise_pool(seed: int, size: int) -> Response:
     return complex_normal(np.random.default_rng(seed), size + NOISE_OFFSETS)
 
 
-def _seeds(seed: int, ru: int, index: int) -> list[np.random.SeedSequence]:
+def frame_seeds(seed: int, ru: int, index: int) -> list[np.random.SeedSequence]:
     """Separate streams keep the payloads the same whatever the channel and the SNR."""
     return np.random.SeedSequence(seed, spawn_key=(ru, index)).spawn(4)
 
@@ -48,7 +48,7 @@ def payloads(cell: Cell, seed: int, ru: int, index: int) -> list[NDArray[np.uint
     sides = (cell.uplink, cell.uplink_data_symbols), (cell.downlink, cell.downlink_data_symbols)
     return [
         _payload(link, (len(symbols), cell.users), index, stream) if link else None
-        for (link, symbols), stream in zip(sides, _seeds(seed, ru, index), strict=False)
+        for (link, symbols), stream in zip(sides, frame_seeds(seed, ru, index), strict=False)
     ]
 
 
@@ -77,7 +77,7 @@ class Generator:
         self.cell = cell
         self._seed, self._ru = seed, ru
         self._noise_rms = math.sqrt(noise_power(snr_db) / cell.fft_size)  # per sample
-        self._channel = open_channel(cell, channel)
+        self._channel = open_channel(Aperture.of(cell), channel)
         self._pool = _noise_pool(seed, cell.antennas * cell.samples)
         self._pilots = _pilot_points(cell)
 
@@ -85,7 +85,9 @@ class Generator:
         check_natural(index=index)
         cell = self.cell
         uplink, downlink = payloads(cell, self._seed, self._ru, index)
-        for_channel, for_noise = map(np.random.default_rng, _seeds(self._seed, self._ru, index)[2:])
+        for_channel, for_noise = map(
+            np.random.default_rng, frame_seeds(self._seed, self._ru, index)[2:]
+        )
         channel = self._channel(index + self._ru, for_channel)
         points = self._pilots.copy()
         if cell.uplink:

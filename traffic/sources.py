@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from megastation.traffic.agora.files import is_from_develop
-from megastation.traffic.cells import _SIZE as SIZE
+from megastation.traffic.cells import SIZE
 from megastation.traffic.fronthaul.pcap import truth_folder
 from megastation.traffic.radio.sounder import SounderFile, is_sounder
 from megastation.traffic.radio.sounder_cell import config_of

@@ -8,12 +8,14 @@ from typing import Annotated, Any
 import typer
 from rich.console import Console
 
-from megastation.cell_workload import CellWorkload
 from megastation.cli import options
 from megastation.cli.summary import figure, table
+from megastation.kernels.cell import Cell
 from megastation.report.report import FORMAT
 from megastation.scheduler.program import Program
-from megastation.traffic.cells import load_cell
+from megastation.settings import Settings
+from megastation.traffic.standards import load_any_cell
+from megastation.workloads import workload_of
 
 
 def explain(
@@ -37,18 +39,20 @@ def explain(
         }
         (options.print_json if json else _print_path)(document)
         return
-    cell = load_cell(what, options.overrides(set), direction).cell
-    program = CellWorkload(cell).program
+    cell = load_any_cell(what, options.overrides(set), direction).cell
+    program = workload_of(cell, None, Settings()).program
+    schedule = cell.schedule if isinstance(cell, Cell) else None
     if json:
         columns = program.opcodes, program.symbol_of, program.part_of, program.sources
         keys = "opcode", "symbol", "part", "sources"
         rows = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
-        summary = {"mimo": cell.mimo, "direction": cell.direction, "schedule": cell.schedule}
+        summary = {"mimo": cell.mimo, "direction": cell.direction, "schedule": schedule}
         options.print_json({"format": FORMAT, **summary, "instructions": rows})
     elif dot:
         print(*_dot(program), sep="\n")
     else:
-        print(f"{cell.mimo}, schedule {cell.schedule}: {len(program)} instructions")
+        kind = f"schedule {schedule}" if schedule else "an NR slot"
+        print(f"{cell.mimo}, {kind}: {len(program)} instructions")
         print(*_strands(program), sep="\n")
 
 
@@ -75,7 +79,11 @@ def _report_at(path: Path) -> dict[str, Any] | None:
 
 
 def _name(program: Program, index: int) -> str:
-    is_cut = program.opcodes[index] == "ZF" and program.opcodes.count("ZF") > 1
+    opcode = program.opcodes[index]
+    parts = {
+        part for name, part in zip(program.opcodes, program.part_of, strict=True) if name == opcode
+    }
+    is_cut = len(parts) > 1 and opcode not in ("Load", "Store")
     return program.opcodes[index] + f" part {program.part_of[index]}" * is_cut
 
 

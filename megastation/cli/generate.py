@@ -9,19 +9,22 @@ import typer
 
 from megastation.cli import options
 from megastation.cli.progress import TerminalProgress
-from megastation.inputs.base import check_memory
-from megastation.inputs.rings import DEFAULT_CHANNEL, DEFAULT_SNR_DB
+from megastation.inputs.base import check_memory, frame_bytes
+from megastation.inputs.rings import DEFAULT_SNR_DB
+from megastation.kernels.cell import Cell
 from megastation.report.report import FORMAT
 from megastation.settings import MOST_FRAMES, check_count
 from megastation.traffic.agora.files import sample_bytes, write_config, write_frames, write_payloads
-from megastation.traffic.cells import CellConfig, load_cell
+from megastation.traffic.cells import CellConfig
 from megastation.traffic.drafts import Drafts, check_space
 from megastation.traffic.frames import Frame
 from megastation.traffic.fronthaul.packets import Fronthaul, Samples
 from megastation.traffic.fronthaul.pcap import pcap_bytes, truth_folder, write_pcap
-from megastation.traffic.generator import Generator
+from megastation.traffic.nr.config import NrConfig
+from megastation.traffic.nr.files import DOWNLINK, IQ, UPLINK, write_slots
+from megastation.traffic.standards import AnyCell, generator_of, load_any_cell
 
-_WRITTEN = ("config.json", "LDPC_*_data_*.bin", "orig_*_data_*.bin")
+_WRITTEN = ("config.json", "LDPC_*_data_*.bin", "orig_*_data_*.bin", IQ, UPLINK, DOWNLINK)
 
 
 def generate(
@@ -41,14 +44,18 @@ def generate(
     overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
-    """Write generated traffic as Agora's data files or as a capture, with its config."""
+    """Write generated traffic with its config: Agora's data files, a capture, or NR slots."""
     check_count("frames", frames, 1, MOST_FRAMES)
-    config = load_cell(cell, options.overrides(set), direction)
+    config = load_any_cell(cell, options.overrides(set), direction)
     check_memory([config.cell], [1])
-    generator = Generator(
-        config.cell, DEFAULT_SNR_DB if snr is None else snr, channel or DEFAULT_CHANNEL, seed
-    )
-    fronthaul = Fronthaul.of(config) if out.suffix.lower() == ".pcap" else None
+    noise, is_capture = DEFAULT_SNR_DB if snr is None else snr, out.suffix.lower() == ".pcap"
+    if isinstance(config, NrConfig) and is_capture:
+        raise ValueError(
+            "a capture holds Agora's packets, so for an NR cell out must name a folder"
+        )
+    first_slot = config.first_slot if isinstance(config, NrConfig) else 0
+    generator = generator_of(config.cell, noise, channel, seed, first_slot=first_slot)
+    fronthaul = Fronthaul.of(config) if is_capture and isinstance(config, CellConfig) else None
     folder = truth_folder(out) if fronthaul else out
     if out.suffix.lower() == ".pcapng" or folder.is_file() or (fronthaul and out.is_dir()):
         raise ValueError(f"out is {out}; it must name a folder or a .pcap file")
@@ -58,7 +65,7 @@ def generate(
         raise FileExistsError(
             f"{folder} already holds {earlier[0].name}; choose another folder, or pass --overwrite"
         )
-    size = pcap_bytes(fronthaul, frames) if fronthaul else frames * sample_bytes(config.cell)
+    size = pcap_bytes(fronthaul, frames) if fronthaul else frames * _stored_bytes(config.cell)
     check_space(out, size)
     for note in config.notes:
         print(f"note: {note}", file=sys.stderr)
@@ -71,7 +78,9 @@ def generate(
                 yield generator.frame(index)
                 progress.advance()
 
-        if fronthaul:
+        if isinstance(config, NrConfig):
+            write_slots(out, config, each_frame())
+        elif fronthaul:
             _write_capture(out, config, fronthaul, each_frame())
         else:
             write_frames(out, config, each_frame())
@@ -83,6 +92,10 @@ def generate(
     else:
         print(f"Wrote {frames} frame(s) of {config.cell.mimo}. To run them:")
         print(f"  megastation run {folder / 'config.json'} --input {out}")
+
+
+def _stored_bytes(cell: AnyCell) -> int:
+    return sample_bytes(cell) if isinstance(cell, Cell) else frame_bytes(cell)
 
 
 def _write_capture(

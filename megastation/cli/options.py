@@ -16,7 +16,7 @@ Loaded = TypeVar("Loaded")
 
 CHECK_FAILED = 1
 TRAFFIC, POOL, OUTPUT = "Traffic", "Pool and time", "Output"
-CELL_HELP = "An Agora JSON config, or ANTENNASxUSERS such as 64x16."
+CELL_HELP = "A JSON config, ANTENNASxUSERS such as 64x16, or a 5G NR cell such as nr:64x8."
 
 
 def flag(panel: str, metavar: str, help: str, default: str | bool = True, *names: str) -> object:

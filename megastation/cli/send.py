@@ -17,7 +17,7 @@ from megastation.cli import options
 from megastation.cli.options import TRAFFIC, flag, switch
 from megastation.cli.progress import TerminalProgress
 from megastation.inputs.base import check_memory
-from megastation.inputs.rings import DEFAULT_CHANNEL, DEFAULT_FRAMES, DEFAULT_SNR_DB
+from megastation.inputs.rings import DEFAULT_FRAMES, DEFAULT_SNR_DB
 from megastation.report.report import FORMAT
 from megastation.settings import MOST_FRAMES, check_count, check_milliseconds
 from megastation.traffic.agora.files import read_frames
@@ -26,6 +26,7 @@ from megastation.traffic.fronthaul.packets import Fronthaul, Samples
 from megastation.traffic.fronthaul.ports import Endpoint, Ports, parse_endpoint
 from megastation.traffic.generator import Generator
 from megastation.traffic.sources import implied_settings, is_capture
+from megastation.traffic.standards import default_channel
 from megastation.traffic.truth import SENT_FRAMES
 
 LONGEST_FRAME_MS = 60_000
@@ -77,7 +78,7 @@ def send(
     count = frames or min(config.config.get("max_frame", 0), MOST_FRAMES)
     if input is None:
         noise = DEFAULT_SNR_DB if snr is None else snr
-        generator = Generator(config.cell, noise, channel or DEFAULT_CHANNEL, seed)
+        generator = Generator(config.cell, noise, channel or default_channel(config.cell), seed)
         samples: Iterable[Samples] = (generator.frame(index).iq for index in range(SENT_FRAMES))
     else:
         samples = _read(input, fronthaul)

@@ -70,6 +70,8 @@ def _lines(report: Report) -> Iterator[tuple[str, str]]:
     elif report.blocks is not None:
         failed = f"{report.failed_blocks:,} of {report.blocks:,} blocks failed to decode"
         yield "Errors", f"{failed}; the true payload is not known"
+    if report.harq:
+        yield "HARQ", ", ".join(f"{count:,} {name}" for name, count in report.harq.items())
     if singular := sum(ru.singular_frames or 0 for ru in report.per_ru):
         yield "Singular", f"{singular:,} frames had a channel that needed regularising"
 

@@ -7,6 +7,7 @@ from typing import Any, Literal, Protocol
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes, Operands
 from megastation.kernels.stages import StageSource
+from megastation.nr_workload import SlotKernelFactory
 from megastation.pipeline import StepKernels
 from megastation.scheduler.messages import Copy, DeviceInfo, Event, Launch, Resources
 from megastation.traffic.frames import Frame
@@ -123,6 +124,10 @@ class PoolSpec(Protocol):
 
     def kernels(self, name: str, stages: Mapping[str, StageSource]) -> KernelFactory:
         """`name` is one of `KERNEL_SETS`; `stages` are the user's own, by opcode."""
+        ...
+
+    def slot_kernels(self, name: str) -> SlotKernelFactory:
+        """Those of NR cells."""
         ...
 
     def step_kernels(self, steps: StepKernels) -> ResultSizes:

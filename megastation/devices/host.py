@@ -11,6 +11,7 @@ from pathlib import Path
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes, KernelSet, aligned_bytes
 from megastation.kernels.stages import StagedKernels, StageSource
+from megastation.nr_workload import SlotKernelFactory
 from megastation.pipeline import StepKernels
 from megastation.traffic.frames import Frame
 
@@ -39,8 +40,11 @@ def _kernel_class(name: str) -> Callable[[Cell, int, bool], KernelSet]:
         return ReferenceKernels
     from megastation.kernels.cpu import TunedKernels  # here, because it loads Numba
 
-    width = name.partition(":")[2]
-    return partial(TunedKernels, width=int(width) if width else None)
+    return partial(TunedKernels, width=_width(name))
+
+
+def _width(name: str) -> int | None:
+    return int(width) if (width := name.partition(":")[2]) else None
 
 
 class HostSpec:
@@ -55,6 +59,15 @@ class HostSpec:
         return lambda cell, parts, keep: StagedKernels(
             build(cell, parts, keep), cell, parts, stages
         )
+
+    def slot_kernels(self, name: str) -> SlotKernelFactory:
+        if name == "reference":
+            from megastation.kernels.nr.reference import ReferenceNrKernels
+
+            return ReferenceNrKernels
+        from megastation.kernels.nr.cpu.kernel_set import TunedNrKernels
+
+        return partial(TunedNrKernels, width=_width(name))
 
     def step_kernels(self, steps: StepKernels) -> StepKernels:
         return steps

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
-from megastation.cell_workload import CellStation, Results
+from megastation.cell_workload import CellStation
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.host import memory_bytes
 from megastation.feeds import Feed
 from megastation.kernels.cell import Cell
+from megastation.kernels.interface import Bytes
+from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.traffic.frames import Frame
+from megastation.traffic.standards import AnyCell
 
 
 class Input:
@@ -32,7 +35,7 @@ class Input:
         """The input of a frame that was offered and has a slot; None if samples are not used."""
         return None
 
-    def completed(self, ru: int, number: int, results: Results | None) -> str | None:
+    def completed(self, ru: int, number: int, output: Bytes) -> str | None:
         """Return what was wrong with the frame's input, if anything, for `frames.csv`."""
         return None
 
@@ -43,6 +46,10 @@ class Input:
         """For the report."""
         return None
 
+    def harq(self) -> dict[str, int] | None:
+        """For the report: what became of blocks that failed, where they are sent again."""
+        return None
+
     def notes(self) -> list[str]:
         """For the report, too."""
         return []
@@ -51,18 +58,21 @@ class Input:
         """It is called even if the run fails."""
 
 
-def frame_bytes(cell: Cell) -> int:
+def frame_bytes(cell: AnyCell) -> int:
     """A frame's samples, in and out."""
-    return len(cell.symbols("PUD")) * cell.antennas * cell.samples * 4
+    sent = len(cell.symbols("D")) if isinstance(cell, Cell) else SYMBOLS * cell.sends
+    return (len(cell.received_symbols) + sent) * cell.antennas * cell.samples * 4
 
 
-def check_memory(cells: Sequence[Cell], slots: Sequence[int], devices: int = 1) -> None:
+def check_memory(cells: Sequence[AnyCell], slots: Sequence[int], devices: int = 1) -> None:
     """Refuse at once a run whose slots and input alone would not fit in this machine."""
     needed = 0
     for cell, count in zip(cells, slots, strict=True):
-        # The estimate, the weights and the precoder, each as complex64.
-        matrices = 3 * 8 * cell.antennas * cell.users * cell.groups
-        outputs = frame_bytes(cell) if cell.downlink else 0
+        if isinstance(cell, Cell):  # the estimate, the weights and the precoder, as complex64
+            matrices = 3 * 8 * cell.antennas * cell.users * cell.groups
+        else:  # the grids
+            matrices = 2 * frame_bytes(cell)
+        outputs = frame_bytes(cell) if cell.direction != "up" else 0
         needed += count * (devices * matrices + outputs) + 2 * frame_bytes(cell)
     present = memory_bytes()
     if needed > present:

@@ -6,6 +6,7 @@ from pathlib import Path
 from megastation.devices.base import PoolSpec
 from megastation.devices.pools import SimSpec
 from megastation.inputs.base import Input
+from megastation.inputs.harq import Retransmitting
 from megastation.inputs.rings import Generated, Recorded, Timetabled
 from megastation.scenario import RadioUnitSpec
 from megastation.settings import Settings
@@ -14,19 +15,31 @@ from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.packets import Fronthaul
 from megastation.traffic.fronthaul.pcap import capture_format
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
+from megastation.traffic.nr.config import NrConfig
+from megastation.traffic.nr.files import SlotFiles
 from megastation.traffic.radio.sounder import is_sounder
 from megastation.traffic.sources import is_capture, is_udp
+from megastation.traffic.standards import AnyConfig
 
 
 def choose_input(
-    settings: Settings, rus: Sequence[RadioUnitSpec], config: CellConfig, spec: PoolSpec
+    settings: Settings, rus: Sequence[RadioUnitSpec], configs: Sequence[AnyConfig], spec: PoolSpec
 ) -> Input:
-    """`config` is the first RU's; with `settings.input`, all RUs share it."""
+    """With `settings.input`, all RUs have the same cell."""
     source, modelled = settings.input, isinstance(spec, SimSpec)
+    config = configs[0]
     if source is None:
         if modelled and not settings.compute:
             return Timetabled(rus, settings.frames)
-        return Generated(rus, settings.frames, settings.snr, settings.channel, settings.seed)
+        repeats = any(isinstance(c, NrConfig) and c.cell.harq and c.cell.decodes for c in configs)
+        kind = Retransmitting if repeats else Generated
+        return kind(rus, settings.frames, settings.snr, settings.channel, settings.seed)
+    if isinstance(config, NrConfig):
+        if is_udp(source) or (Path(source).is_file() and Path(source).suffix != ".npy"):
+            raise ValueError(
+                f"input is {source}; an NR cell reads a folder from generate, or a .npy file"
+            )
+        return Recorded(rus, settings.frames, SlotFiles(source, config, settings.truth))
     if is_sounder(source):
         from megastation.inputs.sounder import Sounded  # here, because it loads the tuned decoder
 

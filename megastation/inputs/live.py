@@ -6,11 +6,12 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
-from megastation.cell_workload import CellStation, Results
+from megastation.cell_workload import CellStation, CellWorkload
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.wall import WallPool
 from megastation.feeds import Arrival, Feed, FreeSlots
 from megastation.inputs.packets import LONGEST_SILENCE, PacketFeed, PacketInput
+from megastation.kernels.interface import Bytes
 from megastation.settings import Settings
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.ports import Endpoint, Ports, names_loopback, resolve
@@ -157,15 +158,15 @@ class Live(PacketInput):
         print(f"listening on {where}", file=sys.stderr, flush=True)
         return self.feed
 
-    def completed(self, ru: int, number: int, results: Results | None) -> str | None:
-        if self._transmitter and results and results.downlink is not None:
+    def completed(self, ru: int, number: int, output: Bytes) -> str | None:
+        workload = self.station.workload
+        assert isinstance(workload, CellWorkload)
+        if self._transmitter and (downlink := workload.results(output).downlink) is not None:
             sent_number = self.feed.unreleased[number].sent_number
-            symbols = zip(
-                self.fronthaul.cell.symbols("D"), results.downlink["samples"], strict=True
-            )
+            symbols = zip(self.fronthaul.cell.symbols("D"), downlink["samples"], strict=True)
             for symbol, samples in symbols:
                 self._transmitter.send(sent_number, symbol, samples)
-        return super().completed(ru, number, results)
+        return super().completed(ru, number, output)
 
     def counters(self) -> dict[str, Any]:
         counts = super().counters() | {"overdue_frames": self.feed.overdue_frames}

@@ -5,10 +5,11 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
-from megastation.cell_workload import CellStation, Results
+from megastation.cell_workload import CellStation
 from megastation.devices.base import PoolSpec
 from megastation.feeds import Arrival
 from megastation.inputs.base import Input, check_memory
+from megastation.kernels.interface import Bytes
 from megastation.scheduler.messages import FrameOffered, SymbolsArrived
 from megastation.settings import PathName, Settings
 from megastation.traffic.cells import CellConfig
@@ -32,7 +33,7 @@ class PacketFeed:
         self._arriving: Assembly | None = None  # offered, with symbols still to come
         self._next_number = 0
         self._needed = frozenset(station.workload.program.symbols)
-        self._outgoing = station.workload.cell.symbols("D")
+        self._outgoing = assembler.fronthaul.cell.symbols("D")
 
     @property
     def wants_frames(self) -> bool:
@@ -98,7 +99,7 @@ class PacketInput(Input):
         frame = self.feed.unreleased[number]
         return Frame(frame.iq, *self._truth.of(frame.sent_number))
 
-    def completed(self, ru: int, number: int, results: Results | None) -> str | None:
+    def completed(self, ru: int, number: int, output: Bytes) -> str | None:
         return self.feed.unreleased[number].damage
 
     def release(self, ru: int, number: int) -> None:

@@ -12,11 +12,10 @@ from megastation.inputs.base import Input, frame_bytes
 from megastation.scenario import RadioUnitSpec
 from megastation.settings import PathName
 from megastation.traffic.frames import Frame
-from megastation.traffic.generator import Generator
+from megastation.traffic.standards import generator_of
 
 DEFAULT_FRAMES = 100
 DEFAULT_SNR_DB = 25.0
-DEFAULT_CHANNEL = "rayleigh"
 RING_FRAMES = 17
 RING_BYTES = 256 * 2**20  # for one RU; a ring of huge frames is shorter
 ALL_RINGS_BYTES = 2**30
@@ -66,7 +65,7 @@ class Generated(Timetabled):
     ) -> None:
         super().__init__(rus, frames)
         self.snr_db = DEFAULT_SNR_DB if snr_db is None else float(snr_db)
-        self.channel = DEFAULT_CHANNEL if channel is None else channel
+        self.channel = channel  # None for each cell's default
         self.seed = seed
 
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
@@ -74,7 +73,7 @@ class Generated(Timetabled):
         with ThreadPoolExecutor(usable_cores()) as threads:
             for ru, station in enumerate(stations):
                 cell = station.workload.cell
-                generator = Generator(cell, self.snr_db, self.channel, self.seed, ru)
+                generator = generator_of(cell, self.snr_db, self.channel, self.seed, ru)
                 first = generator.frame(0)
                 size = frame_bytes(cell) + (0 if first.channel is None else first.channel.nbytes)
                 length = ring_length(size, station.unit.slots, len(stations), self.frames)
@@ -89,7 +88,7 @@ class Fresh(Generated):
         Timetabled.prepare(self, stations, spec)
         self.rings = [()] * len(stations)
         self._generators = [
-            Generator(station.workload.cell, self.snr_db, self.channel, self.seed, ru)
+            generator_of(station.workload.cell, self.snr_db, self.channel, self.seed, ru)
             for ru, station in enumerate(stations)
         ]
 

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from functools import lru_cache
 
-from megastation.cell_workload import CellStation, Results
+from megastation.cell_workload import CellStation
 from megastation.devices.base import PoolSpec
 from megastation.feeds import Timetable
 from megastation.inputs.rings import Recorded
 from megastation.kernels.cell import Cell
+from megastation.kernels.interface import Bytes
 from megastation.scenario import RadioUnitSpec
 from megastation.settings import PathName, Settings
 from megastation.traffic.frames import Frame
@@ -44,7 +45,7 @@ class Sounded(Recorded):
     def frame(self, ru: int, number: int) -> Frame:
         return self._read(self._index[number])
 
-    def completed(self, ru: int, number: int, results: Results | None) -> str | None:
+    def completed(self, ru: int, number: int, output: Bytes) -> str | None:
         return "antennas with lost symbols" if number in self._frames.incomplete else None
 
     def notes(self) -> list[str]:

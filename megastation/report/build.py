@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from megastation.kernels.cell import Cell
 from megastation.report.history import slowest_frame
 from megastation.report.report import (
     FORMAT,
@@ -33,6 +32,7 @@ class Conditions:
     channel: str | None
     notes: list[str]
     packets: dict[str, Any] | None
+    harq: dict[str, int] | None
     interrupted: bool
 
 
@@ -43,9 +43,7 @@ def build_report(runtime: Runtime, tally: Tally, conditions: Conditions) -> Repo
     cells = [ru.station.workload.cell for ru in tally.rus]
     alike = len(set(cells)) == 1
     frames, seconds = tally.counts.frames, tally.last_commit - tally.first_arrival
-    payload = sum(
-        _payload_bits(c) * ru.frames.completed for c, ru in zip(cells, per_ru, strict=True)
-    )
+    payload = sum(ru.station.workload.payload_bits * ru.counts.latency.count for ru in tally.rus)
     launcher = runtime.scheduler.launcher
     instructions = launcher.committed_instructions
     stages = runtime.scheduler.scoreboard.opcodes.stage_seconds()
@@ -97,7 +95,7 @@ def _radio_unit(runtime: Runtime, tally: Tally, ru: int, at_once: bool) -> Radio
         frames=own.counts.frames,
         latency_ms=Latency.of(own.counts.latency),
         lower_bound=LowerBound(1e3 * least.seconds, least.binds) if least else None,
-        singular_frames=own.singular_frames if station.workload.kernels else None,
+        singular_frames=own.singular_frames,
         users=own.uplink.reports() + own.downlink.reports(),
     )
 
@@ -105,8 +103,3 @@ def _radio_unit(runtime: Runtime, tally: Tally, ru: int, at_once: bool) -> Radio
 def _total(users: Sequence[UserReport], field: str) -> int | None:
     counts = [getattr(user, field) for user in users]
     return None if not counts or None in counts else sum(counts)
-
-
-def _payload_bits(cell: Cell) -> int:
-    sides = (cell.uplink, cell.uplink_data_symbols), (cell.downlink, cell.downlink_data_symbols)
-    return sum(8 * link.payload_bytes * cell.users * len(data) for link, data in sides if link)

@@ -1,17 +1,24 @@
 """What the figures of a run need beyond its report: `details.json`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from megastation.kernels.cell import Cell
+from megastation.kernels.nr import receive
+from megastation.kernels.nr.cell import NrCell
+from megastation.kernels.nr.samples import iq_to_grid
 from megastation.kernels.reference import mimo, ofdm, pilots
+from megastation.kernels.reference.arrays import Array
 from megastation.report.histogram import Histogram
 from megastation.report.history import History
 from megastation.scheduler.inst_status import Chain
 from megastation.traffic.frames import Frame
+from megastation.traffic.nr.slots import Slot
+from megastation.traffic.standards import AnyCell
 
 FORMAT = 1
 MOST_BINS = 256
@@ -62,11 +69,15 @@ class Occupancy:
 class Details:
     def __init__(self, devices: Iterable[int]) -> None:
         self.occupancy = Occupancy(devices)
-        self._sample: tuple[Cell, NDArray[np.int16]] | None = None
+        self._points: Callable[[], Sequence[Array]] | None = None
 
-    def sample(self, cell: Cell, frame: Frame) -> None:
+    def sample(self, cell: AnyCell, frame: Frame) -> None:
         """Keep what the first uplink frame's constellations need, for after the clock stops."""
-        if self._sample is None and cell.uplink:
+        if self._points or cell.direction == "down":
+            return
+        if isinstance(cell, NrCell):
+            self._points = partial(_slot_points, cell, frame)
+        else:
             tracking = cell.symbols("U")[: cell.uplink_user_pilots]
             symbols = (
                 *cell.pilot_symbols,
@@ -74,19 +85,37 @@ class Details:
                 *tracking[-1:],
                 cell.uplink_data_symbols[0],
             )
-            self._sample = cell, frame.iq[[cell.received_symbols.index(s) for s in symbols]]
+            iq = frame.iq[[cell.received_symbols.index(s) for s in symbols]]
+            self._points = partial(_frame_points, cell, iq)
 
     def to_json(self, latency: Histogram) -> dict[str, Any]:
         return {
             "format": FORMAT,
             "latency_ccdf": [[1e3 * seconds, share] for seconds, share in latency.ccdf()],
             "occupancy": self.occupancy.to_json(),
-            "constellations": _constellations(*self._sample) if self._sample else None,
+            "constellations": _constellations(self._points()) if self._points else None,
         }
 
 
-def _constellations(cell: Cell, iq: NDArray[np.int16]) -> Sequence[Sequence[Sequence[float]]]:
-    """[user][point][I, Q] of the first data symbol, by the reference kernels."""
+def _constellations(users: Sequence[Array]) -> list[list[list[float]]]:
+    """[user][point][I, Q]"""
+    shown = [points[:MOST_POINTS] for points in users[:MOST_USERS]]
+    return [np.stack([p.real, p.imag], -1).astype(float).round(3).tolist() for p in shown]
+
+
+def _slot_points(cell: NrCell, frame: Frame) -> list[Array]:
+    """By user, from the reference kernels."""
+    assert isinstance(frame, Slot)
+    slot = frame.number(cell)
+    users = receive.equalise_slot(cell.pusch, iq_to_grid(cell, frame.iq, slot), slot)
+    return [
+        receive.take_data(channel, receive.correct_phase(channel, equalised, slot))[0]
+        for channel, equalised in zip(cell.pusch, users, strict=True)
+    ]
+
+
+def _frame_points(cell: Cell, iq: NDArray[np.int16]) -> list[Array]:
+    """By user, of the first data symbol, by the reference kernels."""
     assert cell.uplink is not None
     bins, count = ofdm.spectrum(cell, iq), len(cell.pilot_symbols)
     sounded = [len(pilots.sounding_users(cell, symbol)) for symbol in cell.pilot_symbols]
@@ -100,9 +129,4 @@ def _constellations(cell: Cell, iq: NDArray[np.int16]) -> Sequence[Sequence[Sequ
         points = mimo.track_phase(
             points, first, last, cell.uplink_user_pilots, cell.uplink_user_pilots
         )
-    carrying = min(cell.uplink.code.sent_bits // cell.uplink.bits_per_point, MOST_POINTS)
-    shown = points[:MOST_USERS, :carrying]
-    pairs: list[list[list[float]]] = (
-        np.stack([shown.real, shown.imag], -1).astype(float).round(3).tolist()
-    )
-    return pairs
+    return list(points[:, : cell.uplink.code.sent_bits // cell.uplink.bits_per_point])

@@ -3,22 +3,21 @@
 import csv
 import json
 import math
-import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from sortedcontainers import SortedDict
 
-from megastation.cell_workload import SAVED_OPERANDS, CellStation, CellWorkload
-from megastation.kernels.interface import Bytes
+from megastation.cell_workload import SAVED_OPERANDS, CellStation
 from megastation.report.quality import Reception, decibels, sinr_db
 from megastation.report.report import Report
 from megastation.scheduler.messages import Complete, Drop
+from megastation.traffic.npy import GrowingArray
 
 FRAME_COLUMNS = (
     "ru",
@@ -36,7 +35,7 @@ USER_COLUMNS = (
     *("bit_errors", "block_errors", "failed_blocks"),
 )
 FIGURE_INDEX = "figures/index.json"
-_ARRAYS = [f"{name}.npy" for name in ("decoded", "downlink", *SAVED_OPERANDS)]
+_ARRAYS = [f"{name}.npy" for name in ("decoded", "crc_ok", "downlink", *SAVED_OPERANDS)]
 _RESULTS = [
     "report.json",
     "frames.csv",
@@ -102,40 +101,8 @@ class InOrder(Generic[Row]):
             self._write(self._early.popitem(0)[1])
 
 
-class GrowingArray:
-    """An `.npy` file to which rows are appended."""
-
-    def __init__(self, file: BinaryIO, blank: NDArray[Any]) -> None:
-        self._file, self._blank, self._rows = file, blank, 0
-        self._write_header()
-
-    def append(self, row: NDArray[Any] | None) -> None:
-        self._file.write(np.ascontiguousarray(self._blank if row is None else row).data)
-        self._rows += 1
-        self._write_header()
-
-    def _write_header(self) -> None:
-        """NumPy pads a header so that the first axis can grow without moving the data.
-
-        It follows every row, so that even a run that is killed leaves a file that loads whole.
-        """
-        self._file.seek(0)
-        shape = (self._rows, *self._blank.shape)
-        header = {"descr": self._blank.dtype.str, "fortran_order": False, "shape": shape}
-        np.lib.format.write_array_header_1_0(self._file, header)
-        self._file.seek(0, os.SEEK_END)
-
-
-def _arrays(workload: CellWorkload, output: Bytes) -> dict[str, NDArray[Any]]:
-    if workload.kernels is None:
-        return {}
-    results = workload.results(output)
-    arrays = {name: workload.saved(name, output) for name in workload.save}
-    if results.uplink is not None:
-        arrays["decoded"] = results.uplink["payload"]
-    if results.downlink is not None:
-        arrays["downlink"] = results.downlink["samples"]
-    return arrays
+def _arrays(station: CellStation, slot: int) -> Arrays:
+    return station.workload.arrays(station.outputs[slot]) if station.workload.kernels else {}
 
 
 def _copied(arrays: Arrays) -> Arrays:
@@ -183,7 +150,7 @@ class ResultFolder:
     def _array_files(self, folder: Path, rus: Sequence[int]) -> InOrder[Arrays]:
         station = self._stations[rus[0]]
         files = {}
-        for name, example in _arrays(station.workload, station.outputs[0]).items():
+        for name, example in _arrays(station, 0).items():
             folder.mkdir(exist_ok=True)
             file = self._stack.enter_context((folder / f"{name}.npy").open("wb"))
             files[name] = GrowingArray(file, np.zeros(example.shape, example.dtype))
@@ -191,7 +158,7 @@ class ResultFolder:
 
     def completed(self, done: Complete, reception: Reception | None, damage: str | None) -> None:
         station, key = self._stations[done.ru], (done.frame, done.ru)
-        self._arrays[done.ru].add(key, _arrays(station.workload, station.outputs[done.slot]))
+        self._arrays[done.ru].add(key, _arrays(station, done.slot))
         failed = int(reception.failed_blocks.sum()) if reception else None
         latency = f"{1e3 * done.latency:.6f}"
         outcome = "completed", latency, failed, +done.late, None, done.blame, damage

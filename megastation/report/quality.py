@@ -30,7 +30,7 @@ class Reception:
 
     direction: str
     blocks: int  # of each user
-    block_bits: int
+    block_bits: int | Counts
     failed_blocks: Counts
     bit_errors: Counts | None
     block_errors: Counts | None
@@ -93,9 +93,11 @@ class UserTotals:
 
     def __init__(self, users: int, direction: str) -> None:
         self._direction = direction
-        self._frames = self._blocks = self._bits = 0
+        self._frames = self._blocks = 0
         self._has_truth = True
-        self._failed, self._bit_errors, self._block_errors = np.zeros((3, users), np.int64)
+        self._failed, self._bit_errors, self._block_errors, self._bits = np.zeros(
+            (4, users), np.int64
+        )
         self._error, self._noise = np.zeros((2, users))
 
     def add(self, reception: Reception) -> None:
@@ -116,7 +118,7 @@ class UserTotals:
             UserReport(
                 user,
                 self._direction,
-                self._bits,
+                int(self._bits[user]),
                 int(self._bit_errors[user]) if self._has_truth else None,
                 self._blocks,
                 int(self._block_errors[user]) if self._has_truth else None,

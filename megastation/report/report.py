@@ -110,6 +110,7 @@ class Report:
     blame: dict[str, int]  # late and dropped frames, by the stage, link or queue at fault
     damaged_frames: int  # completed, although some of their input was missing
     packets: dict[str, Any] | None
+    harq: dict[str, int] | None  # retransmissions, and the blocks recovered, abandoned and waiting
     pool_changes: list[PoolChange]
     interrupted: bool
     slowest_frame: SlowestFrame | None

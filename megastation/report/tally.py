@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from megastation.cell_workload import CellStation, Results
+from megastation.cell_workload import CellStation, CellWorkload
 from megastation.feeds import Arrival, Feed, FreeSlots
 from megastation.inputs.base import Input
 from megastation.inputs.rings import Fresh, Generated
@@ -13,11 +13,13 @@ from megastation.report.details import Details
 from megastation.report.files import ResultFolder
 from megastation.report.histogram import Histogram
 from megastation.report.history import History
+from megastation.report.nr_quality import downlink_slot, uplink_slot
 from megastation.report.quality import Reception, UserTotals, uplink_reception
 from megastation.report.report import Frames
 from megastation.report.trace import Trace
 from megastation.scheduler.messages import Complete, Drop, FrameOffered, Release
 from megastation.traffic.frames import Frame
+from megastation.traffic.nr.slots import Slot
 from megastation.traffic.users import receive_downlink
 
 
@@ -53,24 +55,35 @@ class RadioUnitTally:
         self.station, self.counts = station, FrameCounts()
         workload = station.workload
         self.uplink, self.downlink = (UserTotals(workload.cell.users, d) for d in ("up", "down"))
-        self.singular_frames = 0
-        self._ring = ring if workload.cell.downlink else ()
+        is_counted = workload.kernels and isinstance(workload, CellWorkload)
+        self.singular_frames = 0 if is_counted else None
+        self._ring = ring if workload.cell.direction != "up" else ()
         self._last_outputs = [station.new_output() for _ in self._ring]
         self._last_frames: dict[int, int] = {}  # by ring entry
 
-    def examine(self, slot: int, results: Results) -> Reception | None:
+    def examine(self, frame: Frame, output: Bytes) -> Reception | None:
         """Count what a completed frame's output shows."""
-        workload, frame = self.station.workload, self.station.frame(slot)
-        assert frame is not None
-        records = results.downlink if results.uplink is None else results.uplink
-        self.singular_frames += records is not None and bool(records["singular_groups"][0])
-        if workload.cell.uplink is None or results.uplink is None:
-            return None
-        output = self.station.outputs[slot]
-        symbols = workload.saved("symbols", output) if "symbols" in workload.save else None
-        reception = uplink_reception(workload.cell, results.uplink, frame.uplink_payload, symbols)
-        self.uplink.add(reception)
+        workload = self.station.workload
+        if isinstance(workload, CellWorkload):
+            reception = self._examine_frame(workload, frame, output)
+        else:
+            assert isinstance(frame, Slot)
+            reception = uplink_slot(workload, frame, output) if workload.cell.decodes else None
+        if reception:
+            self.uplink.add(reception)
         return reception
+
+    def _examine_frame(
+        self, workload: CellWorkload, frame: Frame, output: Bytes
+    ) -> Reception | None:
+        results = workload.results(output)
+        records = results.downlink if results.uplink is None else results.uplink
+        if records is not None and records["singular_groups"][0]:
+            self.singular_frames = (self.singular_frames or 0) + 1
+        if results.uplink is None:
+            return None
+        symbols = workload.saved("symbols", output) if "symbols" in workload.save else None
+        return uplink_reception(workload.cell, results.uplink, frame.uplink_payload, symbols)
 
     def keep_downlink(self, slot: int, number: int) -> None:
         """Swapping buffers with the slot saves copying megabytes while the clock runs."""
@@ -85,6 +98,9 @@ class RadioUnitTally:
 
     def listen(self, frame: Frame, output: Bytes, snr_db: float, seed: int) -> Reception:
         workload = self.station.workload
+        if not isinstance(workload, CellWorkload):
+            assert isinstance(frame, Slot)
+            return downlink_slot(workload, frame, output, snr_db, seed)
         records = workload.results(output).downlink
         assert records is not None
         heard = receive_downlink(workload.cell, frame, records["samples"], snr_db, seed)
@@ -157,8 +173,7 @@ class Tally:
     def complete(self, done: Complete) -> None:
         ru = self.rus[done.ru]
         workload, output = ru.station.workload, ru.station.outputs[done.slot]
-        results = workload.results(output) if workload.kernels else None
-        damage = self._input.completed(done.ru, done.frame, results)
+        damage = self._input.completed(done.ru, done.frame, output)
         if done.latency >= self.counts.latency.most:
             self._slowest_key = done.ru, done.frame
         frame = ru.station.frame(done.slot)
@@ -168,11 +183,11 @@ class Tally:
             counts.complete(done, damage is not None)
         self._end(done, done.time - done.latency)
         self.last_commit = max(self.last_commit, done.time)
-        reception = ru.examine(done.slot, results) if results else None
+        reception = ru.examine(frame, output) if frame and workload.kernels else None
         if self.folder:
             self.folder.completed(done, reception, damage)
         self.last_receptions = [reception] if reception else []
-        if frame and workload.cell.downlink and isinstance(self._input, Fresh):
+        if frame and workload.cell.direction != "up" and isinstance(self._input, Fresh):
             self.last_receptions.append(self._hear(self._input, done.ru, done.frame, frame, output))
         ru.keep_downlink(done.slot, done.frame)
         self._on_end(done)

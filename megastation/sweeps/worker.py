@@ -11,6 +11,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from megastation.experiment import Experiment, Progress
 from megastation.report.quality import Reception, decibels
 from megastation.scheduler.messages import Complete, Drop
@@ -65,8 +67,8 @@ class _ErrorCounter(Progress):
         blocks = bits = wrong_blocks = wrong_bits = 0
         for each in receptions:
             assert each.bit_errors is not None and each.block_errors is not None
-            blocks += (count := each.blocks * len(each.bit_errors))
-            bits += count * each.block_bits
+            blocks += each.blocks * len(each.bit_errors)
+            bits += each.blocks * int(np.broadcast_to(each.block_bits, each.bit_errors.shape).sum())
             wrong_blocks += int(each.block_errors.sum())
             wrong_bits += int(each.bit_errors.sum())
         error = sum(float(each.error_power.mean()) for each in receptions) / len(receptions)

@@ -57,7 +57,12 @@ class Outline:
         shared: set[int] = set()
         for strand in program.strands:
             release = program.air_time[strand.symbol] if paced else 0.0
-            if not strand.export_mask and strand.inputs:
+            # A placement moves whole symbols, so a leaf must have its symbol to itself.
+            if (
+                not strand.export_mask
+                and strand.inputs
+                and not program.strands_of[strand.symbol][1:]
+            ):
                 self.leaves.append(_leaf(costs, strand, release))
                 shared.update(strand.inputs)
                 continue

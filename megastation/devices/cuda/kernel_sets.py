@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from megastation.devices.host import HostSpec
 from megastation.devices.host_memory import Runnable
 from megastation.kernels.cell import Cell
 from megastation.kernels.cuda.steps import Step
 from megastation.kernels.interface import Operands
+from megastation.kernels.nr.reference import ReferenceNrKernels
+from megastation.kernels.nr.slot import SlotPlan
 from megastation.kernels.reference import ReferenceKernels
 from megastation.kernels.stages import StageSource, Staging
 from megastation.pipeline import StepKernels
@@ -62,6 +64,40 @@ class GpuKernels:
         return [partial(run, opcode, symbol, part) for run in runs]
 
 
+class GpuSlotKernels:
+    """An NR slot's: ours, or the reference's under CuPy."""
+
+    narrow_iq = False
+
+    def __init__(self, name: str, plan: SlotPlan, keep_symbols: bool) -> None:
+        self._arguments = name, plan, keep_symbols
+        self.tuned = None
+        if name == "tuned":
+            from megastation.kernels.nr.cuda.kernel_set import CudaNrKernels
+
+            self.tuned = CudaNrKernels(plan, keep_symbols)
+        base = self._base = self.tuned or ReferenceNrKernels(plan, keep_symbols)
+        self.result_bytes = base.result_bytes
+        self.channel, self.symbols, self.llr = base.channel, base.symbols, base.llr
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return GpuSlotKernels, self._arguments
+
+    def on_host(self) -> Runnable:
+        return cast(Runnable, HostSpec().slot_kernels("tuned")(self._arguments[1], False))
+
+    def steps(self, opcode: str, symbol: int, part: int) -> Sequence[Step]:
+        return self.tuned.steps(opcode, symbol, part) if self.tuned else ()
+
+    def scratch_bytes(self, opcode: str, symbol: int, part: int) -> int:
+        return self.tuned.scratch_bytes(opcode, symbol, part) if self.tuned else 0
+
+    def array_steps(self, opcode: str, symbol: int, part: int) -> list[ArrayStep]:
+        if isinstance(self._base, ReferenceNrKernels):
+            return [partial(self._base.run, opcode, symbol, part)]
+        return []
+
+
 class GpuSteps:
     """A pipeline's, which all run under CuPy."""
 
@@ -87,7 +123,7 @@ class GpuSteps:
         return [partial(self._run, opcode, symbol, part)]
 
 
-def gpu_kernels(workload: Workload) -> GpuKernels | GpuSteps:
-    if not isinstance(workload.kernels, GpuKernels | GpuSteps):
+def gpu_kernels(workload: Workload) -> GpuKernels | GpuSlotKernels | GpuSteps:
+    if not isinstance(workload.kernels, GpuKernels | GpuSlotKernels | GpuSteps):
         raise ValueError("a cuda pool runs only workloads that were built on its own kernels")
     return workload.kernels

@@ -4,7 +4,8 @@ import os
 import pickle
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 from megastation.devices.base import KernelFactory
@@ -21,13 +22,14 @@ from megastation.devices.cuda.discovery import (
 )
 from megastation.devices.cuda.errands import run_errand
 from megastation.devices.cuda.frames import NarrowFrame, high_bytes
-from megastation.devices.cuda.kernel_sets import GpuKernels, GpuSteps, gpu_kernels
+from megastation.devices.cuda.kernel_sets import GpuKernels, GpuSlotKernels, GpuSteps, gpu_kernels
 from megastation.devices.cuda.pool import CudaPool
 from megastation.devices.host_memory import layouts_of
 from megastation.devices.sim.conditions import Background
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
 from megastation.kernels.stages import StageError, StageSource
+from megastation.nr_workload import SlotKernelFactory
 from megastation.pipeline import StepKernels
 from megastation.traffic.frames import Frame
 from megastation.workload import Station
@@ -68,6 +70,10 @@ class CudaSpec:
 
         return build
 
+    def slot_kernels(self, name: str) -> SlotKernelFactory:
+        check_kernels(name, {})
+        return partial(GpuSlotKernels, name)
+
     def step_kernels(self, steps: StepKernels) -> GpuSteps:
         check_kernels("reference", {})
         return GpuSteps(steps)
@@ -82,9 +88,9 @@ class CudaSpec:
             arrays["downlink_payload"] = self._arena.copy_of(frame.downlink_payload)
         if False in narrow:
             arrays["iq"] = self._arena.copy_of(frame.iq)
-        if True in narrow:
+        if True in narrow and type(frame) is Frame:
             return NarrowFrame(**arrays, high_bytes=self._arena.copy_of(high_bytes(frame.iq)))
-        return Frame(**arrays)
+        return replace(frame, **arrays)
 
     def open(
         self, stations: Sequence[Station], spares: int = 0, fallback: bool = False

@@ -3,10 +3,23 @@
 from math import ceil
 from typing import NamedTuple
 
+from megastation.cell_workload import CellWorkload
+from megastation.devices.sim.nr_work import slot_work
 from megastation.devices.sim.profile import GpuProfile, Stage
-from megastation.devices.sim.work import Work
+from megastation.devices.sim.work import Work, frame_work
+from megastation.nr_workload import NrWorkload
+from megastation.workload import Workload
 
 LIBRARY = Stage(launches=1, step_ns=0, efficiency=0.9)  # a vendor's tuned kernel
+
+
+def work_of(workload: Workload) -> list[Work]:
+    """By instruction."""
+    if isinstance(workload, NrWorkload):
+        return slot_work(workload)
+    if isinstance(workload, CellWorkload):
+        return frame_work(workload)
+    raise ValueError("the model has costs only for the programs of cells")
 
 
 class Cost(NamedTuple):

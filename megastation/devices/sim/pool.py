@@ -9,14 +9,14 @@ from megastation.devices.base import Clock, News
 from megastation.devices.host_memory import HostMemory, Worker, layouts_of
 from megastation.devices.sim.bound import LowerBound, Machine, lower_bound
 from megastation.devices.sim.conditions import MOST_GPUS, Background, Links
-from megastation.devices.sim.costs import cost_of, link_rates
+from megastation.devices.sim.costs import cost_of, link_rates, work_of
 from megastation.devices.sim.fabric import Lane
 from megastation.devices.sim.foreign import Tenants
 from megastation.devices.sim.gpu import Host, SimGpu, Table
 from megastation.devices.sim.jitter import Luck
 from megastation.devices.sim.profile import GpuProfile
 from megastation.devices.sim.timeline import Timeline
-from megastation.devices.sim.work import Work, work_of
+from megastation.devices.sim.work import Work
 from megastation.scheduler.messages import Resources
 from megastation.scheduler.program import Opcode, Program
 from megastation.workload import Station

@@ -12,12 +12,21 @@ from typing import Any, Self
 
 from megastation.devices.sim.checks import check_count, check_number, checked_keys
 from megastation.devices.sim.conditions import MOST_GPUS, MOST_SMS, Links
+from megastation.kernels.nr.slot import Op
 from megastation.scheduler.occupancy import LIMITS
 from megastation.scheduler.program import Opcode
 from megastation.traffic.agora.text import parse
 
 FORMAT = 1
 MOST_PROFILE_BYTES = 1 << 16
+MOST_ALIKE: dict[str, str] = {  # the stage that stands for each opcode of an NR slot
+    Op.FFT: Opcode.UP_FFT,
+    Op.EQUALISE: Opcode.EQ_DEMODUL,
+    Op.DECODE: Opcode.DECODE,
+    Op.ENCODE: Opcode.ENCODE,
+    Op.PRECODE: Opcode.PRECODE,
+    Op.IFFT: Opcode.IFFT,
+}
 DEFAULT_STAGE = "default"
 _COUNTED = re.compile(r"(.+?)\s*[x\N{MULTIPLICATION SIGN}]\s*(\d{1,12})", re.IGNORECASE)
 
@@ -74,7 +83,7 @@ class GpuProfile:
             raise ValueError(f"extrapolated is {self.extrapolated!r}; it must be true or false")
 
     def stage(self, opcode: str) -> Stage:
-        return self.stages.get(opcode) or self.stages[DEFAULT_STAGE]
+        return self.stages.get(MOST_ALIKE.get(opcode, opcode)) or self.stages[DEFAULT_STAGE]
 
     @classmethod
     def from_json(cls, mapping: object) -> Self:

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-from megastation.devices.sim.costs import cost_of, link_rates
+from megastation.devices.sim.costs import cost_of, link_rates, work_of
 from megastation.devices.sim.profile import GpuProfile
-from megastation.devices.sim.work import work_of
 from megastation.scheduler.program import Opcode
 from megastation.workload import Station
 

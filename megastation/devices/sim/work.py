@@ -14,7 +14,6 @@ from megastation.kernels.cell import Cell, Link
 from megastation.kernels.interface import part_groups
 from megastation.scheduler.occupancy import WARP, Executor
 from megastation.scheduler.program import Opcode
-from megastation.workload import Workload
 
 COMPLEX_BYTES = 8
 LLR_BYTES = 2
@@ -29,7 +28,7 @@ class Work(NamedTuple):
     executor: Executor | None = None  # None for a Load or Store
     flops: float = 0.0
     steps: float = 0.0  # dependent steps that each CTA takes, one after another
-    memory_bytes: float = 0.0  # read and written; `work_of` adds the sources and the result
+    memory_bytes: float = 0.0  # read and written; `frame_work` adds the sources and the result
     serial_steps: float = 0.0  # taken once, by too few CTAs to keep others from the SMs
 
 
@@ -143,10 +142,8 @@ WORK: dict[str, Callable[[Site], Work]] = {
 }
 
 
-def work_of(workload: Workload) -> list[Work]:
+def frame_work(workload: CellWorkload) -> list[Work]:
     """By instruction."""
-    if not isinstance(workload, CellWorkload):
-        raise ValueError("the model has costs only for the programs of cells")
     cell, program = workload.cell, workload.program
     works: list[Work] = []
     for i, opcode in enumerate(program.opcodes):

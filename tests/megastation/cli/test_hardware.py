@@ -14,8 +14,7 @@ from megastation.cell_workload import CellWorkload
 from megastation.devices.cpu import CpuSpec
 from megastation.devices.cuda import discovery
 from megastation.devices.sim import load_profile
-from megastation.devices.sim.costs import cost_of, least_seconds
-from megastation.devices.sim.work import work_of
+from megastation.devices.sim.costs import cost_of, least_seconds, work_of
 from megastation.kernels.cpu import TunedKernels
 from megastation.scheduler.messages import DeviceInfo
 from megastation.traffic.cells import load_cell

@@ -1,6 +1,6 @@
 from pytest import approx
 
-from megastation.devices.sim.work import work_of
+from megastation.devices.sim.costs import work_of
 
 
 def by_opcode(workload):

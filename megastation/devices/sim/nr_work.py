@@ -1,0 +1,115 @@
+"""What each instruction of an NR slot asks of any GPU, counted as in `work.py`.
+
+Nothing was measured or fitted for these opcodes: they take the executors, and the fitted
+efficiencies, of the paper's kernels that are most like them.
+"""
+
+from collections.abc import Sequence
+from math import ceil, log2
+
+from megastation.devices.sim.work import (
+    COMPLEX_BYTES,
+    COMPLEX_MAC_FLOPS,
+    LLR_BYTES,
+    MIN_SUM_FLOPS,
+    Work,
+)
+from megastation.kernels.nr.bands import Band
+from megastation.kernels.nr.cell import NrCell, SharedChannel
+from megastation.kernels.nr.grant import PRB, as_slice
+from megastation.kernels.nr.ofdm import SYMBOLS
+from megastation.kernels.nr.slot import Op, SlotPlan
+from megastation.nr_workload import NrWorkload
+from megastation.scheduler.occupancy import WARP, Executor
+from megastation.scheduler.program import Opcode
+
+INTERPOLATION_TAPS = 8  # for each subcarrier of a channel estimate
+POINTS_IN_A_CTA = 1024  # where each is worked on by itself
+
+
+def _transforms(cell: NrCell, symbols: int, result_bytes: int) -> Work:
+    rows, size = symbols * cell.antennas, cell.carrier.fft_size
+    executor = Executor(rows, 4 * WARP, 56, 8448)
+    if cell.input == "grid":
+        return Work(result_bytes, executor, 2 * rows * cell.samples, 1)
+    moved = 2 * COMPLEX_BYTES * rows * size
+    return Work(result_bytes, executor, 5 * rows * size * log2(size), log2(size), moved)
+
+
+def _beams(cell: NrCell, bands: Sequence[Band], solves: int, rows: int | None) -> Work:
+    """A CTA for each PRB estimates, solves and multiplies. The result has `rows`, or the layers."""
+    antennas, products, size, steps = cell.antennas, 0.0, 0, 0
+    for band in bands:
+        layers, count = len(band.layers), len(band.subcarriers)
+        solving = antennas * layers * (INTERPOLATION_TAPS + layers) + layers**3 / 6
+        products += count * (solves * solving + SYMBOLS * layers * (antennas + layers))
+        size += COMPLEX_BYTES * SYMBOLS * count * (rows or layers)
+        steps = max(steps, solves * (2 * antennas + 3 * layers) + antennas)
+    prbs = sum(len(band.subcarriers) for band in bands) // PRB
+    return Work(size, Executor(prbs, 8 * WARP, 64, 16384), COMPLEX_MAC_FLOPS * products, steps)
+
+
+def _pointwise(users: Sequence[SharedChannel], result_bytes: int) -> Work:
+    bits = sum(user.transport.coded_bits for user in users)
+    points = sum(user.transport.coded_bits // user.transport.bits_per_point for user in users)
+    executor = Executor(ceil(points / POINTS_IN_A_CTA), 8 * WARP, 30, 0)
+    return Work(result_bytes, executor, 4 * bits, bits / points)
+
+
+def _code_work(users: Sequence[SharedChannel], fresh: bool) -> tuple[int, int, int]:
+    """Code blocks, the most edges in a block's base graph, and the edges of all blocks' bits."""
+    codes = [(user.transport.blocks, user.transport.code_for(fresh)) for user in users]
+    edges = [sum(map(len, code.rows())) for _, code in codes]
+    lifted = sum(n * code.z * each for (n, code), each in zip(codes, edges, strict=True))
+    return sum(n for n, _ in codes), max(edges), lifted
+
+
+def _work(plan: SlotPlan, opcode: str, part: int) -> tuple[Work, float]:
+    """With the share of its sources' bytes that it reads."""
+    cell, stored = plan.cell, plan.stores.get((opcode, part))
+    size, carrier = stored.size if stored else 0, cell.carrier.subcarriers
+    if opcode == Op.FFT:
+        symbols = len(plan.row_runs[part])
+        return _transforms(cell, symbols, COMPLEX_BYTES * symbols * cell.antennas * carrier), 1
+    if opcode == Op.IFFT:
+        symbols = len(plan.symbol_runs[part])
+        return _transforms(cell, symbols, size), symbols / SYMBOLS
+    if opcode == Op.ESTIMATE:
+        values = cell.antennas * cell.layers * carrier
+        executor = Executor(ceil(values / POINTS_IN_A_CTA), 8 * WARP, 30, 0)
+        flops = COMPLEX_MAC_FLOPS * INTERPOLATION_TAPS * values
+        return Work(COMPLEX_BYTES * values, executor, flops, INTERPOLATION_TAPS), 1
+    if opcode in (Op.EQUALISE, Op.PRECODE):
+        is_up = opcode == Op.EQUALISE
+        bands = (plan.uplink_bands if is_up else plan.downlink_bands)[part]
+        follows = is_up and cell.interpolate_time and any(g.occasions[1:] for g in cell.uplink)
+        work = _beams(cell, bands, SYMBOLS if follows else 1, None if is_up else cell.antennas)
+        return work, sum(len(band.subcarriers) for band in bands) / carrier
+    if opcode == Op.ENCODE:
+        users = cell.pdsch[as_slice(plan.downlink_users[part])]
+        blocks, edges, lifted = _code_work(users, fresh=True)
+        grids = sum(SYMBOLS * u.grant.layers * len(u.grant.subcarrier_range) for u in users)
+        return Work(COMPLEX_BYTES * grids, Executor(blocks, 8 * WARP, 56, 843), lifted, edges), 1
+    users = cell.pusch[as_slice(plan.uplink_users[part])]
+    if opcode == Op.DEMAP:
+        soft = LLR_BYTES * sum(user.transport.coded_bits for user in users)
+        return _pointwise(users, soft), sum(user.grant.layers for user in users) / cell.layers
+    if opcode == Op.COMBINE:
+        return _pointwise(users, size), 1
+    blocks, edges, lifted = _code_work(users, fresh=not cell.harq)
+    flops, steps = MIN_SUM_FLOPS * lifted * cell.iterations, edges * cell.iterations
+    return Work(size, Executor(blocks, 4 * WARP, 168, 14144), flops, steps), 1
+
+
+def slot_work(workload: NrWorkload) -> list[Work]:
+    """By instruction."""
+    program, works = workload.program, list[Work]()
+    for i, (opcode, part) in enumerate(zip(program.opcodes, program.part_of, strict=True)):
+        read = sum(works[source].result_bytes for source in program.sources[i])
+        if opcode in (Opcode.LOAD, Opcode.STORE):
+            works.append(Work(read or workload.loads[i].size))
+            continue
+        work, share = _work(workload.plan, opcode, part)
+        moved = work.memory_bytes + share * read + work.result_bytes
+        works.append(work._replace(memory_bytes=moved))
+    return works

@@ -1,0 +1,75 @@
+"""One slot's input, and users' arrays as that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from megastation.kernels.interface import Bytes
+from megastation.kernels.nr.cell import NrCell, SharedChannel
+from megastation.kernels.nr.ofdm import SYMBOLS, slot_samples
+from megastation.kernels.nr.samples import split_slot
+from megastation.kernels.nr.slot import control_record
+from megastation.traffic.frames import Frame, check_sample_type, quantised
+
+INPUT_ARRAYS = ("iq", "payload", "control", "soft")  # as a plan names `Slot.arrays`
+
+
+@dataclass(frozen=True, kw_only=True)
+class Slot(Frame):
+    """Payloads are the users' transport blocks end to end, and the channel goes by layer."""
+
+    control: Bytes
+    soft: NDArray[np.int8] | None = None
+
+    @property
+    def arrays(self) -> tuple[NDArray[Any] | None, ...]:
+        return self.iq, self.downlink_payload, self.control, self.soft
+
+    def number(self, cell: NrCell) -> int:
+        """Within its radio frame."""
+        return int(self.control.view(control_record(cell))["slot"][0])
+
+
+def split_blocks(channels: Sequence[SharedChannel], payload: Bytes) -> list[Bytes]:
+    return np.split(payload, np.cumsum([channel.payload_bytes for channel in channels])[:-1])
+
+
+def padded(rows: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """[user][...], with zeros after each user's own."""
+    table = np.zeros((len(rows), max(map(len, rows))), rows[0].dtype)
+    for padded_row, row in zip(table, rows, strict=True):
+        padded_row[: len(row)] = row
+    return table
+
+
+def is_continuous(samples: NDArray[Any]) -> bool:
+    """Whether they are [antenna][sample], and not cut into symbols."""
+    return samples.ndim - (samples.dtype.kind != "c") == 2
+
+
+def slot_iq(cell: NrCell, samples: NDArray[Any], slot: int) -> tuple[NDArray[np.int16], float]:
+    """A user's slot as `Slot.iq`, and the gain that was applied to it.
+
+    It is [symbol][antenna][sample or subcarrier], or a continuous [antenna][sample].
+    """
+    check_sample_type(samples)
+    carrier, pair = cell.carrier, () if samples.dtype.kind == "c" else (2,)
+    shapes = {(rows, cell.antennas, cell.samples) for rows in (SYMBOLS, len(cell.received_symbols))}
+    stream = cell.antennas, slot_samples(carrier.numerology, carrier.fft_size, slot)
+    if cell.input == "samples" and samples.shape == (*stream, *pair):
+        samples = split_slot(cell, samples, slot)
+    if samples.shape not in {(*shape, *pair) for shape in shapes}:
+        expected = f"[symbol, antenna, subcarrier] as {(*max(shapes), *pair)}"
+        if cell.input == "samples":
+            expected = expected.replace("subcarrier", "sample")
+            expected += f", or for slot {slot} [antenna, sample] as {(*stream, *pair)}"
+            expected += "; for a grid, set input to grid" * (carrier.subcarriers in samples.shape)
+        raise ValueError(
+            f"the {samples.dtype} samples have the shape {samples.shape}; expected {expected}"
+        )
+    if len(samples) != len(cell.received_symbols):
+        samples = samples[list(cell.received_symbols)]
+    return quantised(samples)
