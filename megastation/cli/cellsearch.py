@@ -1,12 +1,12 @@
 """`megastation cellsearch`."""
 
-import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich.console import Console
 
 from megastation.cli import options
+from megastation.cli.conflicts import say
 from megastation.cli.options import flag
 from megastation.cli.summary import figure, table
 
@@ -14,6 +14,14 @@ if TYPE_CHECKING:
     from megastation.apps.cellsearch.search import Recording
 
 RECORDING, SEARCH = "Recording", "Search"
+Rate = Annotated[
+    float | None, flag(RECORDING, "HZ", "Samples a second, as in 30.72e6.", "from SigMF", "--rate")
+]
+Frequency = Annotated[float | None, flag(RECORDING, "HZ", "The recording's centre.", "from SigMF")]
+Datatype = Annotated[
+    str | None,
+    flag(RECORDING, "TYPE", "cf32, ci16, ci8, cu8, ci16_be...", "from SigMF or the suffix"),
+]
 
 
 def cellsearch(
@@ -23,17 +31,9 @@ def cellsearch(
             metavar="[FILE]", help="A SigMF recording, or raw IQ.", show_default="a demonstration"
         ),
     ] = None,
-    rate: Annotated[
-        float | None,
-        flag(RECORDING, "HZ", "Samples a second, as in 30.72e6.", "from SigMF", "--rate"),
-    ] = None,
-    frequency: Annotated[
-        float | None, flag(RECORDING, "HZ", "The centre, if it is known.", "from SigMF")
-    ] = None,
-    datatype: Annotated[
-        str | None,
-        flag(RECORDING, "TYPE", "cf32, ci16, ci8, cu8, ci16_be...", "from SigMF or the suffix"),
-    ] = None,
+    rate: Rate = None,
+    frequency: Frequency = None,
+    datatype: Datatype = None,
     antenna: Annotated[int, flag(RECORDING, "N", "The channel to search, of several.")] = 0,
     spacing: Annotated[
         int | None, flag(SEARCH, "KHZ", "Try only this one: 15, 30, 120 or 240.", "all")
@@ -53,7 +53,7 @@ def cellsearch(
     from megastation.apps.cellsearch.search import search
 
     if file is not None:
-        recording = _open(file, datatype, rate, frequency, antenna)
+        recording = open_recording(file, datatype, rate, frequency, antenna)
     elif (rate, frequency, datatype, antenna) == (None, None, None, 0):
         recording = _demonstration()
     else:
@@ -81,11 +81,11 @@ def cellsearch(
 
 
 def _note(text: str) -> None:
-    print(f"note: {text}", file=sys.stderr)
+    say(f"note: {text}")
 
 
-def _open(
-    path: str, datatype: str | None, rate: float | None, centre: float | None, antenna: int
+def open_recording(
+    path: str, datatype: str | None, rate: float | None, centre: float | None, antenna: int = 0
 ) -> "Recording":
     from megastation.apps.cellsearch.search import Recording
     from megastation.traffic.radio.iq_files import DEFAULT_DATATYPE, open_iq
@@ -101,7 +101,7 @@ def _open(
         except ValueError:  # small negative integers, read as floats, are NaN
             if not path.endswith(("32", "cfile", "complex64")):
                 _note(f"{path} does not hold floats, so it is read as ci16; see --datatype")
-                return _open(path, "ci16", rate, centre, antenna)
+                return open_recording(path, "ci16", rate, centre, antenna)
     known = file.frequency or None  # tools write 0 for a centre that they do not know
     return Recording(lambda *part: file.read(*part)[antenna], len(file), file.sample_rate, known)
 

@@ -47,12 +47,12 @@ class Coreset:
         return self.prbs * self.symbols // _BUNDLE
 
 
-def coreset0(cell_id: int, numerology: int, index: int, ssb_prb: int) -> Coreset:
-    """For an FR1 cell whose SSB has the common spacing and starts in the PRB `ssb_prb`."""
+def coreset0(cell_id: int, numerology: int, index: int) -> tuple[Coreset, int]:
+    """From PRB 0, and the PRB in which the SSB then starts. For FR1, with one spacing for both."""
     if index >= len(_CORESET0.get(numerology, ())):
         raise ValueError(f"there is no CORESET 0 number {index} at {15 << numerology} kHz")
     prbs, symbols, below = _CORESET0[numerology][index]
-    return Coreset(cell_id, ssb_prb - below, prbs, symbols)
+    return Coreset(cell_id, 0, prbs, symbols), below
 
 
 @cache

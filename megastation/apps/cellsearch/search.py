@@ -38,6 +38,16 @@ class Recording:
     def of(cls, samples: Array, sample_rate: float, centre: float | None = None) -> "Recording":
         return cls(lambda start, count: samples[start:][:count], len(samples), sample_rate, centre)
 
+    def then(self, later: "Recording") -> "Recording":
+        if (self.sample_rate, self.centre) != (later.sample_rate, later.centre):
+            raise ValueError("recordings that follow each other must share their rate and centre")
+
+        def read(start: int, count: int) -> Array:
+            first, stop = max(start - self.length, 0), max(start + count - self.length, 0)
+            return np.concatenate([self.read(start, count), later.read(first, stop - first)])
+
+        return Recording(read, self.length + later.length, self.sample_rate, self.centre)
+
     def padded(self, start: int, stop: int) -> Array:
         """Without the receiver's DC offset, and with zeros outside the recording."""
         samples = np.zeros(stop - start, np.complex64)
@@ -120,9 +130,10 @@ def search(
     spacing: float | None = None,
     seconds: float | None = None,
     progress: Callable[[float], None] = lambda share: None,
+    insist: bool = True,
     **pool: Any,
 ) -> Found:
-    """The cells in the first `seconds`. `pool` goes to the engine."""
+    """The cells in the first `seconds`. Without `insist`, it never looks twice."""
     rate, spacings = recording.sample_rate, _spacings(recording, spacing)
     if seconds is not None and not seconds > 0:
         raise ValueError(f"the duration is {1e3 * seconds:g} ms; it must be positive")
@@ -147,7 +158,7 @@ def search(
 
     blocks: list[Block] = []
     with Engine(_program(rate, spacings, length), **pool) as engine:
-        for bar in (QUICK, THOROUGH) if total <= _SHORT else (QUICK,):
+        for bar in (QUICK, THOROUGH) if insist and total <= _SHORT else (QUICK,):
             for block in blocks_of(engine, bar):
                 if not any(b.reception.ssb and same_block(b, block, rate) for b in blocks[-256:]):
                     blocks.append(block)

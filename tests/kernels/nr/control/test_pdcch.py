@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,7 +14,8 @@ def test_another_makers_pdcch_decodes_and_is_reproduced(shared, name):
     samples = np.fromfile(shared / f"recordings/{name}.sigmf-data", np.complex64)
     slot, rnti = expected["slot"], expected["rnti"]
     grid = ofdm_demodulate(samples, 624, 0, 1024, slot, 1842.5e6)
-    coreset = pdcch.coreset0(500, 0, index=6, ssb_prb=13)
+    coreset, below = pdcch.coreset0(500, 0, index=6)
+    coreset = replace(coreset, first_prb=13 - below)  # the SSB starts in PRB 13
     bits, level, cce = pdcch.find_dci(grid, coreset, slot, rnti, dci.dci_size(coreset.prbs))
     assert expected["pdcch"] == {
         "coreset_first_prb": coreset.first_prb,
