@@ -1,0 +1,97 @@
+"""A run of the relay, from its source to its report."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+from megastation.apps.cellsearch.search import Recording
+from megastation.apps.delivery import Delivery, Destination
+from megastation.apps.programs import Programs
+from megastation.apps.relay.formats import ACCESS, BACKHAUL
+from megastation.apps.relay.forwarder import Forwarder
+from megastation.apps.relay.link import Link, programs_of
+from megastation.apps.relay.network import HOPELESS_MS, Network, Site, random_blocks, run_direct
+from megastation.apps.relay.recorded import RecordedBackhaul
+from megastation.kernels.reference.arrays import Array
+
+Recorder = Callable[[Array], None] | None
+
+
+def run_emulated(
+    site: Site, programs: Programs, frames: int, seed: int, file: Delivery | None, record: Recorder
+) -> dict[str, Any]:
+    """The direct link carries random blocks for `frames`, also beside a file."""
+    programs.plan(site.programs())
+    network, entry = Network(site, programs, seed, record), None
+    if file is None:
+        for _ in network.carry(random_blocks(frames, seed)):
+            pass
+    else:
+        why_not = f"no new part of it reached the user in {HOPELESS_MS} ms"
+        entry = file.finish(network.carry_file(file.content), why_not) | {"rounds": network.rounds}
+    direct = run_direct(site, programs, seed, random_blocks(frames, seed))
+    return _report(site, network.forwarder) | {
+        "backhaul": _link(network.backhaul) | {"paused_slots": network.paused_slots},
+        "direct": direct.to_dict(BACKHAUL),
+        "file": entry,
+    }
+
+
+def run_recorded(
+    site: Site,
+    programs: Programs,
+    recording: Recording,
+    rntis: list[int],
+    seed: int,
+    out: Destination | None,
+    record: Recorder,
+) -> dict[str, Any]:
+    backhaul = RecordedBackhaul(recording, rntis, programs)
+    programs.plan(programs_of(ACCESS, site.user))
+    forwarder = site.forwarder(programs, seed, record)
+    delivered, entry = backhaul.relay(forwarder), None
+    if out is not None:
+        whole = forwarder.end_to_end
+        decoded = b"".join(bytes.fromhex(block["payload_hex"] or "") for block in backhaul.blocks)
+        is_whole = delivered == decoded and not whole.block_errors and whole.blocks
+        why_not = f"{whole.blocks - whole.block_errors} of {whole.blocks} blocks reached the user"
+        entry = Delivery(decoded, out).finish(delivered if is_whole else None, why_not)
+    count, failed = len(backhaul.blocks), sum(not block["crc_ok"] for block in backhaul.blocks)
+    known = {"blocks": count, "block_errors": failed, "bler": failed / count if count else None}
+    report = _report(site, forwarder)
+    for name in ("access", "end_to_end"):  # the recording need not keep the link busy
+        report[name]["loss_percent"] = None
+    return report | {
+        "backhaul": dict.fromkeys(forwarder.end_to_end.to_dict(ACCESS))
+        | known
+        | {"cell": backhaul.cell.to_dict()},
+        "direct": None,
+        "file": entry,
+        "decoded": backhaul.blocks,
+    }
+
+
+def _report(site: Site, forwarder: Forwarder) -> dict[str, Any]:
+    queue = {"queue_bytes": forwarder.capacity, "most_queued_bytes": forwarder.most_queued}
+    return {
+        "format": 1,
+        "emulated": True,
+        "site": asdict(site),
+        "backhaul": None,
+        "access": _link(forwarder.access),
+        "end_to_end": forwarder.end_to_end.to_dict(ACCESS),
+        "direct": None,
+        "relay": forwarder.fates | queue,
+        "decoded": None,
+    }
+
+
+def _link(link: Link[Any]) -> dict[str, Any]:
+    cell, carrier, channel = link.receiver.cell, link.format.carrier, link.format.channel
+    return link.tally.to_dict(link.format) | {
+        "scs_khz": carrier.spacing_hz // 1000,
+        "prbs": carrier.prbs,
+        "modulation": channel.grant.modulation,
+        "block_bits": channel.transport.size,
+        "cell": cell and cell.to_dict(),
+    }

@@ -1,0 +1,148 @@
+"""`megastation relay`."""
+
+import math
+from contextlib import ExitStack
+from functools import reduce
+from typing import Annotated, Any
+
+import typer
+
+from megastation.cli import options
+from megastation.cli.cellsearch import RECORDING, Datatype, Frequency, Rate, open_recording
+from megastation.cli.conflicts import given_flags, refuse, say
+from megastation.cli.options import OUTPUT, TRAFFIC, flag, switch
+
+RELAY, AIR = "Relay", "Emulated air"
+USUAL_FRAMES = 2
+_PILOTS = {"dmrs": False, "csirs": True}
+_SITE_FLAGS = ("backhaul_snr", "access_snr", "direct_snr", "phase_noise", "queue")
+
+
+def relay(
+    frames: Annotated[
+        int | None, flag(TRAFFIC, "N", "The backhaul's data, in 10 ms frames.", "2; 1 with --paper")
+    ] = None,
+    send: Annotated[str | None, flag(TRAFFIC, "FILE", "Carry this, not random bits.")] = None,
+    seed: options.Seed = 0,
+    pilots: Annotated[
+        str | None, flag(RELAY, "dmrs|csi-rs", "What the relay estimates its channel on.", "dmrs")
+    ] = None,
+    phase_correction: Annotated[
+        bool | None,
+        switch(RELAY, "--phase-correction/--no-phase-correction", "The user's, by PT-RS.", "on"),
+    ] = None,
+    forward_failed: Annotated[
+        bool, switch(RELAY, "--forward-failed", "Also forward blocks that fail their CRC.")
+    ] = False,
+    queue: Annotated[int | None, flag(RELAY, "N", "Its room, in backhaul blocks.", "8")] = None,
+    throttle: Annotated[
+        bool | None,
+        switch(
+            RELAY, "--throttle/--no-throttle", "Pause the source while the queue is full.", "on"
+        ),
+    ] = None,
+    backhaul_snr: Annotated[float | None, flag(AIR, "DB", "At the relay.", "24")] = None,
+    access_snr: Annotated[
+        float | None, flag(AIR, "DB", "At the user, from the relay.", "6")
+    ] = None,
+    direct_snr: Annotated[float | None, flag(AIR, "DB", "At the user, directly.", "18")] = None,
+    phase_noise: Annotated[
+        float | None, flag(AIR, "HZ", "The linewidth on the access link.", "2000")
+    ] = None,
+    input: Annotated[
+        list[str] | None,
+        flag(RECORDING, "FILE", "The backhaul as SigMF or raw IQ. Several follow each other."),
+    ] = None,
+    rnti: Annotated[
+        list[str] | None, flag(RECORDING, "N", "A user to decode, besides system information.")
+    ] = None,
+    rate: Rate = None,
+    frequency: Frequency = None,
+    datatype: Datatype = None,
+    devices: options.Devices = None,
+    threads: options.Threads = None,
+    policy: options.Policy = "auto",
+    paper: Annotated[
+        bool, switch(OUTPUT, "--paper", "Print the paper's results beside ours.")
+    ] = False,
+    out: Annotated[
+        str | None, flag(OUTPUT, "FILE", "Write what the user got of --send or --input.")
+    ] = None,
+    record: Annotated[
+        str | None, flag(OUTPUT, "FILE", "Write the relay's FR2 signal, as SigMF or raw IQ.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+    json: options.Json = False,
+) -> None:
+    """Decode an FR1 cell and send its data again on FR2, beside the direct link."""
+    given = given_flags(locals(), off_by_default=("forward_failed", "paper"))
+    _check(given)
+    from megastation.apps.delivery import Delivery, Destination
+    from megastation.apps.programs import Programs
+    from megastation.apps.relay import runs
+    from megastation.apps.relay.formats import ACCESS
+    from megastation.apps.relay.network import Site
+    from megastation.apps.relay.paper import compare
+    from megastation.cli import relay_tables
+    from megastation.kernels.limits import require
+    from megastation.traffic.radio.iq_files import IqWriter
+
+    require("frames", frames := (1 if paper else USUAL_FRAMES) if frames is None else frames, 1)
+    require("seed", seed, 0)
+    site = Site(
+        **{name: given[name] for name in _SITE_FLAGS if name in given},
+        use_csi_rs=_PILOTS[(pilots or "dmrs").lower().replace("-", "")],
+        track_phase=phase_correction is not False,
+        forward_failed=forward_failed,
+        throttle=throttle is not False,
+    )
+    rntis = [_rnti(text) for text in rnti or ()]
+    destination = None if out is None else Destination(out, overwrite)
+    file = None if send is None else Delivery.of(send, destination)
+    parts = [open_recording(path, datatype, rate, frequency) for path in input or ()]
+    with ExitStack() as stack:
+        programs = Programs(devices=devices or "auto", threads=threads, policy=policy)
+        stack.enter_context(programs)
+        write = None
+        if record is not None:
+            air = ACCESS.carrier.sample_rate, ACCESS.carrier.carrier_hz
+            write = stack.enter_context(IqWriter(record, *air, overwrite=overwrite)).write
+        if paper:
+            document = compare(programs, frames, seed, say)
+        elif parts:
+            recording = reduce(lambda earlier, later: earlier.then(later), parts)
+            document = runs.run_recorded(site, programs, recording, rntis, seed, destination, write)
+        else:
+            document = runs.run_emulated(site, programs, frames, seed, file, write)
+    show = relay_tables.print_paper if paper else relay_tables.print_run
+    (options.print_json if json else show)(document)
+    if document.get("file") and not document["file"]["intact"]:
+        say(f"megastation: the file did not arrive: {document['file']['why_not']}")
+        raise typer.Exit(options.CHECK_FAILED)
+
+
+def _check(given: dict[str, Any]) -> None:
+    choices = "pilots", "phase_correction", "forward_failed", "throttle"
+    if "paper" in given:
+        others = *_SITE_FLAGS, *choices, "send", "input", "record"
+        refuse(given, others, "with --paper, which has its own")
+    if "input" in given:
+        emulated = "send", "frames", "backhaul_snr", "direct_snr", "pilots", "throttle"
+        refuse(given, emulated, "with --input, which is the backhaul")
+    else:
+        refuse(given, ("rnti", "rate", "frequency", "datatype"), "without --input")
+        refuse(given, ("out",) * ("send" not in given), "without --send or --input")
+    if given.get("pilots", "dmrs").lower().replace("-", "") not in _PILOTS:
+        raise ValueError(f"--pilots is {given['pilots']!r}; it must be dmrs or csi-rs")
+    for name in _SITE_FLAGS:
+        if not math.isfinite(given.get(name, 0)):
+            raise ValueError(f"--{name.replace('_', '-')} is {given[name]}; it must be finite")
+
+
+def _rnti(text: str) -> int:
+    try:
+        if 0 < (value := int(text, 16 if text.lower().startswith("0x") else 10)) <= 0xFFFF:
+            return value
+    except ValueError:
+        pass
+    raise ValueError(f"--rnti is {text!r}; it must be from 1 to 65535, as in 256 or 0x100")
