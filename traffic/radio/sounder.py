@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 GROUP, PILOTS, UPLINK, SENT = "Data", "Pilot_Samples", "UplinkData", "TxUplink"
+BURST = "MEGASTATION_BURST"  # an attribute of ours: the frames between pauses of unknown length
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 SUFFIXES = (".hdf5", ".h5", ".hdf")
 GLIMPSE = 32  # values from a symbol's middle, which tell whether it was written

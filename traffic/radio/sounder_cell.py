@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from megastation.kernels.cell import Cell
 from megastation.kernels.reference import blocks, modulation, ofdm
 from megastation.kernels.reference.arrays import power
+from megastation.kernels.reference.pilots import common_pilot
 from megastation.traffic.agora import keys, text
 from megastation.traffic.radio.sounder import UPLINK, SounderFile
 
@@ -29,14 +30,10 @@ def config_of(file: SounderFile) -> dict[str, object]:
     """An Agora config."""
     if not file.uplink_slots:
         raise ValueError(f"{file.path} has pilots but no {UPLINK}, so there is nothing to decode")
-    given = _json(file, "CONFIG")
-    config = {key: given[key] for key in FROM_CONFIG if key in given}
+    config = _from_config(file)
     first, subcarriers = _band(file)
-    users = file.count("CL_NUM", default=file.pilot_slots)
-    if users > file.pilot_slots:
-        config["freq_orthogonal_pilot"] = True
-    elif not config.get("freq_orthogonal_pilot"):
-        users = file.pilot_slots
+    slots = file.pilot_slots
+    users = file.count("CL_NUM", default=slots) if pilot_group(file) > 1 else slots
     if len(file.values("UL_PILOT_SLOTS")):
         config["client_ul_pilot_syms"] = file.count("UL_PILOT_SLOTS")
     return config | {
@@ -51,8 +48,31 @@ def config_of(file: SounderFile) -> dict[str, object]:
         "ofdm_rx_zero_prefix_bs": file.zero_prefix,
         "sample_rate": file.number("RATE"),
         "frame_schedule": [file.schedule.replace("U", "U" * _symbols_in_slot(file, subcarriers))],
-        "ul_mcs": _mcs(file, given),
+        "ul_mcs": _mcs(file),
     }
+
+
+def pilot_group(file: SounderFile) -> int:
+    """The users who take turns on the subcarriers of one pilot symbol, at most."""
+    given = keys.DEFAULTS | keys.flatten(_from_config(file))
+    return int(given["pilot_sc_group_size"]) if given["freq_orthogonal_pilot"] else 1
+
+
+def pilot_of(file: SounderFile) -> NDArray[np.complex64]:
+    """As `SounderFile.pilot`; Agora's sequence if the file names none."""
+    if (pilot := file.pilot()) is not None:
+        return pilot
+    first, count = _band(file)
+    if count < 4 or first + count > file.fft_size:
+        raise ValueError(f"{file.path} has no pilot, and its subcarriers do not fit its FFT")
+    return np.asarray(np.pad(common_pilot(count), (first, file.fft_size - first - count)))
+
+
+def _from_config(file: SounderFile) -> dict[str, object]:
+    config = {key: value for key, value in _json(file, "CONFIG").items() if key in FROM_CONFIG}
+    if file.count("CL_NUM", default=0) > file.pilot_slots:
+        config["freq_orthogonal_pilot"] = True
+    return config
 
 
 def _json(file: SounderFile, name: str) -> Mapping[str, object]:
@@ -63,8 +83,8 @@ def _json(file: SounderFile, name: str) -> Mapping[str, object]:
     return document if isinstance(document, Mapping) else {}
 
 
-def _mcs(file: SounderFile, config: Mapping[str, object]) -> dict[str, object]:
-    section = config.get("ul_mcs")
+def _mcs(file: SounderFile) -> dict[str, object]:
+    section = _json(file, "CONFIG").get("ul_mcs")
     given = {**(section if isinstance(section, Mapping) else {}), **_json(file, "UL_MCS")}
     if "mcs_index" not in given and file.text("CL_MODULATION"):
         given.setdefault("modulation", file.text("CL_MODULATION"))

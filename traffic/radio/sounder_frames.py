@@ -14,7 +14,7 @@ from megastation.traffic.agora.files import read_truth
 from megastation.traffic.frames import Frame
 from megastation.traffic.radio.alignment import Aligner, Layout
 from megastation.traffic.radio.sounder import PILOTS, SENT, UPLINK, SounderFile
-from megastation.traffic.radio.sounder_cell import check_cell, sent_payloads
+from megastation.traffic.radio.sounder_cell import check_cell, pilot_of, sent_payloads
 
 PathName = str | os.PathLike[str]
 
@@ -42,8 +42,7 @@ class SounderFrames(Sequence[Frame]):
         self._payloads = read_truth(Path(truth), cell)["ul"] if truth else sent_payloads(file, cell)
         uplink = file.starts("U")[:, : len(cell.symbols("U")) // file.uplink_slots]
         layout = Layout(file.starts("P"), uplink.ravel(), file.slot_samples // 3, file.zero_postfix)
-        if (pilot := file.pilot()) is not None:
-            pilot = pilot[cell.first_subcarrier :][: cell.subcarriers]
+        pilot = pilot_of(file)[cell.first_subcarrier :][: cell.subcarriers]
         self._aligner = Aligner(cell, layout, pilot)
         self.incomplete: set[int] = set()  # frames in which an antenna lost some of its symbols
         self._offsets, self._aligned = np.zeros((cell.users, 2)), 0

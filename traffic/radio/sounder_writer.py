@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from megastation.kernels.cell import MODULATIONS, Cell
 from megastation.kernels.reference.pilots import common_pilot
-from megastation.traffic.radio.sounder import GROUP, PILOTS, SENT, UPLINK, import_h5py
+from megastation.traffic.radio.sounder import BURST, GROUP, PILOTS, SENT, UPLINK, import_h5py
 
 FORMAT = 1
 GROWTH = 2000  # frames
@@ -28,6 +28,7 @@ class SounderWriter:
         sent: NDArray[np.complex64],
         sample_rate: float,
         frequency: float,
+        burst: int,
     ) -> None:
         h5py = import_h5py()
         self._file = h5py.File(path, "w")
@@ -57,7 +58,7 @@ class SounderWriter:
         for values, kind in (
             (_texts(cell, config), h5py.string_dtype()),
             (floats, "<f8"),
-            (_counts(cell), ">u4"),
+            (_counts(cell) | {BURST: burst}, ">u4"),
             (signed, ">i4"),
         ):
             for names, value in values.items():

@@ -55,7 +55,9 @@ class Recorder:
         self._writer: SounderWriter | IqWriter
         if is_hdf5(path):
             sent = waveform.points(0)[[cell.schedule[s] == "U" for s in cell.received_symbols]]
-            self._writer = SounderWriter(path, cell, config.config, sent, rate, frequency)
+            self._writer = SounderWriter(
+                path, cell, config.config, sent, rate, frequency, waveform.burst_slots
+            )
         else:
             ours = {"format": FORMAT, "config": config.config, "seed": waveform.seed}
             self._writer = IqWriter(path, rate, frequency, "ci16_le", cell.antennas, ours, True)

@@ -1,14 +1,39 @@
 """The bursts in a recording of the base station's samples, wherever they lie in it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
+from megastation.apps.link import recorder
 from megastation.apps.link.bursts import MARGIN, Burst, burst_samples, cut
-from megastation.apps.link.waveform import BURST_PAIRS, LEAD_IN, Waveform
+from megastation.apps.link.waveform import BURST_PAIRS, LEAD_IN, Waveform, link_cell
 from megastation.kernels.reference import ofdm
 from megastation.kernels.reference.beacon import Beacon, find_beacon
+from megastation.settings import CellSource
 from megastation.traffic.radio.interface import Radio
+from megastation.traffic.radio.iq_files import IqFile
 
 LONGEST_STRIDE = 2**18  # samples
+
+
+def recorded_link(
+    file: IqFile, cell: CellSource | None, overrides: Mapping[str, object], seed: int
+) -> tuple[Waveform, tuple[str, ...]]:
+    """What a SigMF or raw recording holds, by its own account unless told, and any warnings."""
+    ours = recorder.description(file)
+    size = f"{file.channels}x{file.channels}"
+    own = ours.get("config")
+    config = link_cell(own if own and cell in (None, size) else cell or size, overrides)
+    waveform = Waveform(config, ours.get("seed", seed))
+    if file.channels != config.cell.antennas:
+        raise ValueError(
+            f"{file.path} has {file.channels} channel(s) "
+            f"and the cell {config.cell.antennas} antenna(s)"
+        )
+    if file.sample_rate and abs(file.sample_rate / waveform.sample_rate - 1) > 1e-6:
+        raise ValueError(
+            f"{file.path} has {file.sample_rate / 1e6:g} MS/s and the cell "
+            f"{waveform.sample_rate / 1e6:g}; name the config that it was recorded with"
+        )
+    return waveform, config.notes
 
 
 class Replay:
@@ -16,8 +41,7 @@ class Replay:
 
     def __init__(self, waveform: Waveform, radio: Radio) -> None:
         self._waveform, self._radio = waveform, radio
-        self.starts: list[int] = []  # of the bursts so far, in samples
-        self.offsets: list[float] = []  # in hertz
+        self.offsets: list[float] = []  # of the bursts so far, in hertz
 
     def bursts(self, slots: int | None) -> Iterator[Burst]:
         waveform, position, left = self._waveform, 0, slots
@@ -30,7 +54,6 @@ class Replay:
                 burst = self._listen(found.start, count, hertz)
             position = found.start + LEAD_IN + burst.sent * waveform.slot_samples - MARGIN
             if burst.sent:
-                self.starts.append(found.start)
                 self.offsets.append(hertz)
                 left = left and left - burst.sent
                 yield burst

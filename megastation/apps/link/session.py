@@ -12,10 +12,10 @@ from megastation.apps.link.bursts import Burst
 from megastation.apps.link.decoder import SlotDecoder
 from megastation.apps.link.procedure import Link, NoBeacon
 from megastation.apps.link.receiver import Receiver
-from megastation.apps.link.replay import Replay
+from megastation.apps.link.replay import Replay, recorded_link
 from megastation.apps.link.waveform import LEVEL, Waveform, link_cell
 from megastation.kernels.cell import MODULATIONS
-from megastation.settings import CellSource, Settings
+from megastation.settings import Settings
 from megastation.traffic.radio.emulated import Air
 from megastation.traffic.radio.interface import Radio
 from megastation.traffic.radio.iq_files import IqFile, open_iq
@@ -51,28 +51,6 @@ class LinkSettings:
             raise ValueError(f"{name} shapes the emulated channel, not a recording or USRPs")
         if self.record:
             recorder.check_destination(self.record, self.run.overwrite)
-
-
-def recorded_link(
-    file: IqFile, cell: CellSource | None, overrides: Mapping[str, object], seed: int
-) -> tuple[Waveform, tuple[str, ...]]:
-    """What a SigMF or raw recording holds, by its own account unless told, and any warnings."""
-    ours = recorder.description(file)
-    size = f"{file.channels}x{file.channels}"
-    own = ours.get("config")
-    config = link_cell(own if own and cell in (None, size) else cell or size, overrides)
-    waveform = Waveform(config, ours.get("seed", seed))
-    if file.channels != config.cell.antennas:
-        raise ValueError(
-            f"{file.path} has {file.channels} channel(s) "
-            f"and the cell {config.cell.antennas} antenna(s)"
-        )
-    if file.sample_rate and abs(file.sample_rate / waveform.sample_rate - 1) > 1e-6:
-        raise ValueError(
-            f"{file.path} has {file.sample_rate / 1e6:g} MS/s and the cell "
-            f"{waveform.sample_rate / 1e6:g}; name the config that it was recorded with"
-        )
-    return waveform, config.notes
 
 
 class LinkRun:
