@@ -6,9 +6,8 @@ from megastation.kernels.cell import Cell
 from megastation.kernels.cuda.downlink import Downlink
 from megastation.kernels.cuda.fields import Conversions
 from megastation.kernels.cuda.module import Module, assemble
-from megastation.kernels.cuda.plan import Instruction, Plan, Work
+from megastation.kernels.cuda.plan import Instruction, Instructions, Plan
 from megastation.kernels.cuda.sounding import Sounding
-from megastation.kernels.cuda.steps import Step
 from megastation.kernels.cuda.uplink import Uplink
 from megastation.kernels.limits import check_cell, require
 
@@ -16,7 +15,7 @@ MOST_USERS = 1024  # the inversion's shared memory grows with them
 MOST_ANTENNAS = 65535  # a grid's height
 
 
-class CudaKernels(Conversions):
+class CudaKernels(Conversions, Instructions):
     """Sources, results, scratch and tables must start on 256-byte boundaries.
 
     No kernel uses dynamic shared memory or more than 48 KB of static, so none needs an opt-in.
@@ -45,23 +44,6 @@ class CudaKernels(Conversions):
             sizes |= stage.sizes
         checks = [f"static_assert(sizeof({name}) == {size});" for name, size in sizes.items()]
         return assemble(definitions, [f for stage in self._stages for f in stage.files], checks)
-
-    def result_bytes(self, opcode: str, symbol: int, part: int) -> int:
-        return self._instruction(opcode, symbol, part).result_bytes
-
-    def scratch_bytes(self, opcode: str, symbol: int, part: int) -> int:
-        return self._instruction(opcode, symbol, part).scratch_bytes
-
-    def steps(self, opcode: str, symbol: int, part: int) -> tuple[Step, ...]:
-        return tuple(step for step, _ in self._instruction(opcode, symbol, part).steps)
-
-    def work(self, opcode: str, symbol: int, part: int) -> Work:
-        """As if its steps were fused. Decode counts every iteration that it may run."""
-        instruction = self._instruction(opcode, symbol, part)
-        return Work(sum(work.flops for _, work in instruction.steps), instruction.moved_bytes)
-
-    def step_work(self, opcode: str, symbol: int, part: int) -> tuple[Work, ...]:
-        return tuple(work for _, work in self._instruction(opcode, symbol, part).steps)
 
     def _instruction(self, opcode: str, symbol: int, part: int) -> Instruction:
         for stage in self._stages:

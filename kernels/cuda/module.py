@@ -20,12 +20,21 @@ class Module:
 
 
 @cache
-def _text(name: str) -> str:
-    return (files(__package__) / "src" / name).read_text()
+def _text(name: str, package: str) -> str:
+    paths = [files(each) / "src" / name for each in (package, __package__)]
+    return next(path for path in paths if path.is_file()).read_text()
 
 
-def assemble(definitions: Iterable[str], names: Iterable[str], checks: Iterable[str]) -> Module:
-    """Headers are pasted in once each, under their own names and line numbers."""
+def assemble(
+    definitions: Iterable[str],
+    names: Iterable[str],
+    ending: Iterable[str],
+    package: str = __package__,
+) -> Module:
+    """Headers are pasted in once each, under their own names and line numbers.
+
+    Files are looked for in the `src` folder of `package`, and then in this one's.
+    """
     seen: set[str] = set()
 
     def paste(name: str) -> Iterator[str]:
@@ -33,7 +42,7 @@ def assemble(definitions: Iterable[str], names: Iterable[str], checks: Iterable[
             return
         seen.add(name)
         yield f'#line 1 "{name}"'
-        for number, line in enumerate(_text(name).splitlines(), 1):
+        for number, line in enumerate(_text(name, package).splitlines(), 1):
             if header := _OWN_INCLUDE.fullmatch(line):
                 yield from paste(header[1])
                 yield f'#line {number + 1} "{name}"'
@@ -41,7 +50,7 @@ def assemble(definitions: Iterable[str], names: Iterable[str], checks: Iterable[
                 yield "" if line == "#pragma once" else line
 
     lines = [*definitions, *(line for name in names for line in paste(name))]
-    return Module("\n".join([*lines, '#line 1 "checks"', *checks, ""]))
+    return Module("\n".join([*lines, '#line 1 "ending"', *ending, ""]))
 
 
 def constants(values: Mapping[str, bool | int | float], prefix: str = "") -> list[str]:

@@ -1,5 +1,6 @@
 """What the stages of one cell share: its constants, tables and the form of an instruction."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -36,11 +37,35 @@ class Instruction(NamedTuple):
     scratch_bytes: int = 0
 
 
+class Instructions(ABC):
+    """What a device asks of a set of CUDA kernels about each instruction."""
+
+    def result_bytes(self, opcode: str, symbol: int, part: int) -> int:
+        return self._instruction(opcode, symbol, part).result_bytes
+
+    def scratch_bytes(self, opcode: str, symbol: int, part: int) -> int:
+        return self._instruction(opcode, symbol, part).scratch_bytes
+
+    def steps(self, opcode: str, symbol: int, part: int) -> tuple[Step, ...]:
+        return tuple(step for step, _ in self._instruction(opcode, symbol, part).steps)
+
+    def work(self, opcode: str, symbol: int, part: int) -> Work:
+        """As if its steps were fused. Decode counts every iteration that it may run."""
+        instruction = self._instruction(opcode, symbol, part)
+        return Work(sum(work.flops for _, work in instruction.steps), instruction.moved_bytes)
+
+    def step_work(self, opcode: str, symbol: int, part: int) -> tuple[Work, ...]:
+        return tuple(work for _, work in self._instruction(opcode, symbol, part).steps)
+
+    @abstractmethod
+    def _instruction(self, opcode: str, symbol: int, part: int) -> Instruction: ...
+
+
 def launch(
     name: str, grid: Sequence[int], threads: int, *arguments: Address | int | float
 ) -> KernelLaunch:
-    x, y = (*grid, 1)[:2]
-    return KernelLaunch(name, (x, y, 1), (threads, 1, 1), 0, arguments)
+    x, y, z = (*grid, 1, 1)[:3]
+    return KernelLaunch(name, (x, y, z), (threads, 1, 1), 0, arguments)
 
 
 def copy_launch(name: str, rows: int, length: int, *arguments: Address) -> KernelLaunch:

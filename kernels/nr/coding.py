@@ -95,9 +95,7 @@ def decode_transport(
     words = words[:, : transport.block_bits]
     bits = words[:, : transport.share_bits].ravel()
     # Erasures decode to zeros, whose CRC holds.
-    good = (satisfied | words.any(axis=1)) & crc_holds(
-        words, "24B" if transport.blocks > 1 else transport.crc
-    )
+    good = (satisfied | words.any(axis=1)) & crc_holds(words, transport.block_crc)
     failed = transport.blocks - int(good.sum())
     ok = not failed and bool(crc_holds(bits, transport.crc))
     return Decoded(bits[: transport.size], ok, failed, int(used.max()))

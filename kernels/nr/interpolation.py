@@ -150,6 +150,10 @@ class Sounding:
         """Where the first pair's pilots give the noise."""
         return range(0, len(self.band.tiles), max(1, antennas // ANTENNAS_FOR_A_PROBE))
 
+    def noise_mean(self, antennas: int) -> float:
+        """From the sum of the probes' powers to the noise on a data element."""
+        return self.pilot_gain / (len(self.probed_tiles(antennas)) * len(self.occasions) * antennas)
+
     def error_share(self, span: Span) -> float:
         """An estimate's error power, over the noise on a data element."""
         shapes = [window.shape for pair in self.pairs for window in pair.windows]

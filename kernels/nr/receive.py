@@ -90,8 +90,8 @@ def estimate_band(sounding: Sounding, grid: Array, table: Array) -> Estimate:
                 channel[..., layer] = tiles.reshape(len(symbols), -1, antennas)[:, :width]
         if pair is sounding.pairs[0]:
             probed = slice(None, None, sounding.probed_tiles(antennas).step)
-            noise = power(pilots[:, probed] @ xp.asarray(quiet[probed])).sum(axis=-1).mean()
-    return Estimate(channel, float(noise) * sounding.pilot_gain)
+            noise = power(pilots[:, probed] @ xp.asarray(quiet[probed])).sum()
+    return Estimate(channel, float(noise) * sounding.noise_mean(antennas))
 
 
 def equalise(channel: Array, grid: Array, noise: float, error_share: float = 0) -> Equalised:

@@ -113,7 +113,7 @@ class ReferenceNrKernels:
         elif opcode == Op.DEMAP:
             for user in plan.uplink_users[part]:
                 transport = cell.pusch[user].transport
-                points = transport.coded_bits // transport.bits_per_point * self.keep_symbols
+                points = transport.points * self.keep_symbols
                 fields.append((f"points{user}", np.complex64, (points,)))
                 fields.append((f"llr{user}", np.float32, (transport.coded_bits,)))
                 fields.append((f"quality{user}", np.float32, (2,)))

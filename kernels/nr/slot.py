@@ -137,6 +137,17 @@ def soft_bytes(channel: SharedChannel) -> int:
     return channel.transport.blocks * channel.transport.buffer_bits
 
 
+class Room:
+    """Hands out aligned stretches of an operand or of scratch memory."""
+
+    def __init__(self, size: int = 0) -> None:
+        self.size = round_up(size)
+
+    def take(self, size: int) -> int:
+        self.size += round_up(size)
+        return self.size - round_up(size)
+
+
 def starts(sizes: Sequence[int], unit: int = 1) -> list[int]:
     """Where each of several things begins, on multiples of `unit`, and where the last ends."""
     return list(accumulate((round_up(size, unit) for size in sizes), initial=0))

@@ -80,6 +80,15 @@ class Transport:
         return "24A" if self.size > SMALL_BLOCK else "16"
 
     @property
+    def block_crc(self) -> str:
+        """The one that a code block ends in."""
+        return "24B" if self.blocks > 1 else self.crc
+
+    @property
+    def points(self) -> int:
+        return self.coded_bits // self.bits_per_point
+
+    @property
     def crc_bits(self) -> int:
         return 24 if self.size > SMALL_BLOCK else 16
 

@@ -47,3 +47,12 @@ __device__ inline float sum_cta(float value, float (&partial)[WARPS]) {
   for (int warp = 0; warp < WARPS; ++warp) total += partial[warp];
   return total;
 }
+
+// Sources arrive as separate parameters. Indexing a list of them would put it in local memory.
+template <class T, int COUNT>
+__device__ inline T* pick(T* const (&list)[COUNT], int index) {
+  T* chosen = list[0];
+#pragma unroll
+  for (int i = 1; i < COUNT; ++i) chosen = index == i ? list[i] : chosen;
+  return chosen;
+}

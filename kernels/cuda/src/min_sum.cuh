@@ -97,12 +97,14 @@ struct MinSum {
     __syncthreads();
   }
 
-  __device__ __forceinline__ void iterate() {
+  __device__ __forceinline__ void iterate(int rows) {
     each_row<Code, 0, Code::ROWS>([&](auto row) {
       constexpr bool HAS_PARITY = row.INDEX >= CORE_ROWS;
+      if (HAS_PARITY && row.INDEX >= rows) return;
       update<row.DEGREE - HAS_PARITY, HAS_PARITY>(row.FIRST);
       if (Code::ends_layer(row.INDEX)) __syncthreads();
     });
+    if (rows < Code::ROWS) __syncthreads();
   }
 
  private:

@@ -1,12 +1,6 @@
 // How operands lie in memory. layouts.py has the same fields, and the module checks the sizes.
 #pragma once
-#include "arithmetic.cuh"
-
-constexpr float FULL_SCALE = 32768;
-
-struct Spectrum {
-  float2 bins[ANTENNAS][FFT_SIZE];
-};
+#include "spectrum.cuh"
 
 struct Estimate {
   alignas(32) float2 channel[GROUPS][ANTENNAS][SOUNDED];
@@ -43,21 +37,6 @@ struct UserPilots {
   float2 rows[12][SUBCARRIERS];
   __device__ float2 at(int user, int subcarrier) const { return rows[user % 12][subcarrier]; }
 };
-
-// The FFT bin at a place counted from the first subcarrier. The unused bins follow the used ones.
-__device__ inline int bin_of(int place) {
-  const int bin = FIRST_BIN + place;
-  return bin < FFT_SIZE ? bin : bin - FFT_SIZE;
-}
-
-// Sources arrive as separate parameters. Indexing a list of them would put it in local memory.
-template <class T, int COUNT>
-__device__ inline T* pick(T* const (&list)[COUNT], int index) {
-  T* chosen = list[0];
-#pragma unroll
-  for (int i = 1; i < COUNT; ++i) chosen = index == i ? list[i] : chosen;
-  return chosen;
-}
 
 using Estimates = const Estimate* const[PILOTS];
 using Parts = const GroupWeights* const[ZF_PARTS];

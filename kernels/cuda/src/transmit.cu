@@ -1,5 +1,6 @@
 // Either side of the inverse FFT: subcarriers to bins, and its output to a symbol's samples.
 #include "operands.cuh"
+#include "samples.cuh"
 
 struct DownlinkRecord {
   short2 samples[ANTENNAS][SAMPLES];
@@ -19,24 +20,11 @@ extern "C" __global__ void __launch_bounds__(COPY_THREADS)
   }
 }
 
-__device__ inline short quantise(float unscaled) {
-  return max(-32768, min(__float2int_rn(unscaled * (FULL_SCALE / FFT_SIZE)), 32767));
-}
-
-// Zeros, the cyclic prefix, the body, zeros. Grid: (stretch of samples, antenna).
+// Grid: (stretch of samples, antenna).
 extern "C" __global__ void __launch_bounds__(COPY_THREADS)
     form_samples(const Precoded* __restrict__ in, const Spectrum* __restrict__ body,
                  DownlinkRecord* __restrict__ out) {
   const int antenna = blockIdx.y;
   if (blockIdx.x + antenna + threadIdx.x == 0) out->singular_groups = in->singular_groups;
-#pragma unroll
-  for (int n = 0; n < COPY_EACH; ++n) {
-    const int sample = blockIdx.x * COPY_STRETCH + n * COPY_THREADS + threadIdx.x;
-    if (SAMPLES % COPY_STRETCH != 0 && sample >= SAMPLES) return;
-    const int time = sample - ZERO_PREFIX - CYCLIC_PREFIX;
-    float2 value = {0, 0};
-    if (time >= -CYCLIC_PREFIX && time < FFT_SIZE)
-      value = body->bins[antenna][time < 0 ? time + FFT_SIZE : time];
-    out->samples[antenna][sample] = {quantise(value.x), quantise(value.y)};
-  }
+  form_stretch(body->bins[antenna], out->samples[antenna]);
 }

@@ -12,9 +12,9 @@ from megastation.kernels.cpu.native import load
 from megastation.kernels.interface import BoundChain, Bytes, Call
 from megastation.kernels.nr.cpu.mimo import ChannelEstimate, Equaliser, Estimator, Precoder
 from megastation.kernels.nr.cpu.modem import Demodulator, Modulator
-from megastation.kernels.nr.cpu.steps import Clear, CopyRows, Room, When
+from megastation.kernels.nr.cpu.steps import Clear, CopyRows, When
 from megastation.kernels.nr.cpu.users import Receiver, Sender
-from megastation.kernels.nr.slot import Op, SlotPlan, check_call
+from megastation.kernels.nr.slot import Op, Room, SlotPlan, check_call
 
 Stage = Demodulator | ChannelEstimate | Equaliser | Precoder | Modulator
 

@@ -25,12 +25,12 @@ from megastation.kernels.nr.cpu.solving import (
     Precode,
     Solver,
 )
-from megastation.kernels.nr.cpu.steps import Clear, Room
+from megastation.kernels.nr.cpu.steps import Clear
 from megastation.kernels.nr.grant import PRB
 from megastation.kernels.nr.interpolation import TAPS, Sounding, Span, design, loading
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.receive import sounding_of
-from megastation.kernels.nr.slot import Op, SlotPlan
+from megastation.kernels.nr.slot import Op, Room, SlotPlan
 
 
 class Patch(NamedTuple):
@@ -242,7 +242,7 @@ class Equaliser:
     def _measure(self, work: BandWork) -> Step:
         cell, sounding = self._estimator.cell, work.sounding
         probes = sounding.probed_tiles(cell.antennas)
-        mean = sounding.pilot_gain / (len(probes) * len(sounding.occasions) * cell.antennas)
+        mean = sounding.noise_mean(cell.antennas)
         constants = np.array([mean, samples.rounding_noise(cell)], np.float32)
         sizes = len(probes), probes.step
         return self._noise, *work.pilots, *work.filters, work.noise, *sizes, constants

@@ -1,24 +1,13 @@
-"""What the host's side of every NR stage uses: room, and steps that depend on a flag."""
+"""Small steps that several NR stages use, and steps that depend on the control input."""
 
 from dataclasses import dataclass
 
 from megastation.kernels.cpu.chain import Step, inside
 from megastation.kernels.cpu.native import load
 from megastation.kernels.cpu.vectors import I32, I64, VOID, Code, Ints, Octets, Pointer, Rest, Value
-from megastation.kernels.interface import Place, round_up
+from megastation.kernels.interface import Place
 
 RV, NEW_DATA, DOWNLINK_RV = 0x3, 0x100, 0x30000  # in a user's word of the control input
-
-
-class Room:
-    """Hands out aligned stretches of an operand or of the workspace."""
-
-    def __init__(self, size: int = 0) -> None:
-        self.size = round_up(size)
-
-    def take(self, size: int) -> int:
-        self.size += round_up(size)
-        return self.size - round_up(size)
 
 
 def slot_of(control: Pointer, slots: Value) -> Value:

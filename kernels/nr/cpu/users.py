@@ -25,26 +25,21 @@ from megastation.kernels.nr.cpu.steps import (
     RV,
     Clear,
     CopyRows,
-    Room,
     user_word,
     when,
 )
 from megastation.kernels.nr.interpolation import phase_weights
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.shared_channel import SharedChannel
-from megastation.kernels.nr.slot import SlotPlan, user_record
+from megastation.kernels.nr.slot import Room, SlotPlan, user_record
 from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS, Transport
 from megastation.kernels.verdict import LLR_SCALE
 
 _crc_slices = cache(tables.crc_slices)
 
 
-def _point_count(transport: Transport) -> int:
-    return transport.coded_bits // transport.bits_per_point
-
-
 def _plane_pitch(transport: Transport) -> int:
-    return round_up(_point_count(transport)) + LINE
+    return round_up(transport.points) + LINE
 
 
 @lru_cache(maxsize=64)
@@ -74,7 +69,7 @@ def _runs(transport: Transport) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
 
 def _block_arguments(transport: Transport, words: Place, payload: Place) -> Step:
     """A `blocks.Blocks`."""
-    names = transport.crc, "24B" if transport.blocks > 1 else transport.crc
+    names = transport.crc, transport.block_crc
     sizes = transport.blocks, transport.block_bits // 8, transport.share_bits // 8
     crcs = (_crc_slices(name, blocks.CRC_SLICES) for name in names)
     return words, *sizes, payload, transport.size // 8, *crcs
@@ -93,7 +88,7 @@ class _Mapping:
         self._scrambler = np.packbits(groups.ravel(), bitorder="little")
 
     def arguments(self, grid: Place, planes: Place) -> Step:
-        known = self._pitch, self._places, self._scrambler, _point_count(self._transport)
+        known = self._pitch, self._places, self._scrambler, self._transport.points
         return grid, *known, planes, _plane_pitch(self._transport)
 
 
@@ -196,13 +191,13 @@ class Receiver:
     def llr(self, demapped: Bytes) -> NDArray[np.float32]:
         transport, pitch = self._transport, _plane_pitch(self._transport)
         planes = demapped[self._planes :][: transport.bits_per_point * pitch].view(np.int8)
-        counts = planes.reshape(-1, pitch)[:, : _point_count(transport)].T.ravel()
+        counts = planes.reshape(-1, pitch)[:, : transport.points].T.ravel()
         return counts.astype(np.float32) / np.float32(LLR_SCALE)
 
     def symbols(self, demapped: Bytes) -> NDArray[np.complex64]:
         pitch = _plane_pitch(self._transport)
         parts = demapped[self._points :][: 8 * pitch].view(np.float32).reshape(2, pitch)
-        return parts[:, : _point_count(self._transport)].T.copy().view(np.complex64)[:, 0]
+        return parts[:, : self._transport.points].T.copy().view(np.complex64)[:, 0]
 
 
 def _decoder(
