@@ -13,7 +13,7 @@ class Destination:
     def __init__(self, path: str, overwrite: bool) -> None:
         self.path = Path(path)
         if self.path.exists() and not self.path.is_file():
-            raise ValueError(f"--out must name a file, and {path} is something else")
+            raise ValueError(f"{path} cannot be written: it is not a file")
         if self.path.exists() and not overwrite:
             raise FileExistsError(f"{path} exists; choose another name, or pass --overwrite")
         if not os.access(self.path.parent, os.W_OK) or not self.path.parent.is_dir():

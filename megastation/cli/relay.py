@@ -1,13 +1,13 @@
 """`megastation relay`."""
 
 import math
-from contextlib import ExitStack
+import sys
+from contextlib import ExitStack, redirect_stdout
 from functools import reduce
+from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
-from megastation.cli import options
+from megastation.cli import carried_files, options
 from megastation.cli.cellsearch import RECORDING, Datatype, Frequency, Rate, open_recording
 from megastation.cli.conflicts import given_flags, refuse, say
 from megastation.cli.options import OUTPUT, TRAFFIC, flag, switch
@@ -80,12 +80,10 @@ def relay(
     from megastation.apps.delivery import Delivery, Destination
     from megastation.apps.programs import Programs
     from megastation.apps.relay import runs
-    from megastation.apps.relay.formats import ACCESS
     from megastation.apps.relay.network import Site
     from megastation.apps.relay.paper import compare
     from megastation.cli import relay_tables
     from megastation.kernels.limits import require
-    from megastation.traffic.radio.iq_files import IqWriter
 
     require("frames", frames := (1 if paper else USUAL_FRAMES) if frames is None else frames, 1)
     require("seed", seed, 0)
@@ -100,13 +98,12 @@ def relay(
     destination = None if out is None else Destination(out, overwrite)
     file = None if send is None else Delivery.of(send, destination)
     parts = [open_recording(path, datatype, rate, frequency) for path in input or ()]
+    _check_outputs(input or [], send, out, record, overwrite)
     with ExitStack() as stack:
+        stack.enter_context(redirect_stdout(sys.stderr))  # a user's policy may print
         programs = Programs(devices=devices or "auto", threads=threads, policy=policy)
         stack.enter_context(programs)
-        write = None
-        if record is not None:
-            air = ACCESS.carrier.sample_rate, ACCESS.carrier.carrier_hz
-            write = stack.enter_context(IqWriter(record, *air, overwrite=overwrite)).write
+        write = None if record is None else stack.enter_context(runs.recorder(record))
         if paper:
             document = compare(programs, frames, seed, say)
         elif parts:
@@ -116,9 +113,22 @@ def relay(
             document = runs.run_emulated(site, programs, frames, seed, file, write)
     show = relay_tables.print_paper if paper else relay_tables.print_run
     (options.print_json if json else show)(document)
-    if document.get("file") and not document["file"]["intact"]:
-        say(f"megastation: the file did not arrive: {document['file']['why_not']}")
-        raise typer.Exit(options.CHECK_FAILED)
+    carried_files.check_arrival(document)
+
+
+def _check_outputs(
+    inputs: list[str], send: str | None, out: str | None, record: str | None, overwrite: bool
+) -> None:
+    from megastation.apps.delivery import Destination
+    from megastation.traffic.radio.iq_files import files_of
+
+    read = [path for name in inputs for path in (Path(name), *files_of(name))]
+    carried_files.check_apart("--out", [Path(out)] if out else [], read)
+    if record is not None:
+        others = [*read, *(Path(name) for name in (send, out) if name)]
+        carried_files.check_apart("--record", files_of(record), others)
+        for path in files_of(record):
+            Destination(str(path), overwrite)
 
 
 def _check(given: dict[str, Any]) -> None:

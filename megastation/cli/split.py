@@ -1,11 +1,11 @@
 """`megastation split`."""
 
+import sys
+from contextlib import redirect_stdout
 from fractions import Fraction
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
-from megastation.cli import options
+from megastation.cli import carried_files, options
 from megastation.cli.conflicts import given_flags, refuse, say
 from megastation.cli.options import OUTPUT, TRAFFIC, flag
 
@@ -59,6 +59,9 @@ def split(
         str | None,
         flag(NETWORK, "[HOST:]PORT", "Be the radio, on this port and the next two, until Ctrl-C."),
     ] = None,
+    once: Annotated[
+        bool, options.switch(NETWORK, "--once", "With --listen, end when the first server has.")
+    ] = False,
     radio: Annotated[
         str | None, flag(NETWORK, "[HOST:]PORT", "Use this radio.", "start one on loopback")
     ] = None,
@@ -76,7 +79,7 @@ def split(
     json: options.Json = False,
 ) -> None:
     """Run a radio and a server over UDP, with a functional split that can move at any slot."""
-    given = given_flags(locals(), off_by_default=("paper",))
+    given = given_flags(locals(), off_by_default=("paper", "once"))
     from megastation.apps.delivery import Delivery, Destination
     from megastation.apps.split import runs
     from megastation.apps.split.paper import compare
@@ -89,42 +92,31 @@ def split(
     if listen is not None:
         server_flags = *_SLOT_FLAGS, *_ROUTE_FLAGS, *_TRAFFIC_FLAGS, "paper"
         refuse(given, server_flags, "with --listen, as the server configures the radio")
-        return _listen(listen, pool, json)
+        _listen(listen, once, pool, json)
+        return
+    refuse(given, ("once",), "without --listen")
     if paper:
         refuse(
             given, (*_SLOT_FLAGS, *_ROUTE_FLAGS, "send", "out"), "with --paper, which has its own"
         )
     if send is not None:
         refuse(given, ("slots",), "with --send, which takes as many as the file needs")
-    elif out is not None:
-        raise ValueError("--out is where the file of --send goes; give that too")
+    else:
+        refuse(given, ("out",), "without --send")
     require("slots", slots := USUAL_SLOTS if slots is None else slots, 1)
     require("switch", 1 if switch is None else switch, 1)
     setup, routes = _setup(given), _routes(given)
     destination = None if out is None else Destination(out, overwrite)
     delivery = None if send is None else Delivery.of(send, destination)
     where = None if radio is None else parse_endpoint(radio, DEFAULT_PORT, len(Plane))
-    with runs.open_server(where, loss or 0, seed, **pool) as server:
+    with redirect_stdout(sys.stderr), runs.open_server(where, loss or 0, seed, **pool) as server:
         if paper:
             document = compare(server, setup, slots, say)
-            return options.print_json(document) if json else split_tables.print_paper(document)
-        server.configure(setup, routes)
-        arrived = None
-        for schedule in runs.schedules(routes, switch):
-            if delivery is None:
-                runs.carry_slots(server, schedule, slots)
-            elif (
-                arrived := runs.carry_file(server, schedule, delivery.content)
-            ) != delivery.content:
-                break
-        document = runs.report(server)
-    why_not = f"every block of {runs.MOST_FAILURES} slots in a row failed its CRC"
-    document["file"] = delivery and delivery.finish(arrived, why_not)
-    options.print_json(document) if json else split_tables.print_run(document)
-    if delivery and not document["file"]["intact"]:
-        say(f"megastation: the file did not arrive: {document['file']['why_not']}")
-        raise typer.Exit(options.CHECK_FAILED)
-    return None
+        else:
+            document = runs.run(server, setup, routes, switch, slots, delivery)
+    show = split_tables.print_paper if paper else split_tables.print_run
+    (options.print_json if json else show)(document)
+    carried_files.check_arrival(document)
 
 
 def _choose(name: str, text: str, choices: list[str]) -> list[str]:
@@ -149,7 +141,7 @@ def _routes(given: dict[str, Any]) -> "list[Route]":
 
 
 def _setup(given: dict[str, Any]) -> "Setup":
-    from megastation.apps.split.setup import SIDE_ITEMS, Setup
+    from megastation.apps.split.setup import SIDE_ITEMS, SURE_RATE, Setup
 
     names = {"spacing": "spacing_khz", "fft": "fft_size", "snr": "snr_db"}
     names |= {name: name for name in ("prbs", "carriers", "seed")}
@@ -166,16 +158,27 @@ def _setup(given: dict[str, Any]) -> "Setup":
             raise ValueError(f"--code-rate is {rate!r}; give it as 0.5 or 490/1024") from None
     else:
         values["rate"] = min(Setup.rate, Setup(**values, rate=0.1).rate_that_fills(USUAL_TRUE_RATE))
-    return Setup(**values)
+    setup = Setup(**values)
+    if setup.rate > (most := setup.rate_that_fills(SURE_RATE)):
+        say(
+            f"note: the SSB's room lifts the true code rate above {SURE_RATE}, where blocks may "
+            f"fail at any SNR; --code-rate {most - 0.001:.3f} keeps below it"
+        )
+    return setup
 
 
-def _listen(address: str, pool: dict[str, Any], json: bool) -> None:
+def _listen(address: str, once: bool, pool: dict[str, Any], json: bool) -> None:
     from megastation.apps.split.process import listen
     from megastation.apps.split.wire import DEFAULT_PORT, Plane
+    from megastation.devices.pools import parse_devices
+    from megastation.policy_loader import load_policy
     from megastation.traffic.fronthaul.ports import parse_endpoint
 
-    where = parse_endpoint(address, DEFAULT_PORT, len(Plane))
-    radio = listen(where, lambda at: say(f"listening on {at.describe(len(Plane))}"), **pool)
+    where, ports = parse_endpoint(address, DEFAULT_PORT, len(Plane)), len(Plane)
+    with redirect_stdout(sys.stderr):
+        parse_devices(pool["devices"])  # so that a wrong name shows now, not with the first server
+        load_policy(pool["policy"])
+        radio = listen(where, lambda at: say(f"listening on {at.describe(ports)}"), once, **pool)
     if json:
         options.print_json({"format": 1, "transfers": radio.transfers, "ignored": radio.ignored})
     else:

@@ -1,7 +1,9 @@
 """A run of the relay, from its source to its report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
+from functools import cache
 from typing import Any
 
 from megastation.apps.cellsearch.search import Recording
@@ -13,8 +15,22 @@ from megastation.apps.relay.link import Link, programs_of
 from megastation.apps.relay.network import HOPELESS_MS, Network, Site, random_blocks, run_direct
 from megastation.apps.relay.recorded import RecordedBackhaul
 from megastation.kernels.reference.arrays import Array
+from megastation.traffic.radio.iq_files import IqWriter
 
 Recorder = Callable[[Array], None] | None
+
+
+@contextmanager
+def recorder(path: str) -> Iterator[Callable[[Array], None]]:
+    """For the access link. A run that fails before its first slot touches no file."""
+    with ExitStack() as stack:
+
+        @cache
+        def writer() -> IqWriter:
+            air = ACCESS.carrier.sample_rate, ACCESS.carrier.carrier_hz
+            return stack.enter_context(IqWriter(path, *air, overwrite=True))
+
+        yield lambda samples: writer().write(samples)
 
 
 def run_emulated(

@@ -22,19 +22,22 @@ _LAUNCH = (
 _GRACE = 3.0  # seconds that a child gets to end by itself
 
 
-def listen(where: Endpoint, announce: Callable[[Endpoint], object], **pool: Any) -> Radio:
-    """Serve until Ctrl-C or SIGTERM."""
+def listen(
+    where: Endpoint, announce: Callable[[Endpoint], object], once: bool = False, **pool: Any
+) -> Radio:
+    """Serve until Ctrl-C or SIGTERM, or with `once` until the first server has left."""
     with closing(Ports(where, len(Plane))) as ports, Programs(**pool) as programs:
         radio = Radio(ports, programs)
         before = signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
             announce(ports.endpoint)
-            while True:
+            while not (once and radio.is_left):
                 radio.serve(0.25)
         except KeyboardInterrupt:
-            return radio
+            pass
         finally:
             signal.signal(signal.SIGTERM, before)
+    return radio
 
 
 def run_child(pool: dict[str, Any]) -> None:
@@ -44,8 +47,12 @@ def run_child(pool: dict[str, Any]) -> None:
         threading.Event().wait(_GRACE)  # native code, such as a compiler, may defer the signal
         os._exit(1)
 
+    def announce(endpoint: Endpoint) -> None:
+        os.write(1, b"%d\n" % endpoint.port)
+        os.dup2(2, 1)  # no one reads the pipe again, and a user's policy may print
+
     threading.Thread(target=end_with_parent, daemon=True).start()
-    listen(resolve(LOOPBACK, 0, len(Plane)), lambda at: os.write(1, b"%d\n" % at.port), **pool)
+    listen(resolve(LOOPBACK, 0, len(Plane)), announce, **pool)
 
 
 class RadioProcess:

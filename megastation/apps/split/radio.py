@@ -16,6 +16,7 @@ from megastation.apps.split.wire import Assembly, Datagram, Kind, Plane
 from megastation.traffic.fronthaul.ports import Ports
 
 _ABANDONED = 3.0  # seconds of silence after which another server may take the radio
+_GONE = 60.0  # seconds of silence that no server needs to build its programs
 Address = tuple[Any, ...]
 
 
@@ -47,7 +48,14 @@ class Radio:
     def __init__(self, ports: Ports, programs: Programs) -> None:
         self._sockets, self._programs = ports.sockets, programs
         self._session: _Session | None = None
+        self._has_served = False
         self.transfers = self.ignored = 0
+
+    @property
+    def is_left(self) -> bool:
+        """Whether it has had a server, which has closed its session or is long silent."""
+        session = self._session
+        return self._has_served and (not session or time.monotonic() - session.heard > _GONE)
 
     def serve(self, seconds: float) -> None:
         """Answer one datagram, if one comes in that time. Data goes before questions about it."""
@@ -106,9 +114,12 @@ class Radio:
         if not session or (session.request, session.server) != (opening, sender):
             session = self._session = _Session(secrets.randbelow(2**32 - 1) + 1, opening, sender)
         if request.session == session.number and not session.chain:
-            chain = Chain(setup, self._programs)
-            chain.prepare(routes)
-            session.chain = chain
+            try:
+                chain = Chain(setup, self._programs)
+                chain.prepare(routes)
+            except (ValueError, OSError) as error:  # such as a pool that cannot run it
+                return self._refuse(request, str(error), sender)
+            session.chain, self._has_served = chain, True
         session.heard, ready = time.monotonic(), session.chain is not None
         return self._send(Datagram(Kind.ACCEPTED, session.number, request.transfer, ready), sender)
 

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from megastation.apps.delivery import Delivery
 from megastation.apps.programs import Programs
 from megastation.apps.split.chain import Route
 from megastation.apps.split.fronthaul import Fronthaul
 from megastation.apps.split.process import RadioProcess
 from megastation.apps.split.server import Server
+from megastation.apps.split.setup import Setup
 from megastation.traffic.fronthaul.ports import Endpoint
 
 MOST_FAILURES = 32  # slots in a row without one good block, after which a file is given up
@@ -61,6 +63,26 @@ def carry_file(server: Server, schedule: Iterator[Route], content: bytes) -> byt
             else:
                 waiting.append(start)
     return None if waiting else bytes(arrived[: len(content)])
+
+
+def run(
+    server: Server,
+    setup: Setup,
+    routes: Sequence[Route],
+    switch: int | None,
+    slots: int,
+    file: Delivery | None,
+) -> dict[str, Any]:
+    """Each pass carries the whole file, or without one so many slots of random bits."""
+    server.configure(setup, routes)
+    arrived = None
+    for schedule in schedules(routes, switch):
+        if file is None:
+            carry_slots(server, schedule, slots)
+        elif (arrived := carry_file(server, schedule, file.content)) != file.content:
+            break
+    why_not = f"every block of {MOST_FAILURES} slots in a row failed its CRC"
+    return report(server) | {"file": file and file.finish(arrived, why_not)}
 
 
 def report(server: Server) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What both ends agree on before the first slot, and the slot that follows from it."""
 
 import math
+import sys
 from dataclasses import dataclass, fields
 from functools import cache, cached_property, partial
 from typing import Any, Self
@@ -22,6 +23,7 @@ SSB_SYMBOL = 8
 MOST_CARRIERS = 4
 SIDE_ITEMS = ("channel", "snr")
 KERNEL_WIDTH = 6.0  # subcarriers
+SURE_RATE = 0.95  # TS 38.214 5.1.3; above it, the decoder may fail without any noise
 _NUMEROLOGIES = {30: 1, 240: 4}
 _COUNTED_ELEMENTS = 156  # of a PRB, in the size of a block
 _FULLEST = 0.975  # the highest true code rate; the paper comes close to it with 73 PRB
@@ -53,7 +55,8 @@ class Setup:
             raise ValueError(f"the side information is of channel and snr, not {self.side_info}")
         if not math.isfinite(self.snr_db):
             raise ValueError(f"the SNR is {self.snr_db}; it must be a number of dB")
-        if not 0 < self.rate <= (most := min(self.rate_that_fills(_FULLEST), 0.95)):
+        most = min(self.rate_that_fills(_FULLEST), SURE_RATE)
+        if not 0 < self.rate <= most:
             raise ValueError(
                 f"the code rate is {self.rate:.3f}; with the SSB in {self.prbs} PRB it must be "
                 f"above 0 and at most {math.floor(1000 * most) / 1000}"
@@ -69,6 +72,8 @@ class Setup:
         for name, kind in kinds.items():
             if type(values[name]) not in {float: (int, float), tuple: (list,)}.get(kind, (kind,)):
                 raise ValueError(f"{name} is {values[name]!r}, which is of the wrong type")
+            if kind is float and abs(values[name]) > sys.float_info.max:
+                raise ValueError(f"{name} is too large")
         checked: dict[str, Any] = values | {"side_info": tuple(values["side_info"])}
         return cls(**checked)
 

@@ -150,6 +150,17 @@ def test_a_recording_without_a_way_to_its_data_is_named(cli, shared):
     assert status == 2 and "no SSB" in errors
 
 
+def test_a_recording_replaces_no_input_and_no_file_when_the_run_fails(cli, tmp_path):
+    for name in ("quiet", "earlier"):
+        write_iq(tmp_path / name, np.zeros(99, np.complex64), 3.84e6, 2e9)
+    flags = "--input", tmp_path / "quiet.sigmf-meta", "--overwrite", *POOL
+    assert "would replace" in cli("relay", *flags, "--record", tmp_path / "quiet")[2]
+    assert "would replace" in cli("relay", *flags, "--out", tmp_path / "quiet.sigmf-data")[2]
+    assert "no SSB" in cli("relay", *flags, "--record", tmp_path / "earlier")[2]
+    assert "--overwrite" in cli("relay", "--record", tmp_path / "earlier")[2]
+    assert len(open_iq(tmp_path / "quiet")) == len(open_iq(tmp_path / "earlier")) == 99
+
+
 def test_the_papers_figures_stand_beside_ours(cli, monkeypatch):
     case = "far", False, True
     monkeypatch.setattr(paper, "_FIGURES", {case: paper._FIGURES[case]})

@@ -182,6 +182,8 @@ def test_a_fragment_must_fit_its_message():
     [
         ({"prbs": 10**9}, [0], "prbs"),
         ({"rate": "1"}, [0], "rate"),
+        ({"rate": float("nan")}, [0], "rate"),
+        ({"snr_db": 10**400}, [0], "too large"),
         ({"side_info": [[]]}, [0], "side information"),
         ({"extra": 1}, [0], "keys"),
         ({}, [len(ROUTES)], "routes"),
@@ -203,6 +205,18 @@ def test_a_busy_radio_refuses_a_second_server(server, radio):
             second.configure(SMALL, [])
         server.fronthaul.close()
         second.configure(SMALL, [])
+
+
+def test_a_radio_of_its_own_ends_after_one_server_when_asked(cli):
+    command = [sys.executable, "-m", "megastation", "split", "--listen=0", "--once", "--json"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=Path(__file__).parents[3], **pipes) as radio:
+        try:
+            port = radio.stderr.readline().split(":")[2].split()[0]
+            assert cli("split", *FLAGS, "--slots=2", "--radio", port)[0] == 0
+            assert json.loads(radio.communicate(timeout=30)[0])["transfers"] == 8
+        finally:
+            radio.kill()
 
 
 def test_a_silent_radio_is_reported(cli, monkeypatch):
@@ -272,6 +286,10 @@ def test_gpus_run_the_chain_under_cupy(two_gpus):  # noqa: F811
         (["--spacing", "15"], "30 or 240"),
         (["--code-rate", "1/0"], "--code-rate"),
         (["--prbs", "52", "--code-rate", "0.88"], "at most 0.8"),
+        (["--code-rate", "0"], "above 0"),
+        (["--once"], "--listen"),
+        (["--listen", "0", "--policy", "none"], "no policy"),
+        (["--split", "6", "--policy", "none"], "no policy"),  # which only the radio would load
         (["--slots", "0"], "slots is 0"),
         (["--out", "x"], "--send"),
         (["--listen", "0", "--prbs", "30"], "--prbs cannot"),
