@@ -22,6 +22,7 @@ from megastation.traffic.frames import to_iq
 MEASURING_ANTENNAS = 16  # the strongest; more cost time and add little
 SAME_OFFSET = 0.05  # subcarriers; a smaller change leaves the delay profile as it was
 CLEAN_VARIANCE = 0.01  # subcarriers that are better than this all count alike for the phase
+CLEANER = 2  # times less leakage, for which a window gives up the prefix's margin
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,9 @@ class Aligner:
             phases = offsets.common_phases(own, trust, starts, self._link.bits_per_point)
             data[:, user] = own * np.exp(-1j * phases)[:, None]
         data *= self._quarter_turns(data[0], variance)[:, None]
+        if len(data) > 1:  # a phase that jumps between symbols slips by quarter turns
+            later = data[1:].reshape(-1, cell.subcarriers)
+            later *= self._quarter_turns(later, np.tile(variance, (len(data) - 1, 1)))[:, None]
         return self._as_frame(sounding, mimo.apply_per_group(channel, points)), found
 
     def _measure(self, stream: Array, user: int) -> Offset:
@@ -131,14 +135,16 @@ class Aligner:
         # Midway in the prefix, or earlier where a late user's last samples may not be recorded.
         window = round(delay) - prefix // 2
         window = min(window, max(self._spare, window - prefix // 4))
-        if not prefix and empty.any():
-            # One sample's error now costs, and a channel with no clear first path misleads the
-            # estimate. A wrong window shows as leakage into the empty bins.
-            def leakage(window: int) -> float:
-                body = symbol(window) * turns(frequency / size, np.arange(size))
-                return float(power(np.fft.fft(body)[:, empty]).sum())
 
-            window = min(window, 0, key=leakage)
+        # With no prefix, or with noise in its place as from Agora's generator, one sample's error
+        # costs. A wrong window shows as leakage into the empty bins.
+        def leakage(window: int) -> float:
+            body = symbol(window)[:, prefix:] * turns(frequency / size, np.arange(size))
+            return float(power(np.fft.fft(body)[:, empty]).sum())
+
+        exact = min(round(delay), 0, key=leakage)
+        if leakage(exact) * (CLEANER if prefix else 1) < leakage(window):
+            window, frequency = exact, offsets.symbol_offset(symbol(exact)[:, prefix:], empty)
         return Offset(delay, frequency, window)
 
     def _spectra(self, stream: Array, starts: Array, offset: Offset) -> Array:
@@ -151,7 +157,7 @@ class Aligner:
         return spectra
 
     def _quarter_turns(self, symbols: Array, variance: Array) -> Array:
-        """For each user, the turn with which its block decodes; none if that does not show."""
+        """For each row, the turn with which its block decodes; none if that does not show."""
         link = self._link
         chosen, waiting = np.ones(len(symbols), np.complex64), np.arange(len(symbols))
         for turn in (1, 1j, -1j, -1):

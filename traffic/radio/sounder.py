@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 GROUP, PILOTS, UPLINK, SENT = "Data", "Pilot_Samples", "UplinkData", "TxUplink"
+VERSION, FORMAT = "MEGASTATION_FORMAT", 1  # only in the files that we write
 BURST = "MEGASTATION_BURST"  # an attribute of ours: the frames between pauses of unknown length
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 SUFFIXES = (".hdf5", ".h5", ".hdf")
@@ -45,10 +47,18 @@ class SounderFile:
         except OSError as error:
             raise ValueError(f"{self.path} is not a whole HDF5 file ({error})") from None
         try:
-            self._read_layout()
+            with self._reporting():
+                self._read_layout()
         except BaseException:
             self.close()
             raise
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except (KeyError, OSError, RuntimeError) as error:  # h5py has no class of its own
+            raise ValueError(f"{self.path} is damaged ({error})") from None
 
     def _read_layout(self) -> None:
         group = self._group = self._file.get(GROUP)
@@ -61,6 +71,8 @@ class SounderFile:
             raise ValueError(
                 f"{self.path} has no /{GROUP}/{PILOTS}, as a base station's has{whose}"
             )
+        if (version := self.count(VERSION, default=FORMAT)) != FORMAT:
+            raise ValueError(f"{self.path} has format {version}; this version reads {FORMAT}")
         self._datasets = {name: group[name] for name in (PILOTS, UPLINK) if name in group}
         for name, dataset in self._datasets.items():
             shape, like = (
@@ -104,7 +116,8 @@ class SounderFile:
 
     def values(self, name: str) -> NDArray[Any]:
         """An attribute, which is empty if it is absent."""
-        return np.ravel(self._group.attrs.get(name, []))
+        with self._reporting():
+            return np.ravel(self._group.attrs.get(name, []))
 
     def text(self, name: str) -> str:
         first = next(iter(self.values(name)), "")
@@ -158,14 +171,16 @@ class SounderFile:
     def frames(self, pilots_only: bool = False) -> Iterator[tuple[int, bool]]:
         """The number of each frame that holds anything, and whether it has all its symbols."""
         datasets = [self._datasets[PILOTS]] if pilots_only else list(self._datasets.values())
-        for number in np.unique(np.concatenate([*map(_allocated, datasets)])).tolist():
-            heard = np.concatenate([_heard(dataset, number) for dataset in datasets])
-            if heard.any():
-                yield number, bool(heard.all())
+        with self._reporting():
+            for number in np.unique(np.concatenate([*map(_allocated, datasets)])).tolist():
+                heard = np.concatenate([_heard(dataset, number) for dataset in datasets])
+                if heard.any():
+                    yield number, bool(heard.all())
 
     def read(self, name: str, number: int) -> NDArray[np.int16]:
         """One frame of a dataset: [slot][antenna][sample][I, Q], with the cells side by side."""
-        values = self._datasets[name][number].swapaxes(0, 1)
+        with self._reporting():
+            values = self._datasets[name][number].swapaxes(0, 1)
         return np.ascontiguousarray(values, np.int16).reshape(len(values), self.antennas, -1, 2)
 
     def close(self) -> None:

@@ -55,7 +55,10 @@ def config_of(file: SounderFile) -> dict[str, object]:
 def pilot_group(file: SounderFile) -> int:
     """The users who take turns on the subcarriers of one pilot symbol, at most."""
     given = keys.DEFAULTS | keys.flatten(_from_config(file))
-    return int(given["pilot_sc_group_size"]) if given["freq_orthogonal_pilot"] else 1
+    size = given["pilot_sc_group_size"] if given["freq_orthogonal_pilot"] else 1
+    if not isinstance(size, int) or size < 1:
+        raise ValueError(f"pilot_sc_group_size of {file.path} is {size!r}; it must be 1 or more")
+    return size
 
 
 def pilot_of(file: SounderFile) -> NDArray[np.complex64]:

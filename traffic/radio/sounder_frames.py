@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from megastation.kernels.cell import Cell
 from megastation.kernels.reference import ofdm
+from megastation.kernels.reference.arrays import power
 from megastation.traffic.agora.files import read_truth
 from megastation.traffic.frames import Frame
 from megastation.traffic.radio.alignment import Aligner, Layout
@@ -17,6 +18,7 @@ from megastation.traffic.radio.sounder import PILOTS, SENT, UPLINK, SounderFile
 from megastation.traffic.radio.sounder_cell import check_cell, pilot_of, sent_payloads
 
 PathName = str | os.PathLike[str]
+PLAIN_DC = 2  # times a subcarrier's power
 
 
 class SounderFrames(Sequence[Frame]):
@@ -76,11 +78,21 @@ class SounderFrames(Sequence[Frame]):
         return slots.reshape(file.antennas, -1, 2)
 
     def align(self, number: int, samples: NDArray[np.int16]) -> Frame:
-        iq, found = self._aligner.align(ofdm.from_iq(samples))
+        iq, found = self._aligner.align(self._without_dc(ofdm.from_iq(samples)))
         self._offsets += [(offset.delay, offset.frequency) for offset in found]
         self._aligned += 1
         sent = self._payloads
         return Frame(iq, None, None if sent is None else np.array(sent[number % len(sent)]))
+
+    def _without_dc(self, stream: NDArray[np.complex64]) -> NDArray[np.complex64]:
+        """The middle subcarrier carries data, so a mean that it could explain is left in."""
+        slots = stream.reshape(len(stream), len(self.file.schedule), -1)
+        recorded = [each != "G" for each in self.file.schedule]
+        heard = slots[:, recorded]
+        mean = heard.mean(axis=(1, 2), keepdims=True)
+        if power(mean).mean() * self._cell.subcarriers > PLAIN_DC * power(heard).mean():
+            slots[:, recorded] = heard - mean
+        return stream
 
     def offsets(self) -> tuple[list[float], list[float]]:
         """Each user's mean delay in samples and frequency offset in hertz, so far."""

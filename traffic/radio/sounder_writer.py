@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Mapping
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,17 @@ from numpy.typing import NDArray
 
 from megastation.kernels.cell import MODULATIONS, Cell
 from megastation.kernels.reference.pilots import common_pilot
-from megastation.traffic.radio.sounder import BURST, GROUP, PILOTS, SENT, UPLINK, import_h5py
+from megastation.traffic.radio.sounder import (
+    BURST,
+    FORMAT,
+    GROUP,
+    PILOTS,
+    SENT,
+    UPLINK,
+    VERSION,
+    import_h5py,
+)
 
-FORMAT = 1
 GROWTH = 2000  # frames
 
 
@@ -31,6 +40,7 @@ class SounderWriter:
         burst: int,
     ) -> None:
         h5py = import_h5py()
+        gains = _gains(config)
         self._file = h5py.File(path, "w")
         self._group = self._file.create_group(GROUP)
         self._rows, self._frames = {}, 0
@@ -51,13 +61,10 @@ class SounderWriter:
             "OFDM_PILOT_F": np.pad(pilot, guards).view(np.float64),
             "OFDM_PILOT_SC_VALS": pilot.view(np.float64),
         }
-        for side, prefix in (("BS", ""), ("CL", "ue_")):
-            for name in ("rx_gain_a", "tx_gain_a", "rx_gain_b", "tx_gain_b"):
-                floats[f"{side}_{name.upper()}"] = config.get(prefix + name, 0.0)
         signed = {"BS_BEAMSWEEP": 0, "RECIPROCAL_CALIB": 0, "UL_DATA_FRAME_NUM": 1}
         for values, kind in (
             (_texts(cell, config), h5py.string_dtype()),
-            (floats, "<f8"),
+            (floats | gains, "<f8"),
             (_counts(cell) | {BURST: burst}, ">u4"),
             (signed, ">i4"),
         ):
@@ -77,6 +84,17 @@ class SounderWriter:
     def close(self) -> None:
         self._group.attrs["MAX_FRAME"] = np.array([self._frames], ">u4")
         self._file.close()
+
+
+def _gains(config: Mapping[str, Any]) -> dict[str, Any]:
+    gains = {}
+    for side, prefix in (("BS", ""), ("CL", "ue_")):
+        for name in ("rx_gain_a", "tx_gain_a", "rx_gain_b", "tx_gain_b"):
+            value = config.get(prefix + name, 0.0)
+            if not all(isinstance(each, Real) for each in np.array(value, object).ravel()):
+                raise ValueError(f"{prefix}{name} is {value!r}; it must be a number or a list")
+            gains[f"{side}_{name.upper()}"] = value
+    return gains
 
 
 def _texts(cell: Cell, config: Mapping[str, Any]) -> dict[str, Any]:
@@ -100,7 +118,7 @@ def _texts(cell: Cell, config: Mapping[str, Any]) -> dict[str, Any]:
 def _counts(cell: Cell) -> dict[str, Any]:
     """A value that has several names is listed under all of them."""
     return {
-        "MEGASTATION_FORMAT": FORMAT,
+        VERSION: FORMAT,
         "SLOT_SAMP_LEN": cell.samples,
         "CP_LEN": cell.cyclic_prefix,
         "FFT_SIZE OFDM_CA_NUM": cell.fft_size,

@@ -160,17 +160,40 @@ def test_other_layouts_decode(tmp_path, layout):
     assert (report.frames.completed, report.bit_errors, report.failed_blocks) == (1, 0, 0)
 
 
-def test_agoras_own_samples_decode_from_a_recording(shared, tmp_path):
-    case = shared / "agora" / "cases" / "ul_8x8_time_64qam"
+@pytest.mark.parametrize(
+    "name", ["ul_8x8_time_64qam", "uldl_8x4_time_cp", "ul_16x4_freq_256qam_pad"]
+)
+def test_agoras_own_samples_decode_from_a_recording(shared, tmp_path, name):
+    """Its generator writes noise in place of the cyclic prefix."""
+    case = shared / "agora" / "cases" / name
     cell = load_cell(case / "config.json").cell
-    samples = np.fromfile(case / "LDPC_rx_data_2048_ant8.bin", "<f4").reshape(-1, 8, 4096)
+    [data] = case.glob("LDPC_rx_data_*")
+    samples = np.fromfile(data, "<f4").reshape(-1, cell.antennas, 2 * cell.samples)
     with h5py.File(tmp_path / "a.hdf5", "w") as file:
-        for name, letter in (("Pilot_Samples", "P"), ("UplinkData", "U")):
+        for dataset, letter in (("Pilot_Samples", "P"), ("UplinkData", "U")):
             values = np.rint(32768 * samples[list(cell.symbols(letter))]).astype(">i2")
-            file[f"Data/{name}"] = np.stack([0 * values, values])[:, None]
-        file["Data"].attrs.update(FFT_SIZE=[2048], OFDM_DATA_NUM=[1200], RATE=[5e6])
+            file[f"Data/{dataset}"] = np.stack([0 * values, values])[:, None]
+        file["Data"].attrs.update(
+            FFT_SIZE=[cell.fft_size],
+            CP_LEN=[cell.cyclic_prefix],
+            PREFIX_LEN=[cell.zero_prefix],
+            OFDM_DATA_NUM=[cell.subcarriers],
+            BS_FRAME_SCHED=[cell.schedule],
+            RATE=[5e6],
+        )
     report = run(tmp_path / "a.hdf5", cell=case / "config.json", truth=case)
     assert (report.frames.offered, report.bit_errors) == (1, 0)
+
+
+def test_jumps_of_phase_and_each_antennas_dc_are_taken_off(tmp_path):
+    record(tmp_path / "a.h5", numbers=[0])
+    dc = np.random.default_rng(0).normal(size=(32, 2)) @ [4000, 4000j]
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        for name, turns in (("Pilot_Samples", [0] * 4), ("UplinkData", [0.1, 0.4, 0.85])):
+            samples = file["Data"][name][0, 0].astype(float).view(complex)
+            samples *= np.exp(2j * np.pi * np.array(turns))[:, None, None]
+            file["Data"][name][0, 0] = np.rint((samples + dc[:, None]).view(float))
+    assert run(tmp_path / "a.h5").bit_errors == 0
 
 
 def test_lost_packets_cost_an_antenna_and_lost_symbols_a_frame(tmp_path):
@@ -206,11 +229,20 @@ def test_a_wrong_code_or_cell_is_named(trace):
         run(trace[0], cell="64x4")
 
 
-def test_files_that_are_no_recordings_are_refused(tmp_path, cli):
+def test_files_that_are_no_recordings_are_refused(trace, tmp_path, cli):
     (tmp_path / "text.hdf5").write_text("hello")
     h5py.File(tmp_path / "bare.hdf5", "w").close()
     record(tmp_path / "empty.hdf5", numbers=[])
+    whole = trace[0].read_bytes()
+    (tmp_path / "cut.hdf5").write_bytes(whole[: len(whole) // 2])
+    (tmp_path / "damaged.hdf5").write_bytes(whole.replace(b"TREE\1", b"\0" * 5))
+    with h5py.File(tmp_path / "newer.hdf5", "w") as file:
+        file["Data/Pilot_Samples"] = 0
+        file["Data"].attrs["MEGASTATION_FORMAT"] = [2]
     for name, message in (
+        ("cut", "not a whole HDF5 file"),
+        ("damaged", "is damaged"),
+        ("newer", "has format 2"),
         ("missing", "does not exist"),
         ("text", "not a whole HDF5 file"),
         ("bare", "has no /Data/Pilot_Samples"),
