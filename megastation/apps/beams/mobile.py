@@ -47,6 +47,7 @@ class Mobile:
             self._scan(SLICES, range(SLICES), 0)
             if abs(self.gain_db - before) <= 1:
                 break
+        self._offsets = 0j  # at too low a gain, they were of the converter's own DC
 
     def search(self) -> bool:
         """Try every pair of slices, then the narrow beams in the best. Return whether it moved."""

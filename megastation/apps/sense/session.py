@@ -23,6 +23,7 @@ ARRAYS, PICTURE = "spectrogram.npz", "spectrogram.png"
 # As in the HELIX paper.
 INTERVAL, FREQUENCY, WINDOW = 0.5e-3, 28e9, 100
 SLOTS, SNR_DB = 8000, 25.0
+LOWEST_HZ = 1e6  # a lower carrier was meant in GHz or MHz
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,8 @@ class Sensing:
             check_count("window", self.window, 8, 2**14)
         if self.interval is not None:
             check_milliseconds("interval", self.interval)
-        if self.frequency is not None and not 0 < self.frequency < math.inf:
-            raise ValueError(f"frequency is {self.frequency:g}; it must be above 0 Hz")
+        if self.frequency is not None and not LOWEST_HZ <= self.frequency < math.inf:
+            raise ValueError(f"frequency is {self.frequency:g}; give it in hertz, as in 28e9")
         if self.snr is not None:
             noise_power(self.snr)
         if self.input is not None and (self.speed, self.snr) != (None, None):

@@ -97,7 +97,7 @@ def spectrogram(
             rows.append(output["spectrum"]["power"])
             on_window()
     if not rows:
-        raise ValueError(f"the input is too short for a window of {window} slots; give a shorter")
+        raise ValueError(f"the input is too short for a window of {window} slots; lower --window")
     power_db = 10 * np.log10(np.maximum(rows, 10 ** (LOWEST_DB / 10)), dtype=np.float32)
     step = 2 * top_speed(soundings.interval, soundings.frequency) / window
     return Spectrogram(
@@ -113,5 +113,6 @@ def _peaks(power_db: NDArray[np.float32], taps: int) -> NDArray[np.float64]:
     count, peaks, rows = power_db.shape[1], power_db.argmax(axis=1), np.arange(len(power_db))
     before, top, after = (power_db[rows, (peaks + step) % count] for step in (-1, 0, 1))
     place = peaks - count // 2 + (after - before) / np.maximum(4 * top - 2 * (before + after), 1e-6)
+    place = (place + count / 2) % count - count / 2  # the outermost bin serves both directions
     least = np.median(power_db, axis=1) + 10 * math.log10(1 + CLEAR / math.sqrt(taps))
     return np.where(top > np.maximum(least, FAINTEST_ECHO_DB), place, np.nan)

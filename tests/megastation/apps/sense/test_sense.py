@@ -34,7 +34,7 @@ def responses(speed, slots=300, subcarriers=96, interval=0.5e-3, frequency=28e9,
     return room * drift + 0.02 * rng.normal(size=(slots, subcarriers, 2)) @ [1, 1j]
 
 
-@pytest.mark.parametrize(("speed", "snr"), [(-5.2, 25), (-0.3, 25), (1.234, 0), (4.0, 25)])
+@pytest.mark.parametrize(("speed", "snr"), [(-5.2, 25), (-0.3, 25), (1.234, 0), (5.33, 25)])
 def test_an_emulated_targets_speed_is_found_within_a_bin(sense, speed, snr):
     report = sense("--speed", speed, "--snr", snr, "--frames", 200)
     assert (report["emulated"], report["windows"], report["windows_with_echo"]) == (True, 3, 3)
@@ -104,6 +104,7 @@ def test_gpus_find_the_same_speed(sense, two_gpus):  # noqa: F811
     ("arguments", "array", "message"),
     [
         (["--speed", 6], None, "only below 5.35 m/s"),
+        (["--frequency", 28], None, "give it in hertz"),
         (["--window", 3], None, "window is 3"),
         (["--frames", 40], None, "too short for a window of 100"),
         (["--input", "missing.npy"], None, "does not exist"),
