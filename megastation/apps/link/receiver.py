@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.apps.link.bursts import Burst
-from megastation.apps.link.decoder import SlotDecoder
+from megastation.apps.link.slot_feed import SlotFeed
 from megastation.apps.link.waveform import Waveform
 from megastation.kernels.reference import mimo, ofdm
 from megastation.kernels.reference.arrays import power
@@ -22,12 +22,13 @@ from megastation.traffic.radio.alignment import Aligner, Layout
 from megastation.traffic.radio.sounder_frames import SounderFrames
 
 RESTLESS = 0.1  # RMS radians from slot to slot, above which each symbol's phase is tracked
+FEWEST_STEPS, LONG_SLOT = 4, 2e-3  # the latter in seconds
 SNR_SLOTS = 8  # of each burst
 
 
 class Receiver:
-    def __init__(self, waveform: Waveform, decoder: SlotDecoder, deadline: float) -> None:
-        self._waveform, self._cell, self._decoder = waveform, waveform.cell, decoder
+    def __init__(self, waveform: Waveform, feed: SlotFeed, deadline: float) -> None:
+        self._waveform, self._cell, self._feed = waveform, waveform.cell, feed
         self._deadline = deadline
         self._totals, self._latency = UserTotals(self._cell.users, "up"), Histogram()
         self.sent = self._tracked = self._late = 0
@@ -39,12 +40,19 @@ class Receiver:
             return
         self._measure_snr(burst.iq[:SNR_SLOTS])
         iq, seconds = burst.iq, burst.seconds
-        if len(burst.steps) and math.sqrt(np.mean(burst.steps**2)) > RESTLESS:
+        if self._is_restless(burst.steps):
             aligner, began = self._aligner, time.perf_counter()
             iq = np.array([aligner.align(self._stream(slot))[0] for slot in iq])
             seconds += time.perf_counter() - began
             self._tracked += len(iq)
         self._decode(iq, self._waveform.payloads[burst.places], seconds)
+
+    def _is_restless(self, steps: NDArray[np.float64]) -> bool:
+        """A burst of long slots has too few steps to show that their phase holds still."""
+        cell = self._cell
+        if len(steps) < FEWEST_STEPS and cell.frame_seconds > LONG_SLOT:
+            return cell.uplink_user_pilots < 2  # with two, the program follows a drift itself
+        return bool(len(steps)) and math.sqrt(np.mean(steps**2)) > RESTLESS
 
     def take_recorded(self, recording: SounderFrames, numbers: Sequence[int]) -> None:
         """Such frames are already cut, but have not been corrected."""
@@ -84,13 +92,13 @@ class Receiver:
 
         `front` is the time that has been spent on these slots so far.
         """
-        self._decoder.warm_up(iq[0])
+        self._feed.warm_up(iq[0])
         began = time.perf_counter()
-        records = self._decoder.decode(iq, paced=False).records.reshape(-1)
+        records = self._feed.decode(iq, paced=False).records.reshape(-1)
         truth = None if sent is None else sent.reshape(records["payload"].shape)
         self._totals.add(uplink_reception(self._cell, records, truth))
         self._seconds += front + time.perf_counter() - began
-        for latency in self._decoder.decode(iq, paced=True).latencies + front / len(iq):
+        for latency in self._feed.decode(iq, paced=True).latencies + front / len(iq):
             self._latency.add(float(latency))
             self._late += bool(latency > self._deadline)
 
@@ -104,7 +112,7 @@ class Receiver:
         measurable = self._noise and cell.subcarriers < cell.fft_size
         each = self._seconds / decoded if decoded else None
         bits = 8 * cell.uplink.payload_bytes * len(cell.uplink_data_symbols) * cell.users
-        stages = self._decoder.stage_seconds() if decoded else {}
+        stages = self._feed.stage_seconds() if decoded else {}
         return {
             "frames": {
                 "offered": self.sent,
@@ -124,7 +132,7 @@ class Receiver:
             "stage_ms": {name: 1e3 * seconds for name, seconds in stages.items() if seconds},
             "deadline_ms": 1e3 * self._deadline,
             "latency_ms": asdict(Latency.of(self._latency)),
-            "pool": self._decoder.pool_name,
+            "pool": self._feed.pool_name,
         }
 
 

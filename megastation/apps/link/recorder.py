@@ -6,6 +6,7 @@ from typing import Any
 from megastation.apps.link.bursts import Burst
 from megastation.apps.link.waveform import PAYLOADS, Waveform
 from megastation.kernels.reference import ofdm
+from megastation.settings import check_count
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.radio.iq_files import IqFile, IqWriter, files_of
 from megastation.traffic.radio.sounder import SUFFIXES, import_h5py
@@ -44,6 +45,7 @@ def description(file: IqFile) -> dict[str, Any]:
         raise ValueError(f"{file.path} has format {ours['format']}; this version reads {FORMAT}")
     if not isinstance(ours.get("config", {}), dict):
         raise ValueError(f"{prefix}config of {file.path} must be an object")
+    check_count(f"{prefix}seed of {file.path}", ours.get("seed", 0), 0)
     return ours
 
 

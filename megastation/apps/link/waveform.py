@@ -42,7 +42,12 @@ def link_cell(source: CellSource, overrides: Mapping[str, object]) -> CellConfig
             "frame_schedule": [("P" * users).ljust(SYMBOLS, "U")],
             "ul_mcs": {"modulation": "16QAM", "code_rate": 0.333},
         }
-    config = load_cell(source, overrides, "up")
+    try:
+        config = load_cell(source, overrides, "up")
+    except ValueError:
+        if "U" in (schedule := load_cell(source, overrides).cell.schedule):
+            raise
+        raise ValueError(f"the link carries the uplink, and {schedule} has no U symbol") from None
     # The radios' keys do nothing to a cell, but they do here; and the link finds its own timing.
     idle = re.compile(r"setting (frequency|\w*gain\w*) has no effect|ofdm_rx_zero_prefix_bs is")
     return CellConfig(

@@ -54,6 +54,18 @@ def test_a_config_with_guards_padding_and_user_pilots_runs_in_fading(link, tmp_p
     assert report["notes"] == []
 
 
+def test_agoras_long_frame_is_tracked_though_few_pilots_show_its_phase(link, shared):
+    report = link(shared / "agora" / "configs" / "ul-sim.json", "--frames", 2)
+    assert (report["mimo"], report["frames"]["phase_tracked"]) == ("8x2", 2)
+    assert report["bit_errors"] == 0
+
+
+@pytest.mark.parametrize("policy", ["megastation", "frame", "symbol", "task"])
+def test_every_policy_runs_the_link(link, quick, policy):
+    report = link(*quick, "--policy", policy, "--frames", 20)
+    assert (report["frames"]["completed"], report["bit_errors"]) == (20, 0)
+
+
 def test_a_sigmf_recording_replays_also_when_it_is_delayed_and_detuned(link, quick, tmp_path):
     short = [*quick, "--set", "frame_schedule=PPUU"]
     live = link("2x2", *short, "--frames", 70, "--seed", 5, "--record", tmp_path / "a.sigmf-meta")
@@ -123,12 +135,23 @@ def test_the_papers_results_stand_beside_ours(cli, monkeypatch):
         (["--devices", "sim:a100x1"], "not sim"),
         (["--paper", "--snr", 20], "its own cells"),
         (["1x2"], "cannot separate"),
+        (["--set", "frame_schedule=PDD"], "the link carries the uplink"),
     ],
 )
 def test_bad_flags_are_named(cli, arguments, message):
     status, _, error = cli("link", *arguments)
     assert status == 2
     assert message in error
+
+
+def test_a_bad_gain_or_recorded_seed_is_named_and_replaces_nothing(cli, quick, tmp_path):
+    pytest.importorskip("h5py")
+    (path := tmp_path / "a.h5").write_text("earlier")
+    error = cli("link", *quick, "--set", "tx_gain_a=high", "--record", path, "--overwrite")[2]
+    assert ("tx_gain_a is 'high'" in error, path.read_text()) == (True, "earlier")
+    cli("link", *quick, "--frames", 2, "--record", meta := tmp_path / "a.sigmf-meta")
+    meta.write_text(meta.read_text().replace('seed": 0', 'seed": "x"'))
+    assert "megastation:seed of" in cli("link", "--input", meta)[2]
 
 
 def test_noise_holds_no_link(cli, tmp_path):

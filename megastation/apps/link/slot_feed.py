@@ -1,4 +1,4 @@
-"""Slots through the cell's own program and kernels, on the scheduler, several at a time.
+"""Offers a burst's slots to the scheduler, which runs the cell's usual program and kernels.
 
 A small cell's slot is over sooner than Python can schedule a chain for each of its symbols. On a
 CPU it therefore runs as one chain, and slots that are waiting together share a chain.
@@ -25,7 +25,7 @@ from megastation.traffic.frames import Frame
 from megastation.workload import Station, Workload
 
 IN_FLIGHT = 8  # chains of each length
-SHARING = 4  # slots in the longer chain
+SHARING = 8  # slots in the longer chain
 SMALL_CELL = 4  # antennas
 LAX_DEADLINE = 0.1  # for the scheduler, whose search for a late slot's cause would delay the next
 
@@ -48,12 +48,11 @@ def as_one_chain(slot: CellWorkload, count: int) -> Workload:
             nodes.append(Node(*program.name(index), sources, strand=0))
         for index, load in slot.loads.items():
             loads[first + index] = load._replace(offset=load.offset + number * slot_bytes)
-    return Workload(
-        Program(nodes, len(cell.schedule), count * cell.frame_seconds), loads, slot.kernels
-    )
+    program = Program(nodes, len(cell.schedule), count * cell.frame_seconds)
+    return Workload(program, loads, slot.kernels)
 
 
-class SlotDecoder:
+class SlotFeed:
     """Of `settings`, it reads those of the pool. It is its runtime's feed and sink."""
 
     origin = 0.0
@@ -66,7 +65,8 @@ class SlotDecoder:
             )
         policy = load_policy(settings.policy)
         slot = CellWorkload(cell, spec.kernels(settings.kernels, {}))
-        joins = isinstance(spec, CpuSpec) and cell.antennas <= SMALL_CELL
+        is_small = isinstance(spec, CpuSpec) and cell.antennas <= SMALL_CELL
+        joins = is_small and settings.policy == "auto"  # others may place symbol by symbol
         self._counts = (1, SHARING) if joins else (1,)  # of slots, by the scheduler's RU
         self._stations = [
             Station(
