@@ -24,7 +24,7 @@ class Sounded(Recorded):
     ) -> None:
         file = SounderFile(path)
         try:
-            self._frames = SounderFrames(file, cell, settings.frames, settings.truth)
+            self._frames = SounderFrames(file, cell, settings.frames, settings.truth, settings.seed)
         except BaseException:
             file.close()
             raise

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import overload
 
 import numpy as np
@@ -11,11 +10,11 @@ from numpy.typing import NDArray
 from megastation.kernels.cell import Cell
 from megastation.kernels.reference import ofdm
 from megastation.kernels.reference.arrays import power
-from megastation.traffic.agora.files import read_truth
 from megastation.traffic.frames import Frame
 from megastation.traffic.radio.alignment import Aligner, Layout
 from megastation.traffic.radio.sounder import PILOTS, SENT, UPLINK, SounderFile
 from megastation.traffic.radio.sounder_cell import check_cell, pilot_of, sent_payloads
+from megastation.traffic.truth import Truth
 
 PathName = str | os.PathLike[str]
 PLAIN_DC = 2  # times a subcarrier's power
@@ -28,7 +27,12 @@ class SounderFrames(Sequence[Frame]):
     """
 
     def __init__(
-        self, file: SounderFile, cell: Cell, limit: int | None = None, truth: PathName | None = None
+        self,
+        file: SounderFile,
+        cell: Cell,
+        limit: int | None = None,
+        truth: PathName | None = None,
+        seed: int = 0,
     ) -> None:
         check_cell(file, cell)
         self.file, self._cell, self._limit = file, cell, limit
@@ -41,7 +45,9 @@ class SounderFrames(Sequence[Frame]):
             self._partial += not whole
         if not self.numbers:
             raise ValueError(f"{file.path} holds no frame with all its pilot and uplink symbols")
-        self._payloads = read_truth(Path(truth), cell)["ul"] if truth else sent_payloads(file, cell)
+        self._truth = Truth(cell, truth, seed)
+        self._sent = None if truth else sent_payloads(file, cell)
+        self._is_foreign = not truth and self._sent is None and file.sent() is not None
         uplink = file.starts("U")[:, : len(cell.symbols("U")) // file.uplink_slots]
         layout = Layout(file.starts("P"), uplink.ravel(), file.slot_samples // 3, file.zero_postfix)
         pilot = pilot_of(file)[cell.first_subcarrier :][: cell.subcarriers]
@@ -81,8 +87,10 @@ class SounderFrames(Sequence[Frame]):
         iq, found = self._aligner.align(self._without_dc(ofdm.from_iq(samples)))
         self._offsets += [(offset.delay, offset.frequency) for offset in found]
         self._aligned += 1
-        sent = self._payloads
-        return Frame(iq, None, None if sent is None else np.array(sent[number % len(sent)]))
+        downlink, uplink = self._truth.of(number)
+        if self._sent is not None:
+            uplink = np.array(self._sent[number % len(self._sent)])
+        return Frame(iq, downlink, uplink)
 
     def _without_dc(self, stream: NDArray[np.complex64]) -> NDArray[np.complex64]:
         """The middle subcarrier carries data, so a mean that it could explain is left in."""
@@ -116,7 +124,7 @@ class SounderFrames(Sequence[Frame]):
             notes.append(f"{file.path} holds fewer than the {self._limit:,} frames asked for")
         if (total := file.count("ANT_TOTAL", default=0)) > file.antennas:
             notes.append(f"{file.path} holds {file.antennas} of the array's {total} antennas")
-        if self._payloads is None and file.sent() is not None:
+        if self._is_foreign:
             notes.append(
                 f"{SENT} is not in the cell's code, so errors are not counted; check ul_mcs"
             )
