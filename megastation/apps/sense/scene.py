@@ -58,7 +58,7 @@ class Room:
             response = np.ones((len(numbers), cell.subcarriers), np.complex64)
             for level, metres in [
                 (WALL[0], np.full(1, WALL[1])),
-                *self.reflectors(numbers * self.interval),
+                *self.reflectors(numbers.astype(np.float64) * self.interval),
             ]:
                 kept = metres if len(metres) == 1 else NEAREST + (metres - NEAREST) % RANGE
                 echo = turns(self.frequency, 2 * metres[:, None] / LIGHT) * 10 ** (level / 20)

@@ -66,7 +66,8 @@ def _sounder(file: SounderFile, antenna: int, user: int) -> Soundings:
     def slots() -> Iterator[tuple[int, Response]]:
         for number in numbers:
             body = ofdm.from_iq(file.read(PILOTS, number)[row, antenna, start:][: file.fft_size])
-            yield number // stride, np.fft.fftshift(np.fft.fft(body))[bins] * inverse
+            heard = np.fft.fftshift(np.fft.fft(body))[bins]
+            yield number // stride, np.asarray(heard * inverse, np.complex64)
 
     rate = file.number("RATE", default=0)
     interval = stride * len(file.schedule) * file.slot_samples / rate if rate else None

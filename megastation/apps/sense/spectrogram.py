@@ -103,7 +103,7 @@ def spectrogram(
     return Spectrogram(
         power_db,
         (np.array(starts) + (window - 1) / 2) * soundings.interval,
-        (np.arange(window) - window // 2) * step,
+        (np.arange(window, dtype=np.float64) - window // 2) * step,
         _peaks(power_db, doppler.tap_count(len(anchor))) * step,
     )
 
