@@ -1,7 +1,7 @@
 """The control channel in a slot's grid, TS 38.211 clauses 7.3.2 and 7.4.1.3."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -64,12 +64,18 @@ def _regs(coreset: Coreset) -> tuple[Array, Array]:
     return symbol, prb
 
 
+@lru_cache(maxsize=256)
 def _pilots(coreset: Coreset, slot: int) -> Array:
     """[CCE][REG][pilot]."""
     twice = 2 * coreset.cell_id
     seeds = ((SYMBOLS * slot + s + 1 << 17) * (twice + 1) + twice for s in range(coreset.symbols))
     points = np.stack([gold_points(seed % 2**31, 3 * coreset.prbs) for seed in seeds])
     return points.reshape(coreset.symbols, -1, 3)[_regs(coreset)]
+
+
+@lru_cache(maxsize=16)
+def _scrambler(cell_id: int, level: int) -> Array:
+    return gold(cell_id, level * _CCE_BITS)
 
 
 def _places(coreset: Coreset, within: Array) -> tuple[Array, Array]:
@@ -100,7 +106,7 @@ def pdcch_grid(
     if level not in LEVELS or cce % level or cce + level > coreset.cces:
         raise ValueError(f"{level} CCEs from CCE {cce} are no candidate among {coreset.cces}")
     xp, regs = module_of(payload), _candidates(coreset, level)[cce // level]
-    mask = xp.asarray(gold(coreset.cell_id, level * _CCE_BITS))
+    mask = xp.asarray(_scrambler(coreset.cell_id, level))
     data = modulate(dci.encode(payload, rnti, level * _CCE_BITS) ^ mask, 2).reshape(len(regs), -1)
     pilots = xp.asarray(_pilots(coreset, slot).reshape(-1, 3)[regs])
     grid = xp.zeros((coreset.symbols, subcarriers), np.complex64)
@@ -121,6 +127,12 @@ def _soft_bits(grid: Array, coreset: Coreset, slot: int) -> tuple[Array, Array]:
     return demap(data * channel.conj(), 1, 2).reshape(-1, 2 * len(_DATA)), shares
 
 
+def _least_fit(coreset: Coreset, level: int) -> float:
+    """Noise explains one share in as many as a PRB has pilots. This is a deviation more."""
+    pilots, prbs = len(_PILOTS) * coreset.symbols, level * _BUNDLE / coreset.symbols
+    return float(1 + prbs**-0.5) / pilots
+
+
 def find_dci(
     grid: Array, coreset: Coreset, slot: int, rnti: int, size: int, levels: tuple[int, ...] = LEVELS
 ) -> tuple[Array, int, int] | None:
@@ -128,14 +140,16 @@ def find_dci(
     xp, (llr, shares) = module_of(grid), _soft_bits(grid, coreset, slot)
     tries = []
     for level in (level for level in levels if level <= coreset.cces):
-        regs = _candidates(coreset, level)
-        fits = shares[: len(regs) * level].reshape(-1, level).mean(axis=1)
+        fits = shares[: coreset.cces // level * level].reshape(-1, level).mean(axis=1)
         # The best-fitting pilots first, and the longest among equals: a part may decode as well.
-        tries.append((round(float(fits.max()), 1), level, xp.asarray(regs), fits))
-    for _, level, regs, fits in sorted(tries, key=lambda each: each[:2], reverse=True):
-        signs = 1 - 2 * xp.asarray(gold(coreset.cell_id, level * _CCE_BITS)).astype(np.float32)
+        likely = xp.flatnonzero(fits > _least_fit(coreset, level))
+        if len(likely):
+            tries.append((round(float(fits.max()), 1), level, likely, fits[likely]))
+    for _, level, likely, fits in sorted(tries, key=lambda each: each[:2], reverse=True):
+        regs = xp.asarray(_candidates(coreset, level))[likely]
+        signs = 1 - 2 * xp.asarray(_scrambler(coreset.cell_id, level)).astype(np.float32)
         payloads, found = dci.decode(llr[regs].reshape(len(regs), -1) * signs, size, rnti)
         if found.any():
             best = int(xp.where(found, fits, -1).argmax())
-            return payloads[best], level, best * level
+            return payloads[best], level, int(likely[best]) * level
     return None

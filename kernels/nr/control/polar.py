@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from megastation.kernels.code import _table as read_table
+from megastation.kernels.code import read_table
 from megastation.kernels.reference.arrays import Array, module_of
 
 MOST_BITS = 164
@@ -15,7 +15,7 @@ _CERTAIN = 1e4  # times the largest LLR heard, for a bit that is known to be 0
 
 def column(name: str) -> Array:
     """The values of a table of two columns, whose first only counts."""
-    return np.array(read_table(name))[:, 1]
+    return np.array([int(value) for _, value in read_table(name)])
 
 
 @dataclass(frozen=True)

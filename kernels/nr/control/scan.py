@@ -20,7 +20,8 @@ QUICK, THOROUGH = 2.0, 1.0  # bars for the cheap test, in its standard deviation
 _HOPS = 4  # windows a symbol
 _BAND = 32  # subcarriers that are brought to unit power together
 _RUN = 64  # places that one row of the matrix product tests
-_DELAYS = np.linspace(-35, 35, 48) / 256  # in symbols, from the window
+_DELAYS = np.linspace(-35, 35, 48)[24:] / 256  # in symbols, to either side of the window
+_LEAST_ENERGY = 96  # of the PSS's whitened subcarriers, since they span three whole bands
 _BATCH = 1 << 15  # samples of windows, so that the arrays stay in the cache
 
 
@@ -55,13 +56,18 @@ def _window_size(least: float) -> int:
 
 @cache
 def _tables() -> tuple[Array, Array]:
-    """The cheap test as [product][place in the run, sector], and [sector][subcarrier][delay]."""
+    """The cheap test as [product][place in the run, sector], and the full one.
+
+    That is [sector][cosine, sine][subcarrier][delay]. The PSS is real, so these serve both signs
+    of a delay, with a quarter of the arithmetic of complex ramps.
+    """
     pss = sync.every_pss()
     signs = np.zeros((_RUN + 128, _RUN, sync.SECTORS), np.float32)
     for place in range(_RUN):
         signs[place : place + sync.LENGTH - 1, place] = (pss[:, 1:] * pss[:, :-1]).T
-    ramps = np.exp(2j * np.pi * np.outer(np.arange(sync.LENGTH), _DELAYS))
-    return signs.reshape(len(signs), -1), (pss[..., None] * ramps).astype(np.complex64)
+    angles = 2 * np.pi * np.outer(np.arange(sync.LENGTH), _DELAYS)
+    waves = pss[:, None, :, None] * np.stack([np.cos(angles), np.sin(angles)])
+    return signs.reshape(len(signs), -1), waves.astype(np.float32)
 
 
 def _whitened_spectra(windows: Array) -> Array:
@@ -92,16 +98,24 @@ def _correlate(windows: Array, bar: Array) -> tuple[Array, ...]:
     places, sectors = xp.divmod(
         xp.flatnonzero(tested > bar * (sync.LENGTH / 2) ** 0.5), sync.SECTORS
     )
+    real, imag = (_runs(part.copy(), sync.LENGTH, 1) for part in (flat.real, flat.imag))
     columns = []
     for sector, reference in enumerate(references):
         passed = places[(sectors == sector) & (places % size <= size - sync.LENGTH)]
-        bands = _runs(flat, sync.LENGTH, 1)[passed]
-        parts = bands.view(np.float32)
-        matches = power(bands @ reference)
-        delay = matches.argmax(axis=1)
-        score = matches[xp.arange(len(passed)), delay] / xp.einsum("bk,bk->b", parts, parts)
-        kept = xp.flatnonzero(score > LEAST_SCORE * sync.LENGTH)
+        (a, b), (c, d) = real[passed] @ reference, imag[passed] @ reference
+        lean = 2 * (b * c - a * d)  # what a later path gains, and an earlier one loses
+        matches = a * a + b * b + c * c + d * d + xp.abs(lean)
+        strong = xp.flatnonzero(matches > LEAST_SCORE * sync.LENGTH * _LEAST_ENERGY)
+        strong = xp.unique(strong // len(_DELAYS))
+        passed, delay = passed[strong], matches[strong].argmax(axis=1)
+        energy = power(_runs(flat, sync.LENGTH, 1)[passed]).sum(axis=1)
+        score = matches[strong, delay] / (energy * sync.LENGTH)
+        kept = xp.flatnonzero(score > LEAST_SCORE)
         row, lowest = xp.divmod(passed[kept], size)
-        peak = score[kept] / sync.LENGTH, row // 2, xp.asarray(_DELAYS)[delay[kept]]
+        peak = (
+            score[kept],
+            row // 2,
+            xp.copysign(xp.asarray(_DELAYS)[delay], lean[strong, delay])[kept],
+        )
         columns.append((*peak, lowest + row % 2 / 2, xp.full(len(kept), sector)))
     return tuple(xp.concatenate(column) for column in zip(*columns, strict=True))
