@@ -2,24 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 
-from megastation.apps import pilots
 from megastation.apps.programs import Block
-from megastation.kernels.code import LdpcCode
 from megastation.kernels.interface import Fields
-from megastation.kernels.nr import coding, ofdm, receive, transmit
-from megastation.kernels.nr import reference_signals as signals
+from megastation.kernels.nr import coding, ofdm, one_antenna, receive, transmit
 from megastation.kernels.nr.grant import Carrier, as_slice
 from megastation.kernels.nr.shared_channel import SharedChannel
-from megastation.kernels.reference.arrays import Array, module_of, power
+from megastation.kernels.reference.arrays import Array, module_of
 from megastation.pipeline import Field
 
 DEMODULATE, EQUALISE, DECODE = "OfdmDemodulate", "PilotEqualise", "PdschDecode"
 ITERATIONS = 10
-_TINY = 1e-30
+_MEASURED = "snr", "delay", "turn"
 
 
 @dataclass(frozen=True)
@@ -58,69 +55,34 @@ def _demodulate(carrier: Carrier, block: Fields, slot: Fields) -> Fields:
     return {"grid": ofdm.ofdm_demodulate(block["iq"], carrier.subcarriers, *timing, advance)}
 
 
-@lru_cache(maxsize=256)
-def _known(channel: SharedChannel, csi_rs: bool, slot: int) -> tuple[Array, Array, Array]:
-    """The pilots' symbols and subcarriers, and the inverse of their values."""
-    symbols, places = channel.grant.dmrs_symbols, signals.dmrs_subcarriers(channel.grant, 0)
-    if csi_rs and channel.csi_rs:
-        symbols = (channel.csi_rs.symbol,)
-        places = signals.csi_rs_subcarriers(channel.csi_rs, channel.carrier.prbs)
-    return symbols, places, 1 / channel.pilots(slot)[0][np.ix_(symbols, places)]
-
-
-def _least_squares(channel: SharedChannel, csi_rs: bool, grid: Array, slot: int) -> Array:
-    xp, (symbols, places, inverse) = module_of(grid), _known(channel, csi_rs, slot)
-    return grid[xp.asarray(symbols)][:, xp.asarray(places)] * xp.asarray(inverse)
-
-
 def _equalise(pdsch: Pdsch, block: Fields, slot: Fields) -> Fields:
-    """With one antenna, MMSE without its shrinkage is a division by the channel."""
     channel, grid, number = pdsch.channel, block["grid"], _number(slot, pdsch.channel.carrier)
-    xp, own = module_of(grid), channel.grant.subcarrier_range
-    symbols, places, inverse = _known(channel, pdsch.use_csi_rs, number)
-    raw = _least_squares(channel, pdsch.use_csi_rs, grid, number)
-    estimate = pilots.estimate(raw, tuple(places.tolist()), own, pdsch.kernel_width)
-    noise = estimate.noise / float(power(inverse[0, 0])) + _TINY
-    response = xp.zeros(grid.shape, np.complex64)
-    response[:, as_slice(own)] = xp.asarray(pilots.time_weights(symbols)) @ estimate.channel
-    gain = power(response) + 1e-6 * noise
-    equalised = receive.Equalised((grid * response.conj() / gain)[None], (noise / gain)[None])
+    xp, own = module_of(grid), as_slice(channel.grant.subcarrier_range)
+    estimate = one_antenna.estimate(channel, grid, number, pdsch.use_csi_rs, pdsch.kernel_width)
+    # Symbols that each have their own channel go through the equaliser as one long symbol.
+    response = estimate.channel.reshape(-1, 1, 1)
+    heard, shape = grid[:, own].reshape(1, -1, len(response)), (1, *grid.shape)
+    equalised = receive.Equalised(xp.zeros(shape, np.complex64), xp.ones(shape, np.float32))
+    for whole, part in zip(
+        equalised, receive.equalise(response, heard, estimate.noise), strict=True
+    ):
+        whole[0, :, own] = part.reshape(ofdm.SYMBOLS, -1)
     if pdsch.track_phase:
         equalised = receive.correct_phase(channel, equalised, number)
     points, variance = receive.take_data(channel, equalised)
-    dmrs = _least_squares(channel, False, grid, number) if pdsch.use_csi_rs else raw
-    gaps = np.diff(channel.grant.dmrs_symbols)
-    turns = xp.angle((dmrs[1:] * dmrs[:-1].conj()).sum(axis=1))
-    return {
-        "points": points,
-        "variance": variance,
-        "channel": response[symbols[0]],
-        "snr": xp.maximum(power(raw).mean() - estimate.noise, 0) / noise,
-        "delay": -estimate.slope * channel.carrier.fft_size / (2 * np.pi),
-        "turn": turns.sum() / (2 * np.pi * max(int(gaps.sum()), 1)),
-    }
+    measured = {name: getattr(estimate, name) for name in _MEASURED}
+    return {"points": points, "variance": variance, "channel": estimate.at_pilots, **measured}
 
 
 def _demap(pdsch: Pdsch, block: Fields, slot: Fields) -> Fields:
     return {"llr": receive.soft_bits(pdsch.channel, block["points"], block["variance"])}
 
 
-def _decode(pdsch: Pdsch, block: Fields, slot: Fields, tuned: bool = False) -> Fields:
+def _decode(pdsch: Pdsch, decoder: coding.Decoder | None, block: Fields, slot: Fields) -> Fields:
     transport = pdsch.channel.transport
     soft = coding.recover_rate(transport, block["llr"], pdsch.channel.grant.rv)
-    decoded = coding.decode_transport(transport, soft, _tuned if tuned else None, ITERATIONS)
+    decoded = coding.decode_transport(transport, soft, decoder, ITERATIONS)
     return {"payload": coding.pack(decoded.bits), "good": decoded.ok}
-
-
-@lru_cache(maxsize=64)
-def _tuned_decoder(code: LdpcCode, blocks: int) -> Callable[[Array], tuple[Array, Array, Array]]:
-    from megastation.kernels.cpu.ldpc import LdpcDecoder  # a GPU's process need not load it
-
-    return LdpcDecoder(code, ITERATIONS, blocks=blocks).decode
-
-
-def _tuned(code: LdpcCode, llr: Array) -> tuple[Array, Array, Array]:
-    return _tuned_decoder(code, len(llr))(llr)
 
 
 def _samples(carrier: Carrier) -> dict[str, Field]:
@@ -148,18 +110,18 @@ def demodulator(carrier: Carrier) -> Block:
 
 
 def receive_blocks(pdsch: Pdsch) -> list[Block]:
+    from megastation.kernels.nr.cpu.ldpc import HostDecoder  # a GPU's process need not load LLVM
+
     channel, carrier, count = pdsch.channel, pdsch.channel.carrier, len(pdsch.channel.data_places)
     equalised: dict[str, Field] = {
         "points": (np.complex64, (count,)),
         "variance": (np.float32, (count,)),
-        "channel": (np.complex64, (carrier.subcarriers,)),
-        "snr": (np.float32, ()),
-        "delay": (np.float32, ()),  # samples by which the slot was late
-        "turn": (np.float32, ()),  # cycles a symbol, of the frequency offset that was left
+        "channel": (np.complex64, (len(channel.grant.subcarrier_range),)),
+        **dict.fromkeys(_MEASURED, (np.float32, ())),
     }
     llr = {"llr": (np.float32, (channel.transport.coded_bits,))}
     decoded = {"payload": (np.uint8, (channel.payload_bytes,)), "good": (np.bool_, ())}
-    decoders = partial(_decode, pdsch), partial(_decode, pdsch, tuned=True)
+    decoders = partial(_decode, pdsch, None), partial(_decode, pdsch, HostDecoder(ITERATIONS))
     return [
         demodulator(carrier),
         Block(EQUALISE, partial(_equalise, pdsch), _grid(carrier), equalised, reports=True),

@@ -1,5 +1,7 @@
 """`megastation cellsearch`."""
 
+import sys
+from contextlib import redirect_stdout
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -11,7 +13,7 @@ from megastation.cli.options import flag
 from megastation.cli.summary import figure, table
 
 if TYPE_CHECKING:
-    from megastation.apps.cellsearch.search import Recording
+    from megastation.apps.cellsearch.recording import Recording
 
 RECORDING, SEARCH = "Recording", "Search"
 Rate = Annotated[
@@ -20,7 +22,9 @@ Rate = Annotated[
 Frequency = Annotated[float | None, flag(RECORDING, "HZ", "The recording's centre.", "from SigMF")]
 Datatype = Annotated[
     str | None,
-    flag(RECORDING, "TYPE", "cf32, ci16, ci8, cu8, ci16_be...", "from SigMF or the suffix"),
+    flag(
+        RECORDING, "TYPE", "cf32, ci16, ci8, cu8, ci16_be...", "from SigMF, the suffix or the bytes"
+    ),
 ]
 
 
@@ -28,7 +32,7 @@ def cellsearch(
     file: Annotated[
         str | None,
         typer.Argument(
-            metavar="[FILE]", help="A SigMF recording, or raw IQ.", show_default="a demonstration"
+            metavar="[FILE]", help="SigMF, raw IQ or .npy.", show_default="a demonstration"
         ),
     ] = None,
     rate: Rate = None,
@@ -59,7 +63,8 @@ def cellsearch(
     else:
         raise ValueError("--rate, --frequency, --datatype and --antenna describe a FILE; give one")
     errors = Console(stderr=True)
-    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar:
+    bar = Progress(console=errors, transient=True, disable=not errors.is_terminal)
+    with redirect_stdout(sys.stderr), bar:  # a user's policy may print
         task = bar.add_task("Searching", total=1)
         found = search(
             recording,
@@ -87,28 +92,23 @@ def _note(text: str) -> None:
 def open_recording(
     path: str, datatype: str | None, rate: float | None, centre: float | None, antenna: int = 0
 ) -> "Recording":
-    from megastation.apps.cellsearch.search import Recording
-    from megastation.traffic.radio.iq_files import DEFAULT_DATATYPE, open_iq
+    from megastation.apps.cellsearch.recording import Recording
+    from megastation.traffic.radio.iq_files import open_iq
 
     file = open_iq(path, datatype, rate, centre)
     if file.sample_rate is None:
         raise ValueError(f"nothing gives the sample rate of {path}; pass it, as in --rate 30.72e6")
     if not 0 <= antenna < file.channels:
         raise ValueError(f"--antenna is {antenna}; {path} has {file.channels}, counted from 0")
-    if not (datatype or file.metadata) and file.datatype.name == DEFAULT_DATATYPE:
-        try:
-            file.read(0, 1 << 22)
-        except ValueError:  # small negative integers, read as floats, are NaN
-            if not path.endswith(("32", "cfile", "complex64")):
-                _note(f"{path} does not hold floats, so it is read as ci16; see --datatype")
-                return open_recording(path, "ci16", rate, centre, antenna)
+    if file.is_guessed:
+        _note(f"{path} is read as {file.datatype.name}; --datatype gives another sample type")
     known = file.frequency or None  # tools write 0 for a centre that they do not know
     return Recording(lambda *part: file.read(*part)[antenna], len(file), file.sample_rate, known)
 
 
 def _demonstration() -> "Recording":
     from megastation.apps.cellsearch.emulation import DEMO, DEMO_RATE, emulate
-    from megastation.apps.cellsearch.search import Recording
+    from megastation.apps.cellsearch.recording import Recording
 
     sent = (f"{s.ssb.cell_id} (frame {s.ssb.mib.sfn}, {s.error_hz:+.0f} Hz)" for s in DEMO)
     _note(f"no FILE was given, so this searches an emulation of the cells {', '.join(sent)}")

@@ -1,5 +1,6 @@
 """SigMF's sample types, such as `ci16_le`. Integers have a full scale of 1."""
 
+import math
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 _NAME = re.compile(r"([cr])(f64|f32|f16|[iu]32|[iu]16|[iu]8)(?:_(le|be))?")
+_FLOATS, _INTEGERS = ("cf32_le", "cf64_le"), ("ci16_le", "ci16_be", "ci8", "cu8")
+_SPAN = (
+    math.sqrt(math.pi * math.e) / 2
+)  # the share of the range that a Gaussian of RMS 1 amounts to
+_ROW = 16  # bytes, which hold whole samples of each
 ALIASES = {  # as UHD, GNU Radio, the SDR tools and NumPy name them
     **dict.fromkeys(("fc32", "complex64", "float32", "cfile"), "cf32_le"),
     **dict.fromkeys(("fc64", "complex128", "float64"), "cf64_le"),
@@ -65,3 +71,20 @@ class Datatype:
     @property
     def _half_range(self) -> float:
         return 2.0 ** (8 * self.component.itemsize - 1)
+
+
+def guess_datatype(data: bytes) -> Datatype:
+    """Of raw IQ: floats if they are all finite, or else the integers that need the fewest bits.
+
+    Noise-like samples fill a small part of their range. Read in the wrong way, they fill more.
+    """
+    rows = np.frombuffer(data, np.uint8, len(data) // _ROW * _ROW).reshape(-1, _ROW)
+    data = rows[rows.any(axis=1)].tobytes()  # silence fits every type
+    for kind in map(Datatype.parse, _FLOATS):
+        if np.isfinite(kind.decode(data)).all():
+            return kind
+
+    def unused_bits_per_byte(kind: Datatype) -> float:
+        return -math.log2(_SPAN * float(kind.decode(data).std()) + 1e-9) / kind.size
+
+    return max(map(Datatype.parse, _INTEGERS), key=unused_bits_per_byte)

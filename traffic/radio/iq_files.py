@@ -17,7 +17,7 @@ from typing import IO, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.traffic.radio.datatypes import Datatype
+from megastation.traffic.radio.datatypes import Datatype, guess_datatype
 
 PathName = str | os.PathLike[str]
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
@@ -25,6 +25,7 @@ META, DATA = ".sigmf-meta", ".sigmf-data"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 DEFAULT_DATATYPE = "cf32_le"
 SIGMF_VERSION = "1.2.0"
+_GUESSED_BYTES = 1 << 23
 
 
 class _Stretch(NamedTuple):
@@ -42,6 +43,7 @@ class IqFile:
     sample_rate: float | None  # in hertz, like `frequency`; None where nothing says
     frequency: float | None
     channels: int
+    is_guessed: bool  # its sample type, from the bytes
     metadata: Mapping[str, Any] = field(repr=False)  # SigMF's "global" object; empty for raw IQ
     _stretches: tuple[_Stretch, ...] = field(repr=False)
     _open: Opener = field(repr=False)
@@ -85,10 +87,10 @@ def open_iq(
     sample_rate: float | None = None,
     frequency: float | None = None,
 ) -> IqFile:
-    """`path` is a SigMF pair's either file or base name, an archive, or a raw file.
+    """`path` is a SigMF pair's either file or base name, an archive, a `.npy` or a raw file.
 
     The other arguments override the metadata. A raw file's type is by default that of its suffix
-    (`.sc16`, `.cu8`, ...), or else `cf32_le`.
+    (`.sc16`, `.cu8`, ...), or else what its bytes look like.
     """
     document, size, opener = _locate(Path(path), described=sample_rate is not None)
     try:
@@ -113,18 +115,22 @@ def open_iq(
         raise ValueError(f"the sample rate of {path} is {sample_rate:g}; it must be positive")
     if channels < 1:
         raise ValueError(f"{path} has {channels} channels; it must have at least 1")
-    kind = Datatype.parse(named) if named else _datatype_by_suffix(Path(path))
+    kind = stated = Datatype.parse(named) if named else _datatype_by_suffix(Path(path))
+    if kind is None:
+        with opener() as file:
+            kind = guess_datatype(file.read(_GUESSED_BYTES))
     stretches = _stretches(headers, size, kind.size * channels)
     if not stretches:
         raise ValueError(f"{path} holds no samples")
-    return IqFile(Path(path), kind, sample_rate, frequency, channels, settings, stretches, opener)
+    facts = kind, sample_rate, frequency, channels, stated is None, settings
+    return IqFile(Path(path), *facts, stretches, opener)
 
 
-def _datatype_by_suffix(path: Path) -> Datatype:
+def _datatype_by_suffix(path: Path) -> Datatype | None:
     try:
         return Datatype.parse(path.suffix[1:])
     except ValueError:
-        return Datatype.parse(DEFAULT_DATATYPE)
+        return None
 
 
 def _stretches(headers: list[tuple[int, int]], size: int, width: int) -> tuple[_Stretch, ...]:
@@ -158,7 +164,24 @@ def _locate(path: Path, described: bool) -> tuple[dict[str, Any], int, Opener]:
         raise FileNotFoundError(f"{meta} does not exist, so the sample rate of {path} is unknown")
     if not path.is_file():
         raise FileNotFoundError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
+    if path.suffix == ".npy" and not document:
+        document = _describe_array(path)
     return document, path.stat().st_size, lambda: path.open("rb")
+
+
+def _describe_array(path: Path) -> dict[str, Any]:
+    """NumPy's header, in SigMF's words."""
+    try:
+        array = np.lib.format.open_memmap(path, "r")
+    except (ValueError, EOFError) as error:
+        raise ValueError(f"{path} is not a whole NumPy array ({error})") from None
+    if array.dtype.kind != "c" or array.squeeze().ndim > 1:
+        raise ValueError(f"{path} holds {array.dtype} {array.shape}; it must be a complex vector")
+    order = "be" if array.dtype.str[0] == ">" else "le"
+    return {
+        "global": {"core:datatype": f"cf{4 * array.itemsize}_{order}"},
+        "captures": [{"core:sample_start": 0, "core:header_bytes": array.offset}],
+    }
 
 
 def _parse(text: bytes, path: Path) -> dict[str, Any]:

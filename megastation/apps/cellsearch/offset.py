@@ -15,6 +15,7 @@ from megastation.kernels.nr.control.ssb import SYMBOL_TIME
 from megastation.kernels.reference.arrays import Array
 
 FR2_START = 24.25e9
+_GSCNS = range(2, 26640)
 _TYPICAL_ERROR = 5e-6  # of a cheap oscillator
 _SPREAD, _LEAST_SPREAD = 0.0135, 0.004  # of one SSB's frequency at 0 dB and at best, in subcarriers
 _OFF_RASTER = 0.005  # the prior odds of one place off the raster against one on it
@@ -43,7 +44,8 @@ def raster_hz(gscn: int) -> float:
 
 def nearest_gscn(hertz: float) -> int:
     guesses = 3 * hertz / 1200e3, 7499 + (hertz - 3e9) / 1440e3, 22256 + (hertz - 24250e6) / 17280e3
-    near = (min(max(int(guess) + step, 2), 26639) for guess in guesses for step in range(-2, 3))
+    tried = (int(guess) + step for guess in guesses for step in range(-2, 3))
+    near = (min(max(gscn, _GSCNS[0]), _GSCNS[-1]) for gscn in tried)
     return min(near, key=lambda gscn: abs(raster_hz(gscn) - hertz))
 
 
@@ -76,6 +78,7 @@ def split_offset(seen: Sequence[Measurement], spacing: float, centre: float | No
 
     guesses = [weigh(round(measured / spacing) * spacing, None)]
     if centre is not None:
-        gscn = nearest_gscn(centre + measured)
-        guesses.append(weigh(raster_hz(gscn) - centre, gscn))
+        nearest = nearest_gscn(centre + measured)  # below 3 GHz, they come in threes 100 kHz apart
+        near = range(max(nearest - 2, _GSCNS[0]), min(nearest + 2, _GSCNS[-1]) + 1)
+        guesses += [weigh(raster_hz(gscn) - centre, gscn) for gscn in near]
     return max(guesses, key=lambda guess: guess[0])[1]

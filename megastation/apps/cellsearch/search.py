@@ -11,11 +11,11 @@ import numpy as np
 from megastation.apps.cellsearch.blocks import PEAKS, Block, find_blocks, peaks_of, same_block
 from megastation.apps.cellsearch.cells import Cell, cells_of
 from megastation.apps.cellsearch.offset import FR2_START
+from megastation.apps.cellsearch.recording import Recording
 from megastation.engine import Engine
 from megastation.kernels.interface import Fields
 from megastation.kernels.nr.control import ssb
 from megastation.kernels.nr.control.scan import QUICK, THOROUGH, scan
-from megastation.kernels.reference.arrays import Array
 from megastation.pipeline import Pipeline
 
 SPACINGS = tuple(15e3 * 2**numerology for numerology in ssb.NUMEROLOGIES)
@@ -24,44 +24,6 @@ _USUAL_SAMPLES = 1 << 23  # so many are searched by default, even if they last l
 _SHORT = 1 << 19  # samples; a search of so few that finds nothing is repeated more thoroughly
 _PIECE, _PIECES = 14, 64  # the longest symbols in a piece, and pieces that are held at once
 _MOST_RATE = 4e9
-_DC_SECONDS = 1e-3
-
-
-@dataclass(frozen=True)
-class Recording:
-    read: Callable[[int, int], Array]  # from a start and a count to samples, fewer at the end
-    length: int
-    sample_rate: float
-    centre: float | None = None
-
-    @classmethod
-    def of(cls, samples: Array, sample_rate: float, centre: float | None = None) -> "Recording":
-        return cls(lambda start, count: samples[start:][:count], len(samples), sample_rate, centre)
-
-    def then(self, later: "Recording") -> "Recording":
-        if (self.sample_rate, self.centre) != (later.sample_rate, later.centre):
-            raise ValueError("recordings that follow each other must share their rate and centre")
-
-        def read(start: int, count: int) -> Array:
-            first, stop = max(start - self.length, 0), max(start + count - self.length, 0)
-            return np.concatenate([self.read(start, count), later.read(first, stop - first)])
-
-        return Recording(read, self.length + later.length, self.sample_rate, self.centre)
-
-    def padded(self, start: int, stop: int) -> Array:
-        """Without the receiver's DC offset, and with zeros outside the recording."""
-        samples = np.zeros(stop - start, np.complex64)
-        there = self.read(max(start, 0), stop - max(start, 0))
-        samples[max(-start, 0) :][: len(there)] = _without_dc(there, self.sample_rate)
-        return samples
-
-
-def _without_dc(samples: Array, sample_rate: float) -> Array:
-    """It drifts as a receiver settles, and would outweigh all the subcarriers round it."""
-    if not len(samples):
-        return samples
-    pieces = np.array_split(samples, math.ceil(len(samples) / (sample_rate * _DC_SECONDS)))
-    return np.concatenate([piece - np.complex64(piece.mean(dtype=complex)) for piece in pieces])
 
 
 @dataclass(frozen=True)

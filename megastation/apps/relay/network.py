@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from megastation.apps.hop import Conditions
 from megastation.apps.programs import Programs
 from megastation.apps.relay import packets
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
@@ -15,6 +14,7 @@ from megastation.apps.relay.receiver import Options
 from megastation.kernels.limits import require
 from megastation.kernels.reference.arrays import Array
 from megastation.pipeline import Pipeline
+from megastation.traffic.radio.hop import Conditions
 
 HOPELESS_MS = 100  # without a new packet, after which a file is given up
 _FR1_CFO, _FR2_CFO = 1_200, 21_000  # hertz: 0.35 parts in a million

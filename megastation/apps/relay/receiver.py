@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from megastation.apps.cellsearch.cells import Cell
-from megastation.apps.cellsearch.search import Recording, search
+from megastation.apps.cellsearch.recording import Recording
+from megastation.apps.cellsearch.search import search
 from megastation.apps.pdsch import DECODE, DEMODULATE, EQUALISE, Pdsch, demodulator, receive_blocks
-from megastation.apps.pilots import prefix_products
 from megastation.apps.programs import Programs, program_of
 from megastation.apps.relay.formats import Downlink
 from megastation.kernels.nr import ofdm
 from megastation.kernels.nr.control import dci, pdcch, ssb
+from megastation.kernels.nr.control.prefixes import prefix_products
 from megastation.kernels.nr.grant import Carrier
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array, power

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from megastation.apps.cellsearch.cells import Cell
-from megastation.apps.cellsearch.search import Recording, search
+from megastation.apps.cellsearch.recording import Recording
+from megastation.apps.cellsearch.search import search
 from megastation.apps.programs import Programs
 from megastation.apps.relay.forwarder import Forwarder
 from megastation.apps.relay.receiver import Heard, Options, Receiver, timing_of

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from functools import cache
 from typing import Any
 
-from megastation.apps.cellsearch.search import Recording
+from megastation.apps.cellsearch.recording import Recording
 from megastation.apps.delivery import Delivery, Destination
 from megastation.apps.programs import Programs
 from megastation.apps.relay.formats import ACCESS, BACKHAUL

@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from megastation.apps.hop import Conditions, Hop
 from megastation.apps.pdsch import Pdsch
 from megastation.kernels.limits import require
 from megastation.kernels.nr.control import ssb
@@ -17,6 +16,7 @@ from megastation.kernels.nr.grant import PRB, Carrier, Dmrs, Grant, PtRs, Reserv
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array
+from megastation.traffic.radio.hop import Conditions, Hop
 
 CELL_ID = 225
 SSB_SYMBOL = 8

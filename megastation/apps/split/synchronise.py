@@ -4,10 +4,10 @@ from functools import cache
 
 import numpy as np
 
-from megastation.apps.pilots import prefix_products
 from megastation.apps.split.setup import CELL_ID, SSB_SYMBOL
 from megastation.kernels.interface import Fields
 from megastation.kernels.nr import ofdm
+from megastation.kernels.nr.control.prefixes import prefix_products
 from megastation.kernels.nr.control.ssb import pilot_grid
 from megastation.kernels.nr.grant import Carrier
 from megastation.kernels.reference.arrays import Array, module_of, power

@@ -6,7 +6,8 @@ import pytest
 from megastation.apps.cellsearch import search as searching
 from megastation.apps.cellsearch.emulation import DEMO, Sender, emulate
 from megastation.apps.cellsearch.offset import nearest_gscn, raster_hz
-from megastation.apps.cellsearch.search import Recording, search
+from megastation.apps.cellsearch.recording import Recording
+from megastation.apps.cellsearch.search import search
 from megastation.kernels.nr.control.pbch import Mib, Ssb
 from megastation.kernels.nr.control.resampling import resample
 from megastation.traffic.radio import impairments
@@ -37,6 +38,7 @@ def test_other_makers_recordings(cli, shared, name):
     [
         ("n3_sib1", 0, -6_500, False),
         ("n3_sib1", 0, 31_000, True),
+        ("n3_sib1", 0, 60_000, True),  # nearer to the next point of the raster
         ("n78_ssb", 340_000, 13_000, False),
         ("n78_ssb", 340_000, -71_000, True),
     ],

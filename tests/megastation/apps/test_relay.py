@@ -4,7 +4,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from megastation.apps.hop import Conditions
 from megastation.apps.programs import Programs
 from megastation.apps.relay import network, packets, paper
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
@@ -13,6 +12,7 @@ from megastation.apps.relay.network import Network, Site, random_blocks
 from megastation.apps.relay.receiver import Options
 from megastation.kernels.nr.control.resampling import resample
 from megastation.traffic.radio import impairments
+from megastation.traffic.radio.hop import Conditions
 from megastation.traffic.radio.iq_files import open_iq, write_iq
 
 POOL = "--devices", "cpu", "--threads", "1"

@@ -56,6 +56,26 @@ def test_a_raw_file_has_the_type_of_its_suffix_unless_told(tmp_path):
     assert len(open_iq(tmp_path / "a.sc16", "ci8", 1e6)) == 4
 
 
+@pytest.mark.parametrize("rms", [0.02, 0.3])
+@pytest.mark.parametrize("datatype", ["cf32_le", "cf64_le", "ci16_le", "ci16_be", "ci8", "cu8"])
+def test_a_raw_files_type_is_told_from_its_bytes(tmp_path, datatype, rms):
+    noise = rms * np.random.default_rng(0).standard_normal(8000).view(complex) / 2**0.5
+    write_iq(tmp_path / "a.bin", np.pad(noise, (500, 0)), 1e6, datatype=datatype)
+    if datatype == "cf64_le":  # with all the digits, which our writer does not keep
+        noise.tofile(tmp_path / "a.bin")
+    recording = open_iq(tmp_path / "a.bin")
+    assert recording.is_guessed and recording.datatype.name == datatype
+
+
+@pytest.mark.parametrize("kind", ["<c8", ">c16"])
+def test_numpys_files_are_read(tmp_path, samples, kind):
+    np.save(tmp_path / "a.npy", samples[:1].astype(kind))
+    np.testing.assert_array_equal(open_iq(tmp_path / "a.npy").read(), samples[:1])
+    np.save(tmp_path / "a.npy", samples.astype(kind))
+    with pytest.raises(ValueError, match="complex vector"):
+        open_iq(tmp_path / "a.npy")
+
+
 def test_headers_and_trailers_of_another_dataset_are_passed_over(tmp_path):
     (tmp_path / "a.bin").write_bytes(b"HEAD\x40\0\x20\0..\x10\0END")
     captures = [{"core:sample_start": s, "core:header_bytes": h} for s, h in ((0, 4), (2, 2))]

@@ -1,0 +1,48 @@
+"""One antenna's samples, which are read as they are needed."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from megastation.kernels.reference.arrays import Array
+
+_DC_SECONDS = 1e-3
+
+
+@dataclass(frozen=True)
+class Recording:
+    read: Callable[[int, int], Array]  # from a start and a count to samples, fewer at the end
+    length: int
+    sample_rate: float
+    centre: float | None = None
+
+    @classmethod
+    def of(cls, samples: Array, sample_rate: float, centre: float | None = None) -> "Recording":
+        return cls(lambda start, count: samples[start:][:count], len(samples), sample_rate, centre)
+
+    def then(self, later: "Recording") -> "Recording":
+        if (self.sample_rate, self.centre) != (later.sample_rate, later.centre):
+            raise ValueError("recordings that follow each other must share their rate and centre")
+
+        def read(start: int, count: int) -> Array:
+            first, stop = max(start - self.length, 0), max(start + count - self.length, 0)
+            return np.concatenate([self.read(start, count), later.read(first, stop - first)])
+
+        return Recording(read, self.length + later.length, self.sample_rate, self.centre)
+
+    def padded(self, start: int, stop: int) -> Array:
+        """Without the receiver's DC offset, and with zeros outside the recording."""
+        samples = np.zeros(stop - start, np.complex64)
+        there = self.read(max(start, 0), stop - max(start, 0))
+        samples[max(-start, 0) :][: len(there)] = _without_dc(there, self.sample_rate)
+        return samples
+
+
+def _without_dc(samples: Array, sample_rate: float) -> Array:
+    """It drifts as a receiver settles, and would outweigh all the subcarriers round it."""
+    if not len(samples):
+        return samples
+    pieces = np.array_split(samples, math.ceil(len(samples) / (sample_rate * _DC_SECONDS)))
+    return np.concatenate([piece - np.complex64(piece.mean(dtype=complex)) for piece in pieces])
