@@ -47,9 +47,9 @@ class MeasurePhase:
         sent, sums = users.matrix(pilots), users.matrix(result)
         result.clear_bytes(4 * users.pitch)
         for group, start in weights.walk(code, parts, count, weights.shape.groups):
-            for panel, has_few in self.products.panels(code):
+            for panel, present in self.products.panels(code):
                 rows = weights.equaliser(start, panel)
-                for first, points in self.products.tiles(code, rows, has_few, spectrum, group):
+                for first, points in self.products.tiles(code, rows, present, spectrum, group):
                     total = sums.load(0, panel)
                     for n, point in enumerate(points):
                         size = point.power().intrinsic("sqrt")
@@ -110,13 +110,13 @@ class Demodulate:
         turns, totals = users.matrix(work), users.matrix(work).below(1)
         totals.start.clear_bytes(2 * 4 * users.pitch)
         for group, start in weights.walk(code, parts, count, self.groups):
-            for panel, has_few in self.products.panels(code):
+            for panel, present in self.products.panels(code):
                 rows = weights.equaliser(start, panel)
                 tail = rows.load(shape.antennas.count)
                 unbias, variance = tail.re * (1 / HEARD_SCALE / step), tail.im
                 slope = (LLR_SCALE * 4 * step**2 / variance).min(self.steepest)
                 totals.place(1, panel).store(totals.load(1, panel).re + variance)
-                for first, sums in self.products.tiles(code, rows, has_few, spectrum, group):
+                for first, sums in self.products.tiles(code, rows, present, spectrum, group):
                     scale = turns.load(0, panel) * unbias if self.tracked else unbias
                     points = [total * scale for total in sums]
                     margins = self._demap(points, totals.place(0, panel))

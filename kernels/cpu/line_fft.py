@@ -24,7 +24,7 @@ from megastation.kernels.cpu.machine import Machine
 from megastation.kernels.cpu.matrices import Complex, Matrix, transpose_complex
 from megastation.kernels.cpu.native import load
 from megastation.kernels.cpu.shape import Axis
-from megastation.kernels.cpu.spectrum import ByAntenna
+from megastation.kernels.cpu.spectrum import SLICE, ByAntenna, BySlice
 from megastation.kernels.cpu.vectors import Code, Floats, Ints, Pointer, Value
 from megastation.kernels.interface import Place, aligned_bytes
 
@@ -111,14 +111,27 @@ class LineTransform:
                 phases += transpose_complex(square)
             for q, x in dft(PHASES, phases.__getitem__):
                 if q * self.points < self.length:
-                    self._write(row + first + q * self.points, x)
+                    self._write_bins(row, first, q * self.points, x)
 
     def _read(self, place: Pointer) -> Complex:
         return widen(place.load(self.lanes))
 
+    def _write_bins(self, row: Pointer, first: Value, offset: int, x: Complex) -> None:
+        self._write(row + first + offset, x)
+
     def _write(self, place: Pointer, x: Complex) -> None:
         place.store(x.re)
         (place + self.length).store(x.im)
+
+
+@dataclass(frozen=True)
+class SlicedTransform(LineTransform):
+    layout: BySlice
+
+    def _write_bins(self, row: Pointer, first: Value, offset: int, x: Complex) -> None:
+        place = self.layout.place(self.layout.place(row, 0, first), 0, offset)
+        place.store(x.re)
+        (place + SLICE).store(x.im)
 
 
 def line_tables(radices: tuple[int, ...], lanes: int, first: int) -> tuple[NDArray[Any], ...]:
@@ -132,10 +145,16 @@ def line_tables(radices: tuple[int, ...], lanes: int, first: int) -> tuple[NDArr
 
 
 class LineFft:
-    def __init__(self, layout: ByAntenna, radices: tuple[int, ...], lanes: int, first: int) -> None:
+    def __init__(
+        self, layout: ByAntenna | BySlice, radices: tuple[int, ...], lanes: int, first: int
+    ) -> None:
         """`first` is the bin of subcarrier 0."""
         tables = line_tables(radices, lanes, first)
-        self._address = load(LineTransform(radices, lanes, layout.length, layout.pitch))
+        self._address = load(
+            SlicedTransform(radices, lanes, layout.length, 2 * SLICE, layout)
+            if isinstance(layout, BySlice)
+            else LineTransform(radices, lanes, layout.length, layout.pitch)
+        )
         self._tables, self._antennas = tables, layout.antennas
         self.workspace_bytes = tables[1].nbytes
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from typing import TypeAlias
 
 from megastation.kernels.cpu.machine import Machine
@@ -64,6 +65,7 @@ class Complex:
 
 
 Factor: TypeAlias = Callable[[Value, int], Complex]
+Summed: TypeAlias = Callable[[Value, int], Value]  # a factor's real part plus its imaginary part
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,38 @@ def three_product_sums(
             # Unfenced, LLVM adds the scalars and spends a shuffle on spreading their sum.
             b_both = b.re.intrinsic("arithmetic.fence") + b.im
             mixed.value = mixed.value.plus_product(both, b_both)
-    return [Complex(r.value - i.value, m.value - r.value - i.value) for r, i, m in sums]
+    return [_from_three(r.value, i.value, m.value) for r, i, m in sums]
+
+
+def crowded_product_sums(
+    zero: Value, terms: int, count: int, vectors: Factor, factor: Factor, factor_sum: Summed
+) -> list[list[Complex]]:
+    """`three_product_sums` for two vectors and up to four factors, in 16 registers.
+
+    The 24 sums take two loops. One has the real parts' products and one the imaginary parts', and
+    they share the mixed ones, so each loads less than it multiplies. The result is [vector][n].
+    """
+    plain: dict[tuple[int, int, int], Value] = {}
+    mixed: dict[tuple[int, int], Value] = {}
+    for half, part in enumerate((attrgetter("re"), attrgetter("im"))):
+        own = {(v, n): Variable(zero) for n in range(count) for v in range(2)}
+        shared = {(v, n): Variable(zero) for v, n in own if n % 2 == half}
+        for term in zero.code.loop(terms):
+            pair = [vectors(term, v) for v in range(2)]
+            for (v, n), total in own.items():
+                total.value = total.value.plus_product(part(pair[v]), part(factor(term, n)))
+            for (v, n), total in shared.items():
+                total.value = total.value.plus_product(pair[v].re + pair[v].im, factor_sum(term, n))
+        plain |= {(half, *key): total.value for key, total in own.items()}
+        mixed |= {key: total.value for key, total in shared.items()}
+    return [
+        [_from_three(plain[0, v, n], plain[1, v, n], mixed[v, n]) for n in range(count)]
+        for v in range(2)
+    ]
+
+
+def _from_three(reals: Value, imaginaries: Value, mixed: Value) -> Complex:
+    return Complex(reals - imaginaries, mixed - reals - imaginaries)
 
 
 def lane_numbers(code: Code, panel: Index, lanes: int) -> Value:

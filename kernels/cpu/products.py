@@ -4,56 +4,73 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from megastation.kernels.cpu.matrices import Complex, Matrix, three_product_sums
-from megastation.kernels.cpu.spectrum import ByAntenna, Spectrum
+from megastation.kernels.cpu.matrices import (
+    Complex,
+    Matrix,
+    crowded_product_sums,
+    three_product_sums,
+    transpose,
+)
+from megastation.kernels.cpu.spectrum import ByAntenna, BySlice, Spectrum
 from megastation.kernels.cpu.vectors import F32, Code, Pointer, Value, join
 from megastation.kernels.cpu.weights import Weights
+
+USERS_AT_ONCE = 4  # that `crowded_product_sums` takes
 
 
 @dataclass(frozen=True)
 class Products:
-    """Where few users would leave most lanes idle, they are summed with subcarriers in the lanes.
+    """They are summed with subcarriers in the lanes where registers or users are few.
 
-    Both ways do the same arithmetic in the same order.
+    Every way does the same arithmetic in the same order.
     """
 
     weights: Weights
     spectrum: Spectrum
 
-    @property
-    def _few(self) -> int:
-        """The users of the last panel, if they gain by the other way; else 0."""
-        shape, side = self.weights.shape, self.weights.shape.machine.width // 4
-        rest = shape.users.count - (shape.users.panels - 1) * shape.users.lanes
-        suits = isinstance(self.spectrum, ByAntenna) and shape.group_size % side == 0
-        return rest if suits and rest <= side // 2 else 0
-
-    def panels(self, code: Code) -> Iterator[tuple[Value, bool]]:
-        """A loop over the panels of users, and whether each has few."""
-        whole = self.weights.shape.users.panels - bool(self._few)
+    def panels(self, code: Code) -> Iterator[tuple[Value, int]]:
+        """A loop over the panels of users, with how many users `tiles` need work on."""
+        users = self.weights.shape.users
+        whole, rest = divmod(users.count, users.lanes)
+        if not (rest and self._goes_across(rest)):
+            whole, rest = users.panels, 0
         if whole:
-            yield from ((panel, False) for panel in code.loop(whole))
-        if self._few:
-            yield code.index(whole), True
+            yield from ((panel, users.lanes) for panel in code.loop(whole))
+        if rest:
+            yield code.index(whole), rest
+
+    def _goes_across(self, users: int) -> bool:
+        shape, side = self.weights.shape, self.weights.shape.machine.width // 4
+        if isinstance(self.spectrum, ByAntenna):
+            return shape.group_size % side == 0 and users <= side // 2
+        return isinstance(self.spectrum, BySlice)
 
     def tiles(
-        self, code: Code, rows: Matrix, has_few: bool, heard: Pointer, group: Value
+        self, code: Code, rows: Matrix, users: int, heard: Pointer, group: Value
     ) -> Iterator[tuple[Value, list[Complex]]]:
         """A loop over a group in tiles: the first subcarrier of each, and one panel's products."""
-        shape = self.weights.shape
-        kept = self._across_subcarriers(code, rows, heard, group) if has_few else None
+        shape, spectrum, first = (
+            self.weights.shape,
+            self.spectrum,
+            group * self.weights.shape.group_size,
+        )
+        if isinstance(spectrum, BySlice) or self._goes_across(users):
+            kept = Matrix(
+                code.local(F32, 2 * rows.lanes * shape.group_size), 2 * rows.lanes, rows.lanes
+            )
+            across = self._across_slices if isinstance(spectrum, BySlice) else self._across_rows
+            for offset, sums in across(code, rows, users, heard, group):
+                _store_transposed(kept.below(offset), sums)
+            for offset, size in code.tiles(shape.group_size, shape.machine.sums):
+                yield first + offset, [kept.load(offset + n) for n in range(size)]
+            return
         for offset, size in code.tiles(shape.group_size, shape.machine.fast_sums):
-            if kept:
-                points = [kept.load(offset + n) for n in range(size)]
-            else:
-                tile = self.spectrum.tile(heard, group, offset)
-                sample = partial(self.spectrum.spread, tile, shape.users.lanes)
-                zero, weight = (
-                    code.constant(0, F32, rows.lanes),
-                    partial(self._weight, rows, offset),
-                )
-                points = three_product_sums(zero, shape.antennas.count, size, weight, sample)
-            yield group * shape.group_size + offset, points
+            sample = partial(spectrum.spread, spectrum.tile(heard, group, offset), rows.lanes)
+            zero, weight = code.constant(0, F32, rows.lanes), partial(self._weight, rows, offset)
+            yield (
+                first + offset,
+                three_product_sums(zero, shape.antennas.count, size, weight, sample),
+            )
 
     def _weight(self, rows: Matrix, offset: Value, antenna: Value) -> Complex:
         """The next panel's weights follow these. A group's tiles share out fetching them."""
@@ -63,20 +80,61 @@ class Products:
         (share + antenna * -(-rows.pitch // tiles)).prefetch()
         return rows.load(antenna)
 
-    def _across_subcarriers(self, code: Code, rows: Matrix, heard: Pointer, group: Value) -> Matrix:
-        """A group's products as [subcarrier][user], with zeros for the spare users."""
+    def _across_rows(
+        self, code: Code, rows: Matrix, users: int, heard: Pointer, group: Value
+    ) -> Iterator[tuple[Value, list[Complex]]]:
+        """A loop over a group in vectors: each one's offset, and every user's products."""
         assert isinstance(self.spectrum, ByAntenna)
-        shape, side, lanes = self.weights.shape, self.weights.shape.machine.width // 4, rows.lanes
-        result = Matrix(code.local(F32, 2 * lanes * shape.group_size), 2 * lanes, lanes)
-        users = max(4, 1 << (self._few - 1).bit_length())
-        for first in (i * side for i in code.loop(shape.group_size // side)):
-            tile = self.spectrum.tile(heard, group, first)
-            samples = partial(self.spectrum.neighbours, tile, side)
-            zero, weight = code.constant(0, F32, side), partial(rows.spread, lanes=side)
-            sums = three_product_sums(zero, shape.antennas.count, self._few, samples, weight)
-            for part, values in (0, [s.re for s in sums]), (lanes, [s.im for s in sums]):
-                whole = join(values + [zero] * (users - self._few))
-                for n in range(side):
-                    order = [min(user * side + n, whole.lanes) for user in range(lanes)]
-                    (result.below(first).place(n) + part).store(whole.shuffle(order, whole.like(0)))
-        return result
+        shape, side = self.weights.shape, self.weights.shape.machine.width // 4
+        zero, weight = code.constant(0, F32, side), partial(rows.spread, lanes=side)
+        for offset in (i * side for i in code.loop(shape.group_size // side)):
+            samples = partial(
+                self.spectrum.neighbours, self.spectrum.tile(heard, group, offset), side
+            )
+            yield offset, three_product_sums(zero, shape.antennas.count, users, samples, weight)
+
+    def _across_slices(
+        self, code: Code, rows: Matrix, users: int, heard: Pointer, group: Value
+    ) -> Iterator[tuple[Value, list[Complex]]]:
+        """As `_across_rows`."""
+        assert isinstance(self.spectrum, BySlice)
+        shape, side = self.weights.shape, min(self.weights.shape.machine.width // 4, 8)
+        antennas, zero = shape.antennas.count, code.constant(0, F32, side)
+        summed = code.local(F32, antennas * rows.lanes)
+        for antenna in code.loop(antennas):
+            weights = rows.load(antenna)
+            (summed + antenna * rows.lanes).store(weights.re + weights.im)
+
+        def weight(first: Value, antenna: Value, n: int) -> Complex:
+            return Complex.spread(rows.place(antenna) + first + n, side, rows.lanes)
+
+        def weight_sum(first: Value, antenna: Value, n: int) -> Value:
+            return (summed + antenna * rows.lanes + first)[n].spread(side)
+
+        sums = Matrix(code.local(F32, 4 * side * users), 4 * side, side)  # [user][vector]
+        for offset in (i * 2 * side for i in code.loop(shape.group_size // (2 * side))):
+            start = self.spectrum.place(heard, 0, group * shape.group_size + offset)
+            samples = partial(self.spectrum.neighbours, start, side)
+            for first, count in code.tiles(users, USERS_AT_ONCE):
+                factors = partial(weight, first), partial(weight_sum, first)
+                pair = crowded_product_sums(zero, antennas, count, samples, *factors)
+                for vector, totals in enumerate(pair):
+                    for n, total in enumerate(totals):
+                        total.store(sums.below(first).place(n, vector))
+            for vector in code.loop(2):
+                yield offset + vector * side, [sums.load(user, vector) for user in range(users)]
+
+
+def _store_transposed(result: Matrix, by_user: list[Complex]) -> None:
+    """As [subcarrier][user], with zeros for the spare users."""
+    side, lanes, zero = by_user[0].re.lanes, result.lanes, by_user[0].re.like(0)
+    for part, values in (0, [x.re for x in by_user]), (lanes, [x.im for x in by_user]):
+        if side == lanes and len(values) > side // 2:
+            rows = transpose(values + [zero] * (side - len(values)))
+        else:
+            users = max(4, 1 << (len(values) - 1).bit_length())
+            whole = join(values + [zero] * (users - len(values)))
+            orders = ([min(u * side + n, whole.lanes) for u in range(lanes)] for n in range(side))
+            rows = [whole.shuffle(order, whole.like(0)) for order in orders]
+        for n, row in enumerate(rows):
+            (result.place(n) + part).store(row)

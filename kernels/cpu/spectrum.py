@@ -1,4 +1,4 @@
-"""The two layouts of an uplink symbol's spectrum. Each is what one of the FFTs writes fastest."""
+"""The layouts of an uplink symbol's spectrum. Each suits one FFT and one way to equalise."""
 
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -10,8 +10,10 @@ from megastation.kernels.cpu.machine import LINE
 from megastation.kernels.cpu.matrices import Complex
 from megastation.kernels.cpu.shape import Shape
 from megastation.kernels.cpu.stages import rows_in_spectrum
-from megastation.kernels.cpu.vectors import Pointer, Value
+from megastation.kernels.cpu.vectors import Index, Pointer, Value
 from megastation.kernels.interface import Bytes
+
+SLICE = LINE // 4  # subcarriers
 
 
 @dataclass(frozen=True)
@@ -76,4 +78,37 @@ class ByAntenna:
         return np.stack([re, im], axis=-1).view(np.complex64)[..., 0]
 
 
-Spectrum: TypeAlias = BySubcarrier | ByAntenna
+@dataclass(frozen=True)
+class BySlice:
+    """[slice of subcarriers][antenna][re, im][subcarrier], which the equaliser reads in order."""
+
+    antennas: int
+    subcarriers: int
+    length: int
+
+    @property
+    def slice_pitch(self) -> int:
+        """An odd number of cache lines, so that the FFT's stores spread over all cache sets."""
+        return (2 * self.antennas + 1) * SLICE
+
+    @property
+    def bytes(self) -> int:
+        return 4 * self.length // SLICE * self.slice_pitch
+
+    def place(self, start: Pointer, antenna: Index, subcarrier: Index) -> Pointer:
+        """Of a real part. Its imaginary part is `SLICE` further on."""
+        within = antenna * 2 * SLICE + subcarrier % SLICE
+        return start + subcarrier // SLICE * self.slice_pitch + within
+
+    def neighbours(self, first: Pointer, lanes: int, antenna: Value, vector: int) -> Complex:
+        """One antenna's samples on a vector of subcarriers, counted from antenna 0's `first`."""
+        place = self.place(first, antenna, vector * lanes)
+        return Complex(place.load(lanes), (place + SLICE).load(lanes))
+
+    def read(self, memory: Bytes) -> NDArray[np.complex64]:
+        slices = memory[: self.bytes].view(np.float32).reshape(-1, self.slice_pitch)[:, :-SLICE]
+        pairs = slices.reshape(-1, self.antennas, 2, SLICE).transpose(1, 0, 3, 2).copy()
+        return pairs.view(np.complex64).reshape(self.antennas, -1)[:, : self.subcarriers]
+
+
+Spectrum: TypeAlias = BySubcarrier | ByAntenna | BySlice

@@ -16,7 +16,7 @@ from megastation.kernels.cpu.native import load
 from megastation.kernels.cpu.products import Products
 from megastation.kernels.cpu.qam import Qam
 from megastation.kernels.cpu.shape import Shape
-from megastation.kernels.cpu.spectrum import ByAntenna, BySubcarrier, Spectrum
+from megastation.kernels.cpu.spectrum import SLICE, ByAntenna, BySlice, BySubcarrier, Spectrum
 from megastation.kernels.cpu.stages import (
     Stage,
     receive_window,
@@ -36,10 +36,16 @@ MOST_STREAMS = 96
 
 def _choose_fft(cell: Cell, shape: Shape) -> tuple[Fft | LineFft, Spectrum]:
     radices = choose_line_radices(cell.fft_size, shape.machine)
-    if radices is None or (shape.machine.registers <= 16 and cell.antennas > MOST_STREAMS):
+    is_crowded = shape.machine.registers <= 16
+    is_sliced = is_crowded and cell.group_size % SLICE == 0
+    if radices is None or (is_crowded and not is_sliced and cell.antennas > MOST_STREAMS):
         return Fft(shape, rows_of_subcarriers(cell, shape)), BySubcarrier(shape)
     length = round_up(cell.subcarriers, math.prod(radices))
-    layout = ByAntenna(cell.antennas, cell.subcarriers, cell.group_size, length)
+    layout = (
+        BySlice(cell.antennas, cell.subcarriers, length)
+        if is_sliced
+        else ByAntenna(cell.antennas, cell.subcarriers, cell.group_size, length)
+    )
     return LineFft(layout, radices, shape.machine.width // 4, int(used_bins(cell)[0])), layout
 
 
