@@ -80,14 +80,16 @@ class CellWorkload(Workload):
         self._downlink = downlink_record(cell) if cell.downlink else None
 
     def results(self, output: Bytes) -> Results:
-        def records(opcode: Opcode, dtype: np.dtype[np.void] | None) -> NDArray[np.void] | None:
-            if dtype is None:
-                return None
-            places = self._by_opcode[opcode]
-            stride = round_up(places[0].stop - places[0].start)
-            return np.ndarray((len(places),), dtype, output.data, places[0].start, (stride,))
+        uplink, downlink = self._uplink, self._downlink
+        return Results(
+            None if uplink is None else self._records(output, Opcode.DECODE, uplink),
+            None if downlink is None else self._records(output, Opcode.IFFT, downlink),
+        )
 
-        return Results(records(Opcode.DECODE, self._uplink), records(Opcode.IFFT, self._downlink))
+    def _records(self, output: Bytes, opcode: Opcode, dtype: np.dtype[np.void]) -> NDArray[np.void]:
+        places = self._by_opcode[opcode]
+        stride = round_up(places[0].stop - places[0].start)
+        return np.ndarray((len(places),), dtype, output.data, places[0].start, (stride,))
 
     def saved(self, name: str, output: Bytes) -> NDArray[Any]:
         """One of `save`, in its documented shape."""

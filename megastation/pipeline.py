@@ -141,6 +141,8 @@ class PipelineInputs(NamedTuple):
 
 
 class PipelineWorkload(Workload):
+    warms_on_noise = False  # random bytes are no valid floats, sizes or indices
+
     def __init__(self, pipeline: Pipeline, kernels: ResultSizes) -> None:
         program, layouts = pipeline.builder.build(1, pipeline.seconds), [*pipeline.inputs.values()]
         loads = {

@@ -34,6 +34,8 @@ class ResultSizes(Protocol):
 class Workload:
     """Without `kernels` the work is only modelled. `loads` and `stored` are by instruction."""
 
+    warms_on_noise = True  # a user's stage may well refuse a channel of zeros
+
     def __init__(
         self,
         program: Program,

@@ -45,19 +45,19 @@ def splits(size: int, largest: int) -> list[tuple[int, ...]]:
 
 def choose_radices(size: int, machine: Machine) -> tuple[int, ...]:
     """The fewest passes that suit the registers, then the smallest blocks and fewest twiddles."""
-    largest_outer, largest_inner = (16, 16) if machine.registers > 16 else (8, 6)
+    largest = 8 if machine.is_crowded else 16
     plans = [
         (outer, *rest)
         for outer in (1, *RADICES)
-        if outer <= largest_outer and size % outer == 0 and size // outer >= SMALLEST
-        for rest in splits(size // outer, largest_inner)
+        if outer <= largest and size % outer == 0 and size // outer >= SMALLEST
+        for rest in splits(size // outer, largest)
     ]
     if not plans:
         raise ValueError(
             f"fft_size is {size}; it must be at least {SMALLEST}, "
             f"with no prime factor above {PRIMES[-1]}"
         )
-    return min(plans, key=lambda plan: (len(plan), -plan[0], -plan[-1]))
+    return min(plans, key=lambda plan: (len(plan), -plan[0], plan[-1] > largest, -plan[-1]))
 
 
 def pass_twiddles(radices: tuple[int, ...]) -> NDArray[np.complex64]:

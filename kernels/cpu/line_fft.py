@@ -35,7 +35,7 @@ def choose_line_radices(size: int, machine: Machine) -> tuple[int, ...] | None:
     """The passes of one phase's transform, if this FFT can take the size."""
     if size % PHASES**2:
         return None
-    largest = 16 if machine.registers > 16 else 8
+    largest = 8 if machine.is_crowded else 16
     plans = [p for p in splits(size // PHASES, largest) if p[-1] <= largest]
     return min(plans, key=lambda plan: (len(plan), -plan[0]), default=None)
 

@@ -42,6 +42,11 @@ class Machine:
         return cls(width or widest, 16 if few_registers else 32)
 
     @property
+    def is_crowded(self) -> bool:
+        """Whether kernels should go out of their way to save registers."""
+        return self.registers <= 16
+
+    @property
     def sums(self) -> int:
         """How many products `Matrix.times` can accumulate without spilling."""
         return self.registers // 4

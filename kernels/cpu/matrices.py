@@ -11,6 +11,8 @@ from typing import TypeAlias
 from megastation.kernels.cpu.machine import Machine
 from megastation.kernels.cpu.vectors import F32, Code, Index, Operand, Pointer, Value, Variable
 
+CROWDED_FACTORS = 4  # the most that `crowded_product_sums` takes
+
 
 @dataclass(frozen=True)
 class Complex:
@@ -145,7 +147,7 @@ def three_product_sums(
 def crowded_product_sums(
     zero: Value, terms: int, count: int, vectors: Factor, factor: Factor, factor_sum: Summed
 ) -> list[list[Complex]]:
-    """`three_product_sums` for two vectors and up to four factors, in 16 registers.
+    """`three_product_sums` for two vectors and a few factors, in 16 registers.
 
     The 24 sums take two loops. One has the real parts' products and one the imaginary parts', and
     they share the mixed ones, so each loads less than it multiplies. The result is [vector][n].

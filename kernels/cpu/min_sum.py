@@ -284,4 +284,4 @@ def check_messages(inputs: list[Value]) -> Iterator[Value]:
     both = least.intrinsic("uadd.sat", second).intrinsic("usub.sat", OFFSET)
     for x, size in zip(inputs, sizes, strict=True):
         others = both.intrinsic("usub.sat", size.intrinsic("umin", second))
-        yield ((signs ^ x) < 0).select(-others, others)
+        yield others.negated_by(signs ^ x)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from megastation.kernels.cpu.matrices import (
+    CROWDED_FACTORS,
     Complex,
     Matrix,
     crowded_product_sums,
@@ -14,8 +15,6 @@ from megastation.kernels.cpu.matrices import (
 from megastation.kernels.cpu.spectrum import ByAntenna, BySlice, Spectrum
 from megastation.kernels.cpu.vectors import F32, Code, Pointer, Value, join
 from megastation.kernels.cpu.weights import Weights
-
-USERS_AT_ONCE = 4  # that `crowded_product_sums` takes
 
 
 @dataclass(frozen=True)
@@ -115,12 +114,12 @@ class Products:
         for offset in (i * 2 * side for i in code.loop(shape.group_size // (2 * side))):
             start = self.spectrum.place(heard, 0, group * shape.group_size + offset)
             samples = partial(self.spectrum.neighbours, start, side)
-            for first, count in code.tiles(users, USERS_AT_ONCE):
+            for first, count in code.tiles(users, CROWDED_FACTORS):
                 factors = partial(weight, first), partial(weight_sum, first)
                 pair = crowded_product_sums(zero, antennas, count, samples, *factors)
-                for vector, totals in enumerate(pair):
+                for which, totals in enumerate(pair):
                     for n, total in enumerate(totals):
-                        total.store(sums.below(first).place(n, vector))
+                        total.store(sums.below(first).place(n, which))
             for vector in code.loop(2):
                 yield offset + vector * side, [sums.load(user, vector) for user in range(users)]
 

@@ -36,7 +36,7 @@ MOST_STREAMS = 96
 
 def _choose_fft(cell: Cell, shape: Shape) -> tuple[Fft | LineFft, Spectrum]:
     radices = choose_line_radices(cell.fft_size, shape.machine)
-    is_crowded = shape.machine.registers <= 16
+    is_crowded = shape.machine.is_crowded
     is_sliced = is_crowded and cell.group_size % SLICE == 0
     if radices is None or (is_crowded and not is_sliced and cell.antennas > MOST_STREAMS):
         return Fft(shape, rows_of_subcarriers(cell, shape)), BySubcarrier(shape)

@@ -14,7 +14,7 @@ from typing import Annotated, Any, TypeAlias
 
 from llvmlite import ir
 
-from megastation.kernels.cpu.machine import LINE
+from megastation.kernels.cpu.machine import LINE, target
 
 Kind: TypeAlias = Any  # an LLVM type
 I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
@@ -142,6 +142,12 @@ class Value:
 
     def plus_product(self, a: Value, b: Operand) -> Value:
         return a.intrinsic("fmuladd", b, self)
+
+    def negated_by(self, signs: Value) -> Value:
+        """Its negative where `signs` is negative. LLVM does not find AVX2's instruction for it."""
+        if self.element == I8 and self.lanes == 32 and "+avx2" in target()[1].split(","):
+            return self.code.call("llvm.x86.avx2.psign.b", self.raw.type, self, signs | 1)
+        return (signs < 0).select(-self, self)
 
     def scaled_to_integer(self, scale: Operand) -> Value:
         """The nearest int32 to a product below 2^22, which adding 1.5 * 2^23 leaves in the bits."""

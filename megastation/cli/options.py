@@ -39,7 +39,7 @@ Input = Annotated[
     flag(
         TRAFFIC,
         "PATH|udp://HOST:PORT",
-        "Agora data files, a capture, or live packets.",
+        "Agora's data files, NR slots, a Sounder recording, a capture, or live packets.",
         "generated",
     ),
 ]

@@ -233,7 +233,7 @@ def test_a_run_needs_no_garbage_collection_and_has_none(small, devices, policy):
 
     class Watching(Progress):
         def frame_ended(self, end):
-            uncollected.append(gc.get_count()[0])
+            uncollected.append(len(gc.get_objects(0)))  # `get_count` also sees free lists fill
             collections.append(sum(generation["collections"] for generation in gc.get_stats()))
 
     Experiment(Settings(**small, devices=devices, policy=policy, frames=900)).run(Watching())

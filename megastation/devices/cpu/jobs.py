@@ -41,7 +41,7 @@ class Plan(NamedTuple):
     wakes: tuple[Wake, ...]  # by `Awaited`
 
 
-def _plan(layout: Layout, start: int, stop: int) -> Plan:
+def _plan(layout: Layout, start: int, stop: int, realtime: bool) -> Plan:
     pieces, is_native = _words(1), True
     positions: list[int] = []
     for chain, computed in layout.pieces(start, stop):
@@ -57,12 +57,18 @@ def _plan(layout: Layout, start: int, stop: int) -> Plan:
     picks = [positions.index(i) if i in positions else -1 for i in range(start, stop)]
     # While there is other work to do, only a result that someone may need is worth a wake.
     is_needed = layout.program.span(start, stop).export_mask
+    # Where no deadline presses, whole frames are handed back a few at a time, while Python is warm.
+    may_linger = stop - start == len(layout.program) and not realtime
     return Plan(
         template,
         pieces,
         struct.Struct(f"{len(positions) + 1}d"),
         itemgetter(*picks) if picks[1:] else lambda times: (times[picks[0]],),
-        (Wake.NEVER, Wake.WITH_ITS_SLOT, Wake.ALWAYS if is_needed else Wake.IF_SHORT_OF_WORK),
+        (
+            Wake.NEVER,
+            Wake.ONLY_IF_SHORT_OF_WORK if may_linger else Wake.WITH_ITS_SLOT,
+            Wake.ALWAYS if is_needed else Wake.IF_SHORT_OF_WORK,
+        ),
     )
 
 
@@ -105,7 +111,7 @@ class JobQueue:
         self._address = _address(self._queue)
         native.initialise(self._address)
         self._slots = [[SlotWords() for _ in slots] for slots in memory.slots]
-        self._plans: dict[tuple[Layout, int, int], Plan] = {}
+        self._plans: dict[tuple[Layout, int, int, bool], Plan] = {}
         self._by_id: dict[int, Entry] = {}
         self._by_address: dict[int, Entry] = {}
         self._clock_offset = time.perf_counter() - time.clock_gettime(time.CLOCK_MONOTONIC)
@@ -121,7 +127,8 @@ class JobQueue:
         self._queue[Queue.ALL_IN_PYTHON] = wanted
 
     def launch(self, command: Launch) -> None:
-        key = self._layouts[command.ru], command.start, command.stop
+        station, slot = self._memory.stations[command.ru], self._slots[command.ru][command.slot]
+        key = self._layouts[command.ru], command.start, command.stop, station.unit.realtime
         plan = self._plans.get(key) or self._plans.setdefault(key, _plan(*key))
         entry = Entry(command, plan, plan.template[:])
         for id in command.waits:
@@ -129,7 +136,6 @@ class JobQueue:
                 entry.waits.append(earlier.words)
                 entry.words.append(_address(earlier.words))
         entry.words[WAIT_COUNT] = len(entry.waits)
-        station, slot = self._memory.stations[command.ru], self._slots[command.ru][command.slot]
         frame, output = station.inputs[command.slot], station.outputs[command.slot]
         if slot.frame is not frame or slot.output is not output:
             slot.frame, slot.output = frame, output

@@ -61,7 +61,7 @@ class Submit(_Function):
             link = _first_link(queue, lambda other: other[Job.RANK] > job[Job.RANK])
             job[Job.NEXT], link[0] = link[0], job.address()
             slot[Slot.JOBS] += 1
-            slot[Slot.IS_AWAITED] |= job[Job.WAKE].differs(Wake.NEVER).to(I64)
+            slot[Slot.IS_AWAITED] |= (job[Job.WAKE] > Wake.WITH_ITS_SLOT - 1).to(I64)
             is_ready = _is_ready(job)
         with code.when(is_ready):
             _pthread("cond_signal", queue, Queue.CONDITION)
@@ -135,8 +135,10 @@ class Serve(_Function):
             slot[Slot.JOBS] -= 1
             rings.value = slot[Slot.JOBS].equals(0) & slot[Slot.IS_AWAITED].differs(0)
             slot[Slot.IS_AWAITED] &= (~rings.value).to(I64)
-            rings.value |= job[Job.WAKE].equals(Wake.ALWAYS)
-            with code.when(job[Job.WAKE].equals(Wake.IF_SHORT_OF_WORK)):
+            rings.value |= (wake := job[Job.WAKE]).equals(Wake.ALWAYS)
+            with code.when(
+                wake.equals(Wake.IF_SHORT_OF_WORK) | wake.equals(Wake.ONLY_IF_SHORT_OF_WORK)
+            ):
                 rings.value |= ~self._has_work_for_all(queue)
         with code.when(rings.value):
             code.call("write", I64, queue[Queue.BELL].to(I32), queue, code.index(1))

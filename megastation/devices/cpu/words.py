@@ -57,6 +57,7 @@ class Wake(IntEnum):
     """When a job's end is worth waking the runtime for."""
 
     NEVER = 0
-    WITH_ITS_SLOT = 1
-    IF_SHORT_OF_WORK = 2
-    ALWAYS = 3
+    ONLY_IF_SHORT_OF_WORK = 1
+    WITH_ITS_SLOT = 2  # the last of the slot's jobs does, here and in those below
+    IF_SHORT_OF_WORK = 3
+    ALWAYS = 4

@@ -72,8 +72,10 @@ class Equipment:
     def _warm(self, instructions: Instructions, slot: GpuSlot) -> None:
         """Kernels and models load on first use, which must not fall in a capture or a frame."""
         indices = list(dict.fromkeys(instructions.first_alike))
-        if instructions.array_steps:  # a stage may well refuse a channel of zeros
-            indices, random = instructions.computed, np.random.default_rng(0)
+        if instructions.array_steps:
+            indices = instructions.computed
+        if instructions.array_steps and slot.layout.workload.warms_on_noise:
+            random = np.random.default_rng(0)
             self.driver.cuCtxSynchronize()
             for index in slot.layout.loads:
                 self.driver.put(slot.addresses[index], random.bytes(slot.layout.sizes[index]))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from megastation.kernels.cpu import TunedKernels
+from megastation.kernels.cpu.machine import Machine
 from megastation.kernels.reference import ReferenceKernels
 from megastation.traffic.frames import Frame
 from megastation.traffic.generator import Generator
@@ -31,8 +32,13 @@ def error_db(ours, theirs):
     return 10 * np.log10(np.sum(abs(ours - theirs) ** 2) / np.sum(abs(theirs) ** 2) + 1e-30)
 
 
-@pytest.mark.parametrize("name", CELLS)
-def test_stages_match_the_reference(name, make_cell, run_frame):
+@pytest.mark.parametrize(
+    ("name", "registers"), [*((name, None) for name in CELLS), ("few", "other"), ("half", "other")]
+)
+def test_stages_match_the_reference(name, registers, make_cell, run_frame, monkeypatch):
+    if registers:  # the layouts that the other kind of host would choose
+        other = replace(Machine.host(), registers=32 if Machine.host().is_crowded else 16)
+        monkeypatch.setattr(Machine, "host", lambda width=None: other)
     cell = make_cell(*CELLS[name][0], **CELLS[name][1])
     channel = "flat" if cell.group_size > 16 or cell.antennas == 1 else "rayleigh"
     frame = Generator(cell, 36, channel, seed=3).frame(0)
