@@ -1,24 +1,29 @@
 """The `megastation` command."""
 
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
+from megastation.cli.beams import beams
 from megastation.cli.bench import bench
+from megastation.cli.cellsearch import cellsearch
 from megastation.cli.check_policy import check_policy
 from megastation.cli.explain import explain
 from megastation.cli.generate import generate
 from megastation.cli.hardware import calibrate, devices, selftest
+from megastation.cli.link import link
 from megastation.cli.plan import plan
+from megastation.cli.relay import relay
 from megastation.cli.resilience import resilience
 from megastation.cli.run import run
 from megastation.cli.send import send
+from megastation.cli.sense import sense
+from megastation.cli.split import split
 from megastation.version import __version__
 
 BAD_INPUT = 2
+COMPANIONS = "Companion systems"
 
 app = typer.Typer(
     add_completion=False,
@@ -37,9 +42,12 @@ app.command()(check_policy)
 app.command()(devices)
 app.command()(selftest)
 app.command()(calibrate)
-for _name in ("link", "cellsearch", "relay", "split", "sense", "beams"):
-    if find_spec(f"megastation.cli.{_name}"):
-        app.command()(getattr(import_module(f"megastation.cli.{_name}"), _name))
+app.command(rich_help_panel=COMPANIONS)(link)
+app.command(rich_help_panel=COMPANIONS)(cellsearch)
+app.command(rich_help_panel=COMPANIONS)(relay)
+app.command(rich_help_panel=COMPANIONS)(split)
+app.command(rich_help_panel=COMPANIONS)(sense)
+app.command(rich_help_panel=COMPANIONS)(beams)
 
 
 def _print_version(wanted: bool) -> None:
