@@ -4,7 +4,8 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
+from io import StringIO
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,12 +28,19 @@ class Tuning(NamedTuple):
 
 def _import_uhd() -> Any:
     try:
-        import uhd
+        with redirect_stderr(StringIO()) as complaints:
+            import uhd
     except ImportError as error:
         raise ValueError(
             "USRPs need UHD's Python module, from the system (python3-uhd) or conda-forge (uhd), "
             f"in the Python that runs megastation ({error})"
         ) from None
+    # Such a build loads after NumPy's warning, but lacks the array functions that streams call.
+    if "compiled using NumPy 1" in complaints.getvalue():
+        raise ValueError(
+            "UHD's Python module was built for NumPy 1, as Debian 12's is, and megastation needs "
+            "NumPy 2; install uhd from conda-forge, or build it against this NumPy"
+        )
     return uhd
 
 

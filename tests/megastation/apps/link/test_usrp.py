@@ -104,3 +104,17 @@ def test_radios_that_do_not_suit_are_refused(bench, cli, quick, monkeypatch):
     assert "gives 2 MS/s" in error(*RADIOS)
     monkeypatch.setitem(sys.modules, "uhd", None)
     assert "python3-uhd" in error(*RADIOS)
+
+
+def test_a_module_built_for_numpy_1_is_refused(cli, tmp_path, monkeypatch):
+    """Such a module asks for NumPy's C functions under their old name, and ignores the failure."""
+    (tmp_path / "uhd.py").write_text(
+        "import numpy.core._multiarray_umath as old\n"
+        "try: old._ARRAY_API\n"
+        "except (AttributeError, ImportError): pass\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(sys.modules, "uhd", None)  # so that it is forgotten afterwards
+    del sys.modules["uhd"]
+    status, _, error = cli("link", *RADIOS)
+    assert (status, "built for NumPy 1" in error) == (2, True)
