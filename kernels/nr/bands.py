@@ -1,10 +1,10 @@
 """The runs of PRBs that are estimated and solved together. Each has one set of layers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from megastation.kernels.nr.grant import PRB, Grant
+from megastation.kernels.nr.grant import PRB, Grant, prb_edges
 
 BAND_PRBS = 16  # enough for one antenna to know the noise, and few enough to stay in the cache
 TILE = 16  # subcarriers that are interpolated from one window of pilots
@@ -26,11 +26,10 @@ class Band(NamedTuple):
         return self.subcarriers[::TILE]
 
 
-def cut_bands(grants: Sequence[Grant], sounding: Sequence[Grant] = ()) -> tuple[Band, ...]:
-    """A downlink's bands also end where the uplink grants that sound them do."""
-    edges = {edge for g in (*grants, *sounding) for edge in (g.first_prb, g.prb_range.stop)}
+def cut_bands(grants: Sequence[Grant], edges: Iterable[int] = ()) -> tuple[Band, ...]:
+    """They end where a grant does, and at the PRBs in `edges`."""
     bands = []
-    for first, stop in pairwise(sorted(edges)):
+    for first, stop in pairwise(sorted({*prb_edges(grants), *edges})):
         layers = tuple(
             Layer(user, number)
             for user, grant in enumerate(grants)

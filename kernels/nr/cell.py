@@ -17,6 +17,7 @@ from megastation.kernels.nr.grant import (
     Reserved,
     as_slice,
     overlap,
+    prb_edges,
 )
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.shared_channel import SharedChannel
@@ -114,9 +115,11 @@ class NrCell:
 
     def _channels(self, grants: Sequence[Grant], downlink: bool) -> tuple[SharedChannel, ...]:
         channels, csi_rs = [], self.csi_rs if downlink else None
+        edges = prb_edges(grants) if downlink else ()
         for user, grant in enumerate(grants):
             try:
-                channels.append(SharedChannel(self.carrier, grant, downlink, csi_rs))
+                inner = tuple(edge for edge in edges if edge in grant.prb_range[1:])
+                channels.append(SharedChannel(self.carrier, grant, downlink, csi_rs, inner))
             except ValueError as error:
                 name = "downlink" if downlink else "uplink"
                 raise ValueError(f"user {user}'s {name}: {error}") from None

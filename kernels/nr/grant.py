@@ -1,6 +1,7 @@
 """The parameters of a carrier and of one user's grant. Each refuses what the standard forbids."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -297,6 +298,11 @@ class Grant:
     @property
     def dmrs_symbols(self) -> tuple[int, ...]:
         return tuple(first + i for first in self.occasions for i in range(self.dmrs.length))
+
+
+def prb_edges(grants: Iterable[Grant]) -> list[int]:
+    """The PRBs at which any of them starts or stops, in order."""
+    return sorted({edge for grant in grants for edge in (grant.first_prb, grant.prb_range.stop)})
 
 
 def overlap(a: range, b: range) -> range:

@@ -15,12 +15,13 @@ import numpy as np
 
 from megastation.kernels.nr import reference_signals as signals
 from megastation.kernels.nr.bands import TILE, Band
-from megastation.kernels.nr.grant import Dmrs, Port, as_slice, overlap
+from megastation.kernels.nr.grant import PRB, Dmrs, Port, as_slice, overlap
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.shared_channel import Kind, SharedChannel
 from megastation.kernels.reference.arrays import Array
 
 TAPS = 16
+MOST_QUIET = 8  # outputs of a filter that measure the noise
 ANTENNAS_FOR_A_PROBE = 8  # with more antennas, fewer tiles are enough to know the noise
 # Delays are shares of a symbol, whose prefix is 0.07. Their power falls off exponentially.
 _DELAYS = np.linspace(-0.01, 0.07, 161)
@@ -78,7 +79,8 @@ def design(dmrs_type: int, count: int, tile: int, width: int) -> Filter:
     noise = (_NARROW_DESIGN_NOISE if narrow else _DESIGN_NOISE) * np.eye(count)
     taps = np.linalg.solve(covariance + noise, pilots @ wanted.conj().T).conj()
     powers, directions = np.linalg.eigh(covariance)
-    kept = max(1, int(np.sum(powers[::2] < _QUIET_BELOW))) * 2  # even and odd come alike
+    pairs = int(np.sum(powers[::2] < _QUIET_BELOW))  # even and odd come alike
+    kept = min(2 * max(1, pairs), MOST_QUIET)
     quiet = directions[:, :kept].conj() / np.sqrt(kept)
     padded = (np.pad(m, [(0, 0), (0, TILE - m.shape[1])]) for m in (taps, quiet))
     return Filter(*(matrix.astype(np.complex64) for matrix in padded))
@@ -115,8 +117,9 @@ class Sounding:
         ]
 
     def _steady(self, pair: Port) -> range:
-        """The subcarriers around the band over which neither port changes hands."""
-        own, edges = self.band.subcarriers, set()
+        """The subcarriers around the band over which neither port changes hands or beams."""
+        own = self.band.subcarriers
+        edges = {PRB * edge for channel in self._channels for edge in channel.precoder_edges}
         for grant in (channel.grant for channel in self._channels):
             ports = (grant.dmrs.port(n)._replace(frequency_cover=0) for n in grant.ports)
             if pair in ports:

@@ -32,6 +32,7 @@ from megastation.kernels.reference.modulation import decision_error
 
 LEAST_GAIN = 0.5  # a noisy estimate is never taken to shrink the points by more
 LEAST_NOISE = 1e-20
+ERROR_MARGIN = 2  # how far the predicted error may exceed the one that the points show
 LEAST_LOADING = 2e-6  # of a layer's own power: what compiled kernels need to solve in float32
 
 
@@ -148,9 +149,10 @@ def equalise_slot(
         raise ValueError(f"the grid has the shape {grid.shape}; it must be {wanted}")
     check_sharing(grants, len(grid))
     table = despreaders(channels, slot)
+    edges = [edge for channel in channels for edge in channel.precoder_edges]
     bands = [
         (band, equalise_band(sounding_of(channels, band), grid, table, interpolate))
-        for band in cut_bands(grants)
+        for band in cut_bands(grants, edges)
     ]
     return [gather_user(channel, user, bands) for user, channel in enumerate(channels)]
 
@@ -182,9 +184,17 @@ def take_data(channel: SharedChannel, equalised: Equalised) -> tuple[Array, Arra
 
 
 def soft_bits(channel: SharedChannel, points: Array, variance: Array) -> Array:
-    """Descrambled ln(P(0) / P(1)) as float32 [coded bit]."""
-    xp = module_of(points)
-    llr = demap(points, xp.maximum(variance, channel.least_variance), channel.grant.bits_per_point)
+    """Descrambled ln(P(0) / P(1)) as float32 [coded bit].
+
+    A few pilots cannot tell a channel's slope from noise, and LLRs that are far too faint do not
+    decode. So the variances shrink if the points lie much closer to the constellation than that.
+    """
+    xp, bits = module_of(points), channel.grant.bits_per_point
+    if variance.mean() > channel.least_variance:
+        expected = xp.minimum(variance, channel.blind_error).mean()
+        share = ERROR_MARGIN * decision_error(points, bits).mean() / expected
+        variance = variance * xp.minimum(share, 1)
+    llr = demap(points, xp.maximum(variance, channel.least_variance), bits)
     return xp.where(xp.asarray(channel.scrambler), -llr, llr)
 
 

@@ -32,6 +32,7 @@ class SharedChannel:
     grant: Grant
     downlink: bool = False
     csi_rs: CsiRs | None = None
+    precoder_edges: tuple[int, ...] = ()  # PRBs where its beams jump, as between PRB bundles
 
     def __post_init__(self) -> None:
         grant = self.grant
@@ -99,6 +100,11 @@ class SharedChannel:
         bits = self.grant.bits_per_point
         slope = steepest_slope_at(bits, bits * self.grant.code_rate)
         return float(LLR_SCALE * 4 * 1.5 / (2**bits - 1) / slope)
+
+    @property
+    def blind_error(self) -> float:
+        """The mean decision error of points that are spread evenly."""
+        return float(1 / (2**self.grant.bits_per_point - 1))
 
     def pilots(self, slot: int) -> Array:
         """Every reference signal, with zeros between: complex64 [layer][symbol][subcarrier].

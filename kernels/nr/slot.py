@@ -35,7 +35,7 @@ from megastation.kernels.interface import Bytes, Call, round_up
 from megastation.kernels.limits import require
 from megastation.kernels.nr.bands import Band, cut_bands
 from megastation.kernels.nr.cell import NrCell
-from megastation.kernels.nr.grant import as_slice
+from megastation.kernels.nr.grant import as_slice, prb_edges
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
@@ -200,7 +200,8 @@ class SlotPlan:
         return self._cut([self.symbol_bytes // PAIR] * count, SAMPLES_IN_A_PART, SYMBOLS)
 
     def _band_runs(self, channels: Sequence[SharedChannel]) -> list[tuple[Band, ...]]:
-        bands = cut_bands([c.grant for c in channels], self.cell.uplink) if channels else ()
+        """A downlink's bands also end where the uplink grants that sound them do."""
+        bands = cut_bands([c.grant for c in channels], prb_edges(self.cell.uplink))
         costs = [self.cell.antennas * len(band.layers) * len(band.subcarriers) for band in bands]
         return [bands[as_slice(run)] for run in self._cut(costs, PRODUCTS_IN_A_PART)]
 

@@ -64,6 +64,12 @@ def point_places(channel: SharedChannel, row_pitch: int, layer_pitch: int) -> Ar
     return np.add.outer(places, layer_pitch * np.arange(channel.grant.layers)).ravel()
 
 
+def scrambler_labels(channel: SharedChannel) -> Array:
+    """uint8 [point]: its scrambling bits, with the first lowest."""
+    flips = channel.scrambler.reshape(channel.transport.points, -1)
+    return np.packbits(flips, axis=1, bitorder="little")[:, 0]
+
+
 def crc_slices(name: str, count: int) -> Array:
     """int32 [zero bytes that follow][byte]: its CRC, with first bits lowest in both."""
     bits = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")

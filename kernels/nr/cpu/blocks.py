@@ -39,19 +39,24 @@ def _reverse(code: Code, source: Pointer, target: Pointer, count: Value, width: 
         (target + first).store((source + first).load(lanes).intrinsic("bitreverse"))
 
 
-def _crc(code: Code, table: Pointer, data: Pointer, count: Value, start: Index = 0) -> Value:
-    """`table` comes from `crc_slices`."""
-    state = Variable(code.index(start))
+def _crcs(code: Code, data: Pointer, count: Value, *checks: tuple[Pointer, Index]) -> list[Value]:
+    """For each table from `crc_slices` and first state. Side by side, two take as long as one."""
+    states = [(table, Variable(code.index(start))) for table, start in checks]
     for first, lanes in _pieces(code, count, CRC_SLICES):
-        if lanes:
-            word, total = (data + first).view(I64)[0] ^ state.value, code.index(0)
-            for i in range(lanes):
-                total ^= table[(word >> 8 * i & 255) + 256 * (lanes - 1 - i)].to(I64)
-            state.value = total
-        else:
-            byte = (data[first].to(I64) ^ state.value) & 255
-            state.value = state.value >> 8 ^ table[byte].to(I64)
-    return state.value
+        for table, state in states:
+            if lanes:
+                word, total = (data + first).view(I64)[0] ^ state.value, code.index(0)
+                for i in range(lanes):
+                    total ^= table[(word >> 8 * i & 255) + 256 * (lanes - 1 - i)].to(I64)
+                state.value = total
+            else:
+                byte = (data[first].to(I64) ^ state.value) & 255
+                state.value = state.value >> 8 ^ table[byte].to(I64)
+    return [state.value for _, state in states]
+
+
+def _crc(code: Code, table: Pointer, data: Pointer, count: Value, start: Index = 0) -> Value:
+    return _crcs(code, data, count, (table, start))[0]
 
 
 class Blocks(NamedTuple):
@@ -104,9 +109,11 @@ class Assemble:
             with code.when(heard.value.equals(0)):  # erasures decode to zeros, whose CRC holds
                 for byte in code.loop(blocks.size):
                     heard.value |= word[byte]
-            check = _crc(code, blocks.block_crc, word, blocks.size)
+            checks = (blocks.block_crc, 0), (blocks.whole_crc, whole.value)
+            check, whole.value = _crcs(code, word, blocks.share, *checks)
+            rest = word + blocks.share, blocks.size - blocks.share
+            check = _crc(code, blocks.block_crc, *rest, check)
             failed.value += (check.differs(0) | heard.value.equals(0)).to(I64)
-            whole.value = _crc(code, blocks.whole_crc, word, blocks.share, whole.value)
             most.value = most.value.intrinsic("umax", used[block])
             own = blocks.share.min(blocks.payload_bytes - done)
             _reverse(code, word, blocks.payload + done, own, self.width)

@@ -25,7 +25,7 @@ from megastation.kernels.cpu.vectors import (
 )
 from megastation.kernels.nr.bands import TILE
 from megastation.kernels.nr.cpu.steps import slot_of
-from megastation.kernels.nr.interpolation import TAPS
+from megastation.kernels.nr.interpolation import MOST_QUIET, TAPS
 from megastation.kernels.nr.ofdm import SYMBOLS
 
 FILTER_FLOATS = 2 * TILE * TAPS  # [pilot][re, im][lane]; a filter's quiet outputs follow its taps
@@ -67,9 +67,9 @@ class Clock(NamedTuple):
     slots: Value
     turns: Floats  # complex [slot][symbol]
 
-    def turn(self, symbol: Value, lanes: int) -> Complex:
-        row = slot_of(self.control, self.slots) * SYMBOLS
-        return Complex.spread(self.turns + (row + symbol) * 2, lanes)
+    def now(self) -> Pointer:
+        """This slot's turns."""
+        return self.turns + slot_of(self.control, self.slots) * (2 * SYMBOLS)
 
 
 class Spectra(NamedTuple):
@@ -116,11 +116,12 @@ class Despread:
     ) -> None:
         """`signs` is [slot][nth DM-RS symbol][re, im][subcarrier]. It and the spectra, which go by
         that nth symbol too, start at the first subcarrier of `pilots`."""
-        lanes, count = self.lanes, self.symbols
+        lanes, count, turns = self.lanes, self.symbols, clock.now()
         signs += slot_of(clock.control, clock.slots) * slot_pitch
         for occasion in code.loop(pilots.occasions):
             for i in range(count):
-                turn = clock.turn(firsts[occasion].to(I64) + i, lanes) * size[0].spread(lanes)
+                turn = Complex.spread(turns + (firsts[occasion] + i) * 2, lanes)
+                turn *= size[0].spread(lanes)
                 own = signs + (occasion * count + i) * signs_pitch * 2
                 for v in code.loop(vectors):
                     known = load_apart(own + v * lanes, signs_pitch, lanes)
@@ -227,7 +228,7 @@ class MeasureNoise:
         for occasion in code.loop(pilots.occasions):
             for probe in code.loop(probes):
                 job = filters.jobs + probe * stride * filters.pairs * JOB_WORDS
-                for vector in code.loop(TILE // lanes):
+                for vector in code.loop(-(-MOST_QUIET // lanes)):
                     taps = filters.bank + FILTER_FLOATS + vector * lanes
                     for _, (sums,) in one_by_one.outputs(
                         code, pilots, filters, job, taps, occasion

@@ -32,6 +32,8 @@ from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.receive import sounding_of
 from megastation.kernels.nr.slot import Op, Room, SlotPlan
 
+TALL = 4  # rows of a tile that leave room for one column in the fewest registers
+
 
 class Patch(NamedTuple):
     """One user's share of an operand: float32 [layer][symbol][plane][subcarrier]."""
@@ -68,8 +70,8 @@ class Estimator:
         gain = samples.downlink_gain(plan.cell) if plan.cell.sends else 0
         self.sent_turns = turns * np.float32(gain * FULL_SCALE / size)
 
-    def solver(self, layers: int) -> Solver:
-        return Solver.plan(self.machine, self.cell.antennas, layers)
+    def solver(self, height: int, most_rows: int = 0) -> Solver:
+        return Solver.plan(self.machine, self.cell.antennas, height, most_rows)
 
     def spectrum(self, call: Call, symbol: int, subcarrier: int) -> Place:
         for (opcode, part), source in zip(
@@ -119,7 +121,7 @@ class BandWork:
         self.points = take(vector * layers * SYMBOLS)
         self.filters = _filters(sounding)
         pitch = round_up(vector * cell.antennas) | LINE  # staggered over the cache's sets
-        columns = take(pitch * (layers + SYMBOLS))
+        columns = take(pitch * (layers + 1))
         estimates = take(pitch * (layers + 1) * occasions) if occasions > 1 else columns
         self.arguments: Step = (
             *self.pilots,
@@ -202,7 +204,9 @@ class Equaliser:
             for bands in plan.uplink_bands
         ]
         counts = {len(band.layers) for bands in plan.uplink_bands for band in bands}
-        self._addresses = {n: load(Equalise(estimator.solver(n))) for n in counts}
+        self._addresses = {
+            n: load(Equalise(estimator.solver(n), estimator.solver(n, TALL))) for n in counts
+        }
         self._noise = load(MeasureNoise(estimator.lanes))
         self.workspace_bytes = _largest(self._works)
         self.patches: list[dict[int, Patch]] = []

@@ -13,44 +13,49 @@ from megastation.kernels.cpu.qam import Qam
 from megastation.kernels.cpu.vectors import (
     F32,
     I8,
-    I16,
-    I32,
     Code,
     Floats,
     Ints,
     Octets,
+    Pointer,
     Value,
     Variable,
+    join,
 )
 from megastation.kernels.nr.cpu.estimation import Sum, lane_total, load_apart, store_apart
 from megastation.kernels.nr.cpu.solving import PLANES
 from megastation.kernels.nr.cpu.steps import slot_of
 from megastation.kernels.nr.ofdm import SYMBOLS
+from megastation.kernels.nr.receive import ERROR_MARGIN
 from megastation.kernels.nr.slot import LLR_CLIP
 from megastation.kernels.verdict import LLR_SCALE
 
-GROUP = 16  # points whose scrambling bits fill a word
-
 
 class Points(NamedTuple):
+    """A vector has as many points as the machine's has bytes."""
+
     grid: Floats  # a `Patch`
     pitch: Value
-    places: Ints  # by point, up to a whole group; the spare ones lie in a row's padding
-    scrambler: Octets  # uint16 [group][bit of the point], with the first point lowest
+    places: Ints  # by point
+    starts: Ints  # by vector: its first place if all follow each other, or else -1
+    scrambler: Octets  # `scrambler_labels`, up to a whole vector
     number: Value
     planes: Octets
     plane_pitch: Value
 
     def vectors(self, code: Code, lanes: int) -> Iterator[tuple[Value, Value]]:
-        """A loop that gives each vector's first point, and whether its places are neighbours."""
-        for first in (v * lanes for v in code.loop((self.number + (lanes - 1)) // lanes)):
-            places = (self.places + first).load(lanes)
-            steps = places - places.shuffle([0] * lanes)
-            yield first, steps.differs(steps.like(range(lanes))).bits().equals(0)
+        """A loop that gives each vector's first point and its entry in `starts`."""
+        for vector in code.loop((self.number + (lanes - 1)) // lanes):
+            yield vector * lanes, self.starts[vector]
 
-    def flips(self, first: Value, bits: int, lanes: int) -> list[Value]:
-        words = self.scrambler.view(I16) + first // GROUP * bits
-        return [(words[i] >> (first % GROUP).to(I16)).truths(lanes) for i in range(bits)]
+    def scattered(self, code: Code, first: Value, lanes: int) -> Iterator[tuple[Value, Pointer]]:
+        """A loop over a vector's lanes that hold a point, with its place."""
+        for lane in code.loop((self.number - first).min(lanes)):
+            yield lane, self.grid + self.places[first + lane]
+
+    def flips(self, first: Value, bit: Value, lanes: int) -> Value:
+        mask = (bit.like(1) << bit).to(I8).spread(lanes)
+        return ((self.scrambler + first).load(lanes) & mask).differs(0)
 
 
 def _max_log(margin: Value, levels: int) -> Value:
@@ -63,43 +68,68 @@ def _max_log(margin: Value, levels: int) -> Value:
 
 @dataclass(frozen=True)
 class Demap:
+    """`receive.soft_bits`. Where the variances must shrink, it takes a second pass."""
+
     qam: Qam
-    lanes: int
+    width: int
 
     def emit(
-        self, code: Code, points: Points, least: Floats, quality: Floats, kept: Floats, keep: Value
+        self, code: Code, points: Points, limits: Floats, quality: Floats, kept: Floats, keep: Value
     ) -> None:
-        """`kept` takes the points as two planes of floats."""
-        qam, lanes, room = self.qam, self.lanes, code.local(F32, PLANES * self.lanes)
-        errors, noise = (Variable(code.constant(0, F32, lanes)) for _ in range(2))
-        floor = least[0].spread(lanes)
-        for first, together in points.vectors(code, lanes):
-            with code.when(~together):
-                for lane in code.loop(lanes):
-                    place = points.grid + points.places[first + lane]
+        """`limits` has the channel's `least_variance` and `blind_error`. `kept` takes the points
+        as two planes of floats."""
+        share, passes = Variable(code.constant(1, F32)), Variable(code.index(1))
+        done = Variable(code.index(0))
+        for _ in code.until(lambda: done.value.equals(passes.value)):
+            sums = self._pass(code, points, limits, share.value, kept, keep)
+            error, noise, expected = (lane_total(s.value) / points.number.to(F32) for s in sums)
+            quality[0], quality[1] = error * self.qam.step**2, noise
+            share.value = quality[0] * ERROR_MARGIN / expected
+            with code.when((noise > limits[0]) & (share.value < 1)):
+                passes.value = code.index(2)
+            done.value += 1
+
+    def _pass(
+        self, code: Code, points: Points, limits: Floats, share: Value, kept: Floats, keep: Value
+    ) -> list[Variable]:
+        qam, width, lanes = self.qam, self.width, self.width // 4
+        room, slopes = code.local(F32, PLANES * width), code.local(F32, width)
+        errors, noise, expected = (Variable(code.constant(0, F32, lanes)) for _ in range(3))
+        least, blind, shares = (value.spread(lanes) for value in (limits[0], limits[1], share))
+        offsets = range(0, width, lanes)
+        for first, place in points.vectors(code, width):
+            with code.when(place < 0):
+                for plane, spare in enumerate((qam.step, qam.step, 0)):  # these add to no sum
+                    (room + plane * width).store(code.constant(spare, F32, width))
+                for lane, own in points.scattered(code, first, width):
                     for plane in range(PLANES):
-                        room[lane + plane * lanes] = place[points.pitch * plane]
-            start = room.unless(together, points.grid + points.places[first])
-            gap = together.select(points.pitch, lanes)
-            x, variance = load_apart(start, gap, lanes), (start + gap * 2).load(lanes)
-            exists = code.constant(range(lanes), I32, lanes) < (points.number - first).to(
-                I32
-            ).spread(lanes)
-            slope = LLR_SCALE * 4 * qam.step**2 / variance.max(floor)
-            flips = points.flips(first, qam.bits, lanes)
-            for axis, level in enumerate((x.re, x.im)):
-                margins, error = qam.margins(level * (1 / qam.step))
-                errors.value += exists.select(error * error, 0)
-                for depth, margin in enumerate(margins):
-                    llr, bit = _max_log(margin, 2 ** (len(margins) - 1 - depth)), 2 * depth + axis
-                    counts = (llr * flips[bit].select(-slope, slope)).clip(-LLR_CLIP, LLR_CLIP)
-                    place = points.planes + points.plane_pitch * bit + first
-                    place.store(counts.scaled_to_integer(1).to(I8))
-            noise.value += exists.select(variance, 0)
+                        room[lane + plane * width] = own[points.pitch * plane]
+            start = room.unless(place > -1, points.grid + place)
+            gap = (place > -1).select(points.pitch, width)
+            for offset in offsets:
+                variance = (start + gap * 2 + offset).load(lanes)
+                noise.value += variance
+                expected.value += variance.min(blind)
+                (slopes + offset).store(
+                    LLR_SCALE * 4 * qam.step**2 / (variance * shares).max(least)
+                )
+            for axis in code.loop(2):
+                levels = [(start + gap * axis + offset).load(lanes) for offset in offsets]
+                counts = []
+                for offset, level in zip(offsets, levels, strict=True):
+                    slope = (slopes + offset).load(lanes)
+                    margins, error = qam.margins(level * (1 / qam.step))
+                    errors.value = errors.value.plus_product(error, error)
+                    llr = (_max_log(m, 2 ** (len(margins) - d)) for d, m in enumerate(margins, 1))
+                    counts.append([each.scaled_to_integer(slope) for each in llr])
+                for depth, pieces in enumerate(zip(*counts, strict=True)):
+                    bit = axis + 2 * depth
+                    small = join(pieces).clip(-128, 127).to(I8).clip(-LLR_CLIP, LLR_CLIP)
+                    flipped = points.flips(first, bit, width).select(-small, small)
+                    (points.planes + points.plane_pitch * bit + first).store(flipped)
             with code.when(keep.differs(0)):
-                store_apart(x, kept + first, points.plane_pitch)
-        quality[0] = lane_total(errors.value) * qam.step**2 / points.number.to(F32)
-        quality[1] = lane_total(noise.value) / points.number.to(F32)
+                store_apart(load_apart(start, gap, width), kept + first, points.plane_pitch)
+        return [errors, noise, expected]
 
 
 def _unit(x: Complex) -> Complex:
@@ -158,23 +188,23 @@ class Modulate:
     """A plane's byte is a 1 unless it is zero."""
 
     qam: Qam
-    lanes: int
+    width: int
 
     def emit(self, code: Code, points: Points) -> None:
-        qam, lanes, room = self.qam, self.lanes, code.local(F32, 2 * self.lanes)
-        step = code.constant(qam.step, F32, lanes)
-        for first, together in points.vectors(code, lanes):
+        qam, width, room = self.qam, self.width, code.local(F32, 2 * self.width)
+        for first, place in points.vectors(code, width):
             ones = [
-                (points.planes + points.plane_pitch * bit + first).load(lanes).differs(0) ^ flip
-                for bit, flip in enumerate(points.flips(first, qam.bits, lanes))
+                (points.planes + points.plane_pitch * bit + first).load(width).differs(0)
+                ^ points.flips(first, code.index(bit), width)
+                for bit in range(qam.bits)
             ]
-            x = Complex(*(qam.level(ones[axis::2], step) for axis in (0, 1)))
-            start = room.unless(together, points.grid + points.places[first])
-            store_apart(x, start, together.select(points.pitch, lanes))
-            with code.when(~together):
-                for lane in code.loop(lanes):
-                    place = points.grid + points.places[first + lane]
-                    store_apart(load_apart(room + lane, lanes, 0), place, points.pitch)
+            levels = (qam.level(ones[axis::2], code.constant(1, I8, width)) for axis in (0, 1))
+            x = Complex(*(level.to(F32) * qam.step for level in levels))
+            start = room.unless(place > -1, points.grid + place)
+            store_apart(x, start, (place > -1).select(points.pitch, width))
+            with code.when(place < 0):
+                for lane, own in points.scattered(code, first, width):
+                    store_apart(load_apart(room + lane, width, 0), own, points.pitch)
 
 
 @dataclass(frozen=True)

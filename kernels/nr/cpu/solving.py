@@ -6,8 +6,10 @@ G^-1 (H'y) and the downlink conj(H) (conj(G^-1) x).
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
+from megastation.kernels.cpu.fft import PER_LINE
 from megastation.kernels.cpu.machine import Machine
 from megastation.kernels.cpu.matrices import Complex
 from megastation.kernels.cpu.vectors import (
@@ -38,7 +40,7 @@ from megastation.kernels.reference.mimo import UNHEARD_VARIANCE
 SPAN_FLOATS = 6  # each occasion's weight, then a `Loading`
 PLANES = 3  # of an equalised row: the real parts, the imaginary parts and the variances
 
-Entry = Callable[[Value, Value], Pointer]
+Entry = Callable[[Value, Value], Complex]
 
 
 class Band(NamedTuple):
@@ -47,7 +49,7 @@ class Band(NamedTuple):
     width: Value
     layers: Value
     estimates: Floats  # [occasion][layer, and a spare]; with one occasion, these are `columns`
-    columns: Floats  # the layers' channel, then each symbol's samples
+    columns: Floats  # the layers' channel
     column_pitch: Value
     system: Floats  # [layer][column]; one more row has each layer's loading
     spans: Floats
@@ -60,8 +62,9 @@ class Solver:
     columns: int
 
     @classmethod
-    def plan(cls, machine: Machine, antennas: int, layers: int) -> "Solver":
-        rows = -(-layers // -(-layers // (machine.sums // 2)))
+    def plan(cls, machine: Machine, antennas: int, height: int, most_rows: int = 0) -> "Solver":
+        """For products of this height."""
+        rows = -(-height // -(-height // (most_rows or machine.sums // 2)))
         return cls(Interpolator.plan(machine, antennas), rows, min(machine.sums // rows, 4))
 
     @property
@@ -94,11 +97,15 @@ class Solver:
                     total = total.plus_product((source + place).load(lanes), weight)
                 (band.columns + place).store(total)
 
-    def column(self, band: Band, column: Index, antenna: Index) -> Pointer:
-        return band.columns + band.column_pitch * column + antenna * (2 * self.lanes)
+    def channel(self, band: Band, layer: Index, antenna: Index) -> Complex:
+        place = band.columns + band.column_pitch * layer + antenna * (2 * self.lanes)
+        return Complex.load(place, self.lanes)
 
     def entry(self, band: Band, row: Index, column: Index) -> Pointer:
         return band.system + ((band.layers + SYMBOLS) * row + column) * (2 * self.lanes)
+
+    def get(self, band: Band, row: Index, column: Index) -> Complex:
+        return Complex.load(self.entry(band, row, column), self.lanes)
 
     def products(
         self,
@@ -107,7 +114,6 @@ class Solver:
         left: Entry,
         right: Entry,
         upper: bool = False,
-        meanwhile: Callable[[], None] = lambda: None,
     ) -> Iterator[tuple[Value, Value, Complex]]:
         """For each row and column, the sum over the depth of conj(left(row, d)) right(column, d).
 
@@ -121,33 +127,19 @@ class Solver:
                 columns = [(first + n).min(width - 1) for n in range(self.columns)]
                 sums = {(r, c): Sum(code, lanes) for r in rows for c in columns}
                 for d in code.loop(depth):
-                    rights = {c: Complex.load(right(c, d), lanes) for c in columns}
+                    rights = {c: right(c, d) for c in columns}
                     for r in rows:
-                        factor = Complex.load(left(r, d), lanes).conjugate()
+                        factor = left(r, d).conjugate()
                         for c in columns:
                             sums[r, c].add_product(factor, rights[c])
-                    meanwhile()
                 yield from ((r, c, total.value) for (r, c), total in sums.items())
 
-    def solve(
-        self,
-        code: Code,
-        band: Band,
-        symbols: Index,
-        noise: Value,
-        meanwhile: Callable[[], None] = lambda: None,
-    ) -> None:
-        """Leaves G^-1 in the system, and beside it G^-1 H'y for so many symbols' columns."""
-        lanes, layers, width = self.lanes, band.layers, band.layers + symbols
-
-        def column(index: Value, antenna: Value) -> Pointer:
-            return self.column(band, index, antenna)
-
-        def get(row: Value, column: Value) -> Complex:
-            return Complex.load(self.entry(band, row, column), lanes)
-
-        shape = layers, width, band.pilots.antennas
-        for row, index, total in self.products(code, shape, column, column, True, meanwhile):
+    def invert(self, code: Code, band: Band, noise: Value) -> None:
+        """Leaves G^-1 in the system."""
+        lanes, layers = self.lanes, band.layers
+        channel, get = partial(self.channel, band), partial(self.get, band)
+        shape = layers, layers, band.pilots.antennas
+        for row, index, total in self.products(code, shape, channel, channel, upper=True):
             total.store(self.entry(band, row, index))
         for row in code.loop(layers):
             for index in code.loop(row):
@@ -159,15 +151,21 @@ class Solver:
             loading, diagonal = get(layers, pivot).re, self.entry(band, pivot, pivot)
             scale, zero = 1 / (diagonal.load(lanes).max(0) + loading), loading.like(0)
             Complex(zero + 1, zero).store(diagonal)
-            for index in code.loop(width):
+            for index in code.loop(layers):
                 (get(pivot, index) * scale).store(self.entry(band, pivot, index))
             for other in code.loop(layers - 1):
                 row = other + (other > pivot - 1).to(I64)
                 factor = -get(row, pivot)
                 Complex(zero, zero).store(self.entry(band, row, pivot))
-                for index in code.loop(width):
+                for index in code.loop(layers):
                     total = get(row, index).plus_product(factor, get(pivot, index))
                     total.store(self.entry(band, row, index))
+
+    def fetch_next(self, place: Pointer, first: Value, gap: Value) -> None:
+        """The hardware cannot follow a stream for each antenna and symbol. Vectors that share a
+        cache line take turns to fetch the next one of the real parts and of the imaginary parts."""
+        if self.lanes < PER_LINE:
+            (place + first // self.lanes % 2 * gap + PER_LINE).prefetch()
 
 
 @dataclass(frozen=True)
@@ -182,7 +180,7 @@ class Estimate:
             solver.mix(code, band, band.spans)
             for layer in code.loop(band.layers):
                 for antenna in code.loop(band.pilots.antennas):
-                    x = Complex.load(solver.column(band, layer, antenna), solver.lanes)
+                    x = solver.channel(band, layer, antenna)
                     place = rows.follow(layer, F32) + antenna * layout.pitch + first
                     store_apart(x, place, layout.length)
 
@@ -190,6 +188,7 @@ class Estimate:
 @dataclass(frozen=True)
 class Equalise:
     solver: Solver
+    matcher: Solver  # its tiles are tall, so that the samples are read few times
 
     def emit(
         self,
@@ -206,27 +205,43 @@ class Equalise:
     ) -> None:
         """`addresses` has the spectrum of each of the spans' `symbols`, then each layer's result
         as [symbol][plane][subcarrier]. All start at the band's first subcarrier."""
-        solver, lanes, layers = self.solver, self.solver.lanes, band.layers
+        solver, lanes, layers, turns = self.solver, self.solver.lanes, band.layers, clock.now()
+        matcher, channel = self.matcher, partial(solver.channel, band)
+
+        def heard(spectra: Pointer, first: Value, n: Value, antenna: Value) -> Complex:
+            place = spectra.follow(n, F32) + first + antenna * layout.pitch
+            solver.fetch_next(place, first, layout.length)
+            return load_apart(place, layout.length, lanes)
+
+        def weight(layer: Value, other: Value) -> Complex:
+            return solver.get(band, layer, other).conjugate()
+
+        def matched(n: Value, layer: Value) -> Complex:
+            return solver.get(band, layer, layers + n)
+
         for first in solver.vectors(code, band):
             for span in code.loop(spans):
-                constants = band.spans + span * SPAN_FLOATS
+                constants, own = band.spans + span * SPAN_FLOATS, symbols + span * each
                 solver.mix(code, band, constants)
-                for n in code.loop(each):
-                    source = addresses.follow(span * each + n, F32) + first
-                    for antenna in code.loop(band.pilots.antennas):
-                        x = load_apart(source + antenna * layout.pitch, layout.length, lanes)
-                        x.store(solver.column(band, layers + n, antenna))
-                solver.solve(code, band, each, noise[0] * constants[4])
+                solver.invert(code, band, noise[0] * constants[4])
+                samples = partial(heard, addresses + span * each, first)
+                shape = layers, each, band.pilots.antennas
+                for layer, n, x in matcher.products(code, shape, channel, samples):
+                    x.store(solver.entry(band, layer, layers + n))
                 for layer in code.loop(layers):
                     unbias, variance = self._judge(band, layer, constants[5])
+                    for other in code.loop(layers):
+                        scaled = solver.get(band, layer, other) * unbias
+                        scaled.store(solver.entry(band, layer, other))
                     pitch = pitches[layer].to(I64)
                     result = addresses.follow(spans * each + layer, F32) + first
                     for n in code.loop(each):
-                        symbol = symbols[span * each + n].to(I64)
-                        x = Complex.load(solver.entry(band, layer, layers + n), lanes)
-                        row = result + symbol * PLANES * pitch
-                        store_apart(x * clock.turn(symbol, lanes) * unbias, row, pitch)
-                        (row + pitch * 2).store(variance)
+                        (result + (own[n].to(I64) * PLANES + 2) * pitch).store(variance)
+                for layer, n, x in matcher.products(code, (layers, each, layers), weight, matched):
+                    symbol, pitch = own[n].to(I64), pitches[layer].to(I64)
+                    result = addresses.follow(spans * each + layer, F32) + first
+                    turned = x * Complex.spread(turns + symbol * 2, lanes)
+                    store_apart(turned, result + symbol * PLANES * pitch, pitch)
 
     def _judge(self, band: Band, layer: Value, shrinkage: Value) -> tuple[Value, Value]:
         """A layer's gain is 1 - (G^-1 D), and its error power follows from that."""
@@ -258,35 +273,37 @@ class Precode:
         """`grids` has each layer's [symbol][re, im][subcarrier], and `points` is room for a
         vector of each. The result has every symbol's spectrum."""
         solver, lanes, layers = self.solver, self.solver.lanes, band.layers
-        antennas, symbols = band.pilots.antennas, code.index(SYMBOLS)
+        antennas, symbols, turns = band.pilots.antennas, code.index(SYMBOLS), clock.now()
 
-        def point(symbol: Value, layer: Value) -> Pointer:
+        def place(symbol: Value, layer: Value) -> Pointer:
             return points + (layer * SYMBOLS + symbol) * (2 * lanes)
 
-        def inverse(row: Value, column: Value) -> Pointer:
-            return solver.entry(band, row, column)
+        def point(symbol: Value, layer: Value) -> Complex:
+            return Complex.load(place(symbol, layer), lanes)
 
-        def solved(symbol: Value, layer: Value) -> Pointer:
-            return solver.entry(band, layer, layers + symbol)
+        def solved(symbol: Value, layer: Value) -> Complex:
+            return solver.get(band, layer, layers + symbol)
 
-        def channel(antenna: Value, layer: Value) -> Pointer:
-            return solver.column(band, layer, antenna)
+        def channel(antenna: Value, layer: Value) -> Complex:
+            return solver.channel(band, layer, antenna)
 
+        inverse = partial(solver.get, band)
         for first in solver.vectors(code, band):
             solver.mix(code, band, band.spans)
-            solver.solve(code, band, 0, code.constant(LEAST_NOISE, F32))
+            solver.invert(code, band, code.constant(LEAST_NOISE, F32))
             for layer in code.loop(layers):
                 # A beam's power is its layer's entry on the diagonal of G^-1.
-                scale = 1 / inverse(layer, layer).load(lanes).max(LEAST_NOISE).intrinsic("sqrt")
+                scale = 1 / inverse(layer, layer).re.max(LEAST_NOISE).intrinsic("sqrt")
                 grid, pitch = grids.follow(layer, F32) + first, pitches[layer].to(I64)
                 for symbol in code.loop(symbols):
                     x = load_apart(grid + symbol * pitch * 2, pitch, lanes)
-                    (x * clock.turn(symbol, lanes) * scale).store(point(symbol, layer))
-            for layer, symbol, x in solver.products(
-                code, (layers, symbols, layers), inverse, point
-            ):
-                x.store(solved(symbol, layer))
+                    x *= Complex.spread(turns + symbol * 2, lanes)
+                    (x * scale).store(place(symbol, layer))
+            shape = layers, symbols, layers
+            for layer, symbol, x in solver.products(code, shape, inverse, point):
+                x.store(solver.entry(band, layer, layers + symbol))
             shape = antennas, symbols, layers
             for antenna, symbol, x in self.spreader.products(code, shape, channel, solved):
-                row = result + (symbol * antennas + antenna) * layout.pitch
-                store_apart(x, row + first, layout.length)
+                row = result + (symbol * antennas + antenna) * layout.pitch + first
+                store_apart(x, row, layout.length)
+                solver.fetch_next(row, first, layout.length)

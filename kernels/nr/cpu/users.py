@@ -78,17 +78,17 @@ def _block_arguments(transport: Transport, words: Place, payload: Place) -> Step
 class _Mapping:
     """The tables of a `points.Points`."""
 
-    def __init__(self, channel: SharedChannel, patch: Patch) -> None:
+    def __init__(self, channel: SharedChannel, patch: Patch, width: int) -> None:
         self._transport, self._pitch = channel.transport, patch.pitch
         places = tables.point_places(channel, patch.planes * patch.pitch, patch.layer_bytes // 4)
-        spare = -len(places) % points.GROUP
-        self._places = np.pad(places, (0, spare), constant_values=patch.pitch - 1).astype(np.int32)
-        flips = np.pad(channel.scrambler.reshape(len(places), -1), [(0, spare), (0, 0)])
-        groups = flips.reshape(-1, points.GROUP, flips.shape[1]).swapaxes(1, 2)
-        self._scrambler = np.packbits(groups.ravel(), bitorder="little")
+        spare = -len(places) % width
+        vectors = np.pad(places, (0, spare)).reshape(-1, width)
+        starts = np.where((np.diff(vectors) == 1).all(axis=1), vectors[:, 0], -1)
+        scrambler = np.pad(tables.scrambler_labels(channel), (0, spare))
+        self._tables = places.astype(np.int32), starts.astype(np.int32), scrambler
 
     def arguments(self, grid: Place, planes: Place) -> Step:
-        known = self._pitch, self._places, self._scrambler, self._transport.points
+        known = self._pitch, *self._tables, self._transport.points
         return grid, *known, planes, _plane_pitch(self._transport)
 
 
@@ -103,8 +103,8 @@ class Receiver:
         sizes = 8, transport.bits_per_point * pitch, 8 * pitch * keep
         self._quality, self._planes, self._points = map(room.take, sizes)
         self._patch = Patch(0, channel.grant.subcarrier_range, PLANES)
-        self._mapping = _Mapping(channel, self._patch)
-        self._demap = load(points.Demap(Qam(transport.bits_per_point), width // 4))
+        self._mapping = _Mapping(channel, self._patch, width)
+        self._demap = load(points.Demap(Qam(transport.bits_per_point), width))
         self._recover, self._prepare = load(blocks.Recover(width)), load(blocks.Prepare(width))
         self._assemble = load(blocks.Assemble(width))
         if channel.grant.ptrs:
@@ -129,7 +129,18 @@ class Receiver:
         self.workspace_bytes = max(work.size, channel.grant.layers * self._patch.layer_bytes)
 
     def demap(self, call: Call, patches: Sequence[tuple[Place, Patch]]) -> list[Step]:
-        """The user's patches are joined in the workspace first."""
+        channel, steps = self._channel, list[Step]()
+        if len(patches) == 1 and not channel.grant.ptrs:
+            grid = inside(patches[0][0], patches[0][1].offset)
+        else:
+            grid, steps = WORKSPACE, self._join(call, patches)
+        mapping = self._mapping.arguments(grid, inside(call.result, self._planes))
+        limits = np.array([channel.least_variance, channel.blind_error], np.float32)
+        results = (inside(call.result, offset) for offset in (self._quality, self._points))
+        return [*steps, (self._demap, *mapping, limits, *results, int(self._keep))]
+
+    def _join(self, call: Call, patches: Sequence[tuple[Place, Patch]]) -> list[Step]:
+        """The user's patches as one in the workspace, with its phase corrected."""
         own, layers, steps = self._patch, self._channel.grant.layers, list[Step]()
         for source, patch in patches:
             first, rows = patch.subcarriers.start, layers * SYMBOLS * PLANES
@@ -138,10 +149,7 @@ class Receiver:
         if self._channel.grant.ptrs:
             clock = call.sources[0], self._cell.carrier.slots
             steps.append((self._correct, WORKSPACE, own.pitch, layers, *clock, *self._ptrs))
-        mapping = self._mapping.arguments(WORKSPACE, inside(call.result, self._planes))
-        least = np.array([self._channel.least_variance], np.float32)
-        results = (inside(call.result, offset) for offset in (self._quality, self._points))
-        return [*steps, (self._demap, *mapping, least, *results, int(self._keep))]
+        return steps
 
     def _add(self, call: Call, buffers: Place, pitch: int) -> Step:
         control, demapped = call.sources[:2]
@@ -220,13 +228,13 @@ class Sender:
         self._user, transport, width = user, channel.transport, machine.width
         patch = self.patch = Patch(room.size, channel.grant.subcarrier_range, 2)
         room.take(channel.grant.layers * patch.layer_bytes)
-        self._mapping = _Mapping(channel, patch)
+        self._mapping = _Mapping(channel, patch, width)
         places, sizes, signs = tables.sent_pilots(channel)
         rows, subcarriers = np.divmod(places, channel.carrier.subcarriers)
         places = (rows * 2 * patch.pitch + subcarriers - patch.subcarriers.start).astype(np.int32)
         self._pilots: Step = places, sizes, signs, len(places)
         self._segment, self._match = load(blocks.Segment(width)), load(blocks.Match(width))
-        self._modulate = load(points.Modulate(Qam(transport.bits_per_point), width // 4))
+        self._modulate = load(points.Modulate(Qam(transport.bits_per_point), width))
         self._place_pilots, size = load(points.PlacePilots()), transport.block_bits // 8
         self._encoders = {
             fresh: Encoder(width, code, size, code.sent_bits, scrambled=False)

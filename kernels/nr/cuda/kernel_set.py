@@ -21,6 +21,7 @@ from megastation.kernels.nr.cuda.mimo import Mimo
 from megastation.kernels.nr.cuda.records import Tables, declarations
 from megastation.kernels.nr.cuda.users import Receivers, Senders, code_name, code_of
 from megastation.kernels.nr.ofdm import SYMBOLS
+from megastation.kernels.nr.receive import ERROR_MARGIN
 from megastation.kernels.nr.slot import LLR_CLIP, SOFT_CLIP, Name, Op, SlotPlan
 from megastation.kernels.verdict import LLR_SCALE
 
@@ -93,6 +94,7 @@ class CudaNrKernels(Instructions):
             "HARQ": bool(cell.harq),
             "ITERATIONS": cell.iterations,
             "EARLY_STOP": bool(cell.early_stop),
+            "ERROR_MARGIN": ERROR_MARGIN,
             "LLR_SCALE": LLR_SCALE,
             "LLR_CLIP": LLR_CLIP,
             "SOFT_CLIP": SOFT_CLIP,

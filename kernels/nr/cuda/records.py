@@ -50,7 +50,7 @@ RECEIVER = _struct(
     "planes quality kept "  # in Demap's result
     "buffers buffer_bytes record record_bytes "  # in Combine's and TbDecode's
     "soft far words states",  # in TbDecode's scratch
-    "least_variance",
+    "least_variance blind_error",
     coding=CODING,
 )
 SENDER = _struct(

@@ -26,6 +26,7 @@ from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS, Transport
 from megastation.kernels.verdict import LLR_SCALE
 
 STATE_BYTES = 8  # of a code block's `BlockState` or `BlockSums`
+QUALITY_BYTES = 12  # of a `Quality`
 DEMAP_OPERATIONS = 8  # for each bit
 
 
@@ -41,13 +42,12 @@ def code_name(code: LdpcCode) -> str:
 def _coding(store: Tables, channel: SharedChannel, user: int) -> Row:
     transport = channel.transport
     bits, lengths = transport.bits_per_point, transport.lengths
-    labels = np.packbits(channel.scrambler.reshape(-1, bits), axis=1, bitorder="little")
     return {
         "user": user,
         "bits": bits,
         "layers": transport.layers,
         "points": transport.points,
-        "scrambler": store.add(labels),
+        "scrambler": store.add(tables.scrambler_labels(channel)),
         "blocks": transport.blocks,
         "short_blocks": lengths.count(lengths[0]),
         "short_points": lengths[0] // bits,
@@ -99,9 +99,10 @@ class Receivers:
             "ptrs_signs": store.add(tables.ptrs_signs(channel)) if ptrs.size else 0,
             "phase_weights": store.add(phase_weights(channel, plan.cell.interpolate_time)),
             "least_variance": channel.least_variance,
+            "blind_error": channel.blind_error,
             "fresh_rows": transport.code_for(fresh=True).parity_rows,
             "planes": self._result.take(transport.coded_bits),
-            "quality": self._result.take(8 * pieces(transport.points, COPY_STRETCH)),
+            "quality": self._result.take(QUALITY_BYTES * pieces(transport.points, COPY_STRETCH)),
             "kept": self._result.take(8 * transport.points * keep),
             "buffers": plan.soft_starts[user] - plan.soft_starts[first],
             "buffer_bytes": plan.soft_starts[user + 1] - plan.soft_starts[user],
@@ -124,7 +125,10 @@ class Receivers:
         grid = pieces(max(points), COPY_STRETCH), users
         operands = Table(), self._table, Scratch(), Result()
         work = Work(DEMAP_OPERATIONS * self._coded_bits, 12 * sum(points) + self._result.size)
-        steps.append((launch("demap_points", grid, COPY_THREADS, *operands, *parts), work))
+        for again, own in enumerate((work, Work(0, 0))):  # the second seldom has anything to do
+            steps.append(
+                (launch("demap_points", grid, COPY_THREADS, *operands, again, *parts), own)
+            )
         return Instruction(steps, self._result.size, work.bytes, 8 * SYMBOLS * users)
 
     def combine(self) -> Instruction:

@@ -60,6 +60,18 @@ CELLS = {
         iterations=4,
     ),
 }
+# Four pilots that must serve two ports, and downlink beams that jump where a neighbour starts.
+_FEW = Dmrs(type=2, groups_without_data=3)
+CELLS["narrow"] = NrCell(
+    5,
+    Carrier(1, 4),
+    (
+        Grant(1, 0, (0,), mcs=27, mcs_table=2, rnti=1, dmrs=_FEW),
+        Grant(3, 1, (2,), mcs=27, mcs_table=2, rnti=2, dmrs=_FEW),
+        Grant(2, 2, (4,), mcs=27, mcs_table=2, rnti=3, dmrs=_FEW),
+    ),
+    direction="both",
+)
 CELLS["down"] = replace(CELLS["odd"], direction="down", harq=False)
 
 

@@ -40,16 +40,23 @@ extern "C" __global__ void __launch_bounds__(SYMBOLS * WARP)
   out[blockIdx.x].symbols[threadIdx.x] = conjugate(unit(sum));
 }
 
+// It is launched `again` for the users whose variances must shrink, as `soft_bits` has it.
 // Grid: (stretch of points, user).
 extern "C" __global__ void __launch_bounds__(COPY_THREADS)
     demap_points(const char* __restrict__ tables, const Receiver* __restrict__ users,
-                 const Turns* __restrict__ turns, char* __restrict__ out, PART_PARAMETERS) {
-  __shared__ float partial[2][COPY_THREADS / WARP];
+                 const Turns* __restrict__ turns, char* __restrict__ out, int again,
+                 PART_PARAMETERS) {
+  __shared__ float partial[3][COPY_THREADS / WARP];
   const Receiver& user = users[blockIdx.y];
   const int count = user.coding.points;
   if (int(blockIdx.x) * COPY_STRETCH >= count) return;
   EqualisedParts parts = {PART_ARGUMENTS};
-  float error = 0, noise = 0;
+  float share = 1, error = 0, noise = 0, expected_error = 0;
+  if (again) {
+    const Quality quality = mean_quality(user, out);
+    share = ERROR_MARGIN * quality.error / quality.expected_error;
+    if (!(quality.noise > user.least_variance && share < 1)) return;
+  }
 #pragma unroll 1
   for (int n = 0; n < COPY_EACH; ++n) {
     const int point = blockIdx.x * COPY_STRETCH + n * COPY_THREADS + threadIdx.x;
@@ -61,10 +68,10 @@ extern "C" __global__ void __launch_bounds__(COPY_THREADS)
     if (KEEP_SYMBOLS) at<float2>(out, user.kept)[point] = value;
     const float variance = part.variance[index];
     const unsigned flips = at<unsigned char>(tables, user.coding.scrambler)[point];
-    noise += variance;
+    noise += variance, expected_error += fminf(variance, user.blind_error);
     with_qam(user.coding.bits, [&](auto qam) {
       constexpr float STEP = qam.STEP;
-      const float slope = LLR_SCALE * 4 * STEP * STEP / fmaxf(variance, user.least_variance);
+      const float slope = LLR_SCALE * 4 * STEP * STEP / fmaxf(variance * share, user.least_variance);
 #pragma unroll
       for (int axis = 0; axis < 2; ++axis) {
         const auto put = [&](int depth, float margin) {
@@ -77,6 +84,8 @@ extern "C" __global__ void __launch_bounds__(COPY_THREADS)
       }
     });
   }
-  const float2 sums = {sum_cta(error, partial[0]), sum_cta(noise, partial[1])};
-  if (threadIdx.x == 0) at<float2>(out, user.quality)[blockIdx.x] = sums;
+  if (again) return;
+  const Quality sums = {sum_cta(error, partial[0]), sum_cta(noise, partial[1]),
+                        sum_cta(expected_error, partial[2])};
+  if (threadIdx.x == 0) at<Quality>(out, user.quality)[blockIdx.x] = sums;
 }

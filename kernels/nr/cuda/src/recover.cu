@@ -95,22 +95,18 @@ extern "C" __global__ void __launch_bounds__(WARP)
     close_records(const Receiver* __restrict__ users, const char* __restrict__ demapped,
                   const char* __restrict__ scratch, char* __restrict__ out) {
   const Receiver& user = users[blockIdx.x];
-  float failed = 0, iterations = 0, error = 0, noise = 0;
+  float failed = 0, iterations = 0;
   unsigned whole = 0;
   for (int block = threadIdx.x; block < user.coding.blocks; block += WARP) {
     const BlockState& state = at<BlockState>(scratch, user.states)[block];
     failed += !state.good, whole ^= state.whole, iterations = fmaxf(iterations, state.iterations);
   }
-  for (int i = threadIdx.x; i < pieces(user.coding.points, COPY_STRETCH); i += WARP) {
-    const float2 sums = at<float2>(demapped, user.quality)[i];
-    error += sums.x, noise += sums.y;
-  }
   const int used = sizeof(UserRecord) + user.coding.payload_bytes;
   for (int i = used + threadIdx.x; i < user.record_bytes; i += WARP) out[user.record + i] = 0;
   failed = sum_lanes(failed), whole = xor_lanes(whole);
-  error = sum_lanes(error) / user.coding.points, noise = sum_lanes(noise) / user.coding.points;
+  const Quality quality = mean_quality(user, demapped);
   iterations = combine_lanes(iterations, [](float a, float b) { return fmaxf(a, b); });
   if (threadIdx.x == 0)
-    *at<UserRecord>(out, user.record) = {error, noise, int(failed), (unsigned char)iterations,
-                                         failed == 0 && whole == 0};
+    *at<UserRecord>(out, user.record) = {quality.error, quality.noise, int(failed),
+                                         (unsigned char)iterations, failed == 0 && whole == 0};
 }

@@ -27,6 +27,23 @@ __device__ inline bool is_filler(const Coding& coding, int place) {
   return place >= coding.first_filler && place < coding.first_filler + coding.fillers;
 }
 
+// Sums over a stretch of a user's points, or means over them all.
+struct Quality {
+  float error, noise, expected_error;
+};
+
+// The whole warp must call it, and all of it gets the result.
+__device__ inline Quality mean_quality(const Receiver& user, const char* demapped) {
+  const int count = user.coding.points;
+  Quality sums = {0, 0, 0};
+  for (int i = threadIdx.x % WARP; i < pieces(count, COPY_STRETCH); i += WARP) {
+    const Quality own = at<Quality>(demapped, user.quality)[i];
+    sums.error += own.error, sums.noise += own.noise, sums.expected_error += own.expected_error;
+  }
+  return {sum_lanes(sums.error) / count, sum_lanes(sums.noise) / count,
+          sum_lanes(sums.expected_error) / count};
+}
+
 // visit(Qam<bits>())
 template <class Visit>
 __device__ __forceinline__ void with_qam(int bits, Visit visit) {
