@@ -24,6 +24,12 @@ class Frame:
     uplink_payload: NDArray[np.uint8] | None = None  # the same shape; what the users sent
     channel: NDArray[np.complex64] | None = None  # [antenna][user][block]; full scale is 1
 
+    def __post_init__(self) -> None:
+        # Native code keeps the address of what a program loads, so a later copy would not do.
+        for name in "iq", "downlink_payload":
+            if (array := getattr(self, name)) is not None and not array.flags.c_contiguous:
+                object.__setattr__(self, name, np.ascontiguousarray(array))
+
     @property
     def arrays(self) -> tuple[NDArray[Any] | None, ...]:
         """What a program loads."""
