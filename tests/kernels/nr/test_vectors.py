@@ -1,22 +1,35 @@
-"""The reference against other implementations' answers."""
+"""The reference and the kernels against other implementations' answers."""
 
 import numpy as np
 import pytest
 
 from megastation.kernels.cell import MODULATIONS
 from megastation.kernels.nr import ofdm
-from megastation.kernels.nr.cell import Carrier, CsiRs, Dmrs, Grant, PtRs, Reserved, SharedChannel
-from megastation.kernels.nr.coding import decode_transport, encode_transport, recover_rate
+from megastation.kernels.nr.cell import (
+    Carrier,
+    CsiRs,
+    Dmrs,
+    Grant,
+    NrCell,
+    PtRs,
+    Reserved,
+    SharedChannel,
+)
+from megastation.kernels.nr.coding import decode_transport, encode_transport, pack, recover_rate
+from megastation.kernels.nr.cpu.kernel_set import TunedNrKernels
 from megastation.kernels.nr.cpu.ldpc import HostDecoder
 from megastation.kernels.nr.crc import crc
 from megastation.kernels.nr.modulation import demap, modulate
 from megastation.kernels.nr.receive import receive
+from megastation.kernels.nr.reference import ReferenceNrKernels
 from megastation.kernels.nr.reference_signals import csi_rs_grid
+from megastation.kernels.nr.samples import grid_to_iq, join_slot
 from megastation.kernels.nr.sequences import gold
 from megastation.kernels.nr.shared_channel import Kind
+from megastation.kernels.nr.slot import slot_control
 from megastation.kernels.nr.transmit import slot_grid
 from megastation.kernels.nr.transport import Transport, transport_block_size
-from tests.kernels.nr.slots import cases, fading, through
+from tests.kernels.nr.slots import Slot, cases, fading, plan_of, run_slot, through
 
 NAMES = {bits: name for name, bits in MODULATIONS.items()}
 
@@ -136,13 +149,11 @@ def test_pdsch_slots(shared, index):
 
 @pytest.mark.parametrize("index", range(8))
 def test_pusch_slots(shared, index):
-    case, rng = cases(shared, "pusch_slots")[index], np.random.default_rng(index)
+    case = cases(shared, "pusch_slots")[index]
     channel, slot, grid = pusch(case), case["slot"], case["grid"]
     assert close(slot_grid(channel, case["payload"], slot), grid)
-    noisy = through(rng, fading(rng, 64, len(grid), grid.shape[-1]), grid, snr_db=-3)
-    for heard in grid, noisy:
-        (user,) = receive([channel], heard, slot, decoder=HostDecoder())
-        assert user.ok and np.array_equal(user.bits, case["payload"])
+    (user,) = receive([channel], grid, slot, decoder=HostDecoder())
+    assert user.ok and np.array_equal(user.bits, case["payload"])
 
 
 def test_a_slot_with_an_ssb_and_an_overhead(shared):
@@ -161,3 +172,35 @@ def test_a_slot_with_an_ssb_and_an_overhead(shared):
     assert np.array_equal(encode_transport(channel.transport, slot["payload"]), slot["coded"])
     (user,) = receive([channel], slot["grid"][None], decoder=HostDecoder())
     assert user.ok and np.array_equal(user.bits, slot["payload"])
+
+
+def run_vector(kind, cell, heard, slot, payload=()):
+    """A grid [antenna][symbol][subcarrier] through a set of kernels, as time samples."""
+    scale = np.float32(0.1 * cell.carrier.fft_size**0.5 / heard.std())
+    iq = grid_to_iq(cell, heard * scale, slot)[list(cell.received_symbols)]
+    inputs = {"control": slot_control(cell, slot), "iq": iq, "payload": payload}
+    return run_slot(kind(plan_of(cell)), Slot(inputs, slot, None, [], []))[0]
+
+
+@pytest.mark.parametrize("kind", [ReferenceNrKernels, TunedNrKernels])
+@pytest.mark.parametrize("index", range(8))
+def test_the_kernels_decode_pusch_slots_on_64_antennas(shared, index, kind):
+    case, rng = cases(shared, "pusch_slots")[index], np.random.default_rng(index)
+    channel, grid = pusch(case), case["grid"]
+    heard = through(rng, fading(rng, 64, len(grid), grid.shape[-1]), grid, snr_db=-3)
+    cell = NrCell(64, channel.carrier, (channel.grant,))
+    (user,) = run_vector(kind, cell, heard, case["slot"]).uplink
+    assert user["decoded"] and np.array_equal(user["payload"], pack(case["payload"]))
+
+
+@pytest.mark.parametrize("kind", [ReferenceNrKernels, TunedNrKernels])
+@pytest.mark.parametrize("index", range(3))
+def test_the_kernels_send_pdsch_slots(shared, index, kind):
+    """Where each antenna hears one layer alone, zero-forcing changes only the level."""
+    case = cases(shared, "pdsch_slots")[index]
+    channel, slot = pdsch(case), case["slot"]
+    cell = NrCell(case["layers"], channel.carrier, (channel.grant,), direction="down")
+    sent = run_vector(kind, cell, cell.pusch[0].pilots(slot), slot, pack(case["payload"])).downlink
+    ours, theirs = join_slot(cell, sent, slot) @ [1, 1j], case["waveform"]
+    error = ours / np.linalg.norm(ours) - theirs / np.linalg.norm(theirs)
+    assert np.linalg.norm(error) < 0.005
