@@ -22,6 +22,7 @@ SHORTER = {
     "run": "--frames 4",
     "send": "--frames 4",
     "bench": "--frames 2",
+    "bench --mimo 16x4": "--frames 2 --snr 0,30",
     "bench --paper": "--frames 1 --policy frame",
 }
 
