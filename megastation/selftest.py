@@ -33,6 +33,7 @@ CELLS: list[NamedCell] = [
     ("8x4", _SMALL | {"freq_orthogonal_pilot": False, "ul_mcs.modulation": "256QAM"}),
     ("256x128", {"symbol_num_perframe": 6}),
 ]
+NR_CELLS: list[NamedCell] = [("nr:16x4", {"prbs": 51, "ptrs": {}}), ("nr:64x8", {})]
 SNR_DB = 40
 TOLERANCE = 1e-3  # of the root mean square; float32 kernels come a hundred times closer
 
@@ -53,7 +54,7 @@ def self_test(spec: PoolSpec, devices: str, threads: int | None, quick: bool) ->
             yield from _guarded(f"GPU {gpu.index}: {size}", _kernels, cell, frame, kernels, results)
         if not gpus:
             yield from _guarded(size, _host_kernels, cell, frame)
-    for index, (size, overrides) in enumerate(cells):
+    for index, (size, overrides) in enumerate(cells if quick else [*cells, *NR_CELLS]):
         for policy in BUILT_IN if index == 0 and not quick else ["auto"]:
             options = {"set": overrides, "devices": devices, "threads": threads, "policy": policy}
             yield from _guarded(f"{size}, policy {policy}", _frames, size, options)

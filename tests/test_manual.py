@@ -80,7 +80,9 @@ def test_a_pages_commands_run(page, cli, tmp_path, monkeypatch):
 def start_listener(words):
     """Return once it says that it is listening."""
     command = [sys.executable, "-m", "megastation", *words]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    process = subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    )
     assert any("listening" in line.lower() for line in process.stderr), command
     return process
 

@@ -25,6 +25,10 @@ def load_any_cell(
     return load_cell(source, overrides, direction, agora_defaults or {})
 
 
+def standard_of(cell: AnyCell) -> str:
+    return "nr" if isinstance(cell, NrCell) else "agora"
+
+
 def default_channel(cell: AnyCell) -> str:
     return DEFAULT_CHANNEL if isinstance(cell, NrCell) else "rayleigh"
 

@@ -6,16 +6,20 @@ from dataclasses import asdict
 from rich.console import Console
 from rich.table import Table
 
-from megastation.report.report import Report, UserReport
+from megastation.report.report import RadioUnitReport, Report, UserReport
 
 MOST_USER_ROWS = 16
 DIRECTIONS = {"up": "uplink", "down": "downlink", "both": "uplink and downlink", "mixed": "RUs"}
 
 
+def _cell(report: Report | RadioUnitReport) -> str:
+    return "NR " * (report.standard == "nr") + report.mimo
+
+
 def print_summary(report: Report) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     console.print(
-        f"{report.mimo} {DIRECTIONS[report.direction]}, {report.rus} RU(s), "
+        f"{_cell(report)} {DIRECTIONS[report.direction]}, {report.rus} RU(s), "
         f"policy {report.policy}, on {report.pool['name']}",
         style="bold",
     )
@@ -89,7 +93,7 @@ def _radio_units(report: Report) -> Table:
     for ru in report.per_ru:
         counts = (f"{n:,}" for n in (ru.frames.completed, ru.frames.late, ru.frames.dropped))
         times = map(figure, (ru.latency_ms.mean, ru.latency_ms.p99))
-        grid.add_row(str(ru.ru), f"{ru.mimo} {ru.direction}", *counts, *times)
+        grid.add_row(str(ru.ru), f"{_cell(ru)} {ru.direction}", *counts, *times)
     return grid
 
 

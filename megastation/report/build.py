@@ -17,6 +17,7 @@ from megastation.report.report import (
 )
 from megastation.report.tally import Tally
 from megastation.runtime import Runtime
+from megastation.traffic.standards import standard_of
 from megastation.version import __version__
 
 
@@ -51,6 +52,7 @@ def build_report(runtime: Runtime, tally: Tally, conditions: Conditions) -> Repo
     return Report(
         format=FORMAT,
         clock=runtime.pool.clock,
+        standard=per_ru[0].standard if len({ru.standard for ru in per_ru}) == 1 else "mixed",
         mimo=cells[0].mimo if alike else "mixed",
         direction=cells[0].direction if alike else "mixed",
         rus=len(cells),
@@ -88,6 +90,7 @@ def _radio_unit(runtime: Runtime, tally: Tally, ru: int, at_once: bool) -> Radio
     least = runtime.pool.lower_bound(ru, at_once)
     return RadioUnitReport(
         ru=ru,
+        standard=standard_of(station.workload.cell),
         mimo=station.workload.cell.mimo,
         direction=station.workload.cell.direction,
         deadline_ms=round(1e3 * station.unit.deadline, 9),

@@ -76,6 +76,7 @@ class LowerBound:
 @dataclass(frozen=True)
 class RadioUnitReport:
     ru: int
+    standard: str  # "agora" or "nr"
     mimo: str
     direction: str
     deadline_ms: float
@@ -91,6 +92,7 @@ class RadioUnitReport:
 class Report:
     format: int
     clock: str  # "wall", or "modelled" where every time comes from the model
+    standard: str  # "agora", "nr" or "mixed"
     mimo: str
     direction: str
     policy: str

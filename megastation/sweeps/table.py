@@ -1,6 +1,7 @@
 """A sweep's runs as rows: one for each run, and one for each set of seeds."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -22,9 +23,10 @@ def identity(run: Run) -> dict[str, Any]:
     """What tells its point from others, but for the seed."""
     point, settings = run["point"], run["point"]["settings"]
     cell = settings.get("cell")
+    is_named = isinstance(cell, str) and not re.fullmatch(r"\d+x\d+", cell.strip().lower())
     return {
         "experiment": point["experiment"],
-        "mimo": cell if isinstance(cell, str) and cell.endswith(".json") else run["mimo"],
+        "mimo": cell if is_named else run["mimo"],
         "direction": run["direction"],
         "rus": run["rus"],
         "devices": settings.get("devices", "auto"),
