@@ -168,9 +168,10 @@ def test_scenarios_sweeps_and_plans_take_nr_cells(tmp_path, cli):
     assert "TbDecode" in cli("explain", "nr:16x4")[1]
 
 
-def test_a_sweep_tells_an_nr_cell_from_agoras_of_the_same_size(cli):
-    flags = "--mimo", "nr:16x4,16x4", "--devices", "sim:a100x1", "--frames", 5, "--json"
-    sweep = json.loads(cli("bench", *flags)[1])
+def test_a_sweep_tells_an_nr_cell_from_agoras_of_the_same_size(cli, tmp_path):
+    flags = "--mimo", "nr:16x4,16x4", "--devices", "sim:a100x1", "--frames", 5, "--out", tmp_path
+    cli("bench", *flags)
+    sweep = json.loads((tmp_path / "report.json").read_text())
     assert [row["mimo"] for row in sweep["summary"]] == ["nr:16x4", "16x4"]
     assert [run["standard"] for run in sweep["runs"]] == ["nr", "agora"]
 
