@@ -172,7 +172,7 @@ def test_a_sweep_tells_an_nr_cell_from_agoras_of_the_same_size(cli, tmp_path):
     flags = "--mimo", "nr:16x4,16x4", "--devices", "sim:a100x1", "--frames", 5, "--out", tmp_path
     cli("bench", *flags)
     sweep = json.loads((tmp_path / "report.json").read_text())
-    assert [row["mimo"] for row in sweep["summary"]] == ["nr:16x4", "16x4"]
+    assert [row["point"]["mimo"] for row in sweep["summary"]] == ["nr:16x4", "16x4"]
     assert [run["standard"] for run in sweep["runs"]] == ["nr", "agora"]
 
 

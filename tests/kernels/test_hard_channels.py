@@ -1,26 +1,32 @@
-"""The receiver and transmitter behind channels that are singular, weak, drifting or absent."""
+"""The CPU's and the GPU's kernels behind channels that are singular, weak, drifting or absent."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from megastation.kernels.cpu import TunedKernels
 from megastation.kernels.cuda.kernel_set import CudaKernels
 from megastation.kernels.reference import blocks, ofdm, pilots
 from megastation.traffic.channels import complex_normal
 from megastation.traffic.frames import Frame
 from megastation.traffic.generator import Generator
 from megastation.traffic.users import receive_downlink
-from tests.kernels.cuda.cells import make_cell, run_frame
+from tests.kernels.cells import make_cell
+from tests.kernels.cuda.cells import run_frame
+from tests.kernels.cuda.conftest import shim  # noqa: F401
+from tests.kernels.guarded import run_guarded
 from tests.stand_ins.shim import ShimKernels
-
-pytestmark = pytest.mark.usefixtures("shim")
 
 CELL = make_cell(12, 6, 8, 96, 128, "UUD")
 
 
-def run(cell, frame):
-    return run_frame(ShimKernels(CudaKernels(cell)), frame)
+@pytest.fixture(params=["cpu", "cuda"])
+def run(request):
+    if request.param == "cpu":
+        return lambda cell, frame: run_guarded(TunedKernels(cell), frame)
+    request.getfixturevalue("shim")
+    return lambda cell, frame: run_frame(ShimKernels(CudaKernels(cell)), frame)
 
 
 def send(cell, channel, turns=1):
@@ -45,7 +51,7 @@ def right(results, frame):
 @pytest.mark.parametrize(
     ("fault", "lost"), [("silent", [2]), ("twins", [1, 4]), ("dead", range(6))]
 )
-def test_a_singular_channel_spares_the_other_users(fault, lost, beamformer):
+def test_a_singular_channel_spares_the_other_users(fault, lost, beamformer, run):
     cell = replace(CELL, beamformer=beamformer)
     channel = complex_normal(np.random.default_rng(1), cell.antennas, cell.users)
     if fault == "silent":
@@ -65,7 +71,7 @@ def test_a_singular_channel_spares_the_other_users(fault, lost, beamformer):
     assert (users.payload == frame.downlink_payload)[:, spared].all()
 
 
-def test_a_weak_user_is_not_a_singular_one():
+def test_a_weak_user_is_not_a_singular_one(run):
     channel = complex_normal(np.random.default_rng(2), CELL.antennas, CELL.users)
     channel[:, 3] *= 10 ** (-45 / 20)
     frame = send(CELL, channel)
@@ -74,7 +80,7 @@ def test_a_weak_user_is_not_a_singular_one():
 
 
 @pytest.mark.parametrize("beamformer", ["ZF", "MMSE", "MRC"])
-def test_all_zero_input_is_singular_and_not_decoded(beamformer):
+def test_all_zero_input_is_singular_and_not_decoded(beamformer, run):
     cell = replace(CELL, beamformer=beamformer)
     results = run(cell, send(cell, np.zeros((cell.antennas, cell.users))))
     assert (results.uplink["singular_groups"] == cell.groups).all()
@@ -82,8 +88,8 @@ def test_all_zero_input_is_singular_and_not_decoded(beamformer):
     assert not results.uplink["decoded"].any() and not results.downlink["samples"].any()
 
 
-@pytest.mark.parametrize(("bits", "code"), [(2, (1, 4)), (4, (2, 42)), (8, (2, 4))])
-def test_noise_and_silence_after_a_good_pilot_are_not_decoded(bits, code):
+@pytest.mark.parametrize(("bits", "code"), [(2, (1, 4)), (4, (2, 42)), (6, (1, 46)), (8, (2, 4))])
+def test_noise_and_silence_after_a_good_pilot_are_not_decoded(bits, code, run):
     cell = make_cell(40, 1, 8, 48, 64, "U" * 40, bits=bits, code=code)
     rng = np.random.default_rng(3)
     pilot = Generator(replace(cell, uplink=None, schedule="P"), 30).frame(0).iq
@@ -94,8 +100,8 @@ def test_noise_and_silence_after_a_good_pilot_are_not_decoded(bits, code):
         assert not run(cell, Frame(iq)).uplink["decoded"].any()
 
 
-@pytest.mark.parametrize("known", [1, 3])
-def test_phase_tracking_follows_drift(known):
+@pytest.mark.parametrize("known", [1, 2, 3])
+def test_phase_tracking_follows_drift(known, run):
     cell = make_cell(12, 6, 8, 96, 128, "U" * 9, bits=6, uplink_user_pilots=known)
     # One pilot symbol shows only an offset. The offsets make some users' phases cross pi.
     offsets, rates = np.linspace(1, 3.1, 6), np.linspace(-0.2, 0.2, 6) * (known > 1)
