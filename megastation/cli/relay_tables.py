@@ -73,9 +73,10 @@ def print_paper(document: dict[str, Any]) -> None:
     )
     far, near, direct = document["snr_db"].values()
     caption = (
-        "{transmissions} transmissions of {frames} frame(s), with {phase_noise_hz:g} Hz of phase "
-        "noise and failed blocks forwarded. EVM is the backhaul's. ".format(**document)
-        + "The SNRs are chosen, so only the order compares: backhaul and access "
+        "{transmissions} transmissions of {frames} frame(s), with failed blocks forwarded. EVM is "
+        "the backhaul's. The air is fitted to the paper's losses: linewidths of "
+        "{fr1_phase_noise_hz:g} Hz on FR1 and {phase_noise_hz:g} Hz on FR2; ".format(**document)
+        + "backhaul and access at "
         + "{:g} and {:g} dB far, {:g} and {:g} dB near, {:g} dB direct, ".format(
             *far, *near, direct
         )

@@ -14,7 +14,6 @@ from megastation.kernels.nr.control.resampling import resample
 from megastation.kernels.nr.control.ssb import SYNC_CENTRE
 from megastation.kernels.reference.arrays import Array, module_of, power
 
-SCORE, TIME, FREQUENCY, SECTOR = range(4)  # a peak's columns
 LEAST_SCORE = 0.12  # white noise reaches it about once in 20,000 samples
 QUICK, THOROUGH = 2.0, 1.0  # bars for the cheap test, in its standard deviations in noise
 _HOPS = 4  # windows a symbol
@@ -28,7 +27,7 @@ _BATCH = 1 << 15  # samples of windows, so that the arrays stay in the cache
 def scan(
     samples: Array, sample_rate: float, spacing: float, count: int, bar: Array = QUICK
 ) -> Array:
-    """The `count` best peaks as float64 [peak][column], filled up with zeros.
+    """The `count` best peaks as float64 [peak][score, time, frequency, sector], then zeros.
 
     The score is the share of the PSS's band and symbol that one path of it explains. The time is
     that of its first sample after the prefix, in samples; the frequency is the SSB centre's.
@@ -45,7 +44,7 @@ def scan(
         frequency = (place + SYNC_CENTRE - size // 2) * spacing
         found.append(xp.stack([score, time, frequency, sector], axis=1))
     peaks = xp.concatenate(found)
-    return peaks[(-peaks[:, SCORE]).argsort()[:count]]
+    return peaks[(-peaks[:, 0]).argsort()[:count]]
 
 
 def _window_size(least: float) -> int:
@@ -80,11 +79,12 @@ def _whitened_spectra(windows: Array) -> Array:
     return bands.reshape(-1, size)
 
 
-def _runs(values: Array, length: int, step: int) -> Array:
-    """A view of overlapping runs of a flat array."""
-    shape = (len(values) - length) // step + 1, length
-    strides = step * values.strides[0], values.strides[0]
-    return module_of(values).lib.stride_tricks.as_strided(values, shape, strides)
+def _runs(values: Array, starts: Array, length: int) -> Array:
+    """[start][place in the run], of a flat array."""
+    xp = module_of(values)
+    if xp is np:  # a CPU copies whole rows several times faster than it gathers
+        return np.lib.stride_tricks.sliding_window_view(values, length)[starts]
+    return values[starts[:, None] + xp.arange(length)]
 
 
 def _correlate(windows: Array, bar: Array) -> tuple[Array, ...]:
@@ -94,28 +94,26 @@ def _correlate(windows: Array, bar: Array) -> tuple[Array, ...]:
     flat = _whitened_spectra(windows).ravel()
     products = xp.zeros(len(flat) + _RUN, np.float32)
     products[: len(flat) - 1] = (flat[1:] * flat[:-1].conj()).real
-    tested = xp.ascontiguousarray(_runs(products, len(signs), _RUN)) @ signs
+    tested = _runs(products, xp.arange(0, len(products) - len(signs) + 1, _RUN), len(signs)) @ signs
     places, sectors = xp.divmod(
         xp.flatnonzero(tested > bar * (sync.LENGTH / 2) ** 0.5), sync.SECTORS
     )
-    real, imag = (_runs(part.copy(), sync.LENGTH, 1) for part in (flat.real, flat.imag))
+    parts = flat.real.copy(), flat.imag.copy()
     columns = []
     for sector, reference in enumerate(references):
         passed = places[(sectors == sector) & (places % size <= size - sync.LENGTH)]
-        (a, b), (c, d) = real[passed] @ reference, imag[passed] @ reference
+        # With cosines, the band sums to a + jc, and with sines to b + jd.
+        (a, b), (c, d) = (_runs(part, passed, sync.LENGTH) @ reference for part in parts)
         lean = 2 * (b * c - a * d)  # what a later path gains, and an earlier one loses
         matches = a * a + b * b + c * c + d * d + xp.abs(lean)
         strong = xp.flatnonzero(matches > LEAST_SCORE * sync.LENGTH * _LEAST_ENERGY)
         strong = xp.unique(strong // len(_DELAYS))
         passed, delay = passed[strong], matches[strong].argmax(axis=1)
-        energy = power(_runs(flat, sync.LENGTH, 1)[passed]).sum(axis=1)
+        energy = power(_runs(flat, passed, sync.LENGTH)).sum(axis=1)
         score = matches[strong, delay] / (energy * sync.LENGTH)
         kept = xp.flatnonzero(score > LEAST_SCORE)
         row, lowest = xp.divmod(passed[kept], size)
-        peak = (
-            score[kept],
-            row // 2,
-            xp.copysign(xp.asarray(_DELAYS)[delay], lean[strong, delay])[kept],
-        )
-        columns.append((*peak, lowest + row % 2 / 2, xp.full(len(kept), sector)))
+        delays = xp.copysign(xp.asarray(_DELAYS)[delay], lean[strong, delay])[kept]
+        sectors_kept = xp.full(len(kept), sector)
+        columns.append((score[kept], row // 2, delays, lowest + row % 2 / 2, sectors_kept))
     return tuple(xp.concatenate(column) for column in zip(*columns, strict=True))

@@ -1,7 +1,7 @@
 """The emulated site: a base station, the relay and a user, a millisecond at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from megastation.traffic.radio.hop import Conditions
 
 HOPELESS_MS = 100  # without a new packet, after which a file is given up
 _FR1_CFO, _FR2_CFO = 1_200, 21_000  # hertz: 0.35 parts in a million
-_FR1_LINEWIDTH = 0.1  # hertz
 _SPREAD_SECONDS = 30e-9
 
 
@@ -30,6 +29,7 @@ class Site:
     access_snr: float = 6
     direct_snr: float = 18
     phase_noise: float = 2000  # hertz of linewidth on the access link
+    fr1_phase_noise: float = 0.1  # likewise, on the others
     use_csi_rs: bool = False  # in the relay
     track_phase: bool = True  # in the user
     forward_failed: bool = False
@@ -43,11 +43,11 @@ class Site:
     @property
     def backhaul(self) -> Conditions:
         spread = _SPREAD_SECONDS * BACKHAUL.carrier.sample_rate
-        return Conditions(self.backhaul_snr, _FR1_CFO, _FR1_LINEWIDTH, 300, spread)
+        return Conditions(self.backhaul_snr, _FR1_CFO, self.fr1_phase_noise, 300, spread)
 
     @property
     def direct(self) -> Conditions:
-        return Conditions(self.direct_snr, -_FR1_CFO, _FR1_LINEWIDTH, 500, self.backhaul.spread)
+        return replace(self.backhaul, snr_db=self.direct_snr, cfo_hz=-_FR1_CFO, delay=500)
 
     @property
     def access(self) -> Conditions:

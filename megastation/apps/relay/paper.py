@@ -10,10 +10,11 @@ from megastation.apps.relay.link import Tally
 from megastation.apps.relay.network import Network, Site, random_blocks, run_direct
 
 SHADOWING_DB = (-2, -1, 0, 1, 2)  # on the blocked FR1 paths, in each transmission
-# The paper measured a hall. These SNRs are chosen to put each hop near its limit, as there.
+# The paper measured a hall. These are fitted to its losses, so they do not predict them.
+_HALL = Site(fr1_phase_noise=2, direct_snr=17, forward_failed=True)
 SITES = {
-    "far": Site(backhaul_snr=20.5, access_snr=4, direct_snr=17, forward_failed=True),
-    "near": Site(backhaul_snr=19, access_snr=3, forward_failed=True),
+    "far": replace(_HALL, backhaul_snr=21.5, access_snr=4),
+    "near": replace(_HALL, backhaul_snr=19.7, access_snr=3.5),
 }
 _KEYS = "ber", "mbit_per_s", "loss_percent", "backhaul_evm_percent"
 _FIGURES = {  # by site, CSI-RS and phase correction
@@ -60,7 +61,11 @@ def compare(
     case = {"site": "direct", "pilots": "dmrs", "phase_correction": None}
     rows.append(case | _beside(direct.to_dict(BACKHAUL) | {_KEYS[-1]: None}, _DIRECT))
     snrs = {name: [site.backhaul_snr, site.access_snr] for name, site in SITES.items()}
-    conditions = {"snr_db": snrs | {"direct": site.direct_snr}, "phase_noise_hz": site.phase_noise}
+    conditions = {
+        "snr_db": snrs | {"direct": site.direct_snr},
+        "phase_noise_hz": site.phase_noise,
+        "fr1_phase_noise_hz": site.fr1_phase_noise,
+    }
     size = {"transmissions": len(transmissions), "frames": frames, "shadowing_db": SHADOWING_DB}
     return {"format": 1, "emulated": True, **size, **conditions, "rows": rows}
 

@@ -12,6 +12,7 @@ from megastation.kernels.nr.control.pbch import Mib, Ssb
 from megastation.kernels.nr.control.resampling import resample
 from megastation.traffic.radio import impairments
 from megastation.traffic.radio.iq_files import open_iq, write_iq
+from tests.stand_ins.fixtures import machine, two_gpus  # noqa: F401
 
 
 def cells_in(samples, rate, centre=None, **options):
@@ -143,6 +144,12 @@ def test_a_spur_inside_the_ssb_does_not_hide_it(hertz, size):
     samples = emulate([Sender(Ssb(9, Mib()), 15e3, 45e3, 0, 900, 10)], 3.84e6, 3000)
     spur = impairments.frequency_offset(np.full(3000, size * samples.std()), hertz, 3.84e6)
     assert [cell["pci"] for cell in cells_in(samples + spur, 3.84e6)] == [9]
+
+
+def test_gpus_scan_under_cupy(two_gpus):  # noqa: F811
+    samples = emulate([Sender(Ssb(9, Mib(sfn=3)), 15e3, 45e3, 0, 900, 10)], 3.84e6, 3000)
+    (cell,) = search(Recording.of(samples, 3.84e6), devices="cuda:0").cells
+    assert (cell.first.cell_id, cell.first.mib.sfn, cell.offset.place_hz) == (9, 3, 45e3)
 
 
 def test_a_block_without_its_pbch_is_reported_apart():

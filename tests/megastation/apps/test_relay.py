@@ -169,7 +169,8 @@ def test_the_papers_figures_stand_beside_ours(cli, monkeypatch):
     status, output, _ = cli("relay", "--paper", *POOL)
     far, direct = (line.split() for line in output.splitlines()[3:5])
     assert status == 0 and "emulated" in output
-    assert (far[3], far[6], direct[5:7]) == ("0", "18.89", ["0.00", "5.73"])
+    assert (far[6], direct[6]) == ("18.89", "5.73")
+    assert float(far[3]) < float(direct[3]) / 10 and float(far[5]) > 15 > float(direct[5])
 
 
 @pytest.mark.parametrize(
