@@ -1,4 +1,5 @@
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import pytest
 from megastation.traffic.radio import impairments
 from megastation.traffic.radio.emulated import TRANSMIT_DELAYS
 from megastation.traffic.radio.iq_files import open_iq, write_iq
+from tests.stand_ins.fixtures import machine, two_gpus  # noqa: F401
 
 
 @pytest.mark.parametrize(
@@ -158,3 +160,17 @@ def test_noise_holds_no_link(cli, tmp_path):
     noise = impairments.add_noise(np.zeros(300_000, np.complex64), 1, np.random.default_rng(0))
     write_iq(tmp_path / "a", noise, 122.88e6)
     assert "no beacon" in cli("link", "--input", tmp_path / "a")[2]
+
+
+def test_gpus_carry_the_link(cli, quick, two_gpus):  # noqa: F811
+    short = [*quick, "--set", "frame_schedule=PUU", "--frames", 3]
+    report = json.loads(cli("link", *short, "--devices", two_gpus, "--json")[1])
+    assert (report["frames"]["completed"], report["bit_errors"]) == (3, 0)
+
+
+def test_without_h5py_the_extra_is_named(cli, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    (path := tmp_path / "a.h5").touch()
+    for command, flag in ("link", "--record"), *((c, "--input") for c in ("link", "run", "sense")):
+        status, _, error = cli(command, flag, path)
+        assert (status, "megastation[radio]" in error) == (2, True)
