@@ -26,8 +26,10 @@ ANTENNAS_FOR_A_PROBE = 8  # with more antennas, fewer tiles are enough to know t
 # Delays are shares of a symbol, whose prefix is 0.07. Their power falls off exponentially.
 _DELAYS = np.linspace(-0.01, 0.07, 161)
 _EARLY_DECAY = 0.002
-_LATE_DECAY, _DESIGN_NOISE = 0.012, 1e-3
-_NARROW_LATE_DECAY, _NARROW_DESIGN_NOISE = 0.005, 3e-3  # fewer pilots cannot afford as much
+# The late decay and the noise that a filter is designed for. Fewer pilots cannot afford as long a
+# channel, but dense constellations suffer more from the error that is left than from the noise.
+_WIDE, _NARROW, _NARROW_AND_DENSE = (0.012, 1e-3), (0.005, 3e-3), (0.008, 1e-3)
+_DENSE_FROM = 6  # bits in a point
 _QUIET_BELOW = 1e-3  # the share of a channel's power that may pass for noise
 
 
@@ -40,7 +42,7 @@ class Filter(NamedTuple):
 
 class Window(NamedTuple):
     first: int  # the subcarrier of its first pilot
-    shape: tuple[int, int, int, int]  # the arguments of `design`
+    shape: tuple[int, int, int, int, bool]  # the arguments of `design`
 
 
 class PortPair(NamedTuple):
@@ -65,10 +67,11 @@ def pilot_offsets(dmrs_type: int, count: int) -> Array:
 
 
 @cache
-def design(dmrs_type: int, count: int, tile: int, width: int) -> Filter:
+def design(dmrs_type: int, count: int, tile: int, width: int, dense: bool) -> Filter:
     """For `width` subcarriers that start `tile` after the first of `count` pilots."""
-    narrow = count < TAPS
-    decay = np.where(_DELAYS < 0, -_EARLY_DECAY, _NARROW_LATE_DECAY if narrow else _LATE_DECAY)
+    # Four pilots give a line through each port's channel, and no design can do more.
+    late, noise = _WIDE if count == TAPS else _NARROW_AND_DENSE if dense and count > 4 else _NARROW
+    decay = np.where(_DELAYS < 0, -_EARLY_DECAY, late)
     profile = np.exp(-_DELAYS / decay)
     pilots, wanted = (
         np.exp(-2j * np.pi * np.outer(places, _DELAYS)) * np.sqrt(profile / profile.sum())
@@ -76,8 +79,7 @@ def design(dmrs_type: int, count: int, tile: int, width: int) -> Filter:
     )
     signs = (-1) ** np.arange(count)
     covariance = pilots @ pilots.conj().T * (1 + np.outer(signs, signs))
-    noise = (_NARROW_DESIGN_NOISE if narrow else _DESIGN_NOISE) * np.eye(count)
-    taps = np.linalg.solve(covariance + noise, pilots @ wanted.conj().T).conj()
+    taps = np.linalg.solve(covariance + noise * np.eye(count), pilots @ wanted.conj().T).conj()
     powers, directions = np.linalg.eigh(covariance)
     pairs = int(np.sum(powers[::2] < _QUIET_BELOW))  # even and odd come alike
     kept = min(2 * max(1, pairs), MOST_QUIET)
@@ -133,11 +135,13 @@ class Sounding:
         dmrs, steady, windows = self.dmrs, self._steady(pair), []
         firsts = steady[dmrs.first_subcarrier(pair.group) :: dmrs.pair_pitch]
         pairs = min(len(firsts), TAPS // 2)
+        bits = max(self._channels[user].grant.bits_per_point for user, _ in self.band.layers)
         for tile in self.band.tiles:
             width = len(overlap(range(tile, tile + TILE), self.band.subcarriers))
             middle = (tile + (width - 1 - dmrs.pair_gap) / 2 - firsts[0]) / dmrs.pair_pitch
             first = firsts[min(max(int(middle - pairs / 2 + 1), 0), len(firsts) - pairs)]
-            windows.append(Window(first, (dmrs.type, 2 * pairs, tile - first, width)))
+            shape = dmrs.type, 2 * pairs, tile - first, width, bits >= _DENSE_FROM
+            windows.append(Window(first, shape))
         return tuple(windows)
 
     @property
@@ -160,7 +164,7 @@ class Sounding:
     def error_share(self, span: Span) -> float:
         """An estimate's error power, over the noise on a data element."""
         shapes = [window.shape for pair in self.pairs for window in pair.windows]
-        passed = sum(map(_passed_noise, shapes)) / sum(shape[-1] for shape in shapes)
+        passed = sum(map(_passed_noise, shapes)) / sum(shape[3] for shape in shapes)
         return passed / self.pilot_gain * sum(weight**2 for weight in span.weights)
 
     def mean(self, symbols: Sequence[int] = range(SYMBOLS)) -> Span:
@@ -180,7 +184,7 @@ class Sounding:
 
 
 @cache
-def _passed_noise(shape: tuple[int, int, int, int]) -> float:
+def _passed_noise(shape: tuple[int, int, int, int, bool]) -> float:
     return float((np.abs(design(*shape).taps) ** 2).sum())
 
 
