@@ -3,6 +3,7 @@
     python benchmarks/cuda_kernels.py [CELL] [--arch sm_80]
 
 It needs NVRTC but no GPU, and measures no time. The tables are those of docs/cuda-kernels.md.
+For an NR cell, such as nr:64x8, it lists the first part of each stage.
 """
 
 import argparse
@@ -11,8 +12,11 @@ import math
 from megastation.kernels.cuda.compiler import compile_module, nvrtc_version
 from megastation.kernels.cuda.kernel_set import CudaKernels
 from megastation.kernels.cuda.steps import Transform
+from megastation.kernels.nr.cuda.kernel_set import CudaNrKernels
+from megastation.kernels.nr.slot import SlotPlan
 from megastation.scheduler.occupancy import LIMITS, WARP, ctas_per_sm
 from megastation.traffic.cells import load_cell
+from megastation.traffic.nr.config import is_nr, load_nr_cell
 
 # NVIDIA's peak figures for the H100 SXM: float32 without tensor cores, and its HBM.
 H100_FLOPS, H100_BYTES = 67e12, 3.35e12
@@ -49,12 +53,11 @@ def print_table(header, rows):
     print()
 
 
-def kernel_rows(kernels, arch):
+def kernel_rows(kernels, keys, arch):
     usage = compile_module(kernels.module, arch).usage
     capability = f"{arch[3:-1]}.{arch[-1]}"
-    for opcode, symbol, _ in instructions(kernels.cell):
-        key = opcode, symbol, 0
-        first = [opcode, " / ".join(map(str, PAPER[opcode]))]
+    for key in keys:
+        first = [key[0], " / ".join(map(str, PAPER.get(key[0], ())))]
         for step, work in zip(kernels.steps(*key), kernels.step_work(*key), strict=True):
             if isinstance(step, Transform):
                 figures = ["cuFFT", *[""] * 7]
@@ -81,15 +84,21 @@ def frame_rows(kernels):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("cell", nargs="?", default="128x32", help="ANTENNASxUSERS")
+    parser.add_argument("cell", nargs="?", default="128x32", help="ANTENNASxUSERS, or an NR cell")
     parser.add_argument("--arch", default="sm_80")
     parser.add_argument("--frame", default="256x128", help="the cell of the uplink frame's floor")
     options = parser.parse_args()
     print("{} on {}, NVRTC {}.{}\n".format(options.cell, options.arch, *nvrtc_version()))
-    kernels = CudaKernels(load_cell(options.cell, direction="both").cell)
     header = ["Opcode", "Kernel", "CTAs", "Warps", "Registers", "Shared", "Spills", "CTAs/SM"]
-    header += ["Occupancy", "H100 floor, us", "Paper at 128x32"]
-    print_table(header, kernel_rows(kernels, options.arch))
+    header += ["Occupancy", "H100 floor, us"]
+    if is_nr(options.cell):
+        kernels = CudaNrKernels(SlotPlan(load_nr_cell(options.cell, direction="both").cell))
+        keys = [(opcode, 0, part) for opcode, part in kernels.plan.sources if part == 0]
+        print_table(header, (row[:-1] for row in kernel_rows(kernels, keys, options.arch)))
+        return
+    kernels = CudaKernels(load_cell(options.cell, direction="both").cell)
+    keys = [(opcode, symbol, 0) for opcode, symbol, _ in instructions(kernels.cell)]
+    print_table([*header, "Paper at 128x32"], kernel_rows(kernels, keys, options.arch))
     print(f"One {options.frame} uplink frame\n")
     header = ["Opcode", "In a frame", "MFLOP each", "MB each", "H100 floor for all, us"]
     print_table(header, frame_rows(CudaKernels(load_cell(options.frame).cell)))

@@ -21,6 +21,7 @@ from typing import NamedTuple
 ROOT = Path(__file__).resolve().parents[1]
 SECONDS = 460  # for all the steps together
 SMALL = ["--set=fft_size=256", "--set=ofdm_data_num=192", "--set=symbol_num_perframe=3"]
+SMALL_NR = ["nr:8x2", "--set=prbs=12", "--frames=2", "--rounds=1"]
 
 
 class Step(NamedTuple):
@@ -40,6 +41,8 @@ def stages(out: Path, short: bool) -> list[list[Step]]:
     cupy = [*tool, "run", *cell, *cuda, "--kernels=reference", "--frames=2"]
     kernels = [*times, "kernels", *(["16x4"] if short else ["128x32", "256x128"])]
     frames = [*times, "frames", *(["16x4", "--frames=2"] if short else ["256x128"])]
+    slots = [sys.executable, str(ROOT / "benchmarks" / "nr_stages.py"), *cuda]
+    nr = [*slots, *(SMALL_NR if short else ["nr:64x8", "--frames=8", "--rounds=1"])]
     calibrate = [*tool, "calibrate", *cuda, "--out", str(out / "profile.json"), "--overwrite"]
     planned = [
         [Step("devices", 20, [*tool, "devices"])],
@@ -48,6 +51,7 @@ def stages(out: Path, short: bool) -> list[list[Step]]:
             Step("CuPy", 150, cupy),  # it compiles its kernels now, and not while it is timed
         ],
         [Step("kernel times", 90, kernels)],
+        [Step("NR blocks and stage times", 90, nr)],
         [Step("two devices on one GPU, one pulled", 60, [*tool, "resilience", *cell, *pulled])],
         [Step("frame times", 110, frames)],
         [Step("calibrate", 60, [*calibrate, *(["--mimo=16x4", *SMALL] if short else [])])],
@@ -62,9 +66,12 @@ def stages(out: Path, short: bool) -> list[list[Step]]:
         "--report-api-errors=no",  # we check every status, and libraries probe with failing calls
     ]
     tests = [sys.executable, "-m", "pytest", "-m", "gpu", "-v", "tests/megastation/devices/cuda"]
+    tests.append("tests/megastation/test_nr_cells.py")
+    every_nr_kernel = [*slots, *SMALL_NR, "--set=harq=true", "--set=ptrs={}"]
     checks = [
-        Step(f"compute-sanitizer {check}", 90, [*sanitizer, f"--tool={check}", *quick])
+        Step(f"compute-sanitizer {check}{name}", 90, [*sanitizer, f"--tool={check}", *command])
         for check in ("memcheck", "racecheck")
+        for name, command in (("", quick), (", NR", every_nr_kernel))
     ]
     return [*planned, [*checks, Step("pytest -m gpu", 240, tests)]]
 
