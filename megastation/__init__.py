@@ -8,9 +8,19 @@ if (_checkout / "pyproject.toml").is_file() and (_checkout / "scheduler").is_dir
     __path__.append(str(_checkout))
 
 from megastation.api import run
-from megastation.baseband import Baseband
+from megastation.baseband import Baseband, UplinkDetails
+from megastation.nr_blocks import TransportBlock
 from megastation.report.report import Report
 from megastation.scheduler.policy import Placement, Policy, PolicyError
 from megastation.version import __version__ as __version__
 
-__all__ = ["Baseband", "Placement", "Policy", "PolicyError", "Report", "run"]
+__all__ = [
+    "Baseband",
+    "Placement",
+    "Policy",
+    "PolicyError",
+    "Report",
+    "TransportBlock",
+    "UplinkDetails",
+    "run",
+]

@@ -15,12 +15,11 @@ from megastation.policy_loader import load_policy
 from megastation.runtime import Runtime
 from megastation.scheduler.messages import Complete, Drop, FrameOffered, SymbolsArrived
 from megastation.scheduler.policy import Policy
-from megastation.settings import MOST_SLOTS, MOST_THREADS, check_count
+from megastation.settings import DEADLINE_FRAME_TIMES, MOST_SLOTS, MOST_THREADS, check_count
 from megastation.workload import Inputs, Station, Workload
 
 Output = TypeVar("Output")
 NamedInputs = Mapping[str, Mapping[str, Any]]
-DEADLINE_FRAME_TIMES = 4  # it is not enforced
 
 
 class Session(Generic[Output]):
@@ -191,13 +190,17 @@ class Engine:
         return self._session.collect()
 
     def process(self, inputs: NamedInputs, name: str = "") -> dict[str, Fields]:
-        if self._session.pending:
-            raise ValueError("earlier frames must be collected first")
+        self._refuse_pending()
         self.submit(inputs, name)
         return self.collect()
 
+    def _refuse_pending(self) -> None:
+        if self._session.pending:
+            raise ValueError("earlier frames must be collected first")
+
     def stream(self, frames: Iterable[NamedInputs], name: str = "") -> Iterator[dict[str, Fields]]:
         """Each frame's output in turn, with as many in flight as there are slots."""
+        self._refuse_pending()
         for inputs in frames:
             self.submit(inputs, name)
             if self._session.pending >= self._slots:

@@ -31,12 +31,11 @@ from megastation.report.trace import MOST_EVENTS, Trace
 from megastation.runtime import Runtime
 from megastation.scenario import Scenario, scenario_of
 from megastation.scheduler.messages import Complete, Drop
-from megastation.settings import MOST_SLOTS, Settings
+from megastation.settings import DEADLINE_FRAME_TIMES, MOST_SLOTS, Settings
 from megastation.traffic.sources import implied_settings
 from megastation.traffic.standards import AnyCell, AnyConfig, default_channel, load_any_cell
 from megastation.workloads import workload_of
 
-DEADLINE_FRAME_TIMES = 4
 SPARE_SLOTS = 2
 PAPER_SETTINGS = {"iq_bits": 8, "ul_mcs.decoderIter": 1}
 

@@ -13,6 +13,7 @@ from megastation.scheduler.policy import Policy
 PathName = str | os.PathLike[str]
 CellSource = PathName | Mapping[str, object]
 
+DEADLINE_FRAME_TIMES = 4  # by default
 MOST_RUS = 1024
 MOST_SLOTS = 4096
 MOST_THREADS = 1024

@@ -32,6 +32,8 @@ def test_the_public_surface():
         "Policy",
         "PolicyError",
         "Report",
+        "TransportBlock",
+        "UplinkDetails",
         "run",
     ]
     assert all(hasattr(megastation, name) for name in megastation.__all__)

@@ -17,7 +17,7 @@ from llvmlite import ir
 from megastation.kernels.cpu.machine import LINE, target
 
 Kind: TypeAlias = Any  # an LLVM type
-I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
+I8, I32, I64 = (ir.IntType(bits) for bits in (8, 32, 64))
 F32, F64, VOID = ir.FloatType(), ir.DoubleType(), ir.VoidType()
 
 

@@ -91,6 +91,7 @@ class SlotWords:
         self.output: Bytes | None = None
 
     def point_to(self, spaces: Sequence[Bytes], extents: Sequence[int]) -> None:
+        self._spaces = spaces  # one may be a contiguous copy, which nothing else keeps
         addresses = array("q", (len(extents), *map(address_of, spaces, extents)))
         self._words[Slot.SPACE_COUNT : Slot.SPACE_COUNT + len(addresses)] = addresses
 
