@@ -20,6 +20,7 @@ FORMAT = 1
 DEFAULT_MCS = 20
 MOST_USERS = 1024
 MOST_PORTS = 12
+HIGHEST_RATE = 0.95  # that TS 38.214 5.1.3 asks a receiver to decode
 _SIZE = re.compile(r"\s*nr:\s*(\d{1,9})\s*[x\N{MULTIPLICATION SIGN}]\s*(\d{1,9})\s*", re.I)
 
 Source = str | os.PathLike[str] | Mapping[str, object]
@@ -64,7 +65,18 @@ def load_nr_cell(
             raise ValueError(f"an NR cell needs the key {key}")
     cell = _build(config)
     require("first_slot", config.get("first_slot", 0), 0, cell.carrier.slots - 1)
-    return NrConfig(cell, config, config.get("first_slot", 0))
+    return NrConfig(cell, config, config.get("first_slot", 0), tuple(_rate_notes(cell)))
+
+
+def _rate_notes(cell: NrCell) -> Iterator[str]:
+    """A block's size does not count what PT-RS and CSI-RS take away."""
+    for side, channels in ("uplink", cell.pusch if cell.decodes else ()), ("downlink", cell.pdsch):
+        rates = [each.transport.block_bits / each.transport.lengths[0] for each in channels]
+        if (rate := max(rates, default=0)) > HIGHEST_RATE:
+            yield (
+                f"user {rates.index(rate)}'s {side} has an effective code rate of {rate:.3f}, and "
+                f"above {HIGHEST_RATE} one transmission may not decode; lower mcs or set overhead"
+            )
 
 
 def _read(source: Source) -> Keys:

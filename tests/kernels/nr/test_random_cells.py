@@ -30,3 +30,10 @@ def test_silence_fails_every_crc(tmp_path, seed, kernels):
     np.save(tmp_path / "iq.npy", np.zeros((1, 14, cell.antennas, cell.samples, 2), np.int16))
     report = megastation.run(config, input=tmp_path / "iq.npy", devices="cpu", kernels=kernels)
     assert report.blocks == report.failed_blocks == cell.users
+
+
+def test_a_code_rate_too_high_to_decode_is_noted():
+    keys = {"layers": 4, "mcs": 27, "mcs_table": 2, "ptrs": {}}
+    (note,) = load_nr_cell("nr:8x1", keys).notes
+    assert "user 0's uplink" in note and "0.983" in note
+    assert not load_nr_cell("nr:8x1", keys | {"overhead": 6}).notes
