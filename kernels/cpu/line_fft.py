@@ -158,9 +158,8 @@ class LineFft:
         self._tables, self._antennas = tables, layout.antennas
         self.workspace_bytes = tables[1].nbytes
 
-    def step(self, samples: Place, pitch: int, spectrum: Place, work: Place, rows: int = 0) -> Step:
-        """`rows` takes that many antennas in place of the layout's, for several symbols."""
-        return self._address, samples, spectrum, work, *self._tables, rows or self._antennas, pitch
+    def step(self, samples: Place, pitch: int, spectrum: Place, work: Place) -> Step:
+        return self._address, samples, spectrum, work, *self._tables, self._antennas, pitch
 
 
 def aligned(table: NDArray[np.float32]) -> NDArray[np.float32]:

@@ -42,7 +42,7 @@ from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
 
 PAIR = 4  # bytes in an I/Q pair
 LLR_CLIP, SOFT_CLIP = 31, 127  # what a coded bit adds to a HARQ buffer, and what that holds
-# Each of these is some 100 us of a core's work, below which a part is not worth its launch.
+# Each of these is a few hundred us of a core's work. A smaller part is not worth its launch.
 SAMPLES_IN_A_PART = 1 << 17
 PRODUCTS_IN_A_PART = 200_000  # antennas x layers x subcarriers
 BITS_IN_A_PART = 380_000

@@ -10,7 +10,6 @@ from megastation.kernels.cpu.chain import WORKSPACE, Step, inside
 from megastation.kernels.cpu.fft import PER_LINE, narrow, widen
 from megastation.kernels.cpu.line_fft import (
     PHASES,
-    LineFft,
     LineTransform,
     Operands,
     choose_line_radices,
@@ -62,19 +61,30 @@ def _grid_lanes(cell: NrCell, machine: Machine) -> int:
     return machine.width // 4 if cell.carrier.subcarriers >= TILE else 4
 
 
+@dataclass(frozen=True)
+class ForwardTransform(LineTransform):
+    """A slot's spectra outgrow the caches, and stores of part of a line wait for it to arrive."""
+
+    def _write(self, place: Pointer, x: Complex) -> None:
+        super()._write(place, x)
+        if self.lanes < PER_LINE:
+            for half in 0, self.length:
+                (place + self.row_pitch + half).prefetch()
+
+
 class Demodulator:
     def __init__(self, plan: SlotPlan, machine: Machine) -> None:
         self._plan, cell, carrier = plan, plan.cell, plan.cell.carrier
         radices, subcarriers = _radices(cell, machine), carrier.subcarriers
         length = round_up(subcarriers, TILE if cell.input == "grid" else math.prod(radices))
         self.layout = ByAntenna(cell.antennas, subcarriers, PRB, length)
-        self._fft, self.workspace_bytes = None, 0
         if cell.input == "grid":
-            self._unpack = load(Unpack(_grid_lanes(cell, machine)))
+            self._address, self.workspace_bytes = load(Unpack(_grid_lanes(cell, machine))), 0
         else:
-            first = carrier.fft_size - subcarriers // 2
-            self._fft = LineFft(self.layout, radices, machine.width // 4, first)
-            self.workspace_bytes = self._fft.workspace_bytes
+            lanes, first = machine.width // 4, carrier.fft_size - subcarriers // 2
+            self._address = load(ForwardTransform(radices, lanes, length, self.layout.pitch))
+            self._tables = line_tables(radices, lanes, first)
+            self.workspace_bytes = 8 * carrier.fft_size
 
     def result_bytes(self, part: int) -> int:
         return len(self._plan.row_runs[part]) * self.layout.bytes
@@ -83,11 +93,11 @@ class Demodulator:
         """The symbols' antennas follow each other, in the samples and in the spectra."""
         cell, layout, (samples,) = self._plan.cell, self.layout, call.sources
         rows = len(self._plan.row_runs[call.part]) * cell.antennas
-        if self._fft is None:
+        if cell.input == "grid":
             sizes = rows, layout.subcarriers, layout.length, layout.pitch
-            return [(self._unpack, samples, call.result, *sizes)]
+            return [(self._address, samples, call.result, *sizes)]
         window = inside(samples, PAIR * cell.carrier.prefix)
-        return [self._fft.step(window, cell.samples, call.result, WORKSPACE, rows)]
+        return [(self._address, window, call.result, WORKSPACE, *self._tables, rows, cell.samples)]
 
 
 def precoded_layout(cell: NrCell, bands: tuple[Band, ...]) -> ByAntenna:
@@ -144,6 +154,8 @@ class InverseTransform(LineTransform):
 
     def _write(self, place: Pointer, x: Complex) -> None:
         place.store(narrow(Complex(x.im, x.re)))
+        if self.lanes < PER_LINE:
+            (place + self.row_pitch).prefetch()
 
 
 @dataclass(frozen=True)
@@ -176,7 +188,7 @@ class Modulator:
             self._address = load(Pack(_grid_lanes(cell, machine)))
         else:
             radices, lanes = _radices(cell, machine), machine.width // 4
-            self._address = load(InverseTransform(radices, lanes, self._size, 0))
+            self._address = load(InverseTransform(radices, lanes, self._size, cell.samples))
             self._tables = line_tables(radices, lanes, 0)
 
     def _find_runs(self) -> list[list[int]]:
