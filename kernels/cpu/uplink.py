@@ -9,6 +9,7 @@ from megastation.kernels.cell import Cell, Link
 from megastation.kernels.cpu.chain import WORKSPACE, Copy, Step, inside
 from megastation.kernels.cpu.decoder import Decoder, SoftBits
 from megastation.kernels.cpu.equalise import Demodulate, MeasurePhase, TrackPhase
+from megastation.kernels.cpu.equalise_across import DemodulateAcross, suits
 from megastation.kernels.cpu.fft import HEARD_SCALE, Fft
 from megastation.kernels.cpu.line_fft import LineFft, choose_line_radices
 from megastation.kernels.cpu.min_sum import LLR_CLIP
@@ -105,7 +106,8 @@ class UplinkData(Uplink):
         carrying = -(-link.code.sent_bits // (bits * cell.group_size))
         groups = cell.groups if keep_symbols else carrying
         tracked = cell.uplink_user_pilots > 0
-        demodulate = Demodulate(
+        across = suits(self._products, len(part_bytes)) and not keep_symbols
+        demodulate = (DemodulateAcross if across else Demodulate)(
             self._products,
             groups,
             Qam.agora(bits),
