@@ -19,6 +19,8 @@ def is_udp(source: Source) -> bool:
 def is_capture(source: Source) -> bool:
     """Any file is taken for one, and its content then decides."""
     path = Path(source)
+    if ".sigmf" in path.name.lower() and not path.is_dir():
+        raise ValueError(f"{path} is a SigMF stream; link --input and cellsearch read those")
     if not path.exists() and path.suffix.lower() in (".pcap", ".pcapng"):
         raise FileNotFoundError(f"the capture {path} does not exist")
     if path.exists() and not (path.is_file() or path.is_dir()):
