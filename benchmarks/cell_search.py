@@ -5,9 +5,9 @@ import time
 import numpy as np
 
 from megastation.apps.cellsearch.emulation import Sender, emulate
-from megastation.apps.cellsearch.recording import Recording
 from megastation.apps.cellsearch.search import search
 from megastation.kernels.nr.control.pbch import Mib, Ssb
+from megastation.traffic.radio.recording import Recording
 
 TRIALS = 100
 

@@ -140,9 +140,8 @@ class Engine:
         threads: int | None = None,
         policy: str | Policy | type[Policy] = "auto",
         slots: int = 4,
-        use_twins: bool = True,
     ) -> None:
-        """`slots` frames may be in flight. Without `use_twins`, CPUs run the portable steps."""
+        """`slots` frames may be in flight."""
         check_count("slots", slots, 1, MOST_SLOTS)
         if threads is not None:
             check_count("threads", threads, 1, MOST_THREADS)
@@ -152,7 +151,7 @@ class Engine:
         named = {"": pipelines} if isinstance(pipelines, Pipeline) else pipelines
         self._rus = {name: ru for ru, name in enumerate(named)}
         self._workloads = [
-            PipelineWorkload(each, spec.step_kernels(StepKernels(each.steps, use_twins)))
+            PipelineWorkload(each, spec.step_kernels(StepKernels(each.steps)))
             for each in named.values()
         ]
         self._roster, self._slots = Roster(spec.count, may_grow=False), slots

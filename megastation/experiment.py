@@ -32,6 +32,7 @@ from megastation.runtime import Runtime
 from megastation.scenario import Scenario, scenario_of
 from megastation.scheduler.messages import Complete, Drop
 from megastation.settings import DEADLINE_FRAME_TIMES, MOST_SLOTS, Settings
+from megastation.traffic.drafts import check_new
 from megastation.traffic.sources import implied_settings
 from megastation.traffic.standards import AnyCell, AnyConfig, default_channel, load_any_cell
 from megastation.workloads import workload_of
@@ -190,8 +191,7 @@ def _trace_path(settings: Settings) -> Path | None:
     path = Path(settings.trace)
     if path.is_dir() or not (path.parent.is_dir() or path.parent == Path(settings.out or path)):
         raise ValueError(f"trace is {path}; it must name a file in a folder that exists")
-    if path.exists() and not settings.overwrite:
-        raise FileExistsError(f"{path} exists; choose another file, or pass --overwrite")
+    check_new(path, settings.overwrite)
     return path
 
 

@@ -107,8 +107,8 @@ class StepKernels:
 
     workspace_bytes = 0
 
-    def __init__(self, steps: Sequence[Step], use_twins: bool = True) -> None:
-        self._steps, self._use_twins = steps, use_twins
+    def __init__(self, steps: Sequence[Step]) -> None:
+        self._steps = steps
 
     def portable(self) -> Self:
         """Without the twins, which need not pickle."""
@@ -122,7 +122,7 @@ class StepKernels:
     ) -> None:
         """One instruction, on flat uint8 arrays of NumPy or of CuPy."""
         step = self._steps[part]
-        function = step.on_host if step.on_host and self._use_twins else step.function
+        function = step.on_host or step.function
         Record(result, step.result).fill(function(*map(_fields, sources, step.sources)))
 
     def bind(self, calls: Sequence[Call]) -> BoundChain:

@@ -8,6 +8,11 @@ from types import TracebackType
 from typing import BinaryIO, Self
 
 
+def check_new(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists; choose another name, or pass --overwrite")
+
+
 def check_space(path: Path, size: int) -> None:
     """Refuse at once what cannot fit at `path`, which need not exist yet."""
     existing = next(each for each in (path, *path.absolute().parents) if each.exists())

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-def open_array(path: Path, subject: str = "the file") -> NDArray[Any]:
+def open_array(path: Path, subject: str = "the file") -> np.memmap[Any, np.dtype[Any]]:
     """It is mapped, and so read only as it is used."""
     try:
         return np.lib.format.open_memmap(path, mode="r")

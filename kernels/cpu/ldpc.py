@@ -1,5 +1,6 @@
 """The encoder and the decoder by themselves, with NumPy arrays in and out."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from megastation.kernels.code import LdpcCode
 from megastation.kernels.cpu.chain import Chain, Step
 from megastation.kernels.cpu.decoder import Decoder, SoftBits
 from megastation.kernels.cpu.encoder import Encoder
-from megastation.kernels.cpu.machine import Machine
+from megastation.kernels.cpu.machine import LINE, Machine
 from megastation.kernels.cpu.min_sum import LLR_CLIP
 from megastation.kernels.interface import Bytes, Place, aligned_bytes
 from megastation.kernels.verdict import LLR_SCALE
@@ -54,7 +55,10 @@ class LdpcEncoder:
 
 
 class LdpcDecoder:
-    """`blocks` is the number that a call is tuned for. Results never depend on it."""
+    """`blocks` is the number that a call is tuned for, unless `soft` gives the layout itself.
+
+    Results depend on neither.
+    """
 
     def __init__(
         self,
@@ -63,10 +67,11 @@ class LdpcDecoder:
         early_stop: bool = True,
         width: int | None = None,
         blocks: int = 16,
+        soft: SoftBits | None = None,
     ) -> None:
         self.code = code
         machine = Machine.host(width)
-        self._soft = SoftBits.plan(machine, code, blocks, code.sent_bits)
+        self._soft = soft or SoftBits.plan(machine, code, blocks, code.sent_bits)
         self._bytes = -(-code.info_bits // 8)
         self._decoder = Decoder(
             machine,
@@ -77,16 +82,33 @@ class LdpcDecoder:
             early_stop=early_stop,
             scrambled=False,
         )
+        self._chain = lru_cache(maxsize=4)(self._build_chain)
 
     def decode(self, llr: NDArray[np.floating]) -> Decoded:
         """`llr` is ln(P(0) / P(1)) as [block][sent bit]. A NaN counts as an erasure."""
         _check_shape("llr", llr, self.code.sent_bits)
-        blocks, largest = len(llr), LLR_CLIP / LLR_SCALE
+        largest = LLR_CLIP / LLR_SCALE
         counts = np.rint(np.nan_to_num(np.clip(llr, -largest, largest)) * LLR_SCALE)
-        packed, used, decoded = (np.zeros(blocks * n, np.uint8) for n in (self._bytes, 1, 1))
-        spaces = self._soft.pack(counts), np.ones(blocks, np.uint8), packed, used, decoded
-        names = ("soft", "heard", "payload", "used", "decoded")
-        step = self._decoder.step(blocks=blocks, **dict(zip(names, _places(spaces), strict=True)))
-        _run(step, spaces, self._decoder.workspace_bytes)
-        bits = np.unpackbits(packed.reshape(blocks, -1), axis=1, bitorder="little")
-        return Decoded(bits[:, : self.code.info_bits], decoded.view(np.bool_), used)
+        packed, decoded, used = self.decode_packed(self._soft.pack(counts), len(llr))
+        bits = np.unpackbits(packed, axis=1, bitorder="little")
+        return Decoded(bits[:, : self.code.info_bits], decoded, used)
+
+    def decode_packed(self, soft: Bytes, blocks: int) -> tuple[Bytes, NDArray[np.bool_], Bytes]:
+        """From soft bits in the decoder's layout to [block][byte], verdicts and iterations.
+
+        They are read in place, and a cache line after the last must be readable.
+        """
+        packed = np.zeros((blocks, self._bytes), np.uint8)
+        used, decoded = np.zeros((2, blocks), np.uint8)
+        spaces = soft, np.ones(blocks, np.uint8), packed.reshape(-1), used, decoded
+        self._chain(blocks)(aligned_bytes(self._decoder.workspace_bytes), spaces, np.zeros(1))
+        return packed, decoded.view(np.bool_), used
+
+    def _build_chain(self, blocks: int) -> Chain:
+        batch, batch_bytes = self._soft.batch, self._soft.batch_bytes
+        reach = (blocks - 1) // batch * batch_bytes + batch * self.code.sent_bits + LINE
+        sizes = dict.fromkeys(("soft", "heard", "payload", "used", "decoded"), blocks)
+        sizes |= {"soft": reach, "payload": blocks * self._bytes}
+        places = {name: Place(space, 0, size) for space, (name, size) in enumerate(sizes.items())}
+        step = self._decoder.step(blocks=blocks, **places)
+        return Chain([[step]], list(places.values()), self._decoder.workspace_bytes)

@@ -6,9 +6,9 @@ from contextlib import redirect_stdout
 from typing import Annotated, Any
 
 from megastation.cli import options
-from megastation.cli.options import OUTPUT, POOL, flag, switch
+from megastation.cli.options import OUTPUT, flag, switch
 from megastation.cli.progress import TerminalProgress
-from megastation.cli.sheets import print_comparison, print_sheet
+from megastation.cli.sheets import print_quantities, print_sheet
 from megastation.cli.summary import figure
 
 SCENE = "Emulated channel"
@@ -34,7 +34,7 @@ def beams(
         Count, flag(SCENE, "N", "Rounds of a search and 1 ms of data, in the first channel.", "3")
     ] = None,
     seed: Annotated[int, flag(SCENE, "N", "Seeds all that is random.")] = 0,
-    devices: Annotated[str, flag(POOL, "POOL", "auto, cpu, cpu:3, cuda or cuda:0,1.")] = "auto",
+    devices: options.RealDevices = "auto",
     threads: options.Threads = None,
     policy: options.Policy = "auto",
     kernels: options.Kernels = "tuned",
@@ -70,7 +70,7 @@ def beams(
             f"Ours: {report['channels']:,} channels of each kind; steps timed one at a time on "
             f"{report['pool']}. The paper's rates follow from its FPGAs' clocks."
         )
-        print_comparison(report, "Ours (emulated)", method)
+        print_quantities(report, method)
     else:
         title = f"28 GHz beam pairing, {scene.channel} at {scene.snr:g} dB (emulated), "
         title += f"on {report['pool']}"

@@ -1,6 +1,5 @@
 """For commands with several modes: which flags were given, and which do not go together."""
 
-import sys
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -16,7 +15,3 @@ def given_flags(arguments: Mapping[str, Any], off_by_default: Iterable[str]) -> 
 def refuse(given: Mapping[str, Any], names: Iterable[str], when: str) -> None:
     for name in (name for name in names if name in given):
         raise ValueError(f"--{name.replace('_', '-')} cannot be used {when}")
-
-
-def say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)

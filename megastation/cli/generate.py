@@ -16,7 +16,7 @@ from megastation.report.report import FORMAT
 from megastation.settings import MOST_FRAMES, check_count
 from megastation.traffic.agora.files import sample_bytes, write_config, write_frames, write_payloads
 from megastation.traffic.cells import CellConfig
-from megastation.traffic.drafts import Drafts, check_space
+from megastation.traffic.drafts import Drafts, check_new, check_space
 from megastation.traffic.frames import Frame
 from megastation.traffic.fronthaul.packets import Fronthaul, Samples
 from megastation.traffic.fronthaul.pcap import pcap_bytes, truth_folder, write_pcap
@@ -59,8 +59,8 @@ def generate(
     folder = truth_folder(out) if fronthaul else out
     if out.suffix.lower() == ".pcapng" or folder.is_file() or (fronthaul and out.is_dir()):
         raise ValueError(f"out is {out}; it must name a folder or a .pcap file")
-    if not overwrite and fronthaul and out.exists():
-        raise FileExistsError(f"{out} already exists; choose another name, or pass --overwrite")
+    if fronthaul:
+        check_new(out, overwrite)
     if not overwrite and (earlier := _files_in(folder)):
         raise FileExistsError(
             f"{folder} already holds {earlier[0].name}; choose another folder, or pass --overwrite"

@@ -19,6 +19,7 @@ from megastation.devices.pools import SimSpec, parse_devices
 from megastation.devices.sim.profile import built_in_profiles
 from megastation.report.report import FORMAT
 from megastation.settings import Settings
+from megastation.traffic.drafts import check_new
 from megastation.version import __version__
 
 _PACKAGES = (
@@ -129,8 +130,7 @@ def calibrate(
     whole = _real_pool(devices, threads)
     if out.suffix.lower() != ".json" or out.is_dir() or not out.parent.is_dir():
         raise ValueError(f"out is {out}; it must name a .json file in a folder that exists")
-    if out.exists() and not overwrite:
-        raise FileExistsError(f"{out} exists; choose another file, or pass --overwrite")
+    check_new(out, overwrite)
     sizes, measurements = mimo.split(",") if mimo else calibration.SIZES, []
     for size in sizes:
         print(f"Measuring {size}", file=sys.stderr)

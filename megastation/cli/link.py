@@ -11,7 +11,8 @@ import typer
 from megastation.cli import options
 from megastation.cli.options import OUTPUT, POOL, TRAFFIC, flag, switch
 from megastation.cli.progress import TerminalProgress
-from megastation.cli.sheets import print_comparison, print_sheet
+from megastation.cli.recordings import RECORDING, Datatype
+from megastation.cli.sheets import print_quantities, print_sheet
 from megastation.cli.summary import figure
 
 EMULATED, RADIOS = "Emulated channel", "Radios"
@@ -42,14 +43,11 @@ def link(
         Number, flag(EMULATED, "DB", "The amplifier's limit over the mean power.", "8")
     ] = None,
     isolation: Annotated[Number, flag(EMULATED, "DB", "Between the polarisations.", "20")] = None,
-    input: Annotated[
-        Text, flag(RADIOS, "FILE", "Replay a Sounder HDF5 or SigMF recording.")
-    ] = None,
+    input: Annotated[Text, flag(RECORDING, "FILE", "Replay Sounder HDF5, SigMF or raw IQ.")] = None,
+    datatype: Datatype = None,
     usrp: Annotated[Text, flag(RADIOS, "ARGS", "The base station's UHD device arguments.")] = None,
     user_usrp: Annotated[Text, flag(RADIOS, "ARGS", "The user's, likewise.")] = None,
-    devices: Annotated[
-        Text, flag(POOL, "POOL", "auto, cpu, cpu:3, cuda or cuda:0,1.", "auto")
-    ] = None,
+    devices: options.RealDevices = "auto",
     threads: options.Threads = None,
     policy: options.Policy = "auto",
     kernels: options.Kernels = "tuned",
@@ -72,27 +70,25 @@ def link(
 
     channel = {name: flags[name] for name in CHANNEL_FLAGS if flags[name] is not None}
     run = options.settings_of(flags | {"snr": None})
-    if paper and (channel or any([cell, set, input, usrp, user_usrp, record])):
+    if paper and (channel or any([cell, set, input, datatype, usrp, user_usrp, record])):
         raise ValueError(
             "paper runs its own cells and channels; only frames, seed and the pool apply"
         )
-    settings = LinkSettings(run, channel, usrp, user_usrp, Path(record) if record else None)
+    settings = LinkSettings(
+        run, channel, usrp, user_usrp, Path(record) if record else None, datatype
+    )
     with TerminalProgress() as progress, redirect_stdout(sys.stderr):
         progress.count("Running", None if paper else frames, "slots")
-
-        def advance(slots: int) -> None:
-            for _ in range(slots):
-                progress.advance()
-
+        advance = progress.advance
         report = paper_results(run, advance) if paper else LinkRun(settings, advance).run()
     if json:
         options.print_json(report)
     elif paper:
         how = f"Ours: {report['frames_per_point']:,} slots a point, timed on {report['pool']}."
-        print_comparison(report, "Ours (emulated)", how)
+        print_quantities(report, how)
     else:
         title = (
-            f"{report['mimo']} {report['modulation']} link at {report['spacing_hz'] / 1e3:g} kHz "
+            f"{report['mimo']} {report['modulation']} link at {report['spacing_khz']:g} kHz "
             f"({report['radio']}), on {report['pool']}"
         )
         print_sheet(title, _lines(report), report["notes"])
@@ -132,7 +128,7 @@ def _lines(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     else:
         yield "BER", f"{report['ber']:.2g} ({report['bit_errors']:,} of {report['bits']:,} bits)"
     yield "BLER", f"{report['bler']:.2g} of {report['blocks']:,} blocks"
-    yield "Payload", f"{report['payload_mbit_per_s']:,.1f} Mbit/s on the air"
+    yield "Payload", f"{report['peak_mbit_per_s']:,.1f} Mbit/s on the air"
     yield (
         "Processing",
         (

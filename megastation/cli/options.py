@@ -68,6 +68,7 @@ Devices = Annotated[
     str | None,
     flag(POOL, "POOL", "auto, cpu, cpu:3, cuda, cuda:0,1, sim:a100x4 or sim:FILE.json.", "auto"),
 ]
+RealDevices = Annotated[str, flag(POOL, "POOL", "auto, cpu, cpu:3, cuda or cuda:0,1.")]
 Threads = Annotated[int | None, flag(POOL, "N", "Workers per cpu device.", "a share of the cores")]
 Pin = Annotated[bool, switch(POOL, "--pin", "Keep each cpu worker on one core.")]
 Policy = Annotated[

@@ -61,8 +61,11 @@ class TerminalProgress(Progress):
         self._name, self._total, self._ended, self._unit = name, total, 0, unit
         self._draw()
 
-    def advance(self) -> None:
-        self._ended += 1
+    def advance(self, by: int = 1) -> None:
+        self.reach(self._ended + by)
+
+    def reach(self, ended: int) -> None:
+        self._ended = ended
         if self._live and time.monotonic() - self._drawn_at > REDRAW_SECONDS:
             self._draw()
 

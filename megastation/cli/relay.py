@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from megastation.cli import carried_files, options
-from megastation.cli.cellsearch import RECORDING, Datatype, Frequency, Rate, open_recording
-from megastation.cli.conflicts import given_flags, refuse, say
+from megastation.cli.conflicts import given_flags, refuse
 from megastation.cli.options import OUTPUT, TRAFFIC, flag, switch
+from megastation.cli.recordings import RECORDING, Datatype, Frequency, Rate, open_recording
+from megastation.cli.sheets import say
 
 RELAY, AIR = "Relay", "Emulated air"
 USUAL_FRAMES = 2
@@ -59,7 +60,7 @@ def relay(
     rate: Rate = None,
     frequency: Frequency = None,
     datatype: Datatype = None,
-    devices: options.Devices = None,
+    devices: options.RealDevices = "auto",
     threads: options.Threads = None,
     policy: options.Policy = "auto",
     paper: Annotated[
@@ -69,7 +70,8 @@ def relay(
         str | None, flag(OUTPUT, "FILE", "Write what the user got of --send or --input.")
     ] = None,
     record: Annotated[
-        str | None, flag(OUTPUT, "FILE", "Write the relay's FR2 signal, as SigMF or raw IQ.")
+        str | None,
+        flag(OUTPUT, "FILE", "Write the relay's FR2 signal, as SigMF or as in NAME.sc16."),
     ] = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
@@ -77,13 +79,13 @@ def relay(
     """Decode an FR1 cell and send its data again on FR2, beside the direct link."""
     given = given_flags(locals(), off_by_default=("forward_failed", "paper"))
     _check(given)
-    from megastation.apps.delivery import Delivery, Destination
-    from megastation.apps.programs import Programs
     from megastation.apps.relay import runs
     from megastation.apps.relay.network import Site
     from megastation.apps.relay.paper import compare
     from megastation.cli import relay_tables
     from megastation.kernels.limits import require
+    from megastation.programs import Programs
+    from megastation.traffic.delivery import Delivery, Destination
 
     require("frames", frames := (1 if paper else USUAL_FRAMES) if frames is None else frames, 1)
     require("seed", seed, 0)
@@ -101,7 +103,7 @@ def relay(
     _check_outputs(input or [], send, out, record, overwrite)
     with ExitStack() as stack:
         stack.enter_context(redirect_stdout(sys.stderr))  # a user's policy may print
-        programs = Programs(devices=devices or "auto", threads=threads, policy=policy)
+        programs = Programs(devices=devices, threads=threads, policy=policy)
         stack.enter_context(programs)
         write = None if record is None else stack.enter_context(runs.recorder(record))
         if paper:
@@ -119,12 +121,13 @@ def relay(
 def _check_outputs(
     inputs: list[str], send: str | None, out: str | None, record: str | None, overwrite: bool
 ) -> None:
-    from megastation.apps.delivery import Destination
-    from megastation.traffic.radio.iq_files import files_of
+    from megastation.traffic.delivery import Destination
+    from megastation.traffic.radio.iq_files import datatype_for, files_of
 
     read = [path for name in inputs for path in (Path(name), *files_of(name))]
     carried_files.check_apart("--out", [Path(out)] if out else [], read)
     if record is not None:
+        datatype_for(record)
         others = [*read, *(Path(name) for name in (send, out) if name)]
         carried_files.check_apart("--record", files_of(record), others)
         for path in files_of(record):

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from rich.console import Console
-
-from megastation.apps.delivery import describe
+from megastation.cli.carried_files import describe
+from megastation.cli.sheets import console, print_comparison
 from megastation.cli.summary import figure, table
 
 MOST_BLOCK_ROWS = 20
@@ -15,40 +14,41 @@ def _ber(value: float | None) -> str:
 
 
 def print_run(document: dict[str, Any]) -> None:
-    console, site = Console(markup=False, highlight=False), document["site"]
+    out, site = console(), document["site"]
     recorded = document["decoded"] is not None
-    console.print(
+    out.print(
         f"{'A recorded backhaul and an emulated access link' if recorded else 'An emulated relay'}"
-        f", {'CSI-RS' if site['use_csi_rs'] else 'DM-RS'} estimation, "
-        f"phase correction {'on' if site['track_phase'] else 'off'}",
+        f", {'CSI-RS' if site['pilots'] == 'csi-rs' else 'DM-RS'} estimation, "
+        f"phase correction {'on' if site['phase_correction'] else 'off'}",
         style="bold",
     )
     if recorded:
-        _print_blocks(console, document["backhaul"]["cell"], document["decoded"])
+        _print_blocks(document["backhaul"]["cell"], document["decoded"])
     grid = table("link", "blocks", "failed", "BER", "EVM %", "Mbit/s", "peak", "loss %")
     for name in ("backhaul", "access", "end_to_end", "direct"):
         if link := document[name]:
             counts = (figure(link[key], 0) for key in ("blocks", "block_errors"))
-            keys = "evm_percent", "mbit_per_s", "peak_mbit_per_s", "loss_percent"
+            keys = "evm_percent", "payload_mbit_per_s", "peak_mbit_per_s", "loss_percent"
             rest = (figure(link[key], 1) for key in keys)
             grid.add_row(name.replace("_", " "), *counts, _ber(link["ber"]), *rest)
-    console.print(grid)
-    console.print(
+    out.print(grid)
+    out.print(
         "The relay forwarded {forwarded:,} good and {forwarded_failed:,} failed blocks. It dropped "
         "{dropped_failed:,} that failed, and {dropped_overflow:,} for lack of room. Its queue held "
         "up to {most_queued_bytes:,} of {queue_bytes:,} bytes.".format(**document["relay"])
     )
     if paused := document["backhaul"].get("paused_slots"):
-        console.print(f"The base station paused for {paused:,} slots, which count as its loss.")
+        out.print(f"The base station paused for {paused:,} slots, which count as its loss.")
     for name, who in (("backhaul", "relay"), ("access", "user")):
         if document[name]["blocks"] and not document[name]["cell"]:
-            console.print(f"The {who} never found its cell.")
+            out.print(f"The {who} never found its cell.")
     if document["file"]:
-        console.print(describe(document["file"]))
+        out.print(describe(document["file"]))
 
 
-def _print_blocks(console: Console, cell: dict[str, Any], blocks: list[dict[str, Any]]) -> None:
-    console.print(f"Cell {cell['pci']} at {cell['scs_khz']} kHz has {len(blocks):,} DCI(s) for us.")
+def _print_blocks(cell: dict[str, Any], blocks: list[dict[str, Any]]) -> None:
+    out = console()
+    out.print(f"Cell {cell['pci']} at {cell['spacing_khz']} kHz has {len(blocks):,} DCI(s) for us.")
     more = len(blocks) > MOST_BLOCK_ROWS
     caption = f"{'Blocks and payloads' if more else 'Payloads'} are cut short; --json has them all."
     grid = table("SFN", "slot", "RNTI", "PRB", "MCS", "bits", "CRC", "payload", caption=caption)
@@ -62,17 +62,15 @@ def _print_blocks(console: Console, cell: dict[str, Any], blocks: list[dict[str,
             (block["payload_hex"] or "-")[:24],
         )
     if blocks:
-        console.print(grid)
+        out.print(grid)
 
 
 def print_paper(document: dict[str, Any]) -> None:
-    console = Console(markup=False, highlight=False)
-    console.print("Ours (emulated), each followed by the paper's measurement", style="bold")
     columns = (
         f"{name}\n{whose}" for name in ("BER", "Mbit/s", "EVM %") for whose in ("ours", "paper")
     )
     far, near, direct = document["snr_db"].values()
-    caption = (
+    method = (
         "{transmissions} transmissions of {frames} frame(s), with failed blocks forwarded. EVM is "
         "the backhaul's. The air is fitted to the paper's losses: linewidths of "
         "{fr1_phase_noise_hz:g} Hz on FR1 and {phase_noise_hz:g} Hz on FR2; ".format(**document)
@@ -82,15 +80,17 @@ def print_paper(document: dict[str, Any]) -> None:
         )
         + f"those on FR1 varying by up to {max(document['shadowing_db'])} dB."
     )
-    grid = table("\nsite", "\npilots", "phase\ncorr.", *columns, caption=caption, lead=False)
-    for row in document["rows"]:
-        both = row["ours"], row["paper"]
-        grid.add_row(
-            row["site"],
-            row["pilots"],
-            {True: "on", False: "off", None: "-"}[row["phase_correction"]],
-            *(_ber(whose["ber"]) for whose in both),
-            *(figure(whose["mbit_per_s"], 2) for whose in both),
-            *(figure(whose["backhaul_evm_percent"], 1) for whose in both),
-        )
-    console.print(grid)
+    rows = map(_paper_row, document["results"])
+    print_comparison(document, ("\nsite", "\npilots", "phase\ncorr.", *columns), rows, method)
+
+
+def _paper_row(row: dict[str, Any]) -> tuple[str, ...]:
+    both = row["ours"], row["paper"]
+    return (
+        row["site"],
+        row["pilots"],
+        {True: "on", False: "off", None: "-"}[row["phase_correction"]],
+        *(_ber(whose["ber"]) for whose in both),
+        *(figure(whose["payload_mbit_per_s"], 2) for whose in both),
+        *(figure(whose["backhaul_evm_percent"], 1) for whose in both),
+    )

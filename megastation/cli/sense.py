@@ -6,7 +6,7 @@ from contextlib import redirect_stdout
 from typing import Annotated, Any
 
 from megastation.cli import options
-from megastation.cli.options import OUTPUT, POOL, flag
+from megastation.cli.options import OUTPUT, flag
 from megastation.cli.progress import TerminalProgress
 from megastation.cli.sheets import print_sheet
 
@@ -37,7 +37,7 @@ def sense(
         Number, flag(ROOM, "DB", "The direct path's power over the noise.", "25")
     ] = None,
     seed: Annotated[int, flag(ROOM, "N", "Seeds all that is random.")] = 0,
-    devices: Annotated[str, flag(POOL, "POOL", "auto, cpu, cpu:3, cuda or cuda:0,1.")] = "auto",
+    devices: options.RealDevices = "auto",
     threads: options.Threads = None,
     policy: options.Policy = "auto",
     out: Annotated[

@@ -6,8 +6,9 @@ from fractions import Fraction
 from typing import TYPE_CHECKING, Annotated, Any
 
 from megastation.cli import carried_files, options
-from megastation.cli.conflicts import given_flags, refuse, say
+from megastation.cli.conflicts import given_flags, refuse
 from megastation.cli.options import OUTPUT, TRAFFIC, flag
+from megastation.cli.sheets import note, say
 
 if TYPE_CHECKING:
     from megastation.apps.split.chain import Route
@@ -18,7 +19,7 @@ USUAL_SLOTS = 10
 USUAL_TRUE_RATE = 0.92
 _SLOT_FLAGS = ("spacing", "prbs", "fft", "modulation", "code_rate", "carriers", "side_info")
 _ROUTE_FLAGS = ("split", "tx", "rx", "offload", "switch")
-_TRAFFIC_FLAGS = ("slots", "send", "out", "snr", "radio", "loss")
+_TRAFFIC_FLAGS = ("frames", "send", "out", "snr", "radio", "loss")
 
 
 def split(
@@ -51,7 +52,9 @@ def split(
     side_info: Annotated[
         str | None, flag(SLOT, "LIST", "Of channel and snr, or none.", "channel,snr")
     ] = None,
-    slots: Annotated[int | None, flag(TRAFFIC, "N", "In each run.", str(USUAL_SLOTS))] = None,
+    frames: Annotated[
+        int | None, flag(TRAFFIC, "N", "Slots to send in each run.", str(USUAL_SLOTS))
+    ] = None,
     send: Annotated[str | None, flag(TRAFFIC, "FILE", "Carry this, not random bits.")] = None,
     snr: Annotated[float | None, flag(TRAFFIC, "DB", "Of the emulated air.", "35")] = None,
     seed: options.Seed = 0,
@@ -68,7 +71,7 @@ def split(
     loss: Annotated[
         float | None, flag(NETWORK, "SHARE", "Throw away this share of the datagrams.", "0")
     ] = None,
-    devices: options.Devices = None,
+    devices: options.RealDevices = "auto",
     threads: options.Threads = None,
     policy: options.Policy = "auto",
     paper: Annotated[
@@ -80,15 +83,15 @@ def split(
 ) -> None:
     """Run a radio and a server over UDP, with a functional split that can move at any slot."""
     given = given_flags(locals(), off_by_default=("paper", "once"))
-    from megastation.apps.delivery import Delivery, Destination
     from megastation.apps.split import runs
     from megastation.apps.split.paper import compare
     from megastation.apps.split.wire import DEFAULT_PORT, Plane
     from megastation.cli import split_tables
     from megastation.kernels.limits import require
+    from megastation.traffic.delivery import Delivery, Destination
     from megastation.traffic.fronthaul.ports import parse_endpoint
 
-    pool = {"devices": devices or "auto", "threads": threads, "policy": policy}
+    pool = {"devices": devices, "threads": threads, "policy": policy}
     if listen is not None:
         server_flags = *_SLOT_FLAGS, *_ROUTE_FLAGS, *_TRAFFIC_FLAGS, "paper"
         refuse(given, server_flags, "with --listen, as the server configures the radio")
@@ -100,10 +103,10 @@ def split(
             given, (*_SLOT_FLAGS, *_ROUTE_FLAGS, "send", "out"), "with --paper, which has its own"
         )
     if send is not None:
-        refuse(given, ("slots",), "with --send, which takes as many as the file needs")
+        refuse(given, ("frames",), "with --send, which takes as many as the file needs")
     else:
         refuse(given, ("out",), "without --send")
-    require("slots", slots := USUAL_SLOTS if slots is None else slots, 1)
+    require("frames", slots := USUAL_SLOTS if frames is None else frames, 1)
     require("switch", 1 if switch is None else switch, 1)
     setup, routes = _setup(given), _routes(given)
     destination = None if out is None else Destination(out, overwrite)
@@ -153,15 +156,16 @@ def _setup(given: dict[str, Any]) -> "Setup":
         values["side_info"] = tuple(chosen)
     if (rate := given.get("code_rate")) is not None:
         try:
-            values["rate"] = float(Fraction(rate))
+            values["code_rate"] = float(Fraction(rate))
         except (ValueError, ArithmeticError):
             raise ValueError(f"--code-rate is {rate!r}; give it as 0.5 or 490/1024") from None
     else:
-        values["rate"] = min(Setup.rate, Setup(**values, rate=0.1).rate_that_fills(USUAL_TRUE_RATE))
+        usual = Setup(**values, code_rate=0.1).rate_that_fills(USUAL_TRUE_RATE)
+        values["code_rate"] = min(Setup.code_rate, usual)
     setup = Setup(**values)
-    if setup.rate > (most := setup.rate_that_fills(SURE_RATE)):
-        say(
-            f"note: the SSB's room lifts the true code rate above {SURE_RATE}, where blocks may "
+    if setup.code_rate > (most := setup.rate_that_fills(SURE_RATE)):
+        note(
+            f"the SSB's room lifts the true code rate above {SURE_RATE}, where blocks may "
             f"fail at any SNR; --code-rate {most - 0.001:.3f} keeps below it"
         )
     return setup
@@ -169,6 +173,7 @@ def _setup(given: dict[str, Any]) -> "Setup":
 
 def _listen(address: str, once: bool, pool: dict[str, Any], json: bool) -> None:
     from megastation.apps.split.process import listen
+    from megastation.apps.split.runs import FORMAT
     from megastation.apps.split.wire import DEFAULT_PORT, Plane
     from megastation.devices.pools import parse_devices
     from megastation.policy_loader import load_policy
@@ -180,6 +185,7 @@ def _listen(address: str, once: bool, pool: dict[str, Any], json: bool) -> None:
         load_policy(pool["policy"])
         radio = listen(where, lambda at: say(f"listening on {at.describe(ports)}"), once, **pool)
     if json:
-        options.print_json({"format": 1, "transfers": radio.transfers, "ignored": radio.ignored})
+        counts = {"transfers": radio.transfers, "ignored": radio.ignored}
+        options.print_json({"format": FORMAT, **counts})
     else:
         print(f"{radio.transfers:,} transfers were made, and {radio.ignored:,} datagrams ignored.")

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from rich.console import Console
-
-from megastation.apps.delivery import describe
+from megastation.cli.carried_files import describe
+from megastation.cli.sheets import console, print_comparison
 from megastation.cli.summary import figure, table
 
 _NOTE = "The air is emulated. Times are of this host's software, one slot at a time."
@@ -15,12 +14,14 @@ def _percent(share: float | None) -> str:
 
 
 def print_run(document: dict[str, Any]) -> None:
-    console, setup = Console(markup=False, highlight=False), document["setup"]
-    console.print(
-        "{carriers} x {prbs} PRB at {spacing_khz} kHz, {modulation}, rate {rate:.3f}: ".format(
+    out, setup = console(), document["setup"]
+    out.print(
+        "{carriers} x {prbs} PRB at {spacing_khz} kHz, {modulation}, rate {code_rate:.3f}: ".format(
             **setup
         )
-        + "{block_bits:,} bits a block, {air_mbit_per_s:,.0f} Mbit/s on the air".format(**document),
+        + "{block_bits:,} bits a block, {peak_mbit_per_s:,.0f} Mbit/s on the air".format(
+            **document
+        ),
         style="bold",
     )
     offloads = document["routes"][0]["offload"] is not None
@@ -39,41 +40,43 @@ def print_run(document: dict[str, Any]) -> None:
             *(figure(way["total"], 0) for way in route["bytes_per_slot"].values()),
             _percent(route["saving_on_split_8"]),
             figure(route["round_trip_ms"]["p50"], 1),
-            figure(route["throughput_mbit_per_s"], 1),
+            figure(route["payload_mbit_per_s"], 1),
             figure(route["fronthaul_mbit_per_s"]["measured"], 1),
         )
-    console.print(grid)
-    console.print(
+    out.print(grid)
+    out.print(
         "{slots:,} slots, {switches:,} switches, {block_errors:,} failed blocks; ".format(
             **document
         )
         + "{repeated:,} datagrams were sent again.".format(**document["datagrams"])
     )
     if document["file"]:
-        console.print(describe(document["file"]))
+        out.print(describe(document["file"]))
 
 
 def print_paper(document: dict[str, Any]) -> None:
-    console, paper = Console(markup=False, highlight=False), document["paper"]
-    console.print("HELIX's FPGA and 10 Gbit/s Ethernet, beside ours (emulated)", style="bold")
-    grid = table(
+    columns = (
         *("\nmodulation", "\nPRB", "rate\n/1024", "\nsplit", "bytes\nback", "saved\non 8"),
         *("round\ntrip ms", "Mbit/s\nours", "Mbit/s\npaper"),
-        caption=_NOTE,
-        lead=False,
     )
-    for row in document["rows"]:
-        ours = row["ours"]
-        grid.add_row(
-            *(str(row[key]) for key in ("modulation", "prbs", "rate_x1024", "split")),
-            figure(ours["bytes_per_slot"]["from_radio"]["total"], 0),
-            _percent(ours["saving_on_split_8"]),
-            figure(ours["round_trip_ms"]["p50"], 1),
-            figure(ours["throughput_mbit_per_s"], 1),
-            figure(row["paper"]["throughput_mbit_per_s"], 1),
-        )
-    console.print(grid)
-    console.print(
-        f"In the paper, split 6 with side information saves {paper['saving_on_split_8']:.0%} on "
-        f"split 8, and its median round trip is {paper['round_trip_ms']['p50']:.2f} ms."
+    published = document["published"]
+    method = (
+        f"{_NOTE} The paper has an FPGA and 10 Gbit/s Ethernet. There, split 6 with side "
+        f"information saves {published['saving_on_split_8']:.0%} on split 8, and its median round "
+        f"trip is {published['round_trip_ms']['p50']:.2f} ms."
+    )
+    print_comparison(document, columns, map(_paper_row, document["results"]), method)
+
+
+def _paper_row(row: dict[str, Any]) -> tuple[str, ...]:
+    ours = row["ours"]
+    return (
+        row["modulation"],
+        str(row["prbs"]),
+        str(round(1024 * row["code_rate"])),
+        row["split"],
+        figure(ours["bytes_per_slot"]["from_radio"]["total"], 0),
+        _percent(ours["saving_on_split_8"]),
+        figure(ours["round_trip_ms"]["p50"], 1),
+        *(figure(whose["payload_mbit_per_s"], 1) for whose in (ours, row["paper"])),
     )

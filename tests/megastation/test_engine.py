@@ -70,14 +70,13 @@ def test_gpus_run_the_steps_under_cupy(two_gpus):  # noqa: F811
         check(inputs, list(engine.stream(inputs)))
 
 
-@pytest.mark.parametrize(("use_twins", "expected"), [(True, 2), (False, 1)])
-def test_a_cpu_runs_the_twin(use_twins, expected):
+def test_a_cpu_runs_the_twin():
     pipeline = Pipeline(1e-3)
     pair = (lambda _: {"by": 1}, lambda _: {"by": 2})
     step = pipeline.step("Tell", pair, pipeline.load("in", x=(np.int8, ())), by=(np.int8, ()))
     pipeline.store("out", step)
-    with Engine(pipeline, devices="cpu", use_twins=use_twins) as engine:
-        assert engine.process({"in": {"x": 0}})["out"]["by"] == expected
+    with Engine(pipeline, devices="cpu") as engine:
+        assert engine.process({"in": {"x": 0}})["out"]["by"] == 2
 
 
 def test_several_pipelines_share_a_pool():

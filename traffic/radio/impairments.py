@@ -72,13 +72,6 @@ def wiener_phase(
     return np.cumsum(rng.standard_normal(count)) * math.sqrt(2 * np.pi * linewidth / sample_rate)
 
 
-def phase_noise(
-    samples: Samples, linewidth: float, sample_rate: float, rng: np.random.Generator
-) -> Samples:
-    """One oscillator of that linewidth in hertz, shared by all the streams."""
-    return rotate(samples, wiener_phase(rng, samples.shape[-1], linewidth, sample_rate))
-
-
 def rotate(samples: Samples, radians: NDArray[np.float64]) -> Samples:
     angles = radians.astype(np.float32)  # whose sine is many times faster than a complex exp
     turn = np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]

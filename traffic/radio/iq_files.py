@@ -17,6 +17,8 @@ from typing import IO, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from megastation.traffic.drafts import check_new
+from megastation.traffic.npy import open_array
 from megastation.traffic.radio.datatypes import Datatype, guess_datatype
 
 PathName = str | os.PathLike[str]
@@ -24,6 +26,7 @@ Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 META, DATA = ".sigmf-meta", ".sigmf-data"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 DEFAULT_DATATYPE = "cf32_le"
+PLAIN_SUFFIXES = (".bin", ".dat", ".iq", ".raw")  # of raw IQ, which name no sample type
 SIGMF_VERSION = "1.2.0"
 _GUESSED_BYTES = 1 << 23
 
@@ -69,6 +72,11 @@ class IqFile:
                 "is that its sample type?"
             )
         return np.ascontiguousarray(samples.reshape(-1, self.channels).T)
+
+    @property
+    def guess(self) -> str:
+        """What to tell the user if `is_guessed`."""
+        return f"{self.path} is read as {self.datatype.name}; --datatype gives another sample type"
 
     @property
     def _width(self) -> int:
@@ -171,10 +179,7 @@ def _locate(path: Path, described: bool) -> tuple[dict[str, Any], int, Opener]:
 
 def _describe_array(path: Path) -> dict[str, Any]:
     """NumPy's header, in SigMF's words."""
-    try:
-        array = np.lib.format.open_memmap(path, "r")
-    except (ValueError, EOFError) as error:
-        raise ValueError(f"{path} is not a whole NumPy array ({error})") from None
+    array = open_array(path)
     if array.dtype.kind != "c" or array.squeeze().ndim > 1:
         raise ValueError(f"{path} holds {array.dtype} {array.shape}; it must be a complex vector")
     order = "be" if array.dtype.str[0] == ">" else "le"
@@ -234,6 +239,19 @@ def files_of(path: PathName) -> list[Path]:
     return [Path(base + DATA), Path(base + META)]
 
 
+def datatype_for(path: PathName) -> Datatype:
+    """The sample type that a new file of this name must have, to be read back as it was written."""
+    name = Path(path)
+    if (kind := _datatype_by_suffix(name)) and kind.is_complex:
+        return kind
+    if len(files_of(name)) > 1 or name.suffix.lower() in PLAIN_SUFFIXES:
+        return Datatype.parse(DEFAULT_DATATYPE)
+    raise ValueError(
+        f"{path} cannot hold a recording; it must end in {META}, in a sample type such as .cf32, "
+        f".sc16 or .cu8, or for cf32 in one of {', '.join(PLAIN_SUFFIXES)}"
+    )
+
+
 class IqWriter:
     """`extension` holds our own keys, which go into SigMF's `megastation` namespace."""
 
@@ -242,16 +260,16 @@ class IqWriter:
         path: PathName,
         sample_rate: float,
         frequency: float | None = None,
-        datatype: str = DEFAULT_DATATYPE,
+        datatype: str | None = None,
         channels: int = 1,
         extension: Mapping[str, object] | None = None,
         overwrite: bool = False,
     ) -> None:
-        self._datatype, self._channels = Datatype.parse(datatype), channels
+        self._datatype = Datatype.parse(datatype) if datatype else datatype_for(path)
+        self._channels = channels
         data, *meta = self.files = files_of(path)
         for each in self.files:
-            if each.exists() and not overwrite:
-                raise FileExistsError(f"{each} exists; choose another name, or pass --overwrite")
+            check_new(each, overwrite)
         settings: dict[str, object] = {
             "core:datatype": self._datatype.name,
             "core:sample_rate": sample_rate,
@@ -284,17 +302,3 @@ class IqWriter:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-
-def write_iq(
-    path: PathName,
-    samples: NDArray[np.complex64],
-    sample_rate: float,
-    frequency: float | None = None,
-    datatype: str = DEFAULT_DATATYPE,
-    overwrite: bool = False,
-) -> None:
-    """A whole recording of [sample] or [channel][sample]."""
-    channels = len(np.atleast_2d(samples))
-    with IqWriter(path, sample_rate, frequency, datatype, channels, overwrite=overwrite) as writer:
-        writer.write(samples)

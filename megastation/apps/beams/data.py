@@ -17,12 +17,11 @@ from megastation.apps.beams.waveform import (
     SAMPLE_RATE,
     pilots,
 )
-from megastation.kernels.cpu.chain import Chain
-from megastation.kernels.cpu.decoder import Decoder, SoftBits
-from megastation.kernels.cpu.machine import LINE, Machine
+from megastation.kernels.cpu.decoder import SoftBits
+from megastation.kernels.cpu.ldpc import LdpcDecoder
 from megastation.kernels.cpu.map_detector import MapDetector
 from megastation.kernels.cpu.min_sum import LLR_CLIP
-from megastation.kernels.interface import Fields, Place, aligned_bytes
+from megastation.kernels.interface import Fields
 from megastation.kernels.reference import blocks, map_detector, ofdm
 from megastation.kernels.reference.arrays import module_of, power
 from megastation.kernels.reference.beacon import turns
@@ -74,33 +73,15 @@ def _tuned_detect(detector: MapDetector, grid: Fields, estimated: Fields) -> Fie
     return {"soft": detector.detect(grid["data"], estimated["channel"], grid["noise"]).reshape(-1)}
 
 
-class _TunedDecode:
-    """The blocks are interleaved as the tuned decoder wants them, so it reads the LLRs in place."""
+def _tuned_decoder() -> LdpcDecoder:
+    """The blocks are interleaved as it wants them, so it reads the LLRs in place."""
+    soft = SoftBits(INTERLEAVED, INTERLEAVED * LINK.code.sent_bits)
+    return LdpcDecoder(LINK.code, LINK.iterations, LINK.early_stop, soft=soft)
 
-    def __init__(self) -> None:
-        soft = SoftBits(INTERLEAVED, INTERLEAVED * LINK.code.sent_bits)
-        decoder = Decoder(
-            Machine.host(),
-            LINK.code,
-            soft,
-            LINK.payload_bytes,
-            iterations=LINK.iterations,
-            early_stop=LINK.early_stop,
-            scrambled=False,
-        )
-        sizes = dict.fromkeys(("soft", "heard", "payload", "used", "decoded"), BLOCKS)
-        sizes |= {"soft": CODED_BITS + LINE, "payload": BLOCKS * LINK.payload_bytes}
-        places = {name: Place(space, 0, size) for space, (name, size) in enumerate(sizes.items())}
-        self._workspace_bytes, self._heard = decoder.workspace_bytes, np.ones(BLOCKS, np.uint8)
-        step = decoder.step(blocks=BLOCKS, **places)
-        self._chain = Chain([[step]], list(places.values()), decoder.workspace_bytes)
 
-    def __call__(self, detected: Fields) -> Fields:
-        payload = np.empty((BLOCKS, LINK.payload_bytes), np.uint8)
-        used, decoded = np.empty((2, BLOCKS), np.uint8)
-        spaces = detected["soft"].view(np.uint8), self._heard, payload.reshape(-1), used, decoded
-        self._chain(aligned_bytes(self._workspace_bytes), spaces, np.zeros(1))
-        return {"payload": payload, "decoded": decoded, "iterations": used}
+def _tuned_decode(decoder: LdpcDecoder, detected: Fields) -> Fields:
+    payload, decoded, used = decoder.decode_packed(detected["soft"].view(np.uint8), BLOCKS)
+    return {"payload": payload[:, : LINK.payload_bytes], "decoded": decoded, "iterations": used}
 
 
 def data_pipeline(tuned: bool) -> Pipeline:
@@ -123,7 +104,7 @@ def data_pipeline(tuned: bool) -> Pipeline:
     soft = pipeline.step("Detect", detecting, grid, channel, soft=(np.int8, (FRAME_BITS,)))
     decoded = pipeline.step(
         "Decode",
-        (decode, _TunedDecode()) if tuned else decode,
+        (decode, partial(_tuned_decode, _tuned_decoder())) if tuned else decode,
         soft,
         payload=(np.uint8, (BLOCKS, LINK.payload_bytes)),
         decoded=(np.bool_, (BLOCKS,)),

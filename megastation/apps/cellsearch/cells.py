@@ -34,7 +34,7 @@ class Cell:
         return {
             "pci": ssb.cell_id,
             "cfo_hz": round(self.offset.error_hz, 1),
-            "scs_khz": round(self.spacing / 1e3),
+            "spacing_khz": round(self.spacing / 1e3),
             "rsrp_dbfs": round(10 * math.log10(self.power), 1),
             "sinr_db": round(10 * math.log10(self.power / noise), 1),
             "ssb_count": len(self.blocks),

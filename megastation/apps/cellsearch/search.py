@@ -11,13 +11,14 @@ import numpy as np
 from megastation.apps.cellsearch.blocks import PEAKS, Block, find_blocks, peaks_of, same_block
 from megastation.apps.cellsearch.cells import Cell, cells_of
 from megastation.apps.cellsearch.offset import FR2_START
-from megastation.apps.cellsearch.recording import Recording
 from megastation.engine import Engine
 from megastation.kernels.interface import Fields
 from megastation.kernels.nr.control import ssb
 from megastation.kernels.nr.control.scan import QUICK, THOROUGH, scan
 from megastation.pipeline import Pipeline
+from megastation.traffic.radio.recording import Recording
 
+FORMAT = 1
 SPACINGS = tuple(15e3 * 2**numerology for numerology in ssb.NUMEROLOGIES)
 LONGEST_PERIOD = 0.165  # seconds; a cell's bursts, of 5 ms, are at most 160 ms apart
 _USUAL_SAMPLES = 1 << 23  # so many are searched by default, even if they last longer than that
@@ -33,26 +34,28 @@ class Found:
     recording: Recording
     spacings: tuple[float, ...]
     samples: int  # that were searched
+    pool: str
 
     def to_dict(self) -> dict[str, Any]:
         rate = self.recording.sample_rate
         return {
-            "format": 1,
+            "format": FORMAT,
             "cells": [cell.to_dict() for cell in self.cells],
             "undecoded": [
                 {
                     "pci": block.reception.cell_id,
-                    "scs_khz": round(block.spacing / 1e3),
+                    "spacing_khz": round(block.spacing / 1e3),
                     "offset_hz": round(block.hertz),
                     "pss_sample": round(block.sample),
                 }
                 for block in self.undecoded
             ],
             "sample_rate_hz": rate,
-            "centre_hz": self.recording.centre,
+            "frequency_hz": self.recording.centre,
             "length_ms": 1e3 * self.recording.length / rate,
             "searched_ms": 1e3 * self.samples / rate,
-            "searched_scs_khz": [round(spacing / 1e3) for spacing in self.spacings],
+            "searched_spacings_khz": [round(spacing / 1e3) for spacing in self.spacings],
+            "pool": self.pool,
         }
 
 
@@ -126,4 +129,5 @@ def search(
                     blocks.append(block)
             if blocks:
                 break
-    return Found(*cells_of(blocks, recording.centre), recording, spacings, total)
+        name = engine.pool_name
+    return Found(*cells_of(blocks, recording.centre), recording, spacings, total, name)

@@ -125,7 +125,7 @@ class Receiver:
             "evm_percent": _percent([user.evm_db for user in users]),
             **_errors(streams),
             "streams": streams,
-            "payload_mbit_per_s": bits / cell.frame_seconds / 1e6,
+            "peak_mbit_per_s": bits / cell.frame_seconds / 1e6,
             "slot_ms": 1e3 * cell.frame_seconds,
             "processing_ms": each and 1e3 * each,
             "processing_ratio": each and each / cell.frame_seconds,

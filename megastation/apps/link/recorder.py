@@ -8,6 +8,7 @@ from megastation.apps.link.waveform import PAYLOADS, Waveform
 from megastation.kernels.reference import ofdm
 from megastation.settings import check_count
 from megastation.traffic.cells import CellConfig
+from megastation.traffic.drafts import check_new
 from megastation.traffic.radio.iq_files import IqFile, IqWriter, files_of
 from megastation.traffic.radio.sounder import SUFFIXES, import_h5py
 from megastation.traffic.radio.sounder_writer import SounderWriter
@@ -33,8 +34,7 @@ def check_destination(path: Path, overwrite: bool) -> None:
     if not path.parent.is_dir() or any(file.is_dir() for file in files):
         raise ValueError(f"record is {path}; it must name a file in a folder that exists")
     for file in files:
-        if file.exists() and not overwrite:
-            raise FileExistsError(f"{file} exists; choose another name, or pass --overwrite")
+        check_new(file, overwrite)
 
 
 def description(file: IqFile) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """One run of the link, from its settings to its report."""
 
+import math
 import statistics
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing
@@ -16,7 +17,7 @@ from megastation.apps.link.slot_feed import SlotFeed
 from megastation.apps.link.waveform import LEVEL, Waveform, link_cell
 from megastation.kernels.cell import MODULATIONS
 from megastation.settings import Settings
-from megastation.traffic.radio.emulated import Air
+from megastation.traffic.radio.emulated import Air, Channel
 from megastation.traffic.radio.interface import Radio
 from megastation.traffic.radio.iq_files import IqFile, open_iq
 from megastation.traffic.radio.recorded import RecordedRadio
@@ -39,6 +40,7 @@ class LinkSettings:
     usrp: str | None = None
     user_usrp: str | None = None
     record: Path | None = None
+    datatype: str | None = None
 
     def __post_init__(self) -> None:
         has_usrps = (self.usrp, self.user_usrp) != (None, None)
@@ -49,6 +51,8 @@ class LinkSettings:
         if self.channel and (has_usrps or self.run.input is not None):
             name = next(iter(self.channel)).replace("_", "-")
             raise ValueError(f"{name} shapes the emulated channel, not a recording or USRPs")
+        if self.datatype is not None and (self.run.input is None or is_sounder(self.run.input)):
+            raise ValueError("datatype is the sample type of an input of SigMF or raw IQ")
         if self.record:
             recorder.check_destination(self.record, self.run.overwrite)
 
@@ -72,7 +76,7 @@ class LinkRun:
             elif is_sounder(source):
                 self._replay_frames(self._stack.enter_context(SounderFile(source)))
             else:
-                self._replay_stream(open_iq(source))
+                self._replay_stream(open_iq(source, self._settings.datatype))
             return self._report()
 
     def _start(self, waveform: Waveform) -> None:
@@ -109,9 +113,7 @@ class LinkRun:
             user = self._stack.enter_context(closing(UsrpRadio(settings.user_usrp, tunings[1])))
             return station, user
         channel = radios.emulated_channel(waveform, settings.channel)
-        self._found["channel"] = {
-            k: v if v < float("inf") else None for k, v in asdict(channel).items()
-        }
+        self._found["channel"] = _channel_report(channel)
         air = Air(channel, waveform.sample_rate, cell.antennas, cell.users, LEVEL, waveform.seed)
         return air.station, air.user
 
@@ -119,11 +121,16 @@ class LinkRun:
         run = self._run
         waveform, notes = recorded_link(file, run.cell, run.set or {}, run.seed)
         self._notes += notes
+        if file.is_guessed:
+            self._notes.append(file.guess)
         self._start(waveform)
         replay = Replay(waveform, RecordedRadio(file, waveform.sample_rate))
         self._receive(replay.bursts(run.frames), None)
         if not replay.offsets:
-            raise ValueError(f"{file.path} holds no burst of the link: no beacon was found in it")
+            raise ValueError(
+                f"{file.path} holds no burst of the link: no beacon was found in it"
+                + f" ({file.guess})" * file.is_guessed
+            )
         self._found["cfo_hz"] = statistics.fmean(replay.offsets)
 
     def _replay_frames(self, file: SounderFile) -> None:
@@ -166,10 +173,24 @@ class LinkRun:
             "mimo": waveform.cell.mimo,
             "modulation": next(n for n, bits in MODULATIONS.items() if bits == link.bits_per_point),
             "code_rate": link.code.info_bits / link.code.sent_bits,
-            "sample_rate": waveform.sample_rate,
-            "spacing_hz": waveform.spacing,
+            "sample_rate_hz": waveform.sample_rate,
+            "spacing_khz": waveform.spacing / 1e3,
             **self._found,
             **self._receiver.figures(),
             "seed": waveform.seed,
             "notes": self._notes,
         }
+
+
+def _channel_report(channel: Channel) -> dict[str, float | None]:
+    """JSON has no infinity, so that is null."""
+    values = {
+        "snr_db": channel.snr,
+        "cfo_hz": channel.cfo,
+        "delay_samples": channel.delay,
+        "phase_noise_hz": channel.phase_noise,
+        "fading_ns": channel.fading,
+        "clip_db": channel.clip,
+        "isolation_db": channel.isolation,
+    }
+    return {name: value if math.isfinite(value) else None for name, value in values.items()}

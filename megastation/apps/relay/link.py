@@ -8,13 +8,13 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from megastation.apps.programs import Programs
 from megastation.apps.relay import receiver
 from megastation.apps.relay.formats import Format
 from megastation.apps.relay.receiver import Heard, Options, Receiver
 from megastation.apps.relay.transmitter import transmit, transmit_program
 from megastation.kernels.reference.arrays import Array, power
 from megastation.pipeline import Pipeline
+from megastation.programs import Programs
 from megastation.traffic.radio.hop import Conditions, Hop
 
 Label = TypeVar("Label")
@@ -43,7 +43,8 @@ class Tally:
 
     def to_dict(self, format: Format) -> dict[str, Any]:
         most = self.slots * format.channel.transport.size
-        share = self.good_bits / most if most else 0
+        nothing_arrived = 0 if self.blocks else None  # no rate is known of a link that was not used
+        share = self.good_bits / most if most else nothing_arrived
         return {
             "blocks": self.blocks,
             "block_errors": self.block_errors,
@@ -54,9 +55,9 @@ class Tally:
             "evm_percent": 100 * math.sqrt(self.error_power / self.measured)
             if self.measured
             else None,
-            "mbit_per_s": 1e-6 * share * format.peak_bits_per_s,
+            "payload_mbit_per_s": None if share is None else 1e-6 * share * format.peak_bits_per_s,
             "peak_mbit_per_s": 1e-6 * format.peak_bits_per_s,
-            "loss_percent": 100 * (1 - share),
+            "loss_percent": None if share is None else 100 * (1 - share),
         }
 
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from megastation.apps.programs import Programs
 from megastation.apps.relay import packets
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.forwarder import Forwarder, Piece
@@ -14,6 +14,7 @@ from megastation.apps.relay.receiver import Options
 from megastation.kernels.limits import require
 from megastation.kernels.reference.arrays import Array
 from megastation.pipeline import Pipeline
+from megastation.programs import Programs
 from megastation.traffic.radio.hop import Conditions
 
 HOPELESS_MS = 100  # without a new packet, after which a file is given up
@@ -61,6 +62,24 @@ class Site:
     @property
     def user(self) -> Options:
         return Options(track_phase=self.track_phase)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "backhaul_snr_db": self.backhaul_snr,
+            "access_snr_db": self.access_snr,
+            "direct_snr_db": self.direct_snr,
+            "phase_noise_hz": self.phase_noise,
+            "fr1_phase_noise_hz": self.fr1_phase_noise,
+            "pilots": self.pilots,
+            "phase_correction": self.track_phase,
+            "forward_failed": self.forward_failed,
+            "queue_blocks": self.queue,
+            "throttle": self.throttle,
+        }
+
+    @property
+    def pilots(self) -> str:
+        return "csi-rs" if self.use_csi_rs else "dmrs"
 
     def programs(self) -> list[Pipeline]:
         direct = programs_of(BACKHAUL, Options())

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from megastation.apps.programs import Programs
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.link import Tally
 from megastation.apps.relay.network import Network, Site, random_blocks, run_direct
+from megastation.apps.relay.runs import FORMAT
+from megastation.programs import Programs
 
 SHADOWING_DB = (-2, -1, 0, 1, 2)  # on the blocked FR1 paths, in each transmission
 # The paper measured a hall. These are fitted to its losses, so they do not predict them.
@@ -16,7 +17,7 @@ SITES = {
     "far": replace(_HALL, backhaul_snr=21.5, access_snr=4),
     "near": replace(_HALL, backhaul_snr=19.7, access_snr=3.5),
 }
-_KEYS = "ber", "mbit_per_s", "loss_percent", "backhaul_evm_percent"
+_KEYS = "ber", "payload_mbit_per_s", "loss_percent", "backhaul_evm_percent"
 _FIGURES = {  # by site, CSI-RS and phase correction
     ("far", False, True): (1.23e-4, 18.89, 0.70, 10.11),
     ("far", False, False): (2.68e-3, 14.86, 21.89, 10.11),
@@ -37,8 +38,7 @@ def compare(
     transmissions, rows = list(enumerate(SHADOWING_DB, len(SHADOWING_DB) * seed)), []
     for (name, csi_rs, corrected), figures in _FIGURES.items():
         site = replace(SITES[name], use_csi_rs=csi_rs, track_phase=corrected)
-        pilots = "csi-rs" if csi_rs else "dmrs"
-        say(f"{name}, {pilots}, with{'out' * (not corrected)} phase correction")
+        say(f"{name}, {site.pilots}, with{'out' * (not corrected)} phase correction")
         programs.plan(site.programs())
         whole, backhaul = Tally(), Tally()
         for each, shadow in transmissions:
@@ -52,7 +52,7 @@ def compare(
                 backhaul + network.backhaul.tally,
             )
         evm = {"backhaul_evm_percent": backhaul.to_dict(BACKHAUL)["evm_percent"]}
-        case = {"site": name, "pilots": pilots, "phase_correction": corrected}
+        case = {"site": name, "pilots": site.pilots, "phase_correction": corrected}
         rows.append(case | _beside(whole.to_dict(ACCESS) | evm, figures))
     direct, site = Tally(), SITES["far"]
     for each, shadow in transmissions:
@@ -67,7 +67,8 @@ def compare(
         "fr1_phase_noise_hz": site.fr1_phase_noise,
     }
     size = {"transmissions": len(transmissions), "frames": frames, "shadowing_db": SHADOWING_DB}
-    return {"format": 1, "emulated": True, **size, **conditions, "rows": rows}
+    head = {"format": FORMAT, "paper": "IAB relay", "emulated": True, "pool": programs.pool_name}
+    return head | size | conditions | {"results": rows}
 
 
 def _beside(ours: dict[str, Any], figures: tuple[float | None, ...]) -> dict[str, Any]:

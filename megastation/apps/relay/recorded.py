@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from megastation.apps.cellsearch.cells import Cell
-from megastation.apps.cellsearch.recording import Recording
 from megastation.apps.cellsearch.search import search
-from megastation.apps.programs import Programs
 from megastation.apps.relay.forwarder import Forwarder
 from megastation.apps.relay.receiver import Heard, Options, Receiver, timing_of
 from megastation.kernels.nr import reference_signals as signals
@@ -19,7 +17,9 @@ from megastation.kernels.nr.grant import MOST_PRBS, PRB, Carrier, Dmrs, Grant
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array
+from megastation.programs import Programs
 from megastation.traffic.radio.impairments import frequency_offset
+from megastation.traffic.radio.recording import Recording
 
 _MOST_K_SSB = 23  # a higher one says that the cell has no CORESET 0
 _MOST_MCS = 28  # the rest are for retransmissions

@@ -2,21 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
 from functools import cache
 from typing import Any
 
-from megastation.apps.cellsearch.recording import Recording
-from megastation.apps.delivery import Delivery, Destination
-from megastation.apps.programs import Programs
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.forwarder import Forwarder
 from megastation.apps.relay.link import Link, programs_of
 from megastation.apps.relay.network import HOPELESS_MS, Network, Site, random_blocks, run_direct
 from megastation.apps.relay.recorded import RecordedBackhaul
 from megastation.kernels.reference.arrays import Array
+from megastation.programs import Programs
+from megastation.traffic.delivery import Delivery, Destination
 from megastation.traffic.radio.iq_files import IqWriter
+from megastation.traffic.radio.recording import Recording
 
+FORMAT = 1
 Recorder = Callable[[Array], None] | None
 
 
@@ -46,7 +46,7 @@ def run_emulated(
         why_not = f"no new part of it reached the user in {HOPELESS_MS} ms"
         entry = file.finish(network.carry_file(file.content), why_not) | {"rounds": network.rounds}
     direct = run_direct(site, programs, seed, random_blocks(frames, seed))
-    return _report(site, network.forwarder) | {
+    return _report(site, programs, network.forwarder) | {
         "backhaul": _link(network.backhaul) | {"paused_slots": network.paused_slots},
         "direct": direct.to_dict(BACKHAUL),
         "file": entry,
@@ -74,7 +74,7 @@ def run_recorded(
         entry = Delivery(decoded, out).finish(delivered if is_whole else None, why_not)
     count, failed = len(backhaul.blocks), sum(not block["crc_ok"] for block in backhaul.blocks)
     known = {"blocks": count, "block_errors": failed, "bler": failed / count if count else None}
-    report = _report(site, forwarder)
+    report = _report(site, programs, forwarder)
     for name in ("access", "end_to_end"):  # the recording need not keep the link busy
         report[name]["loss_percent"] = None
     return report | {
@@ -87,12 +87,13 @@ def run_recorded(
     }
 
 
-def _report(site: Site, forwarder: Forwarder) -> dict[str, Any]:
+def _report(site: Site, programs: Programs, forwarder: Forwarder) -> dict[str, Any]:
     queue = {"queue_bytes": forwarder.capacity, "most_queued_bytes": forwarder.most_queued}
     return {
-        "format": 1,
+        "format": FORMAT,
         "emulated": True,
-        "site": asdict(site),
+        "pool": programs.pool_name,
+        "site": site.to_dict(),
         "backhaul": None,
         "access": _link(forwarder.access),
         "end_to_end": forwarder.end_to_end.to_dict(ACCESS),
@@ -105,7 +106,7 @@ def _report(site: Site, forwarder: Forwarder) -> dict[str, Any]:
 def _link(link: Link[Any]) -> dict[str, Any]:
     cell, carrier, channel = link.receiver.cell, link.format.carrier, link.format.channel
     return link.tally.to_dict(link.format) | {
-        "scs_khz": carrier.spacing_hz // 1000,
+        "spacing_khz": carrier.spacing_hz // 1000,
         "prbs": carrier.prbs,
         "modulation": channel.grant.modulation,
         "block_bits": channel.transport.size,

@@ -1,7 +1,7 @@
 """A spectrogram as a picture: in a file, or in the terminal's characters."""
 
 from collections.abc import Iterator
-from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -31,7 +31,7 @@ def as_text(found: Spectrogram) -> Iterator[str]:
     yield f"{'':12}{found.time_s[0]:.3g} to {found.time_s[-1]:.3g} s"
 
 
-def draw(found: Spectrogram, title: str, path: Path) -> None:
+def draw(found: Spectrogram, title: str, file: BinaryIO) -> None:
     from matplotlib.figure import Figure
 
     times, speeds = found.time_s, found.speed_m_per_s
@@ -48,4 +48,4 @@ def draw(found: Spectrogram, title: str, path: Path) -> None:
         edges, np.r_[speeds, speeds[-1] + step] - step / 2, cells.T, vmin=low, vmax=high
     )
     figure.colorbar(mesh, label="dB against the direct path")
-    figure.savefig(path, dpi=150, format="png")
+    figure.savefig(file, dpi=150, format="png")

@@ -16,6 +16,7 @@ from megastation.apps.sense.scene import Room
 from megastation.apps.sense.soundings import Soundings, open_soundings
 from megastation.apps.sense.spectrogram import Spectrogram, spectrogram, top_speed
 from megastation.settings import check_count, check_milliseconds
+from megastation.traffic.drafts import Drafts, check_new
 from megastation.traffic.generator import noise_power
 
 FORMAT = 1
@@ -61,9 +62,9 @@ class Sensing:
             raise ValueError("antenna and user choose within an input; the emulated link has one")
         if self.out is not None and Path(self.out).exists() and not Path(self.out).is_dir():
             raise NotADirectoryError(f"out is {self.out}, a file; it must name a folder")
-        for name in (ARRAYS, PICTURE) if self.out is not None and not self.overwrite else ():
-            if (path := Path(self.out or "", name)).exists():
-                raise FileExistsError(f"{path} exists; choose another folder, or pass --overwrite")
+        if self.out is not None:
+            for name in (ARRAYS, PICTURE):
+                check_new(Path(self.out, name), self.overwrite)
 
     def run(
         self, pool: Mapping[str, Any], on_window: Callable[[], None]
@@ -83,7 +84,7 @@ class Sensing:
                 raise ValueError(f"window is {window}; the link's bursts have {source.burst} slots")
             slots = islice(source.slots, self.frames)
             known = replace(source, slots=slots, interval=interval, frequency=frequency)
-            found = spectrogram(known, window, pool, on_window)
+            found, pool_name = spectrogram(known, window, pool, on_window)
         speeds = found.track_m_per_s[np.isfinite(found.track_m_per_s)]
         report = {
             "format": FORMAT,
@@ -101,6 +102,7 @@ class Sensing:
             "speed_range_m_per_s": [float(speeds.min()), float(speeds.max())]
             if len(speeds)
             else None,
+            "pool": pool_name,
             "files": self._write(found, notes),
             "notes": notes,
         }
@@ -132,12 +134,14 @@ class Sensing:
     def _write(self, found: Spectrogram, notes: list[str]) -> list[str]:
         if self.out is None:
             return []
-        Path(self.out).mkdir(parents=True, exist_ok=True)
         arrays, picture = Path(self.out, ARRAYS), Path(self.out, PICTURE)
-        np.savez(arrays, format=FORMAT, **asdict(found))
-        if find_spec("matplotlib") is None:
-            picture.unlink(missing_ok=True)  # it would show an earlier run
-            notes.append("the picture needs matplotlib: pip install 'megastation[report]'")
-            return [str(arrays)]
-        pictures.draw(found, self.title, picture)
-        return [str(arrays), str(picture)]
+        can_draw = find_spec("matplotlib") is not None
+        with Drafts(Path(self.out)) as drafts:
+            np.savez(drafts.file(arrays), format=FORMAT, **asdict(found))
+            if can_draw:
+                pictures.draw(found, self.title, drafts.file(picture))
+        if can_draw:
+            return [str(arrays), str(picture)]
+        picture.unlink(missing_ok=True)  # it would show an earlier run
+        notes.append("the picture needs matplotlib: pip install 'megastation[report]'")
+        return [str(arrays)]

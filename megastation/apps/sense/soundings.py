@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from megastation.apps.link.replay import Replay, recorded_link
 from megastation.kernels.cell import Cell
 from megastation.kernels.reference import mimo, ofdm
+from megastation.traffic.npy import open_array
 from megastation.traffic.radio.iq_files import is_sigmf, open_iq
 from megastation.traffic.radio.recorded import RecordedRadio
 from megastation.traffic.radio.sounder import BURST, PILOTS, SounderFile, is_sounder
@@ -94,14 +95,10 @@ def _sigmf(path: Path, antenna: int, user: int) -> Soundings:
 
 
 def _array(path: Path, antenna: int, user: int) -> Soundings:
-    if not path.is_file():
-        raise FileNotFoundError(f"{path} does not exist")
     try:
-        array = np.lib.format.open_memmap(path, mode="r")
-    except ValueError:
-        raise ValueError(
-            f"{path} is not Sounder HDF5, SigMF or a whole array as numpy.save writes it"
-        ) from None
+        array = open_array(path, "the input")
+    except ValueError as error:
+        raise ValueError(f"{error}; nor is it Sounder HDF5 or SigMF") from None
     if array.dtype.kind != "c" or array.ndim not in (2, 4):
         raise ValueError(
             f"{path} holds {array.dtype} {array.shape}; channel estimates are complex, as "

@@ -78,8 +78,11 @@ def _usable(slots: Iterator[tuple[int, Response]]) -> Iterator[tuple[int, Respon
 
 def spectrogram(
     soundings: Soundings, window: int, pool: Mapping[str, Any], on_window: Callable[[], None]
-) -> Spectrogram:
-    """`soundings` must know its interval and frequency. `pool` has keywords of `Engine`."""
+) -> tuple[Spectrogram, str]:
+    """With the name of the pool, which has keywords of `Engine`.
+
+    `soundings` must know its interval and frequency.
+    """
     assert soundings.interval and soundings.frequency
     slots = _usable(soundings.slots)
     if (first := next(slots, None)) is None:
@@ -96,16 +99,18 @@ def spectrogram(
         for output in engine.stream(frames()):
             rows.append(output["spectrum"]["power"])
             on_window()
+        name = engine.pool_name
     if not rows:
         raise ValueError(f"the input is too short for a window of {window} slots; lower --window")
     power_db = 10 * np.log10(np.maximum(rows, 10 ** (LOWEST_DB / 10)), dtype=np.float32)
     step = 2 * top_speed(soundings.interval, soundings.frequency) / window
-    return Spectrogram(
+    found = Spectrogram(
         power_db,
         (np.array(starts) + (window - 1) / 2) * soundings.interval,
         (np.arange(window, dtype=np.float64) - window // 2) * step,
         _peaks(power_db, doppler.tap_count(len(anchor))) * step,
     )
+    return found, name
 
 
 def _peaks(power_db: NDArray[np.float32], taps: int) -> NDArray[np.float64]:

@@ -26,11 +26,18 @@ def compare(server: Server, base: Setup, slots: int, say: Callable[[str], None])
     rows, routes = [], [SPLITS[split, split] for split in _SPLITS]
     for (modulation, prbs, rate), figures in _THROUGHPUT.items():
         say(f"{modulation}, {prbs} PRB, rate {rate}/1024")
-        server.configure(replace(base, modulation=modulation, prbs=prbs, rate=rate / 1024), routes)
+        case: dict[str, Any] = {"modulation": modulation, "prbs": prbs, "code_rate": rate / 1024}
+        server.configure(replace(base, **case), routes)
         (in_turn,) = runs.schedules(routes, 1)  # so that a busy host slows all splits alike
         runs.carry_slots(server, in_turn, slots * len(routes))
         for ours, figure in zip(runs.report(server)["routes"], figures, strict=True):
-            case = {"modulation": modulation, "prbs": prbs, "rate_x1024": rate, "split": ours["rx"]}
-            rows.append(case | {"ours": ours, "paper": {"throughput_mbit_per_s": figure}})
-    paper = {"saving_on_split_8": SAVING, "round_trip_ms": ROUND_TRIP_MS}
-    return {"format": 1, "emulated": True, "paper": paper, "rows": rows}
+            paper = {"payload_mbit_per_s": figure}
+            rows.append(case | {"split": ours["rx"], "ours": ours, "paper": paper})
+    return {
+        "format": runs.FORMAT,
+        "paper": "HELIX",
+        "emulated": True,
+        "pool": server.pool_name,
+        "published": {"saving_on_split_8": SAVING, "round_trip_ms": ROUND_TRIP_MS},
+        "results": rows,
+    }

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from megastation.apps.delivery import Delivery
-from megastation.apps.programs import Programs
 from megastation.apps.split.chain import Route
 from megastation.apps.split.fronthaul import Fronthaul
 from megastation.apps.split.process import RadioProcess
 from megastation.apps.split.server import Server
 from megastation.apps.split.setup import Setup
+from megastation.programs import Programs
+from megastation.traffic.delivery import Delivery
 from megastation.traffic.fronthaul.ports import Endpoint
 
+FORMAT = 1
 MOST_FAILURES = 32  # slots in a row without one good block, after which a file is given up
 
 
@@ -94,12 +95,13 @@ def report(server: Server) -> dict[str, Any]:
         route["saving_on_split_8"] = 1 - count / samples if samples and route["rx"] else None
     bits, carrier = setup.pdsch.channel.transport.size, setup.carrier
     return {
-        "format": 1,
+        "format": FORMAT,
         "emulated": True,
+        "pool": server.pool_name,
         "setup": asdict(setup),
         "block_bits": bits,
         "bandwidth_mhz": 1e-6 * setup.carriers * carrier.subcarriers * carrier.spacing_hz,
-        "air_mbit_per_s": 1e-6 * setup.carriers * bits / carrier.slot_seconds,
+        "peak_mbit_per_s": 1e-6 * setup.carriers * bits / carrier.slot_seconds,
         **{key: sum(r[key] for r in routes) for key in ("slots", "blocks", "block_errors")},
         "switches": server.switches,
         "datagrams": {

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from megastation.apps.programs import Programs
 from megastation.apps.split.chain import OFFLOADS, SPLITS, Chain, Point, Route, Side
 from megastation.apps.split.fronthaul import Fronthaul
 from megastation.apps.split.setup import Setup
 from megastation.apps.split.wire import Plane
 from megastation.kernels.interface import Fields
+from megastation.programs import Programs
 from megastation.report.histogram import Histogram
 
 
@@ -68,7 +68,7 @@ class Tally:
                 "p90": 1e3 * self.round_trips.quantile(0.9),
                 "exchange_mean": 1e3 * self.exchange_seconds / self.slots,
             },
-            "throughput_mbit_per_s": 1e-6 * self.bits / self.seconds,
+            "payload_mbit_per_s": 1e-6 * self.bits / self.seconds,
             "snr_db": self.snr_total / self.snr_count if self.snr_count else None,
         }
 
@@ -79,6 +79,11 @@ class Server:
         self.tallies: dict[Route, Tally] = {}
         self.switches = 0
         self._route: Route | None = None
+
+    @property
+    def pool_name(self) -> str | None:
+        """None while the radio has run every block."""
+        return self._programs.pool_name
 
     def configure(self, setup: Setup, routes: Sequence[Route]) -> None:
         """Make both ends ready for these routes, and start the counts again."""

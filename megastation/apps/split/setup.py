@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from megastation.apps.pdsch import Pdsch
 from megastation.kernels.limits import require
 from megastation.kernels.nr.control import ssb
 from megastation.kernels.nr.control.pbch import Mib, Ssb
@@ -16,6 +15,7 @@ from megastation.kernels.nr.grant import PRB, Carrier, Dmrs, Grant, PtRs, Reserv
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array
+from megastation.pdsch import Pdsch
 from megastation.traffic.radio.hop import Conditions, Hop
 
 CELL_ID = 225
@@ -38,7 +38,7 @@ class Setup:
     prbs: int = 145
     fft_size: int = 2048
     modulation: str = "256QAM"
-    rate: float = 900 / 1024
+    code_rate: float = 900 / 1024
     carriers: int = 1
     side_info: tuple[str, ...] = SIDE_ITEMS
     snr_db: float = 35.0
@@ -56,10 +56,10 @@ class Setup:
         if not math.isfinite(self.snr_db):
             raise ValueError(f"the SNR is {self.snr_db}; it must be a number of dB")
         most = min(self.rate_that_fills(_FULLEST), SURE_RATE)
-        if not 0 < self.rate <= most:
+        if not 0 < self.code_rate <= most:
             raise ValueError(
-                f"the code rate is {self.rate:.3f}; with the SSB in {self.prbs} PRB it must be "
-                f"above 0 and at most {math.floor(1000 * most) / 1000}"
+                f"the code rate is {self.code_rate:.3f}; with the SSB in {self.prbs} PRB it must "
+                f"be above 0 and at most {math.floor(1000 * most) / 1000}"
             )
         _ = self.pdsch, self.conditions  # they check the rest
 
@@ -102,7 +102,7 @@ class Setup:
     @cached_property
     def pdsch(self) -> Pdsch:
         overlay = partial(ssb_overlay, self.carrier)
-        return Pdsch(self._channel(self.rate), overlay, kernel_width=KERNEL_WIDTH)
+        return Pdsch(self._channel(self.code_rate), overlay, kernel_width=KERNEL_WIDTH)
 
     @property
     def margin(self) -> int:

@@ -6,13 +6,14 @@ import pytest
 from megastation.apps.cellsearch import search as searching
 from megastation.apps.cellsearch.emulation import DEMO, Sender, emulate
 from megastation.apps.cellsearch.offset import nearest_gscn, raster_hz
-from megastation.apps.cellsearch.recording import Recording
 from megastation.apps.cellsearch.search import search
 from megastation.kernels.nr.control.pbch import Mib, Ssb
 from megastation.kernels.nr.control.resampling import resample
 from megastation.traffic.radio import impairments
-from megastation.traffic.radio.iq_files import open_iq, write_iq
+from megastation.traffic.radio.iq_files import open_iq
+from megastation.traffic.radio.recording import Recording
 from tests.stand_ins.fixtures import machine, two_gpus  # noqa: F401
+from tests.traffic.radio.recordings import write_iq
 
 
 def cells_in(samples, rate, centre=None, **options):
@@ -27,7 +28,11 @@ def listed(shared, name):
 def test_other_makers_recordings(cli, shared, name):
     status, output, _ = cli("cellsearch", shared / f"recordings/{name}.sigmf-meta", "--json")
     expected, (cell,) = listed(shared, name), json.loads(output)["cells"]
-    assert (status, cell["pci"], cell["scs_khz"]) == (0, expected["cell_id"], expected["scs_khz"])
+    assert (status, cell["pci"], cell["spacing_khz"]) == (
+        0,
+        expected["cell_id"],
+        expected["scs_khz"],
+    )
     assert cell["cfo_hz"] == pytest.approx(expected["cfo_hz"], abs=50)
     ours = cell["ssb"] | cell["mib"] | {"mib_hex": cell["mib"]["hex"]}
     assert ours["pss_sample"] == pytest.approx(expected["ssb"].pop("pss_sample"), abs=3)
@@ -61,7 +66,7 @@ def test_recordings_with_impairments(shared, name, first, hertz, centre_known):
 def test_matlabs_ssb_at_240_khz(shared):
     waveform = np.load(shared / "recordings/helix_slot.npz")["waveform"].ravel()
     (cell,) = cells_in(waveform, 491.52e6, 28e9)
-    assert (cell["pci"], cell["scs_khz"], cell["ssb"]["offset_hz"]) == (225, 240, 0)
+    assert (cell["pci"], cell["spacing_khz"], cell["ssb"]["offset_hz"]) == (225, 240, 0)
 
 
 def test_nothing_is_found_without_an_ssb(shared):
@@ -108,7 +113,7 @@ def test_any_spacing_at_any_rate(spacing, index, half_frame, l_max, rate):
     sender, native = Sender(ssb, spacing, place, -0.3 * spacing, 900, 20), 512 * spacing
     samples = resample(emulate([sender], native, 7680), round(7680 * rate / native))
     (cell,) = cells_in(samples, rate)
-    assert (cell["pci"], cell["mib"]["sfn"], cell["scs_khz"]) == (1007, 1023, spacing / 1e3)
+    assert (cell["pci"], cell["mib"]["sfn"], cell["spacing_khz"]) == (1007, 1023, spacing / 1e3)
     found = [cell["ssb"][key] for key in ("index", "half_frame", "l_max", "offset_hz")]
     assert found == [index, half_frame, l_max, place]
     assert cell["cfo_hz"] == pytest.approx(sender.error_hz, abs=0.01 * spacing)

@@ -4,16 +4,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from megastation.apps.programs import Programs
 from megastation.apps.relay import network, packets, paper
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
-from megastation.apps.relay.link import Link
+from megastation.apps.relay.link import Link, Tally
 from megastation.apps.relay.network import Network, Site, random_blocks
 from megastation.apps.relay.receiver import Options
 from megastation.kernels.nr.control.resampling import resample
+from megastation.programs import Programs
 from megastation.traffic.radio import impairments
 from megastation.traffic.radio.hop import Conditions
-from megastation.traffic.radio.iq_files import open_iq, write_iq
+from megastation.traffic.radio.iq_files import open_iq
+from tests.traffic.radio.recordings import write_iq
 
 POOL = "--devices", "cpu", "--threads", "1"
 
@@ -45,10 +46,29 @@ def test_the_papers_formats_end_to_end_and_the_fr2_signal(cli, tmp_path):
     backhaul, access, whole = (document[name] for name in ("backhaul", "access", "end_to_end"))
     assert (status, backhaul["block_bits"], access["block_bits"]) == (0, 30728, 5760)
     assert (whole["blocks"], whole["bits"], whole["block_errors"]) == (9, 9 * 30728, 0)
-    assert document["direct"]["mbit_per_s"] < whole["mbit_per_s"] <= access["peak_mbit_per_s"]
+    assert (
+        document["direct"]["payload_mbit_per_s"]
+        < whole["payload_mbit_per_s"]
+        <= access["peak_mbit_per_s"]
+    )
+    assert (document["site"]["pilots"], document["site"]["access_snr_db"]) == ("dmrs", 6)
+    assert "cpu" in document["pool"].lower()
     found = cli("cellsearch", tmp_path / "fr2", "--duration", 1, "--json")[1]
     (cell,) = json.loads(found)["cells"]
-    assert (cell["pci"], cell["scs_khz"], cell["ssb"]["pss_sample"]) == (0, 120, 2260)
+    assert (cell["pci"], cell["spacing_khz"], cell["ssb"]["pss_sample"]) == (0, 120, 2260)
+
+
+@pytest.mark.parametrize("name", ["a.sc16", "a.cu8"])
+def test_a_raw_recording_has_the_type_of_its_suffix(cli, tmp_path, name):
+    assert cli("relay", "--frames", 1, "--record", tmp_path / name, *POOL)[0] == 0
+    found = cli("cellsearch", tmp_path / name, "--rate", 61.44e6, "--duration", 1, "--json")[1]
+    assert [cell["ssb"]["pss_sample"] for cell in json.loads(found)["cells"]] == [2260]
+
+
+def test_a_link_that_carried_nothing_has_no_rate():
+    unused, lost = (Tally(blocks=n, block_errors=n).to_dict(ACCESS) for n in (0, 9))
+    assert (unused["payload_mbit_per_s"], unused["loss_percent"]) == (None, None)
+    assert (lost["payload_mbit_per_s"], lost["loss_percent"]) == (0, 100)
 
 
 def test_dm_rs_serves_the_relay_better_than_csi_rs(programs):
@@ -185,6 +205,7 @@ def test_the_papers_figures_stand_beside_ours(cli, monkeypatch):
         (["--input", "a", "--rnti", "0x10000"], "65535"),
         (["--paper", "--no-phase-correction"], "--paper"),
         (["--out", "x"], "--send"),
+        *((["--record", f"a.{end}"], "must end in") for end in ("npy", "hdf5", "sigmf.gz", "rf32")),
         (["--send", "/no/such/file"], "No such file"),
     ],
 )

@@ -15,17 +15,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from megastation.apps.programs import Programs
 from megastation.apps.split import fronthaul, paper, runs, wire
 from megastation.apps.split.chain import OFFLOADS, ROUTES, SPLITS, Chain, Point
 from megastation.apps.split.process import RadioProcess
 from megastation.apps.split.radio import Radio
 from megastation.apps.split.setup import Setup
 from megastation.apps.split.wire import Datagram, Kind, Plane
+from megastation.programs import Programs
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
 from tests.stand_ins.fixtures import machine, two_gpus  # noqa: F401
 
-SMALL = Setup(spacing_khz=30, prbs=24, fft_size=512, modulation="16QAM", rate=0.5)
+SMALL = Setup(spacing_khz=30, prbs=24, fft_size=512, modulation="16QAM", code_rate=0.5)
 FLAGS = ["--spacing=30", "--prbs=24", "--fft=512", "--modulation=16qam", "--code-rate=1/2"]
 POOL = {"devices": "cpu", "threads": 1}
 
@@ -181,8 +181,8 @@ def test_a_fragment_must_fit_its_message():
     ("change", "routes", "cause"),
     [
         ({"prbs": 10**9}, [0], "prbs"),
-        ({"rate": "1"}, [0], "rate"),
-        ({"rate": float("nan")}, [0], "rate"),
+        ({"code_rate": "1"}, [0], "rate"),
+        ({"code_rate": float("nan")}, [0], "rate"),
         ({"snr_db": 10**400}, [0], "too large"),
         ({"side_info": [[]]}, [0], "side information"),
         ({"extra": 1}, [0], "keys"),
@@ -213,7 +213,7 @@ def test_a_radio_of_its_own_ends_after_one_server_when_asked(cli):
     with subprocess.Popen(command, cwd=Path(__file__).parents[3], **pipes) as radio:
         try:
             port = radio.stderr.readline().split(":")[2].split()[0]
-            assert cli("split", *FLAGS, "--slots=2", "--radio", port)[0] == 0
+            assert cli("split", *FLAGS, "--frames=2", "--radio", port)[0] == 0
             assert json.loads(radio.communicate(timeout=30)[0])["transfers"] == 8
         finally:
             radio.kill()
@@ -260,10 +260,14 @@ def test_the_radio_process_ends_with_a_parent_that_is_killed():
 def test_the_papers_figures_stand_beside_ours(cli, radio, monkeypatch):
     case = "QPSK", 145, 490
     monkeypatch.setattr(paper, "_THROUGHPUT", {case: paper._THROUGHPUT[case]})
-    status, output, _ = cli("split", "--paper", "--slots=1", "--radio", radio.endpoint.port)
+    status, output, _ = cli("split", "--paper", "--frames=1", "--radio", radio.endpoint.port)
     six = next(line.split() for line in output.splitlines() if "155.2" in line)
     assert status == 0 and "emulated" in output and "92%" in output
     assert six[3] == "6" and float(six[5].rstrip("%")) == pytest.approx(92, abs=0.5)
+    flags = "--paper", "--frames=1", "--radio", radio.endpoint.port, "--json"
+    document = json.loads(cli("split", *flags)[1])
+    assert (document["paper"], len(document["results"])) == ("HELIX", 4)
+    assert "cpu" in document["pool"].lower()
 
 
 def test_gpus_run_the_chain_under_cupy(two_gpus):  # noqa: F811
@@ -290,7 +294,7 @@ def test_gpus_run_the_chain_under_cupy(two_gpus):  # noqa: F811
         (["--once"], "--listen"),
         (["--listen", "0", "--policy", "none"], "no policy"),
         (["--split", "6", "--policy", "none"], "no policy"),  # which only the radio would load
-        (["--slots", "0"], "slots is 0"),
+        (["--frames", "0"], "frames is 0"),
         (["--out", "x"], "--send"),
         (["--listen", "0", "--prbs", "30"], "--prbs cannot"),
     ],

@@ -34,9 +34,7 @@ def test_a_frequency_offset_goes_on_across_pieces():
 
 
 def test_phase_noise_has_the_linewidths_steps():
-    ones = np.ones(50_000, np.complex64)
-    heard = impairments.phase_noise(ones, 1e3, 1e7, np.random.default_rng(0))
-    steps = np.angle(heard[1:] / heard[:-1])
+    steps = np.diff(impairments.wiener_phase(np.random.default_rng(0), 50_000, 1e3, 1e7))
     assert steps.var() == pytest.approx(2 * np.pi * 1e3 / 1e7, rel=0.03)
 
 

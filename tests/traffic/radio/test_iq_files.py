@@ -3,7 +3,8 @@ import json
 import numpy as np
 import pytest
 
-from megastation.traffic.radio.iq_files import IqWriter, open_iq, write_iq
+from megastation.traffic.radio.iq_files import IqWriter, open_iq
+from tests.traffic.radio.recordings import write_iq
 
 TYPES = ["cf64_le", "cf32_be", "ci32_le", "ci16_le", "ci16_be", "cu16_be", "cu32_le", "ci8", "cu8"]
 

@@ -6,8 +6,9 @@ import pytest
 
 from megastation.traffic.radio import impairments
 from megastation.traffic.radio.emulated import TRANSMIT_DELAYS
-from megastation.traffic.radio.iq_files import open_iq, write_iq
+from megastation.traffic.radio.iq_files import open_iq
 from tests.stand_ins.fixtures import machine, two_gpus  # noqa: F401
+from tests.traffic.radio.recordings import write_iq
 
 
 @pytest.mark.parametrize(
@@ -19,7 +20,7 @@ def test_the_papers_snr_carries_64qam_whatever_the_offset(link, cell, snr, cfo):
     assert report["bits"] > 1e6
     assert report["ber"] < 1e-5
     assert report["snr_db"] == pytest.approx(snr, abs=0.4)
-    assert (report["spacing_hz"], report["deadline_ms"]) == (120e3, 0.375)
+    assert (report["spacing_khz"], report["deadline_ms"]) == (120, 0.375)
     assert report["latency_ms"]["p50"] > report["slot_ms"]
     found = report["calibration"]
     assert found["uplink_cfo_hz"] == pytest.approx(cfo, abs=1e3)
@@ -133,6 +134,8 @@ def test_the_papers_results_stand_beside_ours(cli, monkeypatch):
         (["--phase-noise", "nan"], "phase-noise is nan"),
         (["--input", "x.sigmf-meta", "--snr", 20], "shapes the emulated channel"),
         (["--input", "missing.sigmf-meta"], "does not exist"),
+        (["--datatype", "ci16"], "sample type of an input"),
+        (["--input", "a.hdf5", "--datatype", "ci16"], "sample type of an input"),
         (["--record", "a.txt"], "must end in"),
         (["--devices", "sim:a100x1"], "not sim"),
         (["--paper", "--snr", 20], "its own cells"),
@@ -154,6 +157,15 @@ def test_a_bad_gain_or_recorded_seed_is_named_and_replaces_nothing(cli, quick, t
     cli("link", *quick, "--frames", 2, "--record", meta := tmp_path / "a.sigmf-meta")
     meta.write_text(meta.read_text().replace('seed": 0', 'seed": "x"'))
     assert "megastation:seed of" in cli("link", "--input", meta)[2]
+
+
+def test_raw_iq_replays_as_the_type_that_is_given(link, cli, quick, tmp_path):
+    live = link(*quick, "--frames", 4, "--record", tmp_path / "a.sigmf-meta")
+    assert (live["channel"]["snr_db"], live["sample_rate_hz"]) == (25, 1.92e6)
+    write_iq(raw := tmp_path / "b.bin", open_iq(tmp_path / "a").read(), 1.92e6, datatype="ci16_be")
+    again = link(*quick, "--input", raw, "--datatype", "ci16_be")
+    assert (again["bits"], again["bit_errors"]) == (live["bits"], 0)
+    assert "no beacon" in cli("link", *quick, "--input", raw, "--datatype", "cu8")[2]
 
 
 def test_noise_holds_no_link(cli, tmp_path):

@@ -1,3 +1,4 @@
+import errno
 import json
 import sys
 
@@ -61,6 +62,18 @@ def test_a_walker_is_followed_in_the_array_and_drawn(sense, cli, tmp_path):
     assert "pass --overwrite" in cli("sense", "--out", tmp_path)[2]
 
 
+def test_a_failed_write_keeps_the_earlier_results(cli, tmp_path, monkeypatch):
+    def fill_the_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    (tmp_path / "spectrogram.npz").write_bytes(b"earlier")
+    monkeypatch.setattr(np, "savez", fill_the_disk)
+    status, _, error = cli("sense", "--frames", 100, "--out", tmp_path, "--overwrite")
+    assert status == 2 and "nothing was written" in error
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"earlier"]
+
+
 def test_without_matplotlib_the_array_is_written_and_the_extra_named(sense, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     report = sense("--frames", 100, "--out", tmp_path)
@@ -108,7 +121,7 @@ def test_gpus_find_the_same_speed(sense, two_gpus):  # noqa: F811
         (["--window", 3], None, "window is 3"),
         (["--frames", 40], None, "too short for a window of 100"),
         (["--input", "missing.npy"], None, "does not exist"),
-        (["--input", __file__], None, "is not Sounder HDF5, SigMF or a whole array"),
+        (["--input", __file__], None, "nor is it Sounder HDF5 or SigMF"),
         (["--speed", 1], np.ones((200, 16), complex), "cannot go with input"),
         (["--user", 1], np.ones((200, 16), complex), "users 0 to 0"),
         ([], np.ones((200, 16)), "estimates are complex"),

@@ -1,10 +1,11 @@
-"""A file that an app carries: it is written only once it has arrived whole."""
+"""A file that a link carries: it is written only once it has arrived whole."""
 
 import hashlib
 import os
-import tempfile
 from pathlib import Path
 from typing import Any, Self
+
+from megastation.traffic.drafts import Drafts, check_new
 
 
 class Destination:
@@ -14,17 +15,14 @@ class Destination:
         self.path = Path(path)
         if self.path.exists() and not self.path.is_file():
             raise ValueError(f"{path} cannot be written: it is not a file")
-        if self.path.exists() and not overwrite:
-            raise FileExistsError(f"{path} exists; choose another name, or pass --overwrite")
+        check_new(self.path, overwrite)
         if not os.access(self.path.parent, os.W_OK) or not self.path.parent.is_dir():
             raise OSError(f"{path} cannot be written: its folder is missing or read-only")
 
     def write(self, content: bytes) -> None:
         """It appears whole or not at all."""
-        target = self.path.resolve()
-        with tempfile.TemporaryDirectory(dir=target.parent) as staging:
-            (draft := Path(staging) / target.name).write_bytes(content)
-            draft.replace(target)
+        with Drafts(self.path) as drafts:
+            drafts.file(self.path.resolve()).write(content)
 
 
 class Delivery:
@@ -49,10 +47,3 @@ class Delivery:
             "why_not": None if intact else why_not if arrived is None else "a CRC missed an error",
             "out": str(self._destination.path) if intact and self._destination else None,
         }
-
-
-def describe(file: dict[str, Any]) -> str:
-    if not file["intact"]:
-        return f"The file did not arrive, and nothing was written: {file['why_not']}."
-    written = f", and is in {file['out']}" if file["out"] else ""
-    return f"The file's {file['bytes']:,} bytes arrived intact{written}."

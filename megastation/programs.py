@@ -37,6 +37,7 @@ class Programs:
 
     def __init__(self, **pool: Any) -> None:
         self.pool = pool
+        self.pool_name: str | None = None  # once it has run a program
         self._engine: Engine | None = None
         self._planned: list[Pipeline] = []
         self._names: dict[Pipeline, str] = {}
@@ -52,6 +53,7 @@ class Programs:
             names = {program: str(number) for number, program in enumerate(programs)}
             named = {name: program for program, name in names.items()}
             self._engine, self._names = Engine(named, slots=1, **self.pool), names
+            self.pool_name = self._engine.pool_name
             silence = programs[0].inputs["input"]
             self.run(programs[0], {f: np.zeros((), silence)[f] for f in silence.names or ()})
 

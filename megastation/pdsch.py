@@ -1,4 +1,4 @@
-"""The blocks of a one-antenna PDSCH, from payload to samples and back, for the relay and HELIX."""
+"""The blocks of a one-antenna PDSCH, from payload to samples and back."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from megastation.apps.programs import Block
 from megastation.kernels.interface import Fields
 from megastation.kernels.nr import coding, ofdm, one_antenna, receive, transmit
 from megastation.kernels.nr.grant import Carrier, as_slice
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array, module_of
 from megastation.pipeline import Field
+from megastation.programs import Block
 
 DEMODULATE, EQUALISE, DECODE = "OfdmDemodulate", "PilotEqualise", "PdschDecode"
 ITERATIONS = 10

@@ -1,0 +1,10 @@
+import numpy as np
+
+from megastation.traffic.radio.iq_files import IqWriter
+
+
+def write_iq(path, samples, sample_rate, frequency=None, datatype=None, overwrite=False):
+    """A whole recording of [sample] or [channel][sample]."""
+    channels = len(np.atleast_2d(samples))
+    with IqWriter(path, sample_rate, frequency, datatype, channels, overwrite=overwrite) as writer:
+        writer.write(samples)
