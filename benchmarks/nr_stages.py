@@ -18,7 +18,6 @@ STAGES = [Op.FFT, Op.EQUALISE, Op.DEMAP, Op.DECODE, Op.ENCODE, Op.PRECODE, Op.IF
 # By rising cost. The carriers are those of 10, 20, 40 and 100 MHz.
 LADDER = [("nr:2x1", 24), ("nr:4x2", 51), ("nr:8x2", 51), ("nr:8x4", 51), ("nr:8x2", 106)]
 LADDER += [("nr:16x4", 51), ("nr:4x2", 273), ("nr:16x4", 106), ("nr:8x4", 273), ("nr:16x4", 273)]
-MOST_MISSED = 0.001  # the share of slots that a cell which is held may drop or finish late
 
 
 def checked_run(cell: str, **options: object) -> megastation.Report:
@@ -51,21 +50,20 @@ def time_stages(options: argparse.Namespace) -> None:
 
 
 def climb(slots: int) -> None:
-    """It stops at the first cell that misses a tenth of its slots."""
-    print("| Uplink cell | PRB | Mbit/s | Dropped | Late | P99, ms | Held |")
-    print("|---|--:|--:|--:|--:|--:|---|")
+    """It stops at the first cell that misses a tenth of its slots. The scheduler keeps a core."""
+    threads = max(1, len(os.sched_getaffinity(0)) - 1)
+    print("| Uplink cell | PRB | Mbit/s | Dropped | Late | P99, ms |")
+    print("|---|--:|--:|--:|--:|--:|")
     for cell, prbs in LADDER:
-        pool = {"devices": "cpu", "pin": True, "realtime": True, "frames": slots}
+        pool = {"devices": "cpu", "threads": threads, "realtime": True, "frames": slots}
         report = checked_run(cell, set={"prbs": prbs}, **pool)
         frames, p99 = report.frames, report.latency_ms.p99
-        missed = (frames.dropped + frames.late) / slots
         print(
             f"| `{cell}` | {prbs} | {report.payload_mbit_per_s:.0f} | {frames.dropped} "
-            f"| {frames.late} | {f'{p99:.2f}' if p99 else ''} "
-            f"| {'yes' if missed <= MOST_MISSED else 'no'} |",
+            f"| {frames.late} | {f'{p99:.2f}' if p99 else ''} |",
             flush=True,
         )
-        if missed > 0.1:
+        if frames.dropped + frames.late > slots / 10:
             break
     print(f"\n{slots} slots each on {report.pool['name']}")
 
