@@ -15,6 +15,7 @@ from megastation.engine import Session
 from megastation.faults import Fault, Roster, parse_fault
 from megastation.inputs.base import check_memory
 from megastation.kernels.cell import Cell
+from megastation.kernels.checks import check_choice
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.cell import NrCell
 from megastation.kernels.nr.samples import join_slot
@@ -30,7 +31,7 @@ from megastation.nr_workload import NrWorkload
 from megastation.policy_loader import load_policy
 from megastation.report.quality import uplink_reception
 from megastation.scheduler.policy import Policy
-from megastation.settings import CellSource, Settings, check_choice
+from megastation.settings import CellSource, Settings
 from megastation.traffic.cells import load_cell
 from megastation.traffic.frames import Frame, to_iq
 from megastation.traffic.nr.config import is_nr, load_nr_cell

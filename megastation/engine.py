@@ -9,13 +9,14 @@ from megastation.devices.base import PoolSpec
 from megastation.devices.pools import SimSpec, parse_devices
 from megastation.faults import Roster, parse_fault
 from megastation.feeds import Arrival, FreeSlots
+from megastation.kernels.checks import check_count
 from megastation.kernels.interface import Bytes, Fields
 from megastation.pipeline import Pipeline, PipelineWorkload, StepKernels
 from megastation.policy_loader import load_policy
 from megastation.runtime import Runtime
 from megastation.scheduler.messages import Complete, Drop, FrameOffered, SymbolsArrived
 from megastation.scheduler.policy import Policy
-from megastation.settings import DEADLINE_FRAME_TIMES, MOST_SLOTS, MOST_THREADS, check_count
+from megastation.settings import DEADLINE_FRAME_TIMES, MOST_SLOTS, MOST_THREADS
 from megastation.workload import Inputs, Station, Workload
 
 Output = TypeVar("Output")

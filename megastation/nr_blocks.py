@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.devices.cuda.host_arrays import to_host
+from megastation.kernels.checks import check_count
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.cell import NrCell
 from megastation.kernels.nr.slot import slot_control, soft_bytes, starts
@@ -17,7 +18,6 @@ from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
 from megastation.nr_workload import NrWorkload
 from megastation.report.nr_quality import uplink_slot
 from megastation.report.quality import decibels, sinr_db
-from megastation.settings import check_count
 from megastation.traffic.nr.generator import no_soft_bits
 from megastation.traffic.nr.slots import Slot, slot_iq
 

@@ -7,10 +7,11 @@ from itertools import pairwise
 
 from megastation.devices.cpu import CpuSpec
 from megastation.devices.pools import SimSpec, parse_devices
+from megastation.kernels.checks import check_count
 from megastation.report.report import Report
 from megastation.scenario import scenario_of
 from megastation.scheduler.messages import Complete, Drop
-from megastation.settings import Settings, check_count, check_milliseconds
+from megastation.settings import Settings, check_milliseconds
 
 PAPER_CELL, PAPER_RUS, PAPER_POOL = "128x64", 3, "sim:a100x5"
 CPU_CELL = "32x8"  # small enough for a CPU to complete many frames in each sample

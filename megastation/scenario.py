@@ -7,7 +7,8 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from megastation.settings import MOST_RUS, CellSource, Settings, check_count, check_milliseconds
+from megastation.kernels.checks import check_count
+from megastation.settings import MOST_RUS, CellSource, Settings, check_milliseconds
 from megastation.traffic.agora.text import read_object
 from megastation.traffic.sources import config_with, recorded_cell_of_size
 

@@ -2,11 +2,12 @@
 
 import math
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from numbers import Integral, Real
+from numbers import Real
 
 from megastation.cell_workload import KERNEL_SETS, SAVED_OPERANDS
+from megastation.kernels.checks import check_choice, check_count
 from megastation.kernels.stages import StageSource
 from megastation.scheduler.policy import Policy
 
@@ -21,13 +22,6 @@ MOST_FRAMES = 2**32  # Agora's frame numbers have 32 bits
 HOST_TIMES = ("paper", "measured")
 
 
-def check_count(name: str, value: object, least: int, most: float = math.inf) -> None:
-    whole = isinstance(value, Integral) and not isinstance(value, bool)
-    if not (whole and least <= int(str(value)) <= most):
-        limits = f"{least} or more" if math.isinf(most) else f"from {least} to {most}"
-        raise ValueError(f"{name} is {value!r}; it must be a whole number, {limits}")
-
-
 def check_milliseconds(name: str, value: object, may_be_zero: bool = False) -> float:
     """Return the value in seconds."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
@@ -35,11 +29,6 @@ def check_milliseconds(name: str, value: object, may_be_zero: bool = False) -> f
         least = "0 or more" if may_be_zero else "above 0"
         raise ValueError(f"{name} is {value!r}; it must be a number of milliseconds, {least}")
     return number / 1e3
-
-
-def check_choice(name: str, value: object, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} is {value!r}; it must be one of {', '.join(choices)}")
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.kernels.cell import Cell, Link
+from megastation.kernels.checks import check_count
 from megastation.kernels.reference import blocks, pilots
 from megastation.kernels.reference.ofdm import FULL_SCALE, used_bins
 from megastation.traffic.agora.mac import HEADER_BYTES, mac_packets
@@ -25,12 +26,6 @@ def noise_power(snr_db: float) -> float:
     if not snr_db >= LOWEST_SNR_DB:
         raise ValueError(f"the SNR is {snr_db} dB; it must be at least {LOWEST_SNR_DB}, or inf")
     return math.pow(10, -snr_db / 10)
-
-
-def check_natural(**values: int) -> None:
-    for name, value in values.items():
-        if not isinstance(value, int | np.integer) or value < 0:
-            raise ValueError(f"{name} is {value!r}; it must be a whole number, 0 or more")
 
 
 @lru_cache(maxsize=2)
@@ -73,7 +68,8 @@ class Generator:
         seed: int = 0,
         ru: int = 0,
     ) -> None:
-        check_natural(seed=seed, ru=ru)
+        check_count("seed", seed, 0)
+        check_count("ru", ru, 0)
         self.cell = cell
         self._seed, self._ru = seed, ru
         self._noise_rms = math.sqrt(noise_power(snr_db) / cell.fft_size)  # per sample
@@ -82,7 +78,7 @@ class Generator:
         self._pilots = _pilot_points(cell)
 
     def frame(self, index: int) -> Frame:
-        check_natural(index=index)
+        check_count("index", index, 0)
         cell = self.cell
         uplink, downlink = payloads(cell, self._seed, self._ru, index)
         for_channel, for_noise = map(

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.kernels.cell import Cell, Link
+from megastation.kernels.checks import check_count
 from megastation.kernels.reference import blocks, modulation, ofdm, pilots
 from megastation.kernels.reference.arrays import Array, power
 from megastation.traffic.channels import Response, complex_normal
 from megastation.traffic.frames import Frame
-from megastation.traffic.generator import check_natural, noise_power, propagate
+from megastation.traffic.generator import noise_power, propagate
 
 _FAINTEST = 1e-12  # a power below any that int16 samples can give, to divide by in place of 0
 _QUICK_ROWS = 8  # parity rows of the first attempt at decoding
@@ -31,7 +32,7 @@ def receive_downlink(
 
     `snr_db` is the mean user's received power over its noise, per used subcarrier.
     """
-    check_natural(seed=seed)
+    check_count("seed", seed, 0)
     link = cell.downlink
     if link is None or frame.channel is None or frame.downlink_payload is None:
         raise ValueError("simulated users need a downlink frame whose channel is known")

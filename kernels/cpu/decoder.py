@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from megastation.kernels.checks import check_count
 from megastation.kernels.code import LdpcCode
 from megastation.kernels.cpu.chain import WORKSPACE, Argument, Step, inside
 from megastation.kernels.cpu.layers import Layers
@@ -13,7 +14,6 @@ from megastation.kernels.cpu.machine import LINE, Machine
 from megastation.kernels.cpu.min_sum import BIT, WORD, Job, MinSum
 from megastation.kernels.cpu.native import load
 from megastation.kernels.interface import Bytes, Place, aligned_bytes, round_up
-from megastation.kernels.limits import require
 from megastation.kernels.reference.bits import scrambler_mask
 from megastation.kernels.verdict import is_short, most_doubt, total_may_decide
 
@@ -66,7 +66,7 @@ class Decoder:
         early_stop: bool,
         scrambled: bool,
     ) -> None:
-        require("iterations", iterations, 1, 255)
+        check_count("iterations", iterations, 1, 255)
         self._address = load(MinSum(machine, code.whole_graph, soft.batch))
         layers = Layers(code, soft.batch, machine.width)
         mask = aligned_bytes(round_up(payload_bytes) + LINE)

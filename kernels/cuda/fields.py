@@ -26,7 +26,7 @@ class Conversions:
         match opcode:
             case "PilotFFT":
                 views = layouts.estimate.views(memory)
-                rounding = cell.fft_size / 6 / ofdm.FULL_SCALE**2
+                rounding = ofdm.int16_noise(cell.fft_size)
                 return {
                     "channel": views["channel"][..., : len(sounding_users(cell, symbol))],
                     "noise": xp.maximum(views["noise"].mean(), np.float32(rounding)),

@@ -3,13 +3,14 @@
 from functools import cached_property
 
 from megastation.kernels.cell import Cell
+from megastation.kernels.checks import check_count
 from megastation.kernels.cuda.downlink import Downlink
 from megastation.kernels.cuda.fields import Conversions
 from megastation.kernels.cuda.module import Module, assemble
 from megastation.kernels.cuda.plan import Instruction, Instructions, Plan
 from megastation.kernels.cuda.sounding import Sounding
 from megastation.kernels.cuda.uplink import Uplink
-from megastation.kernels.limits import check_cell, require
+from megastation.kernels.limits import check_cell
 
 MOST_USERS = 1024  # the inversion's shared memory grows with them
 MOST_ANTENNAS = 65535  # a grid's height
@@ -23,8 +24,8 @@ class CudaKernels(Conversions, Instructions):
     """
 
     def __init__(self, cell: Cell, zf_parts: int = 1, keep_symbols: bool = False) -> None:
-        require("antennas", cell.antennas, 1, MOST_ANTENNAS)
-        require("users", cell.users, 1, MOST_USERS)
+        check_count("antennas", cell.antennas, 1, MOST_ANTENNAS)
+        check_count("users", cell.users, 1, MOST_USERS)
         check_cell(cell, zf_parts)
         plan = Plan(cell, zf_parts, keep_symbols)
         super().__init__(plan)

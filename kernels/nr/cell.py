@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from megastation.kernels.limits import require
+from megastation.kernels.checks import check_count
 from megastation.kernels.nr.grant import (
     Carrier,
     CsiRs,
@@ -84,9 +84,9 @@ class NrCell:
     def __post_init__(self) -> None:
         object.__setattr__(self, "uplink", tuple(self.uplink))
         object.__setattr__(self, "downlink", tuple(self.downlink))
-        require("antennas", self.antennas, 1, MOST_ANTENNAS)
-        require("the count of users", self.users, 1)
-        require("iterations", self.iterations, 1, 255)
+        check_count("antennas", self.antennas, 1, MOST_ANTENNAS)
+        check_count("the count of users", self.users, 1)
+        check_count("iterations", self.iterations, 1, 255)
         if self.direction not in ("up", "down", "both"):
             raise ValueError(f"direction is {self.direction!r}; it must be up, down or both")
         if self.input not in ("samples", "grid"):
@@ -104,7 +104,7 @@ class NrCell:
             self._check_sounding()
 
     def _check_sounding(self) -> None:
-        require("the count of downlink grants", len(self.pdsch), self.users, self.users)
+        check_count("the count of downlink grants", len(self.pdsch), self.users, self.users)
         for user, (up, channel) in enumerate(zip(self.uplink, self.pdsch, strict=True)):
             down = channel.grant
             if overlap(up.prb_range, down.prb_range) != down.prb_range or down.layers > up.layers:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from megastation.kernels.cell import MODULATIONS
-from megastation.kernels.limits import require
+from megastation.kernels.checks import check_choice, check_count
 from megastation.kernels.nr import ofdm
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS, mcs_entry
@@ -29,11 +29,6 @@ _ADDITIONAL: dict[int, dict[int, tuple[tuple[int, ...], ...]]] = {
 }
 
 
-def _require_among(name: str, value: object, choices: tuple[object, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} is {value!r}; it must be one of {', '.join(map(str, choices))}")
-
-
 @dataclass(frozen=True)
 class Carrier:
     numerology: int = 1  # the spacing is 15 kHz times 2 to this power
@@ -42,13 +37,13 @@ class Carrier:
     carrier_hz: float = 0  # for the symbol phase of TS 38.211 5.4; 0 leaves that out
 
     def __post_init__(self) -> None:
-        require("numerology", self.numerology, 0, 4)
-        require("the carrier's prbs", self.prbs, 1, MOST_PRBS)
+        check_count("numerology", self.numerology, 0, 4)
+        check_count("the carrier's prbs", self.prbs, 1, MOST_PRBS)
         if not self.fft_size:
             size = 1 << math.ceil(math.log2(self.subcarriers / _FULLEST))
             object.__setattr__(self, "fft_size", max(size, FFT_SIZES[0]))
-        _require_among("fft_size", self.fft_size, FFT_SIZES)
-        require(f"fft_size, for {self.prbs} PRBs,", self.fft_size, self.subcarriers)
+        check_choice("fft_size", self.fft_size, FFT_SIZES)
+        check_count(f"fft_size, for {self.prbs} PRBs,", self.fft_size, self.subcarriers)
         if not 0 <= self.carrier_hz < math.inf:
             raise ValueError(f"carrier_hz is {self.carrier_hz}; it must be 0 or more")
 
@@ -101,17 +96,17 @@ class Dmrs:
     reference_prb: int = 0  # the carrier's PRB at which the sequence starts; it may be negative
 
     def __post_init__(self) -> None:
-        require("the DM-RS type", self.type, 1, 2)
-        require("the DM-RS length", self.length, 1, 2)
-        require("the DM-RS position", self.position, 2, 3)
+        check_count("the DM-RS type", self.type, 1, 2)
+        check_count("the DM-RS length", self.length, 1, 2)
+        check_count("the DM-RS position", self.position, 2, 3)
         most = 1 if self.length == 2 else 3 if self.position == 2 else 2
         name = f"additional, for DM-RS of length {self.length} at position {self.position},"
-        require(name, self.additional, 0, most)
+        check_count(name, self.additional, 0, most)
         name = f"groups_without_data, for DM-RS type {self.type},"
-        require(name, self.groups_without_data, 1, self.groups)
-        require("the DM-RS n_id", self.n_id, 0, 65535)
-        require("n_scid", self.n_scid, 0, 1)
-        require("reference_prb", self.reference_prb, -2199, MOST_PRBS - 1)
+        check_count(name, self.groups_without_data, 1, self.groups)
+        check_count("the DM-RS n_id", self.n_id, 0, 65535)
+        check_count("n_scid", self.n_scid, 0, 1)
+        check_count("reference_prb", self.reference_prb, -2199, MOST_PRBS - 1)
 
     @property
     def groups(self) -> int:
@@ -164,9 +159,9 @@ class PtRs:
     offset: int = 0  # resourceElementOffset: 0 to 3 stand for "00" to "11"
 
     def __post_init__(self) -> None:
-        _require_among("the PT-RS time_density", self.time_density, (1, 2, 4))
-        _require_among("the PT-RS frequency_density", self.frequency_density, (2, 4))
-        require("the PT-RS offset", self.offset, 0, 3)
+        check_choice("the PT-RS time_density", self.time_density, (1, 2, 4))
+        check_choice("the PT-RS frequency_density", self.frequency_density, (2, 4))
+        check_count("the PT-RS offset", self.offset, 0, 3)
 
 
 @dataclass(frozen=True)
@@ -179,10 +174,10 @@ class CsiRs:
     n_id: int = 0
 
     def __post_init__(self) -> None:
-        require("the CSI-RS symbol", self.symbol, 0, SYMBOLS - 1)
-        _require_among("the CSI-RS density", self.density, (1, 3))
-        require("the CSI-RS subcarrier", self.subcarrier, 0, PRB // self.density - 1)
-        require("the CSI-RS n_id", self.n_id, 0, 1023)
+        check_count("the CSI-RS symbol", self.symbol, 0, SYMBOLS - 1)
+        check_choice("the CSI-RS density", self.density, (1, 3))
+        check_count("the CSI-RS subcarrier", self.subcarrier, 0, PRB // self.density - 1)
+        check_count("the CSI-RS n_id", self.n_id, 0, 1023)
 
 
 class Reserved(NamedTuple):
@@ -219,12 +214,12 @@ class Grant:
     def __post_init__(self) -> None:
         object.__setattr__(self, "ports", tuple(self.ports))
         object.__setattr__(self, "reserved", tuple(Reserved(*area) for area in self.reserved))
-        require("prbs", self.prbs, 1, MOST_PRBS)
-        require("first_prb", self.first_prb, 0)
-        require("rnti", self.rnti, 0, 65535)
-        require("n_id", self.n_id, 0, 1023)
-        require("rv", self.rv, 0, REDUNDANCY_VERSIONS - 1)
-        _require_among("overhead", self.overhead, (0, 6, 12, 18))
+        check_count("prbs", self.prbs, 1, MOST_PRBS)
+        check_count("first_prb", self.first_prb, 0)
+        check_count("rnti", self.rnti, 0, 65535)
+        check_count("n_id", self.n_id, 0, 1023)
+        check_count("rv", self.rv, 0, REDUNDANCY_VERSIONS - 1)
+        check_choice("overhead", self.overhead, (0, 6, 12, 18))
         self._check_coding()
         self._check_ports()
         self._check_symbols()
@@ -235,12 +230,12 @@ class Grant:
         elif self.mcs is not None or self.modulation is None or self.rate is None:
             raise ValueError("a grant needs either mcs, or modulation and rate")
         else:
-            _require_among("modulation", self.modulation, tuple(MODULATIONS))
+            check_choice("modulation", self.modulation, tuple(MODULATIONS))
             if not 0 < self.rate <= 0.95:
                 raise ValueError(f"rate is {self.rate}; it must be above 0 and at most 0.95")
 
     def _check_ports(self) -> None:
-        require("the count of layers in a code word", self.layers, 1, MOST_LAYERS)
+        check_count("the count of layers in a code word", self.layers, 1, MOST_LAYERS)
         if len(set(self.ports)) < self.layers:
             raise ValueError(f"ports is {list(self.ports)}; each layer needs a port of its own")
         ports = [self.dmrs.port(number) for number in self.ports]
@@ -251,16 +246,16 @@ class Grant:
             )
 
     def _check_symbols(self) -> None:
-        require("first_symbol", self.first_symbol, 0, self.dmrs.position)
-        require("symbols", self.symbols, 3, SYMBOLS - self.first_symbol)
+        check_count("first_symbol", self.first_symbol, 0, self.dmrs.position)
+        check_count("symbols", self.symbols, 3, SYMBOLS - self.first_symbol)
         if self.dmrs_symbols[-1] not in self.symbol_range:
             raise ValueError(
                 f"symbols is {self.symbols}, which ends before the DM-RS in symbol "
                 f"{self.dmrs_symbols[-1]}"
             )
-        require("the PRB where the DM-RS starts", self.first_prb, self.dmrs.reference_prb)
+        check_count("the PRB where the DM-RS starts", self.first_prb, self.dmrs.reference_prb)
         for area in self.reserved:
-            require("each number of a reserved area", min(area), 0)
+            check_count("each number of a reserved area", min(area), 0)
             shares_prbs = overlap(self.prb_range, range(area.first_prb, sum(area[:2])))
             if shares_prbs and set(self.dmrs_symbols) & {*range(area.first_symbol, sum(area[2:]))}:
                 raise ValueError(f"{area} covers DM-RS, which is in symbols {self.dmrs_symbols}")

@@ -7,6 +7,7 @@ the 1/N. `slot` counts from the start of the radio frame.
 import numpy as np
 
 from megastation.kernels.reference.arrays import Array, module_of
+from megastation.kernels.reference.ofdm import centred_bins, from_bodies, to_bodies
 
 SYMBOLS = 14  # in a slot
 
@@ -48,28 +49,6 @@ def symbol_phases(numerology: int, fft_size: int, slot: int, carrier_hz: float) 
     return np.exp(-2j * np.pi * carrier_hz * seconds[slot % len(seconds)]).astype(np.complex64)
 
 
-def used_bins(fft_size: int, subcarriers: int) -> Array:
-    """The FFT bin of each subcarrier."""
-    if subcarriers > fft_size:
-        raise ValueError(f"{subcarriers} subcarriers do not fit an FFT of {fft_size}")
-    return (np.arange(subcarriers) - subcarriers // 2) % fft_size
-
-
-def to_bodies(grid: Array, fft_size: int) -> Array:
-    """[...][subcarrier] to [...][sample], without a prefix."""
-    xp = module_of(grid)
-    bins = xp.zeros((*grid.shape[:-1], fft_size), np.complex64)
-    bins[..., xp.asarray(used_bins(fft_size, grid.shape[-1]))] = grid
-    return xp.fft.ifft(bins).astype(np.complex64, copy=False)
-
-
-def from_bodies(bodies: Array, subcarriers: int) -> Array:
-    """[...][sample], without a prefix, to [...][subcarrier]."""
-    xp = module_of(bodies)
-    used = xp.asarray(used_bins(bodies.shape[-1], subcarriers))
-    return xp.fft.fft(bodies).take(used, axis=-1).astype(np.complex64, copy=False)
-
-
 def join_symbols(bodies: Array, numerology: int, slot: int = 0) -> Array:
     """[...][symbol][sample] without prefixes to the slot's [...][sample] with them."""
     size = bodies.shape[-1]
@@ -106,5 +85,7 @@ def ofdm_demodulate(
         raise ValueError(f"advance is {advance}; it must be from 0 to {normal_prefix(fft_size)}")
     window = (np.arange(fft_size) + advance) % fft_size - advance
     order = body_starts(numerology, fft_size, slot)[:, None] + window
-    grid = from_bodies(waveform.take(xp.asarray(order), axis=-1), subcarriers)
+    grid = from_bodies(
+        waveform.take(xp.asarray(order), axis=-1), centred_bins(fft_size, subcarriers)
+    )
     return grid * xp.asarray(symbol_phases(numerology, fft_size, slot, carrier_hz).conj())[:, None]

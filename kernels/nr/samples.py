@@ -9,7 +9,13 @@ from megastation.kernels.nr import ofdm
 from megastation.kernels.nr.cell import NrCell, layers_by_prb
 from megastation.kernels.nr.grant import PRB
 from megastation.kernels.reference.arrays import Array, module_of
-from megastation.kernels.reference.ofdm import FULL_SCALE, from_iq, quantise
+from megastation.kernels.reference.ofdm import (
+    centred_bins,
+    from_bodies,
+    from_iq,
+    int16_noise,
+    to_bodies,
+)
 
 DOWNLINK_RMS = 1 / 8  # of the mean antenna: 18 dB of room for peaks and for stronger antennas
 
@@ -23,7 +29,7 @@ def symbol_turns(cell: NrCell, slot: int) -> Array:
 
 def rounding_noise(cell: NrCell) -> float:
     """What int16 alone leaves on a subcarrier."""
-    return (cell.carrier.fft_size if cell.input == "samples" else 1) / 6 / FULL_SCALE**2
+    return int16_noise(cell.carrier.fft_size if cell.input == "samples" else 1)
 
 
 def downlink_gain(cell: NrCell) -> float:
@@ -38,25 +44,20 @@ def to_subcarriers(cell: NrCell, iq: Array) -> Array:
     """int16 [...][sample][I, Q] to [...][subcarrier], with the symbol phase still on."""
     if cell.input == "grid":
         return from_iq(iq)
-    return ofdm.from_bodies(from_iq(iq[..., cell.carrier.prefix :, :]), cell.carrier.subcarriers)
+    bins = centred_bins(cell.carrier.fft_size, cell.carrier.subcarriers)
+    return from_bodies(from_iq(iq[..., cell.carrier.prefix :, :]), bins)
 
 
 def to_samples(cell: NrCell, grid: Array) -> Array:
     """The reverse of `to_subcarriers`, as complex [...][sample] that is not yet rounded."""
     if cell.input == "grid":
         return grid
-    bodies = ofdm.to_bodies(grid, cell.carrier.fft_size)
+    bodies = to_bodies(grid, cell.carrier.fft_size)
     return module_of(grid).concatenate([bodies[..., -cell.carrier.prefix :], bodies], axis=-1)
 
 
-def grid_to_iq(cell: NrCell, grid: Array, slot: int = 0) -> Array:
-    """[antenna][symbol][subcarrier] to all 14 symbols' int16 [symbol][antenna][sample][I, Q]."""
-    turned = grid * module_of(grid).asarray(symbol_turns(cell, slot))[:, None]
-    return quantise(to_samples(cell, turned.swapaxes(0, 1)))
-
-
 def iq_to_grid(cell: NrCell, iq: Array, slot: int = 0) -> Array:
-    """The reverse of `grid_to_iq`."""
+    """All 14 symbols' int16 [symbol][antenna][sample][I, Q] to [antenna][symbol][subcarrier]."""
     turns = module_of(iq).asarray(symbol_turns(cell, slot).conj())
     return to_subcarriers(cell, iq).swapaxes(0, 1) * turns[:, None]
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from megastation.kernels.limits import require
+from megastation.kernels.checks import check_count
 from megastation.kernels.nr import reference_signals as signals
 from megastation.kernels.nr.grant import PRB, Carrier, CsiRs, Grant, as_slice
 from megastation.kernels.nr.ofdm import SYMBOLS
@@ -42,13 +42,13 @@ class SharedChannel:
                 f"which has {self.carrier.prbs} PRBs"
             )
         if not self.downlink:
-            require("first_symbol, in PUSCH mapping type A,", grant.first_symbol, 0, 0)
-            require("symbols, in PUSCH mapping type A,", grant.symbols, 4)
+            check_count("first_symbol, in PUSCH mapping type A,", grant.first_symbol, 0, 0)
+            check_count("symbols, in PUSCH mapping type A,", grant.symbols, 4)
         if self.csi_rs and not self.downlink:
             raise ValueError("CSI-RS is a downlink signal")
         if self.csi_rs and self.csi_rs.symbol in grant.dmrs_symbols:
             raise ValueError(f"the CSI-RS symbol is {self.csi_rs.symbol}, which holds DM-RS")
-        require("the count of coded bits", self.transport.coded_bits, self.transport.size)
+        check_count("the count of coded bits", self.transport.coded_bits, self.transport.size)
 
     @cached_property
     def kinds(self) -> Array:
@@ -79,7 +79,7 @@ class SharedChannel:
         grant, dmrs = self.grant, self.grant.dmrs
         pilots = len(grant.dmrs_symbols) * dmrs.groups_without_data * PRB // dmrs.groups
         elements = PRB * grant.symbols - pilots - grant.overhead
-        require("the count of data elements in a PRB", elements, 1)
+        check_count("the count of data elements in a PRB", elements, 1)
         bits, rate, layers = grant.bits_per_point, grant.code_rate, grant.layers
         size = transport_block_size(elements, grant.prbs, bits, rate, layers)
         coded_bits = len(self.data_places) * layers * bits
@@ -112,7 +112,7 @@ class SharedChannel:
         The first layer carries PT-RS and CSI-RS, and the others are silent there.
         """
         grant, dmrs = self.grant, self.grant.dmrs
-        require("slot", slot, 0, self.carrier.slots - 1)
+        check_count("slot", slot, 0, self.carrier.slots - 1)
         grid = np.zeros((grant.layers, *self.kinds.shape), np.complex64)
         amplitude = signals.dmrs_amplitude(dmrs, self.downlink)
         for index, symbol in enumerate(grant.dmrs_symbols):

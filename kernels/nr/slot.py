@@ -31,8 +31,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from megastation.kernels.checks import check_count
 from megastation.kernels.interface import Bytes, Call, round_up
-from megastation.kernels.limits import require
 from megastation.kernels.nr.bands import Band, cut_bands
 from megastation.kernels.nr.cell import NrCell
 from megastation.kernels.nr.grant import as_slice, prb_edges
@@ -111,7 +111,7 @@ def slot_control(
         if np.shape(values) not in ((), (cell.users,)):
             raise ValueError(f"{name} has {np.size(values)} values for {cell.users} user(s)")
         for value in np.ravel(values):
-            require(name, int(value), 0, 1 if name == "new_data" else REDUNDANCY_VERSIONS - 1)
+            check_count(name, int(value), 0, 1 if name == "new_data" else REDUNDANCY_VERSIONS - 1)
         record["users"][name] = values
     if not (cell.harq or np.all(new_data)):
         raise ValueError("a retransmission can be combined only in a cell with harq")

@@ -6,6 +6,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from megastation.kernels.checks import check_count
 from megastation.kernels.code import (
     CORE_ROWS,
     INFO_COLUMNS,
@@ -15,7 +16,6 @@ from megastation.kernels.code import (
     lifting_sets,
     read_table,
 )
-from megastation.kernels.limits import require
 from megastation.kernels.reference.arrays import Array
 
 SMALL_BLOCK = 3824  # up to this size a block comes from the table and has a 16-bit CRC
@@ -28,8 +28,8 @@ _START_COLUMNS = {1: (0, 17, 33, 56), 2: (0, 13, 25, 43)}
 @cache
 def mcs_entry(mcs: int, table: int = 1) -> tuple[int, float]:
     """The bits in a point, and the code rate."""
-    require("mcs_table", table, 1, 3)
-    require("mcs", mcs, 0, 31)
+    check_count("mcs_table", table, 1, 3)
+    check_count("mcs", mcs, 0, 31)
     _, bits, rate = read_table(f"mcs_table{table}.csv")[mcs]
     if not rate:
         raise ValueError(f"mcs {mcs} of table {table} is reserved: it has no code rate")
@@ -71,7 +71,7 @@ class Transport:
             raise ValueError(f"{self.size} bits do not divide into {self.blocks} like code blocks")
         if self.coded_bits % (unit := self.bits_per_point * self.layers):
             raise ValueError(f"coded_bits is {self.coded_bits}; it must be a multiple of {unit}")
-        require("the count of coded bits", self.coded_bits, unit * self.blocks)
+        check_count("the count of coded bits", self.coded_bits, unit * self.blocks)
         if self.buffer_bits < self.fillers.stop:
             raise ValueError(f"tbs_lbrm is {self.tbs_lbrm}; that cuts off information bits")
 
@@ -143,7 +143,7 @@ class Transport:
 
     def start(self, rv: int) -> int:
         """Where a redundancy version begins in the buffer, counted without the fillers."""
-        require("rv", rv, 0, REDUNDANCY_VERSIONS - 1)
+        check_count("rv", rv, 0, REDUNDANCY_VERSIONS - 1)
         columns = _START_COLUMNS[self.base_graph][rv] * self.buffer_bits // self.code.sent_bits
         first, fillers = columns * self.code.z, self.fillers
         return first - min(max(first - fillers.start, 0), len(fillers))

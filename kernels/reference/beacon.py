@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from megastation.kernels.reference.arrays import Array, module_of, power
+from megastation.kernels.reference.arrays import Array, power
+from megastation.kernels.reference.signals import correlate, moving_sum, shift
 
 ROOT, LENGTH = 25, 139
 PAIR = 2 * LENGTH
@@ -43,26 +44,6 @@ def pair_offset(pairs: Array) -> float:
     )
 
 
-def moving_sum(values: Array, count: int) -> Array:
-    """Along the last axis, wherever `count` values fit."""
-    totals = values.cumsum(axis=-1, dtype=np.result_type(values.dtype, np.float64))
-    sums = totals[..., count - 1 :].copy()
-    sums[..., 1:] -= totals[..., :-count]
-    return sums
-
-
-def turns(frequency: float | Array, times: Array) -> Array:
-    """What takes that frequency offset off samples at those times."""
-    return module_of(times).exp(-2j * np.pi * frequency * times).astype(np.complex64)
-
-
-def correlate(samples: Array, template: Array) -> Array:
-    """[...][lag], for each lag at which the template lies wholly inside the samples."""
-    size = 1 << (samples.shape[-1] - 1).bit_length()
-    products = np.fft.fft(samples, size) * np.fft.fft(template, size).conj()
-    return np.fft.ifft(products)[..., : samples.shape[-1] - template.shape[-1] + 1]
-
-
 def find_beacon(samples: Array, pairs: int) -> Beacon | None:
     """In [antenna][sample], if it lies wholly there.
 
@@ -80,7 +61,7 @@ def find_beacon(samples: Array, pairs: int) -> Beacon | None:
 
     first = max(near - length, 0)
     region = samples[:, first : near + 2 * length]
-    peaks = correlate(region * turns(rough, np.arange(region.shape[-1])), np.tile(sequence(), 2))
+    peaks = correlate(shift(region, -rough), np.tile(sequence(), 2))
     # Each pair is compared with the one before, so phase noise cannot cancel the sum.
     steps = (peaks[:, PAIR:] * peaks[:, :-PAIR].conj()).real.sum(axis=0)
     signs = _signs(pairs)

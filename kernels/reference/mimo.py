@@ -9,7 +9,7 @@ import numpy as np
 
 from megastation.kernels.cell import Beamformer, Cell
 from megastation.kernels.reference.arrays import Array, module_of, power
-from megastation.kernels.reference.ofdm import FULL_SCALE, unused_bins, used_bins
+from megastation.kernels.reference.ofdm import int16_noise, unused_bins, used_bins
 from megastation.kernels.reference.pilots import common_pilot, user_pilots
 
 SINGULAR_BELOW = 1e-6  # least eigenvalue of a unit-diagonal Gram matrix that float32 can invert
@@ -32,7 +32,7 @@ def estimate_channel(cell: Cell, bins: Array, users: int) -> Array:
 
 def estimate_noise(cell: Cell, bins: Array) -> float:
     """The mean power of the unused bins of [...][bin], and at least that of rounding to int16."""
-    rounding = cell.fft_size / 6 / FULL_SCALE**2
+    rounding = int16_noise(cell.fft_size)
     unused = bins[..., module_of(bins).asarray(unused_bins(cell))]
     return max(float(power(unused).mean()), rounding) if unused.size else rounding
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from megastation.kernels.reference.arrays import Array, power
-from megastation.kernels.reference.beacon import correlate, turns
 from megastation.kernels.reference.modulation import axis_levels
+from megastation.kernels.reference.signals import correlate, turns
 
 FARTHEST_OFFSET = 8  # subcarriers
 WHOLE_SHIFT_EVIDENCE = 6  # bins of noise; with less, a fade at the band's edge passes for a shift

@@ -17,9 +17,10 @@ from megastation.cli.summary import figure, table
 from megastation.devices.host import usable_cores
 from megastation.devices.pools import parse_devices
 from megastation.figures import pages
+from megastation.kernels.checks import check_count
 from megastation.policy_loader import load_policy
 from megastation.report.report import FORMAT
-from megastation.settings import Settings, check_count
+from megastation.settings import Settings
 from megastation.sweeps import points as axes
 from megastation.sweeps.folder import read_runs
 from megastation.sweeps.paper import paper_points

@@ -12,8 +12,9 @@ from megastation.cli.progress import TerminalProgress
 from megastation.inputs.base import check_memory, frame_bytes
 from megastation.inputs.rings import DEFAULT_SNR_DB
 from megastation.kernels.cell import Cell
+from megastation.kernels.checks import check_count
 from megastation.report.report import FORMAT
-from megastation.settings import MOST_FRAMES, check_count
+from megastation.settings import MOST_FRAMES
 from megastation.traffic.agora.files import sample_bytes, write_config, write_frames, write_payloads
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.drafts import Drafts, check_new, check_space

@@ -12,6 +12,7 @@ from megastation.cli.conflicts import given_flags, refuse
 from megastation.cli.options import OUTPUT, TRAFFIC, flag, switch
 from megastation.cli.recordings import RECORDING, Datatype, Frequency, Rate, open_recording
 from megastation.cli.sheets import say
+from megastation.kernels.checks import check_count
 
 RELAY, AIR = "Relay", "Emulated air"
 USUAL_FRAMES = 2
@@ -83,12 +84,11 @@ def relay(
     from megastation.apps.relay.network import Site
     from megastation.apps.relay.paper import compare
     from megastation.cli import relay_tables
-    from megastation.kernels.limits import require
     from megastation.programs import Programs
     from megastation.traffic.delivery import Delivery, Destination
 
-    require("frames", frames := (1 if paper else USUAL_FRAMES) if frames is None else frames, 1)
-    require("seed", seed, 0)
+    check_count("frames", frames := (1 if paper else USUAL_FRAMES) if frames is None else frames, 1)
+    check_count("seed", seed, 0)
     site = Site(
         **{name: given[name] for name in _SITE_FLAGS if name in given},
         use_csi_rs=_PILOTS[(pilots or "dmrs").lower().replace("-", "")],

@@ -9,6 +9,7 @@ from megastation.cli import carried_files, options
 from megastation.cli.conflicts import given_flags, refuse
 from megastation.cli.options import OUTPUT, TRAFFIC, flag
 from megastation.cli.sheets import note, say
+from megastation.kernels.checks import check_count
 
 if TYPE_CHECKING:
     from megastation.apps.split.chain import Route
@@ -87,7 +88,6 @@ def split(
     from megastation.apps.split.paper import compare
     from megastation.apps.split.wire import DEFAULT_PORT, Plane
     from megastation.cli import split_tables
-    from megastation.kernels.limits import require
     from megastation.traffic.delivery import Delivery, Destination
     from megastation.traffic.fronthaul.ports import parse_endpoint
 
@@ -106,8 +106,8 @@ def split(
         refuse(given, ("frames",), "with --send, which takes as many as the file needs")
     else:
         refuse(given, ("out",), "without --send")
-    require("frames", slots := USUAL_SLOTS if frames is None else frames, 1)
-    require("switch", 1 if switch is None else switch, 1)
+    check_count("frames", slots := USUAL_SLOTS if frames is None else frames, 1)
+    check_count("switch", 1 if switch is None else switch, 1)
     setup, routes = _setup(given), _routes(given)
     destination = None if out is None else Destination(out, overwrite)
     delivery = None if send is None else Delivery.of(send, destination)

@@ -5,20 +5,19 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from megastation.kernels.nr.crc import powers
+
 HEADER_BYTES = 10
-_CRC24A = 0x1864CFB
 
 
 @lru_cache(maxsize=8)
 def _crc_terms(size: int) -> NDArray[np.uint32]:
     """The CRC is linear, so it is the XOR of one term per byte: [position][value]."""
-    single = np.arange(256, dtype=np.uint32) << 16
-    for _ in range(8):
-        single = (single << 1) ^ (single >> 23) * _CRC24A
-    terms = [single]
-    for _ in range(size - 1):
-        terms.append((terms[-1] & 0xFFFF) << 8 ^ single[terms[-1] >> 16])
-    return np.array(terms[::-1], np.uint32)
+    of_bits = powers("24A", 24 + 8 * size)[24:].reshape(size, 8)[::-1]
+    terms = np.zeros((size, 256), np.uint32)
+    for bit in range(8):
+        terms[:, 1 << bit : 2 << bit] = terms[:, : 1 << bit] ^ of_bits[:, bit, None]
+    return terms
 
 
 def crc24(data: NDArray[np.uint8]) -> NDArray[np.uint32]:

@@ -10,7 +10,7 @@ from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
-from megastation.kernels.limits import require
+from megastation.kernels.checks import check_count
 from megastation.kernels.nr.cell import Carrier, CsiRs, Dmrs, Grant, NrCell, PtRs
 from megastation.kernels.nr.grant import MOST_LAYERS, overlap
 from megastation.traffic.agora import text
@@ -64,7 +64,7 @@ def load_nr_cell(
         if key not in config:
             raise ValueError(f"an NR cell needs the key {key}")
     cell = _build(config)
-    require("first_slot", config.get("first_slot", 0), 0, cell.carrier.slots - 1)
+    check_count("first_slot", config.get("first_slot", 0), 0, cell.carrier.slots - 1)
     return NrConfig(cell, config, config.get("first_slot", 0), tuple(_rate_notes(cell)))
 
 
@@ -93,7 +93,9 @@ def _users(config: Keys) -> list[Keys]:
     users = config.get("users", [])
     if not isinstance(users, int | list | tuple):
         raise ValueError(f"users is {users!r}; it must be a count or a list")
-    require("the count of users", users if isinstance(users, int) else len(users), 1, MOST_USERS)
+    check_count(
+        "the count of users", users if isinstance(users, int) else len(users), 1, MOST_USERS
+    )
     return [{} for _ in range(users)] if isinstance(users, int) else list(users)
 
 
@@ -193,7 +195,7 @@ def _ports(users: list[Keys], side: str) -> list[list[int]]:
     for index, user in enumerate(users):
         layers = user.get("layers", len(ports[index]) if "ports" in user else 1)
         with _about(f"user {index}'s {side}"):
-            require("the count of layers in a code word", layers, 1, MOST_LAYERS)
+            check_count("the count of layers in a code word", layers, 1, MOST_LAYERS)
             if "ports" in user and layers != len(ports[index]):
                 raise ValueError(f"layers is {layers}, but ports is {user['ports']}")
             if "ports" not in user:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from megastation.kernels.checks import check_count
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.cell import NrCell, SharedChannel
 from megastation.kernels.nr.coding import unpack
@@ -17,7 +18,7 @@ from megastation.kernels.nr.transmit import slot_grid
 from megastation.kernels.reference.arrays import power
 from megastation.kernels.reference.ofdm import quantise
 from megastation.traffic.channels import Aperture, Response, complex_normal, open_channel
-from megastation.traffic.generator import check_natural, frame_seeds, noise_power, propagate
+from megastation.traffic.generator import frame_seeds, noise_power, propagate
 from megastation.traffic.nr.slots import Slot, split_blocks
 
 DEFAULT_CHANNEL = "tdl-a"
@@ -50,7 +51,8 @@ class SlotGenerator:
         ru: int = 0,
         first_slot: int = 0,
     ) -> None:
-        check_natural(seed=seed, ru=ru)
+        check_count("seed", seed, 0)
+        check_count("ru", ru, 0)
         self.cell, self._seed, self._ru, self._first_slot = cell, seed, ru, first_slot
         self._noise_rms, count = math.sqrt(noise_power(snr_db)), cell.carrier.subcarriers
         # DM-RS is interpolated over the band, which assumes fades without edges.
@@ -61,7 +63,7 @@ class SlotGenerator:
 
     def frame(self, index: int, again: Sequence[tuple[Bytes, int] | None] = ()) -> Slot:
         """`again` has, for each user that retransmits, its block and redundancy version."""
-        check_natural(index=index)
+        check_count("index", index, 0)
         cell, slot = self.cell, (self._first_slot + index) % self.cell.carrier.slots
         up, down, *others = frame_seeds(self._seed, self._ru, index)
         for_channel, for_noise = map(np.random.default_rng, others)

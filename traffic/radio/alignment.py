@@ -16,7 +16,7 @@ from megastation.kernels.cell import Cell
 from megastation.kernels.cpu.ldpc import LdpcDecoder
 from megastation.kernels.reference import mimo, modulation, ofdm, offsets, pilots
 from megastation.kernels.reference.arrays import Array, power
-from megastation.kernels.reference.beacon import turns
+from megastation.kernels.reference.signals import turns
 from megastation.traffic.frames import to_iq
 
 MEASURING_ANTENNAS = 16  # the strongest; more cost time and add little

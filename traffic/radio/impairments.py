@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from megastation.kernels.reference.arrays import power
+from megastation.kernels.reference.signals import phasors, shift
 from megastation.traffic.channels import complex_normal
 
 Samples = NDArray[np.complex64]
@@ -61,8 +62,7 @@ def fading_paths(
 
 def frequency_offset(samples: Samples, hertz: float, sample_rate: float, start: int = 0) -> Samples:
     """Higher by `hertz`. `start` is the first sample's index, to go on from an earlier piece."""
-    turns = (start + np.arange(samples.shape[-1])) * (hertz / sample_rate)
-    return rotate(samples, 2 * np.pi * (turns - np.rint(turns)))
+    return np.asarray(shift(samples, hertz / sample_rate, start), np.complex64)
 
 
 def wiener_phase(
@@ -73,9 +73,7 @@ def wiener_phase(
 
 
 def rotate(samples: Samples, radians: NDArray[np.float64]) -> Samples:
-    angles = radians.astype(np.float32)  # whose sine is many times faster than a complex exp
-    turn = np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]
-    return (samples * turn).astype(np.complex64, copy=False)
+    return np.asarray(samples * phasors(radians), np.complex64)
 
 
 def clip(samples: Samples, limit: float) -> Samples:

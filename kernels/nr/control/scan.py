@@ -10,9 +10,9 @@ from functools import cache
 import numpy as np
 
 from megastation.kernels.nr.control import sync
-from megastation.kernels.nr.control.resampling import resample
 from megastation.kernels.nr.control.ssb import SYNC_CENTRE
 from megastation.kernels.reference.arrays import Array, module_of, power
+from megastation.kernels.reference.signals import resample
 
 LEAST_SCORE = 0.12  # white noise reaches it about once in 20,000 samples
 QUICK, THOROUGH = 2.0, 1.0  # bars for the cheap test, in its standard deviations in noise

@@ -6,9 +6,10 @@ import numpy as np
 
 from megastation.kernels.nr.control import pbch, sync
 from megastation.kernels.nr.control.pbch import Ssb
-from megastation.kernels.nr.ofdm import normal_prefix, to_bodies
+from megastation.kernels.nr.ofdm import normal_prefix
 from megastation.kernels.nr.sequences import gold_points
 from megastation.kernels.reference.arrays import Array
+from megastation.kernels.reference.ofdm import to_bodies
 
 SHAPE = SYMBOLS, SUBCARRIERS = 4, 240
 SYNC_BAND = slice(56, 56 + sync.LENGTH)

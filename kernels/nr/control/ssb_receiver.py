@@ -10,10 +10,11 @@ import numpy as np
 
 from megastation.kernels.nr.control import pbch, ssb, sync
 from megastation.kernels.nr.control.pbch import Ssb
-from megastation.kernels.nr.control.resampling import shift
 from megastation.kernels.nr.modulation import demap
-from megastation.kernels.nr.ofdm import from_bodies, normal_prefix, to_bodies
+from megastation.kernels.nr.ofdm import normal_prefix
 from megastation.kernels.reference.arrays import Array, power
+from megastation.kernels.reference.ofdm import centred_bins, from_bodies, to_bodies
+from megastation.kernels.reference.signals import shift
 
 FFT_SIZE = 256
 PREFIX = normal_prefix(FFT_SIZE)
@@ -68,7 +69,8 @@ def _windows(start: int) -> Array:
 
 
 def _demodulate(samples: Array, start: int, offset: float) -> Array:
-    return from_bodies(shift(samples, -offset / FFT_SIZE)[_windows(start)], ssb.SUBCARRIERS)
+    bodies = shift(samples, -offset / FFT_SIZE)[_windows(start)]
+    return from_bodies(bodies, centred_bins(FFT_SIZE, ssb.SUBCARRIERS))
 
 
 def _scores(symbol: Array, sequences: Array) -> Array:

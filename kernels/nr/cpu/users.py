@@ -96,7 +96,7 @@ class Receiver:
     """One user's uplink. Its share of Demap's result is its quality, planes and points."""
 
     def __init__(self, plan: SlotPlan, machine: Machine, user: int, room: Room, keep: bool) -> None:
-        self._cell, self._machine, self._user, self._keep = plan.cell, machine, user, keep
+        self._cell, self._user, self._keep = plan.cell, user, keep
         channel = self._channel = plan.cell.pusch[user]
         transport = self._transport = channel.transport
         pitch, width = _plane_pitch(transport), machine.width

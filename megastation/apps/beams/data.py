@@ -24,12 +24,12 @@ from megastation.kernels.cpu.min_sum import LLR_CLIP
 from megastation.kernels.interface import Fields
 from megastation.kernels.reference import blocks, map_detector, ofdm
 from megastation.kernels.reference.arrays import module_of, power
-from megastation.kernels.reference.beacon import turns
+from megastation.kernels.reference.signals import turns
 from megastation.kernels.verdict import LLR_SCALE
 from megastation.pipeline import Pipeline
 
 CODED_BITS = BLOCKS * LINK.code.sent_bits
-LEAST_NOISE = CELL.fft_size / 6 / ofdm.FULL_SCALE**2  # that of rounding to int16
+LEAST_NOISE = ofdm.int16_noise(CELL.fft_size)
 
 
 def demodulate(source: Fields) -> Fields:

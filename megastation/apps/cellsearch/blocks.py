@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from megastation.kernels.nr.control import ssb_receiver
-from megastation.kernels.nr.control.resampling import resample, shift
 from megastation.kernels.nr.control.scan import scan
 from megastation.kernels.nr.control.ssb import SYMBOL_TIME
 from megastation.kernels.nr.control.ssb_receiver import FFT_SIZE, Reception
 from megastation.kernels.reference.arrays import Array
+from megastation.kernels.reference.signals import resample, shift
 
 PEAKS = 256  # that one scan gives at most
 _LEAD = 192  # narrowband samples before the PSS, where the filter's ringing dies down

@@ -5,8 +5,8 @@ from typing import Any
 
 from megastation.apps.link.bursts import Burst
 from megastation.apps.link.waveform import PAYLOADS, Waveform
+from megastation.kernels.checks import check_count
 from megastation.kernels.reference import ofdm
-from megastation.settings import check_count
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.drafts import check_new
 from megastation.traffic.radio.iq_files import IqFile, IqWriter, files_of

@@ -11,7 +11,7 @@ from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.forwarder import Forwarder, Piece
 from megastation.apps.relay.link import Link, Tally, programs_of
 from megastation.apps.relay.receiver import Options
-from megastation.kernels.limits import require
+from megastation.kernels.checks import check_count
 from megastation.kernels.reference.arrays import Array
 from megastation.pipeline import Pipeline
 from megastation.programs import Programs
@@ -38,7 +38,7 @@ class Site:
     throttle: bool = True  # the base station pauses while the queue could not take another block
 
     def __post_init__(self) -> None:
-        require("queue", self.queue, 2)
+        check_count("queue", self.queue, 2)
         _ = self.backhaul, self.access, self.direct
 
     @property

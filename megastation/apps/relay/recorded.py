@@ -12,11 +12,11 @@ from megastation.apps.relay.forwarder import Forwarder
 from megastation.apps.relay.receiver import Heard, Options, Receiver, timing_of
 from megastation.kernels.nr import reference_signals as signals
 from megastation.kernels.nr.control import dci, pdcch, ssb
-from megastation.kernels.nr.control.resampling import resample
 from megastation.kernels.nr.grant import MOST_PRBS, PRB, Carrier, Dmrs, Grant
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array
+from megastation.kernels.reference.signals import resample
 from megastation.programs import Programs
 from megastation.traffic.radio.impairments import frequency_offset
 from megastation.traffic.radio.recording import Recording

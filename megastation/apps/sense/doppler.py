@@ -4,7 +4,7 @@ import numpy as np
 
 from megastation.kernels.interface import Fields
 from megastation.kernels.reference.arrays import Array, module_of, power
-from megastation.kernels.reference.beacon import turns
+from megastation.kernels.reference.signals import turns
 from megastation.pipeline import Pipeline
 
 OVERSAMPLING = 4

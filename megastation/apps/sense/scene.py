@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from megastation.apps.link.waveform import LEVEL, PAPER_RATE, link_cell
 from megastation.apps.sense.soundings import Response, Soundings, link_estimates
 from megastation.kernels.reference import ofdm
-from megastation.kernels.reference.beacon import turns
 from megastation.kernels.reference.pilots import common_pilot
+from megastation.kernels.reference.signals import turns
 from megastation.traffic.generator import noise_power
 from megastation.traffic.radio.impairments import add_noise
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from megastation.kernels.limits import require
+from megastation.kernels.checks import check_count
 from megastation.kernels.nr.control import ssb
 from megastation.kernels.nr.control.pbch import Mib, Ssb
 from megastation.kernels.nr.grant import PRB, Carrier, Dmrs, Grant, PtRs, Reserved
@@ -47,10 +47,10 @@ class Setup:
     def __post_init__(self) -> None:
         if self.spacing_khz not in _NUMEROLOGIES:
             raise ValueError(f"the spacing is {self.spacing_khz} kHz; it must be 30 or 240")
-        require("prbs", self.prbs, _LEAST_PRBS)
-        require("fft_size", self.fft_size, 512)
-        require("carriers", self.carriers, 1, MOST_CARRIERS)
-        require("seed", self.seed, 0)
+        check_count("prbs", self.prbs, _LEAST_PRBS)
+        check_count("fft_size", self.fft_size, 512)
+        check_count("carriers", self.carriers, 1, MOST_CARRIERS)
+        check_count("seed", self.seed, 0)
         if not all(item in SIDE_ITEMS for item in self.side_info):
             raise ValueError(f"the side information is of channel and snr, not {self.side_info}")
         if not math.isfinite(self.snr_db):

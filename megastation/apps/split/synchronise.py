@@ -11,12 +11,14 @@ from megastation.kernels.nr.control.prefixes import prefix_products
 from megastation.kernels.nr.control.ssb import pilot_grid
 from megastation.kernels.nr.grant import Carrier
 from megastation.kernels.reference.arrays import Array, module_of, power
+from megastation.kernels.reference.ofdm import to_bodies
+from megastation.kernels.reference.signals import shift
 
 
 @cache
 def _matched_filter(size: int) -> Array:
     """The PSS's, as a spectrum of twice its length."""
-    return np.fft.fft(ofdm.to_bodies(pilot_grid(CELL_ID, 0)[0], size), 2 * size).conj()
+    return np.fft.fft(to_bodies(pilot_grid(CELL_ID, 0)[0], size), 2 * size).conj()
 
 
 def synchronise(heard: Fields, slot: Fields, carrier: Carrier) -> Fields:
@@ -27,6 +29,5 @@ def synchronise(heard: Fields, slot: Fields, carrier: Carrier) -> Fields:
     earliest = int(ofdm.body_starts(carrier.numerology, size)[SSB_SYMBOL])
     matches = xp.fft.ifft(xp.fft.fft(samples[earliest : earliest + 2 * size]) * matched)
     aligned = samples[power(matches[: len(samples) - length]).argmax() + xp.arange(length)]
-    step = xp.angle(prefix_products(aligned, carrier).sum()) / size
-    angles = -step * xp.arange(length, dtype=np.float32)
-    return {"iq": aligned * (xp.cos(angles) + 1j * xp.sin(angles))}
+    offset = xp.angle(prefix_products(aligned, carrier).sum()) / (2 * np.pi * size)
+    return {"iq": shift(aligned, -offset)}

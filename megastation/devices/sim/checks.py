@@ -13,11 +13,6 @@ def check_number(name: str, value: object, least: float = TINY, most: float = HU
         raise ValueError(f"{name} is {value!r}; it must be a number from {least:g} to {most:g}")
 
 
-def check_count(name: str, value: object, least: int, most: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int) or not least <= value <= most:
-        raise ValueError(f"{name} is {value!r}; it must be a whole number from {least} to {most}")
-
-
 def checked_keys(
     what: str, mapping: object, known: Collection[str], required: Collection[str] = ()
 ) -> dict[str, Any]:

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Self
 
-from megastation.devices.sim.checks import check_count, check_number, checked_keys
+from megastation.devices.sim.checks import check_number, checked_keys
+from megastation.kernels.checks import check_count
 
 MOST_GPUS = 256
 MOST_SMS = 65536

@@ -10,8 +10,9 @@ from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any, Self
 
-from megastation.devices.sim.checks import check_count, check_number, checked_keys
+from megastation.devices.sim.checks import check_number, checked_keys
 from megastation.devices.sim.conditions import MOST_GPUS, MOST_SMS, Links
+from megastation.kernels.checks import check_count
 from megastation.kernels.nr.slot import Op
 from megastation.scheduler.occupancy import LIMITS
 from megastation.scheduler.program import Opcode

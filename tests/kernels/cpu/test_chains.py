@@ -96,10 +96,10 @@ def test_a_chain_refuses_short_memory(kernels):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"receive_offset": 1}, "receive_offset is 1; it must be at most 0"),
+        ({"receive_offset": 1}, "receive_offset is 1; it must be 0"),
         ({"group_size": 7}, "modulo group_size is 5"),
-        ({"users": 9}, "P symbols is 1; it must be at least 2"),
-        ({"subcarriers": 48}, "sent bits is 360; it must be at most 192"),
+        ({"users": 9}, "P symbols is 1; it must be a whole number, 2 or more"),
+        ({"subcarriers": 48}, "sent bits is 360; it must be a whole number, from 1 to 192"),
         ({"fft_size": 17 * 8}, "no prime factor above 13"),
     ],
 )

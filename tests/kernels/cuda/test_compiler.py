@@ -111,10 +111,10 @@ def test_kernels_are_plain_data():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"receive_offset": 1}, "receive_offset is 1; it must be at most 0"),
+        ({"receive_offset": 1}, "receive_offset is 1; it must be 0"),
         ({"group_size": 7}, "modulo group_size is 2"),
-        ({"users": 9}, "P symbols is 1; it must be at least 3"),
-        ({"subcarriers": 8}, "sent bits is 128; it must be at most 64"),
+        ({"users": 9}, "P symbols is 1; it must be a whole number, 3 or more"),
+        ({"subcarriers": 8}, "sent bits is 128; it must be a whole number, from 1 to 64"),
     ],
 )
 def test_cells_that_would_overrun_are_refused(change, message):

@@ -12,9 +12,10 @@ from megastation.kernels.nr.cell import Carrier, CsiRs, Dmrs, Grant, NrCell, PtR
 from megastation.kernels.nr.coding import pack
 from megastation.kernels.nr.cpu.ldpc import HostDecoder
 from megastation.kernels.nr.receive import receive
-from megastation.kernels.nr.samples import grid_to_iq, iq_to_grid
+from megastation.kernels.nr.samples import iq_to_grid, symbol_turns, to_samples
 from megastation.kernels.nr.slot import Op, SlotPlan, slot_control
 from megastation.kernels.nr.transmit import slot_grid
+from megastation.kernels.reference.ofdm import quantise
 
 _DOUBLE = Dmrs(type=2, length=2, groups_without_data=3, n_id=77, additional=0)
 _SPARSE = Dmrs(groups_without_data=1, additional=2, position=3, n_scid=1)
@@ -95,6 +96,12 @@ def fading(rng, antennas, layers, subcarriers, spread=0.003):
     paths = np.exp(-2j * np.pi * np.outer(delays, np.arange(subcarriers)))
     gains = gaussian(rng, antennas, layers, 8) * np.sqrt(powers / powers.sum())
     return (gains @ paths).astype(np.complex64)
+
+
+def grid_to_iq(cell, grid, slot=0):
+    """The reverse of `iq_to_grid`."""
+    turned = grid * symbol_turns(cell, slot)[:, None]
+    return quantise(to_samples(cell, turned.swapaxes(0, 1)))
 
 
 def through(rng, channel, layers, snr_db):

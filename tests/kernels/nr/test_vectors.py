@@ -23,13 +23,13 @@ from megastation.kernels.nr.modulation import demap, modulate
 from megastation.kernels.nr.receive import receive
 from megastation.kernels.nr.reference import ReferenceNrKernels
 from megastation.kernels.nr.reference_signals import csi_rs_grid
-from megastation.kernels.nr.samples import grid_to_iq, join_slot
+from megastation.kernels.nr.samples import join_slot
 from megastation.kernels.nr.sequences import gold
 from megastation.kernels.nr.shared_channel import Kind
 from megastation.kernels.nr.slot import slot_control
 from megastation.kernels.nr.transmit import slot_grid
 from megastation.kernels.nr.transport import Transport, transport_block_size
-from tests.kernels.nr.slots import Slot, cases, fading, plan_of, run_slot, through
+from tests.kernels.nr.slots import Slot, cases, fading, grid_to_iq, plan_of, run_slot, through
 
 NAMES = {bits: name for name, bits in MODULATIONS.items()}
 
@@ -107,16 +107,18 @@ def test_transport_block_sizes(shared):
 
 def test_transport_channel(shared):
     """The four redundancy versions of a block follow each other, and together they decode."""
+    parts = []
     for case in cases(shared, "dlsch"):
         keys = "tbs", "rate", "g", "qm", "layers", "tbs_lbrm"
         transport, rv = Transport(*(case[key] for key in keys)), case["rv"]
         assert (transport.buffer_bits, list(transport.lengths)) == (case["n_cb"], case["e"])
         assert np.array_equal(encode_transport(transport, case["payload"], rv), case["coded"])
-        decoded = decode_transport(
-            transport, recover_rate(transport, 4 - 8.0 * case["coded"], rv), HostDecoder(30)
-        )
-        assert decoded.ok or rv
-        assert not decoded.ok or np.array_equal(decoded.bits, case["payload"])
+        parts = [*parts[:rv], recover_rate(transport, 4 - 8.0 * case["coded"], rv)]
+        combined = sum(parts)
+        # Without noise, soft bits cancel only if a version is put in the wrong place.
+        assert len(parts) == rv + 1 and np.array_equal(abs(combined), sum(map(abs, parts)))
+        decoded = decode_transport(transport, combined, HostDecoder(30))
+        assert decoded.ok and np.array_equal(decoded.bits, case["payload"])
 
 
 def test_pdsch_reference_signals(shared):

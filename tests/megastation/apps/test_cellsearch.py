@@ -8,7 +8,7 @@ from megastation.apps.cellsearch.emulation import DEMO, Sender, emulate
 from megastation.apps.cellsearch.offset import nearest_gscn, raster_hz
 from megastation.apps.cellsearch.search import search
 from megastation.kernels.nr.control.pbch import Mib, Ssb
-from megastation.kernels.nr.control.resampling import resample
+from megastation.kernels.reference.signals import resample
 from megastation.traffic.radio import impairments
 from megastation.traffic.radio.iq_files import open_iq
 from megastation.traffic.radio.recording import Recording

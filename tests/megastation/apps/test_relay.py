@@ -9,7 +9,7 @@ from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.link import Link, Tally
 from megastation.apps.relay.network import Network, Site, random_blocks
 from megastation.apps.relay.receiver import Options
-from megastation.kernels.nr.control.resampling import resample
+from megastation.kernels.reference.signals import resample
 from megastation.programs import Programs
 from megastation.traffic.radio import impairments
 from megastation.traffic.radio.hop import Conditions
