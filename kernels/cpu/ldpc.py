@@ -82,7 +82,7 @@ class LdpcDecoder:
             early_stop=early_stop,
             scrambled=False,
         )
-        self._chain = lru_cache(maxsize=4)(self._build_chain)
+        self._prepared = lru_cache(maxsize=4)(self._prepare)
 
     def decode(self, llr: NDArray[np.floating]) -> Decoded:
         """`llr` is ln(P(0) / P(1)) as [block][sent bit]. A NaN counts as an erasure."""
@@ -98,17 +98,20 @@ class LdpcDecoder:
 
         They are read in place, and a cache line after the last must be readable.
         """
-        packed = np.zeros((blocks, self._bytes), np.uint8)
-        used, decoded = np.zeros((2, blocks), np.uint8)
-        spaces = soft, np.ones(blocks, np.uint8), packed.reshape(-1), used, decoded
-        self._chain(blocks)(aligned_bytes(self._decoder.workspace_bytes), spaces, np.zeros(1))
+        packed = np.empty((blocks, self._bytes), np.uint8)
+        used, decoded = np.empty((2, blocks), np.uint8)
+        chain, heard = self._prepared(blocks)
+        spaces = soft, heard, packed.reshape(-1), used, decoded
+        chain(aligned_bytes(self._decoder.workspace_bytes), spaces, np.zeros(1))
         return packed, decoded.view(np.bool_), used
 
-    def _build_chain(self, blocks: int) -> Chain:
+    def _prepare(self, blocks: int) -> tuple[Chain, Bytes]:
+        """The chain, and its flags that every block was heard."""
         batch, batch_bytes = self._soft.batch, self._soft.batch_bytes
         reach = (blocks - 1) // batch * batch_bytes + batch * self.code.sent_bits + LINE
         sizes = dict.fromkeys(("soft", "heard", "payload", "used", "decoded"), blocks)
         sizes |= {"soft": reach, "payload": blocks * self._bytes}
         places = {name: Place(space, 0, size) for space, (name, size) in enumerate(sizes.items())}
         step = self._decoder.step(blocks=blocks, **places)
-        return Chain([[step]], list(places.values()), self._decoder.workspace_bytes)
+        chain = Chain([[step]], list(places.values()), self._decoder.workspace_bytes)
+        return chain, np.ones(blocks, np.uint8)
