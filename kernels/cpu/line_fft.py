@@ -132,6 +132,7 @@ class SlicedTransform(LineTransform):
         place = self.layout.place(self.layout.place(row, 0, first), 0, offset)
         place.store(x.re)
         (place + SLICE).store(x.im)
+        (place + 2 * SLICE + first % SLICE * 2).prefetch()  # the next antenna's two lines, in turn
 
 
 def line_tables(radices: tuple[int, ...], lanes: int, first: int) -> tuple[NDArray[Any], ...]:

@@ -12,9 +12,13 @@ from megastation.kernels.cpu.matrices import (
     three_product_sums,
     transpose,
 )
-from megastation.kernels.cpu.spectrum import ByAntenna, BySlice, Spectrum
+from megastation.kernels.cpu.spectrum import SLICE, ByAntenna, BySlice, Spectrum
 from megastation.kernels.cpu.vectors import F32, Code, Pointer, Value, join
 from megastation.kernels.cpu.weights import Weights
+
+MOST_FETCHED = (
+    64  # antennas; with more, fetching ahead pushes what is in use out of the first cache
+)
 
 
 @dataclass(frozen=True)
@@ -99,7 +103,7 @@ class Products:
         assert isinstance(self.spectrum, BySlice)
         shape, side = self.weights.shape, min(self.weights.shape.machine.width // 4, 8)
         antennas, zero = shape.antennas.count, code.constant(0, F32, side)
-        summed = code.local(F32, antennas * rows.lanes)
+        summed, slice_pitch = code.local(F32, antennas * rows.lanes), self.spectrum.slice_pitch
         for antenna in code.loop(antennas):
             weights = rows.load(antenna)
             (summed + antenna * rows.lanes).store(weights.re + weights.im)
@@ -107,7 +111,10 @@ class Products:
         def weight(first: Value, antenna: Value, n: int) -> Complex:
             return Complex.spread(rows.place(antenna) + first + n, side, rows.lanes)
 
-        def weight_sum(first: Value, antenna: Value, n: int) -> Value:
+        def weight_sum(start: Pointer, first: Value, antenna: Value, n: int) -> Value:
+            if n < 2 and antennas <= MOST_FETCHED:  # the next panel's weights, and the next slice
+                coming = start + slice_pitch + antenna * 2 * SLICE + first * 4
+                (coming if n else rows.place(antennas + 1 + antenna)).prefetch()
             return (summed + antenna * rows.lanes + first)[n].spread(side)
 
         sums = Matrix(code.local(F32, 4 * side * users), 4 * side, side)  # [user][vector]
@@ -115,7 +122,7 @@ class Products:
             start = self.spectrum.place(heard, 0, group * shape.group_size + offset)
             samples = partial(self.spectrum.neighbours, start, side)
             for first, count in code.tiles(users, CROWDED_FACTORS):
-                factors = partial(weight, first), partial(weight_sum, first)
+                factors = partial(weight, first), partial(weight_sum, start, first)
                 pair = crowded_product_sums(zero, antennas, count, samples, *factors)
                 for which, totals in enumerate(pair):
                     for n, total in enumerate(totals):
