@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from megastation.cell_workload import SAVED_OPERANDS, CellStation
 from megastation.devices.base import PoolSpec
 from megastation.devices.cpu import CpuSpec
@@ -87,6 +89,8 @@ class Experiment:
         settings, input, spec = self.settings, self._input, self.spec
         with ExitStack() as stack:
             stack.callback(input.close)
+            if self._computes:  # our threads fill the cores, and BLAS's idle ones would spin there
+                stack.enter_context(threadpool_limits(1, "blas"))
             progress.phase("Preparing kernels" if self._computes else "Preparing the model")
             stations = self.stations()
             progress.phase("Preparing traffic")

@@ -10,12 +10,12 @@ from pathlib import Path
 import pytest
 import typer
 
-from megastation.cli import app
+from megastation.cli import app_of
 from megastation.devices.cuda import CudaUnavailable, discover
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-COMMANDS = typer.main.get_command(app).commands
+COMMANDS = typer.main.get_command(app_of()).commands
 SHOWN = re.compile(r"(?:^ *|&& \.venv/bin/)megastation +([a-z][a-z-]*(?: .*)?)$", re.MULTILINE)
 # Added to a command that starts so, to keep the suite short. A later flag beats an earlier one.
 SHORTER = {

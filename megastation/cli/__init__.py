@@ -1,53 +1,37 @@
 """The `megastation` command."""
 
 import sys
+from collections.abc import Collection
+from importlib import import_module
 from typing import Annotated
 
 import typer
+from threadpoolctl import threadpool_limits
 
-from megastation.cli.beams import beams
-from megastation.cli.bench import bench
-from megastation.cli.cellsearch import cellsearch
-from megastation.cli.check_policy import check_policy
-from megastation.cli.explain import explain
-from megastation.cli.generate import generate
-from megastation.cli.hardware import calibrate, devices, selftest
-from megastation.cli.link import link
-from megastation.cli.plan import plan
-from megastation.cli.relay import relay
-from megastation.cli.resilience import resilience
-from megastation.cli.run import run
-from megastation.cli.send import send
-from megastation.cli.sense import sense
-from megastation.cli.split import split
 from megastation.version import __version__
 
 BAD_INPUT = 2
-COMPANIONS = "Companion systems"
+HARDWARE = ("devices", "selftest", "calibrate")
+COMPANIONS = ("link", "cellsearch", "relay", "split", "sense", "beams")
+BASEBAND = ("run", "generate", "send", "bench", "resilience", "plan", "explain", "check-policy")
+COMMANDS = (*BASEBAND, *HARDWARE, *COMPANIONS)
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-app.command()(run)
-app.command()(generate)
-app.command()(send)
-app.command()(bench)
-app.command()(resilience)
-app.command()(plan)
-app.command()(explain)
-app.command()(check_policy)
-app.command()(devices)
-app.command()(selftest)
-app.command()(calibrate)
-app.command(rich_help_panel=COMPANIONS)(link)
-app.command(rich_help_panel=COMPANIONS)(cellsearch)
-app.command(rich_help_panel=COMPANIONS)(relay)
-app.command(rich_help_panel=COMPANIONS)(split)
-app.command(rich_help_panel=COMPANIONS)(sense)
-app.command(rich_help_panel=COMPANIONS)(beams)
+
+def app_of(commands: Collection[str] = COMMANDS) -> typer.Typer:
+    """Each command is the function of its name, in the module of its name or in `hardware`."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_options)
+    for command in commands:
+        name = command.replace("-", "_")
+        module = import_module(f"{__name__}.{'hardware' if command in HARDWARE else name}")
+        panel = "Companion systems" if command in COMPANIONS else None
+        app.command(rich_help_panel=panel)(getattr(module, name))
+    return app
 
 
 def _print_version(wanted: bool) -> None:
@@ -56,7 +40,6 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[
         bool,
@@ -67,8 +50,10 @@ def _options(
 
 
 def main() -> None:
-    try:
-        app(prog_name="megastation")
+    named = [command for command in sys.argv[1:2] if command in COMMANDS]
+    try:  # loading only the one that is asked for shortens the start
+        with threadpool_limits(1, "blas"):  # as in a run, and for the companions' host code
+            app_of(named or COMMANDS)(prog_name="megastation")
     except (ValueError, OSError, MemoryError) as error:
         print(f"megastation: {_describe(error)}", file=sys.stderr)
         sys.exit(BAD_INPUT)

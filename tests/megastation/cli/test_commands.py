@@ -93,7 +93,7 @@ def test_bad_input_exits_2_with_one_line_that_names_the_cause(cli, arguments, ca
 def test_help_loads_neither_numba_nor_cupy():
     script = (
         "import sys, megastation.cli\n"
-        "try: megastation.cli.app(['run', '--help'])\n"
+        "try: megastation.cli.app_of()(['run', '--help'])\n"
         "finally: assert not {'numba', 'llvmlite', 'cupy'} & set(sys.modules)"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
