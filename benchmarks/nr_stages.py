@@ -1,7 +1,6 @@
-"""Each stage's time in an NR slot, or the largest cell that this machine holds in real time.
+"""Each stage's time in an NR slot.
 
     python benchmarks/nr_stages.py nr:64x8 nr:16x4 [--devices cuda:0] [--set KEY=VALUE]
-    python benchmarks/nr_stages.py --realtime
 
 The exit status is 1 if a block is lost.
 """
@@ -15,9 +14,6 @@ from megastation.kernels.nr.slot import Op
 
 SNR_DB = 30
 STAGES = [Op.FFT, Op.EQUALISE, Op.DEMAP, Op.DECODE, Op.ENCODE, Op.PRECODE, Op.IFFT]
-# By rising cost. The carriers are those of 10, 20, 40 and 100 MHz.
-LADDER = [("nr:2x1", 24), ("nr:4x2", 51), ("nr:8x2", 51), ("nr:8x4", 51), ("nr:8x2", 106)]
-LADDER += [("nr:16x4", 51), ("nr:4x2", 273), ("nr:16x4", 106), ("nr:8x4", 273), ("nr:16x4", 273)]
 
 
 def checked_run(cell: str, **options: object) -> megastation.Report:
@@ -49,25 +45,6 @@ def time_stages(options: argparse.Namespace) -> None:
     print(f"\nOn {reports[0].pool['name']}")
 
 
-def climb(slots: int) -> None:
-    """It stops at the first cell that misses a tenth of its slots. The scheduler keeps a core."""
-    threads = max(1, len(os.sched_getaffinity(0)) - 1)
-    print("| Uplink cell | PRB | Mbit/s | Dropped | Late | P99, ms |")
-    print("|---|--:|--:|--:|--:|--:|")
-    for cell, prbs in LADDER:
-        pool = {"devices": "cpu", "threads": threads, "realtime": True, "frames": slots}
-        report = checked_run(cell, set={"prbs": prbs}, **pool)
-        frames, p99 = report.frames, report.latency_ms.p99
-        print(
-            f"| `{cell}` | {prbs} | {report.payload_mbit_per_s:.0f} | {frames.dropped} "
-            f"| {frames.late} | {f'{p99:.2f}' if p99 else ''} |",
-            flush=True,
-        )
-        if frames.dropped + frames.late > slots / 10:
-            break
-    print(f"\n{slots} slots each on {report.pool['name']}")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -77,12 +54,7 @@ def main() -> None:
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--frames", type=int, default=40, help="in a round")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--realtime", type=int, nargs="?", const=10_000, metavar="SLOTS")
-    options = parser.parse_args()
-    if options.realtime:
-        climb(options.realtime)
-    else:
-        time_stages(options)
+    time_stages(parser.parse_args())
 
 
 if __name__ == "__main__":
