@@ -102,7 +102,7 @@ class Chain:
     ) -> None:
         self._calls = calls  # keeps the kernels' tables alive
         self._workspace_bytes = workspace_bytes
-        self._extents = [0] * (max((place.space for place in places), default=0) + 1)
+        self._extents = [0] * (max((place.space for place in places), default=-1) + 1)
         for space, offset, size in places:
             self._extents[space] = max(self._extents[space], offset + size)
         program = [max((len(step) for steps in calls for step in steps), default=0), len(calls)]

@@ -1,6 +1,7 @@
 """The parts of `benchmarks/peers.py` that decide, with no timing."""
 
 import json
+import os
 from importlib import import_module
 from pathlib import Path
 
@@ -59,3 +60,19 @@ def test_a_contender_must_get_the_frame_right(direction, benchmark_module, monke
     assert len(own.OwnFrame(cell, right, None).seconds()) == (4 if cell.uplink else 5)
     with pytest.raises(RuntimeError, match="has bit errors"):
         own.OwnFrame(cell, wrong, None)
+
+
+def test_the_peak_is_measured_with_a_chain_that_has_no_operands(benchmark_module):
+    assert 1e6 < benchmark_module("peak").peak(16, floats=True) < 1e13
+
+
+@pytest.mark.parametrize("script", sorted(BENCHMARKS.glob("*.py")), ids=lambda path: path.stem)
+def test_every_benchmark_still_imports(script, benchmark_module, monkeypatch):
+    monkeypatch.setattr("os.environ", dict(os.environ))
+    if "import torch" in script.read_text():
+        pytest.skip("it loads PyTorch")
+    try:
+        assert benchmark_module(script.stem).__doc__
+    except ModuleNotFoundError as error:
+        assert error.name in ("pyfftw", "scipy")
+        pytest.skip(f"it needs {error.name}")
