@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from megastation.scheduler.gpu_stat import Booking, DeviceState
     from megastation.scheduler.policy import Placement
 
+_NORMAL = int(Priority.NORMAL)
+
 
 class Site:
     """One frame's operands on one device."""
@@ -33,36 +35,44 @@ class Site:
 
 
 class Work:
-    """A chain or a copy. Defaults stand on the class, which makes one quicker to create."""
+    """A chain or a copy."""
+
+    __slots__ = ("committed_at", "frame", "id", "seconds", "site", "void", "worker")
 
     id: int
     frame: Frame
     site: Site
-    committed_at: float | None = None
-    seconds: Sequence[float] = ()  # of each instruction, once committed
-    worker: int | None = None
-    void = False  # it is or may have read a copy whose source was lost, and is not to be trusted
+    committed_at: float | None
+    seconds: Sequence[float]  # of each instruction, once committed
+    worker: int | None
+    void: bool  # it is or may have read a copy whose source was lost, and is not to be trusted
 
 
 class Transfer(Work):
     """A launched copy of one operand."""
+
+    __slots__ = ("link_seconds", "operand", "source")
 
     def __init__(
         self, id: int, frame: Frame, site: Site, operand: int, source: DeviceState, seconds: float
     ) -> None:
         self.id, self.frame, self.site = id, frame, site
         self.operand, self.source, self.link_seconds = operand, source, seconds
+        self.committed_at = self.worker = None
+        self.seconds, self.void = (), False
 
 
 class Chain(Work):
     """Consecutive instructions that are placed on one device."""
 
-    launched_at: float | None = None
-    bookings: list[Booking] | None = None  # predicted only when a policy asks
-    priority: int = Priority.NORMAL
-    stream = held_sms = 0
-    launched_because = ""
-    heirs: tuple[Chain, ...] = ()  # launched behind it; they take their SMs when it ends
+    __slots__ = (
+        *("bookings", "demand", "heirs", "held_sms", "issued_at", "launched_at"),
+        *("launched_because", "placement", "priority", "span", "stream"),
+    )
+
+    launched_at: float | None
+    bookings: list[Booking] | None  # predicted only when a policy asks
+    heirs: tuple[Chain, ...]  # launched behind it; they take their SMs when it ends
 
     def __init__(
         self, id: int, frame: Frame, site: Site, span: Span, issued_at: float, placement: Placement
@@ -70,6 +80,10 @@ class Chain(Work):
         self.id, self.frame, self.site = id, frame, site
         self.span, self.issued_at, self.placement = span, issued_at, placement
         self.demand = site.device.costs[frame.ru].demands[span]
+        self.committed_at = self.worker = self.launched_at = self.bookings = None
+        self.seconds = self.heirs = ()
+        self.stream = self.held_sms = 0
+        self.priority, self.launched_because, self.void = _NORMAL, "", False
 
 
 class Frame:
