@@ -30,6 +30,7 @@ SMALLEST = 16  # a block must fill the widest vector with samples
 PRIMES = (3, 5, 7, 11, 13)
 RADICES = (2, 4, 6, 8, 10, 12, 16, *PRIMES)
 PER_LINE = LINE // 4  # floats or I/Q pairs
+ROWS_AHEAD = 32  # by which the last pass fetches; the table of rows runs over by as many
 
 Progress = Iterator[tuple[Value, int]]  # after each butterfly, the points before it and in it
 
@@ -189,6 +190,8 @@ class Transform:
         for run in code.loop(self.block // radix):
             legs = Matrix(points + run * (radix * 2 * lanes), 2 * lanes, lanes)
             bins = [spectrum + rows[run * radix + k] for k in range(radix)]
+            for k in range(radix if 2 * lanes <= PER_LINE else 0):  # no hardware follows a table
+                (spectrum + rows[run * radix + k + ROWS_AHEAD]).prefetch()
             for k, x in dft(radix, partial(self._swapped, bins) if self.inverse else legs.load):
                 x.store(legs.place(k) if self.inverse else bins[k])
             yield run * radix, radix
@@ -257,7 +260,11 @@ class Fft:
         kernel = Transform(choose_radices(len(rows), shape.machine), antennas.lanes, inverse)
         offsets = (rows[digit_reversed(kernel.radices)] * antennas.pitch).astype(np.int32)
         self._address = load(kernel)
-        self._constants = pass_twiddles(kernel.radices), offsets, antennas.count
+        self._constants = (
+            pass_twiddles(kernel.radices),
+            np.pad(offsets, (0, ROWS_AHEAD)),
+            antennas.count,
+        )
         self.workspace_bytes = kernel.workspace_bytes
 
     def step(self, samples: Place, pitch: int, spectrum: Place, work: Place) -> Step:
