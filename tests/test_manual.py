@@ -22,9 +22,11 @@ SHORTER = {
     "run": "--frames 4",
     "send": "--frames 4",
     "bench": "--frames 2",
+    "calibrate": "--mimo 16x4,32x8",
     "bench --mimo 16x4": "--frames 2 --snr 0,30",
-    "bench --paper": "--frames 1 --policy frame",
+    "resilience": "--frames 200",
 }
+TESTED_ELSEWHERE = "bench --paper"  # in test_bench.py, without its dozens of figures
 
 
 def shown_on(page):
@@ -62,7 +64,8 @@ def test_a_pages_commands_run(page, cli, tmp_path, monkeypatch):
             runs_beside = words[-1] == "&"
             words = words[:-1] if runs_beside else words
             COMMANDS[words[0]].make_context(words[0], words[1:])
-            if needs_the_readers_own(words) or lacks_what_it_needs(words):
+            is_long = " ".join(words).startswith(TESTED_ELSEWHERE)
+            if is_long or needs_the_readers_own(words) or lacks_what_it_needs(words):
                 continue
             if runs_beside:
                 beside.append(start_listener(shortened(words)))

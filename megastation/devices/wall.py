@@ -52,13 +52,15 @@ class Inbox:
         for descriptor in select.select(list(self._watched), (), (), timeout)[0]:
             if read := self._watched.get(descriptor):
                 self._news.extend(read())
-        events = [news for read in self._polled for news in read()]
+        # A loss must be heard before the commit of any copy that it spoilt, so what is polled is
+        # read first and handed over last.
+        polled, events = [news for read in self._polled for news in read()], []
         while self._news:
             news = self._news.popleft()
             if isinstance(news, BaseException):
                 raise news
             events.append(news)
-        return events
+        return events + polled
 
     def _answer(self) -> tuple[()]:
         with suppress(BlockingIOError):
