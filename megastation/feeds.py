@@ -83,9 +83,7 @@ class AirFeed:
         self._stopped = False
         self._to_come = [math.inf] * len(timetables)
         streams = [self._arrivals(ru, table) for ru, table in enumerate(timetables)]
-        self._stream = (
-            heapq.merge(*streams, key=lambda arrival: arrival.time) if streams[1:] else streams[0]
-        )
+        self._stream = heapq.merge(*streams, key=lambda arrival: arrival.time)
         self._upcoming = deque(islice(self._stream, 1))
 
     def _arrivals(self, ru: int, timetable: Timetable) -> Iterator[Arrival]:

@@ -1,8 +1,10 @@
 """What a source hands to the runtime."""
 
 import math
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -96,3 +98,22 @@ def _gain_exponent(samples: NDArray[np.floating]) -> int:
     if peak == 0 or FAINTEST_PEAK <= peak <= 1:
         return 0
     return min(-math.frexp(peak)[1], 1023)  # the largest power of two that a float holds
+
+
+AnyFrame = TypeVar("AnyFrame", bound=Frame)
+
+
+class LazyFrames(Sequence[AnyFrame]):
+    """Frames that are read only when they are asked for."""
+
+    @abstractmethod
+    def _frame(self, index: int) -> AnyFrame: ...
+
+    @overload
+    def __getitem__(self, index: int) -> AnyFrame: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[AnyFrame]: ...
+    def __getitem__(self, index: int | slice) -> AnyFrame | list[AnyFrame]:
+        if isinstance(index, slice):
+            return [self._frame(each) for each in range(len(self))[index]]
+        return self._frame(index)

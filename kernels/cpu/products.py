@@ -16,9 +16,8 @@ from megastation.kernels.cpu.spectrum import SLICE, ByAntenna, BySlice, Spectrum
 from megastation.kernels.cpu.vectors import F32, Code, Pointer, Value, join
 from megastation.kernels.cpu.weights import Weights
 
-MOST_FETCHED = (
-    64  # antennas; with more, fetching ahead pushes what is in use out of the first cache
-)
+# Antennas. With more, fetching ahead pushes what is in use out of the first-level cache.
+MOST_FETCHED = 64
 
 
 @dataclass(frozen=True)
@@ -52,15 +51,10 @@ class Products:
         self, code: Code, rows: Matrix, users: int, heard: Pointer, group: Value
     ) -> Iterator[tuple[Value, list[Complex]]]:
         """A loop over a group in tiles: the first subcarrier of each, and one panel's products."""
-        shape, spectrum, first = (
-            self.weights.shape,
-            self.spectrum,
-            group * self.weights.shape.group_size,
-        )
+        shape, spectrum, lanes = self.weights.shape, self.spectrum, rows.lanes
+        first = group * shape.group_size
         if isinstance(spectrum, BySlice) or self._goes_across(users):
-            kept = Matrix(
-                code.local(F32, 2 * rows.lanes * shape.group_size), 2 * rows.lanes, rows.lanes
-            )
+            kept = Matrix(code.local(F32, 2 * lanes * shape.group_size), 2 * lanes, lanes)
             across = self._across_slices if isinstance(spectrum, BySlice) else self._across_rows
             for offset, sums in across(code, rows, users, heard, group):
                 _store_transposed(kept.below(offset), sums)
@@ -70,10 +64,8 @@ class Products:
         for offset, size in code.tiles(shape.group_size, shape.machine.fast_sums):
             sample = partial(spectrum.spread, spectrum.tile(heard, group, offset), rows.lanes)
             zero, weight = code.constant(0, F32, rows.lanes), partial(self._weight, rows, offset)
-            yield (
-                first + offset,
-                three_product_sums(zero, shape.antennas.count, size, weight, sample),
-            )
+            sums = three_product_sums(zero, shape.antennas.count, size, weight, sample)
+            yield first + offset, sums
 
     def _weight(self, rows: Matrix, offset: Value, antenna: Value) -> Complex:
         """The next panel's weights follow these. A group's tiles share out fetching them."""

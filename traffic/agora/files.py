@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ from megastation.kernels.reference import blocks, mimo, ofdm, pilots
 from megastation.kernels.reference.arrays import Array, power
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.drafts import Drafts
-from megastation.traffic.frames import Frame, round_to_iq
+from megastation.traffic.frames import Frame, LazyFrames, round_to_iq
 
 Folder = str | os.PathLike[str]
 Payloads = NDArray[np.uint8]  # [frame][data symbol][user][byte]
@@ -145,7 +145,7 @@ def _map(
     return np.memmap(path, dtype, "r", shape=(found // each, *shape))
 
 
-class _Recording(Sequence[Frame]):
+class _Recording(LazyFrames[Frame]):
     def __init__(
         self, path: Path, cell: Cell, received: NDArray[Any], payloads: dict[str, Payloads]
     ) -> None:
@@ -157,13 +157,7 @@ class _Recording(Sequence[Frame]):
     def __len__(self) -> int:
         return len(self._received)
 
-    @overload
-    def __getitem__(self, index: int) -> Frame: ...
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[Frame]: ...
-    def __getitem__(self, index: int | slice) -> Frame | Sequence[Frame]:
-        if isinstance(index, slice):
-            return [self[each] for each in range(len(self))[index]]
+    def _frame(self, index: int) -> Frame:
         samples = np.asarray(self._received[index])[self._slots]
         if not np.isfinite(samples).all():
             raise ValueError(f"frame {index} of {self._path} holds NaN or infinity, not samples")

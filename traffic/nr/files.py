@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Sequence
 from itertools import accumulate, count, takewhile
 from pathlib import Path
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ from megastation.kernels.nr.cell import NrCell, SharedChannel
 from megastation.kernels.nr.ofdm import slot_samples
 from megastation.kernels.nr.slot import slot_control
 from megastation.traffic.drafts import Drafts
-from megastation.traffic.frames import Frame, check_sample_type
+from megastation.traffic.frames import Frame, LazyFrames, check_sample_type
 from megastation.traffic.npy import GrowingArray, open_array
 from megastation.traffic.nr.config import NrConfig
 from megastation.traffic.nr.generator import no_soft_bits
@@ -43,7 +43,7 @@ def write_slots(folder: Path, config: NrConfig, slots: Iterable[Frame]) -> None:
         (folder / name).unlink(missing_ok=True)
 
 
-class SlotFiles(Sequence[Slot]):
+class SlotFiles(LazyFrames[Slot]):
     """Each slot is read when it is asked for. `source` is a folder, or the samples' own file."""
 
     def __init__(
@@ -95,13 +95,7 @@ class SlotFiles(Sequence[Slot]):
     def __len__(self) -> int:
         return len(self._slots)
 
-    @overload
-    def __getitem__(self, index: int) -> Slot: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[Slot]: ...
-    def __getitem__(self, index: int | slice) -> Slot | list[Slot]:
-        if isinstance(index, slice):
-            return [self[each] for each in range(len(self))[index]]
+    def _frame(self, index: int) -> Slot:
         cell: NrCell = self._cell
 
         def joined(table: Bytes | None, channels: Sequence[SharedChannel]) -> Bytes | None:

@@ -1,8 +1,6 @@
 """A Sounder file as frames that are ready to decode."""
 
 import os
-from collections.abc import Sequence
-from typing import overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +8,7 @@ from numpy.typing import NDArray
 from megastation.kernels.cell import Cell
 from megastation.kernels.reference import ofdm
 from megastation.kernels.reference.arrays import power
-from megastation.traffic.frames import Frame
+from megastation.traffic.frames import Frame, LazyFrames
 from megastation.traffic.radio.alignment import Aligner, Layout
 from megastation.traffic.radio.sounder import PILOTS, SENT, UPLINK, SounderFile
 from megastation.traffic.radio.sounder_cell import check_cell, pilot_of, sent_payloads
@@ -20,7 +18,7 @@ PathName = str | os.PathLike[str]
 PLAIN_DC = 2  # times a subcarrier's power
 
 
-class SounderFrames(Sequence[Frame]):
+class SounderFrames(LazyFrames[Frame]):
     """The first `limit` whole frames, each read and aligned when it is asked for.
 
     The payloads in `truth`, or else in the file, cycle by frame number.
@@ -58,13 +56,7 @@ class SounderFrames(Sequence[Frame]):
     def __len__(self) -> int:
         return len(self.numbers)
 
-    @overload
-    def __getitem__(self, index: int) -> Frame: ...
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[Frame]: ...
-    def __getitem__(self, index: int | slice) -> Frame | Sequence[Frame]:
-        if isinstance(index, slice):
-            return [self[each] for each in range(len(self))[index]]
+    def _frame(self, index: int) -> Frame:
         number = self.numbers[index]
         return self.align(number, self.read(number))
 
