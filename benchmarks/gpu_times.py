@@ -8,15 +8,15 @@ from statistics import median
 from typing import Any
 
 import megastation
-from megastation.cell_workload import CellWorkload, zf_parts
 from megastation.devices.cuda import cuda_spec
 from megastation.devices.sim.profile import GpuProfile, built_in_profiles, load_profile
 from megastation.kernels.cell import Cell
 from megastation.kernels.cuda.kernel_set import CudaKernels
-from megastation.profiling import Profiler
+from megastation.runtime.profiling import Profiler
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
-from megastation.workload import Station
+from megastation.workloads.base import Station
+from megastation.workloads.cell import CellWorkload, zf_parts
 
 FULL_ITERATIONS = {"ul_mcs.earlyTermination": False}
 SHORT = {"fft_size": 256, "ofdm_data_num": 192, "symbol_num_perframe": 3}

@@ -13,7 +13,7 @@ from megastation.apps.link.bursts import cut
 from megastation.apps.link.procedure import Link
 from megastation.apps.link.slot_feed import SlotFeed
 from megastation.apps.link.waveform import LEVEL, Waveform, link_cell
-from megastation.settings import Settings
+from megastation.settings.run import Settings
 from megastation.traffic.radio.emulated import Air, Channel
 
 RUNS = 300

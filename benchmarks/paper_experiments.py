@@ -14,16 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from megastation.cell_workload import CellWorkload
 from megastation.devices.sim import Background, GpuProfile, SimPool
 from megastation.devices.sim.pool import PAPER_RUN_SECONDS
-from megastation.feeds import AirFeed, SlotFeed, Timetable
-from megastation.runtime import Runtime
+from megastation.inputs.feeds import AirFeed, SlotFeed, Timetable
+from megastation.runtime.loop import Runtime
 from megastation.scheduler.messages import Committed, Copy, Launch, Priority
 from megastation.scheduler.policies import FrameLevel, MegaStation, SymbolLevel, TaskLevel
 from megastation.scheduler.policy import Policy
 from megastation.traffic.cells import load_cell
-from megastation.workload import Station
+from megastation.workloads.base import Station
+from megastation.workloads.cell import CellWorkload
 
 SIZES = ("64x32", "128x32", "128x64", "256x64", "256x128")
 DIRECTIONS = ("up", "down")

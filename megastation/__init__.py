@@ -7,9 +7,9 @@ _checkout = _Path(__file__).parents[1]
 if (_checkout / "pyproject.toml").is_file() and (_checkout / "scheduler").is_dir():
     __path__.append(str(_checkout))
 
-from megastation.api import run
-from megastation.baseband import Baseband, UplinkDetails
-from megastation.nr_blocks import TransportBlock
+from megastation.api.baseband import Baseband, UplinkDetails
+from megastation.api.nr_blocks import TransportBlock
+from megastation.api.run import run
 from megastation.report.report import Report
 from megastation.scheduler.policy import Placement, Policy, PolicyError
 from megastation.version import __version__ as __version__

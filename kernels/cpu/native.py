@@ -16,9 +16,9 @@ from typing import Any, Protocol, get_args
 import llvmlite
 from llvmlite import binding, ir
 
-from megastation.kernels.cache import keep_entry, read_entry
 from megastation.kernels.cpu.machine import target
 from megastation.kernels.cpu.vectors import I8, I64, VOID, Code, Pointer, Rest, Value
+from megastation.native.cache import keep_entry, read_entry
 
 C_FUNCTIONS = (
     *("atan2f", "clock_gettime", "cosf", "memcpy", "memset", "sinf", "write"),

@@ -8,8 +8,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from megastation.kernels.cache import keep_entry, read_entry
 from megastation.kernels.cuda.module import Module
+from megastation.native.cache import keep_entry, read_entry
 
 _REMEDY = "install megastation[cuda12] or megastation[cuda13]"
 _OPTIONS = (

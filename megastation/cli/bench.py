@@ -16,17 +16,17 @@ from megastation.cli.progress import TerminalProgress
 from megastation.cli.summary import figure, table
 from megastation.devices.host import usable_cores
 from megastation.devices.pools import parse_devices
-from megastation.figures import pages
 from megastation.kernels.checks import check_count
-from megastation.policy_loader import load_policy
 from megastation.report.report import FORMAT
-from megastation.settings import Settings
-from megastation.sweeps import points as axes
-from megastation.sweeps.folder import read_runs
-from megastation.sweeps.paper import paper_points
-from megastation.sweeps.points import MOST_POINTS, Point
-from megastation.sweeps.sweep import Sweep
-from megastation.sweeps.table import (
+from megastation.settings.policy_loader import load_policy
+from megastation.settings.run import Settings
+from megastation.tools.figures import pages
+from megastation.tools.sweeps import points as axes
+from megastation.tools.sweeps.folder import read_runs
+from megastation.tools.sweeps.paper import paper_points
+from megastation.tools.sweeps.points import MOST_POINTS, Point
+from megastation.tools.sweeps.sweep import Sweep
+from megastation.tools.sweeps.table import (
     DROPS_NOTE,
     FIGURES,
     by_experiment,

@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from megastation import conformance
 from megastation.cli import options
 from megastation.report.report import FORMAT
+from megastation.tools import conformance
 
 
 def check_policy(

@@ -12,10 +12,10 @@ from megastation.cli import options
 from megastation.cli.summary import figure, table
 from megastation.kernels.cell import Cell
 from megastation.report.report import FORMAT
+from megastation.runtime.choose_workload import workload_of
 from megastation.scheduler.program import Program
-from megastation.settings import Settings
+from megastation.settings.run import Settings
 from megastation.traffic.standards import load_any_cell
-from megastation.workloads import workload_of
 
 
 def explain(

@@ -14,7 +14,7 @@ from megastation.inputs.rings import DEFAULT_SNR_DB
 from megastation.kernels.cell import Cell
 from megastation.kernels.checks import check_count
 from megastation.report.report import FORMAT
-from megastation.settings import MOST_FRAMES
+from megastation.settings.run import MOST_FRAMES
 from megastation.traffic.agora.files import sample_bytes, write_config, write_frames, write_payloads
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.drafts import Drafts, check_new, check_space

@@ -18,7 +18,7 @@ from megastation.devices.host import memory_bytes, processor_name, usable_cores
 from megastation.devices.pools import SimSpec, parse_devices
 from megastation.devices.sim.profile import built_in_profiles
 from megastation.report.report import FORMAT
-from megastation.settings import Settings
+from megastation.settings.run import Settings
 from megastation.traffic.drafts import check_new
 from megastation.version import __version__
 
@@ -90,7 +90,7 @@ def selftest(
     json: options.Json = False,
 ) -> None:
     """Check each kernel against the reference, then whole frames. Paste the output in a bug."""
-    from megastation.selftest import self_test
+    from megastation.tools.selftest import self_test
 
     spec, found, checks = _real_pool(devices, threads), _survey(), []
     if not json:
@@ -125,7 +125,7 @@ def calibrate(
     json: options.Json = False,
 ) -> None:
     """Measure the pool's first device, and write a profile for --devices sim:FILE.json."""
-    from megastation import calibration
+    from megastation.tools import calibration
 
     whole = _real_pool(devices, threads)
     if out.suffix.lower() != ".json" or out.is_dir() or not out.parent.is_dir():

@@ -8,8 +8,8 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from megastation.experiment import Experiment
-from megastation.settings import Settings
+from megastation.api.experiment import Experiment
+from megastation.settings.run import Settings
 
 Subject = TypeVar("Subject")
 Loaded = TypeVar("Loaded")

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from megastation import planner
 from megastation.cli import options
 from megastation.cli.options import POOL, TRAFFIC, flag, switch
+from megastation.tools import planner
 
 
 def plan(

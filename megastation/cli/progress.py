@@ -14,10 +14,10 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from megastation.experiment import Experiment, Progress
-from megastation.figures import pages
+from megastation.api.experiment import Experiment, Progress
 from megastation.report.report import Latency, Report
 from megastation.scheduler.messages import Complete, Drop
+from megastation.tools.figures import pages
 
 REDRAW_SECONDS = 0.25
 

@@ -80,11 +80,11 @@ def relay(
     """Decode an FR1 cell and send its data again on FR2, beside the direct link."""
     given = given_flags(locals(), off_by_default=("forward_failed", "paper"))
     _check(given)
+    from megastation.apps.common.programs import Programs
     from megastation.apps.relay import runs
     from megastation.apps.relay.network import Site
     from megastation.apps.relay.paper import compare
     from megastation.cli import relay_tables
-    from megastation.programs import Programs
     from megastation.traffic.delivery import Delivery, Destination
 
     check_count("frames", frames := (1 if paper else USUAL_FRAMES) if frames is None else frames, 1)

@@ -8,14 +8,14 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
+from megastation.api.experiment import Experiment
 from megastation.cli import options
 from megastation.cli.progress import TerminalProgress, run_in_terminal, write_page
 from megastation.cli.summary import figure, print_summary, table
-from megastation.experiment import Experiment
-from megastation.faults import parse_fault
-from megastation.resilience import Recorder, Resilience, paper_experiment
 from megastation.scheduler.messages import Complete, Drop
-from megastation.settings import MOST_FRAMES
+from megastation.settings.faults import parse_fault
+from megastation.settings.run import MOST_FRAMES
+from megastation.tools.resilience import Recorder, Resilience, paper_experiment
 
 EXPERIMENT = "Experiment"
 BARS = " \u2581\u2582\u2583\u2584\u2585\u2586\u2587\u2588"

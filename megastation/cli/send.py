@@ -20,7 +20,7 @@ from megastation.inputs.base import check_memory
 from megastation.inputs.rings import DEFAULT_FRAMES, DEFAULT_SNR_DB
 from megastation.kernels.checks import check_count
 from megastation.report.report import FORMAT
-from megastation.settings import MOST_FRAMES, check_milliseconds
+from megastation.settings.run import MOST_FRAMES, check_milliseconds
 from megastation.traffic.agora.files import read_frames
 from megastation.traffic.cells import load_cell
 from megastation.traffic.fronthaul.packets import Fronthaul, Samples

@@ -176,7 +176,7 @@ def _listen(address: str, once: bool, pool: dict[str, Any], json: bool) -> None:
     from megastation.apps.split.runs import FORMAT
     from megastation.apps.split.wire import DEFAULT_PORT, Plane
     from megastation.devices.pools import parse_devices
-    from megastation.policy_loader import load_policy
+    from megastation.settings.policy_loader import load_policy
     from megastation.traffic.fronthaul.ports import parse_endpoint
 
     where, ports = parse_endpoint(address, DEFAULT_PORT, len(Plane)), len(Plane)

@@ -7,11 +7,11 @@ from typing import Any, Literal, Protocol
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes, Operands
 from megastation.kernels.stages import StageSource
-from megastation.nr_workload import SlotKernelFactory
-from megastation.pipeline import StepKernels
 from megastation.scheduler.messages import Copy, DeviceInfo, Event, Launch, Resources
 from megastation.traffic.frames import Frame
-from megastation.workload import ResultSizes, Station
+from megastation.workloads.base import ResultSizes, Station
+from megastation.workloads.nr import SlotKernelFactory
+from megastation.workloads.pipeline import StepKernels
 
 Clock = Literal["wall", "modelled"]
 KernelFactory = Callable[[Cell, int, bool], Operands]

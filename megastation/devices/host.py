@@ -11,9 +11,9 @@ from pathlib import Path
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes, KernelSet, aligned_bytes
 from megastation.kernels.stages import StagedKernels, StageSource
-from megastation.nr_workload import SlotKernelFactory
-from megastation.pipeline import StepKernels
 from megastation.traffic.frames import Frame
+from megastation.workloads.nr import SlotKernelFactory
+from megastation.workloads.pipeline import StepKernels
 
 
 def usable_cores() -> int:

@@ -20,7 +20,7 @@ from megastation.kernels.interface import (
     round_up,
 )
 from megastation.scheduler.program import Opcode, members
-from megastation.workload import ResultSizes, Station, Workload
+from megastation.workloads.base import ResultSizes, Station, Workload
 
 MOST_SPACES = 64
 

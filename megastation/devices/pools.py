@@ -8,7 +8,7 @@ from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.cpu import CpuSpec
 from megastation.devices.host import HostSpec, usable_cores
 from megastation.devices.sim import Background, GpuProfile, Links, SimPool, load_profile, parse_pool
-from megastation.workload import Station
+from megastation.workloads.base import Station
 
 MOST_CPU_DEVICES = 64
 

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
-from megastation.cell_workload import CellStation
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.host import memory_bytes
-from megastation.feeds import Feed
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.ofdm import SYMBOLS
+from megastation.runtime.feed import Feed
 from megastation.traffic.frames import Frame
 from megastation.traffic.standards import AnyCell
+from megastation.workloads.cell import CellStation
 
 
 class Input:

@@ -4,14 +4,14 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from megastation.cell_workload import CellStation
 from megastation.devices.base import Pool, PoolSpec
-from megastation.feeds import Arrival, Feed, FreeSlots
 from megastation.inputs.packets import LONGEST_SILENCE, PacketFeed, PacketInput
-from megastation.settings import Settings
+from megastation.runtime.feed import Arrival, Feed, FreeSlots
+from megastation.settings.run import Settings
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.capture import Capture
 from megastation.traffic.fronthaul.pcap import truth_folder
+from megastation.workloads.cell import CellStation
 
 
 class CaptureFeed(PacketFeed):

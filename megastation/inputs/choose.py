@@ -8,8 +8,8 @@ from megastation.devices.pools import SimSpec
 from megastation.inputs.base import Input
 from megastation.inputs.harq import Retransmitting
 from megastation.inputs.rings import Generated, Recorded, Timetabled
-from megastation.scenario import RadioUnitSpec
-from megastation.settings import Settings
+from megastation.settings.run import Settings
+from megastation.settings.scenario import RadioUnitSpec
 from megastation.traffic.agora.files import read_frames
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.packets import Fronthaul

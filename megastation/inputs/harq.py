@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.cell_workload import CellStation
 from megastation.devices.base import PoolSpec
 from megastation.inputs.rings import Fresh
 from megastation.kernels.interface import Bytes
-from megastation.nr_workload import NrWorkload
 from megastation.traffic.frames import Frame
 from megastation.traffic.nr.generator import SlotGenerator
 from megastation.traffic.nr.slots import Slot, split_blocks
+from megastation.workloads.cell import CellStation
+from megastation.workloads.nr import NrWorkload
 
 VERSIONS = (0, 2, 3, 1)  # the usual order; a block is given up after the last
 

@@ -6,17 +6,17 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
-from megastation.cell_workload import CellStation, CellWorkload
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.wall import WallPool
-from megastation.feeds import Arrival, Feed, FreeSlots
 from megastation.inputs.packets import LONGEST_SILENCE, PacketFeed, PacketInput
 from megastation.kernels.interface import Bytes
-from megastation.settings import Settings
+from megastation.runtime.feed import Arrival, Feed, FreeSlots
+from megastation.settings.run import Settings
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.ports import Endpoint, Ports, names_loopback, resolve
 from megastation.traffic.fronthaul.receiver import Receiver
 from megastation.traffic.fronthaul.sender import Transmitter
+from megastation.workloads.cell import CellStation, CellWorkload
 
 SPARE_BUFFERS = 4  # for frames that wait while the runtime's thread is held up
 WAIT_MS = 20

@@ -5,19 +5,19 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
-from megastation.cell_workload import CellStation
 from megastation.devices.base import PoolSpec
-from megastation.feeds import Arrival
 from megastation.inputs.base import Input, check_memory
 from megastation.kernels.interface import Bytes
+from megastation.runtime.feed import Arrival
 from megastation.scheduler.messages import FrameOffered, SymbolsArrived
-from megastation.settings import PathName, Settings
+from megastation.settings.run import PathName, Settings
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.frames import Frame
 from megastation.traffic.fronthaul.assembler import FEWEST_BUFFERS, Assembler, Assembly, Closed
 from megastation.traffic.fronthaul.packets import Fronthaul
 from megastation.traffic.generator import Generator
 from megastation.traffic.truth import Truth
+from megastation.workloads.cell import CellStation
 
 LONGEST_SILENCE = 5.0  # seconds; it ends a live run, and a capture's longer gaps are cut to it
 

@@ -4,15 +4,16 @@ import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from megastation.cell_workload import CellStation
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.host import usable_cores
-from megastation.feeds import Feed, Timetable, feed_for
 from megastation.inputs.base import Input, frame_bytes
-from megastation.scenario import RadioUnitSpec
-from megastation.settings import PathName
+from megastation.inputs.feeds import Timetable, feed_for
+from megastation.runtime.feed import Feed
+from megastation.settings.run import PathName
+from megastation.settings.scenario import RadioUnitSpec
 from megastation.traffic.frames import Frame
 from megastation.traffic.standards import generator_of
+from megastation.workloads.cell import CellStation
 
 DEFAULT_FRAMES = 100
 DEFAULT_SNR_DB = 25.0

@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from functools import lru_cache
 
-from megastation.cell_workload import CellStation
 from megastation.devices.base import PoolSpec
-from megastation.feeds import Timetable
+from megastation.inputs.feeds import Timetable
 from megastation.inputs.rings import Recorded
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
-from megastation.scenario import RadioUnitSpec
-from megastation.settings import PathName, Settings
+from megastation.settings.run import PathName, Settings
+from megastation.settings.scenario import RadioUnitSpec
 from megastation.traffic.frames import Frame
 from megastation.traffic.radio.sounder import SounderFile
 from megastation.traffic.radio.sounder_frames import SounderFrames
+from megastation.workloads.cell import CellStation
 
 
 class Sounded(Recorded):

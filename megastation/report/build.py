@@ -16,7 +16,7 @@ from megastation.report.report import (
     UserReport,
 )
 from megastation.report.tally import Tally
-from megastation.runtime import Runtime
+from megastation.runtime.loop import Runtime
 from megastation.traffic.standards import standard_of
 from megastation.version import __version__
 

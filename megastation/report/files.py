@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 from sortedcontainers import SortedDict
 
-from megastation.cell_workload import SAVED_OPERANDS, CellStation
 from megastation.report.quality import Reception, decibels, sinr_db
 from megastation.report.report import Report
 from megastation.scheduler.messages import Complete, Drop
 from megastation.traffic.npy import GrowingArray
+from megastation.workloads.cell import SAVED_OPERANDS, CellStation
 
 FRAME_COLUMNS = (
     "ru",

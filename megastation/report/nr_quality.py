@@ -11,10 +11,10 @@ from megastation.kernels.nr.slot import control_record
 from megastation.kernels.nr.transmit import data_points
 from megastation.kernels.reference import evm_power
 from megastation.kernels.reference.arrays import Array, power
-from megastation.nr_workload import NrWorkload
 from megastation.report.quality import Powers, Reception
 from megastation.traffic.nr.generator import receive_downlink
 from megastation.traffic.nr.slots import Slot, split_blocks
+from megastation.workloads.nr import NrWorkload
 
 
 def _reception(

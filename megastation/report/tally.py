@@ -4,8 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from megastation.cell_workload import CellStation, CellWorkload
-from megastation.feeds import Arrival, Feed, FreeSlots
 from megastation.inputs.base import Input
 from megastation.inputs.rings import Fresh, Generated
 from megastation.kernels.interface import Bytes
@@ -17,10 +15,12 @@ from megastation.report.nr_quality import downlink_slot, uplink_slot
 from megastation.report.quality import Reception, UserTotals, uplink_reception
 from megastation.report.report import Frames
 from megastation.report.trace import Trace
+from megastation.runtime.feed import Arrival, Feed, FreeSlots
 from megastation.scheduler.messages import Complete, Drop, FrameOffered, Release
 from megastation.traffic.frames import Frame
 from megastation.traffic.nr.slots import Slot
 from megastation.traffic.users import receive_downlink
+from megastation.workloads.cell import CellStation, CellWorkload
 
 
 class FrameCounts:

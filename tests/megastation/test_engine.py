@@ -3,9 +3,9 @@ from functools import partial
 import numpy as np
 import pytest
 
-from megastation.engine import Engine
+from megastation.apps.common.engine import Engine
 from megastation.kernels.reference.arrays import module_of
-from megastation.pipeline import Pipeline
+from megastation.workloads.pipeline import Pipeline
 from tests.stand_ins.fixtures import machine, two_gpus  # noqa: F401
 
 

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import megastation
-from megastation import hot_plug, watchdog
 from megastation.devices.cpu import CpuDevice, device, jobs
+from megastation.runtime import hot_plug, watchdog
 from megastation.scheduler.messages import Copy, Launch
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 import megastation
-from megastation.conformance import check_policy
-from megastation.policy_loader import load_policy
 from megastation.scheduler.policies import BUILT_IN
+from megastation.settings.policy_loader import load_policy
+from megastation.tools.conformance import check_policy
 
 DOCS = Path(__file__).parents[2] / "docs"
 EXAMPLE = DOCS / "examples" / "nearest.py"

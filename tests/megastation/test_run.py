@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 import megastation
+from megastation.api.experiment import Experiment, Progress
 from megastation.devices import cpu
 from megastation.devices.host_memory import HostMemory
-from megastation.experiment import Experiment, Progress
 from megastation.scheduler.policies import BUILT_IN
-from megastation.settings import Settings
+from megastation.settings.run import Settings
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
-from megastation.workload import Station
+from megastation.workloads.base import Station
 
 
 def rows(path):

@@ -9,14 +9,14 @@ from types import SimpleNamespace
 import pytest
 
 from megastation import Placement, Policy
-from megastation.devices.erratic import KINDS, ErraticPool
-from megastation.feeds import AirFeed, SlotFeed, Timetable
-from megastation.runtime import Runtime
+from megastation.inputs.feeds import AirFeed, SlotFeed, Timetable
+from megastation.runtime.loop import Runtime
 from megastation.scheduler.instruction_unit import FrameShape, frame_program
 from megastation.scheduler.messages import Copy, DropReason, FrameOffered, SymbolsArrived
 from megastation.scheduler.policies import BUILT_IN
 from megastation.scheduler.program import members
-from megastation.workload import Station
+from megastation.tools.random_pool import KINDS, RandomPool
+from megastation.workloads.base import Station
 
 SEEDS = int(os.environ.get("PROPERTY_SEEDS", "300"))
 
@@ -63,7 +63,7 @@ def random_program(chance):
     )
 
 
-class CheckingPool(ErraticPool):
+class CheckingPool(RandomPool):
     """An operand's value is its frame's number, or None if it came from a lost device."""
 
     def __init__(self, kinds, stations, seed, faults):

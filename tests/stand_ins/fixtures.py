@@ -2,8 +2,8 @@
 
 import pytest
 
-from megastation import watchdog
 from megastation.devices.cuda import CudaUnavailable, discover
+from megastation.runtime import watchdog
 from tests.stand_ins import stand_in_gpus
 
 

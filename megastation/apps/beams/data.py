@@ -26,7 +26,7 @@ from megastation.kernels.reference import blocks, map_detector, ofdm
 from megastation.kernels.reference.arrays import module_of, power
 from megastation.kernels.reference.signals import turns
 from megastation.kernels.verdict import LLR_SCALE
-from megastation.pipeline import Pipeline
+from megastation.workloads.pipeline import Pipeline
 
 CODED_BITS = BLOCKS * LINK.code.sent_bits
 LEAST_NOISE = ofdm.int16_noise(CELL.fft_size)

@@ -14,7 +14,7 @@ from megastation.apps.beams.data import CODED_BITS, data_pipeline
 from megastation.apps.beams.mobile import Mobile
 from megastation.apps.beams.synchronisation import LARGEST_OFFSET, synchronisation_pipeline
 from megastation.apps.beams.waveform import BLOCKS, FRAME_BITS, FRAMES, LINK, SLICES, frame_samples
-from megastation.engine import Engine
+from megastation.apps.common.engine import Engine
 from megastation.kernels.checks import check_choice, check_count
 from megastation.traffic.generator import noise_power
 

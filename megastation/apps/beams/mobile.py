@@ -11,7 +11,7 @@ from megastation.apps.beams.air import Air
 from megastation.apps.beams.arrays import BEAMS, Pair
 from megastation.apps.beams.synchronisation import LARGEST_OFFSET, WINDOW
 from megastation.apps.beams.waveform import CELL, CHAINS, FRAME_SYMBOLS, SLICES, Samples
-from megastation.engine import Engine
+from megastation.apps.common.engine import Engine
 from megastation.kernels.interface import Fields
 
 THRESHOLD = 0.5  # of the half-symbol metric

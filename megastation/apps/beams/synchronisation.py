@@ -14,7 +14,7 @@ from megastation.kernels.interface import Fields
 from megastation.kernels.reference.arrays import module_of, power
 from megastation.kernels.reference.ofdm import from_iq
 from megastation.kernels.reference.signals import moving_sum, turns
-from megastation.pipeline import Pipeline
+from megastation.workloads.pipeline import Pipeline
 
 WINDOW = 2**14  # samples that the mobile listens to
 DECIMATION = 8

@@ -11,12 +11,12 @@ import numpy as np
 from megastation.apps.cellsearch.blocks import PEAKS, Block, find_blocks, peaks_of, same_block
 from megastation.apps.cellsearch.cells import Cell, cells_of
 from megastation.apps.cellsearch.offset import FR2_START
-from megastation.engine import Engine
+from megastation.apps.common.engine import Engine
 from megastation.kernels.interface import Fields
 from megastation.kernels.nr.control import ssb
 from megastation.kernels.nr.control.scan import QUICK, THOROUGH, scan
-from megastation.pipeline import Pipeline
 from megastation.traffic.radio.recording import Recording
+from megastation.workloads.pipeline import Pipeline
 
 FORMAT = 1
 SPACINGS = tuple(15e3 * 2**numerology for numerology in ssb.NUMEROLOGIES)

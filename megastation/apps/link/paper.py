@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from megastation.apps.link.session import FORMAT, LinkRun, LinkSettings
-from megastation.settings import Settings
+from megastation.settings.run import Settings
 
 DEFAULT_SLOTS = 256
 # The cell, the modulation, the SNR in dB, and what the paper found there.

@@ -7,7 +7,7 @@ from megastation.apps.link.bursts import MARGIN, Burst, burst_samples, cut
 from megastation.apps.link.waveform import BURST_PAIRS, LEAD_IN, Waveform, link_cell
 from megastation.kernels.reference import ofdm
 from megastation.kernels.reference.beacon import Beacon, find_beacon
-from megastation.settings import CellSource
+from megastation.settings.run import CellSource
 from megastation.traffic.radio.interface import Radio
 from megastation.traffic.radio.iq_files import IqFile
 

@@ -16,7 +16,7 @@ from megastation.apps.link.replay import Replay, recorded_link
 from megastation.apps.link.slot_feed import SlotFeed
 from megastation.apps.link.waveform import LEVEL, Waveform, link_cell
 from megastation.kernels.cell import MODULATIONS
-from megastation.settings import Settings
+from megastation.settings.run import Settings
 from megastation.traffic.radio.emulated import Air, Channel
 from megastation.traffic.radio.interface import Radio
 from megastation.traffic.radio.iq_files import IqFile, open_iq

@@ -10,19 +10,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.cell_workload import CellWorkload
 from megastation.devices.cpu import CpuSpec
 from megastation.devices.pools import SimSpec, parse_devices
-from megastation.feeds import Arrival, FreeSlots
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import uplink_record
-from megastation.policy_loader import load_policy
-from megastation.runtime import Runtime
+from megastation.runtime.feed import Arrival, FreeSlots
+from megastation.runtime.loop import Runtime
 from megastation.scheduler.messages import Complete, Drop, FrameOffered, SymbolsArrived
 from megastation.scheduler.program import Node, Program
-from megastation.settings import Settings
+from megastation.settings.policy_loader import load_policy
+from megastation.settings.run import Settings
 from megastation.traffic.frames import Frame
-from megastation.workload import Station, Workload
+from megastation.workloads.base import Station, Workload
+from megastation.workloads.cell import CellWorkload
 
 IN_FLIGHT = 8  # chains of each length
 SHARING = 8  # slots in the longer chain

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.kernels.reference import beacon, blocks, ofdm
-from megastation.settings import CellSource
+from megastation.settings.run import CellSource
 from megastation.traffic.agora.keys import DEFAULTS
 from megastation.traffic.cells import CellConfig, load_cell
 from megastation.traffic.generator import _pilot_points, payloads

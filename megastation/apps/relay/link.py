@@ -8,14 +8,14 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from megastation.apps.common.programs import Programs
 from megastation.apps.relay import receiver
 from megastation.apps.relay.formats import Format
 from megastation.apps.relay.receiver import Heard, Options, Receiver
 from megastation.apps.relay.transmitter import transmit, transmit_program
 from megastation.kernels.reference.arrays import Array, power
-from megastation.pipeline import Pipeline
-from megastation.programs import Programs
 from megastation.traffic.radio.hop import Conditions, Hop
+from megastation.workloads.pipeline import Pipeline
 
 Label = TypeVar("Label")
 _LAG = 2e-3  # seconds after which a receiver that has no cell will never hear a slot

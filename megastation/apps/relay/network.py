@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from megastation.apps.common.programs import Programs
 from megastation.apps.relay import packets
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.forwarder import Forwarder, Piece
@@ -13,9 +14,8 @@ from megastation.apps.relay.link import Link, Tally, programs_of
 from megastation.apps.relay.receiver import Options
 from megastation.kernels.checks import check_count
 from megastation.kernels.reference.arrays import Array
-from megastation.pipeline import Pipeline
-from megastation.programs import Programs
 from megastation.traffic.radio.hop import Conditions
+from megastation.workloads.pipeline import Pipeline
 
 HOPELESS_MS = 100  # without a new packet, after which a file is given up
 _FR1_CFO, _FR2_CFO = 1_200, 21_000  # hertz: 0.35 parts in a million

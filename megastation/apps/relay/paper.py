@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from megastation.apps.common.programs import Programs
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.link import Tally
 from megastation.apps.relay.network import Network, Site, random_blocks, run_direct
 from megastation.apps.relay.runs import FORMAT
-from megastation.programs import Programs
 
 SHADOWING_DB = (-2, -1, 0, 1, 2)  # on the blocked FR1 paths, in each transmission
 # The paper measured a hall. These are fitted to its losses, so they do not predict them.

@@ -9,6 +9,15 @@ import numpy as np
 
 from megastation.apps.cellsearch.cells import Cell
 from megastation.apps.cellsearch.search import search
+from megastation.apps.common.pdsch import (
+    DECODE,
+    DEMODULATE,
+    EQUALISE,
+    Pdsch,
+    demodulator,
+    receive_blocks,
+)
+from megastation.apps.common.programs import Programs, program_of
 from megastation.apps.relay.formats import Downlink
 from megastation.kernels.nr import ofdm
 from megastation.kernels.nr.control import dci, pdcch, ssb
@@ -16,11 +25,9 @@ from megastation.kernels.nr.control.prefixes import prefix_products
 from megastation.kernels.nr.grant import Carrier
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array, power
-from megastation.pdsch import DECODE, DEMODULATE, EQUALISE, Pdsch, demodulator, receive_blocks
-from megastation.pipeline import Pipeline
-from megastation.programs import Programs, program_of
 from megastation.traffic.radio.impairments import frequency_offset
 from megastation.traffic.radio.recording import Recording
+from megastation.workloads.pipeline import Pipeline
 
 _SEARCHED = 1.3e-3  # seconds that are held while no cell is known: a step, and an SSB before it
 _GROSS = 0.04  # of the spacing

@@ -8,6 +8,7 @@ import numpy as np
 
 from megastation.apps.cellsearch.cells import Cell
 from megastation.apps.cellsearch.search import search
+from megastation.apps.common.programs import Programs
 from megastation.apps.relay.forwarder import Forwarder
 from megastation.apps.relay.receiver import Heard, Options, Receiver, timing_of
 from megastation.kernels.nr import reference_signals as signals
@@ -17,7 +18,6 @@ from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array
 from megastation.kernels.reference.signals import resample
-from megastation.programs import Programs
 from megastation.traffic.radio.impairments import frequency_offset
 from megastation.traffic.radio.recording import Recording
 

@@ -5,13 +5,13 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
+from megastation.apps.common.programs import Programs
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.forwarder import Forwarder
 from megastation.apps.relay.link import Link, programs_of
 from megastation.apps.relay.network import HOPELESS_MS, Network, Site, random_blocks, run_direct
 from megastation.apps.relay.recorded import RecordedBackhaul
 from megastation.kernels.reference.arrays import Array
-from megastation.programs import Programs
 from megastation.traffic.delivery import Delivery, Destination
 from megastation.traffic.radio.iq_files import IqWriter
 from megastation.traffic.radio.recording import Recording

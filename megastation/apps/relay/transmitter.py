@@ -4,15 +4,15 @@ from functools import cache, partial
 
 import numpy as np
 
+from megastation.apps.common.pdsch import Pdsch, transmit_blocks
+from megastation.apps.common.programs import Programs, program_of
 from megastation.apps.relay.formats import CELL_ID, LEVEL, RNTI, Format
 from megastation.kernels.nr import ofdm
 from megastation.kernels.nr.control import dci, ssb
 from megastation.kernels.nr.control.pbch import Mib, Ssb
 from megastation.kernels.nr.control.pdcch import pdcch_grid
 from megastation.kernels.reference.arrays import Array
-from megastation.pdsch import Pdsch, transmit_blocks
-from megastation.pipeline import Pipeline
-from megastation.programs import Programs, program_of
+from megastation.workloads.pipeline import Pipeline
 
 _NO_CORESET0 = {8: 31, 64: 15}  # the k_SSB that says so, by the length of a burst
 

@@ -5,7 +5,7 @@ import numpy as np
 from megastation.kernels.interface import Fields
 from megastation.kernels.reference.arrays import Array, module_of, power
 from megastation.kernels.reference.signals import turns
-from megastation.pipeline import Pipeline
+from megastation.workloads.pipeline import Pipeline
 
 OVERSAMPLING = 4
 DIRECT_WITHIN_DB = 10  # of the strongest path; the earliest such path is the direct one

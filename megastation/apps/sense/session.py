@@ -16,7 +16,7 @@ from megastation.apps.sense.scene import Room
 from megastation.apps.sense.soundings import Soundings, open_soundings
 from megastation.apps.sense.spectrogram import Spectrogram, spectrogram, top_speed
 from megastation.kernels.checks import check_count
-from megastation.settings import check_milliseconds
+from megastation.settings.run import check_milliseconds
 from megastation.traffic.drafts import Drafts, check_new
 from megastation.traffic.generator import noise_power
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from megastation.apps.common.engine import Engine
 from megastation.apps.sense import doppler
 from megastation.apps.sense.scene import LIGHT
 from megastation.apps.sense.soundings import Response, Soundings
-from megastation.engine import Engine
 
 FEWEST_SUBCARRIERS = 8
 CLEAR = 12  # times the floor's own spread, that a peak must stand above it

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from megastation.apps.common.pdsch import EQUALISE, receive_blocks, transmit_blocks
+from megastation.apps.common.programs import Block, Programs, program_of
 from megastation.apps.split.setup import Setup
 from megastation.apps.split.synchronise import synchronise
 from megastation.kernels.interface import Fields
 from megastation.kernels.reference.arrays import Array
 from megastation.kernels.reference.ofdm import from_iq, quantise
 from megastation.kernels.verdict import LLR_SCALE
-from megastation.pdsch import EQUALISE, receive_blocks, transmit_blocks
-from megastation.pipeline import Pipeline
-from megastation.programs import Block, Programs, program_of
+from megastation.workloads.pipeline import Pipeline
 
 _HEADROOM = 6  # full scale over a signal's RMS: 15.6 dB
 

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Any, Self
 
+from megastation.apps.common.programs import Programs
 from megastation.apps.split.radio import Radio
 from megastation.apps.split.wire import Plane
-from megastation.programs import Programs
 from megastation.traffic.fronthaul.ports import LOOPBACK, Endpoint, Ports, resolve
 
 _LAUNCH = (

@@ -8,11 +8,11 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from megastation.apps.common.programs import Programs
 from megastation.apps.split import wire
 from megastation.apps.split.chain import ROUTES, Chain, Route
 from megastation.apps.split.setup import Setup
 from megastation.apps.split.wire import Assembly, Datagram, Kind, Plane
-from megastation.programs import Programs
 from megastation.traffic.fronthaul.ports import Ports
 
 _ABANDONED = 3.0  # seconds of silence after which another server may take the radio

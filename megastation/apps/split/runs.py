@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from megastation.apps.common.programs import Programs
 from megastation.apps.split.chain import Route
 from megastation.apps.split.fronthaul import Fronthaul
 from megastation.apps.split.process import RadioProcess
 from megastation.apps.split.server import Server
 from megastation.apps.split.setup import Setup
-from megastation.programs import Programs
 from megastation.traffic.delivery import Delivery
 from megastation.traffic.fronthaul.ports import Endpoint
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from megastation.apps.common.programs import Programs
 from megastation.apps.split.chain import OFFLOADS, SPLITS, Chain, Point, Route, Side
 from megastation.apps.split.fronthaul import Fronthaul
 from megastation.apps.split.setup import Setup
 from megastation.apps.split.wire import Plane
 from megastation.kernels.interface import Fields
-from megastation.programs import Programs
 from megastation.report.histogram import Histogram
 
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from megastation.apps.common.pdsch import Pdsch
 from megastation.kernels.checks import check_count
 from megastation.kernels.nr.control import ssb
 from megastation.kernels.nr.control.pbch import Mib, Ssb
@@ -15,7 +16,6 @@ from megastation.kernels.nr.grant import PRB, Carrier, Dmrs, Grant, PtRs, Reserv
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array
-from megastation.pdsch import Pdsch
 from megastation.traffic.radio.hop import Conditions, Hop
 
 CELL_ID = 225

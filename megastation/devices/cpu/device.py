@@ -12,7 +12,7 @@ from megastation.devices.cpu.words import State
 from megastation.devices.host_memory import HostMemory, Layout, Worker
 from megastation.devices.wall import WallPool
 from megastation.scheduler.messages import Copy, DeviceInfo, DeviceLost, Launch, Resources
-from megastation.workload import Station
+from megastation.workloads.base import Station
 
 MEMORY_BYTES_PER_SECOND = 10e9  # a first guess; the scoreboard times real copies
 LEAVING_SECONDS = 10.0  # a thread that is stuck for longer is left behind

@@ -14,7 +14,7 @@ from megastation.devices.wall import Inbox
 from megastation.kernels.cpu.chain import Chain, address_of
 from megastation.kernels.interface import Bytes
 from megastation.scheduler.messages import Committed, Copy, Launch, Priority
-from megastation.workload import Inputs
+from megastation.workloads.base import Inputs
 
 NEXT, ENDED, WORKER, RANK, SLOT, WAKE, WAIT_COUNT = map(
     int, (Job.NEXT, Job.ENDED, Job.WORKER, Job.RANK, Job.SLOT, Job.WAKE, Job.WAIT_COUNT)

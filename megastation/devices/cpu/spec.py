@@ -10,7 +10,7 @@ from megastation.devices.cpu.device import CpuDevice
 from megastation.devices.host import HostSpec, processor_name
 from megastation.devices.host_memory import layouts_of
 from megastation.devices.wall import WallPool
-from megastation.workload import Station
+from megastation.workloads.base import Station
 
 
 @dataclass(frozen=True)

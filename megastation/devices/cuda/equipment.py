@@ -15,7 +15,7 @@ from megastation.devices.cuda.slots import GpuSlot
 from megastation.devices.cuda.tenants import Tenants
 from megastation.kernels.interface import round_up
 from megastation.kernels.stages import StageError
-from megastation.workload import Workload
+from megastation.workloads.base import Workload
 
 FLAGS_PER_INSTRUCTION = 3  # for a graph, a chain and a copy
 SPARE_FLAGS = 1024  # for profiling, which runs one instruction many times at once

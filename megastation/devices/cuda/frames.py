@@ -12,7 +12,7 @@ from megastation.devices.cuda.layout import SlotLayout
 from megastation.kernels.interface import Bytes
 from megastation.scheduler.messages import Launch
 from megastation.traffic.frames import SAMPLES, Frame
-from megastation.workload import Inputs, Station
+from megastation.workloads.base import Inputs, Station
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from megastation.devices.cuda.module import Module, known_capability
 from megastation.kernels.cuda.steps import Address, KernelLaunch, Result, Scratch, Source, Transform
 from megastation.scheduler.messages import Resources
 from megastation.scheduler.occupancy import Executor
-from megastation.workload import Workload
+from megastation.workloads.base import Workload
 
 
 class Lane(NamedTuple):

@@ -13,8 +13,8 @@ from megastation.kernels.nr.reference import ReferenceNrKernels
 from megastation.kernels.nr.slot import SlotPlan
 from megastation.kernels.reference import ReferenceKernels
 from megastation.kernels.stages import StageSource, Staging
-from megastation.pipeline import StepKernels
-from megastation.workload import Workload
+from megastation.workloads.base import Workload
+from megastation.workloads.pipeline import StepKernels
 
 ArrayStep = Callable[[Sequence[Any], Any], None]
 """CuPy's part of an instruction, from its sources to its result, all as flat bytes."""

@@ -4,7 +4,7 @@ from megastation.devices.cuda.kernel_sets import gpu_kernels
 from megastation.kernels.interface import round_up
 from megastation.scheduler.program import Opcode
 from megastation.traffic.frames import SAMPLES
-from megastation.workload import Load, Workload
+from megastation.workloads.base import Load, Workload
 
 ALIGNMENT = 256
 

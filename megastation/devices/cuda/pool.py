@@ -17,7 +17,7 @@ from megastation.devices.sim.conditions import Background
 from megastation.devices.wall import WallPool
 from megastation.scheduler.messages import ForeignLoad
 from megastation.scheduler.program import members
-from megastation.workload import Station
+from megastation.workloads.base import Station
 
 SOON, PULSE = 1e-3, 0.25  # seconds between looks at a worker that is dying, and at a silent one
 

@@ -8,7 +8,6 @@ from itertools import product
 
 import numpy as np
 
-from megastation.cell_workload import CellWorkload
 from megastation.devices.cuda.driver import (
     EVENT_TIMED,
     EVENT_UNTIMED,
@@ -27,6 +26,7 @@ from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
 from megastation.scheduler.occupancy import ctas_per_sm
 from megastation.traffic.frames import Frame
+from megastation.workloads.cell import CellWorkload
 
 Verdict = tuple[bool, str]
 PATIENCE = 10.0  # seconds for a flag to rise

@@ -29,10 +29,10 @@ from megastation.devices.sim.conditions import Background
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
 from megastation.kernels.stages import StageError, StageSource
-from megastation.nr_workload import SlotKernelFactory
-from megastation.pipeline import StepKernels
 from megastation.traffic.frames import Frame
-from megastation.workload import Station
+from megastation.workloads.base import Station
+from megastation.workloads.nr import SlotKernelFactory
+from megastation.workloads.pipeline import StepKernels
 
 MOST_DEVICES = 64
 

@@ -3,12 +3,12 @@
 from math import ceil
 from typing import NamedTuple
 
-from megastation.cell_workload import CellWorkload
 from megastation.devices.sim.nr_work import slot_work
 from megastation.devices.sim.profile import GpuProfile, Stage
 from megastation.devices.sim.work import Work, frame_work
-from megastation.nr_workload import NrWorkload
-from megastation.workload import Workload
+from megastation.workloads.base import Workload
+from megastation.workloads.cell import CellWorkload
+from megastation.workloads.nr import NrWorkload
 
 LIBRARY = Stage(launches=1, step_ns=0, efficiency=0.9)  # a vendor's tuned kernel
 

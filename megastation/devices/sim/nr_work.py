@@ -19,9 +19,9 @@ from megastation.kernels.nr.cell import NrCell, SharedChannel
 from megastation.kernels.nr.grant import PRB, as_slice
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.slot import Op, SlotPlan
-from megastation.nr_workload import NrWorkload
 from megastation.scheduler.occupancy import WARP, Executor
 from megastation.scheduler.program import Opcode
+from megastation.workloads.nr import NrWorkload
 
 INTERPOLATION_TAPS = 8  # for each subcarrier of a channel estimate
 POINTS_IN_A_CTA = 1024  # where each is worked on by itself

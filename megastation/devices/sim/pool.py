@@ -19,7 +19,7 @@ from megastation.devices.sim.timeline import Timeline
 from megastation.devices.sim.work import Work
 from megastation.scheduler.messages import Resources
 from megastation.scheduler.program import Opcode, Program
-from megastation.workload import Station
+from megastation.workloads.base import Station
 
 HostTime = Literal["paper", "measured"]
 PAPER_RUN_SECONDS = 12e-6  # one run of the paper's C++ instruction unit

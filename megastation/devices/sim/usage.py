@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from megastation.devices.sim.costs import cost_of, link_rates, work_of
 from megastation.devices.sim.profile import GpuProfile
 from megastation.scheduler.program import Opcode
-from megastation.workload import Station
+from megastation.workloads.base import Station
 
 SMS, GPU_LINKS, LAUNCH_THREADS = "SMs", "GPU links", "launch threads"
 HOST_LINK, MEMORY = "host link", "memory"

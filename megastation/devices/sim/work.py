@@ -9,11 +9,11 @@ from collections.abc import Callable
 from math import ceil, log2
 from typing import NamedTuple
 
-from megastation.cell_workload import CellWorkload
 from megastation.kernels.cell import Cell, Link
 from megastation.kernels.interface import part_groups
 from megastation.scheduler.occupancy import WARP, Executor
 from megastation.scheduler.program import Opcode
+from megastation.workloads.cell import CellWorkload
 
 COMPLEX_BYTES = 8
 LLR_BYTES = 2

@@ -4,13 +4,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from megastation.apps.common.programs import Programs
 from megastation.apps.relay import network, packets, paper
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.link import Link, Tally
 from megastation.apps.relay.network import Network, Site, random_blocks
 from megastation.apps.relay.receiver import Options
 from megastation.kernels.reference.signals import resample
-from megastation.programs import Programs
 from megastation.traffic.radio import impairments
 from megastation.traffic.radio.hop import Conditions
 from megastation.traffic.radio.iq_files import open_iq

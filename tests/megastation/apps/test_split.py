@@ -15,13 +15,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from megastation.apps.common.programs import Programs
 from megastation.apps.split import fronthaul, paper, runs, wire
 from megastation.apps.split.chain import OFFLOADS, ROUTES, SPLITS, Chain, Point
 from megastation.apps.split.process import RadioProcess
 from megastation.apps.split.radio import Radio
 from megastation.apps.split.setup import Setup
 from megastation.apps.split.wire import Datagram, Kind, Plane
-from megastation.programs import Programs
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
 from tests.stand_ins.fixtures import machine, two_gpus  # noqa: F401
 

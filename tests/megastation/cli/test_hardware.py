@@ -9,15 +9,15 @@ import numpy as np
 import pytest
 
 import megastation
-from megastation import calibration
-from megastation.cell_workload import CellWorkload
 from megastation.devices.cpu import CpuSpec
 from megastation.devices.cuda import discovery
 from megastation.devices.sim import load_profile
 from megastation.devices.sim.costs import cost_of, least_seconds, work_of
 from megastation.kernels.cpu import TunedKernels
 from megastation.scheduler.messages import DeviceInfo
+from megastation.tools import calibration
 from megastation.traffic.cells import load_cell
+from megastation.workloads.cell import CellWorkload
 from tests.stand_ins import stand_in_gpus
 
 ROOT = Path(__file__).parents[3]

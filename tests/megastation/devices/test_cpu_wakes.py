@@ -5,7 +5,7 @@ import select
 import pytest
 
 import megastation
-from megastation import runtime, watchdog
+from megastation.runtime import loop, watchdog
 from megastation.scheduler.policies import BUILT_IN
 
 NEVER = 20.0  # seconds
@@ -32,7 +32,7 @@ def test_no_run_waits_for_the_tick(small, monkeypatch, policy, options):
         return ready
 
     monkeypatch.setattr(select, "select", wait)
-    monkeypatch.setattr(runtime, "TICK_SECONDS", 1e3)
+    monkeypatch.setattr(loop, "TICK_SECONDS", 1e3)
     monkeypatch.setitem(watchdog.LEAST_SECONDS, "wall", 1e3)
     report = megastation.run(**small, **options, policy=policy, frames=60)
     assert report.frames.completed and report.block_errors == 0

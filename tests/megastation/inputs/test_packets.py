@@ -13,7 +13,6 @@ import numpy as np
 import pytest
 
 import megastation
-from megastation.cell_workload import CellWorkload
 from megastation.devices.wall import WallPool
 from megastation.inputs import live
 from megastation.scheduler.messages import FrameOffered
@@ -21,7 +20,8 @@ from megastation.traffic.cells import load_cell
 from megastation.traffic.fronthaul.assembler import Assembler, Assembly, Closed
 from megastation.traffic.fronthaul.packets import Fronthaul
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
-from megastation.workload import Station
+from megastation.workloads.base import Station
+from megastation.workloads.cell import CellWorkload
 
 RECORD = 16 + 42 + 2240  # bytes of each packet in Agora's capture
 linux = pytest.mark.skipif(sys.platform != "linux", reason="live packets need Linux")
@@ -185,7 +185,7 @@ def test_silence_closes_the_last_frame_and_ends_the_run(case, monkeypatch):
 def test_a_loopback_listener_keeps_its_downlink_on_loopback():
     config = load_cell("2x1", {"bs_rru_addr": "192.0.2.1"}, "down")
     with closing(Ports(parse_endpoint(":0", 0, 2), 2)) as ports:
-        target = live.Live(megastation.settings.Settings(), config, ports)._radio_unit()
+        target = live.Live(megastation.settings.run.Settings(), config, ports)._radio_unit()
     assert target[1:] == ("127.0.0.1", 9000)
 
 

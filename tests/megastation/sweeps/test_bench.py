@@ -9,10 +9,10 @@ import time
 import pytest
 
 import megastation
-from megastation.sweeps import points
-from megastation.sweeps.paper import paper_points
-from megastation.sweeps.sweep import Sweep
-from megastation.sweeps.table import by_experiment
+from megastation.tools.sweeps import points
+from megastation.tools.sweeps.paper import paper_points
+from megastation.tools.sweeps.sweep import Sweep
+from megastation.tools.sweeps.table import by_experiment
 
 SWEEP = (
     "--mimo 32x8,64x32 --rus 1,3 --policy auto,symbol --devices sim:a100x2 --frames 30 --seeds 2"

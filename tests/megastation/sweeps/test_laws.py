@@ -7,7 +7,7 @@ import pytest
 
 import megastation
 from megastation.kernels.reference import blocks
-from megastation.sweeps.statistics import mean_and_margin, wilson
+from megastation.tools.sweeps.statistics import mean_and_margin, wilson
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
 

@@ -9,7 +9,7 @@ from megastation.apps.beams.air import Air
 from megastation.apps.beams.data import data_pipeline
 from megastation.apps.beams.mobile import Mobile
 from megastation.apps.beams.synchronisation import synchronisation_pipeline
-from megastation.engine import Engine
+from megastation.apps.common.engine import Engine
 from megastation.kernels.cpu.map_detector import MapDetector
 from megastation.kernels.reference import map_detector, modulation
 from megastation.traffic.channels import complex_normal

@@ -5,15 +5,15 @@ from contextlib import ExitStack, closing
 import numpy as np
 import pytest
 
-from megastation.cell_workload import CellWorkload
 from megastation.devices.cuda import cuda_spec, device
-from megastation.feeds import SlotFeed, Timetable
-from megastation.policy_loader import load_policy
-from megastation.runtime import Runtime
+from megastation.inputs.feeds import SlotFeed, Timetable
+from megastation.runtime.loop import Runtime
 from megastation.scheduler.messages import Launch
+from megastation.settings.policy_loader import load_policy
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
-from megastation.workload import Station
+from megastation.workloads.base import Station
+from megastation.workloads.cell import CellWorkload
 from tests.stand_ins.fixtures import machine, two_gpus  # noqa: F401
 
 RING, SLOTS = 5, 2

@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 
 import megastation
-from megastation.cell_workload import CellWorkload
 from megastation.devices.cuda import cuda_spec, to_host
 from megastation.kernels.reference import mimo, modulation
 from megastation.kernels.stages import StageError
-from megastation.workload import Station
+from megastation.workloads.base import Station
+from megastation.workloads.cell import CellWorkload
 from tests.stand_ins.numpy_cupy import cupy as numpy_cupy
 
 cupy = pytest.importorskip("cupy")

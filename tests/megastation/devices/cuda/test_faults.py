@@ -12,8 +12,8 @@ import pytest
 
 from megastation.devices.base import Joined
 from megastation.devices.cuda import watcher
-from megastation.faults import Fault
 from megastation.scheduler.messages import Committed, Copy, DeviceLost, ForeignLoad
+from megastation.settings.faults import Fault
 from tests.stand_ins.machine import FALLEN_OFF_THE_BUS, ILLEGAL_ADDRESS
 
 

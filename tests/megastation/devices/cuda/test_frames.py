@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import megastation
-from megastation import cell_workload
 from megastation.devices.cuda import device
 from megastation.devices.cuda.pool import CudaPool
 from megastation.scheduler.policies import BUILT_IN
@@ -118,7 +117,7 @@ def test_a_profiler_is_told_each_chains_frame_and_opcodes(machine, open_rig, cap
 
 @pytest.mark.parametrize("policy", ["auto", "symbol"])
 def test_weights_may_come_in_parts(two_gpus, open_rig, monkeypatch, policy):
-    monkeypatch.setattr(cell_workload, "USERS_PER_ZF_PART", 1)
+    monkeypatch.setattr("megastation.workloads.cell.USERS_PER_ZF_PART", 1)
     rig = open_rig(two_gpus, policy)
     assert rig.workload.zf_parts == 4 and rig.play(8) == []
 

@@ -3,13 +3,13 @@ from functools import cache
 
 import pytest
 
-from megastation.cell_workload import CellWorkload
 from megastation.devices.sim import Links, SimPool, load_profile
 from megastation.devices.sim.profile import Stage
-from megastation.feeds import AirFeed, SlotFeed, Timetable
-from megastation.runtime import Runtime
+from megastation.inputs.feeds import AirFeed, SlotFeed, Timetable
+from megastation.runtime.loop import Runtime
 from megastation.traffic.cells import load_cell
-from megastation.workload import Station
+from megastation.workloads.base import Station
+from megastation.workloads.cell import CellWorkload
 
 
 @cache

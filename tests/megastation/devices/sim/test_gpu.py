@@ -8,7 +8,7 @@ from pytest import approx
 
 from megastation.devices.sim import Background, Links, SimPool
 from megastation.scheduler.messages import Committed, Copy, ForeignLoad, Launch
-from megastation.workload import Station
+from megastation.workloads.base import Station
 
 LOAD, FFT, ZF, NEXT_LOAD, STORE = 0, 1, 2, 3, 7
 WEIGHTS_US = 8 * 128 * 32 * 38 / 5242.88

@@ -13,7 +13,7 @@ import megastation
 from megastation.devices.sim import Links, SimPool, parse_pool
 from megastation.devices.sim.gpu import SimGpu
 from megastation.scheduler.policies import BUILT_IN, MegaStation
-from megastation.workload import Station
+from megastation.workloads.base import Station
 
 SMALL = {"fft_size": 256, "ofdm_data_num": 192, "symbol_num_perframe": 5}
 

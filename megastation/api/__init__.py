@@ -1,0 +1,1 @@
+"""What `megastation` exports."""

@@ -1,0 +1,113 @@
+"""Between a `Baseband`'s arguments and results, and an NR cell's slots."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from megastation.devices.cuda.host_arrays import to_host
+from megastation.kernels.checks import check_count
+from megastation.kernels.interface import Bytes
+from megastation.kernels.nr.cell import NrCell
+from megastation.kernels.nr.slot import slot_control, soft_bytes, starts
+from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
+from megastation.report.nr_quality import uplink_slot
+from megastation.report.quality import decibels, sinr_db
+from megastation.traffic.nr.generator import no_soft_bits
+from megastation.traffic.nr.slots import Slot, slot_iq
+from megastation.workloads.nr import NrWorkload
+
+Versions = int | Sequence[int] | None
+
+
+@dataclass(frozen=True)
+class TransportBlock:
+    """What one user sent in a slot. The last three are given only with `details`."""
+
+    payload: NDArray[np.uint8]  # the first bit is the highest of byte 0
+    crc_ok: bool
+    iterations: int  # the most that one of its code blocks took
+    sinr_db: float | None
+    evm_db: float | None
+    soft: NDArray[np.int8] | None = field(repr=False)  # what a retransmission is combined with
+    channel: NDArray[np.complex64] | None = field(repr=False)  # [antenna][layer][subcarrier]
+    symbols: NDArray[np.complex64] | None = field(repr=False)  # in the order of the coded bits
+    llr: NDArray[np.float32] | None = field(repr=False)  # ln(P(0) / P(1)), descrambled
+
+
+def _check_control(slot: int, rv: Versions) -> None:
+    check_count("slot", slot, 0)
+    for each in () if rv is None else [rv] if isinstance(rv, Integral) else np.ravel(rv).tolist():
+        check_count("rv", each, 0, REDUNDANCY_VERSIONS - 1)
+
+
+def uplink_input(
+    cell: NrCell,
+    samples: NDArray[Any],
+    slot: int,
+    rv: Versions,
+    earlier: Sequence[TransportBlock | None] | None,
+) -> tuple[Slot, float]:
+    """With the gain that was applied to the samples."""
+    _check_control(slot, rv)
+    iq, gain = slot_iq(cell, samples, slot % cell.carrier.slots)
+    earlier = [None] * cell.users if earlier is None else earlier
+    if len(earlier) != cell.users:
+        raise ValueError(
+            f"earlier has {len(earlier)} entries; it needs one for each of {cell.users}"
+        )
+    control = slot_control(cell, slot, rv, [block is None for block in earlier])
+    soft, sizes = no_soft_bits(cell), [soft_bytes(channel) for channel in cell.pusch]
+    for user, (block, start) in enumerate(zip(earlier, starts(sizes, 64), strict=False)):
+        if block is not None:
+            kept = getattr(block, "soft", None)
+            if soft is None or kept is None or len(kept) != sizes[user]:
+                raise ValueError(f"earlier[{user}] must be None, or a block of that user's grant")
+            soft[start : start + len(kept)] = kept
+    return Slot(iq, control=control, soft=soft), gain
+
+
+def uplink_blocks(
+    workload: NrWorkload, slot: Slot, output: Bytes, gain: float
+) -> list[TransportBlock]:
+    cell, results = workload.cell, workload.plan.results(output)
+    reception, blocks = uplink_slot(workload, slot, output), []
+    saved = {name: workload.saved(name, output) for name in workload.save}
+    channel = np.stack(saved["channel"]) / np.float32(gain) if saved else None
+    for user, (start, _) in enumerate(pairwise(workload.plan.soft_starts)):
+        record, size = results.uplink[user], soft_bytes(cell.pusch[user])
+        layers = slice(cell.first_layer(user), cell.first_layer(user + 1))
+        block = TransportBlock(
+            record["payload"].copy(),
+            bool(record["decoded"]),
+            int(record["iterations"]),
+            sinr_db(reception.noise_power[user]),
+            decibels(reception.error_power[user]),
+            None if results.soft is None else results.soft[start : start + size].copy(),
+            None if channel is None else channel[:, layers],
+            saved["symbols"][user] if saved else None,
+            saved["llr"][user] if saved else None,
+        )
+        blocks.append(block)
+    return blocks
+
+
+def downlink_input(
+    cell: NrCell, payload: Any, samples: NDArray[Any], slot: int, rv: Versions
+) -> Slot:
+    _check_control(slot, rv)
+    rows = payload if isinstance(payload, list | tuple) else np.atleast_1d(to_host(payload))
+    blocks = [np.frombuffer(r, np.uint8) if isinstance(r, bytes) else to_host(r) for r in rows]
+    sizes = [channel.payload_bytes for channel in cell.pdsch]
+    if [(block.dtype, block.shape) for block in blocks] != [
+        (np.dtype(np.uint8), (n,)) for n in sizes
+    ]:
+        raise ValueError(
+            f"the payload must be each user's bytes or uint8 array, of the sizes {sizes}"
+        )
+    iq = slot_iq(cell, samples, slot % cell.carrier.slots)[0]
+    return Slot(iq, np.concatenate(blocks), control=slot_control(cell, slot, downlink_rv=rv))

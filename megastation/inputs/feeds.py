@@ -1,0 +1,160 @@
+"""When frames are offered: at air time, or as fast as slots come free."""
+
+import heapq
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from megastation.runtime.feed import Arrival, Feed, FreeSlots
+from megastation.scheduler.messages import FrameOffered, SymbolsArrived
+from megastation.scheduler.program import Program
+
+MOST_LEAD = 8  # frames
+
+
+@dataclass(frozen=True)
+class Timetable:
+    """One RU's frames on the air."""
+
+    program: Program
+    numbers: Sequence[int]
+    offset: float = 0.0
+    load: Sequence[tuple[float, float]] = ()  # from each time on, the share of frames in use
+
+    def count(self) -> int | None:
+        """None where it would take long to tell."""
+        if not self.load:
+            return len(self.numbers)
+        return sum(1 for _ in self) if len(self.numbers) < 10**5 else None
+
+    def __iter__(self) -> Iterator[tuple[int, float]]:
+        """The number and air time of each frame in use, evenly spread."""
+        steps, share, credit = list(reversed(self.load)), 1.0, 0.5
+        for count, number in enumerate(self.numbers):
+            time = self.offset + count * self.program.frame_seconds
+            while steps and steps[-1][0] <= time + 1e-12:
+                share = steps.pop()[1]
+            if not (share or steps):
+                return
+            credit += share
+            if credit >= 1:
+                credit -= 1
+                yield number, time
+
+
+class AirFeed:
+    """Each symbol comes at its air time, whether or not there is room for it.
+
+    Waking is dear, so one that `awaits` turns down is handed over only with the next.
+    """
+
+    origin = 0.0
+
+    def __init__(self, timetables: Sequence[Timetable]) -> None:
+        self.awaits: Callable[[int, int, int], bool] = lambda ru, frame, symbol: True
+        self._stopped = False
+        self._to_come = [math.inf] * len(timetables)
+        streams = [self._arrivals(ru, table) for ru, table in enumerate(timetables)]
+        self._stream = heapq.merge(*streams, key=lambda arrival: arrival.time)
+        self._upcoming = deque(islice(self._stream, 1))
+
+    def _arrivals(self, ru: int, timetable: Timetable) -> Iterator[Arrival]:
+        for number, time in timetable:
+            if self._stopped:
+                break
+            self._to_come[ru] = number
+            yield FrameOffered(ru, number, time)
+            self._to_come[ru] = number + 1
+            for symbol, delay in timetable.program.air_time.items():
+                yield SymbolsArrived(ru, number, (symbol,), time + delay)
+        self._to_come[ru] = math.inf
+
+    @property
+    def has_ended(self) -> bool:
+        return not self._upcoming
+
+    def next_time(self, free_slots: FreeSlots) -> float:
+        upcoming, index = self._upcoming, 0
+        while index < len(upcoming):
+            arrival = upcoming[index]
+            if isinstance(arrival, FrameOffered) or self.awaits(
+                arrival.ru, arrival.frame, arrival.symbols[0]
+            ):
+                break
+            index += 1
+            if index == len(upcoming):
+                upcoming.extend(islice(self._stream, 1))
+        return upcoming[min(index, len(upcoming) - 1)].time if upcoming else math.inf
+
+    def take(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
+        arrivals, upcoming = [], self._upcoming
+        while upcoming and upcoming[0].time <= now:
+            arrivals.append(upcoming.popleft())
+            if not upcoming:
+                upcoming.extend(islice(self._stream, 1))
+        return arrivals
+
+    def first_to_come(self, ru: int) -> float:
+        return self._to_come[ru]
+
+    def stop(self) -> None:
+        self._stopped = True
+
+
+class SlotFeed:
+    """A whole frame comes as soon as its RU has a free slot; if `paced`, not before air time."""
+
+    origin = 0.0
+
+    def __init__(self, timetables: Sequence[Timetable], paced: bool) -> None:
+        self._paced, self._stopped = paced, False
+        self._symbols = [table.program.symbols for table in timetables]
+        self._frames = [iter(table) for table in timetables]
+        self._next: dict[int, tuple[int, float]] = {}  # by RU, while it has frames left
+        for ru in range(len(timetables)):
+            self._advance(ru)
+
+    def _advance(self, ru: int) -> None:
+        if upcoming := next(self._frames[ru], None):
+            self._next[ru] = upcoming if self._paced else (upcoming[0], 0.0)
+        else:
+            self._next.pop(ru, None)
+
+    @property
+    def has_ended(self) -> bool:
+        return self._stopped or not self._next
+
+    def next_time(self, free_slots: FreeSlots) -> float:
+        if self._stopped:
+            return math.inf
+        return min([time for _, _, time in self._candidates(free_slots)], default=math.inf)
+
+    def _candidates(self, free_slots: FreeSlots) -> list[tuple[int, int, float]]:
+        """Rows are written in order, so an RU that ran far ahead would pile its results up."""
+        found = [(ru, *upcoming) for ru, upcoming in self._next.items() if free_slots(ru)]
+        if len(self._next) > 1 and found and not self._paced:
+            limit = min(self._next.values())[0] + MOST_LEAD
+            return [each for each in found if each[1] <= limit]
+        return found
+
+    def take(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
+        """One frame from each RU at most, so that they take turns."""
+        arrivals: list[Arrival] = []
+        for ru, number, time in self._candidates(free_slots):
+            if time <= now:
+                arrivals.append(FrameOffered(ru, number, now))
+                arrivals.append(SymbolsArrived(ru, number, self._symbols[ru], now))
+                self._advance(ru)
+        return arrivals
+
+    def first_to_come(self, ru: int) -> float:
+        return self._next[ru][0] if ru in self._next else math.inf
+
+    def stop(self) -> None:
+        self._stopped = True
+
+
+def feed_for(timetables: Sequence[Timetable], realtime: bool, burst: bool = False) -> Feed:
+    return AirFeed(timetables) if realtime and not burst else SlotFeed(timetables, paced=realtime)

@@ -1,0 +1,1 @@
+"""The loop between the scheduler and the devices."""

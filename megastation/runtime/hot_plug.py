@@ -1,0 +1,91 @@
+"""Carries out faults on a pool, in step with what the scheduler has heard of its devices."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+
+from megastation.devices.base import Joined, News, Pool
+from megastation.scheduler.board import Scoreboard
+from megastation.scheduler.messages import DeviceDraining, DeviceLost
+from megastation.settings.faults import Fault
+
+STOPPING_SECONDS = 10.0
+
+
+class HotPlug:
+    def __init__(self, pool: Pool, scoreboard: Scoreboard) -> None:
+        self._pool, self._scoreboard = pool, scoreboard
+        self.to_come: deque[Fault] = deque()  # in order of time
+        self.applied = 0
+        # Since when each hung or removed device has gone without being heard of as lost.
+        self._stopping: dict[int, float] = {}
+        # One that came back before that would run launches that the scheduler then writes off.
+        self._held: dict[int, list[Fault]] = {}
+        self._joining: set[int] = set()
+
+    def next_time(self, origin: float) -> float:
+        return origin + self.to_come[0].time if self.to_come else math.inf
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether it has anything to hear."""
+        return bool(self._joining or self._stopping)
+
+    @property
+    def is_changing(self) -> bool:
+        return bool(self._joining or self._held) or any(map(math.isfinite, self._stopping.values()))
+
+    @property
+    def expects_a_device(self) -> bool:
+        return bool(self._joining or self._held) or any(f.action == "add" for f in self.to_come)
+
+    def apply_due(self, elapsed: float) -> list[DeviceDraining]:
+        """Return what the scheduler must be told."""
+        due = []
+        while self.to_come and self.to_come[0].time <= elapsed:
+            due.append(self.to_come.popleft())
+        return self._apply(due)
+
+    def heard(self, news: Iterable[News]) -> list[DeviceDraining]:
+        """Call it once the scheduler has stepped through the news."""
+        freed: list[Fault] = []
+        for event in news:
+            if isinstance(event, Joined | DeviceLost):
+                self._joining.discard(event.device)
+            if isinstance(event, DeviceLost):
+                self._stopping.pop(event.device, None)
+                freed += self._held.pop(event.device, ())
+        return self._apply(freed)
+
+    def remove(self, id: int) -> None:
+        now = self._pool.now()
+        if now - self._stopping.get(id, now) > STOPPING_SECONDS:
+            raise TimeoutError(f"device {id} has hung and cannot be stopped; is a stage stuck?")
+        if id in self._scoreboard.devices:
+            self._stopping[id] = min(self._stopping.get(id, now), now)
+        self._pool.devices[id].remove()
+
+    def _apply(self, faults: Iterable[Fault]) -> list[DeviceDraining]:
+        draining = []
+        for fault in faults:
+            id, device = fault.device, self._pool.devices[fault.device]
+            if id in self._held or (fault.action == "add" and id in self._stopping):
+                self._held.setdefault(id, []).append(fault)
+                self.remove(id)
+                continue
+            self.applied += 1
+            match fault.action:
+                case "drain":
+                    draining.append(DeviceDraining(id))
+                case "slow":
+                    device.slow(fault.factor)
+                case "remove":
+                    self.remove(id)
+                case "hang":
+                    if id in self._scoreboard.devices:
+                        self._stopping.setdefault(id, math.inf)
+                    device.hang()
+                case "add":
+                    self._joining.add(id)
+                    device.add()
+        return draining

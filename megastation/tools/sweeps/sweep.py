@@ -1,0 +1,66 @@
+"""Runs the points of a sweep that have not been run, and gathers them into one document."""
+
+import platform
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from megastation.devices.host import processor_name, usable_cores
+from megastation.report.report import FORMAT
+from megastation.tools.sweeps.executors import execute
+from megastation.tools.sweeps.folder import SweepFolder
+from megastation.tools.sweeps.points import Point
+from megastation.tools.sweeps.table import summary
+from megastation.version import __version__
+
+
+class Sweep:
+    def __init__(self, points: Sequence[Point], out: Path | None, overwrite: bool) -> None:
+        self._points = {point.key(): point for point in points}
+        self.folder = SweepFolder(out, self._points, overwrite) if out else None
+        self._outcomes = dict(self.folder.finished) if self.folder else {}
+        self.to_run = {key: p for key, p in self._points.items() if key not in self._outcomes}
+
+    def run(
+        self, jobs: int, cluster: str | None, tell: Callable[[Point, str | None], None]
+    ) -> None:
+        """`tell` hears of each point as it ends, with its error. A failed one is not journalled."""
+        keys = {id(point): key for key, point in self.to_run.items()}
+        for point, outcome in execute(list(self.to_run.values()), jobs, cluster):
+            self._outcomes[keys[id(point)]] = outcome
+            if self.folder and "run" in outcome:
+                self.folder.record(keys[id(point)], outcome)
+            tell(point, outcome.get("error"))
+
+    def _in_order(self, field: str) -> list[dict[str, Any]]:
+        return [self._outcomes[k] for k in self._points if field in self._outcomes.get(k, {})]
+
+    def details(self) -> list[dict[str, Any]]:
+        """Of each of the document's runs."""
+        return [outcome["details"] for outcome in self._in_order("run")]
+
+    def document(self, command: Sequence[str], notes: Sequence[str]) -> dict[str, Any]:
+        runs = [outcome["run"] | {"point": outcome["point"]} for outcome in self._in_order("run")]
+        failures = [{"point": o["point"], "error": o["error"]} for o in self._in_order("error")]
+        versions = {name: version(name) for name in ("numpy", "numba")}
+        return {
+            "format": FORMAT,
+            "runs": runs,
+            "summary": summary(runs),
+            "failures": failures,
+            "notes": list(
+                dict.fromkeys([*notes, *(note for run in runs for note in run["notes"])])
+            ),
+            "command": list(command),
+            "versions": {
+                "megastation": __version__,
+                "python": platform.python_version(),
+                **versions,
+            },
+            "machine": {
+                "cpu": processor_name(),
+                "cores": usable_cores(),
+                "system": platform.platform(),
+            },
+        }
