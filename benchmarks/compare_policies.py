@@ -40,7 +40,7 @@ class Result(NamedTuple):
 def measure(point: Point, policy: str, seed: int) -> Result:
     size, direction, rus, pool = point
     report = megastation.run(
-        size,
+        f"paper:{size}",
         direction=direction,
         rus=rus,
         devices=f"sim:{pool}",
@@ -153,7 +153,7 @@ def overload(options: argparse.Namespace) -> bool:
     passed = True
     for size, direction, rus, pool in OVERLOADS:
         run = partial(megastation.run, devices=f"sim:{pool}", seed=options.seed)
-        cell = {"cell": size, "direction": direction}
+        cell = {"cell": f"paper:{size}", "direction": direction}
         capacity = max(
             run(**cell, rus=rus, policy=name, realtime=False, frames=60).frames_per_s
             for name in ("auto", "frame")

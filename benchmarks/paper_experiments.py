@@ -44,8 +44,7 @@ GRANULARITIES = ("frame, one stream", "symbol", "task")
 
 @cache
 def workload(size: str, direction: str) -> CellWorkload:
-    paper = {"iq_bits": 8, "ul_mcs.decoderIter": 1}
-    return CellWorkload(load_cell(size, direction=direction, defaults=paper).cell)
+    return CellWorkload(load_cell(f"paper:{size}", direction=direction).cell)
 
 
 @dataclass

@@ -30,13 +30,15 @@ def main() -> None:
     parser.add_argument("--policies", nargs="+", default=["auto"])
     parser.add_argument("--rounds", type=int, default=7)
     options = parser.parse_args()
-    print(f"8 RUs of 128x32 uplink, on {processor_name()}; median of {options.rounds} rounds")
+    print(f"8 RUs of paper:128x32 uplink, on {processor_name()}; median of {options.rounds} rounds")
     for policy in options.policies:
         rounds = {6: [], 32: []}
         for _ in range(options.rounds):
             for gpus, laps in rounds.items():
                 heap = heap_seconds()
-                report = megastation.run("128x32", rus=8, devices=f"sim:a100x{gpus}", policy=policy)
+                report = megastation.run(
+                    "paper:128x32", rus=8, devices=f"sim:a100x{gpus}", policy=policy
+                )
                 cost = report.scheduler_us_per_instruction
                 laps.append((cost, cost / 1e6 / ((heap + heap_seconds()) / 2)))
         for gpus, laps in rounds.items():

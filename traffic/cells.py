@@ -1,4 +1,4 @@
-"""Cells as users name them: an Agora config, or ANTENNASxUSERS for the paper's frame."""
+"""Cells as users name them: an Agora config, or [paper:]ANTENNASxUSERS for the paper's frame."""
 
 import math
 import os
@@ -18,6 +18,8 @@ from megastation.traffic.nr.config import is_nr
 
 PAPER_SYMBOLS = 14  # in a millisecond
 SIZE = re.compile(r"\s*(\d{1,9})\s*[xX\N{MULTIPLICATION SIGN}]\s*(\d{1,9})\s*")
+PAPER_PREFIX = re.compile(r"^\s*paper:", re.IGNORECASE)
+PAPER_SETTINGS = {"iq_bits": 8, "ul_mcs.decoderIter": 1}
 _NOTHING: Mapping[str, object] = MappingProxyType({})
 
 
@@ -47,7 +49,9 @@ def load_cell(
     forced, fallback = _pairs(overrides), _pairs(defaults)
     shaping: tuple[str, ...] = ()
     folder = None
-    if isinstance(source, str) and (size := SIZE.fullmatch(source)):
+    if isinstance(source, str) and (size := SIZE.fullmatch(PAPER_PREFIX.sub("", source))):
+        if PAPER_PREFIX.match(source):
+            fallback |= PAPER_SETTINGS
         counts = _size_counts(int(size[1]), int(size[2]))
         given = _paper_frame(fallback | counts | forced, direction or "up")
         if "frame_schedule" not in forced:
@@ -94,7 +98,8 @@ def _read_config(source: str | os.PathLike[str]) -> Settings:
         )
     if not path.exists():
         raise FileNotFoundError(
-            f"{path} is neither a config file nor a size such as 64x16 (antennas x users)"
+            f"{path} is neither a config file nor a size such as 64x16 or paper:64x16 "
+            "(antennas x users)"
         )
     return text.read_object(path)
 

@@ -40,7 +40,6 @@ from megastation.traffic.standards import AnyCell, AnyConfig, default_channel, l
 from megastation.workloads.cell import SAVED_OPERANDS, CellStation
 
 SPARE_SLOTS = 2
-PAPER_SETTINGS = {"iq_bits": 8, "ul_mcs.decoderIter": 1}
 
 
 class Progress:
@@ -237,11 +236,9 @@ def _pool_spec(scenario: Scenario, settings: Settings, note: Callable[[str], Non
 def _load_cells(
     scenario: Scenario, settings: Settings, modelled: bool, notes: list[str]
 ) -> list[AnyConfig]:
-    # A recording's samples are what they are, and must not be lost to the paper's shortcuts.
     implied = implied_settings(settings.input, settings.truth)
-    defaults = PAPER_SETTINGS if modelled and settings.input is None else implied
     configs = {
-        id(ru): load_any_cell(ru.cell, ru.overrides, ru.direction, defaults)
+        id(ru): load_any_cell(ru.cell, ru.overrides, ru.direction, implied)
         for ru in {id(ru): ru for ru in scenario.rus}.values()
     }
     cells = [configs[id(ru)].cell for ru in scenario.rus]
@@ -261,10 +258,7 @@ def _modelled_note(cell: AnyCell) -> str:
             "NR's opcodes are counted from their arithmetic, and were not fitted to any measurement"
         )
     decoding = f" and at most {cell.uplink.iterations} LDPC iteration(s)" if cell.uplink else ""
-    return (
-        f"modelled with {cell.iq_bits}-bit IQ{decoding}; a sim pool defaults to the paper's 8 bits "
-        "and one iteration (--set iq_bits=16 --set ul_mcs.decoderIter=5 gives Agora's)"
-    )
+    return f"modelled with {cell.iq_bits}-bit IQ{decoding}"
 
 
 def _saved(cell: AnyCell, names: Sequence[str]) -> list[str]:

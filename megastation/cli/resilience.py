@@ -42,7 +42,7 @@ class _Recording(TerminalProgress):
 
 def resilience(
     cell: Annotated[
-        str | None, typer.Argument(help=options.CELL_HELP, show_default="128x64; 32x8 on cpu")
+        str | None, typer.Argument(help=options.CELL_HELP, show_default="paper:128x64; 32x8 on cpu")
     ] = None,
     period: Annotated[float, options.flag(EXPERIMENT, "MS", "Between changes of the pool.")] = 300,
     least: Annotated[int, options.flag(EXPERIMENT, "N", "The fewest devices left.")] = 2,

@@ -13,7 +13,7 @@ from megastation.scheduler.messages import Complete, Drop
 from megastation.settings.run import Settings, check_milliseconds
 from megastation.settings.scenario import scenario_of
 
-PAPER_CELL, PAPER_RUS, PAPER_POOL = "128x64", 3, "sim:a100x5"
+PAPER_CELL, PAPER_RUS, PAPER_POOL = "paper:128x64", 3, "sim:a100x5"
 CPU_CELL = "32x8"  # small enough for a CPU to complete many frames in each sample
 TICKS_PER_SAMPLE = 10
 MOST_TICKS = 1_000_000

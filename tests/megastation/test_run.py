@@ -185,7 +185,12 @@ def test_what_is_not_known_is_null(small):
     assert report["clock"] == "modelled" and report["lower_bound"]["latency_ms"] > 0
     assert [report[key] for key in ("bits", "bit_errors", "blocks", "block_errors")] == [None] * 4
     assert report["latency_ms"]["p99"] is None and report["latency_ms"]["p9999"] is None
-    assert "8-bit IQ" in report["notes"][0]
+
+
+@pytest.mark.parametrize(("cell", "bits", "iterations"), [("8x2", 16, 5), ("paper:8x2", 8, 1)])
+def test_a_cell_is_the_same_on_every_device(cell, bits, iterations):
+    [modelled], [real] = (Experiment(Settings(cell, devices=d)).cells for d in ("sim", "cpu"))
+    assert modelled == real and (real.iq_bits, real.uplink.iterations) == (bits, iterations)
 
 
 def test_one_seed_gives_the_same_modelled_figures():

@@ -10,6 +10,7 @@ from typing import Any
 from megastation.report.files import drawn_figures
 from megastation.report.report import FORMAT
 from megastation.tools.sweeps.table import run_row
+from megastation.traffic.cells import PAPER_SETTINGS, SIZE
 
 JOURNAL = "journal.jsonl"
 _WRITTEN = (JOURNAL, "report.json", "runs.csv", "report.html")
@@ -80,7 +81,21 @@ def read_runs(folder: Path) -> list[dict[str, Any]]:
         document = json.loads(file.read_bytes())
         runs: list[dict[str, Any]] = document["runs"]
         if document["format"] == FORMAT and all("point" in run for run in runs):
-            return runs
+            return [_with_todays_cell_name(run) for run in runs]
     except (ValueError, KeyError, TypeError):
         pass
     raise ValueError(f"{file} is not the report of a sweep, in format {FORMAT}")
+
+
+def _with_todays_cell_name(run: dict[str, Any]) -> dict[str, Any]:
+    """In version 0.1.0, a size on a model or under --paper meant what `paper:` and a size does."""
+    point, settings = run["point"], run["point"]["settings"]
+    if run["version"] != "0.1.0" or settings.get("input") or settings.get("scenario"):
+        return run
+    was_lighter = run["clock"] == "modelled" and not set(PAPER_SETTINGS) <= set(
+        settings.get("set", ())
+    )
+    was_paper = point["experiment"] not in ("sweep", "error rates")
+    if (was_lighter or was_paper) and SIZE.fullmatch(str(settings.get("cell", run["mimo"]))):
+        return run | {"point": point | {"settings": settings | {"cell": f"paper:{run['mimo']}"}}}
+    return run

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-from megastation.api.experiment import PAPER_SETTINGS
 from megastation.devices.cuda import CudaSpec
 from megastation.devices.pools import SimSpec, parse_devices
 from megastation.tools.sweeps.points import Point
 
-SIZES = ("64x32", "128x32", "128x64", "256x64", "256x128")
-SMALL_SIZES = ("32x8", "64x16")
+SIZES = ("paper:64x32", "paper:128x32", "paper:128x64", "paper:256x64", "paper:256x128")
+SMALL_SIZES = ("paper:32x8", "paper:64x16")
 DIRECTIONS = ("up", "down")
 MAIN_GPUS = 4  # the paper does not give its main pool's size
 LROC_STEPS = ("least_slack", "reorder", "over_commit", "coalesce")
@@ -72,9 +71,6 @@ def paper_points(
     for (name, labels, settings), seed in product(_experiments(testbed, full), seeds):
         for policy in settings.get("policies", policies):
             own = {key: value for key, value in settings.items() if key != "policies"}
-            overrides = {} if testbed.kind == "sim" else _paper_settings(own)
-            if overrides or base.get("set"):
-                own["set"] = overrides | base.get("set", {})
             frames = {"frames": base["frames"]} if "frames" in base else {}
             points.append(
                 Point({**base, **own, **frames, "policy": policy, "seed": seed}, name, labels)
@@ -83,11 +79,6 @@ def paper_points(
     lacking = ("partial", "fragmented", "delayed", "GPU scaling", "mixed pool")
     missing = ", ".join(name for name in lacking if name not in names)
     return points, [f"this pool cannot run: {missing}"] if missing else []
-
-
-def _paper_settings(settings: Mapping[str, Any]) -> dict[str, object]:
-    is_down = settings.get("direction") == "down"
-    return {key: value for key, value in PAPER_SETTINGS.items() if not (is_down and "ul_" in key)}
 
 
 Experiment = tuple[str, dict[str, Any], dict[str, Any]]
@@ -106,13 +97,13 @@ def _experiments(testbed: Testbed, full: bool) -> Iterator[Experiment]:
         if testbed.kind != "cpu":
             yield from _studies(testbed, direction)
 
-        cell = {"cell": "128x64", "direction": direction, **paced}
+        cell = {"cell": "paper:128x64", "direction": direction, **paced}
         for rus in range(1, 9):
             yield "RU scaling", {}, {**cell, "rus": rus, "devices": testbed.pool(6)}
         for gpus in range(1, min(5, testbed.most) + 1) if testbed.most > 1 else ():
             yield "GPU scaling", {"GPUs": gpus}, {**cell, "rus": 3, "devices": testbed.pool(gpus)}
         for pool in ("a100x2", "a100x1+v100x1", "v100x2") if testbed.is_default else ():
-            mixed = {"cell": "128x32", "direction": direction, "devices": f"sim:{pool}"}
+            mixed = {"cell": "paper:128x32", "direction": direction, "devices": f"sim:{pool}"}
             yield "mixed pool", {}, {**mixed, **latency}
         variants = ["megastation", *(f"megastation:{step}=off" for step in LROC_STEPS)]
         loaded = {"rus": min(8, testbed.most * 4 // 3), "devices": testbed.pool(6)}
@@ -127,7 +118,11 @@ def _studies(testbed: Testbed, direction: str) -> Iterator[Experiment]:
         pool = {
             "background": [load for load in background if load.get("sms") or load.get("kernels")]
         }
-        scenario = {"format": 1, "rus": [{"cell": settings.pop("cell", "128x32")}], "pool": pool}
+        scenario = {
+            "format": 1,
+            "rus": [{"cell": settings.pop("cell", "paper:128x32")}],
+            "pool": pool,
+        }
         devices = testbed.pool(gpus, study=True)
         return {"scenario": scenario, "direction": direction, "devices": devices} | settings
 
@@ -141,7 +136,7 @@ def _studies(testbed: Testbed, direction: str) -> Iterator[Experiment]:
         labels = {"SMs of 14 on the second GPU": second}
         yield "fragmented", labels, study(len(shares), held, **flat_out, frames=100)
         if direction == "up":
-            mixed = {"cell": "128x64", "direction": "both"}
+            mixed = {"cell": "paper:128x64", "direction": "both"}
             yield "fragmented", labels, study(len(shares), held, **flat_out, frames=100, **mixed)
     for kernels in (0, 10, 25, 50, 100):
         queued = [{"device": 0, "kernels": kernels}]
