@@ -6,10 +6,9 @@ from contextlib import redirect_stdout
 from typing import Annotated, Any
 
 from megastation.cli import options
+from megastation.cli.console import figure, print_json, print_quantities, print_sheet
 from megastation.cli.options import OUTPUT, flag, switch
 from megastation.cli.progress import TerminalProgress
-from megastation.cli.sheets import print_quantities, print_sheet
-from megastation.cli.summary import figure
 
 SCENE = "Emulated channel"
 Number = float | None
@@ -64,7 +63,7 @@ def beams(
             paper_results(receiver, searches or SEARCHES, seed) if paper else receiver.report(scene)
         )
     if json:
-        options.print_json(report)
+        print_json(report)
     elif paper:
         method = (
             f"Ours: {report['channels']:,} channels of each kind; steps timed one at a time on "

@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
 
 from megastation.cli import options
+from megastation.cli.console import console, figure, note, print_json, say, table
 from megastation.cli.options import OUTPUT, TRAFFIC, Texts, flag, switch
 from megastation.cli.progress import TerminalProgress
-from megastation.cli.summary import figure, table
 from megastation.devices.host import usable_cores
 from megastation.devices.pools import parse_devices
 from megastation.kernels.checks import check_count
@@ -50,9 +49,9 @@ _AXES = (
     "trace",
 )
 _COMPARED = ("on_time", "mean_ms", "p99_ms", "frames_per_s")
-WIDE = 200  # columns, where the output is no terminal
 
 
+@options.with_run_flags()
 def bench(
     mimo: Annotated[Texts, flag(SWEEP, "CELL,...", "Sizes or configs.", "64x16", "--mimo")] = None,
     rus: Annotated[str | None, flag(SWEEP, "N,...", "Counts of radio units.", "1")] = None,
@@ -77,25 +76,7 @@ def bench(
     compare: Annotated[
         tuple[Path, Path] | None, flag(SWEEP, "DIR DIR", "Compare two sweeps, and run nothing.")
     ] = None,
-    set: options.Set = None,
-    scenario: options.Scenario = None,
-    input: options.Input = None,
-    truth: options.Truth = None,
     frames: Annotated[int | None, flag(TRAFFIC, "N", "Frames per RU.", str(FRAMES))] = None,
-    channel: options.Channel = None,
-    seed: options.Seed = 0,
-    threads: options.Threads = None,
-    pin: options.Pin = False,
-    kernels: options.Kernels = "tuned",
-    stages: options.Stages = None,
-    realtime: options.Realtime = None,
-    deadline: options.Deadline = None,
-    slots: options.Slots = None,
-    burst: options.Burst = False,
-    faults: options.Faults = None,
-    fallback: options.Fallback = None,
-    compute: options.Compute = False,
-    host_time: options.HostTime = "paper",
     out: Annotated[
         Path | None, flag(OUTPUT, "DIR", "Write results here, or go on with them.")
     ] = None,
@@ -105,11 +86,11 @@ def bench(
     trace: Annotated[
         Path | None, flag(OUTPUT, "FILE", "A trace of each point, as FILE-KEY.")
     ] = None,
-    overwrite: options.Overwrite = False,
     json: options.Json = False,
+    **flags: Any,
 ) -> None:
     """Sweep sizes, RUs, policies, pools, directions, SNRs and seeds. Exits 1 if a point fails."""
-    flags = dict(locals())
+    flags = flags | locals()
     if compare is not None:
         _compare(*compare, json)
         return
@@ -117,19 +98,19 @@ def bench(
         check_count(name, value, 1, MOST_POINTS * 10**4 if name == "errors" else MOST_POINTS)
     points, notes = _points(flags)
     points = [_with_outputs(point, out, save, trace) for point in points]
-    sweep = Sweep(points, out, overwrite)
+    sweep = Sweep(points, out, flags["overwrite"])
     _run(sweep, len(points), jobs or usable_cores(), cluster)
 
     document = sweep.document(["megastation", *sys.argv[1:]], notes)
     if sweep.folder:
         sweep.folder.write(document)
-        if note := pages.write_sweep(sweep.folder.path, document, sweep.details()):
-            document["notes"].append(note)
+        if text := pages.write_sweep(sweep.folder.path, document, sweep.details()):
+            document["notes"].append(text)
     if not document["runs"]:
         raise ValueError(f"every point failed: {document['failures'][0]['error']}")
-    for note in document["notes"]:
-        print(f"note: {note}", file=sys.stderr)
-    (options.print_json if json else _print_tables)(document)
+    for text in document["notes"]:
+        note(text)
+    (print_json if json else _print_tables)(document)
     if document["failures"]:
         raise typer.Exit(options.CHECK_FAILED)
 
@@ -185,12 +166,12 @@ def _with_outputs(point: Point, out: Path | None, save: str | None, trace: Path 
 
 def _run(sweep: Sweep, total: int, jobs: int, cluster: str | None) -> None:
     if done := total - len(sweep.to_run):
-        print(f"Going on: {done} of {total} points are done.", file=sys.stderr)
+        say(f"Going on: {done} of {total} points are done.")
     with TerminalProgress() as progress:
 
         def tell(point: Point, error: str | None) -> None:
             if error:
-                print(f"FAILED {point}: {error}", file=sys.stderr)
+                say(f"FAILED {point}: {error}")
             progress.advance()
 
         progress.count("Sweeping", len(sweep.to_run), "points")
@@ -198,34 +179,25 @@ def _run(sweep: Sweep, total: int, jobs: int, cluster: str | None) -> None:
             sweep.run(jobs, cluster, tell)
         except KeyboardInterrupt:
             if sweep.folder:
-                print("Interrupted. The same command goes on from here.", file=sys.stderr)
+                say("Interrupted. The same command goes on from here.")
             raise
 
 
-def _console() -> Console:
-    return Console(
-        markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else WIDE
-    )
-
-
-def _show(
-    console: Console, title: str, headings: Sequence[str], rows: Sequence[Sequence[str]]
-) -> None:
-    console.print(title, style="bold")
+def _show(title: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    console(wide=True).print(title, style="bold")
     grid = table(*headings, lead=False)
     for row in rows:
         grid.add_row(*row)
-    console.print(grid, "")
+    console(wide=True).print(grid, "")
 
 
 def _print_tables(document: Mapping[str, Any]) -> None:
-    console = _console()
     for runs in by_experiment(document["runs"]).values():
-        _show(console, *text_table(runs))
+        _show(*text_table(runs))
     if any(row["dropped"] for row in document["summary"]):
-        console.print(DROPS_NOTE)
+        console(wide=True).print(DROPS_NOTE)
     if failures := document["failures"]:
-        console.print(f"{len(failures)} point(s) failed.")
+        console(wide=True).print(f"{len(failures)} point(s) failed.")
 
 
 def _compare(first: Path, second: Path, json: bool) -> None:
@@ -243,7 +215,7 @@ def _compare(first: Path, second: Path, json: bool) -> None:
     alone = len(before) + len(after) - 2 * len(pairs)
     if json:
         rows = [{"point": a["point"], "first": a, "second": b} for a, b in pairs]
-        options.print_json({"format": FORMAT, "compared": rows, "unmatched": alone})
+        print_json({"format": FORMAT, "compared": rows, "unmatched": alone})
         return
     names = varying([a["point"] for a, _ in pairs]) or ["policy"]
     cells = [
@@ -252,7 +224,7 @@ def _compare(first: Path, second: Path, json: bool) -> None:
     ]
     clocks = ("modelled" if row["clock"] == "modelled" else "measured" for row in pairs[0])
     title = f"From {first} ({next(clocks)}) to {second} ({next(clocks)})"
-    _show(_console(), title, [*names, *(FIGURES[name] for name in _COMPARED)], cells)
+    _show(title, [*names, *(FIGURES[name] for name in _COMPARED)], cells)
     if alone:
         print(f"{alone} point(s) are in only one of them.")
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import typer
 
+from megastation.cli.console import say
 from megastation.cli.options import CHECK_FAILED
-from megastation.cli.sheets import say
 
 
 def check_apart(flag: str, written: Iterable[Path], others: Iterable[Path]) -> None:

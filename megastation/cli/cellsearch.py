@@ -7,11 +7,10 @@ from typing import Annotated, Any
 import typer
 
 from megastation.cli import options
+from megastation.cli.console import console, figure, note, print_json, table
 from megastation.cli.options import flag
 from megastation.cli.progress import TerminalProgress
 from megastation.cli.recordings import RECORDING, Datatype, Frequency, Rate, open_recording
-from megastation.cli.sheets import console, note
-from megastation.cli.summary import figure, table
 from megastation.traffic.radio.recording import Recording
 
 SEARCH = "Search"
@@ -65,7 +64,7 @@ def cellsearch(
         searched = "the first {searched_ms:.0f} ms of {length_ms:.0f}".format(**document)
         note(f"searched {searched}; --duration inf searches it all")
     if json:
-        options.print_json(document)
+        print_json(document)
     else:
         _print(document)
 

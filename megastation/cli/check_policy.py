@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from megastation.cli import options
+from megastation.cli.console import print_json
 from megastation.report.report import FORMAT
 from megastation.tools import conformance
 
@@ -22,7 +23,7 @@ def check_policy(
     passed = not any(verdict.failure for verdict in verdicts)
     if json:
         cases = [asdict(verdict) for verdict in verdicts]
-        options.print_json({"format": FORMAT, "policy": policy, "passed": passed, "cases": cases})
+        print_json({"format": FORMAT, "policy": policy, "passed": passed, "cases": cases})
     else:
         for verdict in verdicts:
             print(

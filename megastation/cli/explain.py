@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
 
 from megastation.cli import options
-from megastation.cli.summary import figure, table
+from megastation.cli.console import console, figure, print_json, table
 from megastation.kernels.cell import Cell
 from megastation.report.report import FORMAT
 from megastation.runtime.choose_workload import workload_of
@@ -37,7 +36,7 @@ def explain(
             "clock": report["clock"],
             "slowest_frame": report["slowest_frame"],
         }
-        (options.print_json if json else _print_path)(document)
+        (print_json if json else _print_path)(document)
         return
     cell = load_any_cell(what, options.overrides(set), direction).cell
     program = workload_of(cell, None, Settings()).program
@@ -47,7 +46,7 @@ def explain(
         keys = "opcode", "symbol", "part", "sources"
         rows = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
         summary = {"mimo": cell.mimo, "direction": cell.direction, "schedule": schedule}
-        options.print_json({"format": FORMAT, **summary, "instructions": rows})
+        print_json({"format": FORMAT, **summary, "instructions": rows})
     elif dot:
         print(*_dot(program), sep="\n")
     else:
@@ -109,12 +108,12 @@ def _dot(program: Program) -> Iterator[str]:
 
 
 def _print_path(document: dict[str, Any]) -> None:
-    console, frame = Console(markup=False, highlight=False, emoji=False), document["slowest_frame"]
+    out, frame = console(), document["slowest_frame"]
     if frame is None:
-        console.print("No frame of this run completed; its report's blame says why.")
+        out.print("No frame of this run completed; its report's blame says why.")
         return
     modelled = " (modelled)" * (document["clock"] == "modelled")
-    console.print(
+    out.print(
         f"The slowest frame was {frame['frame']} of RU {frame['ru']}: {frame['latency_ms']:.3f} ms"
         f"{modelled}. Its critical path starts with a symbol at {frame['arrival_ms']:.3f} ms."
     )
@@ -127,4 +126,4 @@ def _print_path(document: dict[str, Any]) -> None:
             step["opcode"], str(step["symbol"]), str(step["device"]), *times, why * (why != last)
         )
         last = why
-    console.print(steps)
+    out.print(steps)

@@ -1,6 +1,5 @@
 """`megastation generate`."""
 
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +7,7 @@ from typing import Annotated
 import typer
 
 from megastation.cli import options
+from megastation.cli.console import note, print_json
 from megastation.cli.progress import TerminalProgress
 from megastation.inputs.base import check_memory, frame_bytes
 from megastation.inputs.rings import DEFAULT_SNR_DB
@@ -68,8 +68,8 @@ def generate(
         )
     size = pcap_bytes(fronthaul, frames) if fronthaul else frames * _stored_bytes(config.cell)
     check_space(out, size)
-    for note in config.notes:
-        print(f"note: {note}", file=sys.stderr)
+    for text in config.notes:
+        note(text)
 
     with TerminalProgress() as progress:
 
@@ -89,7 +89,7 @@ def generate(
         summary = {"mimo": config.cell.mimo, "direction": config.cell.direction, "frames": frames}
         paths = [out, *_files_in(folder)] if fronthaul else _files_in(out)
         files = [str(path.relative_to(out.parent if fronthaul else out)) for path in paths]
-        options.print_json({"format": FORMAT, **summary, "out": str(out), "files": files})
+        print_json({"format": FORMAT, **summary, "out": str(out), "files": files})
     else:
         print(f"Wrote {frames} frame(s) of {config.cell.mimo}. To run them:")
         print(f"  megastation run {folder / 'config.json'} --input {out}")

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from megastation.cli import options
+from megastation.cli.console import note, print_json, say
 from megastation.devices.base import PoolSpec
 from megastation.devices.cpu import CpuSpec
 from megastation.devices.cuda import CudaSpec, CudaUnavailable, discover
@@ -32,7 +33,6 @@ _PACKAGES = (
     "nvidia-c",
     "nvidia-ml",
 )
-RealDevices = Annotated[str, options.flag(options.POOL, "POOL", "auto, cpu, cuda or cuda:0,1.")]
 
 
 def _survey() -> dict[str, Any]:
@@ -72,19 +72,19 @@ def _print_survey(found: dict[str, Any]) -> None:
 
 def devices(json: options.Json = False) -> None:
     """List the devices that were found, or why none was and what to install."""
-    (options.print_json if json else _print_survey)(_survey())
+    (print_json if json else _print_survey)(_survey())
 
 
 def _real_pool(devices: str, threads: int | None) -> PoolSpec:
     Settings(threads=threads)
-    spec = parse_devices(devices, threads, lambda note: print(f"note: {note}", file=sys.stderr))
+    spec = parse_devices(devices, threads, note)
     if isinstance(spec, SimSpec):
         raise ValueError(f"devices is {devices!r}, a model; name real devices, such as cpu or cuda")
     return spec
 
 
 def selftest(
-    devices: RealDevices = "auto",
+    devices: options.RealDevices = "auto",
     threads: options.Threads = None,
     quick: Annotated[bool, options.switch(options.POOL, "--quick", "One small cell only.")] = False,
     json: options.Json = False,
@@ -103,7 +103,7 @@ def selftest(
         print(line, file=sys.stderr if json else sys.stdout, flush=True)
     failed = sum(not check.passed for check in checks)
     if json:
-        options.print_json(found | {"passed": not failed, "checks": [c._asdict() for c in checks]})
+        print_json(found | {"passed": not failed, "checks": [c._asdict() for c in checks]})
     else:
         print(f"{len(checks) - failed} of {len(checks)} checks passed on {devices}.")
     if failed:
@@ -111,7 +111,7 @@ def selftest(
 
 
 def calibrate(
-    devices: RealDevices = "auto",
+    devices: options.RealDevices = "auto",
     threads: options.Threads = None,
     mimo: Annotated[
         str | None,
@@ -133,14 +133,14 @@ def calibrate(
     check_new(out, overwrite)
     sizes, measurements = mimo.split(",") if mimo else calibration.SIZES, []
     for size in sizes:
-        print(f"Measuring {size}", file=sys.stderr)
+        say(f"Measuring {size}")
         measurements.append(calibration.measure(_first_of(whole), size, options.overrides(set)))
     profile, error = calibration.fit(whole, measurements)
     out.write_text(json_module.dumps(profile.to_json(), indent=2) + "\n")
     pool = f"sim:{out}" + (f"x{whole.count}" if whole.count > 1 else "")
     if json:
         summary = {"out": str(out), "pool": pool, "sizes": list(sizes), "fit_error": error}
-        options.print_json({"format": FORMAT, **summary, "profile": profile.to_json()})
+        print_json({"format": FORMAT, **summary, "profile": profile.to_json()})
     else:
         print(f"Wrote a profile of {profile.name}, which fits its kernels' times to {error:.0%}.")
         print(f"Use it with --devices {pool}")

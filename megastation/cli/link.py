@@ -9,11 +9,10 @@ from typing import Annotated, Any
 import typer
 
 from megastation.cli import options
+from megastation.cli.console import figure, print_json, print_quantities, print_sheet
 from megastation.cli.options import OUTPUT, POOL, TRAFFIC, flag, switch
 from megastation.cli.progress import TerminalProgress
 from megastation.cli.recordings import RECORDING, Datatype
-from megastation.cli.sheets import print_quantities, print_sheet
-from megastation.cli.summary import figure
 
 EMULATED, RADIOS = "Emulated channel", "Radios"
 CHANNEL_FLAGS = ("snr", "cfo", "delay", "phase_noise", "fading", "clip", "isolation")
@@ -82,7 +81,7 @@ def link(
         advance = progress.advance
         report = paper_results(run, advance) if paper else LinkRun(settings, advance).run()
     if json:
-        options.print_json(report)
+        print_json(report)
     elif paper:
         how = f"Ours: {report['frames_per_point']:,} slots a point, timed on {report['pool']}."
         print_quantities(report, how)

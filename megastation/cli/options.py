@@ -1,22 +1,26 @@
 """The flags of `run`, which other commands share, and how they become settings."""
 
-import json
+import inspect
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import redirect_stdout
 from typing import Annotated, Any, TypeVar
 
 import typer
 
 from megastation.api.experiment import Experiment
-from megastation.settings.run import Settings
+from megastation.settings.run import HOST_TIMES, Settings
 
+Command = Callable[..., None]
 Subject = TypeVar("Subject")
 Loaded = TypeVar("Loaded")
 
 CHECK_FAILED = 1
 TRAFFIC, POOL, OUTPUT = "Traffic", "Pool and time", "Output"
-CELL_HELP = "A JSON config, ANTENNASxUSERS such as 64x16, or a 5G NR cell such as nr:64x8."
+CELL_HELP = (
+    "A JSON config, ANTENNASxUSERS such as 64x16, the paper's lighter paper:64x16, "
+    "or a 5G NR cell such as nr:64x8."
+)
 
 
 def flag(panel: str, metavar: str, help: str, default: str | bool = True, *names: str) -> object:
@@ -104,15 +108,69 @@ Fallback = Annotated[str | None, flag(POOL, "cpu", "Where frames go if the pool 
 Compute = Annotated[
     bool, switch(POOL, "--compute", "On sim, also run the CPU kernels and check bits.")
 ]
-HostTime = Annotated[
-    str, flag(POOL, "paper|measured", "On sim, what a run of the scheduler costs.")
-]
+HostTime = Annotated[str, flag(POOL, "|".join(HOST_TIMES), "On sim, what the host's work costs.")]
 
 Out = Annotated[str | None, flag(OUTPUT, "DIR", "Write the report and results here.")]
 Save = Annotated[str | None, flag(OUTPUT, "channel,symbols,llr", "Also write these to --out.")]
 Trace = Annotated[str | None, flag(OUTPUT, "FILE", "Write a trace for ui.perfetto.dev.")]
 Overwrite = Annotated[bool, switch(OUTPUT, "--overwrite", "Replace earlier results.")]
 Json = Annotated[bool, switch(OUTPUT, "--json", "Print one JSON document.")]
+
+# One for each keyword of `Settings`, which has its default. --help lists them in this order.
+RUN_FLAGS: dict[str, object] = {
+    "set": Set,
+    "scenario": Scenario,
+    "input": Input,
+    "truth": Truth,
+    "direction": Direction,
+    "rus": Rus,
+    "frames": Frames,
+    "snr": Snr,
+    "channel": Channel,
+    "seed": Seed,
+    "devices": Devices,
+    "threads": Threads,
+    "pin": Pin,
+    "policy": Policy,
+    "kernels": Kernels,
+    "stages": Stages,
+    "realtime": Realtime,
+    "deadline": Deadline,
+    "slots": Slots,
+    "burst": Burst,
+    "faults": Faults,
+    "fallback": Fallback,
+    "compute": Compute,
+    "host_time": HostTime,
+    "out": Out,
+    "save": Save,
+    "trace": Trace,
+    "overwrite": Overwrite,
+}
+
+
+def with_run_flags(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
+    """Give a command the flags of `run`, in its `**flags`. It may declare any of them itself."""
+
+    def decorate(command: Command) -> Command:
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        own = {
+            name: parameter.replace(kind=keyword)
+            for name, parameter in inspect.signature(command).parameters.items()
+            if parameter.kind != parameter.VAR_KEYWORD
+        }
+        shared = [
+            inspect.Parameter(name, keyword, default=getattr(Settings, name), annotation=kind)
+            for name, kind in RUN_FLAGS.items()
+            if name not in without and name not in own
+        ]
+        last = [own.pop(name) for name in ("out", "save", "trace", "json") if name in own]
+        parameters = [*own.values(), *shared, *last]
+        vars(command)["__signature__"] = inspect.Signature(parameters)
+        command.__annotations__ = {each.name: each.annotation for each in parameters}
+        return command
+
+    return decorate
 
 
 def overrides(pairs: Texts, usage: str = "--set takes KEY=VALUE") -> dict[str, object]:
@@ -141,7 +199,3 @@ def quietly(load: Callable[[Subject], Loaded], subject: Subject) -> Loaded:
 
 def experiment_of(settings: Settings) -> Experiment:
     return quietly(Experiment, settings)
-
-
-def print_json(document: object) -> None:
-    print(json.dumps(document, indent=2, allow_nan=False))

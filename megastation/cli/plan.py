@@ -1,13 +1,14 @@
 """`megastation plan`."""
 
-import sys
 from dataclasses import asdict, replace
 from typing import Annotated
 
 import typer
 
 from megastation.cli import options
+from megastation.cli.console import note, print_json, say
 from megastation.cli.options import POOL, TRAFFIC, flag, switch
+from megastation.settings.run import Settings
 from megastation.tools import planner
 
 
@@ -29,16 +30,13 @@ def plan(
     ] = None,
     spare: Annotated[bool, switch(POOL, "--spare", "The load must fit with one GPU lost.")] = False,
     policy: options.Policy = "auto",
-    host_time: options.HostTime = "paper",
+    host_time: options.HostTime = Settings.host_time,
     frames: Annotated[int | None, flag(TRAFFIC, "N", "Frames per RU in each trial.", "300")] = None,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
     """Find the smallest modelled pool for some cells, or the most RUs for a pool."""
     settings = options.settings_of(locals() | {"rus": None})
-
-    def say(text: str) -> None:
-        print(text, file=sys.stderr)
 
     if scenario is not None and (cells or rus):
         raise ValueError(
@@ -57,10 +55,10 @@ def plan(
         elif scenario is None:
             settings = replace(settings, cell=cells[0] if cells else None, rus=rus)
         answer = planner.smallest_pool(settings, (gpu or "a100").removeprefix("sim:"), spare, say)
-    for note in answer.notes:
-        say(f"note: {note}")
+    for text in answer.notes:
+        note(text)
     if json:
-        options.print_json(asdict(answer))
+        print_json(asdict(answer))
     else:
         _print(answer, asked_for_rus=devices is not None)
 

@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from megastation.api.experiment import Experiment, Progress
+from megastation.cli.console import note
 from megastation.report.report import Latency, Report
 from megastation.scheduler.messages import Complete, Drop
 from megastation.tools.figures import pages
@@ -26,11 +27,9 @@ class TerminalProgress(Progress):
     """It draws from the caller's thread: a drawing thread would hold up workers for the GIL."""
 
     def __init__(self) -> None:
-        console = Console(stderr=True)
+        errors = Console(stderr=True)
         self._live = (
-            Live(console=console, transient=True, auto_refresh=False)
-            if console.is_terminal
-            else None
+            Live(console=errors, transient=True, auto_refresh=False) if errors.is_terminal else None
         )
         self._run: Experiment | None = None
         self._name, self._ended, self._drawn_at = "", 0, 0.0
@@ -119,14 +118,14 @@ def _draining_on_signals(run: Experiment) -> Iterator[None]:
 def write_page(run: Experiment, document: Mapping[str, Any]) -> None:
     if run.settings.out is None or run.details is None:
         return
-    if note := pages.write_run(Path(run.settings.out), document, run.details):
-        print(f"note: {note}", file=sys.stderr)
+    if text := pages.write_run(Path(run.settings.out), document, run.details):
+        note(text)
 
 
 def run_in_terminal(run: Experiment, progress: TerminalProgress) -> Report:
     # A policy's own prints must not spoil the JSON document.
     with redirect_stdout(sys.stderr), progress, _draining_on_signals(run):
         report = run.run(progress)
-    for note in report.notes:
-        print(f"note: {note}", file=sys.stderr)
+    for text in report.notes:
+        note(text)
     return report

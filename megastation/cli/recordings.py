@@ -2,8 +2,8 @@
 
 from typing import Annotated
 
+from megastation.cli.console import note
 from megastation.cli.options import flag
-from megastation.cli.sheets import note
 from megastation.traffic.radio.iq_files import open_iq
 from megastation.traffic.radio.recording import Recording
 

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 
 from megastation.cli import carried_files, options
 from megastation.cli.conflicts import given_flags, refuse
+from megastation.cli.console import print_json, say
 from megastation.cli.options import OUTPUT, TRAFFIC, flag, switch
 from megastation.cli.recordings import RECORDING, Datatype, Frequency, Rate, open_recording
-from megastation.cli.sheets import say
 from megastation.kernels.checks import check_count
 
 RELAY, AIR = "Relay", "Emulated air"
@@ -114,7 +114,7 @@ def relay(
         else:
             document = runs.run_emulated(site, programs, frames, seed, file, write)
     show = relay_tables.print_paper if paper else relay_tables.print_run
-    (options.print_json if json else show)(document)
+    (print_json if json else show)(document)
     carried_files.check_arrival(document)
 
 

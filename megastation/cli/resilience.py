@@ -3,15 +3,15 @@
 import json as json_module
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
-from rich.console import Console
 
 from megastation.api.experiment import Experiment
 from megastation.cli import options
+from megastation.cli.console import console, figure, print_json, table
 from megastation.cli.progress import TerminalProgress, run_in_terminal, write_page
-from megastation.cli.summary import figure, print_summary, table
+from megastation.cli.summary import print_summary
 from megastation.scheduler.messages import Complete, Drop
 from megastation.settings.faults import parse_fault
 from megastation.settings.run import MOST_FRAMES
@@ -40,6 +40,7 @@ class _Recording(TerminalProgress):
             run.stop(interrupted=False)
 
 
+@options.with_run_flags(without=("burst", "save"))
 def resilience(
     cell: Annotated[
         str | None, typer.Argument(help=options.CELL_HELP, show_default="paper:128x64; 32x8 on cpu")
@@ -47,54 +48,34 @@ def resilience(
     period: Annotated[float, options.flag(EXPERIMENT, "MS", "Between changes of the pool.")] = 300,
     least: Annotated[int, options.flag(EXPERIMENT, "N", "The fewest devices left.")] = 2,
     sample: Annotated[float, options.flag(EXPERIMENT, "MS", "Of each throughput sample.")] = 10,
-    set: options.Set = None,
-    scenario: options.Scenario = None,
-    input: options.Input = None,
-    truth: options.Truth = None,
-    direction: options.Direction = None,
     rus: Annotated[int | None, options.flag(options.TRAFFIC, "N", "Radio units.", "3")] = None,
     frames: Annotated[
         int | None,
         options.flag(options.TRAFFIC, "N", "Frames per RU.", "a period past the last fault"),
     ] = None,
-    snr: options.Snr = None,
-    channel: options.Channel = None,
-    seed: options.Seed = 0,
     devices: Annotated[
         str | None, options.flag(options.POOL, "POOL", "As for run.", "sim:a100x5")
     ] = None,
-    threads: options.Threads = None,
-    pin: options.Pin = False,
-    policy: options.Policy = "auto",
-    kernels: options.Kernels = "tuned",
-    stages: options.Stages = None,
-    realtime: options.Realtime = None,
-    deadline: options.Deadline = None,
-    slots: options.Slots = None,
-    faults: options.Faults = None,
-    fallback: options.Fallback = None,
-    compute: options.Compute = False,
-    host_time: options.HostTime = "paper",
-    out: options.Out = None,
-    trace: options.Trace = None,
-    overwrite: options.Overwrite = False,
     json: options.Json = False,
+    **flags: Any,
 ) -> None:
     """Pull devices under load and put them back. Exits 1 if a frame is missing or wrong."""
-    settings = paper_experiment(options.settings_of(locals()), period, least)
+    settings = paper_experiment(options.settings_of(flags | locals()), period, least)
     recorder, until = Recorder(sample), float("inf")
-    if frames is None and input is None:
+    if frames is None and settings.input is None:
         until = max(parse_fault(fault).time for fault in settings.fault_list) + period / 1e3
         settings = replace(settings, frames=MOST_FRAMES)
     experiment = options.experiment_of(settings)
     report = run_in_terminal(experiment, _Recording(experiment, recorder, until))
     result = recorder.result(report, experiment.spec.count, experiment.tally.offered)
     document = report.to_dict() | {"resilience": asdict(result)}
-    if out is not None:
-        (Path(out) / "report.json").write_text(json_module.dumps(document, indent=2) + "\n")
+    if settings.out is not None:
+        (Path(settings.out) / "report.json").write_text(
+            json_module.dumps(document, indent=2) + "\n"
+        )
     write_page(experiment, document)
     if json:
-        options.print_json(document)
+        print_json(document)
     else:
         print_summary(report)
         _print(result, report.realtime)
@@ -110,11 +91,11 @@ def _chart(values: list[float]) -> str:
 
 
 def _print(result: Resilience, realtime: bool) -> None:
-    console = Console(markup=False, highlight=False)
+    out = console()
     caption = "All figures are modelled." if result.clock == "modelled" else None
-    if result.samples and console.encoding.startswith("utf"):
-        console.print(f"\nThroughput  {_chart([sample.frames_per_s for sample in result.samples])}")
-        console.print(f"Devices     {_chart([sample.devices for sample in result.samples])}")
+    if result.samples and out.encoding.startswith("utf"):
+        out.print(f"\nThroughput  {_chart([sample.frames_per_s for sample in result.samples])}")
+        out.print(f"Devices     {_chart([sample.devices for sample in result.samples])}")
     phases = table(
         "from ms", "devices", "frames/s", "recovery ms", "dropped", "late", caption=caption
     )
@@ -122,10 +103,10 @@ def _print(result: Resilience, realtime: bool) -> None:
         counts = figure(phase.from_ms, 0), phase.devices, figure(phase.frames_per_s, 0)
         outcome = figure(phase.recovery_ms, 0), phase.dropped, phase.late if realtime else "-"
         phases.add_row(*map(str, (*counts, *outcome)))
-    console.print(phases)
+    out.print(phases)
     wrong = (
         "no samples were used"
         if result.wrong_blocks is None
         else f"{result.wrong_blocks} blocks wrong"
     )
-    console.print(f"\n{result.unaccounted} frames unaccounted for; {wrong}.")
+    out.print(f"\n{result.unaccounted} frames unaccounted for; {wrong}.")

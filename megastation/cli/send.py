@@ -2,7 +2,6 @@
 
 import errno
 import signal
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from itertools import islice
@@ -14,6 +13,7 @@ import typer
 from numpy.typing import NDArray
 
 from megastation.cli import options
+from megastation.cli.console import note, print_json
 from megastation.cli.options import TRAFFIC, flag, switch
 from megastation.cli.progress import TerminalProgress
 from megastation.inputs.base import check_memory
@@ -73,8 +73,8 @@ def send(
     if not target.port:
         raise ValueError(f"to is {to}; it needs a port above 0")
     check_memory([config.cell], [1])
-    for note in config.notes:
-        print(f"note: {note}", file=sys.stderr)
+    for text in config.notes:
+        note(text)
 
     count = frames or min(config.config.get("max_frame", 0), MOST_FRAMES)
     if input is None:
@@ -119,7 +119,7 @@ def send(
         "interrupted": bool(interrupted),
     }
     if json:
-        options.print_json(summary)
+        print_json(summary)
         return
     print(f"Sent {sender.frames:,} frame(s) of {config.cell.mimo} to {where}")
     print(
@@ -164,7 +164,7 @@ def _own_ports(fronthaul: Fronthaul, target: Endpoint) -> Ports:
         except OSError as error:
             if error.errno not in (errno.EADDRINUSE, errno.EACCES):
                 raise
-    print(f"note: bs_rru_port {first} is not free, so packets leave from others", file=sys.stderr)
+    note(f"bs_rru_port {first} is not free, so packets leave from others")
     return Ports(own, radios)
 
 
@@ -173,11 +173,11 @@ def _interruptions() -> Iterator[list[int]]:
     """The first Ctrl-C or SIGTERM is only noted, so that the frame in hand is finished."""
     caught: list[int] = []
 
-    def note(number: int, _: object) -> None:
+    def catch(number: int, _: object) -> None:
         caught.append(number)
         signal.signal(number, signal.default_int_handler)
 
-    handlers = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {number: signal.signal(number, catch) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield caught
     finally:

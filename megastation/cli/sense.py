@@ -6,9 +6,9 @@ from contextlib import redirect_stdout
 from typing import Annotated, Any
 
 from megastation.cli import options
+from megastation.cli.console import print_json, print_sheet
 from megastation.cli.options import OUTPUT, flag
 from megastation.cli.progress import TerminalProgress
-from megastation.cli.sheets import print_sheet
 
 SOURCE, ROOM = "Channel estimates", "Emulated room"
 Number = float | None
@@ -57,7 +57,7 @@ def sense(
         pool = {"devices": devices, "threads": threads, "policy": policy}
         report, found = sensing.run(pool, progress.advance)
     if json:
-        options.print_json(report)
+        print_json(report)
     else:
         print_sheet(sensing.title, _lines(report), report["notes"])
         print(*as_text(found), sep="\n")

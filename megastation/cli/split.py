@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from megastation.cli import carried_files, options
 from megastation.cli.conflicts import given_flags, refuse
+from megastation.cli.console import note, print_json, say
 from megastation.cli.options import OUTPUT, TRAFFIC, flag
-from megastation.cli.sheets import note, say
 from megastation.kernels.checks import check_count
 
 if TYPE_CHECKING:
@@ -118,7 +118,7 @@ def split(
         else:
             document = runs.run(server, setup, routes, switch, slots, delivery)
     show = split_tables.print_paper if paper else split_tables.print_run
-    (options.print_json if json else show)(document)
+    (print_json if json else show)(document)
     carried_files.check_arrival(document)
 
 
@@ -186,6 +186,6 @@ def _listen(address: str, once: bool, pool: dict[str, Any], json: bool) -> None:
         radio = listen(where, lambda at: say(f"listening on {at.describe(ports)}"), once, **pool)
     if json:
         counts = {"transfers": radio.transfers, "ignored": radio.ignored}
-        options.print_json({"format": FORMAT, **counts})
+        print_json({"format": FORMAT, **counts})
     else:
         print(f"{radio.transfers:,} transfers were made, and {radio.ignored:,} datagrams ignored.")

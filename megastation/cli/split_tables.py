@@ -3,8 +3,7 @@
 from typing import Any
 
 from megastation.cli.carried_files import describe
-from megastation.cli.sheets import console, print_comparison
-from megastation.cli.summary import figure, table
+from megastation.cli.console import console, figure, print_comparison, table
 
 _NOTE = "The air is emulated. Times are of this host's software, one slot at a time."
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 
-from rich.console import Console
 from rich.table import Table
 
+from megastation.cli.console import console, figure, print_sheet, table
 from megastation.report.report import RadioUnitReport, Report, UserReport
 
 MOST_USER_ROWS = 16
@@ -17,25 +17,15 @@ def _cell(report: Report | RadioUnitReport) -> str:
 
 
 def print_summary(report: Report) -> None:
-    console = Console(markup=False, highlight=False, emoji=False)
-    console.print(
+    print_sheet(
         f"{_cell(report)} {DIRECTIONS[report.direction]}, {report.rus} RU(s), "
         f"policy {report.policy}, on {report.pool['name']}",
-        style="bold",
+        _lines(report),
     )
-    lines = Table.grid(padding=(0, 2))
-    lines.add_column(style="bold", no_wrap=True)
-    for label, text in _lines(report):
-        lines.add_row(label, text)
-    console.print(lines)
     if report.rus > 1:
-        console.print(_radio_units(report))
+        console().print(_radio_units(report))
     if users := [(ru.ru, user) for ru in report.per_ru for user in ru.users]:
-        console.print(_users(users))
-
-
-def figure(value: float | None, digits: int = 3) -> str:
-    return "-" if value is None else f"{value:,.{digits}f}"
+        console().print(_users(users))
 
 
 def _lines(report: Report) -> Iterator[tuple[str, str]]:
@@ -78,13 +68,6 @@ def _lines(report: Report) -> Iterator[tuple[str, str]]:
         yield "HARQ", ", ".join(f"{count:,} {name}" for name, count in report.harq.items())
     if singular := sum(ru.singular_frames or 0 for ru in report.per_ru):
         yield "Singular", f"{singular:,} frames had a channel that needed regularising"
-
-
-def table(*columns: str, caption: str | None = None, lead: bool = True) -> Table:
-    grid = Table(box=None, pad_edge=False, padding=(0, 1), caption=caption, caption_justify="left")
-    for column in columns:
-        grid.add_column("\n" * lead + column, justify="right", overflow="fold")
-    return grid
 
 
 def _radio_units(report: Report) -> Table:

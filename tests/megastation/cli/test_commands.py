@@ -4,6 +4,10 @@ import sys
 
 import numpy as np
 import pytest
+import typer
+
+from megastation.cli import app_of
+from megastation.settings.run import Settings
 
 CONTRACT_KEYS = {
     *("format", "clock", "mimo", "direction", "policy", "rus", "frames", "frames_per_s"),
@@ -88,6 +92,14 @@ def test_bad_input_exits_2_with_one_line_that_names_the_cause(cli, arguments, ca
     status, text, errors = cli("run", *arguments.split())
     assert (status, text) == (2, "")
     assert cause in errors and errors.count("\n") == 1
+
+
+def test_the_commands_built_on_runs_share_every_setting_and_its_default():
+    commands = typer.main.get_command(app_of(["run", "bench", "resilience"])).commands
+    flags = {name: {p.name: p.default for p in c.params} for name, c in commands.items()}
+    assert flags["run"] == vars(Settings()) | {"json": False}
+    assert set(flags["run"]) - set(flags["bench"]) == {"cell"}
+    assert set(flags["run"]) - set(flags["resilience"]) == {"burst", "save"}
 
 
 def test_help_loads_neither_numba_nor_cupy():

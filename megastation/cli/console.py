@@ -1,5 +1,6 @@
-"""How the companion commands print: labelled lines, and a paper's results beside ours."""
+"""How commands print: results on standard output, and all else on standard error."""
 
+import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -7,12 +8,13 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
-from megastation.cli.summary import table
+WIDE_COLUMNS = 200  # so that a file or a pipe gets each row of a wide table on one line
 
 
-def console() -> Console:
+def console(wide: bool = False) -> Console:
     """It prints text as it is, since a file's name may look like markup or an emoji."""
-    return Console(markup=False, highlight=False, emoji=False)
+    width = WIDE_COLUMNS if wide and not sys.stdout.isatty() else None
+    return Console(markup=False, highlight=False, emoji=False, width=width)
 
 
 def say(text: str) -> None:
@@ -21,6 +23,21 @@ def say(text: str) -> None:
 
 def note(text: str) -> None:
     say(f"note: {text}")
+
+
+def print_json(document: object) -> None:
+    print(json.dumps(document, indent=2, allow_nan=False))
+
+
+def figure(value: float | None, digits: int = 3) -> str:
+    return "-" if value is None else f"{value:,.{digits}f}"
+
+
+def table(*columns: str, caption: str | None = None, lead: bool = True) -> Table:
+    grid = Table(box=None, pad_edge=False, padding=(0, 1), caption=caption, caption_justify="left")
+    for column in columns:
+        grid.add_column("\n" * lead + column, justify="right", overflow="fold")
+    return grid
 
 
 def print_sheet(title: str, lines: Iterable[tuple[str, str]], notes: Iterable[str] = ()) -> None:
