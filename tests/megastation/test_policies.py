@@ -31,7 +31,7 @@ def test_the_tutorial_shows_the_example_and_it_runs(cli):
     assert source[source.index("import megastation") :] in (DOCS / "policies.md").read_text()
     flags = "--devices", "sim:a100x3", "--rus", 3, "--json"
     report = json.loads(
-        cli("run", "128x32", "--policy", f"{EXAMPLE}:Nearest:spill_ms=1", *flags)[1]
+        cli("run", "paper:128x32", "--policy", f"{EXAMPLE}:Nearest:spill_ms=1", *flags)[1]
     )
     assert (report["policy"], report["frames"]["completed"]) == ("Nearest", 300)
     assert cli("check-policy", f"{EXAMPLE}:Nearest")[0] == 0

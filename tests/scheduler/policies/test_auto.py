@@ -45,5 +45,5 @@ def test_overload_is_shed_early_and_evenly(size, direction, rus):
 
 
 def test_it_shuns_a_slow_device():
-    report = run("128x32", "a100x3", frames=200, faults="slow:1x8@20ms")
+    report = run("paper:128x32", "a100x3", frames=200, faults="slow:1x8@20ms")
     assert report.latency_ms.p99 < 1.5 < report.latency_ms.max
