@@ -80,7 +80,7 @@ def relay(
     """Decode an FR1 cell and send its data again on FR2, beside the direct link."""
     given = given_flags(locals(), off_by_default=("forward_failed", "paper"))
     _check(given)
-    from megastation.apps.common.programs import Programs
+    from megastation.apps.common.engine import Engine
     from megastation.apps.relay import runs
     from megastation.apps.relay.network import Site
     from megastation.apps.relay.paper import compare
@@ -103,16 +103,16 @@ def relay(
     _check_outputs(input or [], send, out, record, overwrite)
     with ExitStack() as stack:
         stack.enter_context(redirect_stdout(sys.stderr))  # a user's policy may print
-        programs = Programs(devices=devices, threads=threads, policy=policy)
-        stack.enter_context(programs)
+        engine = Engine(slots=1, devices=devices, threads=threads, policy=policy)
+        stack.enter_context(engine)
         write = None if record is None else stack.enter_context(runs.recorder(record))
         if paper:
-            document = compare(programs, frames, seed, say)
+            document = compare(engine, frames, seed, say)
         elif parts:
             recording = reduce(lambda earlier, later: earlier.then(later), parts)
-            document = runs.run_recorded(site, programs, recording, rntis, seed, destination, write)
+            document = runs.run_recorded(site, engine, recording, rntis, seed, destination, write)
         else:
-            document = runs.run_emulated(site, programs, frames, seed, file, write)
+            document = runs.run_emulated(site, engine, frames, seed, file, write)
     show = relay_tables.print_paper if paper else relay_tables.print_run
     (print_json if json else show)(document)
     carried_files.check_arrival(document)

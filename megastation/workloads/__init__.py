@@ -1,1 +1,1 @@
-"""Programs with their kernels."""
+"""Engine with their kernels."""

@@ -83,12 +83,18 @@ def test_several_pipelines_share_a_pool():
     double = Pipeline(1e-3)
     number = double.load("in", x=(np.int32, ()))
     double.store("out", double.step("Add", lambda a: {"x": 2 * a["x"]}, number, x=(np.int32, ())))
-    with Engine({"fft": two_branches(), "double": double}, devices="cpu") as engine:
+    with Engine(devices="cpu") as engine:
+        engine.plan([two_branches(), double])
         for count, frame in enumerate(frames(6)):
-            engine.submit(frame, "fft")
-            engine.submit({"in": {"x": count}}, "double")
+            engine.submit(frame)
+            engine.submit({"in": {"x": count}}, double)
             check([frame], [engine.collect()])
             assert engine.collect()["out"]["x"] == 2 * count
+        [frame], unplanned = frames(1), two_branches()
+        engine.submit(frame)
+        with pytest.raises(ValueError, match="must be collected first"):
+            engine.submit(frame, unplanned)
+        check([frame, frame], [engine.collect(), engine.process(frame, unplanned)])
 
 
 def test_misuse_is_named():

@@ -1,6 +1,6 @@
-"""Runs pipelines by name, as a caller hands their frames over."""
+"""Runs pipelines on one pool, as a caller hands their frames over."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 from megastation.devices.pools import SimSpec, parse_devices
@@ -17,82 +17,99 @@ NamedInputs = Mapping[str, Mapping[str, Any]]
 
 
 class Engine:
-    """Runs a pipeline, or several by name, on one pool.
+    """A frame's input and output map names to their fields.
 
-    A frame's input and output map names to their fields. Several pipelines are warmed together
-    before the first frame, on zeros.
+    A frame that names no pipeline goes to the first. The pool opens when it has one to run.
     """
 
     def __init__(
         self,
-        pipelines: Pipeline | Mapping[str, Pipeline],
+        pipeline: Pipeline | None = None,
         *,
         devices: str = "auto",
         threads: int | None = None,
         policy: str | Policy | type[Policy] = "auto",
         slots: int = 4,
     ) -> None:
-        """`slots` frames may be in flight."""
+        """`slots` frames may be in flight. `pipeline` is warmed on its own first frame."""
         check_count("slots", slots, 1, MOST_SLOTS)
         if threads is not None:
             check_count("threads", threads, 1, MOST_THREADS)
-        spec = parse_devices(devices, threads)
+        self.pool: dict[str, Any] = {"devices": devices, "threads": threads, "policy": policy}
+        self.pool_name = ""  # once it has been opened
+        self._slots, self._planned = slots, [] if pipeline is None else [pipeline]
+        self._workloads: dict[Pipeline, PipelineWorkload] = {}  # of the open pool, by RU
+        self._open(self._planned)
+
+    def plan(self, pipelines: Iterable[Pipeline]) -> None:
+        """Compile and warm these, in place of all before. Any other costs a new pool."""
+        self._planned = list(dict.fromkeys(pipelines))
+        self._reopen(self._planned)
+
+    def _reopen(self, pipelines: Sequence[Pipeline]) -> None:
+        self._refuse_pending()
+        self.close()
+        self._open(pipelines)
+        if pipelines:
+            self._session.warm_up([workload.zeros() for workload in self._workloads.values()])
+
+    def _open(self, pipelines: Sequence[Pipeline]) -> None:
+        if not pipelines:
+            return
+        devices = self.pool["devices"]
+        spec = parse_devices(devices, self.pool["threads"])
         if isinstance(spec, SimSpec):
             raise ValueError(f"devices is {devices!r}; the model has no costs for this program")
-        named = {"": pipelines} if isinstance(pipelines, Pipeline) else pipelines
-        self._rus = {name: ru for ru, name in enumerate(named)}
-        self._workloads = [
-            PipelineWorkload(each, spec.step_kernels(StepKernels(each.steps)))
-            for each in named.values()
+        workloads = [
+            PipelineWorkload(each, spec.step_kernels(StepKernels(each.steps))) for each in pipelines
         ]
-        self._roster, self._slots = Roster(spec.count, may_grow=False), slots
         self._session = Session(
             spec,
-            self._workloads,
-            [workload.unpack for workload in self._workloads],
-            load_policy(policy),
-            slots=slots,
+            workloads,
+            [workload.unpack for workload in workloads],
+            load_policy(self.pool["policy"]),
+            slots=self._slots,
             runs_python=True,
         )
+        self._workloads = dict(zip(pipelines, workloads, strict=True))
+        self._roster = Roster(spec.count, may_grow=False)
+        self.pool_name = str(self._session.pool.describe()["name"])
 
     @property
     def latency(self) -> float:
         """Seconds from the start to the end of the frame that was returned last."""
         return self._session.latency
 
-    @property
-    def pool_name(self) -> str:
-        return str(self._session.pool.describe()["name"])
-
     def stage_seconds(self) -> dict[str, float]:
         """By opcode, the mean time in a frame."""
         return self._session.runtime.scheduler.scoreboard.opcodes.stage_seconds()
 
-    def submit(self, inputs: NamedInputs, name: str = "") -> None:
-        """Start a frame on a copy of its input. The first also warms and profiles the pool."""
-        if len(self._workloads) > 1 and not self._session.is_warm:
-            self._session.warm_up([workload.zeros() for workload in self._workloads])
-        ru = self._rus[name]
-        self._session.submit(self._workloads[ru].pack(inputs), ru)
+    def submit(self, inputs: NamedInputs, pipeline: Pipeline | None = None) -> None:
+        """Start a frame on a copy of its input."""
+        pipeline = pipeline or self._planned[0]
+        if pipeline not in self._workloads:
+            self._reopen(list(dict.fromkeys([*self._planned, pipeline])))
+        ru = list(self._workloads).index(pipeline)
+        self._session.submit(self._workloads[pipeline].pack(inputs), ru)
 
     def collect(self) -> dict[str, Fields]:
         """The output of the oldest frame that has not been collected."""
         return self._session.collect()
 
-    def process(self, inputs: NamedInputs, name: str = "") -> dict[str, Fields]:
+    def process(self, inputs: NamedInputs, pipeline: Pipeline | None = None) -> dict[str, Fields]:
         self._refuse_pending()
-        self.submit(inputs, name)
+        self.submit(inputs, pipeline)
         return self.collect()
 
     def _refuse_pending(self) -> None:
-        if self._session.pending:
+        if self._workloads and self._session.pending:
             raise ValueError("earlier frames must be collected first")
 
-    def stream(self, frames: Iterable[NamedInputs], name: str = "") -> Iterator[dict[str, Fields]]:
+    def stream(self, frames: Iterable[NamedInputs]) -> Iterator[dict[str, Fields]]:
         """Each frame's output in turn, with as many in flight as there are slots."""
         self._refuse_pending()
         for inputs in frames:
-            self.submit(inputs, name)
+            self.submit(inputs)
             if self._session.pending >= self._slots:
                 yield self.collect()
         while self._session.pending:
@@ -105,7 +122,9 @@ class Engine:
         self._session.runtime.hot_plug.to_come.append(fault)
 
     def close(self) -> None:
-        self._session.close()
+        if self._workloads:
+            self._workloads = {}
+            self._session.close()
 
     def __enter__(self) -> Self:
         return self

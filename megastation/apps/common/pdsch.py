@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from megastation.apps.common.programs import Block
+from megastation.apps.common.blocks import Block
 from megastation.kernels.interface import Fields
 from megastation.kernels.nr import coding, ofdm, one_antenna, receive, transmit
 from megastation.kernels.nr.grant import Carrier, as_slice

@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from megastation.apps.common.programs import Programs
+from megastation.apps.common.engine import Engine
 from megastation.apps.relay import receiver
 from megastation.apps.relay.formats import Format
 from megastation.apps.relay.receiver import Heard, Options, Receiver
@@ -81,14 +81,14 @@ class Link(Generic[Label]):
         format: Format,
         conditions: Conditions,
         options: Options,
-        programs: Programs,
+        engine: Engine,
         rng: np.random.Generator,
         record: Callable[[Array], None] | None = None,
     ) -> None:
-        self.format, self.tally, self._programs, self._record = format, Tally(), programs, record
+        self.format, self.tally, self._engine, self._record = format, Tally(), engine, record
         self._hop = Hop(conditions, format.carrier, rng)
         spacing = 15e3 * 2**format.ssb_numerology
-        self.receiver = Receiver(format, programs, options, ssb_spacing=spacing)
+        self.receiver = Receiver(format, engine, options, ssb_spacing=spacing)
         self.in_flight: deque[_Sent[Label]] = deque()
         self._slot = self._idle = 0
 
@@ -99,7 +99,7 @@ class Link(Generic[Label]):
 
     def step(self, block: tuple[bytes, Label] | None) -> list[tuple[Label, Heard | None]]:
         """Send one slot. Returns the blocks whose fate is now known; None if never heard."""
-        samples, points = transmit(self.format, self._programs, self._slot, block and block[0])
+        samples, points = transmit(self.format, self._engine, self._slot, block and block[0])
         if self._record:
             self._record(samples)
         self._idle += self.has_room

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from megastation.apps.common.programs import Programs
+from megastation.apps.common.engine import Engine
 from megastation.apps.relay import packets
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.forwarder import Forwarder, Piece
@@ -86,10 +86,10 @@ class Site:
         return [*programs_of(BACKHAUL, self.relay), *programs_of(ACCESS, self.user), *direct]
 
     def forwarder(
-        self, programs: Programs, seed: int, record: Callable[[Array], None] | None
+        self, engine: Engine, seed: int, record: Callable[[Array], None] | None
     ) -> Forwarder:
         rng = np.random.default_rng([seed, 1])
-        access: Link[list[Piece]] = Link(ACCESS, self.access, self.user, programs, rng, record)
+        access: Link[list[Piece]] = Link(ACCESS, self.access, self.user, engine, rng, record)
         return Forwarder(access, self.queue, self.forward_failed)
 
 
@@ -99,9 +99,9 @@ def random_blocks(frames: int, seed: int) -> Iterator[bytes]:
     return (rng.bytes(BACKHAUL.channel.payload_bytes) for _ in range(count))
 
 
-def run_direct(site: Site, programs: Programs, seed: int, blocks: Iterable[bytes]) -> Tally:
+def run_direct(site: Site, engine: Engine, seed: int, blocks: Iterable[bytes]) -> Tally:
     rng = np.random.default_rng([seed, 2])
-    link: Link[None] = Link(BACKHAUL, site.direct, Options(), programs, rng)
+    link: Link[None] = Link(BACKHAUL, site.direct, Options(), engine, rng)
     for block in blocks:
         while not link.has_room:
             link.step(None)
@@ -115,13 +115,13 @@ class Network:
     def __init__(
         self,
         site: Site,
-        programs: Programs,
+        engine: Engine,
         seed: int,
         record: Callable[[Array], None] | None = None,
     ) -> None:
         rng, self._site = np.random.default_rng([seed, 0]), site
-        self.backhaul: Link[bytes] = Link(BACKHAUL, site.backhaul, site.relay, programs, rng)
-        self.forwarder = site.forwarder(programs, seed, record)
+        self.backhaul: Link[bytes] = Link(BACKHAUL, site.backhaul, site.relay, engine, rng)
+        self.forwarder = site.forwarder(engine, seed, record)
         self.paused_slots = self.rounds = 0
 
     def carry(self, blocks: Iterable[bytes]) -> Iterator[bytes]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from megastation.apps.common.programs import Programs
+from megastation.apps.common.engine import Engine
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.link import Tally
 from megastation.apps.relay.network import Network, Site, random_blocks, run_direct
@@ -31,20 +31,16 @@ _FIGURES = {  # by site, CSI-RS and phase correction
 _DIRECT = 9.97e-2, 5.73, 75.14, None
 
 
-def compare(
-    programs: Programs, frames: int, seed: int, say: Callable[[str], None]
-) -> dict[str, Any]:
+def compare(engine: Engine, frames: int, seed: int, say: Callable[[str], None]) -> dict[str, Any]:
     """Every row meets the same echoes, phase noise and noise."""
     transmissions, rows = list(enumerate(SHADOWING_DB, len(SHADOWING_DB) * seed)), []
     for (name, csi_rs, corrected), figures in _FIGURES.items():
         site = replace(SITES[name], use_csi_rs=csi_rs, track_phase=corrected)
         say(f"{name}, {site.pilots}, with{'out' * (not corrected)} phase correction")
-        programs.plan(site.programs())
+        engine.plan(site.programs())
         whole, backhaul = Tally(), Tally()
         for each, shadow in transmissions:
-            network = Network(
-                replace(site, backhaul_snr=site.backhaul_snr + shadow), programs, each
-            )
+            network = Network(replace(site, backhaul_snr=site.backhaul_snr + shadow), engine, each)
             for _ in network.carry(random_blocks(frames, each)):
                 pass
             whole, backhaul = (
@@ -57,7 +53,7 @@ def compare(
     direct, site = Tally(), SITES["far"]
     for each, shadow in transmissions:
         shadowed = replace(site, direct_snr=site.direct_snr + shadow)
-        direct += run_direct(shadowed, programs, each, random_blocks(frames, each))
+        direct += run_direct(shadowed, engine, each, random_blocks(frames, each))
     case = {"site": "direct", "pilots": "dmrs", "phase_correction": None}
     rows.append(case | _beside(direct.to_dict(BACKHAUL) | {_KEYS[-1]: None}, _DIRECT))
     snrs = {name: [site.backhaul_snr, site.access_snr] for name, site in SITES.items()}
@@ -67,7 +63,7 @@ def compare(
         "fr1_phase_noise_hz": site.fr1_phase_noise,
     }
     size = {"transmissions": len(transmissions), "frames": frames, "shadowing_db": SHADOWING_DB}
-    head = {"format": FORMAT, "paper": "IAB relay", "emulated": True, "pool": programs.pool_name}
+    head = {"format": FORMAT, "paper": "IAB relay", "emulated": True, "pool": engine.pool_name}
     return head | size | conditions | {"results": rows}
 
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from megastation.apps.cellsearch.cells import Cell
 from megastation.apps.cellsearch.search import search
+from megastation.apps.common.blocks import inputs_of, program_of
+from megastation.apps.common.engine import Engine
 from megastation.apps.common.pdsch import (
     DECODE,
     DEMODULATE,
@@ -17,7 +19,6 @@ from megastation.apps.common.pdsch import (
     demodulator,
     receive_blocks,
 )
-from megastation.apps.common.programs import Programs, program_of
 from megastation.apps.relay.formats import Downlink
 from megastation.kernels.nr import ofdm
 from megastation.kernels.nr.control import dci, pdcch, ssb
@@ -94,12 +95,12 @@ class Receiver:
     def __init__(
         self,
         downlink: Downlink,
-        programs: Programs,
+        engine: Engine,
         options: Options,
         timing: Timing | None = None,
         ssb_spacing: float | None = None,
     ) -> None:
-        self._downlink, self._carrier, self._programs = downlink, downlink.carrier, programs
+        self._downlink, self._carrier, self._engine = downlink, downlink.carrier, engine
         self._options, self._ssb_spacing = options, ssb_spacing
         self.timing = timing  # of the next slot, in `_samples`
         self.cell: Cell | None = None
@@ -125,7 +126,7 @@ class Receiver:
         carrier, held = self._carrier, round(_SEARCHED * self._carrier.sample_rate)
         if len(self._samples) >= held:
             recording = Recording.of(self._samples, carrier.sample_rate, carrier.carrier_hz)
-            cells = search(recording, self._ssb_spacing, insist=False, **self._programs.pool).cells
+            cells = search(recording, self._ssb_spacing, insist=False, **self._engine.pool).cells
             if cells:
                 self.cell = cell = cells[0]
                 self.timing = timing_of(cell, carrier, cell.blocks[0].sample)
@@ -140,7 +141,8 @@ class Receiver:
         samples[early:length] = self._samples[timing.start + early : timing.start + length]
         timing.cfo_hz += _gross_error(prefix_products(samples, carrier, slot), timing, carrier)
         fields = {"iq": frequency_offset(samples, -timing.cfo_hz, carrier.sample_rate)}
-        grid = self._programs.run(demodulate_program(carrier), fields, slot)[DEMODULATE]["grid"]
+        outputs = self._engine.process(inputs_of(fields, slot), demodulate_program(carrier))
+        grid = outputs[DEMODULATE]["grid"]
         for rnti in downlink.rntis:
             size = dci.dci_size(carrier.prbs)
             found = pdcch.find_dci(grid, downlink.coreset, slot, rnti, size, downlink.levels)
@@ -156,7 +158,9 @@ class Receiver:
     def _decode(self, heard: Heard, channel: SharedChannel, grid: Array, timing: Timing) -> Heard:
         """It also follows the drift of the two clocks, by what the pilots show."""
         carrier, program = self._carrier, decode_program(channel, self._options)
-        outputs = self._programs.run(program, {"grid": grid}, timing.index % carrier.slots)
+        outputs = self._engine.process(
+            inputs_of({"grid": grid}, timing.index % carrier.slots), program
+        )
         equalised, decoded = outputs[EQUALISE], outputs[DECODE]
         if equalised["snr"] > 1:
             self._measured += 1

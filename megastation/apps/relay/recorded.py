@@ -8,7 +8,7 @@ import numpy as np
 
 from megastation.apps.cellsearch.cells import Cell
 from megastation.apps.cellsearch.search import search
-from megastation.apps.common.programs import Programs
+from megastation.apps.common.engine import Engine
 from megastation.apps.relay.forwarder import Forwarder
 from megastation.apps.relay.receiver import Heard, Options, Receiver, timing_of
 from megastation.kernels.nr import reference_signals as signals
@@ -78,10 +78,10 @@ def _sequence_start(grant: Grant, grid: Array, slot: int) -> int:
 
 
 class RecordedBackhaul:
-    def __init__(self, recording: Recording, rntis: list[int], programs: Programs) -> None:
+    def __init__(self, recording: Recording, rntis: list[int], engine: Engine) -> None:
         if recording.centre is None:
             raise ValueError("a cell's symbol phases depend on its frequency; give --frequency")
-        self.cell = cell = _strongest(recording, programs)
+        self.cell = cell = _strongest(recording, engine)
         block, numerology = cell.first, int(cell.spacing > 15e3)
         coreset, below = pdcch.coreset0(block.cell_id, numerology, block.mib.coreset0)
         subcarriers = PRB * (coreset.prbs / 2 - below) - ssb.SUBCARRIERS / 2
@@ -96,7 +96,7 @@ class RecordedBackhaul:
         while timing.start > 0:
             timing.index -= carrier.slots
             timing.start -= carrier.sample_rate // 100
-        self._receiver = Receiver(downlink, programs, Options(), timing)
+        self._receiver = Receiver(downlink, engine, Options(), timing)
         self._recording, self._carrier = recording, carrier
         self.blocks: list[dict[str, Any]] = []
 
@@ -143,8 +143,8 @@ class RecordedBackhaul:
         }
 
 
-def _strongest(recording: Recording, programs: Programs) -> Cell:
-    cells = search(recording, **programs.pool).cells
+def _strongest(recording: Recording, engine: Engine) -> Cell:
+    cells = search(recording, **engine.pool).cells
     if not cells:
         raise ValueError(
             "the recording has no SSB, so its cell is unknown; if an earlier recording has one, "

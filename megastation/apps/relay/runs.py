@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
-from megastation.apps.common.programs import Programs
+from megastation.apps.common.engine import Engine
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.forwarder import Forwarder
 from megastation.apps.relay.link import Link, programs_of
@@ -34,19 +34,19 @@ def recorder(path: str) -> Iterator[Callable[[Array], None]]:
 
 
 def run_emulated(
-    site: Site, programs: Programs, frames: int, seed: int, file: Delivery | None, record: Recorder
+    site: Site, engine: Engine, frames: int, seed: int, file: Delivery | None, record: Recorder
 ) -> dict[str, Any]:
     """The direct link carries random blocks for `frames`, also beside a file."""
-    programs.plan(site.programs())
-    network, entry = Network(site, programs, seed, record), None
+    engine.plan(site.programs())
+    network, entry = Network(site, engine, seed, record), None
     if file is None:
         for _ in network.carry(random_blocks(frames, seed)):
             pass
     else:
         why_not = f"no new part of it reached the user in {HOPELESS_MS} ms"
         entry = file.finish(network.carry_file(file.content), why_not) | {"rounds": network.rounds}
-    direct = run_direct(site, programs, seed, random_blocks(frames, seed))
-    return _report(site, programs, network.forwarder) | {
+    direct = run_direct(site, engine, seed, random_blocks(frames, seed))
+    return _report(site, engine, network.forwarder) | {
         "backhaul": _link(network.backhaul) | {"paused_slots": network.paused_slots},
         "direct": direct.to_dict(BACKHAUL),
         "file": entry,
@@ -55,16 +55,16 @@ def run_emulated(
 
 def run_recorded(
     site: Site,
-    programs: Programs,
+    engine: Engine,
     recording: Recording,
     rntis: list[int],
     seed: int,
     out: Destination | None,
     record: Recorder,
 ) -> dict[str, Any]:
-    backhaul = RecordedBackhaul(recording, rntis, programs)
-    programs.plan(programs_of(ACCESS, site.user))
-    forwarder = site.forwarder(programs, seed, record)
+    backhaul = RecordedBackhaul(recording, rntis, engine)
+    engine.plan(programs_of(ACCESS, site.user))
+    forwarder = site.forwarder(engine, seed, record)
     delivered, entry = backhaul.relay(forwarder), None
     if out is not None:
         whole = forwarder.end_to_end
@@ -74,7 +74,7 @@ def run_recorded(
         entry = Delivery(decoded, out).finish(delivered if is_whole else None, why_not)
     count, failed = len(backhaul.blocks), sum(not block["crc_ok"] for block in backhaul.blocks)
     known = {"blocks": count, "block_errors": failed, "bler": failed / count if count else None}
-    report = _report(site, programs, forwarder)
+    report = _report(site, engine, forwarder)
     for name in ("access", "end_to_end"):  # the recording need not keep the link busy
         report[name]["loss_percent"] = None
     return report | {
@@ -87,12 +87,12 @@ def run_recorded(
     }
 
 
-def _report(site: Site, programs: Programs, forwarder: Forwarder) -> dict[str, Any]:
+def _report(site: Site, engine: Engine, forwarder: Forwarder) -> dict[str, Any]:
     queue = {"queue_bytes": forwarder.capacity, "most_queued_bytes": forwarder.most_queued}
     return {
         "format": FORMAT,
         "emulated": True,
-        "pool": programs.pool_name,
+        "pool": engine.pool_name,
         "site": site.to_dict(),
         "backhaul": None,
         "access": _link(forwarder.access),

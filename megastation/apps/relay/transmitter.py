@@ -4,8 +4,9 @@ from functools import cache, partial
 
 import numpy as np
 
+from megastation.apps.common.blocks import inputs_of, program_of
+from megastation.apps.common.engine import Engine
 from megastation.apps.common.pdsch import Pdsch, transmit_blocks
-from megastation.apps.common.programs import Programs, program_of
 from megastation.apps.relay.formats import CELL_ID, LEVEL, RNTI, Format
 from megastation.kernels.nr import ofdm
 from megastation.kernels.nr.control import dci, ssb
@@ -45,7 +46,7 @@ def _ssb_samples(format: Format, frame: int) -> tuple[int, Array]:
 
 
 def transmit(
-    format: Format, programs: Programs, index: int, payload: bytes | None
+    format: Format, engine: Engine, index: int, payload: bytes | None
 ) -> tuple[Array, Array]:
     """The samples of the `index`th slot since frame 0, and its data's points if it has any."""
     carrier, (frame, slot) = format.carrier, divmod(index, format.carrier.slots)
@@ -56,6 +57,6 @@ def transmit(
     if payload is None:
         return samples, None
     fields = {"payload": np.frombuffer(payload, np.uint8)}
-    mapped, modulated = programs.run(transmit_program(format), fields, slot).values()
+    mapped, modulated = engine.process(inputs_of(fields, slot), transmit_program(format)).values()
     samples += modulated["iq"][: len(samples)]
     return samples, mapped["grid"].take(format.channel.data_places)

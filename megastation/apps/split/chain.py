@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from megastation.apps.common.blocks import Block, inputs_of, program_of
+from megastation.apps.common.engine import Engine
 from megastation.apps.common.pdsch import EQUALISE, receive_blocks, transmit_blocks
-from megastation.apps.common.programs import Block, Programs, program_of
 from megastation.apps.split.setup import Setup
 from megastation.apps.split.synchronise import synchronise
 from megastation.kernels.interface import Fields
@@ -70,8 +71,8 @@ class Side(NamedTuple):
 class Chain:
     """One end's copy. Both ends run the same blocks, and differ only in their stretches."""
 
-    def __init__(self, setup: Setup, programs: Programs) -> None:
-        self.setup, self._programs, self._hops = setup, programs, setup.hops()
+    def __init__(self, setup: Setup, engine: Engine) -> None:
+        self.setup, self._engine, self._hops = setup, engine, setup.hops()
         sending, receiving = transmit_blocks(setup.pdsch), receive_blocks(setup.pdsch)
         heard = {"iq": (np.complex64, (sending[-1].gives["iq"][1][0] + setup.margin,))}
         search = partial(synchronise, carrier=setup.carrier)
@@ -102,7 +103,7 @@ class Chain:
 
     def prepare(self, stretches: Iterable[tuple[Point, Point]]) -> None:
         """Compile and warm these, so that switching among them costs nothing."""
-        self._programs.plan(part for ends in stretches for part in self._parts(*ends) if part)
+        self._engine.plan(part for ends in stretches for part in self._parts(*ends) if part)
 
     def run(self, start: Point, stop: Point, fields: Fields, carrier: int) -> tuple[Fields, Side]:
         side = Side()
@@ -111,7 +112,7 @@ class Chain:
                 burst = np.pad(fields["iq"], (0, self.setup.margin))
                 fields = {"iq": self._hops[carrier].carry(burst)}
                 continue
-            outputs = self._programs.run(program, fields)
+            outputs = self._engine.process(inputs_of(fields), program)
             *_, fields = outputs.values()
             if estimates := outputs.get(EQUALISE):
                 side = Side(estimates["channel"], 10 * math.log10(max(estimates["snr"], 1e-10)))

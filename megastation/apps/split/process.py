@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Any, Self
 
-from megastation.apps.common.programs import Programs
+from megastation.apps.common.engine import Engine
 from megastation.apps.split.radio import Radio
 from megastation.apps.split.wire import Plane
 from megastation.traffic.fronthaul.ports import LOOPBACK, Endpoint, Ports, resolve
@@ -26,8 +26,8 @@ def listen(
     where: Endpoint, announce: Callable[[Endpoint], object], once: bool = False, **pool: Any
 ) -> Radio:
     """Serve until Ctrl-C or SIGTERM, or with `once` until the first server has left."""
-    with closing(Ports(where, len(Plane))) as ports, Programs(**pool) as programs:
-        radio = Radio(ports, programs)
+    with closing(Ports(where, len(Plane))) as ports, Engine(slots=1, **pool) as engine:
+        radio = Radio(ports, engine)
         before = signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
             announce(ports.endpoint)

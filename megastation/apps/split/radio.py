@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from megastation.apps.common.programs import Programs
+from megastation.apps.common.engine import Engine
 from megastation.apps.split import wire
 from megastation.apps.split.chain import ROUTES, Chain, Route
 from megastation.apps.split.setup import Setup
@@ -45,8 +45,8 @@ class _Session:
 class Radio:
     """Serves one server at a time."""
 
-    def __init__(self, ports: Ports, programs: Programs) -> None:
-        self._sockets, self._programs = ports.sockets, programs
+    def __init__(self, ports: Ports, engine: Engine) -> None:
+        self._sockets, self._engine = ports.sockets, engine
         self._session: _Session | None = None
         self._has_served = False
         self.transfers = self.ignored = 0
@@ -115,7 +115,7 @@ class Radio:
             session = self._session = _Session(secrets.randbelow(2**32 - 1) + 1, opening, sender)
         if request.session == session.number and not session.chain:
             try:
-                chain = Chain(setup, self._programs)
+                chain = Chain(setup, self._engine)
                 chain.prepare(routes)
             except (ValueError, OSError) as error:  # such as a pool that cannot run it
                 return self._refuse(request, str(error), sender)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from megastation.apps.common.programs import Programs
+from megastation.apps.common.engine import Engine
 from megastation.apps.split.chain import Route
 from megastation.apps.split.fronthaul import Fronthaul
 from megastation.apps.split.process import RadioProcess
@@ -31,7 +31,9 @@ def open_server(radio: Endpoint | None, loss: float, seed: int, **pool: Any) -> 
             fronthaul = Fronthaul(process.endpoint(), loss, seed, process.check)
         else:
             fronthaul = Fronthaul(radio, loss, seed)
-        yield Server(stack.enter_context(closing(fronthaul)), stack.enter_context(Programs(**pool)))
+        yield Server(
+            stack.enter_context(closing(fronthaul)), stack.enter_context(Engine(slots=1, **pool))
+        )
 
 
 def schedules(routes: Sequence[Route], switch: int | None) -> list[Iterator[Route]]:

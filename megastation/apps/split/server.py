@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from megastation.apps.common.programs import Programs
+from megastation.apps.common.engine import Engine
 from megastation.apps.split.chain import OFFLOADS, SPLITS, Chain, Point, Route, Side
 from megastation.apps.split.fronthaul import Fronthaul
 from megastation.apps.split.setup import Setup
@@ -74,8 +74,8 @@ class Tally:
 
 
 class Server:
-    def __init__(self, fronthaul: Fronthaul, programs: Programs) -> None:
-        self.fronthaul, self._programs = fronthaul, programs
+    def __init__(self, fronthaul: Fronthaul, engine: Engine) -> None:
+        self.fronthaul, self._engine = fronthaul, engine
         self.tallies: dict[Route, Tally] = {}
         self.switches = 0
         self._route: Route | None = None
@@ -83,11 +83,11 @@ class Server:
     @property
     def pool_name(self) -> str | None:
         """None while the radio has run every block."""
-        return self._programs.pool_name
+        return self._engine.pool_name
 
     def configure(self, setup: Setup, routes: Sequence[Route]) -> None:
         """Make both ends ready for these routes, and start the counts again."""
-        self.chain, self.tallies = Chain(setup, self._programs), {}
+        self.chain, self.tallies = Chain(setup, self._engine), {}
         self.switches, self._route = 0, None
         before = [(Point.PAYLOAD, route.start) for route in routes]
         self.chain.prepare([*before, *((route.stop, Point.DECODED) for route in routes)])

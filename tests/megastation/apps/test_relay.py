@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from megastation.apps.common.programs import Programs
+from megastation.apps.common.engine import Engine
 from megastation.apps.relay import network, packets, paper
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.link import Link, Tally
@@ -20,20 +20,20 @@ POOL = "--devices", "cpu", "--threads", "1"
 
 
 @pytest.fixture(scope="module")
-def programs():
-    with Programs(devices="cpu", threads=1) as opened:
+def engine():
+    with Engine(slots=1, devices="cpu", threads=1) as opened:
         opened.plan(Site().programs() + Site(use_csi_rs=True, track_phase=False).programs())
         yield opened
 
 
-def carry(programs, site, frames=1):
-    blocks, run = list(random_blocks(frames, 0)), Network(site, programs, 0)
+def carry(engine, site, frames=1):
+    blocks, run = list(random_blocks(frames, 0)), Network(site, engine, 0)
     return run, blocks, b"".join(run.carry(blocks))
 
 
-def one_hop(programs, format, conditions, options, slots):
+def one_hop(engine, format, conditions, options, slots):
     rng = np.random.default_rng(0)
-    link = Link(format, conditions, options, programs, rng)
+    link = Link(format, conditions, options, engine, rng)
     for _ in range(slots):
         link.step((rng.bytes(format.channel.payload_bytes), None) if link.has_room else None)
     return link.tally.to_dict(format)
@@ -71,30 +71,30 @@ def test_a_link_that_carried_nothing_has_no_rate():
     assert (lost["payload_mbit_per_s"], lost["loss_percent"]) == (0, 100)
 
 
-def test_dm_rs_serves_the_relay_better_than_csi_rs(programs):
+def test_dm_rs_serves_the_relay_better_than_csi_rs(engine):
     conditions = Site(backhaul_snr=18.7).backhaul
-    dmrs, csi_rs = (one_hop(programs, BACKHAUL, conditions, Options(c), 11) for c in (False, True))
+    dmrs, csi_rs = (one_hop(engine, BACKHAUL, conditions, Options(c), 11) for c in (False, True))
     assert dmrs["evm_percent"] < 0.9 * csi_rs["evm_percent"]
     assert dmrs["block_errors"] + 3 <= csi_rs["block_errors"]
 
 
-def test_phase_correction_helps_only_against_phase_noise(programs):
+def test_phase_correction_helps_only_against_phase_noise(engine):
     noisy, clean = Site(access_snr=3).access, Site(access_snr=3, phase_noise=0).access
-    on, off = (one_hop(programs, ACCESS, noisy, Options(track_phase=t), 25) for t in (True, False))
+    on, off = (one_hop(engine, ACCESS, noisy, Options(track_phase=t), 25) for t in (True, False))
     assert on["block_errors"] + 4 <= off["block_errors"] and on["ber"] < off["ber"] / 4
-    assert one_hop(programs, ACCESS, clean, Options(track_phase=False), 25)["block_errors"] == 0
+    assert one_hop(engine, ACCESS, clean, Options(track_phase=False), 25)["block_errors"] == 0
 
 
-def test_the_error_vector_is_what_the_noise_and_the_estimate_predict(programs):
+def test_the_error_vector_is_what_the_noise_and_the_estimate_predict(engine):
     """Linear interpolation keeps 3/4 of the pilots' noise twice, and they have twice the power."""
-    evm = one_hop(programs, BACKHAUL, Conditions(30), Options(), 6)["evm_percent"]
+    evm = one_hop(engine, BACKHAUL, Conditions(30), Options(), 6)["evm_percent"]
     assert evm == pytest.approx(100 * (1e-3 * (1 + 0.75 * 0.8 / 2)) ** 0.5, rel=0.05)
 
 
 @pytest.mark.parametrize("forward_failed", [False, True])
-def test_failed_blocks_go_on_only_when_asked(programs, forward_failed):
+def test_failed_blocks_go_on_only_when_asked(engine, forward_failed):
     site = Site(backhaul_snr=17.57, access_snr=12, phase_noise=0, forward_failed=forward_failed)
-    run, blocks, delivered = carry(programs, site)
+    run, blocks, delivered = carry(engine, site)
     failed, whole = run.backhaul.tally.block_errors, run.forwarder.end_to_end
     assert 0 < failed < 9 and run.forwarder.access.tally.block_errors == 0
     assert run.forwarder.fates["forwarded_failed" if forward_failed else "dropped_failed"] == failed
@@ -104,8 +104,8 @@ def test_failed_blocks_go_on_only_when_asked(programs, forward_failed):
 
 
 @pytest.mark.parametrize("throttle", [True, False])
-def test_the_queue_is_bounded(programs, throttle):
-    run, blocks, delivered = carry(programs, Site(queue=2, throttle=throttle, access_snr=12))
+def test_the_queue_is_bounded(engine, throttle):
+    run, blocks, delivered = carry(engine, Site(queue=2, throttle=throttle, access_snr=12))
     lost = run.forwarder.fates["dropped_overflow"]
     assert run.forwarder.most_queued <= 2 * len(blocks[0])
     assert (bool(lost), bool(run.paused_slots)) == (not throttle, throttle)

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from megastation.apps.common.programs import Programs
+from megastation.apps.common.engine import Engine
 from megastation.apps.split import fronthaul, paper, runs, wire
 from megastation.apps.split.chain import OFFLOADS, ROUTES, SPLITS, Chain, Point
 from megastation.apps.split.process import RadioProcess
@@ -39,8 +39,8 @@ def radio():
         while not done.is_set():
             served.serve(0.02)
 
-    with closing(Ports(parse_endpoint("0", 0, 3), 3)) as ports, Programs(**POOL) as programs:
-        served, thread = Radio(ports, programs), threading.Thread(target=serve)
+    with closing(Ports(parse_endpoint("0", 0, 3), 3)) as ports, Engine(slots=1, **POOL) as engine:
+        served, thread = Radio(ports, engine), threading.Thread(target=serve)
         served.endpoint = ports.endpoint
         thread.start()
         yield served
@@ -61,8 +61,8 @@ def payload_for(setup, seed=0):
 def test_the_authors_slot_is_reproduced_and_decodes(shared):
     theirs = np.load(shared / "recordings/helix_slot.npz")
     payload, waveform = np.packbits(theirs["payload"]), theirs["waveform"].ravel()
-    with Programs(**POOL) as programs:
-        chain = Chain(Setup(), programs)
+    with Engine(slots=1, **POOL) as engine:
+        chain = Chain(Setup(), engine)
         for point, ours, name in (
             (Point.CODED, "coded", "coded"),
             (Point.GRID, "grid", "grid"),
@@ -272,8 +272,8 @@ def test_the_papers_figures_stand_beside_ours(cli, radio, monkeypatch):
 
 def test_gpus_run_the_chain_under_cupy(two_gpus):  # noqa: F811
     payload = np.frombuffer(payload_for(SMALL), np.uint8)
-    with Programs(devices="cuda:0") as programs:
-        chain = Chain(SMALL, programs)
+    with Engine(slots=1, devices="cuda:0") as engine:
+        chain = Chain(SMALL, engine)
         chain.prepare([(Point.PAYLOAD, Point.DECODED)])
         decoded, _ = chain.run(Point.PAYLOAD, Point.DECODED, {"payload": payload}, 0)
     assert decoded["good"] and np.array_equal(decoded["payload"], payload)
