@@ -74,6 +74,7 @@ class Bench:
     def __init__(self, radios, channels, heard=2**16, rates=None):
         self.radios, self.channels, self.heard, self.rates = radios, channels, heard, rates or {}
         self.troubles, self.underflows, self.captures, self.gains = {}, 0, 0, {}
+        self.boards, self.wired, self.ports, self.sources = 1, {"clock", "time"}, {}, {}
         self.sent = threading.Semaphore(0)
 
     def module(self):
@@ -87,12 +88,12 @@ class Bench:
 
 class MultiUSRP:
     def __init__(self, args=""):
-        if args not in self._bench.radios:
+        if args.split(",")[0] not in self._bench.radios:
             raise RuntimeError(f"LookupError: KeyError: No devices found for ----->\n  {args}")
-        self._args, self._radio, self._nominal = args, self._bench.radios[args], None
+        self._args, self._radio, self._nominal = args, self._bench.radios[args.split(",")[0]], None
 
     def get_num_mboards(self):
-        return 1
+        return self._bench.boards
 
     def get_rx_num_channels(self):
         return self._bench.channels
@@ -116,13 +117,52 @@ class MultiUSRP:
         self._bench.gains[self._args, "tx", chan] = gain
 
     def set_rx_freq(self, tune_request, chan=0):
-        self._nominal = self._nominal or tune_request.target_freq
-        self._radio.retune(tune_request.target_freq - self._nominal)
+        self._frequency = min(max(tune_request.target_freq, 70e6), 6e9)  # a B200's range
+        self._nominal = self._nominal or self._frequency
+        self._radio.retune(self._frequency - self._nominal)
 
     set_tx_freq = set_rx_freq
 
+    def get_rx_freq(self, chan=0):
+        return self._frequency
+
+    get_tx_freq = get_rx_freq
+
+    def get_rx_gain_range(self, chan=0):
+        return SimpleNamespace(start=lambda: 0.0, stop=lambda: 76.0)
+
+    get_tx_gain_range = get_rx_gain_range
+
+    def get_rx_antennas(self, chan=0):
+        return ["TX/RX", "RX2"]
+
+    def get_tx_antennas(self, chan=0):
+        return ["TX/RX"]
+
+    def set_rx_antenna(self, ant, chan=0):
+        self._bench.ports[self._args, "rx", chan] = ant
+
+    def set_tx_antenna(self, ant, chan=0):
+        self._bench.ports[self._args, "tx", chan] = ant
+
+    def set_clock_source(self, source, mboard=ALL):
+        self._bench.sources[self._args, "clock"] = source
+
+    def set_time_source(self, source, mboard=ALL):
+        self._bench.sources[self._args, "time"] = source
+
+    def get_mboard_sensor_names(self, mboard=0):
+        return ["ref_locked"]
+
+    def get_mboard_sensor(self, name, mboard=0):
+        return SimpleNamespace(to_bool=lambda: not mboard or "clock" in self._bench.wired)
+
     def set_time_unknown_pps(self, arg0, /):
-        raise AssertionError("one board needs no PPS")
+        assert self._bench.boards > 1, "one board needs no PPS"
+        self._is_in_step = (self._args, "time") in self._bench.sources
+
+    def get_time_synchronized(self):
+        return self._is_in_step and "time" in self._bench.wired
 
     def get_time_now(self, mboard=0):
         return TimeSpec.from_ticks(self._radio.now(), self._rate)

@@ -2,19 +2,24 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from megastation.kernels.reference import ofdm
+from megastation.traffic.agora import keys, text
+
 GROUP, PILOTS, UPLINK, SENT = "Data", "Pilot_Samples", "UplinkData", "TxUplink"
 VERSION, FORMAT = "MEGASTATION_FORMAT", 1  # only in the files that we write
 BURST = "MEGASTATION_BURST"  # an attribute of ours: the frames between pauses of unknown length
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 SUFFIXES = (".hdf5", ".h5", ".hdf")
+SURVEYED = 4  # frames, which show how the antennas of several cells are numbered
 GLIMPSE = 32  # values from a symbol's middle, which tell whether it was written
 
 
@@ -86,9 +91,10 @@ class SounderFile:
                 )
             if (dataset.dtype.kind, dataset.dtype.itemsize) != ("i", 2):
                 raise ValueError(f"{name} of {self.path} holds {dataset.dtype}; it must be int16")
-        _, cells, self.pilot_slots, antennas, values = group[PILOTS].shape
+        _, _, self.pilot_slots, _, values = group[PILOTS].shape
         self.uplink_slots = group[UPLINK].shape[2] if UPLINK in group else 0
-        self.antennas, self.slot_samples = cells * antennas, values // 2
+        self._cells, self._places = _antenna_places(group[PILOTS])
+        self.antennas, self.slot_samples = len(self._places), values // 2
         self.fft_size = self.count("FFT_SIZE", "OFDM_CA_NUM")
         self.cyclic_prefix = self.count("CP_LEN", default=0)
         self.zero_prefix = self.count("PREFIX_LEN", "TX_ZERO_PREFIX_LEN", default=0)
@@ -101,6 +107,9 @@ class SounderFile:
                 f"symbol of FFT_SIZE {self.fft_size} with its prefixes and postfix"
             )
         self.schedule = self._schedule()
+        self._holds_spectra = self.setting("freq_domain_channel")
+        if self.setting("fft_in_rru"):
+            raise ValueError(f"{self.path} was recorded with fft_in_rru, which is not supported")
 
     def _schedule(self) -> str:
         """P, U and, for all that the base station did not record, G."""
@@ -122,6 +131,18 @@ class SounderFile:
     def text(self, name: str) -> str:
         first = next(iter(self.values(name)), "")
         return (first.decode(errors="replace") if isinstance(first, bytes) else str(first)).strip()
+
+    def json(self, name: str) -> Mapping[str, object]:
+        try:
+            document = text.parse(self.text(name) or "{}")
+        except ValueError:
+            raise ValueError(f"the attribute {name} of {self.path} is not JSON") from None
+        return document if isinstance(document, Mapping) else {}
+
+    def setting(self, key: str) -> Any:
+        """A key of the config that Agora ran with, or its default."""
+        config = self.json("CONFIG")
+        return keys.flatten({key: config[key]})[key] if key in config else keys.DEFAULTS.get(key)
 
     def number(self, *names: str, default: float | None = None) -> float:
         """The first of these attributes that is there."""
@@ -145,23 +166,26 @@ class SounderFile:
 
     def pilot(self) -> NDArray[np.complex64] | None:
         """[bin], lowest frequency first, with 0 where it is not used."""
-        size = self.fft_size
-        name = "OFDM_PILOT_F" if len(self.values("OFDM_PILOT_F")) else "OFDM_PILOT"
+        size, spectrum = self.fft_size, None
+        if (samples := self._complex("OFDM_PILOT")) is not None:
+            start = self.starts("P")[0, 0] % self.slot_samples
+            body = samples[start:][:size] if len(samples) == self.slot_samples else samples[-size:]
+            spectrum = np.fft.fftshift(np.fft.fft(body))
+        if (values := self._complex("OFDM_PILOT_F")) is not None:
+            values = _centred(values[:size], spectrum)
+        elif spectrum is not None:  # it is scaled for the converter, and not as the data's points
+            values = spectrum / np.sqrt(np.mean(np.abs(spectrum[_used(spectrum)]) ** 2))
+        return None if values is None else np.asarray(values * _used(values), np.complex64)
+
+    def _complex(self, name: str) -> NDArray[np.complex128] | None:
         if not len(pairs := self.values(name)):
             return None
-        usable = pairs.dtype.kind in "iuf" and len(pairs) >= 2 * size and not len(pairs) % 2
-        if not (usable and np.isfinite(pairs).all() and pairs.any()):
-            raise ValueError(f"{name} of {self.path} must hold I and Q of {size} values, not all 0")
-        values = pairs.astype(np.float64).view(np.complex128)
-        if name == "OFDM_PILOT":
-            start = self.starts("P")[0, 0] % self.slot_samples
-            body = values[start:][:size] if len(values) == self.slot_samples else values[-size:]
-            values = np.fft.fftshift(np.fft.fft(body))
-        values = values[:size]
-        used = np.abs(values) > np.abs(values).max() / 4
-        # A pilot in the time domain is scaled for the converter, and not as the data's points.
-        level = np.sqrt(np.mean(np.abs(values[used]) ** 2)) if name == "OFDM_PILOT" else 1
-        return np.asarray(values * used / level, np.complex64)
+        usable = pairs.dtype.kind in "iuf" and len(pairs) >= 2 * self.fft_size
+        if not (usable and not len(pairs) % 2 and np.isfinite(pairs).all() and pairs.any()):
+            raise ValueError(
+                f"{name} of {self.path} must hold I and Q of {self.fft_size} values, not all 0"
+            )
+        return pairs.astype(np.float64).view(np.complex128)
 
     def sent(self) -> Any:
         """The dataset of the symbols that the users sent, or None."""
@@ -178,10 +202,21 @@ class SounderFile:
                     yield number, bool(heard.all())
 
     def read(self, name: str, number: int) -> NDArray[np.int16]:
-        """One frame of a dataset: [slot][antenna][sample][I, Q], with the cells side by side."""
+        """One frame of a dataset: [slot][antenna][sample][I, Q], in the time domain."""
         with self._reporting():
-            values = self._datasets[name][number].swapaxes(0, 1)
-        return np.ascontiguousarray(values, np.int16).reshape(len(values), self.antennas, -1, 2)
+            values = self._datasets[name][number].swapaxes(0, 1)[:, self._cells, self._places]
+        iq = np.ascontiguousarray(values, np.int16).reshape(len(values), self.antennas, -1, 2)
+        return self._from_spectra(iq) if self._holds_spectra else iq
+
+    def _from_spectra(self, iq: NDArray[np.int16]) -> NDArray[np.int16]:
+        """Agora's simulator puts the centred spectrum where the FFT's samples would be."""
+        size, prefix = self.fft_size, self.cyclic_prefix
+        bins = ofdm.from_iq(iq[:, :, self.zero_prefix + prefix :][:, :, :size])
+        body = np.fft.ifft(np.fft.ifftshift(bins, -1), norm="ortho") / 2  # room for its peaks
+        samples = np.zeros_like(iq)
+        symbol = samples[:, :, self.zero_prefix :][:, :, : prefix + size]
+        symbol[:] = ofdm.quantise(np.concatenate([body[..., size - prefix :], body], axis=-1))
+        return samples
 
     def close(self) -> None:
         self._file.close()
@@ -191,6 +226,41 @@ class SounderFile:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _used(pilot: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.asarray(np.abs(pilot) > np.abs(pilot).max() / 4)
+
+
+def _centred(pilot: NDArray[Any], sent: NDArray[Any] | None) -> NDArray[Any]:
+    """Until August 2022 the Sounder stored its pilot in the FFT's order, with DC first.
+
+    The spectrum that was `sent` shows that. Without it, a band at both ends and not between does.
+    """
+    used, shifted = _used(pilot), np.fft.fftshift(pilot)
+    if sent is None:
+        is_in_fft_order = used[1] and used[-1] and not used[len(used) // 2]
+    else:
+        is_in_fft_order = (_used(sent) == _used(shifted)).sum() > (_used(sent) == used).sum()
+    return shifted if is_in_fft_order else pilot
+
+
+def _antenna_places(pilots: Any) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """For each antenna of the array, its place on the cell axis and on the antenna axis.
+
+    Recorders give every cell room for all the array's antennas. Radios number those through the
+    array, and Agora's simulator numbers them within each cell.
+    """
+    _, cells, _, room, _ = pilots.shape
+    heard = np.zeros((cells, room), bool)
+    frames = (pilots[n].any(axis=(1, 3)) for n in np.sort(_allocated(pilots)) if cells > 1)
+    for frame in islice(filter(np.any, frames), SURVEYED):
+        heard |= frame
+    if cells and heard.sum(axis=0).max(initial=0) <= 1:
+        # One that is silent so far belongs with the one before it.
+        return np.maximum.accumulate(heard.argmax(axis=0)), np.arange(room)
+    each = room if heard[:, room // max(cells, 1) :].any() else room // max(cells, 1)
+    return np.repeat(np.arange(cells), each), np.tile(np.arange(each), cells)
 
 
 def _allocated(dataset: Any) -> NDArray[np.int64]:

@@ -10,7 +10,7 @@ from megastation.kernels.cell import Cell
 from megastation.kernels.reference import blocks, modulation, ofdm
 from megastation.kernels.reference.arrays import power
 from megastation.kernels.reference.pilots import common_pilot
-from megastation.traffic.agora import keys, text
+from megastation.traffic.agora import keys
 from megastation.traffic.radio.sounder import UPLINK, SounderFile
 
 # What only Agora's own config can tell; the attributes give the rest.
@@ -30,6 +30,8 @@ def config_of(file: SounderFile) -> dict[str, object]:
     """An Agora config."""
     if not file.uplink_slots:
         raise ValueError(f"{file.path} has pilots but no {UPLINK}, so there is nothing to decode")
+    if not _names_a_code(file):
+        raise _uncoded(file, "; if it is Agora's after all, name the config that made it")
     config = _from_config(file)
     first, subcarriers = _band(file)
     slots = file.pilot_slots
@@ -72,23 +74,40 @@ def pilot_of(file: SounderFile) -> NDArray[np.complex64]:
 
 
 def _from_config(file: SounderFile) -> dict[str, object]:
-    config = {key: value for key, value in _json(file, "CONFIG").items() if key in FROM_CONFIG}
+    config = {key: value for key, value in file.json("CONFIG").items() if key in FROM_CONFIG}
     if file.count("CL_NUM", default=0) > file.pilot_slots:
         config["freq_orthogonal_pilot"] = True
     return config
 
 
-def _json(file: SounderFile, name: str) -> Mapping[str, object]:
-    try:
-        document = text.parse(file.text(name) or "{}")
-    except ValueError:
-        raise ValueError(f"the attribute {name} of {file.path} is not JSON") from None
-    return document if isinstance(document, Mapping) else {}
+def _names_a_code(file: SounderFile) -> bool:
+    return bool(file.text("UL_MCS") or file.text("CONFIG"))
+
+
+def _uncoded(file: SounderFile, advice: str = "") -> ValueError:
+    return ValueError(
+        f"{file.path} has no UL_MCS or CONFIG, so it holds the Sounder's own uncoded waveform, "
+        f"which cannot be decoded (sense reads its pilots){advice}"
+    )
+
+
+def senders(file: SounderFile, users: int) -> NDArray[np.bool_] | None:
+    """[frame, in a cycle][user], where `spatial_streams` lets only some send data in a frame."""
+    if file.setting("adapt_ues"):
+        raise ValueError(f"{file.path} was recorded with adapt_ues, and does not say who sent when")
+    if (streams := file.setting("spatial_streams") or users) >= users:
+        return None
+    if (kind := file.setting("scheduler_type")) in ("proportional_fairness", "custom"):
+        raise ValueError(
+            f"{file.path} has {streams} spatial_streams for {users} users, and does not say whom "
+            f"its scheduler_type, {kind}, chose; only round robin is supported"
+        )
+    return np.asarray((np.arange(users) - np.arange(users)[:, None]) % users < streams)
 
 
 def _mcs(file: SounderFile) -> dict[str, object]:
-    section = _json(file, "CONFIG").get("ul_mcs")
-    given = {**(section if isinstance(section, Mapping) else {}), **_json(file, "UL_MCS")}
+    section = file.json("CONFIG").get("ul_mcs")
+    given = {**(section if isinstance(section, Mapping) else {}), **file.json("UL_MCS")}
     if "mcs_index" not in given and file.text("CL_MODULATION"):
         given.setdefault("modulation", file.text("CL_MODULATION"))
     return {key: value for key, value in given.items() if f"ul_mcs.{key}" in keys.KEYS}
@@ -126,6 +145,8 @@ def _symbols_in_slot(file: SounderFile, subcarriers: int) -> int:
 
 def check_cell(file: SounderFile, cell: Cell) -> None:
     """Refuse a cell that cannot be the one recorded."""
+    if len(file.values("OFDM_PILOT")) and not _names_a_code(file):  # Agora writes no OFDM_PILOT
+        raise _uncoded(file)
     first, subcarriers = _band(file)
     uplink = len(cell.symbols("U"))
     in_slot = min(max(uplink // max(file.uplink_slots, 1), 1), file.repeats)

@@ -1,6 +1,7 @@
 """A Sounder file as frames that are ready to decode."""
 
 import os
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,14 +12,19 @@ from megastation.kernels.reference.arrays import power
 from megastation.traffic.frames import Frame, LazyFrames
 from megastation.traffic.radio.alignment import Aligner, Layout
 from megastation.traffic.radio.sounder import PILOTS, SENT, UPLINK, SounderFile
-from megastation.traffic.radio.sounder_cell import check_cell, pilot_of, sent_payloads
+from megastation.traffic.radio.sounder_cell import check_cell, pilot_of, senders, sent_payloads
 from megastation.traffic.truth import Truth
 
 PathName = str | os.PathLike[str]
 PLAIN_DC = 2  # times a subcarrier's power
 
 
-class SounderFrames(LazyFrames[Frame]):
+@dataclass(frozen=True)
+class SoundedFrame(Frame):
+    senders: NDArray[np.bool_] | None = None  # by user, where only some sent data
+
+
+class SounderFrames(LazyFrames[SoundedFrame]):
     """The first `limit` whole frames, each read and aligned when it is asked for.
 
     The payloads in `truth`, or else in the file, cycle by frame number.
@@ -34,6 +40,7 @@ class SounderFrames(LazyFrames[Frame]):
     ) -> None:
         check_cell(file, cell)
         self.file, self._cell, self._limit = file, cell, limit
+        self._senders = senders(file, cell.users)
         self.numbers: list[int] = []
         self._partial = 0
         for number, whole in file.frames():
@@ -56,7 +63,7 @@ class SounderFrames(LazyFrames[Frame]):
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def _frame(self, index: int) -> Frame:
+    def _frame(self, index: int) -> SoundedFrame:
         number = self.numbers[index]
         return self.align(number, self.read(number))
 
@@ -75,14 +82,15 @@ class SounderFrames(LazyFrames[Frame]):
             self.incomplete.add(number)
         return slots.reshape(file.antennas, -1, 2)
 
-    def align(self, number: int, samples: NDArray[np.int16]) -> Frame:
+    def align(self, number: int, samples: NDArray[np.int16]) -> SoundedFrame:
         iq, found = self._aligner.align(self._without_dc(ofdm.from_iq(samples)))
         self._offsets += [(offset.delay, offset.frequency) for offset in found]
         self._aligned += 1
         downlink, uplink = self._truth.of(number)
         if self._sent is not None:
             uplink = np.array(self._sent[number % len(self._sent)])
-        return Frame(iq, downlink, uplink)
+        sending = None if self._senders is None else self._senders[number % len(self._senders)]
+        return SoundedFrame(iq, downlink, uplink, senders=sending)
 
     def _without_dc(self, stream: NDArray[np.complex64]) -> NDArray[np.complex64]:
         """The middle subcarrier carries data, so a mean that it could explain is left in."""

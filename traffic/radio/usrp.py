@@ -1,6 +1,7 @@
 """USRPs as a radio, through UHD's Python module. This code has not met hardware."""
 
 import math
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,6 +17,9 @@ from megastation.traffic.radio.interface import Capture
 LEAD_SECONDS = 0.05  # from a command to its time, for the host and the network
 PATIENCE_SECONDS = 0.5  # for samples that are due
 PIECE = 1 << 16  # samples for each call, since a call for each packet is too slow in Python
+LOCK_SECONDS = 2.0  # for a board to lock to its reference
+TUNING_HERTZ = 1e3  # far above the step of any USRP's tuning
+PORT = "TX/RX"  # as in Agora, one antenna sends and listens; most radios would listen on RX2
 MOST_FAULTS = 1000  # in one capture, after which the rest is given up
 
 
@@ -77,13 +81,49 @@ class UsrpRadio:
                     f"{self._rate / 1e6:g}; add a master_clock_rate that is a multiple of it"
                 )
         if usrp.get_num_mboards() > 1:
-            usrp.set_time_unknown_pps(self._time(0))
+            self._share_clock()
         for channel in self._channels:
-            if (gain := tuning.receive_gains[channel]) is not None:
-                usrp.set_rx_gain(gain, channel)
-            if (gain := tuning.transmit_gains[channel]) is not None:
-                usrp.set_tx_gain(gain, channel)
-        self._tune(0.0)
+            if PORT in usrp.get_rx_antennas(channel):
+                usrp.set_rx_antenna(PORT, channel)
+            if PORT in usrp.get_tx_antennas(channel):
+                usrp.set_tx_antenna(PORT, channel)
+        self._tune(0.0)  # first, as the range of gains may depend on the band
+        for way, gains, limits, set_gain in (
+            ("receive", tuning.receive_gains, usrp.get_rx_gain_range, usrp.set_rx_gain),
+            ("transmit", tuning.transmit_gains, usrp.get_tx_gain_range, usrp.set_tx_gain),
+        ):
+            for channel, gain in enumerate(gains):
+                if gain is None:
+                    continue
+                least, most = limits(channel).start(), limits(channel).stop()
+                if not least <= gain <= most:  # UHD would clip it in silence
+                    raise ValueError(
+                        f"the {way} gain is {gain:g} dB; the USRP {self._address} has "
+                        f"{least:g} to {most:g}"
+                    )
+                set_gain(gain, channel)
+
+    def _share_clock(self) -> None:
+        """Each board starts on its own oscillator and its own pulse."""
+        usrp = self._usrp
+        pairs = (pair.partition("=") for pair in self._address.split(","))
+        named = {key.strip(): value.strip() for key, _, value in pairs}
+        clock = named.get("clock_source", "external")
+        usrp.set_clock_source(clock)
+        usrp.set_time_source(named.get("time_source", "external"))
+        give_up_at = time.monotonic() + LOCK_SECONDS
+        for board in range(usrp.get_num_mboards()):
+            has_sensor = "ref_locked" in usrp.get_mboard_sensor_names(board)
+            while has_sensor and not usrp.get_mboard_sensor("ref_locked", board).to_bool():
+                if time.monotonic() >= give_up_at:
+                    raise ValueError(
+                        f"board {board} of the USRP {self._address} does not lock to its {clock} "
+                        "clock; several boards need one 10 MHz reference and one PPS"
+                    )
+                time.sleep(0.01)
+        usrp.set_time_unknown_pps(self._time(0))
+        if not usrp.get_time_synchronized():
+            raise ValueError(f"the boards of the USRP {self._address} do not share a PPS")
 
     def now(self) -> int:
         with self._reporting():
@@ -166,10 +206,18 @@ class UsrpRadio:
             self._tune(hertz)
 
     def _tune(self, hertz: float) -> None:
-        request = self._uhd.types.TuneRequest(self._tuning.frequency + hertz)
+        usrp, wanted = self._usrp, self._tuning.frequency + hertz
+        request = self._uhd.types.TuneRequest(wanted)
         for channel in self._channels:
-            self._usrp.set_rx_freq(request, channel)
-            self._usrp.set_tx_freq(request, channel)
+            usrp.set_rx_freq(request, channel)
+            usrp.set_tx_freq(request, channel)
+            for taken in (usrp.get_rx_freq(channel), usrp.get_tx_freq(channel)):
+                if abs(taken - wanted) > TUNING_HERTZ:  # UHD clips a request to the radio's range
+                    raise ValueError(
+                        f"the USRP {self._address} tunes to {taken / 1e6:.9g} MHz for the "
+                        f"frequency of {wanted / 1e6:.9g}; with an up-converter, give the "
+                        "frequency at the USRP's own port"
+                    )
 
     def faults(self) -> dict[str, int]:
         self._finish_sending()

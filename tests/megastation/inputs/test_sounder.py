@@ -251,3 +251,69 @@ def test_files_that_are_no_recordings_are_refused(trace, tmp_path, cli):
         status, _, error = cli("run", "--input", tmp_path / f"{name}.hdf5")
         assert status == 2
         assert message in error
+
+
+def test_agoras_recording_of_spectra_decodes(shared):
+    from megastation.traffic.radio.sounder import SounderFile
+    from megastation.traffic.radio.sounder_cell import config_of
+    from megastation.traffic.radio.sounder_frames import SounderFrames
+
+    path = shared / "cases" / "sounder" / "agora_32x4_spectra.hdf5"
+    with SounderFile(path) as file:
+        frames = SounderFrames(file, load_cell(config_of(file)).cell)
+        senders = [np.flatnonzero(frame.senders).tolist() for frame in frames]
+        delays, hertz = frames.offsets()
+    assert senders == [[0, 1], [1, 2], [2, 3], [0, 3], [0, 1]]
+    assert np.abs(delays).max() < 0.5 and np.abs(hertz).max() < 20
+
+
+@pytest.mark.parametrize("numbering", ["through the array", "within cells", "without spare room"])
+def test_several_cells_are_one_array(trace, tmp_path, numbering):
+    path = tmp_path / "a.h5"
+    path.write_bytes(trace[0].read_bytes())
+    with h5py.File(path, "a") as file:
+        for name in ("Data/Pilot_Samples", "Data/UplinkData"):
+            one = file.pop(name)[NUMBERS[0], 0]
+            two = np.zeros((1, 2, *one.shape), ">i2")
+            first = 16 if numbering == "through the array" else 0
+            two[0, 0, :, :16], two[0, 1, :, first : first + 16] = one[:, :16], one[:, 16:]
+            file[name] = two[:, :, :, :16] if numbering == "without spare room" else two
+    report, whole = run(path), run(trace[0], frames=1)
+    assert (report.mimo, report.bit_errors) == ("32x4", 0)
+    assert report.per_ru[0].users == whole.per_ru[0].users
+
+
+def test_a_pilot_in_the_ffts_order_is_centred(tmp_path):
+    from megastation.traffic.radio.sounder import SounderFile
+
+    def pilot(**attributes):
+        with h5py.File(tmp_path / "a.h5", "w") as file:
+            file["Data/Pilot_Samples"] = np.ones((1, 1, 1, 1, 128), np.int16)
+            file["Data"].attrs.update(
+                {k: v.view(float) for k, v in attributes.items()}, FFT_SIZE=64
+            )
+        with SounderFile(tmp_path / "a.h5") as file:
+            return file.pilot()
+
+    band = np.pad(np.exp(1j * np.arange(53) ** 2), (6, 5))
+    unshifted = np.fft.ifftshift(band)
+    assert np.allclose(pilot(OFDM_PILOT_F=band), band)
+    assert np.allclose(pilot(OFDM_PILOT_F=unshifted), band)
+    assert np.allclose(pilot(OFDM_PILOT_F=band, OFDM_PILOT=np.fft.ifft(unshifted)), band)
+    # The older Zadoff-Chu pilot looks centred, but was sent as it stands.
+    assert np.allclose(pilot(OFDM_PILOT_F=band, OFDM_PILOT=np.fft.ifft(band)), unshifted)
+
+
+def test_what_a_recording_does_not_tell_is_refused_by_name(tmp_path):
+    path = tmp_path / "a.h5"
+    record(path, numbers=[0], sounders_own=True)
+    for config, cause in (
+        ({"spatial_streams": 2, "scheduler_type": "custom"}, "scheduler_type, custom"),
+        ({"adapt_ues": True}, "adapt_ues"),
+        ({"fft_in_rru": True}, "fft_in_rru"),
+        (None, "uncoded"),
+    ):
+        with h5py.File(path, "a") as file:
+            file["Data"].attrs.update(CONFIG=json.dumps(config) if config else "", UL_MCS="")
+        with pytest.raises(ValueError, match=cause):
+            run(path)

@@ -71,6 +71,21 @@ def test_a_link_runs_over_two_usrps(bench, link, quick):
         ("serial=B", "rx", 0): 10,
         ("serial=B", "rx", 1): 12,
     }
+    assert [*bench.ports.values()] == ["TX/RX"] * 8 and not bench.sources
+
+
+def test_several_boards_share_a_clock_and_a_pulse(bench, link, cli, quick, monkeypatch):
+    bench.boards, user = 2, "serial=B,clock_source=gpsdo, time_source=gpsdo"
+    assert link("2x2", *quick, *RADIOS, "--user-usrp", user, "--frames", 2)["bit_errors"] == 0
+    assert bench.sources == {
+        (radio, kind): source
+        for radio, source in (("serial=A", "external"), (user, "gpsdo"))
+        for kind in ("clock", "time")
+    }
+    monkeypatch.setattr("megastation.traffic.radio.usrp.LOCK_SECONDS", 0)
+    for bench.wired, cause in (({"time"}, "board 1 of"), ({"clock"}, "do not share a PPS")):
+        status, _, error = cli("link", "2x2", *quick, *RADIOS)
+        assert status == 2 and cause in error
 
 
 def test_an_overflow_costs_only_the_slots_in_it(bench, link, quick):
@@ -100,6 +115,8 @@ def test_radios_that_do_not_suit_are_refused(bench, cli, quick, monkeypatch):
     assert "has 2 channel(s); the cell needs 4" in error("4x4", *RADIOS)
     assert "need a frequency" in error(*RADIOS[:4])
     assert "must each name a radio" in error(*RADIOS[:2])
+    assert "tunes to 6000 MHz" in error(*RADIOS, "--set", "frequency=28e9")
+    assert "receive gain is 81 dB" in error(*RADIOS, "--set", "ue_rx_gain_a=81")
     bench.rates[RATE] = 2e6
     assert "gives 2 MS/s" in error(*RADIOS)
     monkeypatch.setitem(sys.modules, "uhd", None)
