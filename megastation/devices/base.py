@@ -1,7 +1,7 @@
 """What the runtime asks of a device, and of a pool of them."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 from megastation.kernels.cell import Cell
@@ -114,12 +114,42 @@ class Pool(Protocol):
     def close(self) -> None: ...
 
 
+@dataclass(frozen=True)
+class PoolOptions:
+    """What a run asks of its pool, beyond the devices."""
+
+    seed: int = 0
+    host_time: str = "paper"
+    pin: bool = False
+    links: Mapping[str, object] = field(default_factory=dict)
+    background: Sequence[Mapping[str, object]] = ()
+
+    def refuse(self, *names: str) -> None:
+        """Raise ValueError if one of these is asked for."""
+        if "pin" in names and self.pin:
+            raise ValueError("pin needs a cpu pool, on Linux")
+        if any(getattr(self, name) for name in names):
+            raise ValueError("a scenario's links need a sim pool, and its background sim or cuda")
+
+
 class PoolSpec(Protocol):
     """A pool that has been named but not opened. It says what the pool needs of the host."""
 
     @property
     def count(self) -> int:
         """The devices that start in the pool, which have the ids from 0."""
+        ...
+
+    @property
+    def clock(self) -> Clock: ...
+
+    @property
+    def computes_on_host(self) -> bool:
+        """Whether its operands lie in the host's memory, as the host's kernels lay them out."""
+        ...
+
+    def with_options(self, options: PoolOptions) -> "PoolSpec":
+        """Raises ValueError for an option that this pool cannot follow."""
         ...
 
     def kernels(self, name: str, stages: Mapping[str, StageSource]) -> KernelFactory:

@@ -50,6 +50,8 @@ def _width(name: str) -> int | None:
 class HostSpec:
     """The part of a `PoolSpec` that is the same for all pools that compute on the host."""
 
+    computes_on_host = True
+
     def kernels(
         self, name: str, stages: Mapping[str, StageSource]
     ) -> Callable[[Cell, int, bool], KernelSet]:

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
-from megastation.devices.base import Pool, PoolSpec
+from megastation.devices.base import Clock, Pool, PoolOptions, PoolSpec
 from megastation.devices.cpu import CpuSpec
 from megastation.devices.host import HostSpec, usable_cores
 from megastation.devices.sim import Background, GpuProfile, Links, SimPool, load_profile, parse_pool
@@ -20,10 +21,21 @@ class SimSpec(HostSpec):
     host_time: str = "paper"
     links: Mapping[str, object] = field(default_factory=dict)
     background: Sequence[Mapping[str, object]] = ()
+    clock: ClassVar[Clock] = "modelled"
 
     @property
     def count(self) -> int:
         return len(self.gpus)
+
+    def with_options(self, options: PoolOptions) -> Self:
+        options.refuse("pin")
+        return replace(
+            self,
+            seed=options.seed,
+            host_time=options.host_time,
+            links=options.links,
+            background=options.background,
+        )
 
     def open(self, stations: Sequence[Station], spares: int = 0, fallback: bool = False) -> Pool:
         return SimPool(

@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle, islice
+from typing import ClassVar, Self
 
-from megastation.devices.base import Pool
+from megastation.devices.base import Clock, Pool, PoolOptions
 from megastation.devices.cpu.device import CpuDevice
 from megastation.devices.host import HostSpec, processor_name
 from megastation.devices.host_memory import layouts_of
@@ -18,6 +19,13 @@ class CpuSpec(HostSpec):
     count: int
     threads: int
     pinned: bool = False
+    clock: ClassVar[Clock] = "wall"
+
+    def with_options(self, options: PoolOptions) -> Self:
+        if not hasattr(os, "sched_setaffinity"):
+            options.refuse("pin")
+        options.refuse("links", "background")
+        return replace(self, pinned=options.pin)
 
     def open(self, stations: Sequence[Station], spares: int = 0, fallback: bool = False) -> Pool:
         devices, cpu = "cpu" if self.count == 1 else f"cpu:{self.count}", processor_name()

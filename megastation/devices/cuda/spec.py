@@ -6,9 +6,9 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
-from megastation.devices.base import KernelFactory
+from megastation.devices.base import Clock, KernelFactory, PoolOptions
 from megastation.devices.cpu import CpuDevice
 from megastation.devices.cuda.arena import Arena
 from megastation.devices.cuda.discovery import (
@@ -38,6 +38,9 @@ MOST_DEVICES = 64
 
 
 class CudaSpec:
+    clock: Clock = "wall"
+    computes_on_host = False
+
     def __init__(self, gpus: Sequence[Gpu], threads: int, grows: bool = False) -> None:
         self.gpus, self._threads, self._grows = gpus, threads, grows
         self.background: Sequence[Background] = ()  # to be set before `open`
@@ -48,6 +51,11 @@ class CudaSpec:
     @property
     def count(self) -> int:
         return len(self.gpus)
+
+    def with_options(self, options: PoolOptions) -> Self:
+        options.refuse("pin", "links")
+        self.background = [Background.from_json(load) for load in options.background]
+        return self
 
     def sm_count(self, device: int) -> int:
         """NVML does not say, so a worker is started to ask CUDA."""
