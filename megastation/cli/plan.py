@@ -31,7 +31,9 @@ def plan(
     spare: Annotated[bool, switch(POOL, "--spare", "The load must fit with one GPU lost.")] = False,
     policy: options.Policy = "auto",
     host_time: options.HostTime = Settings.host_time,
-    frames: Annotated[int | None, flag(TRAFFIC, "N", "Frames per RU in each trial.", "300")] = None,
+    frames: Annotated[
+        int | None, flag(TRAFFIC, "N", "Frames per RU, after the last change of load.", "300")
+    ] = None,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
@@ -61,6 +63,7 @@ def plan(
         print_json(asdict(answer))
     else:
         _print(answer, asked_for_rus=devices is not None)
+        print("Assumed:", *answer.assumptions, sep="\n- ")
 
 
 def _print(plan: planner.Plan, asked_for_rus: bool) -> None:
@@ -75,11 +78,8 @@ def _print(plan: planner.Plan, asked_for_rus: bool) -> None:
         if asked_for_rus
         else "With one GPU fewer" + " and none spare" * plan.spare
     )
-    reason = (
-        f"{step}, {plan.why}"
-        if plan.gpus != 1 + plan.spare or asked_for_rus
-        else "It is the busiest"
-    )
+    is_least = plan.why == planner.NONE_SMALLER
+    reason = "It is the busiest" if is_least else f"{step}, {plan.why}"
     print(f"What binds: {plan.binds}. {reason}.")
     print(
         f"Headroom: {plan.headroom:.0%}. Shares:",

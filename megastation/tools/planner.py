@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from megastation.api.experiment import Experiment, Progress
-from megastation.devices.pools import SimSpec
-from megastation.devices.sim import Links
 from megastation.devices.sim.conditions import MOST_GPUS
-from megastation.devices.sim.pool import PAPER_RUN_SECONDS
-from megastation.devices.sim.usage import UNSHARED, usage
+from megastation.devices.sim.usage import UNSHARED
 from megastation.report.report import FORMAT, Report
+from megastation.settings.policy_loader import load_policy
 from megastation.settings.run import MOST_RUS, Settings
+from megastation.tools.demand import HOST, Demand
 
-HOST_SCHEDULING = "host scheduling"
 DEADLINE = "deadline"
+BEYOND_GPUS = (*UNSHARED, HOST)  # no further GPU relieves these
+NONE_SMALLER = "no pool can be smaller"
 FRAMES, SEEDS = 300, 2
 NEARLY_FULL = 0.75
 MORE_GPUS = 4  # that are tried, beyond twice what the shares ask for
@@ -28,15 +28,16 @@ class Trial:
     holds: bool
     shares: dict[str, float]
     why: str  # if it does not hold
+    assumptions: list[str]
     report: Report | None = None
 
     @property
     def busiest(self) -> str:
-        return max(self.shares, key=self.shares.__getitem__)
+        return _busiest(self.shares)
 
     @property
-    def limit(self) -> str:
-        return self.busiest if self.shares[self.busiest] >= 1 else DEADLINE
+    def is_hopeless(self) -> bool:
+        return self.busiest in BEYOND_GPUS and self.shares[self.busiest] >= 1
 
 
 @dataclass(frozen=True)
@@ -53,44 +54,67 @@ class Plan:
     shares: dict[str, float]  # of each resource, without the spare
     headroom: float | None  # of the busiest
     latency_ms: Mapping[str, Any] | None
+    assumptions: list[str]
     notes: list[str]
 
 
-def _shares(settings: Settings) -> tuple[dict[str, float], Experiment]:
-    experiment = Experiment(settings)
-    spec = experiment.spec
-    if not isinstance(spec, SimSpec):
-        raise ValueError(
-            f"devices is {settings.devices!r}; a plan needs a model, such as sim:a100x4"
-        )
-    links = Links.from_json(spec.links)
-    gpus = [replace(gpu, links=links.over(gpu.links)) for gpu in spec.gpus]
-    return usage(gpus, experiment.stations()), experiment
-
-
 def _try(settings: Settings, say: Callable[[str], None]) -> Trial:
-    shares, experiment = _shares(settings)
-    trial = Trial(False, shares, "")
-    if trial.limit != DEADLINE:
-        return replace(trial, why=f"the load is {shares[trial.busiest]:.0%} of the {trial.busiest}")
-    say(f"Trying {len(experiment.cells)} RU(s) on {settings.devices}")
+    demand = Demand(settings)
+    shares, frames = (
+        demand.pool_shares(),
+        demand.frames_to_last_change() + (settings.frames or FRAMES),
+    )
+    assumptions = _assumptions(settings, demand, frames)
+    if why := _overfilled(shares):
+        return Trial(False, shares, why, assumptions)
+    say(f"Trying {frames:,} frames of {len(demand.stations)} RU(s) on {settings.devices}")
     for seed in range(settings.seed, settings.seed + SEEDS):
-        run = Experiment(replace(settings, seed=seed, frames=settings.frames or FRAMES))
+        run = Experiment(replace(settings, seed=seed, frames=frames))
         report = run.run(Progress())
-        shares = shares | {HOST_SCHEDULING: _scheduling_share(run)}
-        if missed := report.frames.late + report.frames.dropped:
-            cause = next(iter(report.blame))
-            why = f"{missed} of {report.frames.offered} frames miss the deadline; to blame: {cause}"
-            return Trial(False, shares, why, report)
-    return Trial(True, shares, "", report)
+        shares = shares | {HOST: demand.host_share(run, report)}
+        if why := _overfilled(shares) or _missed(report, shares):
+            return Trial(False, shares, why, assumptions, report)
+    return Trial(True, shares, "", assumptions, report)
 
 
-def _scheduling_share(run: Experiment) -> float:
-    """A run takes all that waits, so at a fixed cost the host needs just one for each symbol."""
-    if run.settings.host_time == "measured":
-        return run.runtime.scheduler_seconds / run.runtime.pool.now()
-    programs = [station.workload.program for station in run.runtime.stations]
-    return PAPER_RUN_SECONDS * max(len(p.symbols) / p.frame_seconds for p in programs)
+def _busiest(shares: Mapping[str, float]) -> str:
+    """What is overfilled beyond the help of GPUs comes first."""
+    return max(shares, key=lambda name: (name in BEYOND_GPUS and shares[name] >= 1, shares[name]))
+
+
+def _overfilled(shares: Mapping[str, float]) -> str:
+    name = _busiest(shares)
+    hopeless = ", which no number of GPUs relieves" * (name in BEYOND_GPUS)
+    return f"the load is {shares[name]:.0%} of the {name}{hopeless}" if shares[name] >= 1 else ""
+
+
+def _missed(report: Report, shares: Mapping[str, float]) -> str:
+    if not (missed := report.frames.late + report.frames.dropped):
+        return ""
+    # Behind a busy host, frames look as if they waited for a device.
+    is_host = _busiest(shares) == HOST and shares[HOST] > NEARLY_FULL
+    cause = HOST if is_host else next(iter(report.blame))
+    return f"{missed} of {report.frames.offered} frames miss the deadline; to blame: {cause}"
+
+
+def _assumptions(settings: Settings, demand: Demand, frames: int) -> list[str]:
+    lines = []
+    for gpu in {gpu.name: gpu for gpu in demand.gpus}.values():
+        kind = "extrapolated profile" if gpu.extrapolated else "profile"
+        lines.append(f"the {kind} of the {gpu.name}" + f": {gpu.source}" * bool(gpu.source))
+        lines.append(
+            f"each {gpu.name} has a link of {gpu.links.gpu_gb_per_s:g} GB/s, "
+            f"and all share {gpu.links.host_gb_per_s:g} GB/s from the host"
+        )
+    deadlines = sorted({round(1e3 * station.unit.deadline, 6) for station in demand.stations})
+    timetable = f", past the last change of load at {1e3 * demand.last_change:,g} ms"
+    return [
+        *lines,
+        *demand.notes,
+        f"the policy is {load_policy(settings.policy).name}, with --host-time {settings.host_time}",
+        f"no frame may miss its deadline of {' or '.join(f'{ms:g}' for ms in deadlines)} ms, in "
+        f"{SEEDS} runs of {frames:,} frames" + timetable * bool(demand.last_change),
+    ]
 
 
 def _plan(
@@ -109,11 +133,12 @@ def _plan(
         spare=spare,
         rus=rus,
         binds=tight.busiest if is_queueing else DEADLINE,
-        why=fails.why if fails else "one GPU is enough",
+        why=fails.why if fails else NONE_SMALLER,
         shares=holds.shares,
         headroom=1 - holds.shares[holds.busiest] if holds.holds else None,
         latency_ms=report["latency_ms"] if report else None,
-        notes=report["notes"] if report else [],
+        assumptions=holds.assumptions,
+        notes=[note for note in report["notes"] if note not in holds.assumptions] if report else [],
     )
 
 
@@ -121,33 +146,32 @@ def smallest_pool(settings: Settings, gpu: str, spare: bool, say: Callable[[str]
     def on(count: int) -> Settings:
         return replace(settings, devices=f"sim:{gpu}x{count}")
 
-    shares, experiment = _shares(on(1))
-    if experiment.spec.count != 1:
+    demand = Demand(on(1))
+    if len(demand.gpus) != 1:
         raise ValueError(f"gpu is {gpu!r}; it must name one type, such as a100 or FILE.json")
-    rus, least = len(experiment.cells), math.floor(max(shares.values())) + 1
-    if overfilled := [name for name in UNSHARED if shares[name] >= 1]:
-        name = overfilled[0]
-        why = f"the load is {shares[name]:.0%} of the {name}, which no number of GPUs relieves"
-        trial = Trial(False, {name: shares[name] for name in UNSHARED}, why)
-        return _plan("", 0, spare, rus, trial, trial)
+    shared = [share for name, share in demand.pool_shares().items() if name not in UNSHARED]
+    rus, least = len(demand.stations), max(math.floor(max(shared)) + 1, demand.least_gpus)
     most = min(2 * least + MORE_GPUS, MOST_GPUS - spare)
-    fails = _try(on(least - 1), say) if 1 < least <= most else None
+    fails = _try(on(least - 1), say) if demand.least_gpus < least <= most else None
     for count in range(min(least, most), most + 1):
         trial = _try(on(count), say)
         if trial.holds:
             return _plan(f"sim:{gpu}x{count + spare}", count + spare, spare, rus, trial, fails)
+        if trial.is_hopeless:
+            break
         fails = trial
-    trial = replace(trial, why=f"even on {most} GPUs, {trial.why}")
+    else:
+        trial = replace(trial, why=f"even on {most} GPUs, {trial.why}")
     return _plan("", 0, spare, rus, trial, trial)
 
 
 def most_rus(settings: Settings, spare: bool, say: Callable[[str], None]) -> Plan:
     """With a `spare`, the pool must hold them without the first GPU that it names."""
     devices = str(settings.devices)
-    count = _shares(replace(settings, rus=1))[1].spec.count
+    count = len(Demand(replace(settings, rus=1)).gpus)
     if spare:
         settings = replace(settings, devices=_without_first(devices))
-    per_ru = max(_shares(replace(settings, rus=1))[0].values())
+    per_ru = max(Demand(replace(settings, rus=1)).pool_shares().values())
     holds, fails = 0, min(math.floor(1 / per_ru) + 1, MOST_RUS)
     trials = {fails: _try(replace(settings, rus=fails), say)}
     rus = fails - 1  # the shares' own limit is the likeliest answer

@@ -1,8 +1,10 @@
 import json
+import math
 
 import pytest
 
 import megastation
+from megastation.tools.demand import HOST
 
 
 def plan(cli, arguments):
@@ -20,7 +22,7 @@ def misses(cell, rus, gpus, **options):
     ("cell", "rus", "options", "binds"),
     [
         ("paper:128x32", 4, {}, "GPU links"),
-        ("paper:32x8", 6, {}, "launch threads"),
+        ("paper:32x8", 5, {"frames": 300}, "launch threads"),
         ("paper:64x32", 4, {"deadline": 1.19}, "deadline"),
     ],
 )
@@ -32,7 +34,7 @@ def test_the_answer_holds_with_another_seed_and_one_gpu_fewer_does_not(
     assert (answer["clock"], answer["devices"]) == ("modelled", f"sim:a100x{gpus}")
     assert misses(cell, rus, gpus - 1, **options) > 0 and 0 < answer["headroom"] < 1
     assert answer["binds"] == binds
-    if not options:
+    if "deadline" not in options:
         assert misses(cell, rus, gpus) == 0
 
 
@@ -71,3 +73,53 @@ def test_the_answer_in_words(cli):
     )
     assert "sim:v100x1 holds 1 RU(s) (modelled)" in cli("plan", "--gpu", "v100", "--frames", 20)[1]
     assert "needs a model" in cli("plan", "--devices", "cpu")[2]
+
+
+def scenario(tmp_path, *rus, **pool):
+    (tmp_path / "site.json").write_text(json.dumps({"format": 1, "rus": rus, "pool": pool}))
+    return f"--scenario {tmp_path / 'site.json'}"
+
+
+def test_the_hosts_load_adds_up_over_rus_and_no_gpu_relieves_it(cli):
+    one, three = (plan(cli, f"paper:8x2 --rus {rus}")["shares"][HOST] for rus in (1, 3))
+    assert three == pytest.approx(3 * one, rel=0.05)
+    answer = plan(cli, f"paper:8x2 --rus {math.ceil(1.2 / one)} --gpu h100")
+    assert (answer["feasible"], answer["binds"]) == (False, HOST)
+    assert f"of the {HOST}, which no number of GPUs relieves" in answer["why"]
+
+
+def test_a_load_that_starts_late_is_covered(cli, tmp_path):
+    ru = {"cell": "paper:128x32"}
+    late = {"device": 0, "sms": 107, "from_ms": 320}
+    assert plan(cli, scenario(tmp_path, ru))["gpus"] == 1
+    assert plan(cli, scenario(tmp_path, ru, background=[late]))["gpus"] == 2
+    hurried = ru | {"deadline_ms": 0.9, "load": [[0, 0], [320, 1]]}
+    assert not plan(cli, scenario(tmp_path, hurried))["feasible"]
+
+
+def test_rus_that_take_turns_or_are_half_idle_share_a_gpu(cli, tmp_path):
+    ru = {"cell": "paper:128x32"}
+    alone = plan(cli, scenario(tmp_path, ru))
+    turns = ru | {"load": [[0, 1], [20, 0]]}, ru | {"load": [[0, 0], [20, 1]]}
+    for rus in (turns, [ru | {"load": 0.5, "count": 2}]):
+        answer = plan(cli, scenario(tmp_path, *rus))
+        assert answer["gpus"] == 1
+        assert answer["shares"]["GPU links"] == pytest.approx(alone["shares"]["GPU links"])
+        assert answer["shares"]["memory"] == pytest.approx(2 * alone["shares"]["memory"])
+
+
+def test_the_pool_includes_the_gpu_that_has_the_background(cli, tmp_path):
+    flags = scenario(tmp_path, {"cell": "paper:8x2"}, background=[{"device": 2, "sms": 4}])
+    assert plan(cli, flags)["gpus"] == 3
+
+
+@pytest.mark.parametrize("rus", [1, 99])
+def test_it_prints_its_assumptions_whether_or_not_a_pool_can_do_it(cli, rus):
+    text = cli("plan", "64x16", "--gpu", "h100", "--rus", rus, "--frames", 20)[1]
+    for words in (
+        "extrapolated profile of the H100",
+        "link of 50 GB/s",
+        "16-bit IQ",
+        "deadline of 4 ms",
+    ):
+        assert words in text

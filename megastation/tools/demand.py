@@ -1,0 +1,88 @@
+"""What a scenario asks of a modelled pool and of its host, over its whole timetable."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
+
+from megastation.api.experiment import Experiment
+from megastation.devices.pools import SimSpec
+from megastation.devices.sim import Background, Links
+from megastation.devices.sim.pool import PAPER_RUN_SECONDS
+from megastation.devices.sim.usage import MEMORY, usage
+from megastation.report.report import Report
+from megastation.settings.run import Settings
+from megastation.settings.scenario import RadioUnitSpec, scenario_of
+
+HOST = "host scheduling"
+
+
+def host_seconds_per_frame(run: Experiment, report: Report) -> float:
+    """What the modelled host spent on each frame that a finished run offered."""
+    if run.settings.host_time == "measured":
+        return run.runtime.scheduler_seconds / report.frames.offered
+    symbols = sum(
+        len(station.workload.program.symbols) * ru.frames.offered
+        for station, ru in zip(run.runtime.stations, report.per_ru, strict=True)
+    )
+    return PAPER_RUN_SECONDS * symbols / report.frames.offered
+
+
+class Demand:
+    """A share is of one resource, in the step of the timetable that asks the most of it."""
+
+    def __init__(self, settings: Settings) -> None:
+        experiment = Experiment(settings)
+        spec = experiment.spec
+        if not isinstance(spec, SimSpec):
+            raise ValueError(
+                f"devices is {settings.devices!r}; a plan needs a model, such as sim:a100x4"
+            )
+        links = Links.from_json(spec.links)
+        self.gpus = [replace(gpu, links=links.over(gpu.links)) for gpu in spec.gpus]
+        self.stations, self.notes = experiment.stations(), list(dict.fromkeys(experiment.notes))
+        self._frame_seconds = [cell.frame_seconds for cell in experiment.cells]
+
+        rus, background = scenario_of(settings).rus, [*map(Background.from_json, spec.background)]
+        self.least_gpus = max((load.device + 1 for load in background), default=1)
+        steps = {0.0, *(ru.offset for ru in rus), *(time for ru in rus for time, _ in ru.load)}
+        self._loads = {tuple(_load_at(ru, time) for ru in rus) for time in steps}
+        if not any(map(any, self._loads)):
+            raise ValueError("every RU's load is always 0, so there is nothing to plan for")
+        foreign = [time for load in background for time in (load.start, load.end)]
+        self.last_change = max(filter(math.isfinite, [*steps, *foreign]))  # in seconds
+
+    def frames_to_last_change(self) -> int:
+        """Of the RU whose frames are shortest."""
+        return math.ceil(self.last_change / min(self._frame_seconds))
+
+    def pool_shares(self) -> dict[str, float]:
+        @cache
+        def at_full_load(rus: tuple[int, ...]) -> dict[str, float]:
+            return usage(self.gpus, [self.stations[ru] for ru in rus])
+
+        def share(resource: str, loads: Sequence[float]) -> float:
+            """From one level of load to the next, the RUs that reach the higher are all busy."""
+            return sum(
+                (high - low)
+                * at_full_load(tuple(ru for ru, load in enumerate(loads) if load >= high))[resource]
+                for low, high in pairwise(sorted({0.0, *loads}))
+            )
+
+        whole = at_full_load(tuple(range(len(self.stations))))
+        peaks = {name: max(share(name, loads) for loads in self._loads) for name in whole}
+        return peaks | {MEMORY: whole[MEMORY]}  # an idle RU keeps its slots
+
+    def host_share(self, run: Experiment, report: Report) -> float:
+        frames_per_s = max(
+            sum(load / seconds for load, seconds in zip(loads, self._frame_seconds, strict=True))
+            for loads in self._loads
+        )
+        return host_seconds_per_frame(run, report) * frames_per_s if report.frames.offered else 0.0
+
+
+def _load_at(ru: RadioUnitSpec, time: float) -> float:
+    if time < ru.offset:
+        return 0.0
+    return next((share for start, share in reversed(ru.load) if start <= time), 1.0)
