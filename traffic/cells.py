@@ -9,11 +9,13 @@ from pathlib import Path
 from types import MappingProxyType
 
 from megastation.kernels.cell import MODULATIONS, Cell
-from megastation.traffic.agora import keys, schedule, text
+from megastation.traffic.agora import keys, schedule
 from megastation.traffic.agora.config import build_cell, refuse_unsupported, symbol_samples
 from megastation.traffic.agora.keys import DEFAULTS, Settings
 from megastation.traffic.agora.mcs import MCS
+from megastation.traffic.agora.older_keys import renamed
 from megastation.traffic.agora.topology import find_topology, read_topology
+from megastation.traffic.json_text import flag_value, read_object
 from megastation.traffic.nr.config import is_nr
 
 PAPER_SYMBOLS = 14  # in a millisecond
@@ -46,7 +48,7 @@ def load_cell(
     if is_nr(source):
         raise ValueError("this takes a cell in Agora's format, and not an NR cell")
     notes: list[str] = []
-    forced, fallback = _pairs(overrides), _pairs(defaults)
+    forced, fallback = _pairs(overrides, notes), _pairs(defaults, notes)
     shaping: tuple[str, ...] = ()
     folder = None
     if isinstance(source, str) and (size := SIZE.fullmatch(PAPER_PREFIX.sub("", source))):
@@ -101,7 +103,7 @@ def _read_config(source: str | os.PathLike[str]) -> Settings:
             f"{path} is neither a config file nor a size such as 64x16 or paper:64x16 "
             "(antennas x users)"
         )
-    return text.read_object(path)
+    return read_object(path)
 
 
 def _known(config: Mapping[str, object], notes: list[str]) -> Settings:
@@ -112,21 +114,17 @@ def _known(config: Mapping[str, object], notes: list[str]) -> Settings:
         hint = keys.suggestion(unknown[0])
         raise ValueError(f"no key of the config is known; its first is {unknown[0]}{hint}")
     notes += [f"the unknown key {name} is ignored{keys.suggestion(name)}" for name in unknown]
-    return {name: value for name, value in flat.items() if name not in unknown}
+    return renamed({name: value for name, value in flat.items() if name not in unknown}, notes)
 
 
-def _pairs(pairs: Mapping[str, object]) -> Settings:
-    def value_of(value: object) -> object:
-        try:
-            return text.parse(value) if isinstance(value, str) else value
-        except ValueError:
-            return value
-
-    flat = keys.flatten({name: value_of(value) for name, value in pairs.items()})
+def _pairs(pairs: Mapping[str, object], notes: list[str]) -> Settings:
+    flat = keys.flatten({name: flag_value(value) for name, value in pairs.items()})
     for name in flat:
         if not keys.is_known(name):
             raise ValueError(f"{name} is not a config key{keys.suggestion(name)}")
-    return flat
+    if "rate" in flat:
+        raise ValueError("rate is not a config key (did you mean sample_rate or ul_mcs.code_rate?)")
+    return renamed(flat, notes)
 
 
 def _idle_overrides(forced: Settings, cell: Cell) -> list[str]:

@@ -14,7 +14,7 @@ from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS, mcs_entry
 PRB = 12  # subcarriers
 MOST_PRBS = 275
 MOST_LAYERS = 4  # in one code word
-FFT_SIZES = (256, 512, 768, 1024, 1536, 2048, 3072, 4096)
+FFT_SIZES = (256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
 _FULLEST = 0.85  # the share of an FFT's bins that a carrier may use, unless its size is given
 
 # The later DM-RS, by the least end of the allocation and then the count of additional positions.

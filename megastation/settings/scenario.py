@@ -1,19 +1,58 @@
 """What is to run: each radio unit's cell and timing, and the pool. From a file or from flags."""
 
-import difflib
-from collections.abc import Collection, Mapping
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+from pydantic_core import core_schema
+
 from megastation.kernels.checks import check_count
 from megastation.settings.run import MOST_RUS, CellSource, Settings, check_milliseconds
-from megastation.traffic.agora.text import read_object
+from megastation.traffic.json_text import read_object
 from megastation.traffic.sources import config_with, recorded_cell_of_size
+from megastation.traffic.validation import (
+    ANYTHING,
+    OBJECT,
+    TEXT,
+    described,
+    either,
+    list_of,
+    nullable,
+    number,
+    record,
+    validated,
+    whole,
+)
 
 FORMAT = 1
 DEFAULT_CELL = "64x16"
+
+_SHARE = number(0, 1)
+_STEP = described(
+    core_schema.tuple_schema([number(0), _SHARE]), "[from ms, share], with a share from 0 to 1"
+)
+_CELL = described(
+    core_schema.is_instance_schema((str, os.PathLike, Mapping)),
+    "a size, a config's path or a config",
+)
+_RADIO_UNIT = {
+    "cell": _CELL,
+    "set": OBJECT,
+    "direction": nullable(TEXT),
+    "offset_ms": number(0),
+    "deadline_ms": nullable(number()),
+    "load": either(_SHARE, (list, tuple), list_of(_STEP)),
+    "count": whole(1, MOST_RUS),
+}
+_SCENARIO = {
+    "format": described(whole(FORMAT, FORMAT), f"{FORMAT}, as this version reads format {FORMAT}"),
+    "description": ANYTHING,
+    "rus": list_of(record(_RADIO_UNIT, ["cell"])),
+    "pool": record({"devices": TEXT, "links": OBJECT, "background": list_of(OBJECT)}),
+}
 
 
 @dataclass(frozen=True)
@@ -71,74 +110,38 @@ def _default_cell(settings: Settings) -> CellSource:
 
 
 def _parse(document: Mapping[str, object], folder: Path | None, settings: Settings) -> Scenario:
-    top = _object("the top level", document, ("format", "description", "rus", "pool"))
-    if top.get("format") != FORMAT:
-        raise ValueError(f"format is {top.get('format')!r}; this version reads format {FORMAT}")
+    top = validated(record(_SCENARIO, ["format", "rus"]), document, "the top level")
     rus: list[RadioUnitSpec] = []
-    for i, entry in enumerate(_list("rus", top.get("rus"))):
-        keys = ("cell", "set", "direction", "offset_ms", "deadline_ms", "load", "count")
-        fields = _object(f"rus[{i}]", entry, keys)
-        count = fields.get("count", 1)
-        check_count(f"rus[{i}].count", count, 1, MOST_RUS - len(rus))
-        rus += [_radio_unit(f"rus[{i}]", fields, folder, settings)] * count
+    for i, fields in enumerate(top["rus"]):
+        rus += [_radio_unit(f"rus[{i}]", fields, folder, settings)] * fields.get("count", 1)
+        check_count("the count of RUs", len(rus), 1, MOST_RUS)
     if not rus:
         raise ValueError("rus is empty; it must list at least one radio unit")
-    pool = _object("pool", top.get("pool", {}), ("devices", "links", "background"))
-    background = _list("pool.background", pool.get("background", []))
+    pool = top.get("pool", {})
     return Scenario(
         tuple(rus),
         str(settings.devices if settings.devices is not None else pool.get("devices", "auto")),
-        _object("pool.links", pool.get("links", {})),
-        tuple(_object(f"pool.background[{i}]", load) for i, load in enumerate(background)),
+        pool.get("links", {}),
+        tuple(pool.get("background", ())),
     )
 
 
 def _radio_unit(
     name: str, fields: Mapping[str, Any], folder: Path | None, settings: Settings
 ) -> RadioUnitSpec:
-    cell = fields.get("cell")
-    if not isinstance(cell, str | Path | Mapping):
-        raise ValueError(f"{name}.cell is {cell!r}; it must be a size, a config's path or a config")
+    cell, load = fields["cell"], fields.get("load", [])
     if folder and isinstance(cell, str) and (folder / cell).is_file():
         cell = folder / cell
     deadline = settings.deadline or fields.get("deadline_ms")
     direction = settings.direction if settings.direction is not None else fields.get("direction")
+    steps = load if isinstance(load, list) else [(0, load)]
+    if any(later <= earlier for (earlier, _), (later, _) in pairwise(steps)):
+        raise ValueError(f"the times in {name}.load must rise")
     return RadioUnitSpec(
         cell,
-        {**_object(f"{name}.set", fields.get("set", {})), **(settings.set or {})},
+        {**fields.get("set", {}), **(settings.set or {})},
         None if direction is None else str(direction),
-        check_milliseconds(f"{name}.offset_ms", fields.get("offset_ms", 0), may_be_zero=True),
+        fields.get("offset_ms", 0) / 1e3,
         None if deadline is None else check_milliseconds(f"{name}.deadline_ms", deadline),
-        _load(f"{name}.load", fields.get("load", [])),
+        tuple((milliseconds / 1e3, share) for milliseconds, share in steps),
     )
-
-
-def _load(name: str, value: object) -> tuple[tuple[float, float], ...]:
-    steps = []
-    for step in [[0, value]] if isinstance(value, int | float) else _list(name, value):
-        if not (isinstance(step, list | tuple) and len(step) == 2):
-            raise ValueError(f"{name} holds {step!r}; each step must be [from ms, share]")
-        time, share = check_milliseconds(f"a time in {name}", step[0], may_be_zero=True), step[1]
-        if isinstance(share, bool) or not (isinstance(share, int | float) and 0 <= share <= 1):
-            raise ValueError(f"{name} has the share {share!r}; it must be from 0 to 1")
-        steps.append((time, float(share)))
-    if any(later <= earlier for (earlier, _), (later, _) in pairwise(steps)):
-        raise ValueError(f"the times in {name} must rise")
-    return tuple(steps)
-
-
-def _object(name: str, value: object, keys: Collection[str] | None = None) -> Mapping[str, Any]:
-    if not isinstance(value, Mapping):
-        raise ValueError(f"{name} is {value!r}; it must be an object")
-    for key in value:
-        if keys is not None and key not in keys:
-            close = difflib.get_close_matches(str(key), keys, 1)
-            hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(keys)}"
-            raise ValueError(f"{name} has the unknown key {key}; {hint}")
-    return value
-
-
-def _list(name: str, value: object) -> list[Any]:
-    if not isinstance(value, list | tuple):
-        raise ValueError(f"{name} is {value!r}; it must be a list")
-    return list(value)

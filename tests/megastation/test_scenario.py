@@ -72,7 +72,7 @@ def test_the_shipped_scenarios_run():
     [
         ({"format": 2, "rus": []}, "reads format 1"),
         (scenario(), "at least one radio unit"),
-        (scenario({}), r"rus\[0\].cell"),
+        (scenario({}), r"rus\[0\] lacks cell"),
         (scenario({"cell": "8x2", "deadline": 3}), "did you mean deadline_ms"),
         (scenario({"cell": "8x2", "offset_ms": -1}), "offset_ms is -1"),
         (scenario({"cell": "8x2", "count": 10**9}), "count"),

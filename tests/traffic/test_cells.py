@@ -133,10 +133,12 @@ def test_files_as_people_save_them(tmp_path, encoding):
         ("", "not a JSON config"),
         ('{\n"fft_size": 2048\n"cp_size": 0}', "line 3"),
         ("[1]", "one JSON object"),
-        ("[" * 5000, "limit is 16"),
+        ("[" * 5000, "nests too deeply"),
+        ('{"ul_mcs": {"code_rate": 0.5, "code_rate": 0.6}}', 'Duplicate key "code_rate"'),
+        ('{"ul_mcs": {"code_rate": 0.5}, "ul_mcs.code_rate": 0.6}', "code_rate is given twice"),
         (" " * 300_000, "limit for a config"),
     ],
-    ids=["empty", "comma", "list", "deep", "large"],
+    ids=["empty", "comma", "list", "deep", "twice", "dotted", "large"],
 )
 def test_broken_files(tmp_path, text, cause):
     (tmp_path / "cell.json").write_text(text)
@@ -150,12 +152,33 @@ def test_a_missing_file_mentions_sizes():
 
 
 def test_unknown_keys_are_noted_in_a_config_and_refused_in_overrides():
-    notes = load_cell(BASE | {"fft_sise": 512, "modulation": "QPSK", "rx_gain_a": 1}).notes
+    notes = load_cell(BASE | {"fft_sise": 512, "mcs_index": 9, "rx_gain_a": 1}).notes
     assert len(notes) == 2
-    assert "did you mean fft_size?" in notes[0] and "ul_mcs.modulation" in notes[1]
+    assert "did you mean fft_size?" in notes[0] and "ul_mcs.mcs_index" in notes[1]
     with pytest.raises(ValueError, match="did you mean fft_size"):
         load_cell(BASE, {"fft_sise": 512})
     assert "no effect" in load_cell("8x2", {"dl_mcs.modulation": "QPSK"}).notes[0]
+
+
+def test_agoras_older_keys_are_read_or_refused_by_name():
+    older = {"antenna_num": 16, "ue_num": 4, "ofdm_ca_num": 512, "cp_len": 32, "rate": 7.68e6}
+    older |= {"frames": ["PPPPUD"], "modulation": "64QAM", "decoderIter": 9, "ofdm_data_num": 336}
+    loaded = load_cell(older)
+    cell = loaded.cell
+    assert (cell.mimo, cell.fft_size, cell.schedule, loaded.notes) == ("16x4", 512, "PPPPUD", ())
+    assert cell.frame_seconds == 6 * (512 + 32) / 7.68e6
+    assert {(x.bits_per_point, x.iterations) for x in (cell.uplink, cell.downlink)} == {(6, 9)}
+    assert load_cell(loaded.config).cell == cell
+    assert load_cell(older, {"antenna_num": 32}).cell.mimo == "32x4"
+    both = load_cell(older | {"bs_radio_num": 8})
+    assert both.cell.mimo == "8x4" and "antenna_num is ignored" in both.notes[0]
+    for key, value, cause in (
+        ("ue_num", 0, "ue_num is 0"),
+        ("nRows", 20, "nRows is an older key"),
+        ("channel", "AB", "antenna_num is an older key"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            load_cell(older | {key: value})
 
 
 def test_a_direction_of_only_user_pilots_becomes_guards():

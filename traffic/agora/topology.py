@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from megastation.traffic.agora.text import read_object
+from megastation.traffic.json_text import read_object
 
 
 class Topology(NamedTuple):

@@ -4,7 +4,7 @@ import copy
 import os
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count, islice
 from pathlib import Path
@@ -12,9 +12,10 @@ from typing import Any
 
 from megastation.kernels.checks import check_count
 from megastation.kernels.nr.cell import Carrier, CsiRs, Dmrs, Grant, NrCell, PtRs
-from megastation.kernels.nr.grant import MOST_LAYERS, overlap
-from megastation.traffic.agora import text
+from megastation.kernels.nr.grant import FFT_SIZES, MOST_LAYERS, overlap
+from megastation.traffic.json_text import flag_value, read_object
 from megastation.traffic.nr import schema
+from megastation.traffic.validation import validated
 
 FORMAT = 1
 DEFAULT_MCS = 20
@@ -39,7 +40,7 @@ def is_nr(source: Source) -> bool:
     if not isinstance(source, Mapping):
         if not Path(source).is_file():
             return os.fspath(source).strip().lower().startswith("nr:")
-        source = text.read_object(Path(source))
+        source = read_object(Path(source))
     return "standard" in source or {"antennas", "users"} <= set(source)
 
 
@@ -57,12 +58,7 @@ def load_nr_cell(
         raise ValueError(f"format is {config['format']!r}; this version reads format {FORMAT}")
     if direction is not None:
         config["direction"] = direction
-    config = schema.checked("", config, schema.CELL)
-    if config.get("standard", "nr").lower() != "nr":
-        raise ValueError(f"standard is {config['standard']!r}; it must be nr")
-    for key in ("antennas", "users"):
-        if key not in config:
-            raise ValueError(f"an NR cell needs the key {key}")
+    config = validated(schema.record(schema.CELL, ("antennas", "users")), config, "an NR cell")
     cell = _build(config)
     check_count("first_slot", config.get("first_slot", 0), 0, cell.carrier.slots - 1)
     return NrConfig(cell, config, config.get("first_slot", 0), tuple(_rate_notes(cell)))
@@ -83,7 +79,7 @@ def _read(source: Source) -> Keys:
     if isinstance(source, Mapping):
         return copy.deepcopy(dict(source))
     if Path(source).is_file():
-        return text.read_object(Path(source))
+        return read_object(Path(source))
     if size := _SIZE.fullmatch(os.fspath(source)):
         return {"antennas": int(size[1]), "users": int(size[2])}
     raise ValueError(f"{source} is not an NR size such as nr:64x8 (antennas x users)")
@@ -101,8 +97,7 @@ def _users(config: Keys) -> list[Keys]:
 
 def _override(config: Keys, key: str, value: object) -> None:
     """A key that users have too is set for them all."""
-    with suppress(ValueError):
-        value = text.parse(value) if isinstance(value, str) else value
+    value = flag_value(value)
     *path, last = key.split(".")
     owners = [config]
     if path[:1] == ["users"]:
@@ -150,8 +145,30 @@ def _pick(config: Keys, keys: Mapping[str, object]) -> Keys:
     return {key: config[key] for key in keys if key in config}
 
 
+def _carrier(config: Keys) -> Carrier:
+    """`scs` may stand for the numerology, and `sample_rate` for the FFT's size."""
+    keys = _pick(config, schema.CARRIER)
+
+    def derive(key: str, source: str, choices: Mapping[float, int]) -> None:
+        if (given := config[source]) not in choices:
+            listed = ", ".join(f"{choice:.9g}" for choice in choices)
+            raise ValueError(f"{source} is {given:.9g}; it must be one of {listed}")
+        if keys.setdefault(key, choices[given]) != choices[given]:
+            raise ValueError(f"{source} is {given:.9g}, but {key} is {keys[key]}; give only one")
+
+    if "scs" in config:
+        unit = 1000 if config["scs"] > 1000 else 1  # in hertz or kilohertz
+        derive(
+            "numerology", "scs", {15 * unit << numerology: numerology for numerology in range(5)}
+        )
+    if "sample_rate" in config:
+        spacing = Carrier(keys.get("numerology", Carrier.numerology)).spacing_hz
+        derive("fft_size", "sample_rate", {size * spacing: size for size in FFT_SIZES})
+    return Carrier(**keys)
+
+
 def _build(config: Keys) -> NrCell:
-    carrier, users = Carrier(**_pick(config, schema.CARRIER)), _users(config)
+    carrier, users = _carrier(config), _users(config)
     shared = _merged({"mcs": DEFAULT_MCS}, _pick(config, schema.SHARED))
     uplink = [_merged(shared, user | {"downlink": None}) for user in users]
     taken = {user["rnti"] for user in users if "rnti" in user}

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.kernels.reference import ofdm
-from megastation.traffic.agora import keys, text
+from megastation.traffic.agora import keys
+from megastation.traffic.json_text import parse
 
 GROUP, PILOTS, UPLINK, SENT = "Data", "Pilot_Samples", "UplinkData", "TxUplink"
 VERSION, FORMAT = "MEGASTATION_FORMAT", 1  # only in the files that we write
@@ -134,7 +135,7 @@ class SounderFile:
 
     def json(self, name: str) -> Mapping[str, object]:
         try:
-            document = text.parse(self.text(name) or "{}")
+            document = parse(self.text(name) or "{}")
         except ValueError:
             raise ValueError(f"the attribute {name} of {self.path} is not JSON") from None
         return document if isinstance(document, Mapping) else {}

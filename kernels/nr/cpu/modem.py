@@ -28,8 +28,14 @@ from megastation.kernels.nr.slot import PAIR, SlotPlan
 
 
 def _radices(cell: NrCell, machine: Machine) -> tuple[int, ...]:
-    """With few registers the smallest size has no plan of one pass."""
-    return choose_line_radices(cell.carrier.fft_size, machine) or (4, 4)
+    """The smallest sizes have no plan of the usual kind."""
+    size = cell.carrier.fft_size
+    return choose_line_radices(size, machine) or (size // PHASES // 4, 4)
+
+
+def _lanes(radices: tuple[int, ...], machine: Machine) -> int:
+    """They must divide a phase's points, of which an FFT of 384 has 24."""
+    return math.gcd(math.prod(radices), machine.width // 4)
 
 
 @dataclass(frozen=True)
@@ -76,12 +82,14 @@ class Demodulator:
     def __init__(self, plan: SlotPlan, machine: Machine) -> None:
         self._plan, cell, carrier = plan, plan.cell, plan.cell.carrier
         radices, subcarriers = _radices(cell, machine), carrier.subcarriers
-        length = round_up(subcarriers, TILE if cell.input == "grid" else math.prod(radices))
+        length = round_up(
+            subcarriers, math.lcm(TILE, 1 if cell.input == "grid" else math.prod(radices))
+        )
         self.layout = ByAntenna(cell.antennas, subcarriers, PRB, length)
         if cell.input == "grid":
             self._address, self.workspace_bytes = load(Unpack(_grid_lanes(cell, machine))), 0
         else:
-            lanes, first = machine.width // 4, carrier.fft_size - subcarriers // 2
+            lanes, first = _lanes(radices, machine), carrier.fft_size - subcarriers // 2
             self._address = load(ForwardTransform(radices, lanes, length, self.layout.pitch))
             self._tables = line_tables(radices, lanes, first)
             self.workspace_bytes = 8 * carrier.fft_size
@@ -187,7 +195,8 @@ class Modulator:
         if cell.input == "grid":
             self._address = load(Pack(_grid_lanes(cell, machine)))
         else:
-            radices, lanes = _radices(cell, machine), machine.width // 4
+            radices = _radices(cell, machine)
+            lanes = _lanes(radices, machine)
             self._address = load(InverseTransform(radices, lanes, self._size, cell.samples))
             self._tables = line_tables(radices, lanes, 0)
 

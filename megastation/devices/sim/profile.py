@@ -16,7 +16,7 @@ from megastation.kernels.checks import check_count
 from megastation.kernels.nr.slot import Op
 from megastation.scheduler.occupancy import LIMITS
 from megastation.scheduler.program import Opcode
-from megastation.traffic.agora.text import parse
+from megastation.traffic.json_text import parse
 
 FORMAT = 1
 MOST_PROFILE_BYTES = 1 << 16

@@ -1,9 +1,11 @@
 """The tuned CPU kernels against the reference."""
 
+from dataclasses import replace
 from functools import cache
 
 import pytest
 
+from megastation.kernels.nr.cell import Carrier
 from megastation.kernels.nr.cpu.kernel_set import TunedNrKernels
 from tests.kernels.nr import checks
 from tests.kernels.nr.slots import CELLS, plan_of
@@ -28,3 +30,9 @@ def test_every_width_agrees(width):
 @pytest.mark.parametrize("check", checks.BEHAVIOURS)
 def test_behaviour(check):
     check(tuned(CELLS["odd"], 0))
+
+
+@pytest.mark.parametrize("width", [16, 32, 64])
+def test_an_fft_of_384_agrees_at_every_width(width):
+    cell = replace(CELLS["single"], carrier=Carrier(0, 25, 384))
+    checks.agree_with_reference(tuned(cell, 0, width))

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import megastation
 from megastation.traffic.nr import schema
 from megastation.traffic.nr.config import is_nr, load_nr_cell
 
@@ -47,10 +48,42 @@ def test_files_as_people_save_them(tmp_path):
         load_nr_cell({"format": 2, "antennas": 8, "users": 2})
 
 
+def test_other_spellings_give_the_same_cell():
+    def cell(**keys):
+        return load_nr_cell({"antennas": 2, "users": 1, "prbs": 24} | keys).cell
+
+    for name in ("64qam", "qam64", "64-QAM"):
+        assert cell(modulation=name, rate="3/4") == cell(modulation="64QAM", rate=0.75)
+    assert [cell(mcs_table=name) for name in ("64qam", "qam256", "qam64LowSE")] == [
+        cell(mcs_table=table) for table in (1, 2, 3)
+    ]
+    assert cell(scs=15, sample_rate=5.76e6) == cell(numerology=0, fft_size=384)
+    assert cell(scs=60e3, numerology=2) == cell(numerology=2)
+    assert load_nr_cell("nr:2x1", {"numerology": 0, "scs": 60}).cell.carrier.numerology == 2
+    for keys, cause in (
+        ({"scs": 45}, "one of 15, 30, 60"),
+        ({"scs": 15, "numerology": 1}, "but numerology is 1"),
+        ({"sample_rate": 20e6}, "one of 7680000, 11520000"),
+        ({"users": [{"dmrs": {"typ": 1}}]}, r"users\[0\].dmrs has the unknown key 'typ'.*type"),
+        ({"users": [{"ports": [0, "x"]}]}, r"users\[0\].ports\[1\] is 'x'"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            cell(**keys)
+
+
+@pytest.mark.parametrize("kernels", ["tuned", "reference"])
+def test_an_fft_of_384_decodes(kernels):
+    keys = {"prbs": 24, "sample_rate": 11.52e6, "mcs": 10}
+    report = megastation.run(
+        "nr:4x1", set=keys, direction="both", devices="cpu", kernels=kernels, frames=2
+    )
+    assert report.bits and (report.bit_errors, report.failed_blocks) == (0, 0)
+
+
 KEYS = [
     *schema.CELL,
     *(f"users.0.{key}" for key in (*schema.GRANT, "downlink", "downlink.prbs")),
-    *(f"{name}.{key}" for name in ("dmrs", "ptrs", "csi_rs") for key in schema.CELL[name]),
+    *(f"{name}.{key}" for name in ("dmrs", "ptrs", "csi_rs") for key in vars(schema)[name.upper()]),
 ]
 VALUES = [0, 1, 2, 3, 14, -1, 10**30, 0.5, -1e999, float("nan"), True, None, "x", [], [1], {}, [{}]]
 
