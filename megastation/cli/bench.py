@@ -3,6 +3,7 @@
 import json as json_module
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,7 +22,7 @@ from megastation.settings.policy_loader import load_policy
 from megastation.settings.run import Settings
 from megastation.tools.figures import pages
 from megastation.tools.sweeps import points as axes
-from megastation.tools.sweeps.folder import read_runs
+from megastation.tools.sweeps.folder import SweepFolder, read_runs
 from megastation.tools.sweeps.paper import paper_points
 from megastation.tools.sweeps.points import MOST_POINTS, Point
 from megastation.tools.sweeps.sweep import Sweep
@@ -98,16 +99,17 @@ def bench(
         check_count(name, value, 1, MOST_POINTS * 10**4 if name == "errors" else MOST_POINTS)
     points, notes = _points(flags)
     points = [_with_outputs(point, out, save, trace) for point in points]
-    sweep = Sweep(points, out, flags["overwrite"])
-    _run(sweep, len(points), jobs or usable_cores(), cluster)
-
-    document = sweep.document(["megastation", *sys.argv[1:]], notes)
-    if sweep.folder:
-        sweep.folder.write(document)
-        if text := pages.write_sweep(sweep.folder.path, document, sweep.details()):
+    folder = SweepFolder(out, points, flags["overwrite"]) if out else None
+    with folder.outputs if folder else nullcontext():
+        sweep = Sweep(points, folder)
+        _run(sweep, len(points), jobs or usable_cores(), cluster, is_kept=folder is not None)
+        document = sweep.document(["megastation", *sys.argv[1:]], notes)
+        if not document["runs"]:
+            raise ValueError(f"every point failed: {document['failures'][0]['error']}")
+        if folder and (
+            text := pages.write_sweep(folder.write(document), document, sweep.details())
+        ):
             document["notes"].append(text)
-    if not document["runs"]:
-        raise ValueError(f"every point failed: {document['failures'][0]['error']}")
     for text in document["notes"]:
         note(text)
     (print_json if json else _print_tables)(document)
@@ -164,7 +166,7 @@ def _with_outputs(point: Point, out: Path | None, save: str | None, trace: Path 
     return replace(point, settings={**point.settings, **own, "overwrite": True}) if own else point
 
 
-def _run(sweep: Sweep, total: int, jobs: int, cluster: str | None) -> None:
+def _run(sweep: Sweep, total: int, jobs: int, cluster: str | None, is_kept: bool) -> None:
     if done := total - len(sweep.to_run):
         say(f"Going on: {done} of {total} points are done.")
     with TerminalProgress() as progress:
@@ -178,8 +180,8 @@ def _run(sweep: Sweep, total: int, jobs: int, cluster: str | None) -> None:
         try:
             sweep.run(jobs, cluster, tell)
         except KeyboardInterrupt:
-            if sweep.folder:
-                say("Interrupted. The same command goes on from here.")
+            if is_kept:
+                say("Interrupted. The same command, without --overwrite, goes on from here.")
             raise
 
 

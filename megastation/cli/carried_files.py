@@ -6,15 +6,23 @@ from typing import Any
 
 import typer
 
+from megastation.api.files_read import files_read
 from megastation.cli.console import say
 from megastation.cli.options import CHECK_FAILED
+from megastation.settings.run import Settings
+from megastation.traffic.delivery import Destination
+from megastation.traffic.outputs import Outputs
 
 
-def check_apart(flag: str, written: Iterable[Path], others: Iterable[Path]) -> None:
-    taken = {path.resolve() for path in others}
-    for path in written:
-        if path.resolve() in taken:
-            raise ValueError(f"{flag} would replace {path}, which another flag names too")
+def claim(
+    policy: str, read: Iterable[str | Path | None], out: str | None, overwrite: bool
+) -> tuple[Outputs, Destination | None]:
+    inputs = [*files_read(Settings(policy=policy)), *(Path(name) for name in read if name)]
+    outputs = Outputs(overwrite, inputs)
+    if out is None:
+        return outputs, None
+    outputs.claim_file("--out", Path(out))
+    return outputs, Destination(out, overwrite)
 
 
 def check_arrival(document: dict[str, Any]) -> None:

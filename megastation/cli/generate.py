@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from megastation.api.files_read import files_read
 from megastation.cli import options
 from megastation.cli.console import note, print_json
 from megastation.cli.progress import TerminalProgress
@@ -14,15 +15,16 @@ from megastation.inputs.rings import DEFAULT_SNR_DB
 from megastation.kernels.cell import Cell
 from megastation.kernels.checks import check_count
 from megastation.report.report import FORMAT
-from megastation.settings.run import MOST_FRAMES
+from megastation.settings.run import MOST_FRAMES, Settings
 from megastation.traffic.agora.files import sample_bytes, write_config, write_frames, write_payloads
 from megastation.traffic.cells import CellConfig
-from megastation.traffic.drafts import Drafts, check_new, check_space
+from megastation.traffic.drafts import Drafts, check_space
 from megastation.traffic.frames import Frame
 from megastation.traffic.fronthaul.packets import Fronthaul, Samples
 from megastation.traffic.fronthaul.pcap import pcap_bytes, truth_folder, write_pcap
 from megastation.traffic.nr.config import NrConfig
 from megastation.traffic.nr.files import DOWNLINK, IQ, UPLINK, write_slots
+from megastation.traffic.outputs import Outputs
 from megastation.traffic.standards import AnyCell, generator_of, load_any_cell
 
 _WRITTEN = ("config.json", "LDPC_*_data_*.bin", "orig_*_data_*.bin", IQ, UPLINK, DOWNLINK)
@@ -60,18 +62,18 @@ def generate(
     folder = truth_folder(out) if fronthaul else out
     if out.suffix.lower() == ".pcapng" or folder.is_file() or (fronthaul and out.is_dir()):
         raise ValueError(f"out is {out}; it must name a folder or a .pcap file")
+    outputs = Outputs(
+        overwrite, files_read(Settings(cell, set=options.overrides(set), channel=channel))
+    )
+    outputs.claim_folder("out", folder, _WRITTEN)
     if fronthaul:
-        check_new(out, overwrite)
-    if not overwrite and (earlier := _files_in(folder)):
-        raise FileExistsError(
-            f"{folder} already holds {earlier[0].name}; choose another folder, or pass --overwrite"
-        )
+        outputs.claim_file("out", out)
     size = pcap_bytes(fronthaul, frames) if fronthaul else frames * _stored_bytes(config.cell)
     check_space(out, size)
     for text in config.notes:
         note(text)
 
-    with TerminalProgress() as progress:
+    with outputs, TerminalProgress() as progress:
 
         def each_frame() -> Iterator[Frame]:
             progress.count("Generating", frames)
@@ -82,7 +84,7 @@ def generate(
         if isinstance(config, NrConfig):
             write_slots(out, config, each_frame())
         elif fronthaul:
-            _write_capture(out, config, fronthaul, each_frame())
+            _write_capture(outputs, out, config, fronthaul, each_frame())
         else:
             write_frames(out, config, each_frame())
     if json:
@@ -100,18 +102,17 @@ def _stored_bytes(cell: AnyCell) -> int:
 
 
 def _write_capture(
-    out: Path, config: CellConfig, fronthaul: Fronthaul, frames: Iterator[Frame]
+    drafts: Drafts, out: Path, config: CellConfig, fronthaul: Fronthaul, frames: Iterator[Frame]
 ) -> None:
     """Packets carry neither the config nor the payloads, so those go in a folder beside them."""
-    with Drafts(out) as drafts:
 
-        def samples() -> Iterator[Samples]:
-            for frame in frames:
-                write_payloads(drafts, truth_folder(out), config.cell, frame)
-                yield frame.iq
+    def samples() -> Iterator[Samples]:
+        for frame in frames:
+            write_payloads(drafts, truth_folder(out), config.cell, frame)
+            yield frame.iq
 
-        write_config(drafts, truth_folder(out), config)
-        write_pcap(drafts.file(out), fronthaul, samples())
+    write_config(drafts, truth_folder(out), config)
+    write_pcap(drafts.file(out), fronthaul, samples())
 
 
 def _files_in(folder: Path) -> list[Path]:

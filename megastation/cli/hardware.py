@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from megastation.api.files_read import files_read
 from megastation.cli import options
 from megastation.cli.console import note, print_json, say
 from megastation.devices.base import PoolSpec
@@ -20,7 +21,8 @@ from megastation.devices.pools import SimSpec, parse_devices
 from megastation.devices.sim.profile import built_in_profiles
 from megastation.report.report import FORMAT
 from megastation.settings.run import Settings
-from megastation.traffic.drafts import check_new
+from megastation.traffic.drafts import write_text
+from megastation.traffic.outputs import Outputs
 from megastation.version import __version__
 
 _PACKAGES = (
@@ -128,15 +130,18 @@ def calibrate(
     from megastation.tools import calibration
 
     whole = _real_pool(devices, threads)
-    if out.suffix.lower() != ".json" or out.is_dir() or not out.parent.is_dir():
-        raise ValueError(f"out is {out}; it must name a .json file in a folder that exists")
-    check_new(out, overwrite)
-    sizes, measurements = mimo.split(",") if mimo else calibration.SIZES, []
-    for size in sizes:
-        say(f"Measuring {size}")
-        measurements.append(calibration.measure(_first_of(whole), size, options.overrides(set)))
-    profile, error = calibration.fit(whole, measurements)
-    out.write_text(json_module.dumps(profile.to_json(), indent=2) + "\n")
+    if out.suffix.lower() != ".json":
+        raise ValueError(f"out is {out}; it must name a .json file")
+    sizes, overrides = mimo.split(",") if mimo else calibration.SIZES, options.overrides(set)
+    inputs = [path for size in sizes for path in files_read(Settings(size, set=overrides))]
+    outputs, measurements = Outputs(overwrite, inputs), []
+    outputs.claim_file("out", out)
+    with outputs:
+        for size in sizes:
+            say(f"Measuring {size}")
+            measurements.append(calibration.measure(_first_of(whole), size, overrides))
+        profile, error = calibration.fit(whole, measurements)
+        write_text(outputs.path(out), json_module.dumps(profile.to_json(), indent=2) + "\n")
     pool = f"sim:{out}" + (f"x{whole.count}" if whole.count > 1 else "")
     if json:
         summary = {"out": str(out), "pool": pool, "sizes": list(sizes), "fit_error": error}

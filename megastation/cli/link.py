@@ -8,11 +8,13 @@ from typing import Annotated, Any
 
 import typer
 
+from megastation.api.files_read import files_read
 from megastation.cli import options
 from megastation.cli.console import figure, print_json, print_quantities, print_sheet
 from megastation.cli.options import OUTPUT, POOL, TRAFFIC, flag, switch
 from megastation.cli.progress import TerminalProgress
 from megastation.cli.recordings import RECORDING, Datatype
+from megastation.traffic.outputs import Outputs
 
 EMULATED, RADIOS = "Emulated channel", "Radios"
 CHANNEL_FLAGS = ("snr", "cfo", "delay", "phase_noise", "fading", "clip", "isolation")
@@ -65,6 +67,7 @@ def link(
     """Run a 28 GHz link at 120 kHz spacing: emulated, from a recording, or on USRPs."""
     flags = dict(locals())
     from megastation.apps.link.paper import paper_results
+    from megastation.apps.link.recorder import check_destination
     from megastation.apps.link.session import LinkRun, LinkSettings
 
     channel = {name: flags[name] for name in CHANNEL_FLAGS if flags[name] is not None}
@@ -73,10 +76,12 @@ def link(
         raise ValueError(
             "paper runs its own cells and channels; only frames, seed and the pool apply"
         )
-    settings = LinkSettings(
-        run, channel, usrp, user_usrp, Path(record) if record else None, datatype
+    claim = (
+        check_destination(Path(record), overwrite, files_read(run)) if record else Outputs(False)
     )
-    with TerminalProgress() as progress, redirect_stdout(sys.stderr):
+    with claim as outputs, TerminalProgress() as progress, redirect_stdout(sys.stderr):
+        tape = outputs.growing(Path(record)) if record else None
+        settings = LinkSettings(run, channel, usrp, user_usrp, tape, datatype)
         progress.count("Running", None if paper else frames, "slots")
         advance = progress.advance
         report = paper_results(run, advance) if paper else LinkRun(settings, advance).run()

@@ -85,7 +85,8 @@ def relay(
     from megastation.apps.relay.network import Site
     from megastation.apps.relay.paper import compare
     from megastation.cli import relay_tables
-    from megastation.traffic.delivery import Delivery, Destination
+    from megastation.traffic.delivery import Delivery
+    from megastation.traffic.radio.iq_files import datatype_for, files_of
 
     check_count("frames", frames := (1 if paper else USUAL_FRAMES) if frames is None else frames, 1)
     check_count("seed", seed, 0)
@@ -97,15 +98,21 @@ def relay(
         throttle=throttle is not False,
     )
     rntis = [_rnti(text) for text in rnti or ()]
-    destination = None if out is None else Destination(out, overwrite)
+    read = [path for name in input or () for path in (Path(name), *files_of(name))]
+    outputs, destination = carried_files.claim(policy, [send, *read], out, overwrite)
+    if record is not None:
+        datatype_for(record)
+        for path in files_of(record):
+            outputs.claim_file("--record", path)
     file = None if send is None else Delivery.of(send, destination)
     parts = [open_recording(path, datatype, rate, frequency) for path in input or ()]
-    _check_outputs(input or [], send, out, record, overwrite)
-    with ExitStack() as stack:
+    with outputs, ExitStack() as stack:
         stack.enter_context(redirect_stdout(sys.stderr))  # a user's policy may print
         engine = Engine(slots=1, devices=devices, threads=threads, policy=policy)
         stack.enter_context(engine)
-        write = None if record is None else stack.enter_context(runs.recorder(record))
+        write = (
+            stack.enter_context(runs.recorder(outputs.path(Path(record)))).write if record else None
+        )
         if paper:
             document = compare(engine, frames, seed, say)
         elif parts:
@@ -116,22 +123,6 @@ def relay(
     show = relay_tables.print_paper if paper else relay_tables.print_run
     (print_json if json else show)(document)
     carried_files.check_arrival(document)
-
-
-def _check_outputs(
-    inputs: list[str], send: str | None, out: str | None, record: str | None, overwrite: bool
-) -> None:
-    from megastation.traffic.delivery import Destination
-    from megastation.traffic.radio.iq_files import datatype_for, files_of
-
-    read = [path for name in inputs for path in (Path(name), *files_of(name))]
-    carried_files.check_apart("--out", [Path(out)] if out else [], read)
-    if record is not None:
-        datatype_for(record)
-        others = [*read, *(Path(name) for name in (send, out) if name)]
-        carried_files.check_apart("--record", files_of(record), others)
-        for path in files_of(record):
-            Destination(str(path), overwrite)
 
 
 def _check(given: dict[str, Any]) -> None:

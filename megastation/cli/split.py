@@ -88,7 +88,7 @@ def split(
     from megastation.apps.split.paper import compare
     from megastation.apps.split.wire import DEFAULT_PORT, Plane
     from megastation.cli import split_tables
-    from megastation.traffic.delivery import Delivery, Destination
+    from megastation.traffic.delivery import Delivery
     from megastation.traffic.fronthaul.ports import parse_endpoint
 
     pool = {"devices": devices, "threads": threads, "policy": policy}
@@ -109,10 +109,14 @@ def split(
     check_count("frames", slots := USUAL_SLOTS if frames is None else frames, 1)
     check_count("switch", 1 if switch is None else switch, 1)
     setup, routes = _setup(given), _routes(given)
-    destination = None if out is None else Destination(out, overwrite)
+    outputs, destination = carried_files.claim(policy, [send], out, overwrite)
     delivery = None if send is None else Delivery.of(send, destination)
     where = None if radio is None else parse_endpoint(radio, DEFAULT_PORT, len(Plane))
-    with redirect_stdout(sys.stderr), runs.open_server(where, loss or 0, seed, **pool) as server:
+    with (
+        outputs,
+        redirect_stdout(sys.stderr),
+        runs.open_server(where, loss or 0, seed, **pool) as server,
+    ):
         if paper:
             document = compare(server, setup, slots, say)
         else:

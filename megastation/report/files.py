@@ -16,6 +16,7 @@ from sortedcontainers import SortedDict
 from megastation.report.quality import Reception, decibels, sinr_db
 from megastation.report.report import Report
 from megastation.scheduler.messages import Complete, Drop
+from megastation.traffic.drafts import open_binary, open_text, write_text
 from megastation.traffic.npy import GrowingArray
 from megastation.workloads.cell import SAVED_OPERANDS, CellStation
 
@@ -133,7 +134,7 @@ class ResultFolder:
             self._arrays = [self._array_files(path / f"ru{ru}", [ru]) for ru in everyone]
 
     def _csv(self, name: str, columns: Sequence[str]) -> Callable[[Sequence[object]], Any]:
-        file = self._stack.enter_context((self._path / name).open("w", newline=""))
+        file = self._stack.enter_context(open_text(self._path / name))
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)
         if name == "frames.csv":
@@ -152,7 +153,7 @@ class ResultFolder:
         files = {}
         for name, example in _arrays(station, 0).items():
             folder.mkdir(exist_ok=True)
-            file = self._stack.enter_context((folder / f"{name}.npy").open("wb"))
+            file = self._stack.enter_context(open_binary(folder / f"{name}.npy"))
             files[name] = GrowingArray(file, np.zeros(example.shape, example.dtype))
         return self._in_order(rus, partial(_append, files), _copied)
 
@@ -185,8 +186,8 @@ class ResultFolder:
             )
 
     def write_report(self, report: Report, details: Mapping[str, Any]) -> None:
-        (self._path / "details.json").write_text(json.dumps(details) + "\n")
-        (self._path / "report.json").write_text(json.dumps(report.to_dict(), indent=2) + "\n")
+        write_text(self._path / "details.json", json.dumps(details) + "\n")
+        write_text(self._path / "report.json", json.dumps(report.to_dict(), indent=2) + "\n")
 
     def close(self) -> None:
         self._stack.close()

@@ -1,5 +1,6 @@
 """Records what the base station receives: its slots as Sounder HDF5, or its stream as SigMF."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ from megastation.apps.link.waveform import PAYLOADS, Waveform
 from megastation.kernels.checks import check_count
 from megastation.kernels.reference import ofdm
 from megastation.traffic.cells import CellConfig
-from megastation.traffic.drafts import check_new
+from megastation.traffic.outputs import Outputs
 from megastation.traffic.radio.iq_files import IqFile, IqWriter, files_of
 from megastation.traffic.radio.sounder import SUFFIXES, import_h5py
 from megastation.traffic.radio.sounder_writer import SounderWriter
@@ -25,16 +26,16 @@ def distinct_payloads(path: Path | None) -> int:
     return 1 if path and is_hdf5(path) else PAYLOADS
 
 
-def check_destination(path: Path, overwrite: bool) -> None:
-    files = [path] if is_hdf5(path) else files_of(path)
+def check_destination(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> Outputs:
+    """Return the claim on its files."""
+    files, outputs = [path] if is_hdf5(path) else files_of(path), Outputs(overwrite, inputs)
     if is_hdf5(path):
         import_h5py()
     elif len(files) == 1:
         raise ValueError(f"record is {path}; it must end in .hdf5, .h5, .sigmf-meta or .sigmf-data")
-    if not path.parent.is_dir() or any(file.is_dir() for file in files):
-        raise ValueError(f"record is {path}; it must name a file in a folder that exists")
     for file in files:
-        check_new(file, overwrite)
+        outputs.claim_file("record", file)
+    return outputs
 
 
 def description(file: IqFile) -> dict[str, Any]:

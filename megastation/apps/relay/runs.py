@@ -1,8 +1,7 @@
 """A run of the relay, from its source to its report."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from megastation.apps.common.engine import Engine
@@ -20,17 +19,9 @@ FORMAT = 1
 Recorder = Callable[[Array], None] | None
 
 
-@contextmanager
-def recorder(path: str) -> Iterator[Callable[[Array], None]]:
-    """For the access link. A run that fails before its first slot touches no file."""
-    with ExitStack() as stack:
-
-        @cache
-        def writer() -> IqWriter:
-            air = ACCESS.carrier.sample_rate, ACCESS.carrier.carrier_hz
-            return stack.enter_context(IqWriter(path, *air, overwrite=True))
-
-        yield lambda samples: writer().write(samples)
+def recorder(path: Path) -> IqWriter:
+    """For the access link."""
+    return IqWriter(path, ACCESS.carrier.sample_rate, ACCESS.carrier.carrier_hz)
 
 
 def run_emulated(

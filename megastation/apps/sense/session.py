@@ -17,8 +17,8 @@ from megastation.apps.sense.soundings import Soundings, open_soundings
 from megastation.apps.sense.spectrogram import Spectrogram, spectrogram, top_speed
 from megastation.kernels.checks import check_count
 from megastation.settings.run import check_milliseconds
-from megastation.traffic.drafts import Drafts, check_new
 from megastation.traffic.generator import noise_power
+from megastation.traffic.outputs import Outputs
 
 FORMAT = 1
 ARRAYS, PICTURE = "spectrogram.npz", "spectrogram.png"
@@ -61,17 +61,12 @@ class Sensing:
             raise ValueError("speed and snr shape the emulated room, so they cannot go with input")
         if self.input is None and (self.antenna or self.user):
             raise ValueError("antenna and user choose within an input; the emulated link has one")
-        if self.out is not None and Path(self.out).exists() and not Path(self.out).is_dir():
-            raise NotADirectoryError(f"out is {self.out}, a file; it must name a folder")
-        if self.out is not None:
-            for name in (ARRAYS, PICTURE):
-                check_new(Path(self.out, name), self.overwrite)
 
     def run(
         self, pool: Mapping[str, Any], on_window: Callable[[], None]
     ) -> tuple[dict[str, Any], Spectrogram]:
         notes: list[str] = []
-        with self._open() as source:
+        with self._claim() as outputs, self._open() as source:
             interval = self.interval / 1e3 if self.interval else source.interval or INTERVAL
             frequency = self.frequency or source.frequency or FREQUENCY
             if not (self.interval or source.interval):
@@ -86,6 +81,7 @@ class Sensing:
             slots = islice(source.slots, self.frames)
             known = replace(source, slots=slots, interval=interval, frequency=frequency)
             found, pool_name = spectrogram(known, window, pool, on_window)
+            files = self._write(outputs, found, notes)
         speeds = found.track_m_per_s[np.isfinite(found.track_m_per_s)]
         report = {
             "format": FORMAT,
@@ -104,7 +100,7 @@ class Sensing:
             if len(speeds)
             else None,
             "pool": pool_name,
-            "files": self._write(found, notes),
+            "files": files,
             "notes": notes,
         }
         return report, found
@@ -132,17 +128,22 @@ class Sensing:
             )
         return nullcontext(room.soundings(self.frames or SLOTS, self.seed))
 
-    def _write(self, found: Spectrogram, notes: list[str]) -> list[str]:
+    def _claim(self) -> Outputs:
+        outputs = Outputs(self.overwrite, [Path(self.input)] if self.input else [])
+        if self.out is not None:
+            picture = Path(self.out, PICTURE)  # if none is drawn, it would show an earlier run
+            outputs.claim_folder(
+                "out", Path(self.out), [ARRAYS, PICTURE], lambda: filter(Path.exists, [picture])
+            )
+        return outputs
+
+    def _write(self, outputs: Outputs, found: Spectrogram, notes: list[str]) -> list[str]:
         if self.out is None:
             return []
         arrays, picture = Path(self.out, ARRAYS), Path(self.out, PICTURE)
-        can_draw = find_spec("matplotlib") is not None
-        with Drafts(Path(self.out)) as drafts:
-            np.savez(drafts.file(arrays), format=FORMAT, **asdict(found))
-            if can_draw:
-                pictures.draw(found, self.title, drafts.file(picture))
-        if can_draw:
-            return [str(arrays), str(picture)]
-        picture.unlink(missing_ok=True)  # it would show an earlier run
-        notes.append("the picture needs matplotlib: pip install 'megastation[report]'")
-        return [str(arrays)]
+        np.savez(outputs.file(arrays), format=FORMAT, **asdict(found))
+        if find_spec("matplotlib") is None:
+            notes.append("the picture needs matplotlib: pip install 'megastation[report]'")
+            return [str(arrays)]
+        pictures.draw(found, self.title, outputs.file(picture))
+        return [str(arrays), str(picture)]

@@ -155,6 +155,12 @@ def parse_pool(text: str) -> list[GpuProfile]:
     return gpus
 
 
+def profile_files(text: str) -> list[Path]:
+    """Of the user's own profiles in a pool."""
+    names = (counted[1] if (counted := _COUNTED.fullmatch(t)) else t for t in _terms(text))
+    return [Path(name) for name in names if name.lower().endswith(".json")]
+
+
 def _terms(text: str) -> list[str]:
     """A plus sign joins the parts of a pool, unless it is in the name of a file."""
     whole = text.strip()

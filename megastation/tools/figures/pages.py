@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from megastation.report.files import FIGURE_INDEX, drawn_figures
 from megastation.report.report import FORMAT
 from megastation.tools.sweeps.table import DROPS_NOTE, by_experiment, text_table
+from megastation.traffic.drafts import open_binary, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -115,7 +116,8 @@ def _images(
     with matplotlib.rc_context(STYLE):  # type: ignore[arg-type, unused-ignore]
         for name, figure in figures:
             for suffix in formats:
-                figure.savefig(folder / "figures" / f"{prefix}{name}.{suffix}")
+                with open_binary(folder / "figures" / f"{prefix}{name}.{suffix}") as file:
+                    figure.savefig(file, format=suffix)
                 drawn.add(f"{prefix}{name}.{suffix}")
                 figure.set_layout_engine("none")  # laying out is slow, and once is enough
             data = base64.b64encode(
@@ -123,7 +125,7 @@ def _images(
             ).decode()
             title = escape(figure.get_suptitle())
             elements.append(f'<img alt="{title}" src="data:image/svg+xml;base64,{data}">')
-    (folder / FIGURE_INDEX).write_text(json.dumps({"format": FORMAT, "files": sorted(drawn)}))
+    write_text(folder / FIGURE_INDEX, json.dumps({"format": FORMAT, "files": sorted(drawn)}))
     return elements
 
 
@@ -145,4 +147,4 @@ def _notes(notes: Sequence[str]) -> Iterator[str]:
 
 def _write(folder: Path, title: str, parts: Sequence[str]) -> None:
     heading = f"<title>{escape(title)}</title><h1>{escape(title)}</h1>"
-    (folder / "report.html").write_text("\n".join([_HEAD, heading, *parts, "</html>\n"]), "utf-8")
+    write_text(folder / "report.html", "\n".join([_HEAD, heading, *parts, "</html>\n"]))

@@ -2,15 +2,18 @@
 
 import csv
 import json
-import os
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from megastation.report.files import drawn_figures
 from megastation.report.report import FORMAT
+from megastation.tools.sweeps.dependencies import fingerprint
+from megastation.tools.sweeps.points import Point, by_key
 from megastation.tools.sweeps.table import run_row
 from megastation.traffic.cells import PAPER_SETTINGS, SIZE
+from megastation.traffic.drafts import open_binary, open_text, write_text
+from megastation.traffic.outputs import Outputs
 
 JOURNAL = "journal.jsonl"
 _WRITTEN = (JOURNAL, "report.json", "runs.csv", "report.html")
@@ -18,23 +21,36 @@ Outcome = dict[str, Any]
 
 
 class SweepFolder:
-    def __init__(self, path: Path, keys: Collection[str], overwrite: bool) -> None:
-        """`finished` has the outcomes of those `keys` that an earlier attempt ran."""
-        if path.exists() and not path.is_dir():
-            raise NotADirectoryError(f"{path} is a file; out must name a folder")
-        self.path, self._journal = path, path / JOURNAL
-        earlier = [file for pattern in _WRITTEN for file in path.glob(pattern)] + drawn_figures(
-            path
-        )
-        self.finished = {} if overwrite else self._read_journal()
-        is_foreign = set(self.finished) - set(keys) or (earlier and not self._journal.exists())
-        if is_foreign and not overwrite:
-            raise FileExistsError(
-                f"{path} holds other results; choose another folder, or pass --overwrite"
-            )
-        for file in earlier if overwrite else ():
-            file.unlink()
-        path.mkdir(parents=True, exist_ok=True)
+    """With `overwrite`, the earlier results stay until a point has run."""
+
+    def __init__(self, path: Path, points: Sequence[Point], overwrite: bool) -> None:
+        self.path, self._journal, self._points = path, path / JOURNAL, by_key(points)
+        self._overwrite = self._starts_anew = overwrite
+        self._whole_bytes = 0  # of the journal
+        inputs = {Path(name) for point in points for name in point.files}
+        self.outputs = Outputs(overwrite, inputs)
+        self.outputs.claim_folder("out", path, _WRITTEN, self._earlier, resumes=True)
+
+    def _earlier(self) -> list[Path]:
+        files = [self.path / name for name in _WRITTEN if self._overwrite or name != JOURNAL]
+        return [*filter(Path.exists, files), *drawn_figures(self.path)]
+
+    def finished(self) -> dict[str, Outcome]:
+        """By key, the outcomes of the points that an earlier attempt ran."""
+        if self._overwrite:
+            return {}
+        finished, advice = self._read_journal(), "choose another folder, or pass --overwrite"
+        for key, outcome in finished.items():
+            # A known key vouches for the content of its files, even if they have moved.
+            named = {} if key in self._points else outcome.get("files", {})
+            for name, then in (named | outcome.get("opened", {})).items():
+                if fingerprint(name) != then:
+                    raise FileExistsError(
+                        f"{name} has changed since {self.path} was swept; {advice}"
+                    )
+        if set(finished) - set(self._points) or (self._earlier() and not self._journal.exists()):
+            raise FileExistsError(f"{self.path} holds other results; {advice}")
+        return finished
 
     def _read_journal(self) -> dict[str, Outcome]:
         """A kill may have cut its last line short."""
@@ -51,22 +67,33 @@ class SweepFolder:
             raise ValueError(
                 f"{self._journal} cannot be read ({error}); pass --overwrite"
             ) from None
-        os.truncate(self._journal, len(whole))
+        self._whole_bytes = len(whole)
         return finished
 
     def record(self, key: str, outcome: Outcome) -> None:
-        with self._journal.open("a") as journal:
-            journal.write(json.dumps({"format": FORMAT, "key": key, **outcome}) + "\n")
+        opened = {name: fingerprint(name) for name in outcome["opened"]}
+        files = {"files": self._points[key].files, "opened": opened}
+        line = (json.dumps({"format": FORMAT, "key": key, **outcome, **files}) + "\n").encode()
+        if self._starts_anew:
+            with self.outputs:
+                self.outputs.file(self._journal).write(line)
+        else:
+            with open_binary(self._journal, "a") as journal:
+                journal.truncate(self._whole_bytes)
+                journal.write(line)
+        self._starts_anew, self._whole_bytes = False, self._whole_bytes + len(line)
 
-    def write(self, document: Mapping[str, Any]) -> None:
-        self._journal.touch()
-        (self.path / "report.json").write_text(json.dumps(document, indent=2) + "\n")
+    def write(self, document: Mapping[str, Any]) -> Path:
+        """Return the folder for the rest of the results."""
+        folder = self.outputs.folder(self.path)
+        write_text(folder / "report.json", json.dumps(document, indent=2) + "\n")
         rows = [run_row(run) for run in document["runs"]]
-        with (self.path / "runs.csv").open("w", newline="", encoding="utf-8") as file:
+        with open_text(folder / "runs.csv") as file:
             columns = list(dict.fromkeys(name for row in rows for name in row))
             writer = csv.DictWriter(file, columns, lineterminator="\n")
             writer.writeheader()
             writer.writerows({name: _as_text(value) for name, value in row.items()} for row in rows)
+        return folder
 
 
 def _as_text(value: object) -> object:

@@ -3,18 +3,21 @@
 import hashlib
 import json
 import math
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from itertools import product
-from pathlib import Path
 from typing import Any
 
+from megastation.api.files_read import files_read
 from megastation.scheduler.policies import BUILT_IN
+from megastation.settings.run import Settings
+from megastation.tools.sweeps.dependencies import fingerprint
 from megastation.version import __version__
 
 MOST_POINTS = 100_000
-_FILE = re.compile(r"(?:sim:|\+|^)([^+:]*?\.(?:py|json|npy))(?=$|[:x+])")
 
 
 @dataclass(frozen=True)
@@ -32,20 +35,28 @@ class Point:
         devices = self.settings.get("devices") or ""
         return devices.lower().startswith("sim") and self.settings.get("host_time") != "measured"
 
+    @cached_property
+    def files(self) -> dict[str, str | None]:
+        """The fingerprint of each file that its settings lead to."""
+        try:
+            settings = Settings(**self.settings)
+        except ValueError:  # the point will fail, and say why
+            return {}
+        return {os.path.abspath(path): fingerprint(path) for path in files_read(settings)}
+
     def key(self) -> str:
-        """It changes with the settings, with the files that they name, and with the version."""
-        text = json.dumps([__version__, asdict(self)], sort_keys=True)
-        digest = hashlib.sha256(text.encode())
-        for value in [*self.settings.values(), *(self.settings.get("stages") or {}).values()]:
-            for name in _FILE.findall(value) if isinstance(value, str) else ():
-                if Path(name).is_file() and not name.endswith(".npy"):
-                    digest.update(Path(name).read_bytes())
-        return digest.hexdigest()[:16]
+        """It changes with the settings, with the content of its `files`, and with the version."""
+        text = json.dumps([__version__, asdict(self), list(self.files.values())], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def __str__(self) -> str:
         shown = ("cell", "direction", "rus", "devices", "policy", "snr", "seed")
         values = {name: self.settings[name] for name in shown if name in self.settings}
         return ", ".join(f"{name} {value}" for name, value in {**values, **self.labels}.items())
+
+
+def by_key(points: Sequence[Point]) -> dict[str, Point]:
+    return {point.key(): point for point in points}
 
 
 def split(texts: Sequence[str] | None, continues: str = r"$^") -> list[str]:

@@ -3,23 +3,21 @@
 import platform
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 from megastation.devices.host import processor_name, usable_cores
 from megastation.report.report import FORMAT
 from megastation.tools.sweeps.executors import execute
 from megastation.tools.sweeps.folder import SweepFolder
-from megastation.tools.sweeps.points import Point
+from megastation.tools.sweeps.points import Point, by_key
 from megastation.tools.sweeps.table import summary
 from megastation.version import __version__
 
 
 class Sweep:
-    def __init__(self, points: Sequence[Point], out: Path | None, overwrite: bool) -> None:
-        self._points = {point.key(): point for point in points}
-        self.folder = SweepFolder(out, self._points, overwrite) if out else None
-        self._outcomes = dict(self.folder.finished) if self.folder else {}
+    def __init__(self, points: Sequence[Point], folder: SweepFolder | None = None) -> None:
+        self._points, self._folder = by_key(points), folder
+        self._outcomes = folder.finished() if folder else {}
         self.to_run = {key: p for key, p in self._points.items() if key not in self._outcomes}
 
     def run(
@@ -29,8 +27,8 @@ class Sweep:
         keys = {id(point): key for key, point in self.to_run.items()}
         for point, outcome in execute(list(self.to_run.values()), jobs, cluster):
             self._outcomes[keys[id(point)]] = outcome
-            if self.folder and "run" in outcome:
-                self.folder.record(keys[id(point)], outcome)
+            if self._folder and "run" in outcome:
+                self._folder.record(keys[id(point)], outcome)
             tell(point, outcome.get("error"))
 
     def _in_order(self, field: str) -> list[dict[str, Any]]:

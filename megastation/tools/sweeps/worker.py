@@ -17,6 +17,7 @@ from megastation.api.experiment import Experiment, Progress
 from megastation.report.quality import Reception, decibels
 from megastation.scheduler.messages import Complete, Drop
 from megastation.settings.run import Settings
+from megastation.tools.sweeps.dependencies import opened_by_user_code
 from megastation.tools.sweeps.points import Point
 from megastation.tools.sweeps.statistics import mean_and_margin, rate
 
@@ -25,8 +26,9 @@ LEAST_FRAMES = 8  # of an error-rate point, so that it has met several channels
 
 
 def run_point(point: Point) -> dict[str, Any]:
-    """Return its `run` and `details`, or its `error`."""
+    """Return its `run`, its `details` and the files that user code `opened`, or its `error`."""
     outcome: dict[str, Any] = {"point": asdict(point)}
+    opened = opened_by_user_code()
     try:
         with nullcontext() if point.is_modelled else _machine_alone(), redirect_stdout(sys.stderr):
             experiment = Experiment(Settings(**point.settings), fresh=bool(point.enough_errors))
@@ -38,7 +40,7 @@ def run_point(point: Point) -> dict[str, Any]:
         return outcome | {"error": f"{type(error).__name__}: {error}"}
     if curve:
         run["error_rates"] = curve.rates()
-    return outcome | {"run": run, "details": experiment.details}
+    return outcome | {"run": run, "details": experiment.details, "opened": sorted(opened)}
 
 
 @contextmanager

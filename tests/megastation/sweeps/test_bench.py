@@ -105,7 +105,7 @@ def test_a_cluster_gives_the_local_result_although_a_worker_is_killed(local, tmp
             if len(ended) == 4:
                 os.kill(victims[0], signal.SIGKILL)
 
-        sweep = Sweep([points.Point(**run["point"]) for run in local["runs"]], None, False)
+        sweep = Sweep([points.Point(**run["point"]) for run in local["runs"]])
         sweep.run(1, cluster.scheduler_address, tell)
     assert ended == [None] * 16
     assert modelled(sweep.document([], [])["runs"]) == modelled(local["runs"])
@@ -142,7 +142,7 @@ def test_the_papers_experiments_are_all_there_and_run():
         *("latency", "throughput", "partial", "fragmented", "delayed", "RU scaling"),
         *("GPU scaling", "mixed pool", "small sizes", "LROC ablation"),
     }
-    sweep = Sweep(list(firsts.values()), None, False)
+    sweep = Sweep(list(firsts.values()))
     sweep.run(1, None, lambda point, error: None)
     assert set(by_experiment(sweep.document([], [])["runs"])) == set(firsts)
     assert paper_points({}, None, ["frame"], [0], full=True)[0][0].settings["frames"] >= 10_000

@@ -1,0 +1,74 @@
+"""The user's files that a run reads, as its settings name them."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from importlib.metadata import entry_points
+from importlib.util import find_spec
+from pathlib import Path
+
+from megastation.devices.sim.profile import profile_files
+from megastation.scheduler.policies import BUILT_IN
+from megastation.settings.policy_loader import ENTRY_POINT_GROUP
+from megastation.settings.run import Settings
+from megastation.settings.scenario import RadioUnitSpec, scenario_of
+from megastation.traffic.agora.topology import find_topology
+from megastation.traffic.fronthaul.pcap import truth_folder
+from megastation.traffic.json_text import read_object
+from megastation.traffic.nr.files import DOWNLINK, IQ, UPLINK
+
+_DATA_FILES = ("config.json", "*_data_*.bin", IQ, UPLINK, DOWNLINK)  # in a folder of samples
+
+
+def files_read(settings: Settings) -> list[Path]:
+    """Those that exist. What is wrong with the settings is left for the run to say."""
+    named = settings.cell, settings.scenario, settings.channel
+    paths = [Path(name) for name in named if isinstance(name, str | os.PathLike)]
+    paths += _code_files(settings)
+    for name in filter(None, (settings.input, settings.truth)):
+        paths += _data_files(Path(name))
+    with suppress(ValueError, OSError):
+        scenario = scenario_of(settings)
+        kind, _, pool = scenario.devices.strip().partition(":")
+        paths += profile_files(pool) if kind.lower() == "sim" else ()
+        for ru in {id(ru): ru for ru in scenario.rus}.values():
+            paths += _cell_files(ru)
+    return [path for path in dict.fromkeys(paths) if os.path.isfile(path)]
+
+
+def _cell_files(ru: RadioUnitSpec) -> Iterator[Path]:
+    config: Mapping[str, object] = {}
+    folder = None
+    if isinstance(ru.cell, Mapping):
+        config = ru.cell
+    elif (path := Path(ru.cell)).is_file():
+        yield path
+        config, folder = read_object(path), path.parent
+    name = ru.overrides.get("serial_file", config.get("serial_file"))
+    if isinstance(name, str) and (topology := find_topology(name, folder)):
+        yield topology
+
+
+def _data_files(path: Path) -> Iterator[Path]:
+    """A file's payloads may lie beside it, or in its truth folder."""
+    yield path
+    folders = [path]
+    if path.is_file():
+        folders = [truth_folder(path), *([path.parent] if path.suffix == ".npy" else ())]
+    for folder in folders:
+        for pattern in _DATA_FILES:
+            yield from sorted(folder.glob(pattern))
+
+
+def _code_files(settings: Settings) -> Iterator[Path]:
+    for name in (settings.policy, *(settings.stages or {}).values()):
+        if not isinstance(name, str):
+            continue
+        file, is_file, _ = name.strip().partition(".py:")
+        if is_file:
+            yield Path(f"{file}.py")
+        elif (name := name.strip().partition(":")[0]) not in BUILT_IN:
+            for plug_in in entry_points(group=ENTRY_POINT_GROUP, name=name):
+                with suppress(ImportError):
+                    if (module := find_spec(plug_in.module)) and module.origin:
+                        yield Path(module.origin)

@@ -1,0 +1,106 @@
+"""No command harms a file."""
+
+import resource
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from megastation.traffic.outputs import Outputs
+
+SMALL = "--set fft_size=64 --set ofdm_data_num=48"
+CPU = "--devices cpu --threads 1"
+WRITERS = {  # each command, and the path that it claims
+    f"generate 2x1 {SMALL} --out out": "out",
+    f"generate 2x1 {SMALL} --out new.pcap": "new.pcap",
+    "generate nr:2x1 --set prbs=24 --out out": "out",
+    "bench --mimo 8x2 --devices sim --frames 2 --out out": "out",
+    f"calibrate {CPU} --mimo 2x1 {SMALL} --out new.json": "new.json",
+    f"sense {CPU} --frames 100 --out out": "out",
+    f"link {CPU} --frames 2 --record new.sigmf-data": "new.sigmf-data",
+    f"relay {CPU} --frames 1 --record new.cf32": "new.cf32",
+    f"relay {CPU} --send mine --out new.bin": "new.bin",
+    f"split {CPU} --send mine --out new.bin": "new.bin",
+}
+
+
+@pytest.fixture(autouse=True)
+def in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("mine").write_text("mine")
+
+
+def contents():
+    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+@contextmanager
+def files_limited_to(size):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+@pytest.mark.parametrize(("command", "path"), WRITERS.items())
+def test_two_commands_never_write_one_output_at_once(cli, command, path):
+    first, before = Outputs(False), contents()
+    if Path(path).suffix:
+        first.claim_file("out", Path(path))
+    else:
+        first.claim_folder("out", Path(path), [])
+    with first:
+        status, _, errors = cli(*command.split(), "--overwrite")
+    assert status == 2 and f"another command is writing {path}" in errors
+    assert contents() == before
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "generate g/config.json --out g",
+        "generate link.json --out g",
+        "calibrate --devices cpu --mimo g/config.json --out g/config.json",
+        "relay --send mine --out mine",
+        "split --send mine --out ./mine",
+    ],
+)
+def test_no_command_replaces_its_own_input(cli, command):
+    assert cli("generate", "2x1", *SMALL.split(), "--out", "g")[0] == 0
+    Path("link.json").symlink_to("g/config.json")
+    before = contents()
+    status, _, errors = cli(*command.split(), "--overwrite")
+    assert status == 2 and "which this command reads" in errors
+    assert contents() == before
+
+
+@pytest.mark.parametrize(
+    ("command", "named"),
+    [
+        (f"generate 2x1 {SMALL} --out out", "out/LDPC_rx_data_64_ant2.bin"),
+        (f"generate 2x1 {SMALL} --out new.pcap", "new.pcap"),
+        (f"link {CPU} --frames 2 --record new.sigmf-data", "new.sigmf-data"),
+        (f"link {CPU} --frames 2 --record new.hdf5", "new.hdf5"),
+    ],
+)
+def test_a_failed_write_names_its_file_and_keeps_the_earlier_one(cli, command, named):
+    assert cli(*command.split())[0] == 0
+    before = contents()
+    with files_limited_to(4096):
+        status, _, errors = cli(*command.split(), "--seed", 1, "--overwrite")
+    assert status == 2 and f"{named}: File too large" in errors
+    assert contents() == before
+    assert cli(*command.split(), "--seed", 1, "--overwrite")[0] == 0
+    assert contents().keys() == before.keys() and contents() != before
+
+
+def test_a_file_that_nobody_claimed_is_not_replaced_unasked():
+    outputs = Outputs(False)
+    outputs.claim_folder("out", Path(), ["ours"])
+    before = contents()
+    with pytest.raises(FileExistsError, match="mine exists"), outputs:
+        for name in ("ours", "mine"):
+            outputs.file(Path(name)).write(b"new")
+    assert contents() == before
