@@ -7,7 +7,8 @@ _checkout = _Path(__file__).parents[1]
 if (_checkout / "pyproject.toml").is_file() and (_checkout / "scheduler").is_dir():
     __path__.append(str(_checkout))
 
-from megastation.api.baseband import Baseband, UplinkDetails
+from megastation.api.agora_blocks import UplinkDetails
+from megastation.api.baseband import Baseband
 from megastation.api.nr_blocks import TransportBlock
 from megastation.api.run import run
 from megastation.report.report import Report

@@ -28,6 +28,9 @@ class Truth:
         self._cell, self._knows_uplink = cell, source == GENERATED
         self._files = {} if source in (None, GENERATED) else read_truth(Path(source or ""), cell)
         self._generated = lru_cache(SENT_FRAMES)(lambda index: payloads(cell, seed, 0, index))
+        self._read = lru_cache(2 * SENT_FRAMES)(
+            lambda side, index: np.array(self._files[side][index], order="C")
+        )
         if self._knows_uplink or (cell.downlink and "dl" not in self._files):
             for index in range(SENT_FRAMES):  # now, rather than while the clock runs
                 self._generated(index)
@@ -35,8 +38,7 @@ class Truth:
     def of(self, number: int) -> Payloads:
         """Several frames' payloads cycle by the sender's frame number."""
         read: dict[str, NDArray[np.uint8] | None] = {
-            side: np.array(file[number % len(file)], order="C")
-            for side, file in self._files.items()
+            side: self._read(side, number % len(file)) for side, file in self._files.items()
         }
         if self._knows_uplink:
             read["ul"] = self._generated(number % SENT_FRAMES)[0]

@@ -4,31 +4,27 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from megastation.devices.base import PoolSpec
-from megastation.devices.cpu import CpuSpec
-from megastation.devices.cuda import CudaSpec
-from megastation.devices.pools import SimSpec, parse_devices
-from megastation.devices.sim import Background
-from megastation.inputs.base import Input, check_memory
+from megastation.devices.base import PoolOptions, PoolSpec
+from megastation.devices.pools import parse_devices
+from megastation.inputs.base import check_memory
 from megastation.inputs.choose import choose_input
 from megastation.inputs.feeds import AirFeed
-from megastation.inputs.rings import Fresh, Generated, Timetabled
+from megastation.inputs.rings import Timetabled
 from megastation.kernels.cell import Cell
 from megastation.kernels.stages import resolve
 from megastation.report.build import Conditions, build_report
 from megastation.report.details import Details
-from megastation.report.files import ResultFolder, earlier_results
+from megastation.report.files import earlier_results
 from megastation.report.report import Report
-from megastation.report.tally import RadioUnitTally, Tally
+from megastation.report.tally import Tally
 from megastation.report.trace import MOST_EVENTS, Trace
 from megastation.runtime.choose_workload import workload_of
-from megastation.runtime.loop import Runtime
+from megastation.runtime.session import Session
 from megastation.scheduler.messages import Complete, Drop
 from megastation.settings.faults import plan_faults
 from megastation.settings.policy_loader import load_policy
@@ -52,7 +48,7 @@ class Progress:
         """The clock has started. `frames` is how many will be offered, if that is known."""
 
     def frame_ended(self, end: Complete | Drop) -> None:
-        """One more has completed or been dropped."""
+        """One more has completed or been dropped. On the wall clock, another thread says so."""
 
 
 class Experiment:
@@ -66,7 +62,7 @@ class Experiment:
             resolve(opcode, stage)
         self.notes: list[str] = []
         self.spec = _pool_spec(self._scenario, settings, self.notes.append)
-        modelled = isinstance(self.spec, SimSpec)
+        modelled = self.spec.clock == "modelled"
         self._computes = settings.compute or not modelled
         self._faults, self._spares = plan_faults(settings.fault_list, self.spec.count)
         self._out = None if settings.out is None else Path(settings.out)
@@ -74,13 +70,10 @@ class Experiment:
         self._trace = _trace_path(settings)
         configs = _load_cells(self._scenario, settings, modelled, self.notes)
         self.cells = [config.cell for config in configs]
-        self._input = choose_input(settings, self._scenario.rus, configs, self.spec)
-        if fresh and not isinstance(self._input, Fresh):
-            traffic = settings.frames, settings.snr, settings.channel, settings.seed
-            self._input = Fresh(self._scenario.rus, *traffic)
+        self._input = choose_input(settings, self._scenario.rus, configs, self.spec, fresh)
         default = modelled or self._input.is_live
         self.realtime = default if settings.realtime is None else settings.realtime
-        self._interrupted, self._has_exact_evm = False, fresh
+        self._fresh, self._interrupted, self._is_playing = fresh, False, False
         self.details: dict[str, Any] | None = None
 
     def run(self, progress: Progress, with_details: bool = False) -> Report:
@@ -94,54 +87,68 @@ class Experiment:
             stations = self.stations()
             progress.phase("Preparing traffic")
             input.prepare(stations, spec)
-            progress.phase("Warming the devices")
-            pool = spec.open(stations, self._spares, settings.fallback is not None)
-            runtime = self.runtime = Runtime(
-                stations, stack.enter_context(closing(pool)), self._policy, settings.runs_python
-            )
-            runtime.hot_plug.to_come += self._faults
-            rings = input.rings if isinstance(input, Generated) else [()] * len(stations)
             tally = self.tally = Tally(
-                [*map(RadioUnitTally, stations, rings)], input, progress.frame_ended
+                stations,
+                input,
+                progress.frame_ended,
+                tells_at_once=spec.clock == "modelled",
+                checks_at_once=self._fresh,
             )
-            runtime.on_release = tally.release
-            absent = range(spec.count, spec.count + self._spares)
-            runtime.warm_up(lambda ru, _: input.example(ru), absent)
+            stack.callback(tally.close)
+            progress.phase("Warming the devices")
+            session = self.session = Session[None](
+                spec,
+                stations,
+                (),
+                self._policy,
+                spares=self._spares,
+                fallback=settings.fallback is not None,
+                runs_python=settings.runs_python,
+            )
+            stack.callback(session.close)
+            session.add_faults(self._faults)
+            examples = {s.workload: ru for ru, s in reversed(list(enumerate(stations)))}
+            frames = {workload: input.example(ru) for workload, ru in examples.items()}
+            session.warm_up([frames[station.workload] for station in stations])
 
             if self._out:
                 for path in self._replaced:
                     path.unlink()
-                tally.folder = ResultFolder(self._out, stations, tally.first_unended)
-                stack.callback(tally.folder.close)
+                tally.write_to(self._out)
             if self._trace:
-                tally.trace = stack.enter_context(closing(Trace(self._trace, pool.clock)))
-                runtime.on_step = tally.trace.step
-            tally.details = Details(pool.devices) if self._out or with_details else None
-            progress.running(self, _frame_count(input, len(stations)))
-            pool.start()
-            feed = input.start(pool, self.realtime, settings.burst)
-            if isinstance(feed, AirFeed) and pool.clock == "wall":
-                feed.awaits = runtime.scheduler.awaits
-            self._feed = tally.follow(feed)
-            if self._interrupted:
-                self._feed.stop()
-            runtime.play(self._feed, input.frame, tally)
-            if isinstance(input, Generated) and any(c.direction != "up" for c in self.cells):
+                tally.trace = stack.enter_context(closing(Trace(self._trace, spec.clock)))
+            tally.details = Details(session.pool.devices) if self._out or with_details else None
+            progress.running(self, input.count())
+            self._play(session, tally)
+            if any(ru.downlink for ru in tally.rus):
                 progress.phase("Checking the downlink at the users")
-                tally.hear_downlinks(input)
+                tally.hear_downlinks()
 
-            report = build_report(runtime, tally, self._conditions())
+            report = build_report(session, tally, self._conditions())
             if tally.details:
                 self.details = tally.details.to_json(tally.counts.latency)
             if tally.folder and self.details:
                 tally.folder.write_report(report, self.details)
             return report
 
+    def _play(self, session: Session[None], tally: Tally) -> None:
+        input, pool = self._input, session.pool
+        pool.start()
+        input.start(pool, self.realtime, self.settings.burst)
+        pace = input.pace if isinstance(input, Timetabled) else None
+        if isinstance(pace, AirFeed) and pool.clock == "wall":
+            pace.awaits = session.awaits
+        self._is_playing = True
+        if self._interrupted:
+            input.stop()
+        session.play(input, tally, tally.trace.step if tally.trace else None)
+        tally.finish()
+
     def stop(self, interrupted: bool = True) -> None:
         """Offer no further frame, so that the run drains. A signal handler may call it."""
         self._interrupted |= interrupted
-        if hasattr(self, "_feed"):
-            self._feed.stop()
+        if self._is_playing:
+            self._input.stop()
 
     def stations(self) -> list[CellStation]:
         settings, spec, cells, timings = self.settings, self.spec, self.cells, []
@@ -150,9 +157,9 @@ class Experiment:
             in_deadline = math.ceil(min(deadline / cell.frame_seconds - 1e-9, MOST_SLOTS))
             slots = 1 if settings.burst else int(settings.slots or in_deadline + SPARE_SLOTS)
             timings.append((min(slots, self._input.frames or slots), deadline))
-        saved = ["symbols"] if self._has_exact_evm else settings.saved
+        saved = ["symbols"] if self._fresh else settings.saved
         if self._computes:
-            on_host = spec.count + self._spares if isinstance(spec, CpuSpec | SimSpec) else 0
+            on_host = spec.count + self._spares if spec.computes_on_host else 0
             check_memory(cells, [slots for slots, _ in timings], on_host)
         workloads = {
             cell: workload_of(cell, spec if self._computes else None, settings, _saved(cell, saved))
@@ -164,14 +171,15 @@ class Experiment:
         ]
 
     def _conditions(self) -> Conditions:
-        generated = self._input if isinstance(self._input, Generated) else None
+        generated = self._input.traffic
         missed = [
-            f"the run ended before the fault {fault}" for fault in self.runtime.hot_plug.to_come
+            f"the run ended before the fault {fault}"
+            for fault in self.session.statistics().faults_to_come
         ]
         channels = {
             os.fspath(generated.channel or default_channel(c)) for c in self.cells if generated
         }
-        of_pool = self.runtime.pool.describe().get("notes", ())
+        of_pool = self.session.pool.describe().get("notes", ())
         if self.tally.trace and self.tally.trace.is_full:
             self.notes.append(f"the trace stops after {MOST_EVENTS:,} events")
         return Conditions(
@@ -181,7 +189,13 @@ class Experiment:
             seed=int(self.settings.seed),
             snr_db=generated.snr_db if generated and math.isfinite(generated.snr_db) else None,
             channel=(channels.pop() if len(channels) == 1 else "mixed") if channels else None,
-            notes=[*dict.fromkeys(self.notes), *self._input.notes(), *missed, *of_pool],
+            notes=[
+                *dict.fromkeys(self.notes),
+                *self._input.notes(),
+                *self.tally.notes(),
+                *missed,
+                *of_pool,
+            ],
             packets=self._input.counters(),
             harq=self._input.harq(),
             interrupted=self._interrupted,
@@ -198,39 +212,21 @@ def _trace_path(settings: Settings) -> Path | None:
     return path
 
 
-def _frame_count(input: Input, rus: int) -> int | None:
-    if isinstance(input, Timetabled):
-        counts = [timetable.count() for timetable in input.timetables]
-        return None if None in counts else sum(filter(None, counts))
-    return None if input.frames is None else input.frames * rus
-
-
 def _pool_spec(scenario: Scenario, settings: Settings, note: Callable[[str], None]) -> PoolSpec:
-    spec = parse_devices(scenario.devices, settings.threads, note)
-    if settings.pin:
-        if not (isinstance(spec, CpuSpec) and hasattr(os, "sched_setaffinity")):
-            raise ValueError("pin needs a cpu pool, on Linux")
-        spec = replace(spec, pinned=True)
-    if not isinstance(spec, SimSpec):
-        if scenario.links or (scenario.background and not isinstance(spec, CudaSpec)):
-            raise ValueError("a scenario's links need a sim pool, and its background sim or cuda")
-        if scenario.background and isinstance(spec, CudaSpec):
-            spec.background = [Background.from_json(load) for load in scenario.background]
-        if settings.fallback and settings.saved and not isinstance(spec, CpuSpec):
-            raise ValueError("save cannot be used with a fallback from GPUs, whose operands differ")
+    options = PoolOptions(
+        int(settings.seed), settings.host_time, settings.pin, scenario.links, scenario.background
+    )
+    spec = parse_devices(scenario.devices, settings.threads, note).with_options(options)
+    if settings.fallback and settings.saved and not spec.computes_on_host:
+        raise ValueError("save cannot be used with a fallback from GPUs, whose operands differ")
+    if spec.clock == "wall":
         return spec
     for name in ("input", "save", "stages"):
         if getattr(settings, name) and not settings.compute:
             raise ValueError(f"{name} needs real samples; with a sim pool, add --compute")
     if not settings.compute and (settings.snr, settings.channel) != (None, None):
         note("snr and channel have no effect on a model without --compute")
-    return replace(
-        spec,
-        seed=int(settings.seed),
-        host_time=settings.host_time,
-        links=scenario.links,
-        background=scenario.background,
-    )
+    return spec
 
 
 def _load_cells(

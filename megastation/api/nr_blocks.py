@@ -1,7 +1,7 @@
 """Between a `Baseband`'s arguments and results, and an NR cell's slots."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from numbers import Integral
 from typing import Any
@@ -9,16 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from megastation.api.frame_pool import FramePool
 from megastation.devices.cuda.host_arrays import to_host
 from megastation.kernels.checks import check_count
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.cell import NrCell
+from megastation.kernels.nr.samples import join_slot
 from megastation.kernels.nr.slot import slot_control, soft_bytes, starts
 from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
 from megastation.report.nr_quality import uplink_slot
 from megastation.report.quality import decibels, sinr_db
+from megastation.settings.run import CellSource
+from megastation.traffic.nr.config import load_nr_cell
 from megastation.traffic.nr.generator import no_soft_bits
-from megastation.traffic.nr.slots import Slot, slot_iq
+from megastation.traffic.nr.slots import Slot, is_continuous, slot_iq
 from megastation.workloads.nr import NrWorkload
 
 Versions = int | Sequence[int] | None
@@ -39,13 +43,64 @@ class TransportBlock:
     llr: NDArray[np.float32] | None = field(repr=False)  # ln(P(0) / P(1)), descrambled
 
 
+class NrBlocks:
+    """Its methods are `Baseband`'s."""
+
+    def __init__(
+        self,
+        pool: FramePool,
+        source: CellSource,
+        overrides: Mapping[str, object],
+        direction: str | None,
+    ) -> None:
+        nr = load_nr_cell(source, overrides, direction, {"harq": True})
+        self._pool, self._first_slot, self._direction = pool, nr.first_slot, nr.cell.direction
+        named = nr.config.get("direction", "both")
+        sides = [side for side in ("up", "down") if named in (side, "both")]
+        self._sides = {side: replace(nr.cell, direction=side) for side in sides}
+
+    def _cell(self, side: str) -> NrCell:
+        if side not in self._sides:
+            raise ValueError(f"the cell has no {side}link data; its direction is {self._direction}")
+        return self._sides[side]
+
+    def uplink(
+        self,
+        iq: NDArray[Any],
+        details: bool,
+        slot: int | None,
+        rv: Versions,
+        earlier: Sequence[TransportBlock | None] | None,
+    ) -> list[TransportBlock]:
+        cell, number = self._cell("up"), self._first_slot if slot is None else slot
+        frame, gain = _uplink_input(cell, iq, number, rv, earlier)
+        workload, output = self._pool.process(cell, details, frame)
+        assert isinstance(workload, NrWorkload)
+        return _uplink_blocks(workload, frame, output, gain)
+
+    def downlink(
+        self, payload: object, iq: NDArray[Any], slot: int | None, rv: Versions
+    ) -> NDArray[np.int16]:
+        cell, number = self._cell("down"), self._first_slot if slot is None else slot
+        frame = _downlink_input(cell, payload, iq, number, rv)
+        workload, output = self._pool.process(cell, False, frame)
+        assert isinstance(workload, NrWorkload)
+        samples = workload.plan.results(output).downlink
+        assert samples is not None
+        return join_slot(cell, samples, frame.number(cell)) if is_continuous(iq) else samples.copy()
+
+    def block_bytes(self, side: str) -> list[int]:
+        cell = self._cell(side)
+        return [c.payload_bytes for c in (cell.pusch if side == "up" else cell.pdsch)]
+
+
 def _check_control(slot: int, rv: Versions) -> None:
     check_count("slot", slot, 0)
     for each in () if rv is None else [rv] if isinstance(rv, Integral) else np.ravel(rv).tolist():
         check_count("rv", each, 0, REDUNDANCY_VERSIONS - 1)
 
 
-def uplink_input(
+def _uplink_input(
     cell: NrCell,
     samples: NDArray[Any],
     slot: int,
@@ -71,7 +126,7 @@ def uplink_input(
     return Slot(iq, control=control, soft=soft), gain
 
 
-def uplink_blocks(
+def _uplink_blocks(
     workload: NrWorkload, slot: Slot, output: Bytes, gain: float
 ) -> list[TransportBlock]:
     cell, results = workload.cell, workload.plan.results(output)
@@ -96,7 +151,7 @@ def uplink_blocks(
     return blocks
 
 
-def downlink_input(
+def _downlink_input(
     cell: NrCell, payload: Any, samples: NDArray[Any], slot: int, rv: Versions
 ) -> Slot:
     _check_control(slot, rv)

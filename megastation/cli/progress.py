@@ -80,13 +80,13 @@ class TerminalProgress(Progress):
         self._live.update(Group(top, *details), refresh=True)
 
     def _details(self, run: Experiment) -> Iterator[str]:
-        counts, pool = run.tally.counts, run.runtime.pool
+        counts, pool = run.tally.counts, run.session.pool
         frames, latency, now = counts.frames, Latency.of(counts.latency), pool.now()
         rate = (frames.completed - self._last[0]) / max(now - self._last[1], 1e-9)
         self._last = frames.completed, now
         modelled = " (modelled)" if pool.clock == "modelled" else ""
         late = f"{frames.late:,} late, " if run.realtime else ""
-        devices = len(run.runtime.scheduler.scoreboard.live)
+        devices = run.session.live_devices
         yield f"{rate:,.0f} frames/s{modelled} on {devices} device(s)"
         yield f"{late}{frames.dropped:,} dropped"
         if latency.p50 is not None and latency.max is not None:

@@ -36,7 +36,7 @@ class _Recording(TerminalProgress):
         super().frame_ended(end)
         run = self._experiment
         self._recorder.add(end, run.tally.origin)
-        if run.runtime.pool.now() - run.tally.origin >= self._until:
+        if run.session.pool.now() - run.tally.origin >= self._until:
             run.stop(interrupted=False)
 
 

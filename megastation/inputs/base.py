@@ -1,46 +1,107 @@
-"""What a run asks of its input."""
+"""An input: where a run's frames come from, and when."""
 
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.host import memory_bytes
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.ofdm import SYMBOLS
-from megastation.runtime.feed import Feed
+from megastation.runtime.feed import Arrival, FreeSlots
+from megastation.scheduler.messages import FrameOffered
+from megastation.settings.run import PathName
 from megastation.traffic.frames import Frame
 from megastation.traffic.standards import AnyCell
 from megastation.workloads.cell import CellStation
 
 
+class Traffic(NamedTuple):
+    """How frames are generated."""
+
+    snr_db: float
+    channel: PathName | None  # None for each cell's default
+    seed: int
+
+
+class Receipt(NamedTuple):
+    """What an input knows of a frame that has completed."""
+
+    identity: Hashable = None  # the same for frames with the same samples; None if they never recur
+    damage: str | None = None  # what was wrong with its samples, for `frames.csv`
+    send: Callable[[Bytes], None] | None = None  # takes its output, off the scheduling thread
+
+
 class Input:
-    """Its methods are called in the order in which they stand here, all from one thread."""
+    """Its methods are first called in the order in which they stand here, all from one thread.
+
+    From `start` on it is the runtime's `Feed`, whose methods are described there.
+    """
 
     is_live = False  # its frames come whether or not there is room, so real time is the default
     frames: int | None = None  # of each RU, if that is known beforehand
+    traffic: Traffic | None = None  # if it is generated, so that simulated users can hear us
+
+    def __init__(self) -> None:
+        self.origin = math.inf
+        self.offered = 0
+        self.unended: defaultdict[int, set[int]] = defaultdict(set)  # offered frames, by RU
 
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         """Make or read what the run needs, before the pool opens."""
 
+    def count(self) -> int | None:
+        """The frames that all RUs will offer, if that is known."""
+        return self.frames
+
+    def cycle(self, ru: int) -> int:
+        """The number of generated frames that the RU repeats; 0 if there are none."""
+        return 0
+
     def example(self, ru: int) -> Frame | None:
         """A frame on which the devices can be warmed and profiled."""
-        return self.frame(ru, 0)
+        return None
 
-    def start(self, pool: Pool, realtime: bool, burst: bool) -> Feed:
+    def start(self, pool: Pool, realtime: bool, burst: bool) -> None:
         """The pool is warm, and its clock has just started."""
+        raise NotImplementedError
+
+    @property
+    def has_ended(self) -> bool:
+        raise NotImplementedError
+
+    def next_time(self, free_slots: FreeSlots) -> float:
+        raise NotImplementedError
+
+    def take(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
+        arrivals = self._arrivals(now, free_slots)
+        for arrival in arrivals:
+            if isinstance(arrival, FrameOffered):
+                self.unended[arrival.ru].add(arrival.frame)
+                self.offered += 1
+        return arrivals
+
+    def _arrivals(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
         raise NotImplementedError
 
     def frame(self, ru: int, number: int) -> Frame | None:
         """The input of a frame that was offered and has a slot; None if samples are not used."""
         return None
 
-    def completed(self, ru: int, number: int, output: Bytes) -> str | None:
-        """Return what was wrong with the frame's input, if anything, for `frames.csv`."""
-        return None
+    def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
+        """It runs on the scheduling thread, so it must be quick."""
+        return Receipt()
+
+    def first_to_come(self, ru: int) -> float:
+        raise NotImplementedError
 
     def release(self, ru: int, number: int) -> None:
-        """Nothing reads the frame's input any more. Every offered frame comes to this, once."""
+        """Nothing reads the frame's samples any more. Every offered frame comes to this, once."""
+
+    def stop(self) -> None:
+        raise NotImplementedError
 
     def counters(self) -> dict[str, Any] | None:
         """For the report."""

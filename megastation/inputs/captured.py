@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from megastation.devices.base import Pool, PoolSpec
-from megastation.inputs.packets import LONGEST_SILENCE, PacketFeed, PacketInput
-from megastation.runtime.feed import Arrival, Feed, FreeSlots
+from megastation.inputs.packets import LONGEST_SILENCE, PacketInput
+from megastation.runtime.feed import Arrival, FreeSlots
 from megastation.settings.run import Settings
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.capture import Capture
@@ -14,16 +14,25 @@ from megastation.traffic.fronthaul.pcap import truth_folder
 from megastation.workloads.cell import CellStation
 
 
-class CaptureFeed(PacketFeed):
+class Captured(PacketInput):
     """If `paced`, symbols come at the capture's times. If `whole`, a frame waits for a slot."""
 
     paced = whole = False
 
-    def __init__(self, capture: Capture, station: CellStation, limit: int | None) -> None:
-        super().__init__(capture.assembler, station, limit)
-        self._capture = capture
+    def __init__(self, settings: Settings, config: CellConfig, path: Path) -> None:
+        beside = truth_folder(path)
+        super().__init__(settings, config, settings.truth or (beside if beside.is_dir() else None))
+        self._path = path
         self._stamp: float | None = None  # the latest in the capture
         self._time = 0.0  # the same moment on the run's clock
+
+    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
+        self._capture = Capture(self._path, self.make_assembler(stations, spec))
+        if not self.fill():
+            raise self._capture.no_frame()
+
+    def start(self, pool: Pool, realtime: bool, burst: bool) -> None:
+        self.paced, self.whole = realtime, burst or not realtime
 
     def fill(self) -> bool:
         """Read on until there is something to announce, and return whether there is."""
@@ -50,7 +59,7 @@ class CaptureFeed(PacketFeed):
             return math.inf
         return self.queue[0].time if self.paced else 0.0
 
-    def take(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
+    def _arrivals(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
         arrivals: list[Arrival] = []
         if self.whole:
             while not arrivals or not self.is_between_frames:
@@ -60,27 +69,8 @@ class CaptureFeed(PacketFeed):
             arrivals += self.announce(self.queue[0].time)
         return arrivals
 
-
-class Captured(PacketInput):
-    feed: CaptureFeed
-
-    def __init__(self, settings: Settings, config: CellConfig, path: Path) -> None:
-        beside = truth_folder(path)
-        super().__init__(settings, config, settings.truth or (beside if beside.is_dir() else None))
-        self._path = path
-
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
-        self._capture = Capture(self._path, self.make_assembler(stations, spec))
-        self.feed = CaptureFeed(self._capture, self.station, self.frames)
-        if not self.feed.fill():
-            raise self._capture.no_frame()
-
-    def start(self, pool: Pool, realtime: bool, burst: bool) -> Feed:
-        self.feed.paced, self.feed.whole = realtime, burst or not realtime
-        return self.feed
-
     def notes(self) -> list[str]:
         notes = self._capture.notes() + super().notes()
-        if self.frames and self.feed.wants_frames:
+        if self.frames and self.wants_frames:
             notes.append(f"{self._path} holds fewer than the {self.frames:,} frames asked for")
         return notes

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from megastation.devices.base import PoolSpec
-from megastation.devices.pools import SimSpec
-from megastation.inputs.base import Input
+from megastation.inputs.base import Input, Traffic
 from megastation.inputs.harq import Retransmitting
-from megastation.inputs.rings import Generated, Recorded, Timetabled
+from megastation.inputs.rings import DEFAULT_SNR_DB, Fresh, Generated, Recorded, Timetabled
 from megastation.settings.run import Settings
 from megastation.settings.scenario import RadioUnitSpec
 from megastation.traffic.agora.files import read_frames
@@ -23,17 +22,22 @@ from megastation.traffic.standards import AnyConfig
 
 
 def choose_input(
-    settings: Settings, rus: Sequence[RadioUnitSpec], configs: Sequence[AnyConfig], spec: PoolSpec
+    settings: Settings,
+    rus: Sequence[RadioUnitSpec],
+    configs: Sequence[AnyConfig],
+    spec: PoolSpec,
+    fresh: bool = False,
 ) -> Input:
-    """With `settings.input`, all RUs have the same cell."""
-    source, modelled = settings.input, isinstance(spec, SimSpec)
+    """With `settings.input`, all RUs have the same cell. With `fresh`, no frame repeats."""
+    source, modelled = settings.input, spec.clock == "modelled"
     config = configs[0]
-    if source is None:
-        if modelled and not settings.compute:
+    if source is None or fresh:
+        if modelled and not (settings.compute or fresh):
             return Timetabled(rus, settings.frames)
         repeats = any(isinstance(c, NrConfig) and c.cell.harq and c.cell.decodes for c in configs)
-        kind = Retransmitting if repeats else Generated
-        return kind(rus, settings.frames, settings.snr, settings.channel, settings.seed)
+        kind = Retransmitting if repeats else Fresh if fresh else Generated
+        snr_db = DEFAULT_SNR_DB if settings.snr is None else float(settings.snr)
+        return kind(rus, settings.frames, Traffic(snr_db, settings.channel, settings.seed))
     if isinstance(config, NrConfig):
         if is_udp(source) or (Path(source).is_file() and Path(source).suffix != ".npy"):
             raise ValueError(

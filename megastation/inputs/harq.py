@@ -1,8 +1,9 @@
 """Generated NR users who send a block again until it is decoded."""
 
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.devices.base import PoolSpec
+from megastation.inputs.base import Receipt
 from megastation.inputs.rings import Fresh
 from megastation.kernels.interface import Bytes
 from megastation.traffic.frames import Frame
@@ -28,41 +30,52 @@ class Failure(NamedTuple):
 
 
 class Retransmitting(Fresh):
-    """A block that fails goes again in the next slot to start, with its soft bits as input."""
+    """A block that fails goes again in the next slot to be drawn, with its soft bits as input."""
 
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
-        super().prepare(stations, spec)
-        self._workloads = [station.workload for station in stations]
-        self._failures = [[deque[Failure]() for _ in range(w.cell.users)] for w in self._workloads]
-        self._flying: dict[tuple[int, int], tuple[Slot, list[Failure | None]]] = {}
+        self._workloads = {
+            ru: workload
+            for ru, workload in enumerate(station.workload for station in stations)
+            if isinstance(workload, NrWorkload) and workload.plan.input_bytes["soft"]
+        }
+        self._failures = {
+            ru: [deque[Failure]() for _ in range(workload.cell.users)]
+            for ru, workload in self._workloads.items()
+        }
+        self._due: dict[tuple[int, int], list[Failure | None]] = {}  # by RU and slot, then user
+        self._flying: dict[tuple[int, int], Frame | None] = {}
         self._counts = Counter(retransmissions=0, recovered=0, abandoned=0)
+        super().prepare(stations, spec)
 
-    def example(self, ru: int) -> Frame:
-        return super().frame(ru, 0)
-
-    def frame(self, ru: int, number: int) -> Frame:
-        generator, workload = self._generators[ru], self._workloads[ru]
-        if not (isinstance(workload, NrWorkload) and workload.plan.input_bytes["soft"]):
-            return super().frame(ru, number)
-        assert isinstance(generator, SlotGenerator)
+    def _order(self, ru: int, number: int) -> Callable[[], Frame]:
+        if ru not in self._workloads:
+            return super()._order(ru, number)
         due = [queue.popleft() if queue else None for queue in self._failures[ru]]
+        self._due[ru, number] = due
+        return partial(self._draw, ru, number, due)
+
+    def _draw(self, ru: int, number: int, due: Sequence[Failure | None]) -> Slot:
+        generator, plan = self._generators[ru], self._workloads[ru].plan
+        assert isinstance(generator, SlotGenerator)
         slot = generator.frame(number, [f and (f.block, VERSIONS[f.transmissions]) for f in due])
-        if any(due):
-            soft = np.zeros(workload.plan.input_bytes["soft"], np.int8)
-            for failure, start in zip(due, workload.plan.soft_starts, strict=False):
-                if failure:
-                    soft[start : start + len(failure.soft)] = failure.soft
-            slot = replace(slot, soft=soft)
-        self._flying[ru, number] = slot, due
+        if not any(due):
+            return slot
+        soft = np.zeros(plan.input_bytes["soft"], np.int8)
+        for failure, start in zip(due, plan.soft_starts, strict=False):
+            if failure:
+                soft[start : start + len(failure.soft)] = failure.soft
+        return replace(slot, soft=soft)
+
+    def frame(self, ru: int, number: int) -> Frame | None:
+        slot = self._flying[ru, number] = super().frame(ru, number)
         return slot
 
-    def completed(self, ru: int, number: int, output: Bytes) -> None:
-        workload = self._workloads[ru]
-        if (ru, number) not in self._flying or not isinstance(workload, NrWorkload):
-            return
-        (slot, due), results = self._flying.pop((ru, number)), workload.plan.results(output)
-        assert slot.uplink_payload is not None and results.soft is not None
-        blocks = split_blocks(workload.cell.pusch, slot.uplink_payload)
+    def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
+        if ru not in self._workloads:
+            return Receipt()
+        workload, due = self._workloads[ru], self._due.pop((ru, number))
+        slot, results = self._flying[ru, number], workload.plan.results(output)
+        assert slot and slot.uplink_payload is not None and results.soft is not None
         for user, (start, stop) in enumerate(pairwise(workload.plan.soft_starts)):
             sent = earlier.transmissions + 1 if (earlier := due[user]) else 1
             self._counts["retransmissions"] += sent > 1
@@ -71,16 +84,19 @@ class Retransmitting(Fresh):
             elif sent == len(VERSIONS):
                 self._counts["abandoned"] += 1
             else:
+                block = split_blocks(workload.cell.pusch, slot.uplink_payload)[user]
                 soft = results.soft[start:stop].copy()
-                self._failures[ru][user].append(Failure(blocks[user], soft, sent))
+                self._failures[ru][user].append(Failure(block, soft, sent))
+        return Receipt()
 
     def release(self, ru: int, number: int) -> None:
         """What a dropped slot was to send again goes back to wait."""
-        _, due = self._flying.pop((ru, number), (None, ()))
-        for queue, failure in zip(self._failures[ru], due, strict=False):
+        self._flying.pop((ru, number), None)
+        for user, failure in enumerate(self._due.pop((ru, number), ())):
             if failure:
-                queue.appendleft(failure)
+                self._failures[ru][user].appendleft(failure)
 
     def harq(self) -> dict[str, int]:
-        waiting = sum(len(queue) for users in self._failures for queue in users)
-        return {**self._counts, "waiting": waiting}
+        queued = sum(len(queue) for users in self._failures.values() for queue in users)
+        drawn = sum(failure is not None for due in self._due.values() for failure in due)
+        return {**self._counts, "waiting": queued + drawn}

@@ -4,13 +4,15 @@ import math
 import sys
 import threading
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.wall import WallPool
-from megastation.inputs.packets import LONGEST_SILENCE, PacketFeed, PacketInput
+from megastation.inputs.base import Receipt
+from megastation.inputs.packets import LONGEST_SILENCE, PacketInput
 from megastation.kernels.interface import Bytes
-from megastation.runtime.feed import Arrival, Feed, FreeSlots
+from megastation.runtime.feed import Arrival, FreeSlots
 from megastation.settings.run import Settings
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.ports import Endpoint, Ports, names_loopback, resolve
@@ -26,30 +28,50 @@ MOST_SETBACKS = 8
 LONGEST_WAIT = 2.0
 
 
-class LiveFeed(PacketFeed):
+class Live(PacketInput):
     """A thread receives, and symbols keep the times at which the kernel took their packets in.
 
     After a stall, frames that came at a steady pace are all found at once. Offered together they
     would be dropped, so they go one at a time for as long as that gains on the sender.
     """
 
-    def __init__(
-        self,
-        receiver: Receiver,
-        station: CellStation,
-        limit: int | None,
-        pool: WallPool,
-        burst: bool,
-    ) -> None:
-        super().__init__(receiver.assembler, station, limit)
+    is_live = True
+
+    def __init__(self, settings: Settings, config: CellConfig, ports: Ports) -> None:
+        super().__init__(settings, config, settings.truth)
+        self._ports = ports
+        self._notes: list[str] = []
+        self._transmitter = None
+        if config.cell.downlink:
+            self._transmitter = Transmitter(self.fronthaul, ports, self._radio_unit(), uplink=False)
         self.fell_silent, self.overdue_frames = False, 0
-        self._receiver, self._pool, self._burst = receiver, pool, burst
-        self._drops = station.unit.realtime and not burst
-        self._patience = OVERDUE_SHARE * station.unit.deadline
         self._last_wait, self._setbacks, self._last_overdue = 0.0, 0, -1
         self._is_closing, self._freed = False, threading.Event()
         self._thread = threading.Thread(target=self._listen, name="fronthaul", daemon=True)
+
+    def _radio_unit(self) -> Endpoint:
+        fronthaul, own = self.fronthaul, self._ports.endpoint
+        host = fronthaul.radio_host
+        if own.is_loopback and not names_loopback(host):
+            self._notes.append(
+                f"bs_rru_addr is {host}, but the input is on loopback, so the downlink stays there"
+            )
+        if own.is_loopback and (self._notes or (":" in host) != (":" in own.host)):
+            host = own.host
+        return resolve(host, fronthaul.radio_port, fronthaul.radios, own.family)
+
+    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
+        sockets = self._ports.sockets
+        assembler = self.make_assembler(stations, spec, SPARE_BUFFERS, len(sockets))
+        self._receiver = Receiver(sockets, assembler)
+
+    def start(self, pool: Pool, realtime: bool, burst: bool) -> None:
+        assert isinstance(pool, WallPool)
+        self._pool, self._burst, self._drops = pool, burst, realtime and not burst
+        self._patience = OVERDUE_SHARE * self.station.unit.deadline
         self._thread.start()
+        where = self._ports.endpoint.describe(self.fronthaul.radios)
+        print(f"listening on {where}", file=sys.stderr, flush=True)
 
     def _listen(self) -> None:
         receiver, state, inbox = self._receiver, self.assembler.state, self._pool.inbox
@@ -67,12 +89,8 @@ class LiveFeed(PacketFeed):
         except BaseException as error:
             inbox.post(error)
 
-    def close(self) -> None:
-        self._is_closing = True
-        self._thread.join()
-
-    def release(self, number: int) -> None:
-        super().release(number)
+    def release(self, ru: int, number: int) -> None:
+        super().release(ru, number)
         self._freed.set()
 
     @property
@@ -100,7 +118,7 @@ class LiveFeed(PacketFeed):
     def next_time(self, free_slots: FreeSlots) -> float:
         return 0.0 if self._is_ready(self._pool.now(), free_slots) else math.inf
 
-    def take(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
+    def _arrivals(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
         arrivals: list[Arrival] = []
         # One frame at most, since `free_slots` does not yet know of it.
         while not (arrivals and self.is_between_frames) and self._is_ready(now, free_slots):
@@ -122,61 +140,29 @@ class LiveFeed(PacketFeed):
             self._setbacks = self._setbacks + 1 if wait > self._last_wait else 0
         self._last_wait = wait
 
+    def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
+        receipt = super().completed(ru, number, output)
+        if self._transmitter is None:
+            return receipt
+        return receipt._replace(send=partial(self._send, self.unreleased[number].sent_number))
 
-class Live(PacketInput):
-    is_live = True
-    feed: LiveFeed
-
-    def __init__(self, settings: Settings, config: CellConfig, ports: Ports) -> None:
-        super().__init__(settings, config, settings.truth)
-        self._ports = ports
-        self._notes: list[str] = []
-        self._transmitter = None
-        if config.cell.downlink:
-            self._transmitter = Transmitter(self.fronthaul, ports, self._radio_unit(), uplink=False)
-
-    def _radio_unit(self) -> Endpoint:
-        fronthaul, own = self.fronthaul, self._ports.endpoint
-        host = fronthaul.radio_host
-        if own.is_loopback and not names_loopback(host):
-            self._notes.append(
-                f"bs_rru_addr is {host}, but the input is on loopback, so the downlink stays there"
-            )
-        if own.is_loopback and (self._notes or (":" in host) != (":" in own.host)):
-            host = own.host
-        return resolve(host, fronthaul.radio_port, fronthaul.radios, own.family)
-
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
-        sockets = self._ports.sockets
-        assembler = self.make_assembler(stations, spec, SPARE_BUFFERS, len(sockets))
-        self._receiver = Receiver(sockets, assembler)
-
-    def start(self, pool: Pool, realtime: bool, burst: bool) -> Feed:
-        assert isinstance(pool, WallPool)
-        self.feed = LiveFeed(self._receiver, self.station, self.frames, pool, burst)
-        where = self._ports.endpoint.describe(self.fronthaul.radios)
-        print(f"listening on {where}", file=sys.stderr, flush=True)
-        return self.feed
-
-    def completed(self, ru: int, number: int, output: Bytes) -> str | None:
+    def _send(self, sent_number: int, output: Bytes) -> None:
         workload = self.station.workload
-        assert isinstance(workload, CellWorkload)
-        if self._transmitter and (downlink := workload.results(output).downlink) is not None:
-            sent_number = self.feed.unreleased[number].sent_number
-            symbols = zip(self.fronthaul.cell.symbols("D"), downlink["samples"], strict=True)
-            for symbol, samples in symbols:
-                self._transmitter.send(sent_number, symbol, samples)
-        return super().completed(ru, number, output)
+        assert self._transmitter and isinstance(workload, CellWorkload)
+        records = workload.results(output).downlink
+        assert records is not None
+        for symbol, samples in zip(self._outgoing, records["samples"], strict=True):
+            self._transmitter.send(sent_number, symbol, samples)
 
     def counters(self) -> dict[str, Any]:
-        counts = super().counters() | {"overdue_frames": self.feed.overdue_frames}
+        counts = super().counters() | {"overdue_frames": self.overdue_frames}
         if transmitter := self._transmitter:
             counts |= {"downlink_sent": transmitter.sent, "downlink_unsent": transmitter.unsent}
         return counts
 
     def notes(self) -> list[str]:
         notes, counts = self._notes + super().notes(), self.assembler.counters()
-        if self.feed.fell_silent and self.feed.wants_frames:
+        if self.fell_silent and self.wants_frames:
             notes.append(f"the run ended after {LONGEST_SILENCE:g} s without a packet")
         if not counts["received"]:
             notes.append(f"no frame came: {self.assembler.why_no_frame()}")
@@ -188,6 +174,7 @@ class Live(PacketInput):
         return notes
 
     def close(self) -> None:
-        if hasattr(self, "feed"):
-            self.feed.close()
+        self._is_closing = True
+        if self._thread.is_alive():
+            self._thread.join()
         self._ports.close()

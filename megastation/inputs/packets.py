@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from megastation.devices.base import PoolSpec
-from megastation.inputs.base import Input, check_memory
+from megastation.inputs.base import Input, Receipt, check_memory
 from megastation.kernels.interface import Bytes
 from megastation.runtime.feed import Arrival
 from megastation.scheduler.messages import FrameOffered, SymbolsArrived
@@ -20,20 +20,40 @@ from megastation.traffic.truth import Truth
 from megastation.workloads.cell import CellStation
 
 LONGEST_SILENCE = 5.0  # seconds; it ends a live run, and a capture's longer gaps are cut to it
+MOST_REMEMBERED = 2**16  # frames; a sender whose cycle is longer is taken never to repeat the rest
 
 
-class PacketFeed:
-    """Closed symbols wait in `queue`, frame after frame. A subclass says when each is due."""
+class PacketInput(Input):
+    """One RU's frames, assembled from Agora's packets.
 
-    def __init__(self, assembler: Assembler, station: CellStation, limit: int | None) -> None:
-        self.assembler, self.origin = assembler, math.inf
+    Closed symbols wait in `queue`, frame after frame. A subclass says when each is due.
+    """
+
+    def __init__(self, settings: Settings, config: CellConfig, truth: PathName | None) -> None:
+        super().__init__()
+        self.frames, self.fronthaul = settings.frames, Fronthaul.of(config)
+        self._truth = Truth(config.cell, truth, settings.seed)
         self.queue: deque[Closed] = deque()
         self.unreleased: dict[int, Assembly] = {}  # offered frames, by number
-        self._frames_left = math.inf if limit is None else limit
+        self._frames_left = math.inf if self.frames is None else self.frames
         self._arriving: Assembly | None = None  # offered, with symbols still to come
         self._next_number = 0
-        self._needed = frozenset(station.workload.program.symbols)
-        self._outgoing = assembler.fronthaul.cell.symbols("D")
+        self._outgoing = config.cell.symbols("D")
+        self._fingerprints: set[int] = set()
+
+    def make_assembler(
+        self, stations: Sequence[CellStation], spec: PoolSpec, spare: int = 0, streams: int = 1
+    ) -> Assembler:
+        [self.station], cell = stations, self.fronthaul.cell
+        self._needed = frozenset(self.station.workload.program.symbols)
+        buffers = self.station.unit.slots + FEWEST_BUFFERS + spare
+        check_memory([cell] * (buffers // 2), [0] * (buffers // 2))
+        self._example = spec.share(Generator(cell).frame(0))
+        self.assembler = Assembler(self.fronthaul, buffers, spec.host_bytes, streams)
+        return self.assembler
+
+    def example(self, ru: int) -> Frame:
+        return self._example
 
     @property
     def wants_frames(self) -> bool:
@@ -49,7 +69,7 @@ class PacketFeed:
     def stop(self) -> None:
         self._frames_left = 0
 
-    def release(self, number: int) -> None:
+    def release(self, ru: int, number: int) -> None:
         """A dropped frame's buffer is still written to until its last symbol closes."""
         if (frame := self.unreleased.pop(number)) is not self._arriving:
             self.assembler.release(frame)
@@ -72,38 +92,17 @@ class PacketFeed:
                 self.assembler.release(frame)
         return arrivals
 
-
-class PacketInput(Input):
-    """One RU's frames, assembled from Agora's packets."""
-
-    feed: PacketFeed
-
-    def __init__(self, settings: Settings, config: CellConfig, truth: PathName | None) -> None:
-        self.frames, self.fronthaul = settings.frames, Fronthaul.of(config)
-        self._truth = Truth(config.cell, truth, settings.seed)
-
-    def make_assembler(
-        self, stations: Sequence[CellStation], spec: PoolSpec, spare: int = 0, streams: int = 1
-    ) -> Assembler:
-        [self.station], cell = stations, self.fronthaul.cell
-        buffers = self.station.unit.slots + FEWEST_BUFFERS + spare
-        check_memory([cell] * (buffers // 2), [0] * (buffers // 2))
-        self._example = spec.share(Generator(cell).frame(0))
-        self.assembler = Assembler(self.fronthaul, buffers, spec.host_bytes, streams)
-        return self.assembler
-
-    def example(self, ru: int) -> Frame:
-        return self._example
-
     def frame(self, ru: int, number: int) -> Frame:
-        frame = self.feed.unreleased[number]
+        frame = self.unreleased[number]
         return Frame(frame.iq, *self._truth.of(frame.sent_number))
 
-    def completed(self, ru: int, number: int, output: Bytes) -> str | None:
-        return self.feed.unreleased[number].damage
-
-    def release(self, ru: int, number: int) -> None:
-        self.feed.release(number)
+    def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
+        """Senders cycle a few frames. One sample of each packet tells those apart."""
+        frame, known = self.unreleased[number], self._fingerprints
+        fingerprint = hash(frame.iq[:, :, frame.iq.shape[2] // 3].tobytes())
+        if len(known) < MOST_REMEMBERED:
+            known.add(fingerprint)
+        return Receipt(fingerprint if fingerprint in known else None, frame.damage)
 
     def counters(self) -> dict[str, Any]:
         return dict(self.assembler.counters())

@@ -1,15 +1,17 @@
 """Inputs that follow a timetable: modelled frames, generated ones, and Agora's data files."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache, partial
 
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.host import usable_cores
-from megastation.inputs.base import Input, frame_bytes
+from megastation.inputs.base import Input, Receipt, Traffic, frame_bytes
 from megastation.inputs.feeds import Timetable, feed_for
-from megastation.runtime.feed import Feed
-from megastation.settings.run import PathName
+from megastation.inputs.read_ahead import FRAMES_AHEAD, ReadAhead
+from megastation.kernels.interface import Bytes
+from megastation.runtime.feed import Arrival, FreeSlots
 from megastation.settings.scenario import RadioUnitSpec
 from megastation.traffic.frames import Frame
 from megastation.traffic.standards import generator_of
@@ -31,70 +33,112 @@ def ring_length(entry_bytes: int, slots: int, rus: int, frames: int) -> int:
 
 
 class Timetabled(Input):
-    """Frames without samples, for a model. Its subclasses fill each RU's ring."""
+    """Frames without samples, for a model. A subclass fills `_rings`, or sets `_ahead`."""
 
     frames: int
 
     def __init__(self, rus: Sequence[RadioUnitSpec], frames: int | None) -> None:
-        self._rus, self.frames = rus, frames or DEFAULT_FRAMES
-        self.rings: list[Sequence[Frame]] = []
-        self.timetables: list[Timetable] = []
+        super().__init__()
+        self._rus, self.frames, self.origin = rus, frames or DEFAULT_FRAMES, 0.0
+        self._numbers: Sequence[int] = range(self.frames)
+        self._rings: list[Sequence[Frame]] = []
+        self._ahead: ReadAhead | None = None
 
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
-        self.timetables = [
-            Timetable(station.workload.program, range(self.frames), ru.offset, ru.load)
+        self._timetables = [
+            Timetable(station.workload.program, self._numbers, ru.offset, ru.load)
             for station, ru in zip(stations, self._rus, strict=True)
         ]
 
-    def start(self, pool: Pool, realtime: bool, burst: bool) -> Feed:
-        return feed_for(self.timetables, realtime, burst)
+    def count(self) -> int | None:
+        counts = [timetable.count() for timetable in self._timetables]
+        return None if None in counts else sum(filter(None, counts))
+
+    def example(self, ru: int) -> Frame | None:
+        return self._rings[ru][0] if self._rings else None
+
+    def start(self, pool: Pool, realtime: bool, burst: bool) -> None:
+        self.pace = feed_for(self._timetables, realtime, burst)
+
+    @property
+    def has_ended(self) -> bool:
+        return self.pace.has_ended
+
+    def next_time(self, free_slots: FreeSlots) -> float:
+        return self.pace.next_time(free_slots)
+
+    def _arrivals(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
+        return self.pace.take(now, free_slots)
 
     def frame(self, ru: int, number: int) -> Frame | None:
-        return self.rings[ru][number % len(self.rings[ru])] if self.rings else None
+        if self._ahead:
+            return self._ahead.take(ru, number)
+        return self._rings[ru][self._entry(ru, number)] if self._rings else None
+
+    def _entry(self, ru: int, number: int) -> int:
+        return number % len(self._rings[ru])
+
+    def first_to_come(self, ru: int) -> float:
+        return self.pace.first_to_come(ru)
+
+    def stop(self) -> None:
+        self.pace.stop()
+
+    def close(self) -> None:
+        if self._ahead:
+            self._ahead.close()
 
 
 class Generated(Timetabled):
     """Each RU's distinct frames are made before the clock starts."""
 
-    def __init__(
-        self,
-        rus: Sequence[RadioUnitSpec],
-        frames: int | None,
-        snr_db: float | None,
-        channel: PathName | None,
-        seed: int,
-    ) -> None:
+    traffic: Traffic
+
+    def __init__(self, rus: Sequence[RadioUnitSpec], frames: int | None, traffic: Traffic) -> None:
         super().__init__(rus, frames)
-        self.snr_db = DEFAULT_SNR_DB if snr_db is None else float(snr_db)
-        self.channel = channel  # None for each cell's default
-        self.seed = seed
+        self.traffic = traffic
 
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         super().prepare(stations, spec)
         with ThreadPoolExecutor(usable_cores()) as threads:
             for ru, station in enumerate(stations):
                 cell = station.workload.cell
-                generator = generator_of(cell, self.snr_db, self.channel, self.seed, ru)
+                generator = generator_of(cell, *self.traffic, ru)
                 first = generator.frame(0)
                 size = frame_bytes(cell) + (0 if first.channel is None else first.channel.nbytes)
                 length = ring_length(size, station.unit.slots, len(stations), self.frames)
                 rest = threads.map(generator.frame, range(1, length))
-                self.rings.append([spec.share(first), *map(spec.share, rest)])
+                self._rings.append([spec.share(first), *map(spec.share, rest)])
+
+    def cycle(self, ru: int) -> int:
+        return len(self._rings[ru])
+
+    def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
+        return Receipt((ru, number % len(self._rings[ru])))
 
 
-class Fresh(Generated):
+class Fresh(Timetabled):
     """Every frame is drawn anew, while the clock runs. It serves error rates, not timing."""
 
+    traffic: Traffic
+
+    def __init__(self, rus: Sequence[RadioUnitSpec], frames: int | None, traffic: Traffic) -> None:
+        super().__init__(rus, frames)
+        self.traffic = traffic
+
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
-        Timetabled.prepare(self, stations, spec)
-        self.rings = [()] * len(stations)
+        super().prepare(stations, spec)
         self._generators = [
-            generator_of(station.workload.cell, self.snr_db, self.channel, self.seed, ru)
+            generator_of(station.workload.cell, *self.traffic, ru)
             for ru, station in enumerate(stations)
         ]
+        self._ahead = ReadAhead(self._timetables, self._order)
 
-    def frame(self, ru: int, number: int) -> Frame:
-        return self._generators[ru].frame(number)
+    def _order(self, ru: int, number: int) -> Callable[[], Frame]:
+        return partial(self._generators[ru].frame, number)
+
+    def example(self, ru: int) -> Frame:
+        return self._generators[ru].frame(0)
 
 
 class Recorded(Timetabled):
@@ -105,10 +149,20 @@ class Recorded(Timetabled):
     ) -> None:
         super().__init__(rus, frames or len(recording))
         self._recording = recording
+        self._repeats = len(rus) > 1 or self.frames > len(recording)
 
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         super().prepare(stations, spec)
-        ring, used = self._recording, min(len(self._recording), self.frames)
+        recording, used = self._recording, min(len(self._recording), self.frames)
         if used * frame_bytes(stations[0].workload.cell) <= RING_BYTES:
-            ring = [spec.share(ring[index]) for index in range(used)]
-        self.rings = [ring] * len(stations)
+            self._rings = [[spec.share(recording[index]) for index in range(used)]] * len(stations)
+            return
+        read = lru_cache(FRAMES_AHEAD)(lambda entry: recording[entry])  # RUs ask for it in turn
+        self._rings = [[read(0)]] * len(stations)  # as the example
+        self._ahead = ReadAhead(self._timetables, lambda ru, n: partial(read, self._entry(ru, n)))
+
+    def _entry(self, ru: int, number: int) -> int:
+        return number % len(self._recording)
+
+    def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
+        return Receipt(self._entry(ru, number) if self._repeats else None)

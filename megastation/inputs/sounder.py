@@ -1,19 +1,15 @@
 """A Sounder HDF5 recording as the input."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 
-from megastation.devices.base import PoolSpec
-from megastation.inputs.feeds import Timetable
+from megastation.inputs.base import Receipt
 from megastation.inputs.rings import Recorded
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
 from megastation.settings.run import PathName, Settings
 from megastation.settings.scenario import RadioUnitSpec
-from megastation.traffic.frames import Frame
 from megastation.traffic.radio.sounder import SounderFile
 from megastation.traffic.radio.sounder_frames import SounderFrames
-from megastation.workloads.cell import CellStation
 
 
 class Sounded(Recorded):
@@ -29,27 +25,19 @@ class Sounded(Recorded):
             file.close()
             raise
         super().__init__(rus, None, self._frames)
-        self._index = {number: index for index, number in enumerate(self._frames.numbers)}
-        self._read = lru_cache(1)(lambda index: self.rings[0][index])  # RUs ask for it in turn
+        self._numbers = self._frames.numbers
+        self._entries = {number: entry for entry, number in enumerate(self._numbers)}
 
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
-        super().prepare(stations, spec)
-        numbers = self._frames.numbers
-        self.timetables = [
-            Timetable(table.program, numbers, table.offset, table.load) for table in self.timetables
-        ]
+    def _entry(self, ru: int, number: int) -> int:
+        return self._entries[number]
 
-    def example(self, ru: int) -> Frame:
-        return self._read(0)
-
-    def frame(self, ru: int, number: int) -> Frame:
-        return self._read(self._index[number])
-
-    def completed(self, ru: int, number: int, output: Bytes) -> str | None:
-        return "antennas with lost symbols" if number in self._frames.incomplete else None
+    def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
+        damage = "antennas with lost symbols" if number in self._frames.incomplete else None
+        return Receipt(super().completed(ru, number, output).identity, damage)
 
     def notes(self) -> list[str]:
         return self._frames.notes()
 
     def close(self) -> None:
+        super().close()
         self._frames.file.close()

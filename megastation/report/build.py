@@ -15,8 +15,8 @@ from megastation.report.report import (
     Report,
     UserReport,
 )
-from megastation.report.tally import Tally
-from megastation.runtime.loop import Runtime
+from megastation.report.tally import RadioUnitTally, Tally
+from megastation.runtime.session import Session
 from megastation.traffic.standards import standard_of
 from megastation.version import __version__
 
@@ -37,21 +37,20 @@ class Conditions:
     interrupted: bool
 
 
-def build_report(runtime: Runtime, tally: Tally, conditions: Conditions) -> Report:
+def build_report(session: Session[Any], tally: Tally, conditions: Conditions) -> Report:
     at_once = conditions.burst or not conditions.realtime
-    per_ru = [_radio_unit(runtime, tally, ru, at_once) for ru in range(len(tally.rus))]
-    users = [user for ru in per_ru for user in ru.users]
+    per_ru = [_radio_unit(session, tally, ru, at_once) for ru in range(len(tally.rus))]
+    users = [user for ru in tally.rus for user in ru.uplink.unshared.reports() + _heard(ru)]
     cells = [ru.station.workload.cell for ru in tally.rus]
     alike = len(set(cells)) == 1
-    frames, seconds = tally.counts.frames, tally.last_commit - tally.first_arrival
+    frames, seconds = tally.counts.frames, tally.counts.last_commit - tally.counts.first_arrival
     payload = sum(ru.station.workload.payload_bits * ru.counts.latency.count for ru in tally.rus)
-    launcher = runtime.scheduler.launcher
-    instructions = launcher.committed_instructions
-    stages = runtime.scheduler.scoreboard.opcodes.stage_seconds()
+    statistics, stages = session.statistics(), session.stage_seconds()
+    instructions = statistics.committed_instructions
     bounds = [ru.lower_bound for ru in per_ru if ru.lower_bound]
     return Report(
         format=FORMAT,
-        clock=runtime.pool.clock,
+        clock=session.pool.clock,
         standard=per_ru[0].standard if len({ru.standard for ru in per_ru}) == 1 else "mixed",
         mimo=cells[0].mimo if alike else "mixed",
         direction=cells[0].direction if alike else "mixed",
@@ -59,35 +58,37 @@ def build_report(runtime: Runtime, tally: Tally, conditions: Conditions) -> Repo
         frames=frames,
         frames_per_s=frames.completed / seconds if frames.completed else 0.0,
         latency_ms=Latency.of(tally.counts.latency),
+        distinct_frames=tally.distinct_frames,
         bits=_total(users, "bits"),
         bit_errors=_total(users, "bit_errors"),
         blocks=_total(users, "blocks"),
         block_errors=_total(users, "block_errors"),
         failed_blocks=_total(users, "failed_blocks"),
         per_ru=per_ru,
-        faults=Faults(applied=runtime.hot_plug.applied, replayed=launcher.replayed_instructions),
+        faults=Faults(statistics.applied_faults, statistics.replayed_instructions),
         scheduler_us_per_instruction=(
-            1e6 * runtime.scheduler_seconds / instructions if instructions else None
+            1e6 * statistics.scheduler_seconds / instructions if instructions else None
         ),
         drop_reasons=dict(sorted(tally.counts.drop_reasons.items())),
         blame=dict(tally.counts.blame.most_common()),
         damaged_frames=tally.counts.damaged,
         pool_changes=[
-            PoolChange(1e3 * (time - tally.origin), list(ids)) for time, ids in runtime.pool_changes
+            PoolChange(1e3 * (time - tally.origin), list(ids))
+            for time, ids in statistics.pool_changes
         ],
         slowest_frame=slowest_frame(tally.slowest) if tally.slowest else None,
         payload_mbit_per_s=payload / seconds / 1e6 if frames.completed else 0.0,
         stage_ms={opcode: 1e3 * each for opcode, each in stages.items()},
         lower_bound=max(bounds, key=lambda bound: bound.latency_ms, default=None),
-        pool=runtime.pool.describe(),
+        pool=session.pool.describe(),
         version=__version__,
         **asdict(conditions),
     )
 
 
-def _radio_unit(runtime: Runtime, tally: Tally, ru: int, at_once: bool) -> RadioUnitReport:
+def _radio_unit(session: Session[Any], tally: Tally, ru: int, at_once: bool) -> RadioUnitReport:
     own, station = tally.rus[ru], tally.rus[ru].station
-    least = runtime.pool.lower_bound(ru, at_once)
+    least = session.pool.lower_bound(ru, at_once)
     return RadioUnitReport(
         ru=ru,
         standard=standard_of(station.workload.cell),
@@ -98,9 +99,13 @@ def _radio_unit(runtime: Runtime, tally: Tally, ru: int, at_once: bool) -> Radio
         frames=own.counts.frames,
         latency_ms=Latency.of(own.counts.latency),
         lower_bound=LowerBound(1e3 * least.seconds, least.binds) if least else None,
-        singular_frames=own.singular_frames,
-        users=own.uplink.reports() + own.downlink.reports(),
+        singular_frames=own.uplink.singular_frames,
+        users=own.uplink.totals.reports() + _heard(own),
     )
+
+
+def _heard(ru: RadioUnitTally) -> list[UserReport]:
+    return ru.downlink.totals.reports() if ru.downlink else []
 
 
 def _total(users: Sequence[UserReport], field: str) -> int | None:

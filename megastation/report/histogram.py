@@ -2,6 +2,11 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
+
+import numpy as np
 
 _LOG_WIDTH = math.log(1.001)  # a bucket's middle is within 0.05% of all that it holds
 _SHORTEST = 1e-12
@@ -19,6 +24,15 @@ class Histogram:
         self.count += 1
         self.total += value
         self.most, self._least = max(self.most, value), min(self._least, value)
+
+    def extend(self, values: Sequence[float]) -> None:
+        """The total is summed in order, so it does not depend on how values come in batches."""
+        if values:
+            buckets = np.floor(np.log(np.maximum(values, _SHORTEST)) / _LOG_WIDTH)
+            self._buckets.update(buckets.astype(int).tolist())
+            self.count += len(values)
+            self.total = reduce(add, values, self.total)
+            self.most, self._least = max(self.most, *values), min(self._least, *values)
 
     def quantile(self, share: float) -> float:
         """The smallest value that at least this share of all values do not exceed."""

@@ -100,6 +100,7 @@ class Report:
     frames: Frames
     frames_per_s: float | None
     latency_ms: Latency
+    distinct_frames: int | None  # the counts below are of these, and of repeats that differed
     bits: int | None
     bit_errors: int | None
     blocks: int | None

@@ -1,46 +1,71 @@
-"""The sink of a run: it counts each frame as it ends, and passes it on to the result files."""
+"""The sink of a run. It keeps what each frame leaves, and another thread checks and writes it."""
 
+import copy
 import math
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
-from megastation.inputs.base import Input
-from megastation.inputs.rings import Fresh, Generated
-from megastation.kernels.interface import Bytes
+import numpy as np
+
+from megastation.inputs.base import Input, Receipt, frame_bytes
+from megastation.report.batches import BatchThread
+from megastation.report.checks import Decoded, Downlink, DownlinkCheck, UplinkCheck
 from megastation.report.details import Details
 from megastation.report.files import ResultFolder
 from megastation.report.histogram import Histogram
 from megastation.report.history import History
-from megastation.report.nr_quality import downlink_slot, uplink_slot
-from megastation.report.quality import Reception, UserTotals, uplink_reception
+from megastation.report.outputs import Kept, OutputKeeper, as_rows
+from megastation.report.quality import Reception
 from megastation.report.report import Frames
 from megastation.report.trace import Trace
-from megastation.runtime.feed import Arrival, Feed, FreeSlots
-from megastation.scheduler.messages import Complete, Drop, FrameOffered, Release
+from megastation.scheduler.messages import Complete, Drop, Release
 from megastation.traffic.frames import Frame
-from megastation.traffic.nr.slots import Slot
-from megastation.traffic.users import receive_downlink
-from megastation.workloads.cell import CellStation, CellWorkload
+from megastation.workloads.cell import CellStation
+
+MOST_WAITING = 2048  # frames that wait to be checked
+MOST_WAITING_BYTES = 2**28  # of their samples
+LARGEST_BATCH = 2**18  # bytes of output that are checked together, which keeps each step short
+
+
+class Ended(NamedTuple):
+    """What the checking thread gets of a frame."""
+
+    end: Complete | Drop
+    receipt: Receipt
+    frame: Frame | None  # its samples may be another frame's by now, but its truth stays
+    output: Kept
+    first_unended: Sequence[float]  # by RU, if there are result files
 
 
 class FrameCounts:
     def __init__(self) -> None:
         self.latency = Histogram()
-        self.late = 0
+        self.late = self.damaged = 0
         self.drop_reasons: Counter[str] = Counter()
         self.blame: Counter[str] = Counter()
-        self.damaged = 0
+        self.first_arrival, self.last_commit = math.inf, -math.inf
 
-    def complete(self, done: Complete, is_damaged: bool) -> None:
-        self.latency.add(done.latency)
-        self.damaged += is_damaged
-        if done.late:
-            self.late += 1
-            self.blame[str(done.blame)] += 1
-
-    def drop(self, dropped: Drop) -> None:
-        self.drop_reasons[str(dropped.reason)] += 1
-        self.blame[dropped.blame] += 1
+    def add(self, batch: Sequence[Ended]) -> None:
+        latencies = []
+        for end, receipt, _, _, _ in batch:
+            if isinstance(end, Drop):
+                self.drop_reasons[str(end.reason)] += 1
+                self.blame[end.blame] += 1
+                offered_at = end.offered_at
+            else:
+                latencies.append(end.latency)
+                self.damaged += receipt.damage is not None
+                if end.late:
+                    self.late += 1
+                    self.blame[str(end.blame)] += 1
+                offered_at = end.time - end.latency
+                if end.time > self.last_commit:
+                    self.last_commit = end.time
+            if offered_at < self.first_arrival:
+                self.first_arrival = offered_at
+        self.latency.extend(latencies)
 
     @property
     def frames(self) -> Frames:
@@ -48,184 +73,238 @@ class FrameCounts:
         return Frames(completed + dropped, completed, self.late, dropped)
 
 
-class RadioUnitTally:
-    """`ring` is the generated traffic, whose channels let simulated users hear the downlink."""
-
-    def __init__(self, station: CellStation, ring: Sequence[Frame]) -> None:
-        self.station, self.counts = station, FrameCounts()
-        workload = station.workload
-        self.uplink, self.downlink = (UserTotals(workload.cell.users, d) for d in ("up", "down"))
-        is_counted = workload.kernels and isinstance(workload, CellWorkload)
-        self.singular_frames = 0 if is_counted else None
-        self._ring = ring if workload.cell.direction != "up" else ()
-        self._last_outputs = [station.new_output() for _ in self._ring]
-        self._last_frames: dict[int, int] = {}  # by ring entry
-
-    def examine(self, frame: Frame, output: Bytes) -> Reception | None:
-        """Count what a completed frame's output shows."""
-        workload = self.station.workload
-        if isinstance(workload, CellWorkload):
-            reception = self._examine_frame(workload, frame, output)
-        else:
-            assert isinstance(frame, Slot)
-            reception = uplink_slot(workload, frame, output) if workload.cell.decodes else None
-        if reception:
-            self.uplink.add(reception)
-        return reception
-
-    def _examine_frame(
-        self, workload: CellWorkload, frame: Frame, output: Bytes
-    ) -> Reception | None:
-        results = workload.results(output)
-        records = results.downlink if results.uplink is None else results.uplink
-        if records is not None and records["singular_groups"][0]:
-            self.singular_frames = (self.singular_frames or 0) + 1
-        if results.uplink is None:
-            return None
-        symbols = workload.saved("symbols", output) if "symbols" in workload.save else None
-        return uplink_reception(workload.cell, results.uplink, frame.uplink_payload, symbols)
-
-    def keep_downlink(self, slot: int, number: int) -> None:
-        """Swapping buffers with the slot saves copying megabytes while the clock runs."""
-        if self._ring:
-            entry, outputs = number % len(self._ring), self.station.outputs
-            outputs[slot], self._last_outputs[entry] = self._last_outputs[entry], outputs[slot]
-            self._last_frames[entry] = number
-
-    def kept_downlinks(self) -> list[tuple[int, Frame, Bytes]]:
-        kept = sorted((number, entry) for entry, number in self._last_frames.items())
-        return [(number, self._ring[entry], self._last_outputs[entry]) for number, entry in kept]
-
-    def listen(self, frame: Frame, output: Bytes, snr_db: float, seed: int) -> Reception:
-        workload = self.station.workload
-        if not isinstance(workload, CellWorkload):
-            assert isinstance(frame, Slot)
-            return downlink_slot(workload, frame, output, snr_db, seed)
-        records = workload.results(output).downlink
-        assert records is not None
-        heard = receive_downlink(workload.cell, frame, records["samples"], snr_db, seed)
-        error = heard.error_power
-        return Reception.of(
-            "down", heard.payload, heard.decoded, frame.downlink_payload, error, error
-        )
-
-
-class Ledger:
-    """A feed that keeps note of which of its frames have yet to end."""
-
-    def __init__(self, feed: Feed, rus: int) -> None:
-        self._feed, self.offered = feed, 0
-        self.unended: list[set[int]] = [set() for _ in range(rus)]
-        self.next_time, self.first_to_come, self.stop = (
-            feed.next_time,
-            feed.first_to_come,
-            feed.stop,
-        )
-
-    @property
-    def origin(self) -> float:
-        return self._feed.origin
-
-    @property
-    def has_ended(self) -> bool:
-        return self._feed.has_ended
-
-    def take(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
-        arrivals = self._feed.take(now, free_slots)
-        for arrival in arrivals:
-            if isinstance(arrival, FrameOffered):
-                self.unended[arrival.ru].add(arrival.frame)
-                self.offered += 1
-        return arrivals
+class RadioUnitTally(NamedTuple):
+    station: CellStation
+    keeper: OutputKeeper
+    counts: FrameCounts
+    uplink: UplinkCheck
+    downlink: DownlinkCheck | None
 
 
 class Tally:
+    """Make it before the pool opens. Its figures are whole after `finish`.
+
+    `on_end` is told of each frame on the checking thread, some milliseconds later. A caller that
+    stops the run at a certain frame needs more: with `tells_at_once` it is told on the scheduling
+    thread, and with `checks_at_once` that thread first waits for `last_receptions`.
+    """
+
     def __init__(
-        self, rus: Sequence[RadioUnitTally], input: Input, on_end: Callable[[Complete | Drop], None]
+        self,
+        stations: Sequence[CellStation],
+        input: Input,
+        on_end: Callable[[Complete | Drop], None],
+        *,
+        tells_at_once: bool = False,
+        checks_at_once: bool = False,
     ) -> None:
-        self.rus, self._input, self._on_end = rus, input, on_end
+        self._input, self._on_end = input, on_end
+        self._tells_at_once, self._checks_at_once = tells_at_once or checks_at_once, checks_at_once
+        self.rus = _radio_units(stations, input)
         self.counts = FrameCounts()
-        self.first_arrival, self.last_commit = math.inf, -math.inf
         self.folder: ResultFolder | None = None
         self.trace: Trace | None = None
         self.details: Details | None = None
         self.last_receptions: list[Reception] = []  # of the frame that completed last
         self.slowest: History = ()
-        self._slowest_key: tuple[int, int] | None = None
-
-    def follow(self, feed: Feed) -> Feed:
-        """Return the feed to play."""
-        self._ledger = Ledger(feed, len(self.rus))
-        return self._ledger
+        self._slowest_key, self._slowest_latency = (-1, -1), -math.inf
+        sizes = [frame_bytes(s.workload.cell) for s in stations if s.workload.kernels]
+        most = min(max(MOST_WAITING_BYTES // max(sizes, default=1), 4), MOST_WAITING)
+        self._thread = BatchThread[Ended | Release](self._check, "checks", most)
 
     @property
     def origin(self) -> float:
-        return self._ledger.origin if math.isfinite(self._ledger.origin) else 0.0
+        return self._input.origin if math.isfinite(self._input.origin) else 0.0
 
     @property
     def offered(self) -> int:
-        """As the feed counted them, whatever then became of them."""
-        return self._ledger.offered
+        """As the input counted them, whatever then became of them."""
+        return self._input.offered
 
-    def first_unended(self, ru: int) -> float:
-        return min([self._ledger.first_to_come(ru), *self._ledger.unended[ru]])
+    @property
+    def distinct_frames(self) -> int | None:
+        """Those in which errors are counted."""
+        counts = [
+            max(r.uplink.distinct, r.downlink.distinct if r.downlink else 0) for r in self.rus
+        ]
+        return sum(counts) or None
+
+    def notes(self) -> list[str]:
+        notes, distinct, completed = [], self.distinct_frames, self.counts.latency.count
+        if distinct and distinct < completed:
+            notes.append(
+                f"the {completed:,} frames repeat {distinct:,} distinct one(s), and errors are "
+                "counted once for each; bench measures error rates on new frames"
+            )
+        checks = [check for ru in self.rus for check in (ru.uplink, ru.downlink) if check]
+        if changed := sum(check.changed for check in checks):
+            notes.append(f"{changed:,} repeat(s) gave another result than the frame's first run")
+        return notes
+
+    def write_to(self, path: Path) -> None:
+        # The folder reads outputs from stations, so it gets ones that only this object changes.
+        self._written = [copy.copy(ru.station) for ru in self.rus]
+        for station in self._written:
+            station.outputs = station.outputs.copy()
+        self.folder = ResultFolder(path, self._written, self._first_unwritten)
+
+    def finish(self) -> None:
+        """Return once every frame has been checked and written, or raise what went wrong."""
+        self._thread.flush()
+
+    def hear_downlinks(self) -> None:
+        for index, ru in enumerate(self.rus):
+            for downlink in ru.downlink.first_runs.values() if ru.downlink else ():
+                self._hear(index, downlink)
+
+    def close(self) -> None:
+        self._thread.close()
+        if self.folder:
+            self.folder.close()
+
+    # What follows runs on the scheduling thread, for every frame.
 
     def complete(self, done: Complete) -> None:
-        ru = self.rus[done.ru]
-        workload, output = ru.station.workload, ru.station.outputs[done.slot]
-        damage = self._input.completed(done.ru, done.frame, output)
-        if done.latency >= self.counts.latency.most:
-            self._slowest_key = done.ru, done.frame
-        frame = ru.station.frame(done.slot)
-        if self.details and frame:
-            self.details.sample(workload.cell, frame)
-        for counts in (self.counts, ru.counts):
-            counts.complete(done, damage is not None)
-        self._end(done, done.time - done.latency)
-        self.last_commit = max(self.last_commit, done.time)
-        reception = ru.examine(frame, output) if frame and workload.kernels else None
-        if self.folder:
-            self.folder.completed(done, reception, damage)
-        self.last_receptions = [reception] if reception else []
-        if frame and workload.cell.direction != "up" and isinstance(self._input, Fresh):
-            self.last_receptions.append(self._hear(self._input, done.ru, done.frame, frame, output))
-        ru.keep_downlink(done.slot, done.frame)
-        self._on_end(done)
+        station, keeper, _, _, _ = self.rus[done.ru]
+        frame = station.frame(done.slot)
+        receipt = self._input.completed(done.ru, done.frame, station.outputs[done.slot])
+        if done.latency >= self._slowest_latency:
+            self._slowest_key, self._slowest_latency = (done.ru, done.frame), done.latency
+        if frame and station.workload.kernels:
+            if self.details:
+                self.details.sample(station.workload.cell, frame)
+            kept = keeper.keep(station, done.slot, self._thread.flush)
+            self._end(done, receipt, frame, kept, bool(receipt.send) or not keeper.copies)
+        else:
+            self._end(done, receipt, None, b"", False)
 
     def drop(self, dropped: Drop) -> None:
-        for counts in (self.counts, self.rus[dropped.ru].counts):
-            counts.drop(dropped)
-        self._end(dropped, dropped.offered_at)
+        self._end(dropped, Receipt(), None, b"", False)
+
+    def _end(
+        self,
+        end: Complete | Drop,
+        receipt: Receipt,
+        frame: Frame | None,
+        output: Kept,
+        urgent: bool,
+    ) -> None:
+        input, firsts = self._input, []
+        input.unended[end.ru].remove(end.frame)
         if self.folder:
-            self.folder.dropped(dropped)
-        self._on_end(dropped)
+            firsts = [
+                min((input.first_to_come(r), *input.unended[r])) for r in range(len(self.rus))
+            ]
+        self._thread.put(Ended(end, receipt, frame, output, firsts), urgent)
+        if self._checks_at_once:
+            self._thread.flush()
+        if self._tells_at_once:
+            self._on_end(end)
 
     def release(self, release: Release) -> None:
         self._input.release(release.ru, release.frame)
         if (release.ru, release.frame) == self._slowest_key:
             self.slowest = release.history
         if self.details:
-            self.details.occupancy.add(release.history)
+            self._thread.put(release)
         if self.trace:
             self.trace.frame(release.history)
 
-    def _end(self, end: Complete | Drop, offered_at: float) -> None:
-        self._ledger.unended[end.ru].remove(end.frame)
-        self.first_arrival = min(self.first_arrival, offered_at)
+    # What follows runs on the checking thread.
 
-    def hear_downlinks(self, traffic: Generated) -> None:
-        """Simulated users decode each ring entry's last output."""
-        for index, ru in enumerate(self.rus):
-            for number, frame, output in ru.kept_downlinks():
-                self._hear(traffic, index, number, frame, output)
+    def _check(self, items: list[Ended | Release]) -> None:
+        pause, batch = self._thread.pause, [item for item in items if isinstance(item, Ended)]
+        by_ru = defaultdict(list)
+        for ended in batch:
+            by_ru[ended.end.ru].append(ended)
+            if ended.receipt.send:
+                ended.receipt.send(np.frombuffer(ended.output, np.uint8))
+        self.counts.add(batch)
+        uplinks: dict[tuple[int, int], Reception] = {}
+        for index, own in by_ru.items():
+            pause()
+            self.rus[index].counts.add(own)
+            self._check_uplinks(index, [ended for ended in own if ended.frame], uplinks)
+        for ended in batch:
+            uplink = uplinks.get((ended.end.ru, ended.end.frame)) if uplinks else None
+            if self.folder:
+                pause()
+                self._write(self.folder, ended, uplink)
+            if ended.frame:
+                self.last_receptions = [uplink] if uplink else []
+                self._check_downlink(ended, ended.frame)
+            if not self._tells_at_once:
+                self._on_end(ended.end)
+        if self.details:
+            for release in (item for item in items if isinstance(item, Release)):
+                pause()
+                self.details.occupancy.add(release.history)
 
-    def _hear(
-        self, traffic: Generated, ru: int, number: int, frame: Frame, output: Bytes
-    ) -> Reception:
-        # Each user's noise differs by seed, RU and frame, and from the uplink's.
-        seed = (int(traffic.seed) << 64) + (ru + 1 << 32) + number
-        reception = self.rus[ru].listen(frame, output, traffic.snr_db, seed)
-        self.rus[ru].downlink.add(reception)
+    def _check_uplinks(
+        self, ru: int, batch: Sequence[Ended], uplinks: dict[tuple[int, int], Reception]
+    ) -> None:
+        """Each frame's own reception goes to `uplinks`, if anything will read it."""
+        step = max(LARGEST_BATCH // len(batch[0].output), 1) if batch else 1
+        for start in range(0, len(batch), step):
+            self._thread.pause()
+            ends, receipts, frames, outputs, _ = zip(*batch[start : start + step], strict=True)
+            identities = [receipt.identity for receipt in receipts]
+            reception = self.rus[ru].uplink.add(frames, identities, as_rows(outputs))
+            if reception and (self.folder or self._checks_at_once):
+                uplinks |= {(ru, end.frame): reception[row] for row, end in enumerate(ends)}
+
+    def _check_downlink(self, ended: Ended, frame: Frame) -> None:
+        """It is the last to read the output."""
+        ru, identity = self.rus[ended.end.ru], ended.receipt.identity
+        if ru.downlink:
+            self._thread.pause()
+            downlink = Downlink(ended.end.frame, frame, np.frombuffer(ended.output, np.uint8))
+            if ru.downlink.keep(identity, downlink):
+                return
+            if ru.downlink.is_news(identity, downlink.output):
+                self.last_receptions.append(self._hear(ended.end.ru, downlink))
+        ru.keeper.give_back(ended.output)
+
+    def _hear(self, ru: int, downlink: Downlink) -> Reception:
+        check = self.rus[ru].downlink
+        assert check is not None
+        reception = check.hear(downlink)
         if self.folder:
-            self.folder.write_users(ru, number, reception)
+            self.folder.write_users(ru, downlink.number, reception)
         return reception
+
+    def _write(self, folder: ResultFolder, ended: Ended, uplink: Reception | None) -> None:
+        end, self._first_unended = ended.end, ended.first_unended
+        if isinstance(end, Drop):
+            folder.dropped(end)
+        else:
+            self._written[end.ru].outputs[end.slot] = np.frombuffer(ended.output, np.uint8)
+            folder.completed(end, uplink, ended.receipt.damage)
+
+    def _first_unwritten(self, ru: int) -> float:
+        return self._first_unended[ru]
+
+
+def _radio_units(stations: Sequence[CellStation], input: Input) -> list[RadioUnitTally]:
+    downlinks = {
+        ru: DownlinkCheck(station.workload, ru, input.traffic)
+        for ru, station in enumerate(stations)
+        if input.traffic and station.workload.cell.direction != "up"
+    }
+    keepers = {
+        workload: OutputKeeper(
+            station, sum(input.cycle(ru) for ru in downlinks if stations[ru].workload is workload)
+        )
+        for workload, station in {station.workload: station for station in stations}.items()
+    }
+    first_runs: dict[Hashable, Decoded] = {}
+    return [
+        RadioUnitTally(
+            station,
+            keepers[station.workload],
+            FrameCounts(),
+            UplinkCheck(station.workload, first_runs),
+            downlinks.get(ru),
+        )
+        for ru, station in enumerate(stations)
+    ]

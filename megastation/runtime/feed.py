@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from megastation.scheduler.messages import FrameOffered, SymbolsArrived
+from megastation.workloads.base import Inputs
 
 Arrival = FrameOffered | SymbolsArrived
 FreeSlots = Callable[[int], int]
@@ -30,4 +31,12 @@ class Feed(Protocol):
 
     def stop(self) -> None:
         """Offer no further frame, but finish those begun. A signal handler may call it."""
+        ...
+
+
+class FrameSource(Feed, Protocol):
+    """A feed that also has its frames' input. `inputs.base.Input` is one."""
+
+    def frame(self, ru: int, number: int) -> Inputs | None:
+        """Of a frame that was offered and has a slot; None where samples are not used."""
         ...

@@ -1,26 +1,43 @@
-"""Runs frames as a caller hands them over."""
+"""A pool with its runtime. Frames come from an input, or as a caller hands them over."""
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from megastation.devices.base import PoolSpec
 from megastation.kernels.interface import Bytes
-from megastation.runtime.feed import Arrival, FreeSlots
-from megastation.runtime.loop import Runtime
-from megastation.scheduler.messages import Complete, Drop, FrameOffered, SymbolsArrived
+from megastation.runtime.feed import Arrival, FrameSource, FreeSlots
+from megastation.runtime.loop import PoolChange, Runtime, Sink
+from megastation.scheduler.board import Scoreboard
+from megastation.scheduler.messages import Complete, Drop, FrameOffered, Release, SymbolsArrived
 from megastation.scheduler.policy import Policy
+from megastation.settings.faults import Fault
 from megastation.settings.run import DEADLINE_FRAME_TIMES
 from megastation.workloads.base import Inputs, Station, Workload
 
 Output = TypeVar("Output")
 
 
-class Session(Generic[Output]):
-    """Frames end in the order of their `submit`. Use it from one thread at a time.
+class ReleasingSink(Sink, Protocol):
+    def release(self, release: Release) -> None:
+        """Every offered frame comes to this once, after it has ended."""
+        ...
 
-    The scheduler runs only inside its methods. `read` sees a frame's output while it is valid.
+
+class Statistics(NamedTuple):
+    scheduler_seconds: float
+    committed_instructions: int
+    replayed_instructions: int
+    applied_faults: int
+    faults_to_come: Sequence[Fault]
+    pool_changes: Sequence[PoolChange]
+
+
+class Session(Generic[Output]):
+    """Either `play` a source, or `submit` and `collect` frames, which end in that order.
+
+    Use it from one thread at a time. The scheduler runs only inside its methods.
     """
 
     origin, has_ended, is_warm = 0.0, False, False
@@ -28,24 +45,37 @@ class Session(Generic[Output]):
     def __init__(
         self,
         spec: PoolSpec,
-        workloads: Workload | Sequence[Workload],
+        workloads: Workload | Sequence[Workload | Station],
         read: Callable[[Bytes], Output] | Sequence[Callable[[Bytes], Output]],
         policy: Policy,
         *,
         slots: int = 1,
+        spares: int = 0,
         fallback: bool = False,
         runs_python: bool = False,
     ) -> None:
-        """Several workloads share the pool as RUs do, each with its own `read` and slots."""
-        self._stations = [
-            Station(
-                w, slots, DEADLINE_FRAME_TIMES * w.program.frame_seconds, False, spec.host_bytes
-            )
-            for w in ([workloads] if isinstance(workloads, Workload) else workloads)
+        """Several workloads share the pool as RUs do. A station brings its own slots and deadline.
+
+        Each has its own `read`, which sees a submitted frame's output while it is valid.
+        `spares` further devices wait for a fault that adds them.
+        """
+
+        def station_of(work: Workload) -> Station:
+            deadline = DEADLINE_FRAME_TIMES * work.program.frame_seconds
+            return Station(work, slots, deadline, False, spec.host_bytes)
+
+        self.stations = [
+            station_of(each) if isinstance(each, Workload) else each
+            for each in ([workloads] if isinstance(workloads, Workload) else workloads)
         ]
         self._read = [read] if callable(read) else read
-        self.pool = spec.open(self._stations, 0, fallback)
-        self.runtime = Runtime(self._stations, self.pool, policy, runs_python)
+        self._spares = range(spec.count, spec.count + spares)
+        self.pool = spec.open(self.stations, spares, fallback)
+        try:
+            self.runtime = Runtime(self.stations, self.pool, policy, runs_python)
+        except BaseException:
+            self.pool.close()
+            raise
         self._inputs: dict[int, Inputs] = {}  # submitted, and not yet ended
         self._unoffered: deque[tuple[int, int]] = deque()  # RU and number
         self._ended: dict[int, tuple[Output, float] | Drop] = {}
@@ -57,10 +87,48 @@ class Session(Generic[Output]):
         """Frames that have been submitted and not collected."""
         return self._submitted - self._collected
 
-    def warm_up(self, examples: Sequence[Inputs]) -> None:
+    @property
+    def live_devices(self) -> int:
+        """How many take work."""
+        return len(self.runtime.scheduler.scoreboard.live)
+
+    def stage_seconds(self) -> dict[str, float]:
+        """By opcode, the mean time in a frame."""
+        return self.runtime.scheduler.scoreboard.opcodes.stage_seconds()
+
+    def statistics(self) -> Statistics:
+        runtime, launcher = self.runtime, self.runtime.scheduler.launcher
+        return Statistics(
+            runtime.scheduler_seconds,
+            launcher.committed_instructions,
+            launcher.replayed_instructions,
+            runtime.hot_plug.applied,
+            tuple(runtime.hot_plug.to_come),
+            tuple(runtime.pool_changes),
+        )
+
+    def add_faults(self, faults: Iterable[Fault]) -> None:
+        """In order of time. `play` applies each at its time, and `submit` all of them at once."""
+        self.runtime.hot_plug.to_come += faults
+
+    def awaits(self, ru: int, frame: int, symbol: int) -> bool:
+        """Whether this symbol's arrival would let work start."""
+        return self.runtime.scheduler.awaits(ru, frame, symbol)
+
+    def warm_up(self, examples: Sequence[Inputs | None]) -> None:
         """On a frame of each workload. A lone workload's first frame serves as well."""
-        self.runtime.warm_up(lambda ru, number: examples[ru])
+        self.runtime.warm_up(lambda ru, number: examples[ru], self._spares)
         self.is_warm = True
+
+    def play(
+        self,
+        source: FrameSource,
+        sink: ReleasingSink,
+        on_step: Callable[[Scoreboard], None] | None = None,
+    ) -> None:
+        """Return once the source has ended and every slot is free."""
+        self.runtime.on_release, self.runtime.on_step = sink.release, on_step
+        self.runtime.play(source, source.frame, sink)
 
     def submit(self, inputs: Inputs, ru: int = 0) -> None:
         """Return once the frame has started, which waits for a free slot."""
@@ -101,7 +169,7 @@ class Session(Generic[Output]):
 
     def take(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
         ru, number = self._unoffered.popleft()
-        symbols = self._stations[ru].workload.program.symbols
+        symbols = self.stations[ru].workload.program.symbols
         return [FrameOffered(ru, number, now), SymbolsArrived(ru, number, symbols, now)]
 
     def first_to_come(self, ru: int) -> float:
@@ -112,7 +180,7 @@ class Session(Generic[Output]):
 
     def complete(self, done: Complete) -> None:
         del self._inputs[done.frame]
-        output = self._stations[done.ru].outputs[done.slot]
+        output = self.stations[done.ru].outputs[done.slot]
         self._ended[done.frame] = self._read[done.ru](output), done.latency
 
     def drop(self, dropped: Drop) -> None:

@@ -21,10 +21,10 @@ HOST = "host scheduling"
 def host_seconds_per_frame(run: Experiment, report: Report) -> float:
     """What the modelled host spent on each frame that a finished run offered."""
     if run.settings.host_time == "measured":
-        return run.runtime.scheduler_seconds / report.frames.offered
+        return run.session.statistics().scheduler_seconds / report.frames.offered
     symbols = sum(
         len(station.workload.program.symbols) * ru.frames.offered
-        for station, ru in zip(run.runtime.stations, report.per_ru, strict=True)
+        for station, ru in zip(run.session.stations, report.per_ru, strict=True)
     )
     return PAPER_RUN_SECONDS * symbols / report.frames.offered
 

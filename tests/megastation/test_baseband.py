@@ -1,4 +1,8 @@
+import gc
 import json
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -96,3 +100,50 @@ def test_one_huge_sample_does_not_push_the_frame_into_the_rounding(small):
     iq[-1, 3, 7] = 3000
     with megastation.Baseband(**small) as baseband:
         assert np.array_equal(baseband.uplink(iq)[:-1], frame.uplink_payload[:-1])
+
+
+def workers():
+    return {thread for thread in threading.enumerate() if thread.name.startswith("cpu")}
+
+
+def test_threads_that_share_one_get_their_own_results(small):
+    frames = [made(small, index=index)[1] for index in range(4)]
+    with megastation.Baseband(**small) as baseband, ThreadPoolExecutor(4) as threads:
+
+        def is_right(call):
+            frame = frames[call % 4]
+            result = baseband.uplink(frame.iq, details=call % 3 == 0)
+            return np.array_equal(getattr(result, "payload", result), frame.uplink_payload)
+
+        assert all(threads.map(is_right, range(200)))
+
+
+def test_all_directions_share_one_pool_which_ends_with_its_last_reference(small):
+    before, up, down = workers(), made(small)[1], made(small, "down")[1]
+    baseband = megastation.Baseband(**small, devices="cpu", threads=2)
+    for _ in range(2):
+        baseband.downlink(down.downlink_payload, down.iq)
+        assert np.array_equal(baseband.uplink(up.iq), up.uplink_payload)
+        assert baseband.uplink(up.iq, details=True).decoded.all()
+    assert len(workers() - before) == 2
+    del baseband
+    gc.collect()
+    assert workers() <= before
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_forked_child_is_told_at_once_and_the_parent_goes_on(small):
+    _, frame = made(small)
+    with megastation.Baseband(**small, devices="cpu") as baseband:
+        baseband.uplink(frame.iq)
+        if not (child := os.fork()):
+            status = 1
+            try:
+                baseband.uplink(frame.iq)
+            except ValueError as error:
+                baseband.close()
+                status = int("forked" not in str(error))
+            finally:
+                os._exit(status)
+        assert os.waitpid(child, 0)[1] == 0
+        assert np.array_equal(baseband.uplink(frame.iq), frame.uplink_payload)

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import megastation
-from megastation.api.experiment import Experiment, Progress
+from megastation.api.experiment import Experiment
 from megastation.devices import cpu
 from megastation.devices.host_memory import HostMemory
+from megastation.report.tally import Tally
 from megastation.scheduler.policies import BUILT_IN
 from megastation.settings.run import Settings
 from megastation.traffic.cells import load_cell
@@ -233,15 +234,17 @@ def test_a_failure_in_a_worker_reaches_the_caller(small, monkeypatch):
 
 @pytest.mark.parametrize("devices", ["cpu:2", "sim:a100x2"])
 @pytest.mark.parametrize("policy", BUILT_IN)
-def test_a_run_needs_no_garbage_collection_and_has_none(small, devices, policy):
-    uncollected, collections = [], []
+def test_a_run_needs_no_garbage_collection_and_has_none(small, devices, policy, monkeypatch):
+    uncollected, collections, complete = [], [], Tally.complete
 
-    class Watching(Progress):
-        def frame_ended(self, end):
-            uncollected.append(len(gc.get_objects(0)))  # `get_count` also sees free lists fill
-            collections.append(sum(generation["collections"] for generation in gc.get_stats()))
+    def watch(tally, done):
+        complete(tally, done)
+        tally.finish()
+        uncollected.append(len(gc.get_objects(0)))  # `get_count` also sees free lists fill
+        collections.append(sum(generation["collections"] for generation in gc.get_stats()))
 
-    Experiment(Settings(**small, devices=devices, policy=policy, frames=900)).run(Watching())
+    monkeypatch.setattr(Tally, "complete", watch)
+    megastation.run(**small, devices=devices, policy=policy, frames=900)
     assert len(set(collections)) == 1 and gc.isenabled()
     assert min(uncollected[-100:]) - max(uncollected[300:400]) < 400  # a leak would be 500 or more
 

@@ -82,7 +82,7 @@ class Engine:
 
     def stage_seconds(self) -> dict[str, float]:
         """By opcode, the mean time in a frame."""
-        return self._session.runtime.scheduler.scoreboard.opcodes.stage_seconds()
+        return self._session.stage_seconds()
 
     def submit(self, inputs: NamedInputs, pipeline: Pipeline | None = None) -> None:
         """Start a frame on a copy of its input."""
@@ -119,7 +119,7 @@ class Engine:
         """Change the pool before the next frame, as in `remove:1`, `add:1` or `slow:1x4`."""
         fault = parse_fault(event, timed=False)
         self._roster.record(fault)
-        self._session.runtime.hot_plug.to_come.append(fault)
+        self._session.add_faults([fault])
 
     def close(self) -> None:
         if self._workloads:

@@ -7,18 +7,17 @@ import socket
 import subprocess
 import sys
 from contextlib import closing, contextmanager
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import megastation
+from megastation.devices.pools import parse_devices
 from megastation.devices.wall import WallPool
 from megastation.inputs import live
 from megastation.scheduler.messages import FrameOffered
 from megastation.traffic.cells import load_cell
-from megastation.traffic.fronthaul.assembler import Assembler, Assembly, Closed
-from megastation.traffic.fronthaul.packets import Fronthaul
+from megastation.traffic.fronthaul.assembler import Assembly, Closed
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
 from megastation.workloads.base import Station
 from megastation.workloads.cell import CellWorkload
@@ -55,7 +54,8 @@ def counts(report):
 def test_agoras_captures_decode(run, case, tmp_path, name):
     truth = case / "LDPC_orig_ul_data_512_ant2.bin"
     report = run("--input", case / name, "--truth", truth, "--out", tmp_path)
-    assert (report["bits"], report["bit_errors"], counts(report)) == (4704, 0, {"received": 72})
+    assert (report["bits"], report["bit_errors"], counts(report)) == (1568, 0, {"received": 72})
+    assert (report["frames"]["completed"], report["distinct_frames"]) == (3, 1)
     assert np.load(tmp_path / "decoded.npy").tobytes() == 3 * truth.read_bytes()
     report = run("--input", case / name, "--frames", 2, "--burst")
     assert (report["frames"]["completed"], report["bit_errors"]) == (2, None)
@@ -178,7 +178,7 @@ def test_silence_closes_the_last_frame_and_ends_the_run(case, monkeypatch):
     report = megastation.run(input="udp://:0", truth=case, devices="cpu", realtime=False).to_dict()
     assert (report["frames"]["completed"], report["bit_errors"]) == (3, 0)
     assert counts(report) == {"received": 71, "missing": 1}
-    assert "without a packet" in report["notes"][-1]
+    assert "without a packet" in " ".join(report["notes"])
 
 
 @linux
@@ -191,14 +191,16 @@ def test_a_loopback_listener_keeps_its_downlink_on_loopback():
 
 @pytest.mark.parametrize(("work", "overdue"), [(0.002, 20), (0.02, live.MOST_SETBACKS - 1)])
 def test_a_backlog_goes_one_frame_at_a_time_while_that_gains(monkeypatch, work, overdue):
-    monkeypatch.setattr(live.LiveFeed, "_listen", lambda self: None)
+    monkeypatch.setattr(live.Live, "_listen", lambda self: None)
     config, now = load_cell("2x1"), 0.25
-    receiver = SimpleNamespace(assembler=Assembler(Fronthaul.of(config)))
-    with closing(WallPool({})) as pool:
+    settings, ports = (
+        megastation.settings.run.Settings(frames=20),
+        Ports(parse_endpoint(":0", 0, 2), 2),
+    )
+    with closing(WallPool({})) as pool, closing(live.Live(settings, config, ports)) as feed:
         pool.inbox.epoch, pool.now = 0, lambda: now
-        feed = live.LiveFeed(
-            receiver, Station(CellWorkload(config.cell), 6, 4e-3, True), 20, pool, False
-        )
+        feed.prepare([Station(CellWorkload(config.cell), 6, 4e-3, True)], parse_devices("cpu"))
+        feed.start(pool, realtime=True, burst=False)
         feed.queue += [Closed(Assembly(n, n, 0, None), (0,), n * 0.01, True) for n in range(20)]
         offers = []
         while not feed.has_ended:
@@ -206,6 +208,6 @@ def test_a_backlog_goes_one_frame_at_a_time_while_that_gains(monkeypatch, work, 
                 offers.append(arrivals[0])
             else:
                 now += work
-                feed.release(*feed.unreleased)
+                feed.release(0, *feed.unreleased)
     assert offers == [FrameOffered(0, n, n * 0.01) for n in range(20)]
     assert feed.overdue_frames == overdue

@@ -1,0 +1,118 @@
+"""Between a `Baseband`'s arguments and results, and the frames of Agora's cells."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from megastation.api.frame_pool import FramePool
+from megastation.devices.cuda.host_arrays import to_host
+from megastation.kernels.cell import Cell
+from megastation.report.quality import uplink_reception
+from megastation.settings.run import CellSource
+from megastation.traffic.cells import load_cell
+from megastation.traffic.frames import Frame, to_iq
+from megastation.workloads.cell import CellWorkload
+
+
+@dataclass(frozen=True)
+class UplinkDetails:
+    payload: NDArray[np.uint8]  # [data symbol][user][byte]
+    decoded: NDArray[np.bool_]  # [data symbol][user]: the decoder's verdict
+    channel: NDArray[np.complex64]  # [antenna][user][group], in the units of the samples
+    symbols: NDArray[np.complex64]  # [data symbol][user][subcarrier], equalised
+    llr: NDArray[np.float32]  # [data symbol][user][sent bit]: ln(P(0) / P(1))
+    evm_db: NDArray[np.float64]  # [user]
+    sinr_db: NDArray[np.float64]  # [user]
+    singular_groups: int  # groups whose channel had to be regularised
+
+
+def _refuse(**given: object) -> None:
+    for name, value in given.items():
+        if value is not None:
+            raise ValueError(f"{name} is only for NR cells")
+
+
+class AgoraBlocks:
+    """Its methods are `Baseband`'s."""
+
+    def __init__(
+        self,
+        pool: FramePool,
+        source: CellSource,
+        overrides: Mapping[str, object],
+        direction: str | None,
+    ) -> None:
+        config = load_cell(source, overrides, direction)
+        self._pool, self._whole, self._sides = pool, config.cell, dict[str, Cell]()
+        # A size such as 64x16 serves both directions unless one is named; a config has its own.
+        named = config.config if direction else source
+        for side in ("up", "down"):
+            with suppress(ValueError):
+                self._sides[side] = load_cell(named, overrides, side).cell
+
+    def _cell(self, side: str) -> Cell:
+        if side not in self._sides:
+            raise ValueError(
+                f"the cell has no {side}link data; its schedule is {self._whole.schedule}"
+            )
+        return self._sides[side]
+
+    def _samples(self, cell: Cell, iq: NDArray[Any]) -> tuple[NDArray[np.int16], float]:
+        """The downlink needs only the pilots, but takes a whole received frame too."""
+        received = self._whole.received_symbols
+        if iq.shape[:1] == (len(received),) and set(cell.received_symbols) < set(received):
+            iq = iq[[received.index(symbol) for symbol in cell.received_symbols]]
+        return to_iq(cell, iq)
+
+    def uplink(
+        self, iq: NDArray[Any], details: bool, **nr: object
+    ) -> NDArray[np.uint8] | UplinkDetails:
+        cell = self._cell("up")
+        _refuse(**nr)
+        samples, gain = self._samples(cell, iq)
+        workload, output = self._pool.process(cell, details, Frame(samples))
+        assert isinstance(workload, CellWorkload)
+        records = workload.results(output).uplink
+        assert records is not None and cell.uplink is not None
+        payload: NDArray[np.uint8] = records["payload"].copy()
+        if not details:
+            return payload
+        reception = uplink_reception(cell, records, None)
+        with np.errstate(divide="ignore"):
+            evm_db, noise_db = 10 * np.log10([reception.error_power, reception.noise_power])
+        return UplinkDetails(
+            payload,
+            records["decoded"].copy(),
+            workload.saved("channel", output) / gain,
+            workload.saved("symbols", output),
+            workload.saved("llr", output),
+            evm_db,
+            -noise_db,
+            int(records["singular_groups"][0]),
+        )
+
+    def downlink(self, payload: ArrayLike, iq: NDArray[Any], **nr: object) -> NDArray[np.int16]:
+        cell = self._cell("down")
+        _refuse(**nr)
+        assert cell.downlink is not None
+        data = to_host(payload)
+        wanted = (len(cell.downlink_data_symbols), cell.users, cell.downlink.payload_bytes)
+        if data.dtype != np.uint8 or data.shape != wanted:
+            raise ValueError(
+                f"the payload is {data.dtype} {data.shape}; "
+                f"expected uint8 [data symbol, user, byte] as {wanted}"
+            )
+        frame = Frame(self._samples(cell, iq)[0], np.array(data, order="C"))
+        workload, output = self._pool.process(cell, False, frame)
+        assert isinstance(workload, CellWorkload)
+        records = workload.results(output).downlink
+        assert records is not None
+        return records["samples"].copy()
+
+    def block_bytes(self, side: str) -> list[int]:
+        cell = self._cell(side)
+        return [link.payload_bytes for link in (cell.uplink, cell.downlink) if link] * cell.users

@@ -1,0 +1,111 @@
+"""The one pool of a `Baseband`, which serves all its directions."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from megastation.devices.pools import parse_devices
+from megastation.inputs.base import check_memory
+from megastation.kernels.interface import Bytes
+from megastation.runtime.choose_workload import workload_of
+from megastation.runtime.session import Session
+from megastation.settings.faults import Fault, Roster
+from megastation.settings.policy_loader import load_policy
+from megastation.settings.run import Settings
+from megastation.traffic.frames import Frame
+from megastation.traffic.standards import AnyCell
+from megastation.workloads.cell import SAVED_OPERANDS, CellWorkload
+from megastation.workloads.nr import NrWorkload
+
+Use = tuple[AnyCell, bool]  # one direction of the cell, and whether its operands are saved
+
+
+class FramePool:
+    """It opens at the first frame, and again for each new use, so nothing unused is compiled."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        count = parse_devices(str(settings.devices), settings.threads).count
+        self._roster = Roster(count, may_grow=False)
+        self._faults: dict[int, Fault] = {}  # the last on each device, for when it opens again
+        self._examples: dict[Use, Frame] = {}  # each use is an RU, in this order
+        self._workloads: list[CellWorkload | NrWorkload] = []
+        self._session: Session[Bytes] | None = None
+        self._lock, self._is_closed = threading.RLock(), False
+        self._process: int | None = None  # the one that has used it
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """The caller has the pool to itself. Every other method but `close` needs that."""
+        if self._process not in (None, os.getpid()):
+            raise ValueError(
+                "this Baseband was used before the process forked, and its workers stayed with "
+                "the parent; make a Baseband in each process"
+            )
+        self._process = os.getpid()
+        with self._lock:
+            if self._is_closed:
+                raise ValueError("this Baseband is closed")
+            yield
+
+    def process(
+        self, cell: AnyCell, details: bool, frame: Frame
+    ) -> tuple[CellWorkload | NrWorkload, Bytes]:
+        """The output is valid until the turn ends."""
+        try:
+            if (cell, details) not in self._examples:
+                self._open(self._examples | {(cell, details): frame})
+            assert self._session is not None
+            ru = list(self._examples).index((cell, details))
+            self._session.submit(frame, ru)
+            return self._workloads[ru], self._session.collect()
+        except BaseException:
+            self._close_session()  # it may be half way through the frame
+            raise
+
+    def _open(self, examples: dict[Use, Frame]) -> None:
+        self._close_session()
+        settings = self._settings
+        check_memory([cell for cell, _ in examples], [1] * len(examples))
+        spec = parse_devices(str(settings.devices), settings.threads)
+        self._workloads = [
+            workload_of(cell, spec, settings, tuple(SAVED_OPERANDS) if details else ())
+            for cell, details in examples
+        ]
+        self._session = Session(
+            spec,
+            self._workloads,
+            [lambda output: output] * len(examples),
+            load_policy(settings.policy),
+            fallback=settings.fallback is not None,
+            runs_python=settings.runs_python,
+        )
+        self._session.warm_up(list(examples.values()))
+        self._session.add_faults(self._faults.values())
+        self._examples = examples
+
+    def fault(self, fault: Fault) -> None:
+        self._roster.record(fault)
+        self._faults[fault.device] = fault
+        if self._session:
+            self._session.add_faults([fault])
+
+    def _close_session(self) -> None:
+        session, self._session, self._examples = self._session, None, {}
+        if session:
+            session.close()
+
+    def close(self) -> None:
+        """In a forked child there is nothing to stop: the workers are the parent's."""
+        if self._process in (None, os.getpid()):
+            with self._lock:
+                self._is_closed = True
+                self._close_session()
+
+    def abandon(self) -> None:
+        """The garbage collector may call it in a worker, which cannot wait for its own end."""
+        if threading.current_thread() is threading.main_thread():
+            self.close()
+        else:
+            threading.Thread(target=self.close, name="closing").start()

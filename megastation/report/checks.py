@@ -1,0 +1,194 @@
+"""What one RU's outputs show of its users. A frame that is repeated counts once."""
+
+import zlib
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from megastation.inputs.base import Traffic
+from megastation.kernels.interface import Bytes
+from megastation.report.nr_quality import downlink_slot, uplink_slot
+from megastation.report.quality import Reception, UserTotals, uplink_reception
+from megastation.scheduler.program import Opcode
+from megastation.traffic.frames import Frame
+from megastation.traffic.nr.slots import Slot
+from megastation.traffic.users import receive_downlink
+from megastation.workloads.cell import CellWorkload
+from megastation.workloads.nr import NrWorkload
+
+CHANGED_POWER = 1e-3  # of a downlink's own; devices' rounding differs by less
+
+Decoded = tuple[int, ...]
+"""By user: 0 if its payload is known to be right, and otherwise a checksum of it."""
+
+
+def _records(workload: CellWorkload, outputs: Bytes) -> NDArray[np.void]:
+    """[frame][data symbol] of the uplink, or else of the downlink."""
+    results = workload.results(outputs[0])
+    up, down = results.uplink, results.downlink
+    first, opcode = (down, Opcode.IFFT) if up is None else (up, Opcode.DECODE)
+    assert first is not None
+    shape, strides = (len(outputs), len(first)), (outputs.shape[1], *first.strides)
+    return np.ndarray(
+        shape, first.dtype, outputs.data, workload.stored_by(opcode)[0].start, strides
+    )
+
+
+class UplinkCheck:
+    """`first_runs` is how each frame that may recur was first decoded, by any RU."""
+
+    def __init__(
+        self, workload: CellWorkload | NrWorkload, first_runs: dict[Hashable, Decoded]
+    ) -> None:
+        self._workload, self._first_runs = workload, first_runs
+        self._seen: set[Hashable] = set()
+        self.totals = UserTotals(workload.cell.users, "up")
+        self.unshared = UserTotals(workload.cell.users, "up")  # less what another RU had first
+        self.distinct = self.changed = 0  # frames
+        is_counted = workload.kernels and isinstance(workload, CellWorkload)
+        self.singular_frames = 0 if is_counted else None
+
+    def add(
+        self, frames: Sequence[Frame], identities: Sequence[Hashable], outputs: Bytes
+    ) -> Reception | None:
+        """`outputs` is [frame][byte]. Returns a reception by frame, if the cell has an uplink."""
+        workload = self._workload
+        payloads: Sequence[Sequence[Bytes]] | Bytes  # [frame][user]
+        if isinstance(workload, CellWorkload):
+            records = _records(workload, outputs)
+            singular = int(np.count_nonzero(records["singular_groups"][:, 0]))
+            self.singular_frames = (self.singular_frames or 0) + singular
+            if workload.cell.uplink is None:
+                return None
+            known = frames[0].uplink_payload is not None
+            truth = np.array([frame.uplink_payload for frame in frames]) if known else None
+            symbols = None
+            if "symbols" in workload.save:
+                symbols = np.array([workload.saved("symbols", output) for output in outputs])
+            reception = uplink_reception(workload.cell, records, truth, symbols)
+            payloads = records["payload"].swapaxes(1, 2)
+        elif workload.cell.decodes:
+            slots = [frame for frame in frames if isinstance(frame, Slot)]
+            pairs = zip(slots, outputs, strict=True)
+            reception = Reception.stack([uplink_slot(workload, *pair) for pair in pairs])
+            payloads = [[r["payload"] for r in workload.plan.results(o).uplink] for o in outputs]
+        else:
+            return None
+        return self._count(reception, payloads, identities)
+
+    def _count(
+        self,
+        reception: Reception,
+        payloads: Sequence[Sequence[Bytes]] | Bytes,
+        identities: Sequence[Hashable],
+    ) -> Reception:
+        users = self._workload.cell.users
+        errors = None if reception.bit_errors is None else reception.bit_errors.tolist()
+        own, unshared, changes, right = [], [], {}, (0,) * users
+        for index, identity in enumerate(identities):
+            is_new = is_own = identity is None
+            if not is_new:
+                decoded: Decoded = right
+                if errors is None or any(errors[index]):
+                    decoded = tuple(
+                        zlib.crc32(payload.tobytes()) if not errors or errors[index][user] else 0
+                        for user, payload in enumerate(payloads[index])
+                    )
+                is_new, is_own = identity not in self._first_runs, identity not in self._seen
+                self._seen.add(identity)
+                if (first := self._first_runs.setdefault(identity, decoded)) != decoded:
+                    changes[index] = np.not_equal(first, decoded)
+            self.distinct += is_new
+            if is_own or index in changes:
+                own.append(index)
+            if is_new or index in changes:
+                unshared.append(index)
+        if changes:
+            self.changed += len(changes)
+            reception = _with_errors(reception, changes)
+        for totals, counted in (self.totals, own), (self.unshared, unshared):
+            if counted:
+                totals.add(reception if len(counted) == len(identities) else reception[counted])
+        return reception
+
+
+def _with_errors(reception: Reception, changes: dict[int, NDArray[np.bool_]]) -> Reception:
+    """A user whose repeat differs has a wrong block, or a failed one where the truth is unknown."""
+    least = np.zeros_like(reception.failed_blocks)
+    least[list(changes)] = list(changes.values())
+    if reception.block_errors is None:
+        return replace(reception, failed_blocks=np.maximum(reception.failed_blocks, least))
+    return replace(reception, block_errors=np.maximum(reception.block_errors, least))
+
+
+class Downlink(NamedTuple):
+    number: int
+    frame: Frame
+    output: Bytes
+
+
+class DownlinkCheck:
+    """Simulated users, who take many times as long over a frame as we do.
+
+    So they hear a repeated frame once, when the run is over, and again only if it has changed.
+    """
+
+    def __init__(self, workload: CellWorkload | NrWorkload, ru: int, traffic: Traffic) -> None:
+        self._workload, self._ru, self._traffic = workload, ru, traffic
+        self.totals = UserTotals(workload.cell.users, "down")
+        self.first_runs: dict[Hashable, Downlink] = {}
+        self._excerpts: dict[Hashable, bytes] = {}
+        self.distinct = self.changed = 0  # frames
+
+    def keep(self, identity: Hashable, downlink: Downlink) -> bool:
+        """Return whether it is the first run of a frame that may recur, and so is kept."""
+        self.distinct += identity not in self.first_runs
+        if identity is None or identity in self.first_runs:
+            return False
+        self.first_runs[identity] = downlink
+        self._excerpts[identity] = self._excerpt(downlink.output)
+        return True
+
+    def is_news(self, identity: Hashable, output: Bytes) -> bool:
+        """Whether a frame that was not kept must be heard."""
+        if identity is None:
+            return True
+        excerpts = self._excerpts[identity], self._excerpt(output)
+        if excerpts[0] == excerpts[1]:
+            return False
+        first, again = (np.frombuffer(each, np.int16).astype(float) for each in excerpts)
+        has_changed = bool(np.sum((again - first) ** 2) > CHANGED_POWER * np.sum(first**2))
+        self.changed += has_changed
+        return has_changed
+
+    def _samples(self, output: Bytes) -> NDArray[np.int16]:
+        if isinstance(self._workload, NrWorkload):
+            samples = self._workload.plan.results(output).downlink
+        else:
+            records = self._workload.results(output).downlink
+            samples = None if records is None else records["samples"]
+        assert samples is not None
+        return samples
+
+    def _excerpt(self, output: Bytes) -> bytes:
+        """Three samples of each symbol and antenna. Each depends on every subcarrier."""
+        samples = self._samples(output)
+        quarter = -(-samples.shape[2] // 4)
+        return samples[:, :, quarter::quarter].tobytes()
+
+    def hear(self, downlink: Downlink) -> Reception:
+        workload, (number, frame, output), snr_db = self._workload, downlink, self._traffic.snr_db
+        # Each user's noise differs by seed, RU and frame, and from the uplink's.
+        seed = (int(self._traffic.seed) << 64) + (self._ru + 1 << 32) + number
+        if isinstance(workload, NrWorkload):
+            assert isinstance(frame, Slot)
+            reception = downlink_slot(workload, frame, output, snr_db, seed)
+        else:
+            heard = receive_downlink(workload.cell, frame, self._samples(output), snr_db, seed)
+            truth, error = frame.downlink_payload, heard.error_power
+            reception = Reception.of("down", heard.payload, heard.decoded, truth, error, error)
+        self.totals.add(reception)
+        return reception
