@@ -21,6 +21,7 @@ from megastation.traffic.fronthaul.packets import (
 from megastation.traffic.fronthaul.repair import repair
 
 FEWEST_BUFFERS = sorting.MOST_OPEN + 1
+LONGEST_UNTIMED_GAP = 2**16  # frames; a longer jump is a restart, unless as much time has passed
 MOST_NAMED = 3  # missing packets that a frame's damage lists
 
 
@@ -67,13 +68,14 @@ class Assembler:
         self.tables = sorting.Tables(
             state=np.zeros(1, sorting.STATE),
             frames=np.zeros(sorting.MOST_OPEN, sorting.FRAME),
-            events=np.zeros(rows + 4 * sorting.MOST_OPEN, sorting.EVENT),
+            events=np.zeros((rows + 4) * sorting.MOST_OPEN, sorting.EVENT),
             counts=np.zeros(len(sorting.COUNTS), np.int64),
             row_of=row_of,
             addresses=np.array([buffer.ctypes.data for buffer in memory]),
             free=np.arange(buffers),
             seen=np.zeros((buffers, rows, cell.antennas), bool),
             filled=np.zeros((buffers, rows), np.int64),
+            tallies=np.zeros((buffers, len(sorting.COUNTS)), np.int64),
             past_numbers=np.full(sorting.HISTORY, -1),
             past_seen=np.zeros((sorting.HISTORY, rows, cell.antennas), bool),
             previous=np.full((streams, 2), -1),
@@ -88,6 +90,8 @@ class Assembler:
         self._released: deque[int] = deque()
         self._latest: Assembly | None = None
         self._renumbered = True
+        self._highest, self._highest_at = 0, 0.0  # of the sender's present numbering
+        self._skipped: deque[int] = deque(maxlen=sorting.NEAR)  # lost so far, but may yet come
         sorting.end_all(self.tables, 0.0)  # load the code now, not when a frame is waiting
 
     def release(self, frame: Assembly) -> None:
@@ -110,11 +114,10 @@ class Assembler:
         cell, spectra, frame = self.fronthaul.cell, self.fronthaul.spectra, None
         for row, number, buffer, time in self.tables.events[: self.state["events"]].tolist():
             if row == sorting.RENUMBERED:
-                self.restarts += self._latest is not None
                 self._renumbered, frame = True, None
                 continue
             if frame is None or frame.sent_number != number:
-                frame = self._frame(number, buffer)
+                frame = self._frame(number, buffer, time)
             if row == sorting.ENDED:
                 closed.append(Closed(frame, self._close_rest(frame, repairs), time, True))
                 continue
@@ -124,18 +127,35 @@ class Assembler:
         self.state["events"] = self.state["paused"] = 0
         return closed
 
-    def _frame(self, sent_number: int, buffer: int) -> Assembly:
+    def _frame(self, sent_number: int, buffer: int, time: float) -> Assembly:
         latest = self._latest
-        if latest is None or self._renumbered:
-            number = max(sent_number, latest.number + 1 if latest else 0)
-        elif step := (sent_number - latest.sent_number) % FRAME_NUMBERS:
-            number = latest.number + step
-            self.lost_frames += step - 1
-        else:
+        if latest and latest.sent_number == sent_number and not self._renumbered:
             return latest
+        number = latest.number + self._advance(sent_number, time) if latest else sent_number
+        if latest is None:
+            self._highest, self._highest_at = sent_number, time
         self._renumbered = False
         self._latest = Assembly(number, sent_number, buffer, self._buffers[buffer])
         return self._latest
+
+    def _advance(self, sent_number: int, time: float) -> int:
+        """Count what the jump to this number shows, and return how far our own numbers move."""
+        behind = (self._highest - sent_number) % FRAME_NUMBERS
+        if behind <= sorting.NEAR and sent_number in self._skipped:
+            self._skipped.remove(sent_number)
+            self.lost_frames -= 1
+            return 1
+        step = (sent_number - self._highest) % FRAME_NUMBERS
+        sendable = 2 * (time - self._highest_at) / self.fronthaul.cell.frame_seconds
+        self._highest, self._highest_at = sent_number, time
+        if not 0 < step <= min(max(LONGEST_UNTIMED_GAP, sendable), FRAME_NUMBERS // 2):
+            self.restarts += 1
+            self._skipped.clear()
+            return 1
+        self.lost_frames += step - 1
+        backs = range(min(step - 1, sorting.NEAR), 0, -1)
+        self._skipped.extend((sent_number - back) % FRAME_NUMBERS for back in backs)
+        return step
 
     def _close_rest(self, frame: Assembly, repairs: bool) -> tuple[int, ...]:
         cell, seen = self.fronthaul.cell, self.tables.seen[frame.buffer]

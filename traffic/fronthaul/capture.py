@@ -1,6 +1,7 @@
 """Reading pcap and pcapng files into an assembler."""
 
-import mmap
+import os
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,19 +9,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from megastation.traffic.file_array import shrank
 from megastation.traffic.fronthaul.assembler import Assembler, Closed
 from megastation.traffic.fronthaul.datagrams import LINK_TYPES, Fragments, give_up_all, take_frame
-from megastation.traffic.fronthaul.native import address_of, entry, load_u8, native
+from megastation.traffic.fronthaul.native import address_of, entry, load_u8, load_u32, native
 from megastation.traffic.fronthaul.packets import Fronthaul, Samples
-from megastation.traffic.fronthaul.pcap import PCAP_HEADER_BYTES, capture_format
+from megastation.traffic.fronthaul.pcap import (
+    GZIP_ERRORS,
+    MICROSECONDS,
+    NANOSECONDS,
+    PCAP_HEADER_BYTES,
+    PCAPNG,
+    check_capture,
+    open_capture,
+)
 from megastation.traffic.fronthaul.sorting import TRUNCATED, Tables, has_room, record
 
 MOST_INTERFACES = 1024
 LARGEST_PACKET = 2**20  # a record that claims more is damaged
-STRIDE_BYTES = 32 * 2**20  # read in one call, and then unmapped so that memory stays flat
+BUFFER_BYTES = 2 * LARGEST_PACKET
 
-_READING, _FINISHED, _CUT, _DAMAGED = range(4)
-_SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
+_READING, _HUNGRY, _FINISHED, _CUT, _DAMAGED = range(5)
+_INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
+_VERSION = 2  # of pcap
 _RESOLUTION, _OFFSET = 9, 14  # an interface's options
 _CURSOR = record("at status is_pcapng big_endian interfaces", "time")
 _LINK = record("type", "tick offset")
@@ -32,6 +43,23 @@ def _number(cursor: Any, at: int, size: int) -> int:
     for index in range(size):
         value = value << 8 | load_u8(at + (index if cursor.big_endian else size - 1 - index))
     return value
+
+
+@native
+def _starts_pcap(cursor: Any, links: NDArray[Any], at: int, left: int) -> bool:
+    """Step over a pcap file's header, which stands in the middle too where files were joined."""
+    if left < PCAP_HEADER_BYTES:
+        return False
+    was_big_endian, cursor.big_endian = cursor.big_endian, load_u8(at) == MICROSECONDS >> 24
+    magic, version = _number(cursor, at, 4), _number(cursor, at + 4, 2)
+    # In the middle, a record's seconds could equal the magic number.
+    if magic not in (MICROSECONDS, NANOSECONDS) or (cursor.interfaces and version != _VERSION):
+        cursor.big_endian = was_big_endian
+        return False
+    links[0].type, links[0].offset = _number(cursor, at + 20, 4) & 0xFFFF, 0.0
+    links[0].tick = 1e-6 if magic == MICROSECONDS else 1e-9
+    cursor.at, cursor.is_pcapng, cursor.interfaces = cursor.at + PCAP_HEADER_BYTES, 0, 1
+    return True
 
 
 @native
@@ -74,7 +102,7 @@ def _pcapng_block(
         cursor.status = _CUT
         return -1, 0, 0, 0
     kind = _number(cursor, at, 4)
-    if kind == _SECTION:
+    if kind == PCAPNG:
         cursor.big_endian, cursor.interfaces = load_u8(at + 8) == 0x1A, 0
     size = _number(cursor, at + 4, 4)
     is_packet = kind in (_PACKET, _OLD_PACKET)
@@ -95,7 +123,7 @@ def _pcapng_block(
     elif is_packet:
         interface = _number(cursor, at + 8, 4 if kind == _PACKET else 2)
         kept, length = _number(cursor, at + 20, 4), _number(cursor, at + 24, 4)
-    if interface >= cursor.interfaces or kept > size - head - 4:
+    if interface >= cursor.interfaces or kept > min(size - head - 4, LARGEST_PACKET):
         cursor.status = _DAMAGED
         return -1, 0, 0, 0
     if is_packet:
@@ -107,21 +135,36 @@ def _pcapng_block(
 
 @entry
 def _read(
-    t: Tables, f: Fragments, cursors: NDArray[Any], links: NDArray[Any], file: NDArray[np.uint8]
+    t: Tables,
+    f: Fragments,
+    cursors: NDArray[Any],
+    links: NDArray[Any],
+    data: NDArray[np.uint8],
+    is_last: bool,
 ) -> None:
-    cursor, start = cursors[0], address_of(file)
-    pause_at = cursor.at + STRIDE_BYTES
-    while cursor.status == _READING and has_room(t) and cursor.at < pause_at:
-        left = len(file) - cursor.at
-        if left == 0:
-            cursor.status = _FINISHED
+    """`data` is a stretch of the file, and `is_last` says that nothing follows it."""
+    cursor, start = cursors[0], address_of(data)
+    while cursor.status == _READING and has_room(t):
+        first, interfaces, left = cursor.at, cursor.interfaces, len(data) - cursor.at
+        if left < PCAP_HEADER_BYTES and not is_last:
+            cursor.status = _HUNGRY
+            return
+        if left <= 0:
+            cursor.status = _CUT if left else _FINISHED
             break
+        if _starts_pcap(cursor, links, start + first, left):
+            continue
+        cursor.is_pcapng |= left >= 4 and load_u32(start + first) == PCAPNG
         if cursor.is_pcapng:
-            interface, at, kept, length = _pcapng_block(cursor, links, start + cursor.at, left)
+            interface, at, kept, length = _pcapng_block(cursor, links, start + first, left)
         else:
-            interface, at, kept, length = _pcap_record(cursor, links, start + cursor.at, left)
-        if cursor.at > len(file):
-            cursor.status, kept = _CUT, min(kept, start + len(file) - at)
+            interface, at, kept, length = _pcap_record(cursor, links, start + first, left)
+        # A block that is too long for the buffer has all that is needed at its start.
+        if (cursor.at > len(data) or cursor.status == _CUT) and first and not is_last:
+            cursor.at, cursor.interfaces, cursor.status = first, interfaces, _HUNGRY
+            return
+        if cursor.at > len(data) and is_last:
+            cursor.status, kept = _CUT, min(kept, start + len(data) - at)
         elif cursor.status == _CUT:
             t.counts[TRUNCATED] += 1
         if interface >= 0:
@@ -135,41 +178,57 @@ class Capture:
 
     def __init__(self, path: Path, assembler: Assembler) -> None:
         self.path, self.assembler, self.has_ended = path, assembler, False
-        layout = capture_format(path)
-        with path.open("rb") as file:
-            self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        self._file = np.frombuffer(self._map, np.uint8)
-        self._fragments, self._unmapped = Fragments.empty(), 0
+        check_capture(path)
+        self._file, self._size = open_capture(path), path.stat().st_size
+        weakref.finalize(self, self._file.close)
+        self._buffer = np.empty(BUFFER_BYTES, np.uint8)
+        self._data, self._passed = self._buffer[:0], 0  # the stretch in hand, and bytes before it
+        self._is_last = self._is_gzip_broken = False
+        self._fragments = Fragments.empty()
         self._cursors, self._links = np.zeros(1, _CURSOR), np.zeros(MOST_INTERFACES, _LINK)
         self._cursor = self._cursors[0]
-        if layout is None:
-            self._cursor["is_pcapng"] = True
-        else:
-            self._cursor["at"], self._cursor["interfaces"] = PCAP_HEADER_BYTES, 1
-            self._cursor["big_endian"], self._links[0] = layout.big_endian, (*layout[1:], 0)
 
     def read(self) -> list[Closed]:
         """The next symbols to close; none at the end, or until a buffer is released."""
         assembler, cursor = self.assembler, self._cursor
         closed: list[Closed] = []
         while not closed and not self.has_ended and assembler.reclaim():
+            if cursor["status"] == _HUNGRY:
+                self._refill()
             if cursor["status"] == _READING:
-                _read(assembler.tables, self._fragments, self._cursors, self._links, self._file)
+                tables = assembler.tables, self._fragments, self._cursors, self._links
+                _read(*tables, self._data, self._is_last)
             else:
                 assembler.end_all(float(assembler.state["followed_at"]))
                 self.has_ended = True
             closed = assembler.collect()
-            if cursor["at"] - self._unmapped >= STRIDE_BYTES and hasattr(mmap, "MADV_DONTNEED"):
-                self._map.madvise(mmap.MADV_DONTNEED)
-                self._unmapped = int(cursor["at"])
         return closed
+
+    def _refill(self) -> None:
+        used = min(int(self._cursor["at"]), len(self._data))
+        size = len(self._data) - used
+        self._buffer[:size] = self._data[used:]
+        try:
+            while size < BUFFER_BYTES and (count := self._file.readinto1(self._buffer[size:].data)):
+                size += count
+        except GZIP_ERRORS:
+            self._is_gzip_broken = True
+        self._data, self._is_last = self._buffer[:size], size < BUFFER_BYTES
+        if self._is_last and os.fstat(self._file.fileno()).st_size < self._size:
+            raise shrank(self.path)
+        self._passed += used
+        self._cursor["at"] -= used
+        self._cursor["status"] = _READING
 
     def notes(self) -> list[str]:
         notes = []
         if self._cursor["status"] == _CUT:
             notes.append(f"{self.path} stops in mid-packet")
         if self._cursor["status"] == _DAMAGED:
-            notes.append(f"{self.path} is damaged at byte {self._cursor['at']}; the rest is unread")
+            at = self._passed + self._cursor["at"]
+            notes.append(f"{self.path} is damaged at byte {at}; the rest is unread")
+        if self._is_gzip_broken:
+            notes.append(f"{self.path} is not a whole gzip file, and was read as far as it goes")
         for link in sorted({*self._links["type"][: self._cursor["interfaces"]]} - {*LINK_TYPES}):
             notes.append(f"{self.path} has the link type {link}, which is not supported")
         return notes

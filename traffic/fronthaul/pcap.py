@@ -1,52 +1,59 @@
 """The pcap file: recognising one, and writing a radio unit's packets as one."""
 
+import gzip
+import io
 import struct
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
 import numpy as np
 
 from megastation.traffic.fronthaul.packets import HEADER_BYTES, Fronthaul, Samples
 
 PCAP_HEADER_BYTES = 24
-_TICKS = {0xA1B2C3D4: 1e-6, 0xA1B23C4D: 1e-9}  # by magic number
-_PCAPNG = b"\n\r\r\n"
-_COMPRESSED = (b"\x1f\x8b", b"\x28\xb5\x2f\xfd", b"\x04\x22\x4d\x18", b"\xfd7zXZ", b"PK\x03\x04")
+MICROSECONDS, NANOSECONDS, PCAPNG = 0xA1B2C3D4, 0xA1B23C4D, 0x0A0D0D0A  # magic numbers
+GZIP_ERRORS = EOFError, gzip.BadGzipFile, zlib.error
+_GZIP = b"\x1f\x8b"
+_COMPRESSED = (b"\x28\xb5\x2f\xfd", b"\x04\x22\x4d\x18", b"\xfd7zXZ", b"PK\x03\x04")
 _RECORD_BYTES, _ETHERNET_BYTES, _IP_BYTES, _UDP_BYTES = 16, 14, 20, 8
 _WRAPPING_BYTES = _ETHERNET_BYTES + _IP_BYTES + _UDP_BYTES
 _LOOPBACK = bytes([127, 0, 0, 1])
 
 
-class PcapLayout(NamedTuple):
-    big_endian: bool
-    link_type: int
-    tick: float
-
-
-def capture_format(path: Path) -> PcapLayout | None:
-    """By content; None for pcapng, which describes itself as it goes."""
+def open_capture(path: Path) -> io.BufferedIOBase:
+    """Its bytes, unpacked if it is gzipped. The content says what it is, and not the name."""
     with path.open("rb") as file:
-        head = file.read(PCAP_HEADER_BYTES)
-    if head.startswith(_PCAPNG):
-        return None
-    for order in "<>":
-        magic, link = struct.unpack(f"{order}I16xI", head.ljust(PCAP_HEADER_BYTES, b"\0"))
-        if magic in _TICKS and len(head) < PCAP_HEADER_BYTES:
+        is_packed = file.read(len(_GZIP)) == _GZIP
+    return gzip.open(path) if is_packed else path.open("rb")
+
+
+def check_capture(path: Path) -> None:
+    try:
+        with open_capture(path) as file:
+            head = file.read(PCAP_HEADER_BYTES)
+    except GZIP_ERRORS:
+        raise ValueError(f"{path} is not a whole gzip file") from None
+    magics = {int.from_bytes(head[:4], "little"), int.from_bytes(head[:4], "big")}
+    if magics & {MICROSECONDS, NANOSECONDS, PCAPNG}:
+        if len(head) < PCAP_HEADER_BYTES:
             raise ValueError(f"{path} stops inside its pcap header, after {len(head)} bytes")
-        if magic in _TICKS:
-            return PcapLayout(order == ">", link & 0xFFFF, _TICKS[magic])
-    if head.startswith(_COMPRESSED):
-        raise ValueError(f"{path} is compressed; unpack it first")
-    raise ValueError(
-        f"{path} is {'not' if head else 'empty, not'} a pcap or pcapng capture; "
-        "for Agora's data files, name their folder"
-    )
+    elif head.startswith(_COMPRESSED):
+        raise ValueError(f"{path} is compressed, and not with gzip; unpack it first")
+    else:
+        raise ValueError(
+            f"{path} is {'not' if head else 'empty, not'} a pcap or pcapng capture; for Agora's "
+            "data files, name their folder, and for raw IQ, give --datatype"
+        )
+
+
+capture_format = check_capture
 
 
 def truth_folder(capture: Path) -> Path:
     """Where a generated capture's config and payloads are kept."""
-    return capture.with_name(f"{capture.stem}.truth")
+    return capture.with_name(f"{Path(capture.name.removesuffix('.gz')).stem}.truth")
 
 
 def pcap_bytes(fronthaul: Fronthaul, frames: int) -> int:
@@ -76,7 +83,7 @@ def write_pcap(file: BinaryIO, fronthaul: Fronthaul, frames: Iterable[Samples]) 
     records["header"] = fronthaul.headers(cell.received_symbols, uplink=True)
     shares = np.array(cell.received_symbols)[:, None] / len(cell.schedule)
 
-    file.write(struct.pack("<IHH8xII", 0xA1B2C3D4, 2, 4, 2**18, 1))
+    file.write(struct.pack("<IHH8xII", MICROSECONDS, 2, 4, 2**18, 1))
     for number, iq in enumerate(frames):
         microseconds = np.rint((number + shares) * cell.frame_seconds * 1e6).astype(np.int64)
         records["time"] = np.stack(divmod(microseconds, 10**6), axis=-1)

@@ -101,6 +101,16 @@ def _read(t: Tables, b: Batch, which: int, clock_offset: int) -> int:
 
 
 @native
+def _rescue(t: Tables, b: Batch) -> None:
+    """Move the packets still to be taken out of frames that have ended, and will be written to."""
+    for i in range(b.progress[0].done, b.progress[0].count):
+        slot = b.slots[i]
+        if b.parts[i, 1].base != slot.spare and find(t, slot.number) < 0:
+            copy(slot.spare, b.parts[i, 1].base, 4 * t.state[0].samples)
+            b.parts[i, 1].base = slot.spare
+
+
+@native
 def _furthest_behind(b: Batch) -> int:
     """Reading sockets in the order of their packets' times keeps a backlog's frames together."""
     which = -1
@@ -117,6 +127,7 @@ def _receive(t: Tables, b: Batch, clock_offset: int, wait_ms: int) -> None:
     for _ in range(MOST_READS):
         while progress.done < progress.count:
             if not has_room(t):
+                _rescue(t, b)
                 return
             i = progress.done
             header, payload = b.parts[i, 0].base, b.parts[i, 1].base

@@ -3,6 +3,9 @@
 A symbol is closed when it is complete, or with the rest of its frame. A frame ends before any
 symbol of a later one closes, so events come in the order of frames. Nothing is ever written to a
 closed symbol. Frame numbers here are the sender's, and are compared modulo 2^32.
+
+A packet that does not continue the numbering may be an intruder, or the first after a gap or a
+restart. So it is counted as the former but kept, in a frame on trial, until that frame shows which.
 """
 
 from typing import Any, NamedTuple
@@ -26,7 +29,7 @@ NEAR = 40  # frames; Agora's own window
 MOST_OPEN = 4  # frames; a dead antenna completes no symbol, so only this closes its frames
 HISTORY = 64  # ended frames whose packets can still be told apart as doubled or late
 SILENCE_SECONDS = 1.0  # after which open frames are closed
-QUIET_SECONDS = 0.5  # after which another numbering may take over
+QUIET_SECONDS = 0.5  # after which half a symbol is enough for another numbering to take over
 FIELD_BYTES = 16  # the part of the header that is used
 
 COUNTS = (
@@ -56,7 +59,7 @@ STATE = record(
     "heard odd_length",  # packets with an uplink header, and the last wrong length among them
     "followed_at heard_at",
 )
-FRAME = record("status number buffer packets", "touched_at")
+FRAME = record("status number length buffer packets", "touched_at")
 EVENT = record("row number buffer", "time")
 
 
@@ -70,6 +73,7 @@ class Tables(NamedTuple):
     free: NDArray[np.int64]  # a stack of buffers, so that the warmest is used next
     seen: NDArray[np.bool_]  # [buffer][row][antenna]
     filled: NDArray[np.int64]  # [buffer][row]: packets
+    tallies: NDArray[np.int64]  # [buffer][count]: as what its packets have been counted
     past_numbers: NDArray[np.int64]  # by number modulo HISTORY
     past_seen: NDArray[np.bool_]
     previous: NDArray[np.int64]  # [stream][number, row] of the last packet taken
@@ -120,12 +124,30 @@ def _emit(t: Tables, row: int, frame: Any, time: float) -> None:
 
 
 @native
+def _emit_complete(t: Tables, frame: Any, time: float) -> None:
+    """Every complete symbol that has not been closed. One more than full marks those that have."""
+    state = t.state[0]
+    for row in range(state.rows):
+        if t.filled[frame.buffer, row] == state.antennas:
+            t.filled[frame.buffer, row] += 1
+            _emit(t, row, frame, time)
+
+
+@native
+def _recount(t: Tables, frame: Any, before: int, after: int) -> None:
+    packets = t.tallies[frame.buffer, before]
+    t.counts[before] -= packets
+    t.counts[after] += packets
+    t.tallies[frame.buffer, before] -= packets
+    t.tallies[frame.buffer, after] += packets
+
+
+@native
 def _discard(t: Tables, frame: Any) -> None:
     state, kind = t.state[0], STRAY
     if frame.status == TRIAL and state.length:
         kind = LATE if -NEAR <= ahead(frame.number, state.floor) < 0 else FAR_AHEAD
-    t.counts[RECEIVED] -= frame.packets
-    t.counts[kind] += frame.packets
+    _recount(t, frame, RECEIVED, kind)
     t.free[state.free] = frame.buffer
     state.free += 1
     frame.status = VACANT
@@ -141,6 +163,7 @@ def _end(t: Tables, frame: Any, time: float) -> None:
     t.counts[MISSING] += size - frame.packets
     t.past_numbers[past] = frame.number
     copy(address_of(t.past_seen) + past * size, address_of(t.seen) + frame.buffer * size, size)
+    _emit_complete(t, frame, time)
     _emit(t, ENDED, frame, time)
     state.floor, state.paused, frame.status = (frame.number + 1) & 0xFFFFFFFF, 1, VACANT
 
@@ -166,32 +189,31 @@ def _end_open(t: Tables, before: int, time: float) -> None:
 
 
 @native
-def _end_before(t: Tables, number: int, time: float) -> None:
-    _end_open(t, number, time)
+def _end_trials(t: Tables, before: float) -> None:
+    """Those that have had no packet since that time."""
     for index in range(MOST_OPEN):
-        if t.frames[index].status == TRIAL:
+        if t.frames[index].status == TRIAL and t.frames[index].touched_at < before:
             _discard(t, t.frames[index])
 
 
 @entry
 def end_all(t: Tables, time: float) -> None:
-    _end_before(t, t.state[0].floor + NEAR, time)
+    _end_open(t, t.state[0].floor + NEAR, time)
+    _end_trials(t, np.inf)
 
 
 @native
-def _open(t: Tables, number: int, status: int, time: float) -> int:
-    """If the table is full, the stalest stray makes way, or else the oldest frame."""
-    state, chosen = t.state[0], -1
+def _open(t: Tables, number: int, status: int, length: int, time: float) -> int:
+    """If the table is full, the stalest trial or stray makes way, or else the oldest frame."""
+    state, chosen, least = t.state[0], -1, (OPEN + 1, 0.0)
     for index in range(MOST_OPEN):
         frame = t.frames[index]
-        if frame.status == VACANT:
-            chosen = index
-            break
-        is_stray = frame.status == TRIAL or frame.packets < state.enough
-        if is_stray and (chosen < 0 or frame.touched_at < t.frames[chosen].touched_at):
-            chosen = index
+        worth = frame.status, frame.touched_at
+        fewest = state.enough if frame.status == OPEN else state.rows * state.antennas // 2 + 1
+        if (frame.status == VACANT or frame.packets < fewest) and worth < least:
+            chosen, least = index, worth
     if chosen < 0:
-        chosen = _oldest(t)
+        chosen = max(_oldest(t), 0)
         if status == OPEN and ahead(number, t.frames[chosen].number) < 0:
             return -1
     frame = t.frames[chosen]
@@ -199,6 +221,9 @@ def _open(t: Tables, number: int, status: int, time: float) -> int:
         _end(t, frame, time)
     state.free -= 1
     frame.status, frame.number, frame.buffer, frame.packets = status, number, t.free[state.free], 0
+    frame.length = length
+    for kind in range(len(COUNTS)):
+        t.tallies[frame.buffer, kind] = 0
     for row in range(state.rows):
         t.filled[frame.buffer, row] = 0
         for antenna in range(state.antennas):
@@ -207,16 +232,36 @@ def _open(t: Tables, number: int, status: int, time: float) -> int:
 
 
 @native
-def _follow(t: Tables, first: Any, length: int, time: float) -> None:
+def _is_convincing(t: Tables, frame: Any) -> bool:
+    """Whether a frame on trial displaces a numbering that has not gone quiet.
+
+    Doubled and delayed packets fill no more than half of it. While a frame of the old numbering is
+    open, its last packets may still wait in another socket, so more is asked.
+    """
+    state = t.state[0]
+    size = state.rows * state.antennas
+    if 2 * frame.packets <= size or _oldest(t) < 0:
+        return bool(2 * frame.packets > size)
+    earlier = find(t, (frame.number - 1) & 0xFFFFFFFF)
+    is_second = earlier >= 0 and t.frames[earlier].status == TRIAL
+    return bool(frame.packets == size or (is_second and 2 * t.frames[earlier].packets > size))
+
+
+@native
+def _follow(t: Tables, first: Any, time: float) -> None:
     """Take up the numbering of a frame on trial, with room for the frame before it."""
     state = t.state[0]
     _end_open(t, state.floor + NEAR, time)
     _emit(t, RENUMBERED, first, time)
-    state.floor, state.length, state.paused = (first.number - 1) & 0xFFFFFFFF, length, 1
+    state.floor, state.length, state.paused = (first.number - 1) & 0xFFFFFFFF, first.length, 1
+    state.followed_at = time  # a joined capture's clock may go back
     for index in range(MOST_OPEN):
         frame = t.frames[index]
-        if frame.status == TRIAL and 0 <= ahead(frame.number, state.floor) < NEAR:
+        is_near = 0 <= ahead(frame.number, state.floor) < NEAR
+        if frame.status == TRIAL and is_near and frame.length == first.length:
             frame.status = OPEN
+            for kind in range(len(COUNTS)):
+                _recount(t, frame, kind, RECEIVED)
     for index in range(HISTORY):
         t.past_numbers[index] = -1
     for index in range(len(t.previous)):
@@ -230,6 +275,23 @@ def _unpack_12_bits(to: int, source: int, samples: int) -> None:
         word = load_u16(source + 3 * index) | load_u8(source + 3 * index + 2) << 16
         i, q = ((word & 0xFFF) ^ 0x800) - 0x800, ((word >> 12) ^ 0x800) - 0x800
         store_u32(to + 4 * index, (i << 2 & 0xFFFF) | q << 18)
+
+
+@native
+def _fate(t: Tables, number: int, row: int, antenna: int, length: int) -> int:
+    """As what a packet counts if the present numbering goes on."""
+    state, past = t.state[0], number % HISTORY
+    if not state.length:
+        return RECEIVED
+    # Only its length marks a 12-bit packet, so a sender is held to the length it began with.
+    if length != state.length:
+        return FOREIGN if length > state.length else TRUNCATED
+    lead = ahead(number, state.floor)
+    if 0 <= lead < NEAR:
+        return RECEIVED
+    if t.past_numbers[past] == number and t.past_seen[past, row, antenna]:
+        return DUPLICATE
+    return LATE if -NEAR <= lead < 0 else FAR_AHEAD
 
 
 @native
@@ -251,36 +313,31 @@ def accept(
         return
     state.heard += 1
     state.heard_at = max(state.heard_at, time)
-    quiet = not state.length or time - state.followed_at >= QUIET_SECONDS
-    # Only its length marks a 12-bit packet, so a sender is held to the length it began with.
-    wanted = state.length
-    if quiet:
-        wanted = packed if state.takes_12_bits and length == packed else whole
-    if length != wanted or kept < length:
-        counts[FOREIGN if length > wanted else TRUNCATED] += 1
-        state.odd_length = kept if length == wanted else length
+    is_valid = length == whole or (length == packed and state.takes_12_bits != 0)
+    if not is_valid or kept < length:
+        counts[FOREIGN if length > whole else TRUNCATED] += 1
+        state.odd_length = kept if is_valid else length
         return
 
-    if state.length and time - state.followed_at >= SILENCE_SECONDS and _oldest(t) >= 0:
-        _end_before(t, state.floor + NEAR, state.followed_at + SILENCE_SECONDS)
+    if state.length and time - state.followed_at >= SILENCE_SECONDS:
+        _end_open(t, state.floor + NEAR, state.followed_at + SILENCE_SECONDS)
     number = load_u32(header)
-    index = find(t, number)
+    fate, index = _fate(t, number, row, antenna, length), find(t, number)
+    status = OPEN if fate == RECEIVED and state.length else TRIAL
+    if index >= 0 and t.frames[index].status == TRIAL:
+        # What it holds came from an intruder, if the numbering has reached it or it is stale.
+        trial = t.frames[index]
+        if status == OPEN or time - trial.touched_at >= SILENCE_SECONDS:
+            _discard(t, trial)
+            index = -1
     if index < 0:
-        lead = ahead(number, state.floor)
-        is_near = state.length != 0 and 0 <= lead < NEAR
-        if is_near or quiet:
-            index = _open(t, number, OPEN if is_near else TRIAL, time)
-        if index < 0:
-            past = number % HISTORY
-            if t.past_numbers[past] == number and t.past_seen[past, row, antenna]:
-                counts[DUPLICATE] += 1
-            else:
-                counts[LATE if -NEAR <= lead < NEAR else FAR_AHEAD] += 1
-            return
+        index = _open(t, number, status, length, time)
+    if index < 0:
+        counts[LATE] += 1
+        return
     frame = t.frames[index]
-    if frame.status == TRIAL and not quiet:
-        _discard(t, frame)
-        counts[LATE if -NEAR <= ahead(number, state.floor) < 0 else FAR_AHEAD] += 1
+    if length != frame.length:
+        counts[FOREIGN if length > frame.length else TRUNCATED] += 1
         return
     if t.seen[frame.buffer, row, antenna]:
         counts[DUPLICATE] += 1
@@ -294,11 +351,14 @@ def accept(
     t.seen[frame.buffer, row, antenna] = True
     t.filled[frame.buffer, row] += 1
     frame.packets, frame.touched_at = frame.packets + 1, time
-    counts[RECEIVED] += 1
+    fate = fate if frame.status == TRIAL else RECEIVED
+    counts[fate] += 1
+    t.tallies[frame.buffer, fate] += 1
     if frame.status == TRIAL:
-        if frame.packets < state.enough:
+        quiet = time - state.followed_at >= QUIET_SECONDS
+        if not (frame.packets >= state.enough if quiet else _is_convincing(t, frame)):
             return
-        _follow(t, frame, length, time)
+        _follow(t, frame, time)
     state.followed_at = max(state.followed_at, time)
     if t.previous[stream, 0] >= 0:
         step = ahead(number, t.previous[stream, 0])
@@ -307,8 +367,9 @@ def accept(
         t.previous[stream, 0], t.previous[stream, 1] = number, row
 
     if t.filled[frame.buffer, row] == state.antennas:
-        _end_before(t, number, time)
+        _end_open(t, number, time)
+        _end_trials(t, time)
         state.floor = number
-        _emit(t, row, frame, time)
+        _emit_complete(t, frame, time)
         if frame.packets == state.rows * state.antennas:
             _end(t, frame, time)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from megastation.kernels.reference import mimo, ofdm
@@ -79,13 +79,62 @@ def test_lost_frames_and_a_wrap_are_followed(wire):
     assert result.counts == {"received": 48, "missing": 24, "lost_frames": 2}
 
 
-@pytest.mark.parametrize("first", [1, 500])
-def test_a_restart_is_followed_only_after_quiet(wire, first):
-    packets = wire.packets([first, first + 1, 0, 1])
-    result = wire.assemble(packets, [0] * 24 + [2] * 24)
+@pytest.mark.parametrize("pause", [0, 2, -2])
+@pytest.mark.parametrize("first", [0, 1, 500, 2**30])
+def test_a_restart_is_followed_at_once(wire, first, pause):
+    result = wire.assemble(wire.packets([first, first + 1, 0, 1]), [5] * 24 + [5 + pause] * 24)
     assert result.whole == list(range(first, first + 4))
     assert result.counts == {"received": 48, "restarts": 1}
-    assert wire.assemble(packets).whole == [first, first + 1]
+
+
+@pytest.mark.parametrize("gap", [39, 45, 5000])
+def test_a_gap_of_any_length_costs_only_its_own_frames(wire, gap):
+    numbers = [0, 1, 2 + gap, 3 + gap]
+    result = wire.assemble(wire.packets(numbers))
+    assert result.whole == numbers
+    assert result.counts == {"received": 48, "missing": 12 * gap, "lost_frames": gap}
+
+
+def test_a_frame_that_comes_after_the_next_is_not_lost(wire):
+    result = wire.assemble(wire.packets([0, 2, 1, 3]))
+    assert [result.frames[number].sent_number for number in result.whole] == [0, 2, 1, 3]
+    assert result.counts == {"received": 48}
+
+
+def test_a_doubled_symbol_is_no_restart(wire):
+    packets = wire.packets(range(3))
+    result = wire.assemble([p for at in range(0, 36, 4) for p in packets[at : at + 4] * 2])
+    assert (result.whole, result.counts) == ([0, 1, 2], {"received": 36, "duplicate": 36})
+
+
+def test_a_sender_with_a_dead_antenna_is_followed_through_a_restart(wire):
+    packets = [p for i, p in enumerate(wire.packets([*range(8), *range(3)])) if i % 4]
+    frames = wire.assemble(packets).frames.values()
+    assert [frame.sent_number for frame in frames] == [*range(8), *range(3)]
+
+
+stretches = st.tuples(
+    st.integers(0, 12) | st.sampled_from([45, 60, 1000, 2**31, 2**32 - 2]),
+    st.integers(1, 4),
+    st.integers(0, 11),
+    st.integers(0, 11),
+)
+
+
+@settings(max_examples=300)
+@given(st.lists(stretches, max_size=5))
+def test_every_intact_frame_of_stretches_cut_anywhere_comes_out(wire, traffic):
+    packets, intact, torn = [], [], set()
+    for first, count, head, tail in traffic:
+        numbers = [number % 2**32 for number in range(first - 1, first + count + 1)]
+        # The pieces of two frames with one number cannot be told apart.
+        assume(not torn & set(numbers))
+        torn |= {numbers[0]} if head else set()
+        torn |= {numbers[-1]} if tail else set()
+        packets += wire.packets(numbers)[12 - head : 12 * (count + 1) + tail]
+        intact += numbers[1:-1]
+    result = wire.assemble(packets)
+    assert [result.frames[number].sent_number for number in result.whole] == intact
 
 
 @given(st.data())

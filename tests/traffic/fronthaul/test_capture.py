@@ -1,9 +1,14 @@
 import gzip
+import lzma
+import os
 import struct
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
+from megastation.traffic.fronthaul import capture
+from megastation.traffic.fronthaul.assembler import Assembler
 
 CLEAN = {"received": 24}
 LINKS = {
@@ -112,9 +117,31 @@ def test_what_cannot_be_read_is_named(wire, datagrams):
     data = wire.pcap(map(wire.ipv4, datagrams))
     assert f"damaged at byte {len(data)}" in wire.read(data + b"\xff" * 50).notes
     assert "link type 105" in wire.read(wire.pcap(datagrams, 105)).notes
-    for bad, cause in ((b"", "empty"), (data[:9], "header"), (gzip.compress(data), "compressed")):
+    for bad, cause in ((b"", "empty"), (data[:9], "header"), (lzma.compress(data), "compressed")):
         with pytest.raises(ValueError, match=cause):
             wire.read(bad)
+
+
+@pytest.mark.parametrize("buffer", [2**21, 1000, 777])
+def test_joined_and_gzipped_captures_are_read_whole(wire, datagrams, monkeypatch, buffer):
+    monkeypatch.setattr(capture, "BUFFER_BYTES", buffer)
+    frames = [*map(wire.ipv4, datagrams)]
+    ethernet = wire.pcap([bytes(12) + b"\x08\0" + each for each in frames], 1, order=">")
+    long_block = struct.pack("<II", 4, 3012) + bytes(3000) + struct.pack("<I", 3012)
+    data = wire.pcap(frames) + ethernet + pcapng(frames) + long_block + wire.pcap(frames)
+    for result in map(wire.read, (data, gzip.compress(data))):
+        assert (result.whole, result.notes) == (list(range(8)), "")
+        assert result.counts == {"received": 96, "restarts": 3}
+    result = wire.read(gzip.compress(data, 0)[:-500])
+    assert result.whole == list(range(7)) and "not a whole gzip" in result.notes
+
+
+def test_a_capture_that_shrinks_is_an_error(wire, datagrams, tmp_path):
+    (path := tmp_path / "a.pcap").write_bytes(wire.pcap(map(wire.ipv4, datagrams)))
+    reader = capture.Capture(path, Assembler(wire.fronthaul))
+    os.truncate(path, 100)
+    with pytest.raises(ValueError, match="became shorter"):
+        reader.read()
 
 
 @settings(max_examples=250)

@@ -30,7 +30,7 @@ def receive(wire, ports, addressed, count):
     for _ in range(200):
         for closed in receiver.receive(0 if len(frames) >= count else 20):
             if closed.is_last:
-                assert np.array_equal(closed.frame.iq, wire.iq_of(closed.frame.number))
+                assert np.array_equal(closed.frame.iq, wire.iq_of(closed.frame.sent_number))
                 frames.append(closed.frame.number)
                 receiver.assembler.release(closed.frame)
     assert frames == list(range(count))
@@ -43,6 +43,21 @@ def test_a_backlog_is_assembled_whichever_ports_it_came_to(wire, ports, radios):
     receiver = receive(wire, ports, addressed, 10)
     assert {k: n for k, n in receiver.assembler.counters().items() if n} == {"received": 120}
     assert receiver.direct >= 50
+
+
+@pytest.mark.parametrize("lost", [0, 1, 5])
+def test_a_live_sender_that_restarts_at_once_loses_nothing(wire, ports, lost):
+    packets = wire.packets([*range(5), *range(5)])[lost:]
+    receiver = Receiver(ports.sockets, Assembler(wire.fronthaul, streams=4))
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as radio:
+        for index, packet in enumerate(packets, lost):
+            radio.sendto(packet, ("127.0.0.1", ports.endpoint.port + index % 4))
+    whole = []
+    for _ in range(100):
+        for frame in (closed.frame for closed in receiver.receive(0) if closed.is_last):
+            whole += [frame.sent_number] * np.array_equal(frame.iq, wire.iq_of(frame.sent_number))
+            receiver.assembler.release(frame)
+    assert whole == [*range(bool(lost), 5), *range(5)]
 
 
 @pytest.mark.parametrize("seed", range(10))
