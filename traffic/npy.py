@@ -7,11 +7,12 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from megastation.traffic.file_array import FileArray
 
-def open_array(path: Path, subject: str = "the file") -> np.memmap[Any, np.dtype[Any]]:
-    """It is mapped, and so read only as it is used."""
+
+def open_array(path: Path, subject: str = "the file") -> FileArray:
     try:
-        return np.lib.format.open_memmap(path, mode="r")
+        return FileArray.of(np.lib.format.open_memmap(path, mode="r"), path)
     except FileNotFoundError:
         raise FileNotFoundError(f"{subject} {path} does not exist") from None
     except ValueError as error:

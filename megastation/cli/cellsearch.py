@@ -10,7 +10,8 @@ from megastation.cli import options
 from megastation.cli.console import console, figure, note, print_json, table
 from megastation.cli.options import flag
 from megastation.cli.progress import TerminalProgress
-from megastation.cli.recordings import RECORDING, Datatype, Frequency, Rate, open_recording
+from megastation.cli.recordings import RECORDING, Datatype, Frequency, Rate
+from megastation.traffic.radio.iq_files import open_iq, swap_note
 from megastation.traffic.radio.recording import Recording
 
 SEARCH = "Search"
@@ -20,7 +21,9 @@ def cellsearch(
     file: Annotated[
         str | None,
         typer.Argument(
-            metavar="[FILE]", help="SigMF, raw IQ or .npy.", show_default="a demonstration"
+            metavar="[FILE]",
+            help="SigMF, NumPy, MATLAB, WAV, CSV or raw IQ.",
+            show_default="a demonstration",
         ),
     ] = None,
     rate: Rate = None,
@@ -43,15 +46,16 @@ def cellsearch(
     from megastation.apps.cellsearch.search import search
 
     if file is not None:
-        recording = open_recording(file, datatype, rate, frequency, antenna)
+        parts = open_iq(file, datatype, rate, frequency).captures()
+        captures = [Recording.from_file(part, antenna) for part in parts]
     elif (rate, frequency, datatype, antenna) == (None, None, None, 0):
-        recording = _demonstration()
+        captures = [_demonstration()]
     else:
         raise ValueError("--rate, --frequency, --datatype and --antenna describe a FILE; give one")
     with TerminalProgress() as progress, redirect_stdout(sys.stderr):  # a user's policy may print
         progress.count("Searching", 100, "percent")
         found = search(
-            recording,
+            captures,
             None if spacing is None else 1e3 * spacing,
             None if duration is None else duration / 1e3,
             lambda share: progress.reach(round(100 * share)),
@@ -60,7 +64,9 @@ def cellsearch(
             policy=policy,
         )
     document = found.to_dict() | {"emulated": file is None}
-    if duration is None and found.samples < recording.length:
+    if file and found.is_swapped:
+        note(swap_note(file))
+    if duration is None and found.samples < sum(capture.length for capture in captures):
         searched = "the first {searched_ms:.0f} ms of {length_ms:.0f}".format(**document)
         note(f"searched {searched}; --duration inf searches it all")
     if json:
@@ -72,7 +78,10 @@ def cellsearch(
 def _demonstration() -> Recording:
     from megastation.apps.cellsearch.emulation import DEMO, DEMO_RATE, emulate
 
-    sent = (f"{s.ssb.cell_id} (frame {s.ssb.mib.sfn}, {s.error_hz:+.0f} Hz)" for s in DEMO)
+    sent = (
+        f"{s.ssb.cell_id} (frame {s.ssb.mib.sfn}, {(s.place_hz + s.error_hz) / 1e6:+.3f} MHz)"
+        for s in DEMO
+    )
     note(f"no FILE was given, so this searches an emulation of the cells {', '.join(sent)}")
     return Recording.of(emulate(DEMO, DEMO_RATE, round(2e-3 * DEMO_RATE)), DEMO_RATE)
 
@@ -84,7 +93,7 @@ def _print(document: dict[str, Any]) -> None:
         f"at {document['sample_rate_hz'] / 1e6:g} MS/s{' (emulated)' * document['emulated']}",
         style="bold",
     )
-    place = "SSB MHz" if document["frequency_hz"] else "SSB +MHz"
+    place = "SSB MHz" if any(cell["ssb"]["frequency_hz"] for cell in cells) else "SSB +MHz"
     grid = table("PCI", "kHz", place, "CFO Hz", "SINR dB", "SSBs", "sample", "SFN", "MIB", "barred")
     for cell in cells:
         ssb, mib = cell["ssb"], cell["mib"]
@@ -92,7 +101,7 @@ def _print(document: dict[str, Any]) -> None:
             cell["pci"],
             cell["spacing_khz"],
             f"{(ssb['frequency_hz'] or ssb['offset_hz']) / 1e6:.3f}",
-            f"{round(cell['cfo_hz']):+d}",
+            "-" if cell["cfo_hz"] is None else f"{round(cell['cfo_hz']):+d}",
             figure(cell["sinr_db"], 1),
             cell["ssb_count"],
             ssb["pss_sample"],

@@ -44,7 +44,9 @@ def link(
         Number, flag(EMULATED, "DB", "The amplifier's limit over the mean power.", "8")
     ] = None,
     isolation: Annotated[Number, flag(EMULATED, "DB", "Between the polarisations.", "20")] = None,
-    input: Annotated[Text, flag(RECORDING, "FILE", "Replay Sounder HDF5, SigMF or raw IQ.")] = None,
+    input: Annotated[
+        Text, flag(RECORDING, "FILE", "Replay Sounder HDF5, or a file of samples.")
+    ] = None,
     datatype: Datatype = None,
     usrp: Annotated[Text, flag(RADIOS, "ARGS", "The base station's UHD device arguments.")] = None,
     user_usrp: Annotated[Text, flag(RADIOS, "ARGS", "The user's, likewise.")] = None,

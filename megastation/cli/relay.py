@@ -9,10 +9,12 @@ from typing import Annotated, Any
 
 from megastation.cli import carried_files, options
 from megastation.cli.conflicts import given_flags, refuse
-from megastation.cli.console import print_json, say
+from megastation.cli.console import note, print_json, say
 from megastation.cli.options import OUTPUT, TRAFFIC, flag, switch
-from megastation.cli.recordings import RECORDING, Datatype, Frequency, Rate, open_recording
+from megastation.cli.recordings import RECORDING, Datatype, Frequency, Rate
 from megastation.kernels.checks import check_count
+from megastation.traffic.radio.iq_files import files_behind, open_iq, swap_note
+from megastation.traffic.radio.recording import Recording
 
 RELAY, AIR = "Relay", "Emulated air"
 USUAL_FRAMES = 2
@@ -98,14 +100,16 @@ def relay(
         throttle=throttle is not False,
     )
     rntis = [_rnti(text) for text in rnti or ()]
-    read = [path for name in input or () for path in (Path(name), *files_of(name))]
+    read = [path for name in input or () for path in files_behind(name)]
     outputs, destination = carried_files.claim(policy, [send, *read], out, overwrite)
     if record is not None:
         datatype_for(record)
         for path in files_of(record):
             outputs.claim_file("--record", path)
     file = None if send is None else Delivery.of(send, destination)
-    parts = [open_recording(path, datatype, rate, frequency) for path in input or ()]
+    parts = [
+        Recording.from_file(open_iq(path, datatype, rate, frequency), 0) for path in input or ()
+    ]
     with outputs, ExitStack() as stack:
         stack.enter_context(redirect_stdout(sys.stderr))  # a user's policy may print
         engine = Engine(slots=1, devices=devices, threads=threads, policy=policy)
@@ -118,6 +122,8 @@ def relay(
         elif parts:
             recording = reduce(lambda earlier, later: earlier.then(later), parts)
             document = runs.run_recorded(site, engine, recording, rntis, seed, destination, write)
+            if document["backhaul"]["iq_swapped"]:
+                note(swap_note("the input"))
         else:
             document = runs.run_emulated(site, engine, frames, seed, file, write)
     show = relay_tables.print_paper if paper else relay_tables.print_run

@@ -18,7 +18,9 @@ Count = int | None
 def sense(
     input: Annotated[
         str | None,
-        flag(SOURCE, "FILE", "Sounder HDF5, the link's SigMF, or .npy estimates.", "emulated"),
+        flag(
+            SOURCE, "FILE", "Sounder HDF5, the link's SigMF, or an array of estimates.", "emulated"
+        ),
     ] = None,
     antenna: Annotated[int, flag(SOURCE, "N", "Which of the input's antennas.")] = 0,
     user: Annotated[int, flag(SOURCE, "N", "Which of its users.")] = 0,

@@ -1,4 +1,5 @@
 import errno
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -95,14 +96,25 @@ def test_wrong_sizes_and_missing_files_are_explained(tmp_path, frames):
         read_frames(tmp_path, CELL)
 
 
-def test_file_samples_saturate_and_nan_is_refused(tmp_path, frames):
+@pytest.mark.parametrize("scale", [8, 1e-5, 1e30])
+def test_files_of_any_scale_give_the_same_samples(tmp_path, frames, scale):
+    (np.fromfile(tmp_path / RECEIVED, np.float32) * np.float32(scale)).tofile(tmp_path / RECEIVED)
+    read, written = read_frames(tmp_path, CELL)[1].iq, frames[1].iq
+    gain = np.abs(read.astype(float)).max() / np.abs(written.astype(float)).max()
+    assert gain > 0.49 and np.abs(read - gain * written).max() <= 1.5
+
+
+def test_a_glitch_saturates_and_nan_is_refused(tmp_path, frames):
     samples = np.memmap(tmp_path / RECEIVED, np.float32, shape=(3, 10, 4, 256, 2))
-    samples[0, 2, 0, :2] = [[3e38, -2], [0.6 / 32768, -1.6 / 32768]]
+    samples[0, 2, 0, 1] = [3e38, -1e6]
     samples[1, 3, 0, 0] = np.nan
     read = read_frames(tmp_path, CELL)
-    assert read[0].iq[0, 0, :2].tolist() == [[32767, -32768], [1, -2]]
+    assert read[0].iq[0, 0, 1].tolist() == [32767, -32768] and read[0].iq[1:].std() > 200
     with pytest.raises(ValueError, match=r"frame 1 .* NaN"):
         read[1]
+    os.truncate(tmp_path / RECEIVED, 100)
+    with pytest.raises(ValueError, match="became shorter"):
+        read[2]
 
 
 def test_to_iq_takes_every_form():

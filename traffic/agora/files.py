@@ -16,10 +16,11 @@ from megastation.kernels.reference import blocks, mimo, ofdm, pilots
 from megastation.kernels.reference.arrays import Array, power
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.drafts import Drafts
-from megastation.traffic.frames import Frame, LazyFrames, round_to_iq
+from megastation.traffic.file_array import AnyArray, FileArray, viewed
+from megastation.traffic.frames import Frame, LazyFrames, quantised
 
 Folder = str | os.PathLike[str]
-Payloads = NDArray[np.uint8]  # [frame][data symbol][user][byte]
+Payloads = AnyArray  # uint8 [frame][data symbol][user][byte]
 
 
 def received_name(cell: Cell) -> str:
@@ -91,7 +92,8 @@ def read_payloads(path: Path, cell: Cell, side: str, frames: int | None = None) 
     byte = np.dtype(np.uint8)
     if path.name.startswith("orig_"):
         shape = (cell.users, symbols, link.payload_bytes)
-        return _map(path, byte, shape, "users x data symbols x bytes", frames).swapaxes(1, 2)
+        by_user = _map(path, byte, shape, "users x data symbols x bytes", frames)
+        return viewed(by_user, lambda each: each.swapaxes(1, 2))
     shape = (symbols, cell.users, link.payload_bytes)
     return _map(path, byte, shape, "data symbols x users x bytes", frames)
 
@@ -134,7 +136,7 @@ def _missing(folder: Path, name: str, pattern: str) -> FileNotFoundError:
 
 def _map(
     path: Path, dtype: np.dtype[Any], shape: tuple[int, ...], axes: str, frames: int | None = None
-) -> NDArray[Any]:
+) -> FileArray:
     found, each = path.stat().st_size, math.prod(shape) * dtype.itemsize
     if not found or found % each or frames not in (None, found // each):
         expected = f"{each}, or a multiple," if frames is None else f"{frames * each}"
@@ -142,12 +144,12 @@ def _map(
             f"{path} has {found} bytes; expected {expected} for {frames or 'whole'} frame(s) of "
             f"{' x '.join(map(str, shape))} {dtype.name} ({axes})"
         )
-    return np.memmap(path, dtype, "r", shape=(found // each, *shape))
+    return FileArray.of(np.memmap(path, dtype, "r", shape=(found // each, *shape)), path)
 
 
 class _Recording(LazyFrames[Frame]):
     def __init__(
-        self, path: Path, cell: Cell, received: NDArray[Any], payloads: dict[str, Payloads]
+        self, path: Path, cell: Cell, received: FileArray, payloads: dict[str, Payloads]
     ) -> None:
         self._path, self._received, self._payloads = path, received, payloads
         self._cell, self._is_develop = cell, received.dtype.kind == "i"
@@ -158,11 +160,11 @@ class _Recording(LazyFrames[Frame]):
         return len(self._received)
 
     def _frame(self, index: int) -> Frame:
-        samples = np.asarray(self._received[index])[self._slots]
+        samples = self._received[index][self._slots]
         if not np.isfinite(samples).all():
             raise ValueError(f"frame {index} of {self._path} holds NaN or infinity, not samples")
         payload = {side: np.array(file[index], order="C") for side, file in self._payloads.items()}
-        iq = _in_window(self._cell, samples) if self._is_develop else round_to_iq(samples)
+        iq = _in_window(self._cell, samples) if self._is_develop else quantised(samples)[0]
         return Frame(iq, payload.get("dl"), payload.get("ul"))
 
 
@@ -180,7 +182,7 @@ def _received_slots(cell: Cell, frame: NDArray[np.float32]) -> list[int]:
     """
 
     def has_signal(slot: int) -> bool:
-        bins = ofdm.spectrum(cell, round_to_iq(np.nan_to_num(frame[slot])))
+        bins = ofdm.spectrum(cell, quantised(np.nan_to_num(frame[slot]))[0])
         return bool(
             power(bins[:, ofdm.used_bins(cell)]).mean() > 2 * mimo.estimate_noise(cell, bins)
         )

@@ -13,13 +13,18 @@ from numpy.typing import NDArray
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.cell import NrCell, SharedChannel
 from megastation.kernels.nr.ofdm import slot_samples
+from megastation.kernels.nr.reference_signals import dmrs_sequence, dmrs_subcarriers
+from megastation.kernels.nr.samples import to_subcarriers
 from megastation.kernels.nr.slot import slot_control
 from megastation.traffic.drafts import Drafts
-from megastation.traffic.frames import Frame, LazyFrames, check_sample_type
+from megastation.traffic.file_array import AnyArray
+from megastation.traffic.frames import Frame, LazyFrames
 from megastation.traffic.npy import GrowingArray, open_array
 from megastation.traffic.nr.config import NrConfig
 from megastation.traffic.nr.generator import no_soft_bits
-from megastation.traffic.nr.slots import Slot, is_continuous, padded, slot_iq, split_blocks
+from megastation.traffic.nr.slots import Slot, padded, slot_iq, split_blocks
+from megastation.traffic.radio.iq_files import IqFile, swap_note
+from megastation.traffic.sample_frames import is_swapped, open_samples
 
 IQ, UPLINK, DOWNLINK = "iq.npy", "uplink_payload.npy", "downlink_payload.npy"
 
@@ -47,13 +52,19 @@ class SlotFiles(LazyFrames[Slot]):
     """Each slot is read when it is asked for. `source` is a folder, or the samples' own file."""
 
     def __init__(
-        self, source: str | os.PathLike[str], config: NrConfig, truth: str | os.PathLike[str] | None
+        self,
+        source: str | os.PathLike[str],
+        config: NrConfig,
+        truth: str | os.PathLike[str] | None,
+        datatype: str | None = None,
     ) -> None:
         cell, path = config.cell, Path(source)
         self._cell, self._first, self._soft = cell, config.first_slot, no_soft_bits(cell)
         self._path = path / IQ if path.is_dir() else path
-        self._slots = self._cut(open_array(self._path))
-        self._read(0)
+        self._samples = open_samples(self._path, datatype, cell.antennas)
+        self._edges = self._cut(self._samples) if isinstance(self._samples, IqFile) else []
+        self._is_swapped = self._shows_swap(self._read(0))
+        self.notes = [swap_note(self._path)] * self._is_swapped
         folder = Path(truth) if truth and Path(truth).is_dir() else self._path.parent
         named = Path(truth) if truth and not Path(truth).is_dir() else None
         uplink, downlink = named or folder / UPLINK, folder / DOWNLINK
@@ -63,19 +74,28 @@ class SlotFiles(LazyFrames[Slot]):
             downlink = named
         self._downlink = self._blocks(downlink, cell.pdsch) if cell.sends else None
 
-    def _cut(self, samples: NDArray[Any]) -> Sequence[NDArray[Any]] | NDArray[Any]:
-        check_sample_type(samples)
-        if not is_continuous(samples):
-            slots = samples[None] if samples.ndim - (samples.dtype.kind != "c") < 4 else samples
-            if not len(slots):
-                raise ValueError(f"{self._path} holds no slot")
-            return slots
+    def _cut(self, stream: IqFile) -> list[int]:
+        """Where each whole slot starts, and where the last one ends."""
         carrier = self._cell.carrier
+        if stream.sample_rate and abs(stream.sample_rate / carrier.sample_rate - 1) > 1e-6:
+            raise ValueError(
+                f"{self._path} has {stream.sample_rate / 1e6:g} MS/s and the cell "
+                f"{carrier.sample_rate / 1e6:g}; set the cell's sample_rate"
+            )
         sizes = (slot_samples(carrier.numerology, carrier.fft_size, n) for n in count(self._first))
-        ends = list(takewhile(lambda end: end <= samples.shape[1], accumulate(sizes)))
-        return [samples[:, a:b] for a, b in zip([0, *ends], ends, strict=False)] or [samples]
+        ends = list(takewhile(lambda end: end <= len(stream), accumulate(sizes)))
+        return [0, *(ends or [len(stream)])]
 
-    def _blocks(self, path: Path, channels: Sequence[SharedChannel]) -> NDArray[np.uint8]:
+    def _shows_swap(self, iq: NDArray[np.int16]) -> bool:
+        cell, grant = self._cell, max(self._cell.uplink, key=lambda grant: grant.prbs)
+        symbol = grant.dmrs_symbols[0]
+        places = dmrs_subcarriers(grant, grant.dmrs.port(grant.ports[0]).group)
+        known = dmrs_sequence(grant, self._first, symbol)
+        row = iq[cell.received_symbols.index(symbol)]
+        # Cover codes repeat after two pilots.
+        return is_swapped(row, lambda iq: to_subcarriers(cell, iq)[:, places] / known, 2)
+
+    def _blocks(self, path: Path, channels: Sequence[SharedChannel]) -> AnyArray:
         blocks = open_array(path)
         wanted = len(self), len(channels), max(channel.payload_bytes for channel in channels)
         if blocks.dtype != np.uint8 or blocks.shape != wanted:
@@ -86,24 +106,30 @@ class SlotFiles(LazyFrames[Slot]):
         return blocks
 
     def _read(self, index: int) -> NDArray[np.int16]:
+        if isinstance(self._samples, IqFile):
+            start, stop = self._edges[index : index + 2]
+            samples = self._samples.read(start, stop - start, complex)
+        else:
+            samples = self._samples[index]
         try:
             slot = (self._first + index) % self._cell.carrier.slots
-            return slot_iq(self._cell, self._slots[index], slot)[0]
+            return slot_iq(self._cell, samples, slot)[0]
         except ValueError as error:
             raise ValueError(f"in slot {index} of {self._path}, {error}") from None
 
     def __len__(self) -> int:
-        return len(self._slots)
+        return len(self._edges) - 1 if self._edges else len(self._samples)
 
     def _frame(self, index: int) -> Slot:
         cell: NrCell = self._cell
+        iq = self._read(index := range(len(self))[index])
 
-        def joined(table: Bytes | None, channels: Sequence[SharedChannel]) -> Bytes | None:
+        def joined(table: AnyArray | None, channels: Sequence[SharedChannel]) -> Bytes | None:
             rows = () if table is None else zip(table[index], channels, strict=True)
             return np.concatenate([row[: c.payload_bytes] for row, c in rows]) if rows else None
 
         return Slot(
-            self._read(index),
+            iq[..., ::-1] if self._is_swapped else iq,
             joined(self._downlink, cell.pdsch),
             joined(self._uplink, cell.pusch),
             control=slot_control(cell, self._first + index),

@@ -1,6 +1,5 @@
 """SigMF's sample types, such as `ci16_le`. Integers have a full scale of 1."""
 
-import math
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 _NAME = re.compile(r"([cr])(f64|f32|f16|[iu]32|[iu]16|[iu]8)(?:_(le|be))?")
-_FLOATS, _INTEGERS = ("cf32_le", "cf64_le"), ("ci16_le", "ci16_be", "ci8", "cu8")
-_SPAN = (
-    math.sqrt(math.pi * math.e) / 2
-)  # the share of the range that a Gaussian of RMS 1 amounts to
-_ROW = 16  # bytes, which hold whole samples of each
 ALIASES = {  # as UHD, GNU Radio, the SDR tools and NumPy name them
     **dict.fromkeys(("fc32", "complex64", "float32", "cfile"), "cf32_le"),
     **dict.fromkeys(("fc64", "complex128", "float64"), "cf64_le"),
@@ -48,13 +42,10 @@ class Datatype:
         """Of one sample, in bytes."""
         return self.component.itemsize * (1 + self.is_complex)
 
-    def decode(self, data: bytes) -> NDArray[np.complex64]:
-        with np.errstate(all="ignore"):  # the wrong type gives NaN, which the reader reports
-            values = np.frombuffer(data, self.component).astype(np.float32)
-        if self.component.kind != "f":
-            values /= self._half_range
-            values -= self.component.kind == "u"
-        return values.view(np.complex64) if self.is_complex else values.astype(np.complex64)
+    def laid_out(self, data: NDArray[np.uint8], channels: int) -> NDArray[Any]:
+        """Bytes as [sample][channel][I and Q, or a real value]. A part of a sample is left out."""
+        whole = data[: len(data) - len(data) % (self.size * channels)]
+        return whole.view(self.component).reshape(-1, channels, 1 + self.is_complex)
 
     def encode(self, samples: NDArray[np.complex64]) -> bytes:
         """Integers are rounded to nearest and saturate."""
@@ -73,18 +64,14 @@ class Datatype:
         return 2.0 ** (8 * self.component.itemsize - 1)
 
 
-def guess_datatype(data: bytes) -> Datatype:
-    """Of raw IQ: floats if they are all finite, or else the integers that need the fewest bits.
-
-    Noise-like samples fill a small part of their range. Read in the wrong way, they fill more.
-    """
-    rows = np.frombuffer(data, np.uint8, len(data) // _ROW * _ROW).reshape(-1, _ROW)
-    data = rows[rows.any(axis=1)].tobytes()  # silence fits every type
-    for kind in map(Datatype.parse, _FLOATS):
-        if np.isfinite(kind.decode(data)).all():
-            return kind
-
-    def unused_bits_per_byte(kind: Datatype) -> float:
-        return -math.log2(_SPAN * float(kind.decode(data).std()) + 1e-9) / kind.size
-
-    return max(map(Datatype.parse, _INTEGERS), key=unused_bits_per_byte)
+def to_complex(values: NDArray[Any]) -> NDArray[Any]:
+    """From a last axis of I and Q, or of one real or complex value."""
+    kind, size = values.dtype.kind, values.dtype.itemsize
+    # A wrong type gives NaN, which the reader reports.
+    with np.errstate(all="ignore"):
+        wide = values.astype(np.promote_types(values.dtype, np.float32), order="C")
+        if kind in "iu" and size < 8:  # those of 64 bits come from Python, not from a converter
+            wide /= 2 ** (8 * size - 1)
+            wide -= kind == "u"
+        pairs = np.promote_types(wide.dtype, np.complex64)
+        return (wide.view(pairs) if values.shape[-1] == 2 else wide.astype(pairs))[..., 0]

@@ -1,92 +1,141 @@
-"""SigMF recordings and raw IQ files, read and written piece by piece. They need no extra."""
+"""The one reader of samples: SigMF, arrays of NumPy and MATLAB, WAV, CSV and raw IQ."""
 
+import gzip
 import json
-import lzma
 import math
 import os
-import tarfile
-import zipfile
+import shutil
 import zlib
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
-from typing import IO, Any, NamedTuple, Self
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from megastation.traffic.drafts import check_new
-from megastation.traffic.npy import open_array
-from megastation.traffic.radio.datatypes import Datatype, guess_datatype
+from megastation.traffic.file_array import AnyArray, file_bytes, viewed
+from megastation.traffic.radio.array_files import (
+    Stored,
+    file_and_variable,
+    is_array_file,
+    read_array,
+)
+from megastation.traffic.radio.datatypes import Datatype, to_complex
+from megastation.traffic.radio.sigmf_files import (
+    DATA,
+    META,
+    base_name,
+    is_sigmf,
+    read_pair,
+    read_sigmf,
+)
 
 PathName = str | os.PathLike[str]
-Opener = Callable[[], AbstractContextManager[IO[bytes]]]
-META, DATA = ".sigmf-meta", ".sigmf-data"
-ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 DEFAULT_DATATYPE = "cf32_le"
 PLAIN_SUFFIXES = (".bin", ".dat", ".iq", ".raw")  # of raw IQ, which name no sample type
 SIGMF_VERSION = "1.2.0"
-_GUESSED_BYTES = 1 << 23
+FRAME_CYCLE_SECONDS = 10.24  # after which NR's frame numbers repeat
 
 
-class _Stretch(NamedTuple):
-    """Samples that lie together in the file; captures with headers make several."""
+class Piece(NamedTuple):
+    """Samples that were taken without a break, and that lie together in the file."""
 
-    first: int
-    length: int
-    offset: int  # in bytes
+    values: AnyArray  # [sample][channel][as `to_complex` takes them]
+    frequency: float | None = None  # in hertz
+    start: int = 0  # among the file's samples
+    time: int = 0  # among the radio's, which include any that were not recorded
 
 
-@dataclass(frozen=True)
+@dataclass
 class IqFile:
+    """Its samples keep their distances in time, with zeros for those that were not recorded."""
+
     path: Path
-    datatype: Datatype
-    sample_rate: float | None  # in hertz, like `frequency`; None where nothing says
-    frequency: float | None
-    channels: int
-    is_guessed: bool  # its sample type, from the bytes
-    metadata: Mapping[str, Any] = field(repr=False)  # SigMF's "global" object; empty for raw IQ
-    _stretches: tuple[_Stretch, ...] = field(repr=False)
-    _open: Opener = field(repr=False)
+    sample_rate: float | None  # in hertz; None where nothing says
+    pieces: Sequence[Piece] = field(repr=False)
+    metadata: Mapping[str, Any] = field(default_factory=dict, repr=False)  # SigMF's global object
+    is_swapped: bool = False  # whoever finds that I and Q have changed places sets it
+    is_guessed, guess = False, ""
+
+    def __post_init__(self) -> None:
+        # A gap that outlasts the frame numbers tells only where in their cycle it ends.
+        cycle = max(round(FRAME_CYCLE_SECONDS * (self.sample_rate or 1e6)), 1)
+        self._places = [0]
+        for piece, later in pairwise(self.pieces):
+            gap = max(later.time - piece.time - len(piece.values), 0)
+            self._places.append(self._places[-1] + len(piece.values) + gap % cycle)
 
     def __len__(self) -> int:
-        """Samples of each channel."""
-        return sum(stretch.length for stretch in self._stretches)
+        return self._places[-1] + len(self.pieces[-1].values)
 
-    def read(self, start: int = 0, count: int | None = None) -> NDArray[np.complex64]:
+    @property
+    def channels(self) -> int:
+        return int(self.pieces[0].values.shape[1])
+
+    @property
+    def frequency(self) -> float | None:
+        if len(frequencies := dict.fromkeys(piece.frequency for piece in self.pieces)) > 1:
+            listed = ", ".join(f"{each / 1e6:.9g} MHz" for each in frequencies if each)
+            raise ValueError(f"{self.path} has captures at {listed}; only cellsearch takes several")
+        return self.pieces[0].frequency
+
+    def captures(self) -> list["IqFile"]:
+        """Its stretches of one frequency and no gap."""
+        runs = [[self.pieces[0]]]
+        for last, piece in pairwise(self.pieces):
+            if (piece.frequency, piece.time) != (last.frequency, last.time + len(last.values)):
+                runs.append([])
+            runs[-1].append(piece)
+        return [replace(self, pieces=run) for run in runs]
+
+    def read(
+        self, start: int = 0, count: int | None = None, dtype: Any = np.complex64
+    ) -> NDArray[Any]:
         """[channel][sample]; fewer than `count` where the file ends."""
-        stop, width = len(self) if count is None else start + count, self._width
-        pieces = []
-        with self._open() as file:
-            for first, length, offset in self._stretches:
-                low, high = max(start, first), min(stop, first + length)
-                if low < high:
-                    file.seek(offset + (low - first) * width)
-                    pieces.append(file.read((high - low) * width))
-        samples = self.datatype.decode(b"".join(pieces))
+        stop = len(self) if count is None else min(start + count, len(self))
+        samples = np.zeros((self.channels, max(stop - start, 0)), dtype)
+        for place, piece in zip(self._places, self.pieces, strict=True):
+            low, high = max(start, place), min(stop, place + len(piece.values))
+            if low < high:
+                with np.errstate(all="ignore"):
+                    samples[:, low - start : high - start] = to_complex(
+                        piece.values[low - place : high - place]
+                    ).T
         if not np.isfinite(samples).all():
-            raise ValueError(
-                f"{self.path} holds NaN or infinity when read as {self.datatype.name}; "
-                "is that its sample type?"
-            )
-        return np.ascontiguousarray(samples.reshape(-1, self.channels).T)
-
-    @property
-    def guess(self) -> str:
-        """What to tell the user if `is_guessed`."""
-        return f"{self.path} is read as {self.datatype.name}; --datatype gives another sample type"
-
-    @property
-    def _width(self) -> int:
-        return self.datatype.size * self.channels
+            raise ValueError(f"{self.path} holds NaN or infinity; is its sample type right?")
+        return swapped(samples) if self.is_swapped else samples
 
 
-def is_sigmf(path: PathName) -> bool:
-    """By its name, or by the metadata beside it."""
-    name = os.fspath(path)
-    return name.endswith((META, DATA, *ARCHIVES)) or Path(name + META).is_file()
+def swapped(samples: NDArray[Any]) -> NDArray[Any]:
+    """With I and Q in each other's places."""
+    return np.asarray(1j * samples.conj())
+
+
+def swap_note(path: PathName) -> str:
+    return f"{path} has I and Q swapped, or its spectrum inverted; it was read the other way round"
+
+
+def names_samples(path: PathName) -> bool:
+    """Whether the name alone says that it is a file of samples."""
+    inner = Path(os.fspath(path).removesuffix(".gz"))
+    known = is_sigmf(Path(path)) or is_array_file(inner) or _datatype_by_suffix(inner) is not None
+    return known and not os.path.isdir(path)
+
+
+def files_behind(name: PathName) -> list[Path]:
+    """All that `open_iq` may read for this name."""
+    path = file_and_variable(Path(name))[0]
+    if not is_sigmf(path) or not (meta := Path(base_name(path) + META)).is_file():
+        return [path]
+    with suppress(ValueError, OSError):
+        return [path, meta, read_pair(meta)[1]]
+    return [path, meta]
 
 
 def open_iq(
@@ -94,44 +143,110 @@ def open_iq(
     datatype: str | None = None,
     sample_rate: float | None = None,
     frequency: float | None = None,
+    channels: int | None = None,
 ) -> IqFile:
-    """`path` is a SigMF pair's either file or base name, an archive, a `.npy` or a raw file.
+    """The arguments beat what the file says. `channels` serves only where it does not say.
 
-    The other arguments override the metadata. A raw file's type is by default that of its suffix
-    (`.sc16`, `.cu8`, ...), or else what its bytes look like.
+    A raw file's type is by default that of its suffix (`.sc16`, `.cu8`, ...).
     """
-    document, size, opener = _locate(Path(path), described=sample_rate is not None)
-    try:
-        settings, captures = dict(document.get("global", {})), list(document.get("captures", []))
-        named = settings["core:datatype"] if document and not datatype else datatype
-        channels = int(settings.get("core:num_channels", 1))
-        if sample_rate is None and settings.get("core:sample_rate") is not None:
-            sample_rate = float(settings["core:sample_rate"])
-        if frequency is None and captures and captures[0].get("core:frequency") is not None:
-            frequency = float(captures[0]["core:frequency"])
-        headers = [
-            (int(c["core:sample_start"]), int(c["core:header_bytes"]))
-            for c in captures
-            if "core:header_bytes" in c
-        ]
-        size -= int(settings.get("core:trailing_bytes", 0))
-    except KeyError as error:
-        raise ValueError(f"the SigMF metadata of {path} lacks {error.args[0]}") from None
-    except (AttributeError, TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"the SigMF metadata of {path} is malformed ({error})") from None
-    if sample_rate is not None and not 0 < sample_rate < math.inf:
-        raise ValueError(f"the sample rate of {path} is {sample_rate:g}; it must be positive")
-    if channels < 1:
-        raise ValueError(f"{path} has {channels} channels; it must have at least 1")
-    kind = stated = Datatype.parse(named) if named else _datatype_by_suffix(Path(path))
-    if kind is None:
-        with opener() as file:
-            kind = guess_datatype(file.read(_GUESSED_BYTES))
-    stretches = _stretches(headers, size, kind.size * channels)
-    if not stretches:
+    path, kind = Path(path), Datatype.parse(datatype) if datatype else None
+    if not (path.exists() or is_sigmf(path)) and Path(f"{path}.sigmf").is_file():
+        path = Path(f"{path}.sigmf")
+    is_bare = path.name.endswith(DATA) and kind and not Path(base_name(path) + META).exists()
+    if is_sigmf(path) and not is_bare:
+        file = _from_sigmf(path, kind)
+    elif path.suffix == ".gz":
+        file = _from_gzip(path, datatype, channels)
+    elif is_array_file(path):
+        if kind:
+            raise ValueError(f"{path} gives its own sample type; --datatype is for raw IQ")
+        file = stream_of(path, read_array(path), channels)
+    else:
+        file = _from_raw(path, kind or _datatype_by_suffix(path), channels or 1)
+    rate = file.sample_rate if sample_rate is None else sample_rate
+    if rate is not None and not 0 < rate < math.inf:
+        raise ValueError(f"the sample rate of {path} is {rate:g}; it must be positive")
+    if frequency is None:
+        return replace(file, sample_rate=rate)
+    if len({piece.frequency for piece in file.pieces}) > 1:
+        raise ValueError(f"{path} has captures at several frequencies, so --frequency cannot apply")
+    pieces = [piece._replace(frequency=frequency or None) for piece in file.pieces]
+    return replace(file, sample_rate=rate, pieces=pieces)
+
+
+def _checked(path: Path, rate: float | None, pieces: list[Piece], **more: Any) -> IqFile:
+    if not (pieces := [piece for piece in pieces if math.prod(piece.values.shape)]):
         raise ValueError(f"{path} holds no samples")
-    facts = kind, sample_rate, frequency, channels, stated is None, settings
-    return IqFile(Path(path), *facts, stretches, opener)
+    return IqFile(path, rate, pieces, **more)
+
+
+def _from_sigmf(path: Path, kind: Datatype | None) -> IqFile:
+    settings, segments = read_sigmf(path, kind.name if kind else None)
+    kind = Datatype.parse(settings["core:datatype"])
+    layout = partial(kind.laid_out, channels=settings.get("core:num_channels", 1))
+    pieces, start, time, frequency = [], 0, 0, None
+    for data, hertz, index in segments:
+        # Tools write 0 for a frequency that they do not know, and leave out one that is unchanged.
+        frequency, time = (
+            frequency if hertz is None else hertz or None,
+            time if index is None else index,
+        )
+        pieces.append(Piece(values := viewed(data, layout), frequency, start, time))
+        start, time = start + len(values), time + len(values)
+    return _checked(path, settings.get("core:sample_rate"), pieces, metadata=settings)
+
+
+def _from_raw(path: Path, kind: Datatype | None, channels: int) -> IqFile:
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
+    if kind is None:
+        raise ValueError(
+            f"nothing gives the sample type of {path}; if it is raw IQ, pass one, as in "
+            "--datatype cf32 or --datatype ci16"
+        )
+    values = viewed(file_bytes(path), partial(kind.laid_out, channels=channels))
+    return _checked(path, None, [Piece(values)])
+
+
+def _from_gzip(path: Path, datatype: str | None, channels: int | None) -> IqFile:
+    """The unpacked file stays readable after its folder has gone, as it is open."""
+    with TemporaryDirectory() as folder, gzip.open(path) as packed:
+        with (plain := Path(folder, path.stem)).open("wb") as file:
+            try:
+                shutil.copyfileobj(packed, file)
+            except (gzip.BadGzipFile, EOFError, zlib.error):
+                raise ValueError(f"{path} is not a whole gzip file") from None
+        try:
+            return replace(open_iq(plain, datatype, channels=channels), path=path)
+        except ValueError as error:
+            raise ValueError(str(error).replace(str(plain), str(path))) from None
+
+
+def stream_of(path: Path, stored: Stored, channels: int | None = None) -> IqFile:
+    """The antennas are on the axis that has `channels` entries, or else on the shorter one."""
+
+    def layout(array: NDArray[Any]) -> NDArray[Any]:
+        values = array.squeeze()
+        if array.dtype.kind == "c":
+            values = np.atleast_1d(values)[..., None]
+        elif values.ndim == 2 and len(values) == 2 != values.shape[1]:
+            values = values.T  # a row of I and a row of Q
+        has_pairs = array.dtype.kind in "iuf" and values.shape[-1:] == (2,)
+        if not (array.dtype.kind == "c" or has_pairs) or values.ndim not in (2, 3):
+            raise ValueError(
+                f"{path} holds {array.dtype} {array.shape}; a stream of samples is complex, or has "
+                "a last axis of I and Q, with at most one more axis for the antennas"
+            )
+        values = values[:, None] if values.ndim == 2 else values
+        rows, columns = values.shape[:2]
+        is_by_antenna = columns != channels and (rows == channels or rows < columns)
+        return values.swapaxes(0, 1) if is_by_antenna else values
+
+    return _checked(
+        path,
+        stored.sample_rate or None,
+        [Piece(viewed(stored.array, layout), stored.frequency or None)],
+    )
 
 
 def _datatype_by_suffix(path: Path) -> Datatype | None:
@@ -141,106 +256,17 @@ def _datatype_by_suffix(path: Path) -> Datatype | None:
         return None
 
 
-def _stretches(headers: list[tuple[int, int]], size: int, width: int) -> tuple[_Stretch, ...]:
-    """`headers` has the sample that each stands before, and its bytes."""
-    total = (size - sum(header for _, header in headers)) // width
-    starts, skipped, found = [(0, 0), *headers], 0, []
-    for (first, header), (stop, _) in zip(starts, [*headers, (total, 0)], strict=True):
-        skipped += header
-        found.append(_Stretch(first, min(stop, total) - first, skipped + first * width))
-    return tuple(stretch for stretch in found if stretch.length > 0)
-
-
-def _base(path: Path) -> str:
-    return str(path).removesuffix(META).removesuffix(DATA)
-
-
-def _locate(path: Path, described: bool) -> tuple[dict[str, Any], int, Opener]:
-    """The metadata, the data's size and a way to open it."""
-    base = _base(path).removesuffix(".sigmf")
-    meta, archive = Path(base + META), Path(base + ".sigmf")
-    if path.name.endswith(ARCHIVES) and path.is_file():
-        return _locate_in_archive(path)
-    document: dict[str, Any] = {}
-    if meta.is_file():
-        document = _parse(meta.read_bytes(), meta)
-        other = document["global"].get("core:dataset")
-        path = meta.with_name(Path(str(other)).name) if other else Path(base + DATA)
-    elif not path.exists() and archive.is_file():
-        return _locate_in_archive(archive)
-    elif path.name.endswith(DATA) and path.exists() and not described:
-        raise FileNotFoundError(f"{meta} does not exist, so the sample rate of {path} is unknown")
-    if not path.is_file():
-        raise FileNotFoundError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
-    if path.suffix == ".npy" and not document:
-        document = _describe_array(path)
-    return document, path.stat().st_size, lambda: path.open("rb")
-
-
-def _describe_array(path: Path) -> dict[str, Any]:
-    """NumPy's header, in SigMF's words."""
-    array = open_array(path)
-    if array.dtype.kind != "c" or array.squeeze().ndim > 1:
-        raise ValueError(f"{path} holds {array.dtype} {array.shape}; it must be a complex vector")
-    order = "be" if array.dtype.str[0] == ">" else "le"
-    return {
-        "global": {"core:datatype": f"cf{4 * array.itemsize}_{order}"},
-        "captures": [{"core:sample_start": 0, "core:header_bytes": array.offset}],
-    }
-
-
-def _parse(text: bytes, path: Path) -> dict[str, Any]:
-    try:
-        document = json.loads(text)
-    except ValueError as error:
-        raise ValueError(f"{path} is not SigMF metadata, which is JSON ({error})") from None
-    if not (isinstance(document, dict) and isinstance(document.get("global"), dict)):
-        raise ValueError(f'{path} is not SigMF metadata: it has no "global" object')
-    return document
-
-
-def _locate_in_archive(path: Path) -> tuple[dict[str, Any], int, Opener]:
-    """Nothing is unpacked to the disk."""
-    with _archive(path) as (sizes, _):
-        metas = sorted(name for name in sizes if name.endswith(META))
-    if len(metas) != 1 or (data := metas[0].removesuffix(META) + DATA) not in sizes:
-        held = ", ".join(sizes) or "nothing"
-        raise ValueError(f"{path} must hold one {META} file and its {DATA}; it holds {held}")
-    with _member(path, metas[0]) as file:
-        return _parse(file.read(), path), sizes[data], partial(_member, path, data)
-
-
-@contextmanager
-def _archive(path: Path) -> Iterator[tuple[dict[str, int], Callable[[str], Any]]]:
-    """Its files' sizes, and what opens one."""
-    try:
-        if path.suffix == ".zip":
-            with zipfile.ZipFile(path) as zipped:
-                yield {each.filename: each.file_size for each in zipped.infolist()}, zipped.open
-        else:
-            with tarfile.open(path) as tar:
-                yield {each.name: each.size for each in tar if each.isfile()}, tar.extractfile
-    except (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError):
-        raise ValueError(f"{path} is not a whole SigMF archive") from None
-
-
-@contextmanager
-def _member(path: Path, name: str) -> Iterator[IO[bytes]]:
-    with _archive(path) as (_, open_member), open_member(name) as file:
-        yield file
-
-
 def files_of(path: PathName) -> list[Path]:
     """What `IqWriter` writes: a SigMF pair for a name with a SigMF suffix or none, else raw IQ."""
     name = Path(path)
     if name.suffix not in ("", ".sigmf", META, DATA):
         return [name]
-    base = _base(name).removesuffix(".sigmf")
+    base = base_name(name)
     return [Path(base + DATA), Path(base + META)]
 
 
 def datatype_for(path: PathName) -> Datatype:
-    """The sample type that a new file of this name must have, to be read back as it was written."""
+    """The sample type that a new file of this name must have."""
     name = Path(path)
     if (kind := _datatype_by_suffix(name)) and kind.is_complex:
         return kind

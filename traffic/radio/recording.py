@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from megastation.kernels.reference.arrays import Array
+from megastation.traffic.radio.iq_files import IqFile, swapped
 
 _DC_SECONDS = 1e-3
 
@@ -17,10 +18,29 @@ class Recording:
     length: int
     sample_rate: float
     centre: float | None = None
+    start: int = 0  # of a capture, among its file's samples
+    global_start: int = 0  # and among the radio's
+
+    @classmethod
+    def from_file(cls, file: IqFile, antenna: int) -> "Recording":
+        if file.sample_rate is None:
+            raise ValueError(
+                f"nothing gives the sample rate of {file.path}; pass it, as in --rate 30.72e6"
+            )
+        if not 0 <= antenna < file.channels:
+            raise ValueError(
+                f"--antenna is {antenna}; {file.path} has {file.channels}, counted from 0"
+            )
+        facts = file.sample_rate, file.frequency, file.pieces[0].start, file.pieces[0].time
+        return cls(lambda *part: file.read(*part)[antenna], len(file), *facts)
 
     @classmethod
     def of(cls, samples: Array, sample_rate: float, centre: float | None = None) -> "Recording":
         return cls(lambda start, count: samples[start:][:count], len(samples), sample_rate, centre)
+
+    def swapped(self) -> "Recording":
+        """With I and Q in each other's places."""
+        return replace(self, read=lambda *part: swapped(self.read(*part)))
 
     def then(self, later: "Recording") -> "Recording":
         if (self.sample_rate, self.centre) != (later.sample_rate, later.centre):

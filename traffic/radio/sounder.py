@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 
 from megastation.kernels.reference import ofdm
 from megastation.traffic.agora import keys
+from megastation.traffic.file_array import shrank
 from megastation.traffic.json_text import parse
+from megastation.traffic.radio.array_files import import_extra
 
 GROUP, PILOTS, UPLINK, SENT = "Data", "Pilot_Samples", "UplinkData", "TxUplink"
 VERSION, FORMAT = "MEGASTATION_FORMAT", 1  # only in the files that we write
@@ -34,11 +36,7 @@ def is_sounder(source: str | os.PathLike[str]) -> bool:
 
 
 def import_h5py() -> Any:
-    try:
-        import h5py
-    except ImportError:
-        raise ValueError("HDF5 files need h5py: pip install 'megastation[radio]'") from None
-    return h5py
+    return import_extra("h5py")
 
 
 class SounderFile:
@@ -52,6 +50,7 @@ class SounderFile:
             self._file = import_h5py().File(self.path, "r")
         except OSError as error:
             raise ValueError(f"{self.path} is not a whole HDF5 file ({error})") from None
+        self._size = self._present_size()
         try:
             with self._reporting():
                 self._read_layout()
@@ -65,6 +64,12 @@ class SounderFile:
             yield
         except (KeyError, OSError, RuntimeError) as error:  # h5py has no class of its own
             raise ValueError(f"{self.path} is damaged ({error})") from None
+        finally:
+            if self._present_size() < self._size:  # HDF5 reads zeros beyond a file's end
+                raise shrank(self.path)
+
+    def _present_size(self) -> int:
+        return os.fstat(self._file.id.get_vfd_handle()).st_size
 
     def _read_layout(self) -> None:
         group = self._group = self._file.get(GROUP)
@@ -197,10 +202,12 @@ class SounderFile:
         """The number of each frame that holds anything, and whether it has all its symbols."""
         datasets = [self._datasets[PILOTS]] if pilots_only else list(self._datasets.values())
         with self._reporting():
-            for number in np.unique(np.concatenate([*map(_allocated, datasets)])).tolist():
+            numbers = np.unique(np.concatenate([*map(_allocated, datasets)])).tolist()
+        for number in numbers:
+            with self._reporting():
                 heard = np.concatenate([_heard(dataset, number) for dataset in datasets])
-                if heard.any():
-                    yield number, bool(heard.all())
+            if heard.any():
+                yield number, bool(heard.all())
 
     def read(self, name: str, number: int) -> NDArray[np.int16]:
         """One frame of a dataset: [slot][antenna][sample][I, Q], in the time domain."""

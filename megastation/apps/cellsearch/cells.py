@@ -28,12 +28,22 @@ class Cell:
         """Of one subcarrier, in the strongest block."""
         return max(block.reception.power for block in self.blocks)
 
+    def is_same(self, other: "Cell") -> bool:
+        """Whether a capture at another frequency shows this cell too."""
+        if self.centre is None or other.centre is None or self.centre == other.centre:
+            return False
+        apart = self.centre + self.blocks[0].hertz - other.centre - other.blocks[0].hertz
+        return self.first.cell_id == other.first.cell_id and abs(apart) < self.spacing
+
     def to_dict(self) -> dict[str, Any]:
         ssb, mib, place = self.first, self.first.mib, self.offset.place_hz
+        error: float | None = round(self.offset.error_hz, 1)
+        if self.centre is None:  # no raster then tells the SSB's place from the error
+            place, error = round(place + self.offset.error_hz, 1), None
         noise = min(b.reception.noise for b in self.blocks if b.reception.power == self.power)
         return {
             "pci": ssb.cell_id,
-            "cfo_hz": round(self.offset.error_hz, 1),
+            "cfo_hz": error,
             "spacing_khz": round(self.spacing / 1e3),
             "rsrp_dbfs": round(10 * math.log10(self.power), 1),
             "sinr_db": round(10 * math.log10(self.power / noise), 1),

@@ -1,9 +1,10 @@
 """The search through a recording: the scheduler runs the scan, and the host follows its peaks."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -30,33 +31,43 @@ _MOST_RATE = 4e9
 @dataclass(frozen=True)
 class Found:
     cells: list[Cell]
-    undecoded: list[Block]
-    recording: Recording
+    undecoded: list[tuple[Block, float | None]]  # each with its capture's centre
+    captures: Sequence[Recording]
     spacings: tuple[float, ...]
     samples: int  # that were searched
     pool: str
+    is_swapped: bool = False  # I and Q
 
     def to_dict(self) -> dict[str, Any]:
-        rate = self.recording.sample_rate
+        rate, centres = self.captures[0].sample_rate, {each.centre for each in self.captures}
+        cells = [cell.to_dict() for cell in self.cells]
+        for place in (cell["ssb"] for cell in cells):
+            place["global_sample"] = self._global(place["pss_sample"])
         return {
             "format": FORMAT,
-            "cells": [cell.to_dict() for cell in self.cells],
+            "cells": cells,
             "undecoded": [
                 {
                     "pci": block.reception.cell_id,
                     "spacing_khz": round(block.spacing / 1e3),
                     "offset_hz": round(block.hertz),
+                    "frequency_hz": None if centre is None else round(centre + block.hertz),
                     "pss_sample": round(block.sample),
                 }
-                for block in self.undecoded
+                for block, centre in self.undecoded
             ],
             "sample_rate_hz": rate,
-            "frequency_hz": self.recording.centre,
-            "length_ms": 1e3 * self.recording.length / rate,
+            "frequency_hz": centres.pop() if len(centres) == 1 else None,
+            "iq_swapped": self.is_swapped,
+            "length_ms": 1e3 * sum(each.length for each in self.captures) / rate,
             "searched_ms": 1e3 * self.samples / rate,
             "searched_spacings_khz": [round(spacing / 1e3) for spacing in self.spacings],
             "pool": self.pool,
         }
+
+    def _global(self, sample: int) -> int:
+        begun = [each for each in self.captures if each.start <= sample] or self.captures[:1]
+        return sample - begun[-1].start + begun[-1].global_start
 
 
 def _spacings(recording: Recording, wanted: float | None) -> tuple[float, ...]:
@@ -91,43 +102,65 @@ def _program(sample_rate: float, spacings: tuple[float, ...], length: int) -> Pi
 
 
 def search(
-    recording: Recording,
+    recording: Recording | Sequence[Recording],
     spacing: float | None = None,
     seconds: float | None = None,
     progress: Callable[[float], None] = lambda share: None,
     insist: bool = True,
     **pool: Any,
 ) -> Found:
-    """The cells in the first `seconds`. Without `insist`, it never looks twice."""
-    rate, spacings = recording.sample_rate, _spacings(recording, spacing)
+    """The cells in the first `seconds` at each centre, of a recording or of a file's captures.
+
+    With `insist`, one that finds nothing is repeated with I and Q swapped, then with a lower bar.
+    """
+    captures = [recording] if isinstance(recording, Recording) else recording
     if seconds is not None and not seconds > 0:
         raise ValueError(f"the duration is {1e3 * seconds:g} ms; it must be positive")
+    rate = captures[0].sample_rate
+    spacings = {each.centre: _spacings(each, spacing) for each in captures}
+    scanned = tuple(sorted({each for some in spacings.values() for each in some}))
     most = max(LONGEST_PERIOD * rate, _USUAL_SAMPLES) if seconds is None else seconds * rate
-    total, symbol = math.ceil(min(recording.length, most)), math.ceil(rate / spacings[0])
+    left, counts = dict.fromkeys(spacings, most), []
+    for capture in captures:
+        counts.append(math.ceil(min(capture.length, max(left[capture.centre], 0))))
+        left[capture.centre] -= counts[-1]
+    total, symbol = sum(counts), math.ceil(rate / scanned[0])
     step, margin = _PIECE * symbol, 10 * symbol
-    length, starts = step + symbol, range(-symbol // 4, total, step)
+    length = step + symbol
 
-    def blocks_of(engine: Engine, bar: float) -> Iterator[Block]:
+    def blocks_of(capture: Recording, count: int, done: int, bar: float) -> Iterator[Block]:
+        starts = range(-symbol // 4, count, step) if count else range(0)
         for group in (starts[i : i + _PIECES] for i in range(0, len(starts), _PIECES)):
             first = group[0] - margin
-            samples = recording.padded(first, group[-1] + length + margin)
+            samples = capture.padded(first, group[-1] + length + margin)
             scale = max(float(np.abs(samples.view(np.float32)).max()), 1e-30)
             samples /= scale  # or float32 could not hold the fourth power of some
             pieces = ({"piece": {"iq": samples[s - first :][:length], "bar": bar}} for s in group)
             peaks = []
             for start, output in zip(group, engine.stream(pieces), strict=True):
-                for each in spacings:
+                for each in spacings[capture.centre]:
                     peaks += peaks_of(output[str(each)]["peaks"], each, start - first)
-                progress(min((start + step) / total, 1))
-            yield from (block.placed(first, scale) for block in find_blocks(samples, rate, peaks))
+                progress((done + min(start + step, count)) / total)
+            for block in find_blocks(samples, rate, peaks):
+                yield block.placed(capture.start + first, scale)
 
-    blocks: list[Block] = []
-    with Engine(_program(rate, spacings, length), **pool) as engine:
-        for bar in (QUICK, THOROUGH) if insist and total <= _SHORT else (QUICK,):
-            for block in blocks_of(engine, bar):
+    def look(bar: float, is_swapped: bool) -> Found:
+        heard: dict[float | None, list[Block]] = {centre: [] for centre in spacings}
+        for capture, count, done in zip(captures, counts, accumulate([0, *counts]), strict=False):
+            blocks = heard[capture.centre]
+            for block in blocks_of(capture.swapped() if is_swapped else capture, count, done, bar):
                 if not any(b.reception.ssb and same_block(b, block, rate) for b in blocks[-256:]):
                     blocks.append(block)
-            if blocks:
-                break
-        name = engine.pool_name
-    return Found(*cells_of(blocks, recording.centre), recording, spacings, total, name)
+        found = {centre: cells_of(blocks, centre) for centre, blocks in heard.items()}
+        ranked = sorted((c for cells, _ in found.values() for c in cells), key=lambda c: -c.power)
+        cells = [cell for i, cell in enumerate(ranked) if not any(map(cell.is_same, ranked[:i]))]
+        undecoded = [(block, centre) for centre, (_, rest) in found.items() for block in rest]
+        return Found(cells, undecoded, captures, scanned, total, engine.pool_name, is_swapped)
+
+    with Engine(_program(rate, scanned, length), **pool) as engine:
+        found = look(QUICK, False)
+        if insist and not found.cells and (other := look(QUICK, True)).cells:
+            return other
+        if insist and total <= _SHORT and not (found.cells or found.undecoded):
+            return look(THOROUGH, False)
+    return found

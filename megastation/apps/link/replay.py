@@ -9,7 +9,8 @@ from megastation.kernels.reference import ofdm
 from megastation.kernels.reference.beacon import Beacon, find_beacon
 from megastation.settings.run import CellSource
 from megastation.traffic.radio.interface import Radio
-from megastation.traffic.radio.iq_files import IqFile
+from megastation.traffic.radio.iq_files import IqFile, swap_note
+from megastation.traffic.radio.recorded import RecordedRadio
 
 LONGEST_STRIDE = 2**18  # samples
 
@@ -17,7 +18,10 @@ LONGEST_STRIDE = 2**18  # samples
 def recorded_link(
     file: IqFile, cell: CellSource | None, overrides: Mapping[str, object], seed: int
 ) -> tuple[Waveform, tuple[str, ...]]:
-    """What a SigMF or raw recording holds, by its own account unless told, and any warnings."""
+    """What a recording holds, by its own account unless told, and any warnings.
+
+    It also sets `file.is_swapped`.
+    """
     ours = recorder.description(file)
     size = f"{file.channels}x{file.channels}"
     own = ours.get("config")
@@ -33,7 +37,10 @@ def recorded_link(
             f"{file.path} has {file.sample_rate / 1e6:g} MS/s and the cell "
             f"{waveform.sample_rate / 1e6:g}; name the config that it was recorded with"
         )
-    return waveform, config.notes
+    for file.is_swapped in (False, True):
+        if Replay(waveform, RecordedRadio(file, waveform.sample_rate)).next_beacon(0):
+            return waveform, (*config.notes, *[swap_note(file.path)] * file.is_swapped)
+    raise ValueError(f"{file.path} holds no burst of the link: no beacon was found in it")
 
 
 class Replay:
@@ -45,7 +52,7 @@ class Replay:
 
     def bursts(self, slots: int | None) -> Iterator[Burst]:
         waveform, position, left = self._waveform, 0, slots
-        while left != 0 and (found := self._next_beacon(position)):
+        while left != 0 and (found := self.next_beacon(position)):
             count = min(waveform.burst_slots, left or waveform.burst_slots)
             hertz = found.fine * waveform.sample_rate
             burst = self._listen(found.start, count, hertz)
@@ -63,7 +70,7 @@ class Replay:
         capture = self._radio.receive(burst_samples(self._waveform, slots), start - MARGIN)
         return cut(self._waveform, capture, slots, may_end=True)
 
-    def _next_beacon(self, position: int) -> Beacon | None:
+    def next_beacon(self, position: int) -> Beacon | None:
         self._radio.retune(0.0)
         # No window may hold two beacons, or the stronger would hide the first.
         longest = min(self._waveform.burst_slots * self._waveform.slot_samples, LONGEST_STRIDE)

@@ -79,14 +79,17 @@ def _sequence_start(grant: Grant, grid: Array, slot: int) -> int:
 
 class RecordedBackhaul:
     def __init__(self, recording: Recording, rntis: list[int], engine: Engine) -> None:
-        if recording.centre is None:
+        if (centre := recording.centre) is None:
             raise ValueError("a cell's symbol phases depend on its frequency; give --frequency")
-        self.cell = cell = _strongest(recording, engine)
+        found = search(recording, **engine.pool)
+        recording = recording.swapped() if found.is_swapped else recording
+        self.is_swapped = found.is_swapped  # I and Q
+        self.cell = cell = _strongest(found.cells)
         block, numerology = cell.first, int(cell.spacing > 15e3)
         coreset, below = pdcch.coreset0(block.cell_id, numerology, block.mib.coreset0)
         subcarriers = PRB * (coreset.prbs / 2 - below) - ssb.SUBCARRIERS / 2
         self._middle = cell.offset.place_hz - 15e3 * block.mib.k_ssb + subcarriers * cell.spacing
-        carrier = Carrier(numerology, coreset.prbs, carrier_hz=recording.centre + self._middle)
+        carrier = Carrier(numerology, coreset.prbs, carrier_hz=centre + self._middle)
         if abs(self._middle) + carrier.subcarriers * cell.spacing / 2 > recording.sample_rate / 2:
             raise ValueError(f"the recording is too narrow for CORESET 0 of cell {block.cell_id}")
         wanted = tuple(dict.fromkeys([dci.SI_RNTI, *rntis]))
@@ -143,8 +146,7 @@ class RecordedBackhaul:
         }
 
 
-def _strongest(recording: Recording, engine: Engine) -> Cell:
-    cells = search(recording, **engine.pool).cells
+def _strongest(cells: list[Cell]) -> Cell:
     if not cells:
         raise ValueError(
             "the recording has no SSB, so its cell is unknown; if an earlier recording has one, "

@@ -71,7 +71,7 @@ def run_recorded(
     return report | {
         "backhaul": dict.fromkeys(forwarder.end_to_end.to_dict(ACCESS))
         | known
-        | {"cell": backhaul.cell.to_dict()},
+        | {"cell": backhaul.cell.to_dict(), "iq_swapped": backhaul.is_swapped},
         "direct": None,
         "file": entry,
         "decoded": backhaul.blocks,

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from megastation.apps.link.replay import Replay, recorded_link
 from megastation.kernels.cell import Cell
 from megastation.kernels.reference import mimo, ofdm
-from megastation.traffic.npy import open_array
-from megastation.traffic.radio.iq_files import is_sigmf, open_iq
+from megastation.traffic.file_array import viewed
+from megastation.traffic.radio.array_files import read_array
+from megastation.traffic.radio.iq_files import open_iq
 from megastation.traffic.radio.recorded import RecordedRadio
+from megastation.traffic.radio.sigmf_files import is_sigmf
 from megastation.traffic.radio.sounder import BURST, PILOTS, SounderFile, is_sounder
 from megastation.traffic.radio.sounder_cell import pilot_group, pilot_of
 
@@ -96,7 +98,7 @@ def _sigmf(path: Path, antenna: int, user: int) -> Soundings:
 
 def _array(path: Path, antenna: int, user: int) -> Soundings:
     try:
-        array = open_array(path, "the input")
+        array, _, frequency = read_array(path)
     except ValueError as error:
         raise ValueError(f"{error}; nor is it Sounder HDF5 or SigMF") from None
     if array.dtype.kind != "c" or array.ndim not in (2, 4):
@@ -104,6 +106,7 @@ def _array(path: Path, antenna: int, user: int) -> Soundings:
             f"{path} holds {array.dtype} {array.shape}; channel estimates are complex, as "
             "[slot, subcarrier] or [slot, antenna, user, subcarrier]"
         )
-    links = array if array.ndim == 4 else array[:, None, None]
+    links = array if array.ndim == 4 else viewed(array, lambda each: each[:, None, None])
     _check_choice(path, antenna, links.shape[1], user, links.shape[2])
-    return Soundings(enumerate(links[:, antenna, user]))
+    responses = (links[slot, antenna, user] for slot in range(len(links)))
+    return Soundings(enumerate(responses), frequency=frequency)

@@ -57,8 +57,12 @@ def test_recordings_with_impairments(shared, name, first, hertz, centre_known):
     samples = impairments.at_snr(samples, 0, rng)
     (cell,) = cells_in(samples, file.sample_rate, file.frequency if centre_known else None)
     assert (cell["pci"], cell["mib"]["sfn"]) == (500, expected["ssb"]["sfn"])
-    assert cell["cfo_hz"] == pytest.approx(hertz + expected["cfo_hz"], abs=200)
-    assert cell["ssb"]["offset_hz"] == expected["ssb"]["frequency_hz"] - file.frequency
+    place, error = expected["ssb"]["frequency_hz"] - file.frequency, hertz + expected["cfo_hz"]
+    if centre_known:
+        assert (cell["ssb"]["offset_hz"], cell["cfo_hz"]) == (place, pytest.approx(error, abs=200))
+    else:
+        assert cell["cfo_hz"] is None
+        assert cell["ssb"]["offset_hz"] == pytest.approx(place + error, abs=200)
     delayed = expected["ssb"]["pss_sample"] + 700
     assert cell["ssb"]["pss_sample"] + first == pytest.approx(delayed, abs=4)
 
@@ -92,7 +96,7 @@ def test_the_demonstration_finds_its_cells(cli):
     assert document["emulated"] and len(document["cells"]) == len(DEMO)
     for cell, sender in zip(document["cells"], DEMO, strict=True):
         assert (cell["pci"], cell["mib"]["sfn"]) == (sender.ssb.cell_id, sender.ssb.mib.sfn)
-        assert cell["cfo_hz"] == pytest.approx(sender.error_hz, abs=700)
+        assert cell["ssb"]["offset_hz"] == pytest.approx(sender.place_hz + sender.error_hz, abs=700)
         assert cell["sinr_db"] <= sender.snr_db + 1
     assert "3 cells" in cli("cellsearch")[1]
 
@@ -115,8 +119,12 @@ def test_any_spacing_at_any_rate(spacing, index, half_frame, l_max, rate):
     (cell,) = cells_in(samples, rate)
     assert (cell["pci"], cell["mib"]["sfn"], cell["spacing_khz"]) == (1007, 1023, spacing / 1e3)
     found = [cell["ssb"][key] for key in ("index", "half_frame", "l_max", "offset_hz")]
-    assert found == [index, half_frame, l_max, place]
-    assert cell["cfo_hz"] == pytest.approx(sender.error_hz, abs=0.01 * spacing)
+    assert found == [
+        index,
+        half_frame,
+        l_max,
+        pytest.approx(place + sender.error_hz, abs=0.01 * spacing),
+    ]
 
 
 def test_cells_in_step_on_one_frequency_are_found_beneath_each_other():
@@ -169,8 +177,8 @@ def test_a_block_without_its_pbch_is_reported_apart():
     ("name", "datatype", "scale", "flags"),
     [
         ("a.sigmf-data", "ci16_le", 1, []),
-        ("a.bin", "cf32_le", 1e25, ["--rate", "3.84e6"]),
-        ("a.bin", "ci16_le", 1, ["--rate", "3.84e6"]),
+        ("a.cf32", "cf32_le", 1e25, ["--rate", "3.84e6"]),
+        ("a.sc16", "ci16_le", 1, ["--rate", "3.84e6"]),
         ("a.iq", "cu8", 3, ["--rate", "3.84e6", "--datatype", "cu8"]),
     ],
 )
@@ -193,6 +201,37 @@ def test_sample_types(cli, tmp_path, name, datatype, scale, flags):
     ],
 )
 def test_bad_input_is_named(cli, tmp_path, flags, cause):
-    np.zeros(100, np.complex64).tofile(tmp_path / "a.iq")
-    status, output, errors = cli("cellsearch", tmp_path / "a.iq", *flags)
+    np.zeros(100, np.complex64).tofile(tmp_path / "a.cf32")
+    status, output, errors = cli("cellsearch", tmp_path / "a.cf32", *flags)
     assert (status, output) == (2, "") and cause in errors
+
+
+def test_each_capture_is_searched_at_its_own_frequency_and_time(cli, tmp_path):
+    def capture(pci, place):
+        return emulate([Sender(Ssb(pci, Mib(), l_max=8), 30e3, place, 0, 900, 20)], 7.68e6, 3000)
+
+    write_iq(
+        tmp_path / "a", np.r_[capture(1, 0), capture(2, 0), capture(2, 0), capture(2, -6e4)], 7.68e6
+    )
+    meta = json.loads((tmp_path / "a.sigmf-meta").read_text())
+    meta["captures"] = [
+        {"core:sample_start": 3000 * i, "core:frequency": hertz, "core:global_index": 10**6 * i}
+        for i, hertz in enumerate([3409.92e6, 3512.64e6, 3512.64e6, 3512.70e6])
+    ]
+    (tmp_path / "a.sigmf-meta").write_text(json.dumps(meta))
+    found = json.loads(cli("cellsearch", tmp_path / "a.sigmf-meta", "--json")[1])
+    first, second = sorted(found["cells"], key=lambda cell: cell["pci"])
+    assert found["frequency_hz"] is None
+    assert [cell["ssb"]["frequency_hz"] for cell in (first, second)] == [3409.92e6, 3512.64e6]
+    places = second["ssb"]["pss_sample"], second["ssb"]["global_sample"]
+    assert places in ((3900, 1_000_900), (9900, 3_000_900))
+    assert "3512.640" in cli("cellsearch", tmp_path / "a.sigmf-meta")[1]
+    assert "captures at 3409.92 MHz" in cli("relay", "--input", tmp_path / "a.sigmf-meta")[2]
+
+
+def test_a_recording_with_i_and_q_swapped_gives_the_same_cell(cli, tmp_path):
+    samples = emulate([Sender(Ssb(9, Mib(sfn=3)), 15e3, 45e3, 0, 900, 15)], 3.84e6, 3000)
+    np.save(tmp_path / "a.npy", samples.imag + 1j * samples.real)
+    _, output, notes = cli("cellsearch", tmp_path / "a.npy", "--rate", 3.84e6, "--json")
+    assert json.loads(output)["cells"] == cells_in(samples, 3.84e6) != []
+    assert json.loads(output)["iq_swapped"] and "I and Q swapped" in notes

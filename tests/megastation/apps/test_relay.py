@@ -165,6 +165,18 @@ def test_another_makers_slots_decode_from_pdcch_to_payload(cli, shared, tmp_path
     assert status == 0 and (tmp_path / "out").read_bytes().hex() == payloads
 
 
+def test_a_recording_with_a_gap_and_i_and_q_swapped_keeps_its_frame_numbers(cli, shared, tmp_path):
+    first, second = (open_iq(shared / "recordings" / n).read()[0] for n in ("n3_sib1", "n3_pdsch"))
+    write_iq(tmp_path / "a", 1j * np.r_[first, second].conj(), 15.36e6, 1842.5e6)
+    meta = json.loads((tmp_path / "a.sigmf-meta").read_text())
+    later = len(first) + 2 * 153_600  # two frames were not recorded
+    meta["captures"].append({"core:sample_start": len(first), "core:global_index": later})
+    (tmp_path / "a.sigmf-meta").write_text(json.dumps(meta))
+    _, output, notes = cli("relay", "--input", tmp_path / "a", "--rnti=0x100", "--json")
+    blocks = [(block["sfn"], block["crc_ok"]) for block in json.loads(output)["decoded"]]
+    assert blocks == [(784, True), (786, True)] and "I and Q swapped" in notes
+
+
 def test_a_recording_without_a_way_to_its_data_is_named(cli, shared):
     status, _, errors = cli("relay", "--input", shared / "recordings/n3_pdsch")
     assert status == 2 and "no SSB" in errors

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import tracemalloc
 
 import numpy as np
@@ -317,3 +318,12 @@ def test_what_a_recording_does_not_tell_is_refused_by_name(tmp_path):
             file["Data"].attrs.update(CONFIG=json.dumps(config) if config else "", UL_MCS="")
         with pytest.raises(ValueError, match=cause):
             run(path)
+
+
+def test_a_recording_that_shrinks_is_an_error(trace, tmp_path):
+    from megastation.traffic.radio.sounder import UPLINK, SounderFile
+
+    (path := tmp_path / "a.h5").write_bytes(trace[0].read_bytes())
+    with SounderFile(path) as file, pytest.raises(ValueError, match="became shorter"):
+        os.truncate(path, path.stat().st_size - 5000)
+        file.read(UPLINK, NUMBERS[-1])

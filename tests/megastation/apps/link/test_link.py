@@ -166,6 +166,11 @@ def test_raw_iq_replays_as_the_type_that_is_given(link, cli, quick, tmp_path):
     again = link(*quick, "--input", raw, "--datatype", "ci16_be")
     assert (again["bits"], again["bit_errors"]) == (live["bits"], 0)
     assert "no beacon" in cli("link", *quick, "--input", raw, "--datatype", "cu8")[2]
+    assert "--datatype" in cli("link", *quick, "--input", raw)[2]
+    np.save(tmp_path / "c.npy", open_iq(tmp_path / "a").read().conj().T)
+    mirrored = link(*quick, "--input", tmp_path / "c.npy")
+    assert (mirrored["bits"], mirrored["bit_errors"]) == (live["bits"], 0)
+    assert "I and Q swapped" in mirrored["notes"][0]
 
 
 def test_noise_holds_no_link(cli, tmp_path):

@@ -1,0 +1,100 @@
+"""A file of samples as the input of a run, for either kind of cell."""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from megastation.kernels.cell import Cell
+from megastation.kernels.reference import ofdm, pilots
+from megastation.kernels.reference.arrays import Array, power
+from megastation.traffic.file_array import AnyArray, viewed
+from megastation.traffic.frames import Frame, LazyFrames, to_iq
+from megastation.traffic.radio.array_files import is_array_file, read_array
+from megastation.traffic.radio.iq_files import IqFile, open_iq, stream_of, swap_note
+from megastation.traffic.truth import Truth
+
+SURE_LIKENESS = 5  # times what noise gives, and times what the other order of I and Q gives
+
+
+def open_samples(path: Path, datatype: str | None, antennas: int) -> IqFile | AnyArray:
+    """A stream, or an array that is already cut into [frame][symbol][antenna][sample]."""
+    if datatype or not is_array_file(path):
+        stream = open_iq(path, datatype, channels=antennas)
+    else:
+        array = (stored := read_array(path)).array
+        if (axes := array.ndim - (array.dtype.kind != "c")) > 2:
+            frames = viewed(array, lambda one: one[None]) if axes == 3 else array
+            if not len(frames):
+                raise ValueError(f"{path} holds no samples")
+            return frames
+        stream = stream_of(path, stored, antennas)
+    if stream.channels != antennas:
+        raise ValueError(f"{path} has {stream.channels} antenna(s), and the cell has {antennas}")
+    return stream
+
+
+def is_swapped(iq: NDArray[np.int16], estimate: Callable[[Array], Array], lag: int) -> bool:
+    """Whether the pilots show a smooth channel only when I and Q change places.
+
+    `estimate` gives the channel [antenna][pilot], in which pilots `lag` apart are neighbours.
+    """
+
+    def likeness(channel: Array) -> float:
+        alike = abs(np.vdot(channel[:, :-lag], channel[:, lag:]))
+        return float(alike / (power(channel).sum() or 1))
+
+    plain = estimate(iq)
+    chance = max(likeness(plain), 1 / math.sqrt(plain.size))
+    return likeness(estimate(np.ascontiguousarray(iq[..., ::-1]))) > SURE_LIKENESS * chance
+
+
+class SampleFrames(LazyFrames[Frame]):
+    """An Agora cell's frames. A stream starts with one, and has every symbol of the schedule."""
+
+    def __init__(
+        self,
+        path: Path,
+        cell: Cell,
+        truth: str | os.PathLike[str] | None,
+        seed: int,
+        datatype: str | None = None,
+    ) -> None:
+        self._path, self._cell, self._truth = path, cell, Truth(cell, truth, seed)
+        self._samples = open_samples(path, datatype, cell.antennas)
+        self._length = len(cell.schedule) * cell.samples
+        if not len(self):
+            raise ValueError(
+                f"{path} has {len(self._samples):,} samples, and a frame has {self._length:,}"
+            )
+        pilot, row = (
+            pilots.common_pilot(cell.subcarriers),
+            cell.received_symbols.index(cell.pilot_symbols[0]),
+        )
+        self._is_swapped = is_swapped(
+            self._read(0)[row], lambda iq: ofdm.ofdm_demodulate(cell, iq) / pilot, cell.group_size
+        )
+        self.notes = [swap_note(path)] * self._is_swapped
+
+    def __len__(self) -> int:
+        return len(self._samples) // (self._length if isinstance(self._samples, IqFile) else 1)
+
+    def _read(self, index: int) -> NDArray[np.int16]:
+        cell, samples = self._cell, self._samples
+        if isinstance(samples, IqFile):
+            stream: NDArray[Any] = samples.read(index * self._length, self._length, complex)
+            symbols = stream.reshape(cell.antennas, -1, cell.samples).swapaxes(0, 1)
+        else:
+            symbols = samples[index]
+        try:
+            return to_iq(cell, symbols)[0]
+        except ValueError as error:
+            raise ValueError(f"in frame {index} of {self._path}, {error}") from None
+
+    def _frame(self, index: int) -> Frame:
+        iq = self._read(index := range(len(self))[index])
+        return Frame(iq[..., ::-1] if self._is_swapped else iq, *self._truth.of(index))
