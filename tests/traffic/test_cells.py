@@ -170,6 +170,7 @@ def test_agoras_older_keys_are_read_or_refused_by_name():
     assert {(x.bits_per_point, x.iterations) for x in (cell.uplink, cell.downlink)} == {(6, 9)}
     assert load_cell(loaded.config).cell == cell
     assert load_cell(older, {"antenna_num": 32}).cell.mimo == "32x4"
+    assert load_cell({"frames": ["BPPU"]}).cell.mimo == "8x2"
     both = load_cell(older | {"bs_radio_num": 8})
     assert both.cell.mimo == "8x4" and "antenna_num is ignored" in both.notes[0]
     for key, value, cause in (

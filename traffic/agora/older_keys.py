@@ -50,6 +50,14 @@ def renamed(given: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
                 settings[successor] = given[key]
             elif settings[successor] != given[key]:
                 notes.append(f"the older key {key} is ignored, as {successor} is given too")
+    if (
+        "frames" in given
+        and "frame_schedule" not in given
+        and not given.get("freq_orthogonal_pilot")
+    ):
+        # Without a count, each pilot symbol stood for a user.
+        letters = len(given.get("ue_channel") or given.get("channel", "A"))
+        settings.setdefault("ue_radio_num", max(given["frames"][0].count("P") // letters, 1))
     for key, successor in REFUSED.items():
         if given.get(key) and successor not in settings:
             raise ValueError(f"{key} is an older key that is not read; give {successor} instead")
