@@ -109,6 +109,7 @@ def uplink_record(cell: Cell) -> np.dtype[np.void]:
         [
             ("decision_error", np.float32, (cell.users,)),  # power, from the nearest points
             ("noise", np.float32, (cell.users,)),  # noise and interference that ZF predicts
+            ("power", np.float32, (cell.users,)),  # of the equalised points
             ("singular_groups", np.int32),  # groups whose channel had to be regularised
             ("iterations", np.uint8, (cell.users,)),
             ("decoded", np.bool_, (cell.users,)),  # the decoder's verdict

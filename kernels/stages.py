@@ -23,7 +23,7 @@ from megastation.kernels.interface import (
     round_up,
 )
 from megastation.kernels.reference import mimo, modulation
-from megastation.kernels.reference.arrays import Array, Record, module_of
+from megastation.kernels.reference.arrays import Array, Record, module_of, power
 from megastation.kernels.user_code import load_from_file
 
 STAGE_OPCODES = ("ZF", "EqDemodul", "Precode")
@@ -172,6 +172,7 @@ class Staging:
             "llr": xp.nan_to_num(llr[:, :sent], posinf=1e6, neginf=-1e6),
             "decision_error": modulation.decision_error(symbols, link.bits_per_point).mean(axis=1),
             "noise": state["variance"].mean(axis=0),
+            "power": power(symbols).mean(axis=1),
             "singular_groups": state["singular"].sum(),
         }
 

@@ -33,6 +33,11 @@ def is_short(code: LdpcCode) -> bool:
     return code.is_nr and code.z < SHORT_BELOW
 
 
+def can_judge(code: LdpcCode) -> bool:
+    """Whether the code has enough parity for a verdict that noise does not pass."""
+    return code.sent_bits - code.info_bits > EVIDENCE_BITS
+
+
 def most_doubt(code: LdpcCode) -> float:
     """The largest -log2 P(word), given the LLRs, with which a short block passes."""
     return float(max(code.sent_bits - code.info_bits - EVIDENCE_BITS, LEAST_DOUBT_BITS))

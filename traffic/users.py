@@ -22,7 +22,8 @@ _QUICK_ROWS = 8  # parity rows of the first attempt at decoding
 class UserResults:
     payload: NDArray[np.uint8]  # [data symbol][user][byte]
     decoded: NDArray[np.bool_]  # [data symbol][user]: the decoder's verdict
-    error_power: NDArray[np.float64]  # [user]: EVM squared, against the points that were sent
+    gain: NDArray[np.float64]  # [user]: of the points that were sent, in the equalised ones
+    error_power: NDArray[np.float64]  # [user]: the mean squared distance between the two
 
 
 def receive_downlink(
@@ -53,8 +54,8 @@ def receive_downlink(
     payload, decoded = _decode(link, symbols, strength, cell.scrambled)
 
     coded = blocks.encode_payload(link, frame.downlink_payload, cell.scrambled)
-    errors = power(symbols - blocks.fill_points(link, coded, len(data)))
-    return UserResults(payload, decoded, errors.mean(axis=(0, 2), dtype=np.float64))
+    sent = blocks.fill_points(link, coded, len(data))
+    return UserResults(payload, decoded, *modulation.fit_points(symbols, sent, (0, 2)))
 
 
 def _hear(cell: Cell, channel: Response, samples: NDArray[np.int16]) -> Response:

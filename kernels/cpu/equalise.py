@@ -124,7 +124,7 @@ class Demodulate:
                     for n, point in enumerate(points if self.keep_symbols else []):
                         (point * step).store(users.matrix(symbols).place(first + n, panel))
         self._summarise(code, totals, summary, heard)
-        summary.view(I32)[2 * users.count] = weights.singular_groups(code, parts, count)
+        summary.view(I32)[3 * users.count] = weights.singular_groups(code, parts, count)
 
     def _demap(self, points: list[Complex], totals: Pointer) -> list[Value]:
         """Every bit's margin. The points' squared errors and powers are added to `totals`."""
@@ -161,4 +161,5 @@ class Demodulate:
             summary[user] = totals.entry(0, user)[0] * mean
             summary[users.count + user] = totals.entry(1, user)[0] / self.groups
             power = totals.entry(0, user)[users.lanes] * mean
+            summary[2 * users.count + user] = power
             heard[user] = (power > (LEAST_POWER if self.qam.bits > 2 else 0)).to(I8)

@@ -88,7 +88,7 @@ class DemodulateAcross(Demodulate):
             totals.put(0, user, Complex(errors, power))
             totals.entry(1, user)[0] = variance
         self._summarise(code, totals, summary, heard)
-        summary.view(I32)[2 * users.count] = weights.singular_groups(code, parts, count)
+        summary.view(I32)[3 * users.count] = weights.singular_groups(code, parts, count)
 
     def _gather(self, rows: Matrix, row: Index, user: int) -> Complex:
         """One entry of each of the next subcarriers' weights."""

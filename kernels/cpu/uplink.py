@@ -166,9 +166,9 @@ class UplinkData(Uplink):
             1, LLR_CLIP / np.maximum(np.abs(counts).mean(axis=1, keepdims=True), 1)
         )
         memory[: self._demodulated_bytes] = 0
-        summary = np.concatenate([fields["decision_error"], fields["noise"]])
-        memory[: 8 * users].view(np.float32)[:] = summary
-        memory[8 * users : self._heard_at].view(np.int32)[0] = fields["singular_groups"]
+        summary = np.concatenate([fields["decision_error"], fields["noise"], fields["power"]])
+        memory[: 12 * users].view(np.float32)[:] = summary
+        memory[12 * users : self._heard_at].view(np.int32)[0] = fields["singular_groups"]
         memory[self._heard_at : self._heard_at + users] = np.abs(fields["symbols"]).any(axis=1)
         soft = self._soft.pack(np.rint(counts).clip(-LLR_CLIP, LLR_CLIP))
         memory[self._soft_at : self._soft_at + len(soft)] = soft

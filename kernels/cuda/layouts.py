@@ -55,6 +55,7 @@ class Layouts:
             llr=(np.int8, users, self.soft_pitch),
             decision_error=(np.float32, users),
             noise=(np.float32, users),
+            power=(np.float32, users),
             singular_groups=(np.int32,),
             symbols=(np.complex64, users, subcarriers if keep_symbols else 1),
         )

@@ -116,7 +116,7 @@ class ReferenceNrKernels:
                 points = transport.points * self.keep_symbols
                 fields.append((f"points{user}", np.complex64, (points,)))
                 fields.append((f"llr{user}", np.float32, (transport.coded_bits,)))
-                fields.append((f"quality{user}", np.float32, (2,)))
+                fields.append((f"quality{user}", np.float32, (3,)))
         elif opcode == Op.ENCODE:
             for user in plan.downlink_users[part]:
                 shape = cell.pdsch[user].grant.layers, SYMBOLS, subcarriers
@@ -194,7 +194,8 @@ class ReferenceNrKernels:
             error = decision_error(points, channel.grant.bits_per_point)
             fields[f"points{user}"] = points
             fields[f"llr{user}"] = receive.soft_bits(channel, points, variance)
-            fields[f"quality{user}"] = module_of(error).stack([error.mean(), variance.mean()])
+            means = error.mean(), variance.mean(), power(points).mean()
+            fields[f"quality{user}"] = module_of(error).stack(means)
         return fields
 
     def _buffer(self, memory: Array, part: int, user: int) -> Array:
@@ -231,7 +232,8 @@ class ReferenceNrKernels:
             decoded = coding.decode_transport(transport, soft, decoder)
             memory = result[starts[user] - starts[users.start] :]
             record = Record(memory, user_record(cell.pusch[user]))
-            record["decision_error"][...], record["noise"][...] = demapped[f"quality{user}"]
+            for index, name in enumerate(("decision_error", "noise", "power")):
+                record[name][...] = demapped[f"quality{user}"][index]
             record["payload"][...], record["decoded"][...] = coding.pack(decoded.bits), decoded.ok
             record["failed_blocks"][...] = decoded.failed_blocks
             record["iterations"][...] = decoded.iterations

@@ -123,6 +123,7 @@ def user_record(channel: SharedChannel) -> np.dtype[np.void]:
     fields = [
         ("decision_error", np.float32),  # power, from the nearest points
         ("noise", np.float32),  # noise and interference that the equaliser predicts
+        ("power", np.float32),  # of the equalised points
         ("failed_blocks", np.int32),  # code blocks
         ("iterations", np.uint8),  # the most that a code block took
         ("decoded", np.bool_),  # every CRC holds

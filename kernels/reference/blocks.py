@@ -1,5 +1,7 @@
 """One user's code block in one symbol, from bytes to points and back, over any leading axes."""
 
+import math
+
 import numpy as np
 
 from megastation.kernels.cell import Cell, Link
@@ -8,6 +10,7 @@ from megastation.kernels.reference.bits import pad_bits, scramble, to_bits, to_b
 from megastation.kernels.reference.ldpc import ldpc_decode, ldpc_encode
 from megastation.kernels.reference.modulation import modulate
 from megastation.kernels.reference.pilots import downlink_data_subcarriers, user_pilots
+from megastation.kernels.verdict import is_short, most_doubt
 
 
 def encode_payload(link: Link, payload: Array, scrambled: bool) -> Array:
@@ -16,9 +19,17 @@ def encode_payload(link: Link, payload: Array, scrambled: bool) -> Array:
     return ldpc_encode(link.code, message)
 
 
+def _doubt(word: Array, llr: Array) -> Array:
+    """-log2 P(word), given the LLRs."""
+    xp = module_of(llr)
+    return xp.logaddexp(0, xp.where(word > 0, llr, -llr)).sum(axis=-1) / math.log(2)
+
+
 def decode_payload(link: Link, llr: Array, scrambled: bool) -> tuple[Array, Array, Array]:
     """[...][sent bit] to the payload [...][byte], the verdicts and the iterations used."""
     bits, decoded, iterations = ldpc_decode(link.code, llr, link.iterations, link.early_stop)
+    if is_short(link.code):
+        decoded &= _doubt(ldpc_encode(link.code, bits), llr) <= most_doubt(link.code)
     payload = to_bytes(bits)
     return scramble(payload) if scrambled else payload, decoded, iterations
 

@@ -18,7 +18,7 @@ from megastation.kernels.interface import (
     uplink_record,
 )
 from megastation.kernels.reference import blocks, mimo, modulation, ofdm, pilots
-from megastation.kernels.reference.arrays import Array, Record, module_of
+from megastation.kernels.reference.arrays import Array, Record, module_of, power
 
 Layout = np.dtype[np.void]
 
@@ -105,6 +105,7 @@ class ReferenceKernels:
             llr=(np.float32, (cell.users, cell.uplink.code.sent_bits)),
             decision_error=(np.float32, (cell.users,)),
             noise=(np.float32, (cell.users,)),
+            power=(np.float32, (cell.users,)),
             singular_groups=(np.int32, ()),
         )
 
@@ -220,6 +221,7 @@ class ReferenceKernels:
             "llr": llr[:, : link.code.sent_bits],
             "decision_error": modulation.decision_error(symbols, link.bits_per_point).mean(axis=1),
             "noise": weights.variance.mean(axis=0),
+            "power": power(symbols).mean(axis=1),
             "singular_groups": weights.singular.sum(),
         }
 
@@ -227,7 +229,8 @@ class ReferenceKernels:
         link = self.cell.uplink
         assert link is not None
         payload, decoded, used = blocks.decode_payload(link, source["llr"], self.cell.scrambled)
-        quality = {name: source[name] for name in ("decision_error", "noise", "singular_groups")}
+        names = "decision_error", "noise", "power", "singular_groups"
+        quality = {name: source[name] for name in names}
         return {"payload": payload, "decoded": decoded, "iterations": used, **quality}
 
     def _encode(self, symbol: int, part: int, source: Array) -> Fields:

@@ -9,7 +9,7 @@ from functools import cache, reduce
 
 import numpy as np
 
-from megastation.kernels.reference.arrays import Array, module_of
+from megastation.kernels.reference.arrays import Array, module_of, power
 
 _LEVELS = {
     2: (-1, 1),
@@ -71,6 +71,16 @@ def decision_error(symbols: Array, bits_per_point: int) -> Array:
     """Each symbol's squared distance from the nearest point."""
     nearest = reduce(module_of(symbols).minimum, _squared_distances(symbols, bits_per_point))
     return nearest[..., 0] + nearest[..., 1]
+
+
+def fit_points(heard: Array, sent: Array, axes: int | tuple[int, ...] = -1) -> tuple[Array, Array]:
+    """The real gain G of heard = G sent + e, and the power of e plus (1 - G)^2.
+
+    Both can be averaged over frames. The second is the mean squared distance to the sent points.
+    """
+    own = power(sent).mean(axis=axes, dtype=np.float64)
+    offset = ((heard - sent) * sent.conj()).real.mean(axis=axes, dtype=np.float64) / own
+    return 1 + offset, power(heard - sent).mean(axis=axes, dtype=np.float64) + offset**2 * (1 - own)
 
 
 @cache

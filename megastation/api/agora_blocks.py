@@ -21,11 +21,11 @@ from megastation.workloads.cell import CellWorkload
 @dataclass(frozen=True)
 class UplinkDetails:
     payload: NDArray[np.uint8]  # [data symbol][user][byte]
-    decoded: NDArray[np.bool_]  # [data symbol][user]: the decoder's verdict
+    decoded: NDArray[np.bool_] | None  # [data symbol][user]: the decoder's verdict, if it has one
     channel: NDArray[np.complex64]  # [antenna][user][group], in the units of the samples
     symbols: NDArray[np.complex64]  # [data symbol][user][subcarrier], equalised
     llr: NDArray[np.float32]  # [data symbol][user][sent bit]: ln(P(0) / P(1))
-    evm_db: NDArray[np.float64]  # [user]
+    evm_db: NDArray[np.float64]  # [user]; this and the next are NaN where no signal shows
     sinr_db: NDArray[np.float64]  # [user]
     singular_groups: int  # groups whose channel had to be regularised
 
@@ -86,7 +86,7 @@ class AgoraBlocks:
             evm_db, noise_db = 10 * np.log10([reception.error_power, reception.noise_power])
         return UplinkDetails(
             payload,
-            records["decoded"].copy(),
+            None if reception.failed_blocks is None else records["decoded"].copy(),
             workload.saved("channel", output) / gain,
             workload.saved("symbols", output),
             workload.saved("llr", output),

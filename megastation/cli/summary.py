@@ -61,9 +61,11 @@ def _lines(report: Report) -> Iterator[tuple[str, str]]:
     if report.bit_errors is not None:
         bits = f"{report.bit_errors:,} of {report.bits:,} bits"
         yield "Errors", f"{bits}, {report.block_errors:,} of {report.blocks:,} blocks"
-    elif report.blocks is not None:
+    elif report.failed_blocks is not None:
         failed = f"{report.failed_blocks:,} of {report.blocks:,} blocks failed to decode"
         yield "Errors", f"{failed}; the true payload is not known"
+    elif report.blocks is not None:
+        yield "Errors", "not known without the true payload, as the code is too short to tell"
     if report.harq:
         yield "HARQ", ", ".join(f"{count:,} {name}" for name, count in report.harq.items())
     if singular := sum(ru.singular_frames or 0 for ru in report.per_ru):
@@ -95,4 +97,4 @@ def _users(users: Sequence[tuple[int, UserReport]]) -> Table:
 
 
 def _badness(user: UserReport) -> tuple[int, int, float]:
-    return user.bit_errors or 0, user.failed_blocks, user.evm_db or 0.0
+    return user.bit_errors or 0, user.failed_blocks or 0, user.evm_db or 0.0

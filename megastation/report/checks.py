@@ -9,9 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.inputs.base import Traffic
+from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
-from megastation.report.nr_quality import downlink_slot, uplink_slot
-from megastation.report.quality import Reception, UserTotals, uplink_reception
+from megastation.kernels.verdict import can_judge
+from megastation.report.nr_quality import downlink_slot, slot_meters, uplink_slot
+from megastation.report.quality import (
+    Meters,
+    Reception,
+    UserTotals,
+    uplink_meters,
+    uplink_reception,
+)
+from megastation.report.sinr import law_of
 from megastation.scheduler.program import Opcode
 from megastation.traffic.frames import Frame
 from megastation.traffic.nr.slots import Slot
@@ -50,6 +59,12 @@ class UplinkCheck:
         self.distinct = self.changed = 0  # frames
         is_counted = workload.kernels and isinstance(workload, CellWorkload)
         self.singular_frames = 0 if is_counted else None
+        if workload.kernels and workload.cell.direction != "down":
+            cell = workload.cell
+            for meter in (
+                uplink_meters(cell) if isinstance(cell, Cell) else slot_meters(cell)
+            ).users:
+                law_of(meter.equaliser)  # now, rather than while the clock runs
 
     def add(
         self, frames: Sequence[Frame], identities: Sequence[Hashable], outputs: Bytes
@@ -117,11 +132,12 @@ class UplinkCheck:
 
 def _with_errors(reception: Reception, changes: dict[int, NDArray[np.bool_]]) -> Reception:
     """A user whose repeat differs has a wrong block, or a failed one where the truth is unknown."""
-    least = np.zeros_like(reception.failed_blocks)
+    least = np.zeros(reception.error_power.shape, np.int64)
     least[list(changes)] = list(changes.values())
-    if reception.block_errors is None:
-        return replace(reception, failed_blocks=np.maximum(reception.failed_blocks, least))
-    return replace(reception, block_errors=np.maximum(reception.block_errors, least))
+    if reception.block_errors is not None:
+        return replace(reception, block_errors=np.maximum(reception.block_errors, least))
+    failed = reception.failed_blocks
+    return replace(reception, failed_blocks=None if failed is None else np.maximum(failed, least))
 
 
 class Downlink(NamedTuple):
@@ -188,7 +204,9 @@ class DownlinkCheck:
             reception = downlink_slot(workload, frame, output, snr_db, seed)
         else:
             heard = receive_downlink(workload.cell, frame, self._samples(output), snr_db, seed)
-            truth, error = frame.downlink_payload, heard.error_power
-            reception = Reception.of("down", heard.payload, heard.decoded, truth, error, error)
+            link, truth = workload.cell.downlink, frame.downlink_payload
+            verdicts = heard.decoded if link and can_judge(link.code) else None
+            moments = np.stack([heard.gain, heard.error_power], axis=-1)
+            reception = Reception.of("down", heard.payload, verdicts, truth, Meters(), moments)
         self.totals.add(reception)
         return reception

@@ -160,7 +160,8 @@ class ResultFolder:
     def completed(self, done: Complete, reception: Reception | None, damage: str | None) -> None:
         station, key = self._stations[done.ru], (done.frame, done.ru)
         self._arrays[done.ru].add(key, _arrays(station, done.slot))
-        failed = int(reception.failed_blocks.sum()) if reception else None
+        by_user = reception.failed_blocks if reception else None
+        failed = None if by_user is None else int(by_user.sum())
         latency = f"{1e3 * done.latency:.6f}"
         outcome = "completed", latency, failed, +done.late, None, done.blame, damage
         self._frames.add(key, (done.ru, done.frame, *outcome))

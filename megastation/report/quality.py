@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ from numpy.typing import NDArray
 
 from megastation.kernels.cell import Cell
 from megastation.kernels.reference import blocks, evm_power
-from megastation.kernels.reference.arrays import power
+from megastation.kernels.reference.modulation import fit_points
+from megastation.kernels.verdict import can_judge
 from megastation.report.report import UserReport
+from megastation.report.sinr import Equaliser, Meter, Powers, without_dropped
 
 Counts = NDArray[np.int64]
-Powers = NDArray[np.float64]
 
 
 def decibels(power: float) -> float | None:
@@ -26,6 +28,29 @@ def sinr_db(noise: float) -> float | None:
     return None if level is None else -level
 
 
+class Meters:
+    """From users' moments to their levels. Moments can be averaged over frames, unlike levels.
+
+    They are [...][user][moment]: the three of `Meter.error_power` if there are `meters`, and then
+    the two of `fit_points` if the sent points are known.
+    """
+
+    def __init__(self, meters: Sequence[Meter] = ()) -> None:
+        self.users = {m: [u for u, own in enumerate(meters) if own == m] for m in set(meters)}
+
+    def levels(self, moments: Powers, frames: float) -> tuple[Powers, Powers]:
+        """EVM squared, and the inverse of the SINR."""
+        noise = np.empty(moments.shape[:-1])
+        for meter, users in self.users.items():
+            own = moments[..., users, :]
+            noise[..., users] = meter.error_power(own[..., 0], own[..., 1], own[..., 2], frames)
+        if moments.shape[-1] == 3:
+            return noise, noise
+        gain, distance = moments[..., -2], moments[..., -1]
+        error = (distance - (1 - gain) ** 2) / np.where(gain != 0, gain**2, np.nan)
+        return error, noise if self.users else error
+
+
 @dataclass(frozen=True)
 class Reception:
     """One direction, by user, or by frame and user. Powers are for unit-power points."""
@@ -33,35 +58,38 @@ class Reception:
     direction: str
     blocks: int  # of each user in a frame
     block_bits: int | Counts
-    failed_blocks: Counts
+    failed_blocks: Counts | None  # None if the decoder's verdict says nothing
     bit_errors: Counts | None
     block_errors: Counts | None
-    error_power: Powers
+    meters: Meters
+    moments: Powers
+    error_power: Powers  # this and the next are NaN where they are not known
     noise_power: Powers
+    frames: float = 1  # for a receiver that counts several as one
 
     @classmethod
     def of(
         cls,
         direction: str,
         payload: NDArray[np.uint8],
-        decoded: NDArray[np.bool_],
+        decoded: NDArray[np.bool_] | None,
         truth: NDArray[np.uint8] | None,
-        error_power: Powers,
-        noise_power: Powers,
+        meters: Meters,
+        moments: Powers,
+        frames: float = 1,
     ) -> "Reception":
         """Payloads are [...][data symbol][user][byte], and verdicts [...][data symbol][user]."""
         blocks, _, size = payload.shape[-3:]
-        failed = blocks - decoded.sum(axis=-2)
+        failed = None if decoded is None else blocks - decoded.sum(axis=-2)
         bit_errors = block_errors = None
         if truth is not None:
-            bit_errors = block_errors = np.zeros(failed.shape, np.int64)
+            bit_errors = block_errors = np.zeros(moments.shape[:-1], np.int64)
             difference = payload ^ truth
             if difference.max():
                 wrong = np.bitwise_count(difference).sum(axis=-1, dtype=np.int64)
                 bit_errors, block_errors = wrong.sum(axis=-2), np.count_nonzero(wrong, axis=-2)
-        return cls(
-            direction, blocks, 8 * size, failed, bit_errors, block_errors, error_power, noise_power
-        )
+        counts, levels = (failed, bit_errors, block_errors), meters.levels(moments, frames)
+        return cls(direction, blocks, 8 * size, *counts, meters, moments, *levels, frames)
 
     @staticmethod
     def stack(frames: Sequence["Reception"]) -> "Reception":
@@ -74,7 +102,22 @@ class Reception:
         return replace(self, **{name: a[frames] for name, a in own.items() if a is not None})
 
 
-_BY_USER = "failed_blocks", "bit_errors", "block_errors", "error_power", "noise_power"
+_COUNTS = "failed_blocks", "bit_errors", "block_errors"
+_BY_USER = *_COUNTS, "moments", "error_power", "noise_power"
+
+
+@lru_cache(maxsize=64)
+def uplink_meters(cell: Cell) -> Meters:
+    assert cell.uplink is not None
+    unused = (cell.fft_size - cell.subcarriers) * cell.antennas * len(cell.pilot_symbols)
+    meter = Meter(
+        Equaliser(cell.antennas, cell.users, cell.beamformer),
+        cell.uplink.bits_per_point,
+        points=cell.subcarriers * len(cell.uplink_data_symbols),
+        estimates=cell.groups,
+        noise_samples=unused or math.inf,
+    )
+    return Meters([meter] * cell.users)
 
 
 def uplink_reception(
@@ -86,67 +129,63 @@ def uplink_reception(
     """From [...][data symbol] records. EVM is exact given the `truth` and equalised `symbols`."""
     link = cell.uplink
     assert link is not None
-
-    def mean(field: str) -> Powers:
-        total: Powers = np.add.reduce(records[field], axis=-2, dtype=np.float64)
-        total /= records.shape[-1]
-        return total
-
-    # Decisions miss errors that are larger than the constellation's spacing. The weights predict
-    # those, but miss a channel that varies within a group, which decisions do show.
-    error = noise = np.maximum(
-        mean("noise"), evm_power(mean("decision_error"), link.bits_per_point)
+    predicted, decided, heard = (
+        np.add.reduce(records[field], axis=-2, dtype=np.float64) / records.shape[-1]
+        for field in ("noise", "decision_error", "power")
     )
+    moments = [without_dropped(predicted, heard), evm_power(decided, link.bits_per_point), heard]
     if truth is not None and symbols is not None:
         coded = blocks.encode_payload(link, truth, cell.scrambled)
-        sent = blocks.fill_points(link, coded, cell.subcarriers)
-        error = power(symbols - sent).mean(axis=(-3, -1), dtype=np.float64)
-    return Reception.of("up", records["payload"], records["decoded"], truth, error, noise)
+        moments += fit_points(symbols, blocks.fill_points(link, coded, cell.subcarriers), (-3, -1))
+    return Reception.of(
+        "up",
+        records["payload"],
+        records["decoded"] if can_judge(link.code) else None,
+        truth,
+        uplink_meters(cell),
+        np.stack(moments, axis=-1),
+        records.shape[-1] / len(cell.uplink_data_symbols),
+    )
 
 
 class UserTotals:
     """The sum of one RU's receptions in one direction."""
 
     def __init__(self, users: int, direction: str) -> None:
-        self._direction = direction
-        self._frames = self._blocks = 0
-        self._has_truth = True
-        self._failed, self._bit_errors, self._block_errors, self._bits = np.zeros(
-            (4, users), np.int64
-        )
-        self._error, self._noise = np.zeros((2, users))
+        self._direction, self._meters = direction, Meters()
+        self._frames, self._blocks, self._bits = 0.0, 0, np.zeros(users, np.int64)
+        self._counts: dict[str, Counts | None] = dict.fromkeys(_COUNTS, np.zeros(users, np.int64))
+        self._moments: list[Powers] = []  # their sum, once there is one
 
     def add(self, reception: Reception) -> None:
-        def added(total: NDArray[Any], rows: NDArray[Any]) -> NDArray[Any]:
-            """In order, so that the sum does not depend on how frames come in batches."""
-            last: NDArray[Any] = np.vstack([total, rows]).cumsum(axis=0)[-1]
-            return last
-
-        frames = reception.failed_blocks.size // len(self._failed)
-        self._frames += frames
-        self._blocks += frames * reception.blocks
-        self._bits += frames * reception.blocks * reception.block_bits
-        self._failed = added(self._failed, reception.failed_blocks)
-        self._error = added(self._error, reception.error_power)
-        self._noise = added(self._noise, reception.noise_power)
-        if reception.bit_errors is None or reception.block_errors is None:
-            self._has_truth = False
-        else:
-            self._bit_errors = added(self._bit_errors, reception.bit_errors)
-            self._block_errors = added(self._block_errors, reception.block_errors)
+        users = len(self._bits)
+        moments = reception.frames * reception.moments.reshape(-1, *reception.moments.shape[-2:])
+        self._meters, rows = reception.meters, len(moments)
+        self._frames += rows * reception.frames
+        self._blocks += rows * reception.blocks
+        self._bits += rows * reception.blocks * reception.block_bits
+        # In order, so that the sum does not depend on how frames come in batches.
+        self._moments = [np.concatenate([*self._moments, moments]).cumsum(axis=0)[-1:]]
+        for name, total in self._counts.items():
+            new = getattr(reception, name)
+            is_known = total is not None and new is not None
+            self._counts[name] = total + new.reshape(-1, users).sum(axis=0) if is_known else None
 
     def reports(self) -> list[UserReport]:
+        if not self._frames:
+            return []
+        error, noise = self._meters.levels(self._moments[0][0] / self._frames, self._frames)
         return [
             UserReport(
-                user,
-                self._direction,
-                int(self._bits[user]),
-                int(self._bit_errors[user]) if self._has_truth else None,
-                self._blocks,
-                int(self._block_errors[user]) if self._has_truth else None,
-                int(self._failed[user]),
-                decibels(self._error[user] / self._frames),
-                sinr_db(self._noise[user] / self._frames),
+                user=user,
+                direction=self._direction,
+                bits=int(bits),
+                blocks=self._blocks,
+                evm_db=decibels(error[user]),
+                sinr_db=sinr_db(noise[user]),
+                **{
+                    n: None if each is None else int(each[user]) for n, each in self._counts.items()
+                },
             )
-            for user in range(len(self._failed) if self._frames else 0)
+            for user, bits in enumerate(self._bits)
         ]

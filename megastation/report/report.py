@@ -60,7 +60,7 @@ class UserReport:
     bit_errors: int | None
     blocks: int
     block_errors: int | None
-    failed_blocks: int  # by the decoder's own verdict
+    failed_blocks: int | None  # by the decoder's own verdict
     evm_db: float | None
     sinr_db: float | None
 

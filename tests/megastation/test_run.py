@@ -88,7 +88,7 @@ def test_evm_follows_the_law_for_zero_forcing_with_noisy_pilots():
         assert user.sinr_db == pytest.approx(10 * np.log10(sinr), abs=0.5)
 
 
-@pytest.mark.parametrize(("snr", "limit_db"), [(0, 3), (6, 1.2), (12, 0.7), (30, 0.3)])
+@pytest.mark.parametrize(("snr", "limit_db"), [(0, 1), (6, 0.7), (12, 0.7), (30, 0.3)])
 def test_the_estimated_evm_is_near_the_true_one_at_any_snr(small, tmp_path, snr, limit_db):
     estimated, true = (
         megastation.run(**small, snr=snr, frames=5, **more).per_ru[0].users[0].evm_db

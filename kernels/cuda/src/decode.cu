@@ -7,6 +7,7 @@ constexpr int UPLINK_BYTES = UplinkCode::INFO_COLUMNS * UplinkCode::Z / 8;
 struct UplinkRecord {
   float decision_error[USERS];
   float noise[USERS];
+  float power[USERS];
   int singular_groups;
   unsigned char iterations[USERS];
   bool decoded[USERS];
@@ -22,6 +23,7 @@ extern "C" __global__ void __launch_bounds__(UplinkCode::Z, 1)
   if (const int user = first_user + threadIdx.x; user <= last_user) {
     out->decision_error[user] = in->decision_error[user];
     out->noise[user] = in->noise[user];
+    out->power[user] = in->power[user];
     if (user == 0) out->singular_groups = in->singular_groups;
   }
 

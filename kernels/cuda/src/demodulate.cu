@@ -83,7 +83,8 @@ extern "C" __global__ void __launch_bounds__(WARP)
   for (int group = threadIdx.x; group < GROUPS; group += WARP)
     variance += weights_of(parts, group).variance[user];
   variance = sum_lanes(variance) * (1.0f / GROUPS);
-  if (threadIdx.x == 0) out->decision_error[user] = means.x, out->noise[user] = variance;
+  if (threadIdx.x == 0)
+    out->decision_error[user] = means.x, out->noise[user] = variance, out->power[user] = means.y;
   if (user == 0) {
     const int singular = count_singular(parts);
     if (threadIdx.x == 0) out->singular_groups = singular;

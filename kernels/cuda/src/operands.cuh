@@ -19,6 +19,7 @@ struct Demodulated {
   alignas(32) signed char llr[USERS][SOFT_PITCH];
   alignas(32) float decision_error[USERS];
   alignas(32) float noise[USERS];
+  alignas(32) float power[USERS];
   alignas(32) int singular_groups;
   alignas(32) float2 symbols[USERS][KEEP_SYMBOLS ? SUBCARRIERS : 1];
 };

@@ -82,7 +82,10 @@ class Demap:
         done = Variable(code.index(0))
         for _ in code.until(lambda: done.value.equals(passes.value)):
             sums = self._pass(code, points, limits, share.value, kept, keep)
-            error, noise, expected = (lane_total(s.value) / points.number.to(F32) for s in sums)
+            count = points.number.to(F32)
+            error, noise, expected, power = (lane_total(each.value) / count for each in sums)
+            spare = ((points.number + (self.width - 1)) // self.width * self.width).to(F32) - count
+            quality[2] = power - spare * (2 * self.qam.step**2) / count
             quality[0], quality[1] = error * self.qam.step**2, noise
             share.value = quality[0] * ERROR_MARGIN / expected
             with code.when((noise > limits[0]) & (share.value < 1)):
@@ -94,12 +97,13 @@ class Demap:
     ) -> list[Variable]:
         qam, width, lanes = self.qam, self.width, self.width // 4
         room, slopes = code.local(F32, PLANES * width), code.local(F32, width)
-        errors, noise, expected = (Variable(code.constant(0, F32, lanes)) for _ in range(3))
+        sums = [Variable(code.constant(0, F32, lanes)) for _ in range(4)]
+        errors, noise, expected, power = sums
         least, blind, shares = (value.spread(lanes) for value in (limits[0], limits[1], share))
         offsets = range(0, width, lanes)
         for first, place in points.vectors(code, width):
             with code.when(place < 0):
-                for plane, spare in enumerate((qam.step, qam.step, 0)):  # these add to no sum
+                for plane, spare in enumerate((qam.step, qam.step, 0)):  # these add only power
                     (room + plane * width).store(code.constant(spare, F32, width))
                 for lane, own in points.scattered(code, first, width):
                     for plane in range(PLANES):
@@ -120,6 +124,7 @@ class Demap:
                     slope = (slopes + offset).load(lanes)
                     margins, error = qam.margins(level * (1 / qam.step))
                     errors.value = errors.value.plus_product(error, error)
+                    power.value = power.value.plus_product(level, level)
                     llr = (_max_log(m, 2 ** (len(margins) - d)) for d, m in enumerate(margins, 1))
                     counts.append([each.scaled_to_integer(slope) for each in llr])
                 for depth, pieces in enumerate(zip(*counts, strict=True)):
@@ -129,7 +134,7 @@ class Demap:
                     (points.planes + points.plane_pitch * bit + first).store(flipped)
             with code.when(keep.differs(0)):
                 store_apart(load_apart(start, gap, width), kept + first, points.plane_pitch)
-        return [errors, noise, expected]
+        return sums
 
 
 def _unit(x: Complex) -> Complex:

@@ -35,6 +35,8 @@ from megastation.kernels.nr.slot import Room, SlotPlan, user_record
 from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS, Transport
 from megastation.kernels.verdict import LLR_SCALE
 
+QUALITY_BYTES = 12  # the three powers with which a `user_record` begins
+
 _crc_slices = cache(tables.crc_slices)
 
 
@@ -100,7 +102,7 @@ class Receiver:
         channel = self._channel = plan.cell.pusch[user]
         transport = self._transport = channel.transport
         pitch, width = _plane_pitch(transport), machine.width
-        sizes = 8, transport.bits_per_point * pitch, 8 * pitch * keep
+        sizes = QUALITY_BYTES, transport.bits_per_point * pitch, 8 * pitch * keep
         self._quality, self._planes, self._points = map(room.take, sizes)
         self._patch = Patch(0, channel.grant.subcarrier_range, PLANES)
         self._mapping = _Mapping(channel, self._patch, width)
@@ -172,7 +174,7 @@ class Receiver:
         transport, harq = self._transport, self._cell.harq
         word, new = user_word(call.sources[0], self._user), NEW_DATA * harq
         steps: list[Step] = [(load(Clear()), record, size)]
-        steps.append((load(Copy()), inside(call.sources[1], self._quality), record, 8))
+        steps.append((load(Copy()), inside(call.sources[1], self._quality), record, QUALITY_BYTES))
         for fresh, (soft, decoder) in self._decoders.items():
             own: list[Step] = []
             if harq:

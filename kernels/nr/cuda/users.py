@@ -26,7 +26,7 @@ from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS, Transport
 from megastation.kernels.verdict import LLR_SCALE
 
 STATE_BYTES = 8  # of a code block's `BlockState` or `BlockSums`
-QUALITY_BYTES = 12  # of a `Quality`
+QUALITY_BYTES = 16  # of a `Quality`
 DEMAP_OPERATIONS = 8  # for each bit
 
 

@@ -151,4 +151,4 @@ def _errors(streams: Sequence[dict[str, Any]]) -> dict[str, Any]:
     is_known = sums["bits"] and sums["bit_errors"] is not None
     wrong = sums["block_errors" if is_known else "failed_blocks"]
     sums["ber"] = sums["bit_errors"] / sums["bits"] if is_known else None
-    return sums | {"bler": wrong / sums["blocks"] if sums["blocks"] else None}
+    return sums | {"bler": wrong / sums["blocks"] if sums["blocks"] and wrong is not None else None}

@@ -189,9 +189,8 @@ def users(report: Data) -> Figure:
         wrong = [
             u["failed_blocks"] if u["block_errors"] is None else u["block_errors"] for u in own
         ]
-        errors.plot(
-            [n / u["blocks"] for n, u in zip(wrong, own, strict=True)], "o", clip_on=False, **look
-        )
+        shares = np.array(wrong, float) / [u["blocks"] for u in own]  # None becomes NaN
+        errors.plot(shares, "o", clip_on=False, **look)
     middle, half = np.mean(quality.get_ylim()), max(np.ptp(quality.get_ylim()) / 2, 1.0)
     quality.set(ylabel="EVM, dB", ylim=(middle - half, middle + half))
     errors.set(ylabel="share of blocks wrong", ylim=(0, max(errors.get_ylim()[1], 0.01)))

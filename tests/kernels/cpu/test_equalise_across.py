@@ -27,5 +27,5 @@ def test_lanes_of_subcarriers_give_what_lanes_of_users_do(
         np.testing.assert_array_equal(across.llr(one), usual.llr(other))
     for field in ("payload", "decoded", "singular_groups"):
         np.testing.assert_array_equal(ours.uplink[field], theirs.uplink[field])
-    for field in ("noise", "decision_error"):
+    for field in ("noise", "decision_error", "power"):
         np.testing.assert_allclose(ours.uplink[field], theirs.uplink[field], rtol=1e-5)

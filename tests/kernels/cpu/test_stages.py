@@ -55,6 +55,7 @@ def test_stages_match_the_reference(name, registers, make_cell, run_frame, monke
     assert ours.uplink["decoded"].all() and not ours.uplink["singular_groups"].any()
     assert (ours.uplink["iterations"] >= 1).all() and (ours.uplink["iterations"] <= 3).all()
     assert error_db(ours.uplink["decision_error"], theirs.uplink["decision_error"]) < -50
+    assert error_db(ours.uplink["power"], theirs.uplink["power"]) < -50
     if cell.subcarriers < cell.fft_size:
         assert error_db(ours.uplink["noise"], theirs.uplink["noise"]) < -30
     if cell.downlink:

@@ -63,6 +63,7 @@ def check_frame(kernels):
     assert ours.uplink["decoded"].all() and not ours.uplink["singular_groups"].any()
     assert (ours.uplink["iterations"] >= 1).all() and (ours.uplink["iterations"] <= 3).all()
     assert error_db(ours.uplink["decision_error"], theirs.uplink["decision_error"]) < -60
+    assert error_db(ours.uplink["power"], theirs.uplink["power"]) < -60
     assert error_db(ours.uplink["noise"], theirs.uplink["noise"]) < -60
     if cell.downlink:
         assert abs(ours.downlink["samples"].astype(int) - theirs.downlink["samples"]).max() <= 1

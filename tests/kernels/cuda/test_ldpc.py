@@ -40,7 +40,7 @@ def decode(code, llr, iterations=10, early_stop=True):
     kernels, records = ShimKernels(CudaKernels(code_cell(code, USERS, iterations, early_stop))), []
     soft = allocate(kernels.result_bytes("EqDemodul", USERS, 0))
     for symbol in llr.reshape(-1, USERS, code.sent_bits):
-        fields = {"llr": symbol, "decision_error": 0, "noise": 0, "singular_groups": 0}
+        fields = {"llr": symbol, "decision_error": 0, "noise": 0, "power": 0, "singular_groups": 0}
         kernels.write("EqDemodul", USERS, 0, soft, fields)
         records.append(kernels.run("Decode", USERS, 0, soft).view(uplink_record(kernels.cell))[0])
     return [np.concatenate([r[f] for r in records]) for f in ("payload", "decoded", "iterations")]

@@ -27,7 +27,7 @@ def agree_with_reference(kernels, snr_db=30):
         assert np.abs(a * LLR_SCALE - np.clip(b * LLR_SCALE, -LLR_CLIP, LLR_CLIP)).max() < 0.6
     for a, b in zip(ours.uplink, theirs.uplink, strict=True):
         assert abs(int(a["iterations"]) - int(b["iterations"])) <= 1
-        for name in "noise", "decision_error":
+        for name in "noise", "decision_error", "power":
             assert np.isclose(a[name], b[name], rtol=0.01)
     if cell.harq:
         assert np.abs(ours.soft.astype(int) - theirs.soft).max() <= 2

@@ -46,12 +46,12 @@ extern "C" __global__ void __launch_bounds__(COPY_THREADS)
     demap_points(const char* __restrict__ tables, const Receiver* __restrict__ users,
                  const Turns* __restrict__ turns, char* __restrict__ out, int again,
                  PART_PARAMETERS) {
-  __shared__ float partial[3][COPY_THREADS / WARP];
+  __shared__ float partial[4][COPY_THREADS / WARP];
   const Receiver& user = users[blockIdx.y];
   const int count = user.coding.points;
   if (int(blockIdx.x) * COPY_STRETCH >= count) return;
   EqualisedParts parts = {PART_ARGUMENTS};
-  float share = 1, error = 0, noise = 0, expected_error = 0;
+  float share = 1, error = 0, noise = 0, expected_error = 0, heard = 0;
   if (again) {
     const Quality quality = mean_quality(user, out);
     share = ERROR_MARGIN * quality.error / quality.expected_error;
@@ -68,7 +68,7 @@ extern "C" __global__ void __launch_bounds__(COPY_THREADS)
     if (KEEP_SYMBOLS) at<float2>(out, user.kept)[point] = value;
     const float variance = part.variance[index];
     const unsigned flips = at<unsigned char>(tables, user.coding.scrambler)[point];
-    noise += variance, expected_error += fminf(variance, user.blind_error);
+    noise += variance, expected_error += fminf(variance, user.blind_error), heard += power(value);
     with_qam(user.coding.bits, [&](auto qam) {
       constexpr float STEP = qam.STEP;
       const float slope = LLR_SCALE * 4 * STEP * STEP / fmaxf(variance * share, user.least_variance);
@@ -86,6 +86,6 @@ extern "C" __global__ void __launch_bounds__(COPY_THREADS)
   }
   if (again) return;
   const Quality sums = {sum_cta(error, partial[0]), sum_cta(noise, partial[1]),
-                        sum_cta(expected_error, partial[2])};
+                        sum_cta(expected_error, partial[2]), sum_cta(heard, partial[3])};
   if (threadIdx.x == 0) at<Quality>(out, user.quality)[blockIdx.x] = sums;
 }

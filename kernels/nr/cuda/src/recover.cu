@@ -54,7 +54,7 @@ __device__ __forceinline__ void decode_users(const Receiver* users, const int* c
 }
 
 struct UserRecord {
-  float decision_error, noise;
+  float decision_error, noise, power;
   int failed_blocks;
   unsigned char iterations, decoded, spare[2];
 };
@@ -107,6 +107,6 @@ extern "C" __global__ void __launch_bounds__(WARP)
   const Quality quality = mean_quality(user, demapped);
   iterations = combine_lanes(iterations, [](float a, float b) { return fmaxf(a, b); });
   if (threadIdx.x == 0)
-    *at<UserRecord>(out, user.record) = {quality.error, quality.noise, int(failed),
+    *at<UserRecord>(out, user.record) = {quality.error, quality.noise, quality.power, int(failed),
                                          (unsigned char)iterations, failed == 0 && whole == 0};
 }

@@ -29,19 +29,20 @@ __device__ inline bool is_filler(const Coding& coding, int place) {
 
 // Sums over a stretch of a user's points, or means over them all.
 struct Quality {
-  float error, noise, expected_error;
+  float error, noise, expected_error, power;
 };
 
 // The whole warp must call it, and all of it gets the result.
 __device__ inline Quality mean_quality(const Receiver& user, const char* demapped) {
   const int count = user.coding.points;
-  Quality sums = {0, 0, 0};
+  Quality sums = {0, 0, 0, 0};
   for (int i = threadIdx.x % WARP; i < pieces(count, COPY_STRETCH); i += WARP) {
     const Quality own = at<Quality>(demapped, user.quality)[i];
     sums.error += own.error, sums.noise += own.noise, sums.expected_error += own.expected_error;
+    sums.power += own.power;
   }
   return {sum_lanes(sums.error) / count, sum_lanes(sums.noise) / count,
-          sum_lanes(sums.expected_error) / count};
+          sum_lanes(sums.expected_error) / count, sum_lanes(sums.power) / count};
 }
 
 // visit(Qam<bits>())
