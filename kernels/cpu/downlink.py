@@ -7,7 +7,7 @@ from megastation.kernels.cpu.chain import WORKSPACE, Copy, Step, inside
 from megastation.kernels.cpu.encoder import Encoder
 from megastation.kernels.cpu.fft import FULL_SCALE, Fft
 from megastation.kernels.cpu.native import load
-from megastation.kernels.cpu.precode import Modulate, Pad, Precode, point_axis
+from megastation.kernels.cpu.precode import BackOff, Modulate, Pad, Precode, point_axis
 from megastation.kernels.cpu.qam import Qam
 from megastation.kernels.cpu.shape import HEADER
 from megastation.kernels.cpu.stages import (
@@ -19,6 +19,7 @@ from megastation.kernels.cpu.stages import (
 )
 from megastation.kernels.cpu.weights import Weights
 from megastation.kernels.interface import Bytes, Call, Fields, downlink_record
+from megastation.kernels.reference.ofdm import may_clip
 from megastation.kernels.reference.pilots import user_pilots
 
 
@@ -31,6 +32,7 @@ class Downlink:
         self._spectrum_bytes = HEADER + shape.antennas.bytes(shape.spectrum_rows + 1)
         self._fft = Fft(shape, rows_of_subcarriers(cell, shape), inverse=True)
         self._precode, self._pad, self._copy = load(Precode(weights)), load(Pad()), load(Copy())
+        self._back_off = load(BackOff(weights)) if may_clip(cell) else None
         self.workspace_bytes = self._fft.workspace_bytes
         if link := cell.downlink:
             bits = cell.subcarriers * link.bits_per_point
@@ -85,7 +87,10 @@ class Downlink:
 
     def _precode_points(self, call: Call) -> list[Step]:
         points, *parts = call.sources
-        return [(self._precode, points, call.result, len(parts), *parts)]
+        steps: list[Step] = [(self._precode, points, call.result, len(parts), *parts)]
+        if self._back_off:
+            steps.append((self._back_off, call.result, len(parts), *parts))
+        return steps
 
     def _ifft(self, call: Call) -> list[Step]:
         cell, (source,), record = self._cell, call.sources, call.result

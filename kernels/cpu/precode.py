@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from functools import partial
 
 from megastation.kernels.cpu.encoder import SLICE
+from megastation.kernels.cpu.fft import FULL_SCALE
 from megastation.kernels.cpu.matrices import Complex, Matrix
 from megastation.kernels.cpu.qam import Qam
 from megastation.kernels.cpu.shape import HEADER, Axis
-from megastation.kernels.cpu.vectors import F32, I32, Code, Floats, Octets, Rest, Value
+from megastation.kernels.cpu.vectors import F32, I32, Code, Floats, Octets, Rest, Value, Variable
 from megastation.kernels.cpu.weights import Weights
+from megastation.kernels.reference.ofdm import LOUDEST_RMS
 
 
 def point_axis(users: int) -> Axis:
@@ -76,6 +78,31 @@ class Precode:
                         )
         spectrum.place(shape.spectrum_rows).clear_bytes(4 * antennas.pitch)
         result.view(I32)[0] = self.weights.singular_groups(code, parts, count)
+
+
+@dataclass(frozen=True)
+class BackOff:
+    """Scales a result of `Precode` by `mimo.backoff`."""
+
+    weights: Weights
+
+    def emit(self, code: Code, result: Floats, count: Value, parts: Rest) -> None:
+        shape, antennas = self.weights.shape, self.weights.shape.antennas
+        limit = (LOUDEST_RMS * FULL_SCALE) ** 2 / shape.group_size
+        loudest = Variable(code.constant(limit, F32))
+        for panel in code.loop(antennas.panels):
+            total = Variable(code.constant(0, F32, antennas.lanes))
+            for _, start in self.weights.walk(code, parts, count, shape.groups):
+                for user in code.loop(shape.users.count):
+                    total.value += self.weights.precoder(start, panel).load(user).power()
+            for lane in range(antennas.lanes):
+                loudest.value = loudest.value.max(total.value.lane(lane))
+        with code.when(loudest.value > limit):
+            gain = (limit / loudest.value).intrinsic("sqrt").spread(antennas.lanes)
+            spectrum = antennas.matrix(result + HEADER // 4)
+            for row in code.loop(shape.spectrum_rows):
+                for panel in code.loop(antennas.panels):
+                    (spectrum.load(row, panel) * gain).store(spectrum.place(row, panel))
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,9 @@ from megastation.kernels.cuda.graph import Graph
 from megastation.kernels.cuda.module import constants
 from megastation.kernels.cuda.plan import COPY_THREADS, Instruction, Plan, Work, copy_launch, launch
 from megastation.kernels.cuda.steps import Result, Scratch, Source, Step, Transform
-from megastation.kernels.cuda.tiles import Tile, pieces
+from megastation.kernels.cuda.tiles import WARP, Tile, pieces
 from megastation.kernels.interface import downlink_record
+from megastation.kernels.reference.ofdm import LOUDEST_RMS, may_clip
 
 
 class Downlink:
@@ -16,12 +17,15 @@ class Downlink:
         self.files: tuple[str, ...] = ("encode.cu", "modulate.cu") if cell.downlink else ()
         self.files += ("pilots.cu",) if cell.downlink_user_pilots else ()
         self.files += ("precode.cu", "transmit.cu")
+        self.files += ("back_off.cu",) if may_clip(cell) else ()
         self.sizes = {"DownlinkRecord": downlink_record(cell).itemsize}
 
     def definitions(self) -> list[str]:
         cell = self._plan.cell
         values = {"ZERO_PREFIX": cell.zero_prefix, "CYCLIC_PREFIX": cell.cyclic_prefix}
         lines = [*constants(values), self._tile.declare("PrecodeTile")]
+        if may_clip(cell):
+            lines += constants({"LOUDEST_LEVEL": (LOUDEST_RMS * cell.fft_size) ** 2})
         if link := cell.downlink:
             values = {
                 "DOWNLINK_BITS": link.bits_per_point,
@@ -65,8 +69,14 @@ class Downlink:
         plan, groups = self._plan, self._plan.cell.groups
         step = self._tile.launch("precode_points", groups, Source(0), Result(), *plan.parts)
         moved = plan.layouts.points.size + plan.weight_bytes + plan.grid_bytes
-        work = Work(groups * self._tile.flops, moved)
-        return Instruction([(step, work)], plan.layouts.precoded.size, moved)
+        steps: list[tuple[Step, Work]] = [(step, Work(groups * self._tile.flops, moved))]
+        if not may_clip(plan.cell):
+            return Instruction(steps, plan.layouts.precoded.size, moved)
+        antennas = plan.cell.antennas
+        measure = launch("measure_antennas", [antennas], WARP, Scratch(), *plan.parts)
+        scale = launch("back_off", [antennas], WARP, Scratch(), Result())
+        steps += [(measure, Work(0, plan.weight_bytes)), (scale, Work(0, 2 * plan.grid_bytes))]
+        return Instruction(steps, plan.layouts.precoded.size, moved, 4 * antennas)
 
     def _ifft(self) -> Instruction:
         plan, cell, spectrum = self._plan, self._plan.cell, self._plan.layouts.spectrum_bytes

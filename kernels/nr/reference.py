@@ -125,6 +125,12 @@ class ReferenceNrKernels:
             for i, band in enumerate(plan.downlink_bands[part]):
                 shape = SYMBOLS, cell.antennas, len(band.subcarriers)
                 fields.append((f"grid{i}", np.complex64, shape))
+            shape = (
+                len(plan.downlink_bands[part]),
+                len(samples.measured_symbols(cell)),
+                cell.antennas,
+            )
+            fields.append(("levels", np.float32, shape))
         return np.dtype(fields)
 
     def _slot(self, operands: Operands) -> int:
@@ -266,7 +272,9 @@ class ReferenceNrKernels:
             points = xp.stack([grids[user][n, :, own] for user, n in bands[i].layers], axis=1)
             sent = (beams @ points.transpose(2, 1, 0)).transpose(2, 1, 0)
             fields[f"grid{i}"] = sent * xp.asarray(turns)[:, None, None]
-        return fields
+        measured = xp.asarray(samples.measured_symbols(cell))
+        levels = xp.stack([samples.levels(cell, grid[measured]) for grid in fields.values()])
+        return fields | {"levels": levels}
 
     def _ifft(self, part: int, operands: Operands) -> Fields:
         cell, symbols = self.cell, self.plan.symbol_runs[part]
@@ -275,4 +283,7 @@ class ReferenceNrKernels:
         for (_, source), operand in operands.items():
             for i, band in enumerate(self.plan.downlink_bands[source]):
                 grid[..., as_slice(band.subcarriers)] = operand[f"grid{i}"][as_slice(symbols)]
+        grid *= samples.backoff(
+            cell, xp.concatenate([each["levels"] for each in operands.values()])
+        )
         return {"bytes": quantise(samples.to_samples(cell, grid)).ravel().view(np.uint8)}

@@ -8,8 +8,11 @@ import numpy as np
 from megastation.kernels.nr import ofdm
 from megastation.kernels.nr.cell import NrCell, layers_by_prb
 from megastation.kernels.nr.grant import PRB
-from megastation.kernels.reference.arrays import Array, module_of
+from megastation.kernels.nr.shared_channel import Kind
+from megastation.kernels.reference.arrays import Array, module_of, power
 from megastation.kernels.reference.ofdm import (
+    FULL_SCALE,
+    LOUDEST_RMS,
     centred_bins,
     from_bodies,
     from_iq,
@@ -17,7 +20,7 @@ from megastation.kernels.reference.ofdm import (
     to_bodies,
 )
 
-DOWNLINK_RMS = 1 / 8  # of the mean antenna: 18 dB of room for peaks and for stronger antennas
+DOWNLINK_RMS = 1 / 8  # of the mean antenna: 18 dB of room, unless `backoff` makes more
 
 
 def symbol_turns(cell: NrCell, slot: int) -> Array:
@@ -38,6 +41,39 @@ def downlink_gain(cell: NrCell) -> float:
     if cell.input == "grid":
         return float(DOWNLINK_RMS / np.sqrt(layers.max()))
     return float(DOWNLINK_RMS * cell.carrier.fft_size / np.sqrt(PRB * layers.sum()))
+
+
+def measured_symbols(cell: NrCell) -> list[int]:
+    """Those whose `levels` set the slot's `backoff`. Of samples, one stands for all the symbols
+    in which the same users or fewer have data."""
+    if cell.input == "grid":
+        return list(range(ofdm.SYMBOLS))
+    counts = np.array([(channel.kinds == Kind.DATA).sum(axis=1) for channel in cell.pdsch]).T
+    chosen: list[int] = []
+    for symbol in np.argsort(-counts.sum(axis=1), kind="stable").tolist():
+        if not any((counts[symbol] <= counts[other]).all() for other in chosen):
+            chosen.append(symbol)
+    return sorted(chosen)
+
+
+def levels(cell: NrCell, grid: Array) -> Array:
+    """Of [...][subcarrier]: a grid's largest square of I or Q, and otherwise the sum of powers."""
+    if cell.input == "grid":
+        return module_of(grid).maximum(grid.real**2, grid.imag**2).max(axis=-1)
+    return power(grid).sum(axis=-1)
+
+
+def loudest_level(cell: NrCell) -> float:
+    """The most that `levels` may be, if int16 is not to clip."""
+    if cell.input == "grid":
+        return (1 - 2 / FULL_SCALE) ** 2
+    return float(LOUDEST_RMS * cell.carrier.fft_size) ** 2
+
+
+def backoff(cell: NrCell, parts: Array) -> Array:
+    """One gain, 1 at most, for the whole slot. `parts` has the `levels` of each band."""
+    loudest = (parts.max(axis=0) if cell.input == "grid" else parts.sum(axis=0)).max()
+    return (loudest_level(cell) / module_of(parts).maximum(loudest, loudest_level(cell))) ** 0.5
 
 
 def to_subcarriers(cell: NrCell, iq: Array) -> Array:

@@ -17,7 +17,7 @@ An instruction is named by its opcode and part. `SlotPlan.sources` has what it r
     TbDecode   those users' transport blocks and verdicts
     TbEncode   a run of users' transport blocks to their layers' grids
     ZfPrecode  a run of PRBs: channel estimate, zero-forcing weights, and every symbol
-    SlotIFFT   a run of symbols to their samples
+    SlotIFFT   a run of symbols to their samples, scaled down if the slot would clip
 
 Combine, TbDecode and SlotIFFT write their pieces of the output, alike in every set of kernels.
 SlotIFFT's may start at any multiple of 4 bytes.

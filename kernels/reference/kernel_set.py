@@ -245,8 +245,9 @@ class ReferenceKernels:
 
     def _precode(self, symbol: int, part: int, source: Array, *parts: Array) -> Fields:
         weights = self._join(parts)
+        gain = mimo.backoff(self.cell, weights.matrix) if ofdm.may_clip(self.cell) else 1
         return {
-            "grid": mimo.precode(weights.matrix, source["points"]),
+            "grid": mimo.precode(weights.matrix, source["points"]) * gain,
             "singular_groups": weights.singular.sum(),
         }
 

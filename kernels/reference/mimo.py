@@ -9,7 +9,7 @@ import numpy as np
 
 from megastation.kernels.cell import Beamformer, Cell
 from megastation.kernels.reference.arrays import Array, module_of, power
-from megastation.kernels.reference.ofdm import int16_noise, unused_bins, used_bins
+from megastation.kernels.reference.ofdm import LOUDEST_RMS, int16_noise, unused_bins, used_bins
 from megastation.kernels.reference.pilots import common_pilot, user_pilots
 
 SINGULAR_BELOW = 1e-6  # least eigenvalue of a unit-diagonal Gram matrix that float32 can invert
@@ -95,9 +95,23 @@ def precode(weights: Array, points: Array) -> Array:
 
     Each group's matrix is divided by its largest magnitude.
     """
+    return apply_per_group(_over_largest(weights).swapaxes(-1, -2), points)
+
+
+def _over_largest(weights: Array) -> Array:
     xp = module_of(weights)
     largest = xp.abs(weights).max(axis=(-2, -1), keepdims=True)
-    return apply_per_group((weights / xp.where(largest > 0, largest, 1)).swapaxes(-1, -2), points)
+    return weights / xp.where(largest > 0, largest, 1)
+
+
+def backoff(cell: Cell, weights: Array) -> Array:
+    """The gain, 1 at most, that keeps every antenna of `precode` within `LOUDEST_RMS`.
+
+    It rests on the weights alone, since users learn it from one symbol and apply it to the next.
+    """
+    loudest = power(_over_largest(weights)).sum(axis=(0, 1)).max() * cell.group_size
+    limit = (LOUDEST_RMS * cell.fft_size) ** 2
+    return (limit / module_of(weights).maximum(loudest, limit)) ** 0.5
 
 
 def pilot_phase(symbols: Array) -> Array:

@@ -6,6 +6,8 @@ from megastation.kernels.cell import Cell
 from megastation.kernels.reference.arrays import Array, module_of
 
 FULL_SCALE = 32768
+# The most that an antenna's samples may have. I and Q then clip at 5.5 sigmas, once in 26 million.
+LOUDEST_RMS = 2**0.5 / 5.5
 
 
 def used_bins(cell: Cell) -> Array:
@@ -56,6 +58,11 @@ def quantise(waveform: Array) -> Array:
     xp = module_of(waveform)
     counts = xp.rint(xp.stack([waveform.real, waveform.imag], axis=-1) * FULL_SCALE)
     return xp.clip(counts, -FULL_SCALE, FULL_SCALE - 1).astype(np.int16)
+
+
+def may_clip(cell: Cell) -> bool:
+    """Whether any precoder could take an antenna past `LOUDEST_RMS`. Few cells allow that."""
+    return bool((cell.subcarriers * cell.users) ** 0.5 / cell.fft_size > LOUDEST_RMS)
 
 
 def _window(cell: Cell, samples: Array) -> Array:

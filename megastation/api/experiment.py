@@ -18,6 +18,7 @@ from megastation.inputs.rings import Timetabled
 from megastation.kernels.cell import Cell
 from megastation.kernels.stages import resolve
 from megastation.report.build import Conditions, build_report
+from megastation.report.causes import likely_cause
 from megastation.report.details import Details
 from megastation.report.files import earlier_results
 from megastation.report.report import Report
@@ -69,6 +70,7 @@ class Experiment:
         self._replaced = earlier_results(self._out, settings.overwrite) if self._out else []
         self._trace = _trace_path(settings)
         configs = _load_cells(self._scenario, settings, modelled, self.notes)
+        self._first_config = configs[0]  # with an input, all RUs have it
         self.cells = [config.cell for config in configs]
         self._input = choose_input(settings, self._scenario.rus, configs, self.spec, fresh)
         default = modelled or self._input.is_live
@@ -182,6 +184,11 @@ class Experiment:
         of_pool = self.session.pool.describe().get("notes", ())
         if self.tally.trace and self.tally.trace.is_full:
             self.notes.append(f"the trace stops after {MOST_EVENTS:,} events")
+        if self.tally.excerpt:
+            users = self.tally.rus[0].uplink.totals.reports()
+            self.notes += filter(
+                None, [likely_cause(self._first_config, self.tally.excerpt, users)]
+            )
         return Conditions(
             policy=str(self._policy.name),
             realtime=self.realtime,

@@ -14,6 +14,7 @@ from megastation.devices.cuda.host_arrays import to_host
 from megastation.kernels.checks import check_count
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.cell import NrCell
+from megastation.kernels.nr.pilot_match import pilot_mismatch
 from megastation.kernels.nr.samples import join_slot
 from megastation.kernels.nr.slot import slot_control, soft_bytes, starts
 from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
@@ -165,4 +166,6 @@ def _downlink_input(
             f"the payload must be each user's bytes or uint8 array, of the sizes {sizes}"
         )
     iq = slot_iq(cell, samples, slot % cell.carrier.slots)[0]
+    if mismatch := pilot_mismatch(cell, iq, slot % cell.carrier.slots):
+        raise ValueError(f"no beams can be formed, as {mismatch}")
     return Slot(iq, np.concatenate(blocks), control=slot_control(cell, slot, downlink_rv=rv))

@@ -11,10 +11,13 @@ from megastation.inputs.base import Input, Receipt, Traffic, frame_bytes
 from megastation.inputs.feeds import Timetable, feed_for
 from megastation.inputs.read_ahead import FRAMES_AHEAD, ReadAhead
 from megastation.kernels.interface import Bytes
+from megastation.kernels.nr.cell import NrCell
+from megastation.kernels.nr.pilot_match import pilot_mismatch
 from megastation.runtime.feed import Arrival, FreeSlots
 from megastation.settings.scenario import RadioUnitSpec
 from megastation.traffic.frames import Frame
-from megastation.traffic.standards import generator_of
+from megastation.traffic.nr.slots import Slot
+from megastation.traffic.standards import AnyCell, generator_of
 from megastation.workloads.cell import CellStation
 
 DEFAULT_FRAMES = 100
@@ -141,6 +144,14 @@ class Fresh(Timetabled):
         return self._generators[ru].frame(0)
 
 
+def _check_pilots(cell: AnyCell, recording: Sequence[Frame]) -> None:
+    """Wrong beams show in no figure, as a recording has no users who hear them."""
+    if isinstance(cell, NrCell) and cell.sends and isinstance(first := recording[0], Slot):
+        mismatch = pilot_mismatch(cell, first.iq, first.number(cell))
+        if mismatch:
+            raise ValueError(f"no beams can be formed from the input's first slot, as {mismatch}")
+
+
 class Recorded(Timetabled):
     """A short recording is read before the clock starts, and a long one frame by frame."""
 
@@ -154,6 +165,7 @@ class Recorded(Timetabled):
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         super().prepare(stations, spec)
         recording, used = self._recording, min(len(self._recording), self.frames)
+        _check_pilots(stations[0].workload.cell, recording)
         if used * frame_bytes(stations[0].workload.cell) <= RING_BYTES:
             self._rings = [[spec.share(recording[index]) for index in range(used)]] * len(stations)
             return

@@ -4,6 +4,7 @@ import copy
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from megastation.inputs.base import Input, Receipt, frame_bytes
 from megastation.report.batches import BatchThread
+from megastation.report.causes import excerpt
 from megastation.report.checks import Decoded, Downlink, DownlinkCheck, UplinkCheck
 from megastation.report.details import Details
 from megastation.report.files import ResultFolder
@@ -25,7 +27,9 @@ from megastation.traffic.frames import Frame
 from megastation.workloads.cell import CellStation
 
 MOST_WAITING = 2048  # frames that wait to be checked
-MOST_WAITING_BYTES = 2**28  # of their samples
+MOST_WAITING_BYTES = 2**28  # of their samples, which also bounds their channels and payloads
+LARGEST_WAITING = 2**16  # bytes of a frame's samples that may stay alive with it
+NO_SAMPLES = np.zeros(0, np.int16)
 LARGEST_BATCH = 2**18  # bytes of output that are checked together, which keeps each step short
 
 
@@ -34,7 +38,7 @@ class Ended(NamedTuple):
 
     end: Complete | Drop
     receipt: Receipt
-    frame: Frame | None  # its samples may be another frame's by now, but its truth stays
+    frame: Frame | None  # for its truth; its samples may be gone, or another frame's by now
     output: Kept
     first_unended: Sequence[float]  # by RU, if there are result files
 
@@ -106,6 +110,10 @@ class Tally:
         self.trace: Trace | None = None
         self.details: Details | None = None
         self.last_receptions: list[Reception] = []  # of the frame that completed last
+        self.excerpt: Frame | None = None  # of a whole frame from outside, should all of them fail
+        self._wants_excerpt = (
+            input.traffic is None and stations[0].workload.cell.direction != "down"
+        )
         self.slowest: History = ()
         self._slowest_key, self._slowest_latency = (-1, -1), -math.inf
         sizes = [frame_bytes(s.workload.cell) for s in stations if s.workload.kernels]
@@ -173,6 +181,10 @@ class Tally:
         if frame and station.workload.kernels:
             if self.details:
                 self.details.sample(station.workload.cell, frame)
+            if self._wants_excerpt and not receipt.damage:
+                self.excerpt, self._wants_excerpt = excerpt(station.workload.cell, frame), False
+            if frame.iq.nbytes > LARGEST_WAITING:
+                frame = replace(frame, iq=NO_SAMPLES)
             kept = keeper.keep(station, done.slot, self._thread.flush)
             self._end(done, receipt, frame, kept, bool(receipt.send) or not keeper.copies)
         else:

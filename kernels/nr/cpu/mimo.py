@@ -16,7 +16,7 @@ from megastation.kernels.interface import Bytes, Call, Place, round_up
 from megastation.kernels.nr import samples, tables
 from megastation.kernels.nr.bands import TILE, Band, cut_bands
 from megastation.kernels.nr.cpu.estimation import Despread, MeasureNoise
-from megastation.kernels.nr.cpu.modem import precoded_layout
+from megastation.kernels.nr.cpu.modem import MeasureLevels, precoded_layout
 from megastation.kernels.nr.cpu.solving import (
     PLANES,
     SPAN_FLOATS,
@@ -262,13 +262,18 @@ class Precoder:
         counts = {len(band.layers) for bands in plan.downlink_bands for band in bands}
         self._addresses = {n: load(Precode(estimator.solver(n), spreader)) for n in counts}
         self.workspace_bytes = _largest(self._works)
+        self._measure = load(MeasureLevels(plan.cell.input == "grid"))
+        self._measured = np.array(samples.measured_symbols(plan.cell), np.int32)
+        self._level_bytes = round_up(self._measured.nbytes * plan.cell.antennas)
 
     def result_bytes(self, part: int) -> int:
-        return SYMBOLS * self._layouts[part].bytes
+        return SYMBOLS * self._layouts[part].bytes + self._level_bytes
 
     def steps(self, call: Call) -> list[Step]:
         estimator, plan = self._estimator, self._estimator.plan
-        layout, works, steps = self._layouts[call.part], self._works[call.part], []
+        layout, works = self._layouts[call.part], self._works[call.part]
+        levels = inside(call.result, SYMBOLS * layout.bytes)
+        steps: list[Step] = [(load(Clear()), levels, self._level_bytes)]
         encoded = {
             user: source
             for (opcode, part), source in zip(
@@ -278,16 +283,26 @@ class Precoder:
             for user in plan.downlink_users[part]
         }
         for work in works:
-            layers = work.band.layers
+            layers, band = work.band.layers, inside(call.result, 4 * (work.first - works[0].first))
             precode: tuple[Argument, ...] = (
                 self._addresses[len(layers)],
                 *work.arguments,
                 *(call.sources[0], len(estimator.sent_turns), estimator.sent_turns),
                 *(layout.length, layout.pitch),
-                inside(call.result, 4 * (work.first - works[0].first)),
+                band,
                 work.points,
                 np.array([self._grids[user].pitch for user, _ in layers], np.int32),
                 *(self._grids[user].at(encoded[user], n, work.first) for user, n in layers),
             )
-            steps += [estimator.despread(call, work), precode]
+            sizes = len(self._measured), plan.cell.antennas, len(work.band.subcarriers)
+            measure = (
+                self._measure,
+                band,
+                levels,
+                self._measured,
+                *sizes,
+                layout.length,
+                layout.pitch,
+            )
+            steps += [estimator.despread(call, work), precode, measure]
         return steps

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from megastation.kernels.cpu.chain import WORKSPACE, Step, inside
-from megastation.kernels.cpu.fft import PER_LINE, narrow, widen
+from megastation.kernels.cpu.fft import FULL_SCALE, PER_LINE, narrow, widen
 from megastation.kernels.cpu.line_fft import (
     PHASES,
     LineTransform,
@@ -19,11 +20,23 @@ from megastation.kernels.cpu.machine import Machine
 from megastation.kernels.cpu.matrices import Complex
 from megastation.kernels.cpu.native import load
 from megastation.kernels.cpu.spectrum import ByAntenna
-from megastation.kernels.cpu.vectors import F32, I64, Code, Floats, Ints, Pointer, Rest, Value
+from megastation.kernels.cpu.vectors import (
+    F32,
+    I64,
+    Code,
+    Floats,
+    Ints,
+    Pointer,
+    Rest,
+    Value,
+    Variable,
+)
 from megastation.kernels.interface import Call, round_up
 from megastation.kernels.nr.bands import TILE, Band
 from megastation.kernels.nr.cell import NrCell
 from megastation.kernels.nr.grant import PRB, overlap
+from megastation.kernels.nr.ofdm import SYMBOLS
+from megastation.kernels.nr.samples import loudest_level, measured_symbols
 from megastation.kernels.nr.slot import PAIR, SlotPlan
 
 
@@ -115,6 +128,55 @@ def precoded_layout(cell: NrCell, bands: tuple[Band, ...]) -> ByAntenna:
     return ByAntenna(cell.antennas, width, PRB, round_up(width, TILE) + TILE)
 
 
+@dataclass(frozen=True)
+class MeasureLevels:
+    """Adds a band to `samples.levels`, which follow a ZfPrecode result's symbols."""
+
+    is_grid: bool
+
+    def emit(
+        self,
+        code: Code,
+        band: Floats,
+        levels: Floats,
+        symbols: Ints,
+        count: Value,
+        antennas: Value,
+        width: Value,
+        length: Value,
+        pitch: Value,
+    ) -> None:
+        lanes = 4  # whatever the machine's width, so that every width sums in the same order
+        join = Value.max if self.is_grid else Value.__add__
+        for index in code.loop(count):
+            for antenna in code.loop(antennas):
+                row = band + (symbols[index].to(I64) * antennas + antenna) * pitch
+                own = Variable(code.constant(0, F32, lanes))
+                for place in (row + vector * lanes for vector in code.loop(width // lanes)):
+                    re, im = place.load(lanes), (place + length).load(lanes)
+                    own.value = join(own.value, join(re * re, im * im))
+                total = levels + index * antennas + antenna
+                total[0] = reduce(join, map(own.value.lane, range(lanes)), total[0])
+
+
+@dataclass(frozen=True)
+class BackOff:
+    """`samples.backoff`, from each part's levels."""
+
+    is_grid: bool
+
+    def emit(
+        self, code: Code, gain: Floats, limit: Floats, count: Value, parts: Value, levels: Rest
+    ) -> None:
+        join, loudest = Value.max if self.is_grid else Value.__add__, Variable(limit[0])
+        for index in code.loop(count):
+            total = Variable(code.constant(0, F32))
+            for part in code.loop(parts):
+                total.value = join(total.value, levels.follow(part, F32)[index])
+            loudest.value = loudest.value.max(total.value)
+        gain[0] = (limit[0] / loudest.value).intrinsic("sqrt")
+
+
 class Gather(NamedTuple):
     """Runs of subcarriers in the parts of ZfPrecode, and where they go in one antenna's bins."""
 
@@ -123,6 +185,7 @@ class Gather(NamedTuple):
     run_count: Value
     rows: Value  # symbols x antennas
     size: Value
+    gain: Floats
     parts: Rest
 
     def clear(self) -> None:
@@ -139,6 +202,9 @@ class Gather(NamedTuple):
                 (self.bins + half * self.size + bin).copy_bytes(own, count * 4)
                 for line in code.loop(count // PER_LINE + 1):
                     (own + pitch + line * PER_LINE).prefetch()
+        with code.when(self.gain[0] < 1):
+            for place in (self.bins + vector * 4 for vector in code.loop(self.size // 2)):
+                place.store(place.load(4) * self.gain[0].spread(4))
 
 
 @dataclass(frozen=True)
@@ -184,14 +250,18 @@ class Pack:
 
 
 class Modulator:
-    """ZfPrecode has already applied every scale."""
+    """ZfPrecode has already applied every scale but the backoff."""
 
     def __init__(self, plan: SlotPlan, machine: Machine) -> None:
         self._plan, cell, carrier = plan, plan.cell, plan.cell.carrier
         self._layouts = [precoded_layout(cell, bands) for bands in plan.downlink_bands]
         self._size = carrier.subcarriers if cell.input == "grid" else carrier.fft_size
         self._runs = np.array(self._find_runs(), np.int32)
-        self.workspace_bytes = 2 * round_up(8 * self._size)
+        self._bins_bytes = round_up(8 * self._size)
+        self.workspace_bytes = 2 * self._bins_bytes + round_up(4)
+        self._back_off = load(BackOff(cell.input == "grid"))
+        counts = FULL_SCALE / (1 if cell.input == "grid" else carrier.fft_size)
+        self._limit = np.array([loudest_level(cell) * counts**2], np.float32)
         if cell.input == "grid":
             self._address = load(Pack(_grid_lanes(cell, machine)))
         else:
@@ -226,9 +296,15 @@ class Modulator:
             inside(source, symbols.start * layout.bytes)
             for source, layout in zip(call.sources, self._layouts, strict=True)
         ]
-        bins, rows = inside(WORKSPACE, self.workspace_bytes // 2), len(symbols) * cell.antennas
-        gather: Step = bins, self._runs, len(self._runs), rows, self._size, *parts
+        bins, gain = (inside(WORKSPACE, n * self._bins_bytes) for n in (1, 2))
+        levels = [
+            inside(source, SYMBOLS * layout.bytes)
+            for source, layout in zip(call.sources, self._layouts, strict=True)
+        ]
+        count, rows = len(measured_symbols(cell)) * cell.antennas, len(symbols) * cell.antennas
+        back_off: Step = self._back_off, gain, self._limit, count, len(levels), *levels
+        gather: Step = bins, self._runs, len(self._runs), rows, self._size, gain, *parts
         if cell.input == "grid":
-            return [(self._address, call.result, *gather)]
+            return [back_off, (self._address, call.result, *gather)]
         operands: Step = call.result, 0, WORKSPACE, *self._tables, 0, 0
-        return [(self._address, *operands, cell.carrier.prefix, *gather)]
+        return [back_off, (self._address, *operands, cell.carrier.prefix, *gather)]

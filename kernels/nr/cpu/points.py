@@ -85,7 +85,7 @@ class Demap:
             count = points.number.to(F32)
             error, noise, expected, power = (lane_total(each.value) / count for each in sums)
             spare = ((points.number + (self.width - 1)) // self.width * self.width).to(F32) - count
-            quality[2] = power - spare * (2 * self.qam.step**2) / count
+            quality[2] = (power - spare * (2 * self.qam.step**2) / count).max(0)
             quality[0], quality[1] = error * self.qam.step**2, noise
             share.value = quality[0] * ERROR_MARGIN / expected
             with code.when((noise > limits[0]) & (share.value < 1)):

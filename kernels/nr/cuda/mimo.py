@@ -9,7 +9,7 @@ import numpy as np
 from megastation.kernels.cuda.layouts import SECTOR
 from megastation.kernels.cuda.plan import COPY_STRETCH, COPY_THREADS, Instruction, Work, launch
 from megastation.kernels.cuda.steps import Address, Result, Scratch, Source, Step, Table, Transform
-from megastation.kernels.cuda.tiles import pieces
+from megastation.kernels.cuda.tiles import WARP, pieces
 from megastation.kernels.interface import round_up
 from megastation.kernels.nr import samples, tables
 from megastation.kernels.nr.bands import TILE, Band, Layer, cut_bands
@@ -64,7 +64,9 @@ class Mimo:
         quiet = 4 * self._occasions * pieces(cell.antennas, CHUNK)
         self._channel_bytes = values + round_up(quiet, SECTOR)
         self._equalised_bytes = 12 * SYMBOLS * self.layers * self.uplink_width
-        self._beams_bytes = 8 * SYMBOLS * cell.antennas * self._downlink_width
+        self._measured = samples.measured_symbols(cell) if cell.sends else []
+        levels = round_up(4 * len(self._measured) * cell.antennas, 8)
+        self._beams_bytes = 8 * SYMBOLS * cell.antennas * self._downlink_width + levels
         self._uplink = [self._tiles(bands, cell.interpolate_time) for bands in plan.uplink_bands]
         spans = [span for tiles in self._uplink for band in tiles.spans for span in band]
         most = max((len(span.symbols) for span in spans), default=0)
@@ -75,9 +77,8 @@ class Mimo:
     def constants(self) -> dict[str, bool | int | float]:
         cell, carrier, prefix = self._cell, self._cell.carrier, self._cell.samples - self._size
         signs = tables.despreader_signs(cell)
-        gain = (
-            samples.downlink_gain(cell) * (self._size if self._is_grid else 1) if cell.sends else 0
-        )
+        scale = self._size if self._is_grid else 1  # which `quantise` divides out
+        gain = samples.downlink_gain(cell) * scale if cell.sends else 0
         return {
             "ANTENNAS": cell.antennas,
             "LAYERS": self.layers,
@@ -105,6 +106,9 @@ class Mimo:
             "PRECODE_COLUMNS": self._precode_columns,
             "ROUNDING_NOISE": samples.rounding_noise(cell),
             "DOWNLINK_GAIN": float(gain),
+            "IS_GRID": self._is_grid,
+            "MEASURED": len(self._measured),
+            "LOUDEST_LEVEL": samples.loudest_level(cell) * scale**2,
             "LEAST_GAIN": LEAST_GAIN,
             "LEAST_LOADING": LEAST_LOADING,
             "LEAST_NOISE": LEAST_NOISE,
@@ -210,9 +214,9 @@ class Mimo:
         return Work(flops, moved)
 
     def _by_tiles(
-        self, opcode: str, part: int, tiles: Tiles, last: tuple[Step, Work], size: int
+        self, opcode: str, part: int, tiles: Tiles, size: int, *later: tuple[Step, Work]
     ) -> Instruction:
-        steps = [self._interpolate(opcode, part, tiles), last]
+        steps = [self._interpolate(opcode, part, tiles), *later]
         moved = sum(work.bytes for _, work in steps)
         return Instruction(steps, size, moved, tiles.number * self._channel_bytes)
 
@@ -229,7 +233,7 @@ class Mimo:
         arguments = Table(), tiles.table, Table(self._store.add(sources)), Scratch(), Result()
         size = 8 * cell.antennas * sources.size
         save = launch("save_channel", grid, COPY_THREADS, *arguments), Work(0, size)
-        return self._by_tiles(Op.ESTIMATE, 0, tiles, save, size)
+        return self._by_tiles(Op.ESTIMATE, 0, tiles, size, save)
 
     def equalise(self, part: int) -> Instruction:
         tiles, spectra = self._uplink[part], self._spectra(Op.EQUALISE, part)
@@ -237,7 +241,7 @@ class Mimo:
         arguments = Table(), tiles.table, Source(0), Scratch(), Result(), *spectra
         step = launch("equalise_tiles", grid, TILE * self._equalise_columns, *arguments)
         last = step, self._solving(tiles)
-        return self._by_tiles(Op.EQUALISE, part, tiles, last, self._equalised_bytes)
+        return self._by_tiles(Op.EQUALISE, part, tiles, self._equalised_bytes, last)
 
     def precode(self, part: int, feeds: Sequence[Row]) -> Instruction:
         plan = self._plan
@@ -246,8 +250,12 @@ class Mimo:
         arguments = Table(), tiles.table, Source(0), Scratch(), Result()
         threads = TILE * self._precode_columns
         step = launch("precode_tiles", [tiles.number], threads, *arguments, *grids)
-        last = step, self._solving(tiles)
-        return self._by_tiles(Op.PRECODE, part, tiles, last, self._beams_bytes)
+        grid = self._cell.antennas, len(self._measured)
+        symbols = Table(self._store.add(self._measured, np.int32))
+        measure = launch("measure_beams", grid, WARP, tiles.table, tiles.number, symbols, Result())
+        read = Work(0, 8 * math.prod(grid) * TILE * tiles.number)
+        steps = (step, self._solving(tiles)), (measure, read)
+        return self._by_tiles(Op.PRECODE, part, tiles, self._beams_bytes, *steps)
 
     def _copy(self, name: str, length: int, symbols: int, *arguments: Address | int) -> Step:
         grid = pieces(length, COPY_STRETCH), self._cell.antennas, symbols

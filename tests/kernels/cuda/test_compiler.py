@@ -45,7 +45,7 @@ def launches(kernels):
     ("name", "arch"),
     [
         *(("odd", arch) for arch in ("sm_70", "sm_80", "sm_90", "sm_120")),
-        *((name, "sm_80") for name in ("time", "mrc", *KERNELS)),
+        *((name, "sm_80") for name in ("time", "mrc", "wide", *KERNELS)),
     ],
 )
 def test_kernels_compile_and_can_launch(name, arch, nvrtc):
@@ -63,10 +63,9 @@ def test_kernels_compile_and_can_launch(name, arch, nvrtc):
         assert all(ctas_per_sm(gpu, step.block[0], registers, shared) for gpu in CAPABILITIES)
 
 
-def test_the_odd_cell_has_every_kernel():
-    assert all(
-        set(kernels_of(n).module.kernels) <= set(kernels_of("odd").module.kernels) for n in CELLS
-    )
+def test_the_odd_and_wide_cells_have_every_kernel():
+    compiled = {*kernels_of("odd").module.kernels, *kernels_of("wide").module.kernels}
+    assert all(set(kernels_of(name).module.kernels) <= compiled for name in CELLS)
 
 
 def test_usage_is_read_and_the_cache_survives_races_and_damage(nvrtc, tmp_path, monkeypatch):

@@ -4,7 +4,10 @@
 
 struct Beams {
   float2 values[SYMBOLS][ANTENNAS][DOWNLINK_WIDTH];
+  float levels[MEASURED * ANTENNAS];  // `samples.levels`, by symbol and antenna
 };
+
+__device__ inline float join_levels(float a, float b) { return IS_GRID ? fmaxf(a, b) : a + b; }
 
 // The columns past those of G are the symbols. Grid: (tile).
 extern "C" __global__ void __launch_bounds__(TILE * PRECODE_COLUMNS)
@@ -43,12 +46,42 @@ extern "C" __global__ void __launch_bounds__(TILE * PRECODE_COLUMNS)
   });
 }
 
+// Grid: (antenna, measured symbol).
+extern "C" __global__ void __launch_bounds__(WARP)
+    measure_beams(const Tile* __restrict__ tiles, int count, const int* __restrict__ symbols,
+                  Beams* out) {
+  float level = 0;
+  for (int i = threadIdx.x; i < count * TILE; i += WARP) {
+    const Tile& tile = tiles[i / TILE];
+    if (i % TILE >= tile.width) continue;
+    const float2 value = out->values[symbols[blockIdx.y]][blockIdx.x][tile.place + i % TILE];
+    level = join_levels(level, join_levels(value.x * value.x, value.y * value.y));
+  }
+  level = combine_lanes(level, [](float a, float b) { return join_levels(a, b); });
+  if (threadIdx.x == 0) out->levels[blockIdx.y * ANTENNAS + blockIdx.x] = level;
+}
+
+// `samples.backoff`. The whole warp must call it.
+template <int PARTS>
+__device__ inline float backoff(const Beams* const (&parts)[PARTS]) {
+  float loudest = LOUDEST_LEVEL;
+  for (int i = threadIdx.x % WARP; i < MEASURED * ANTENNAS; i += WARP) {
+    float level = 0;
+#pragma unroll
+    for (int part = 0; part < PARTS; ++part)
+      level = join_levels(level, parts[part]->levels[i]);
+    loudest = fmaxf(loudest, level);
+  }
+  return sqrtf(LOUDEST_LEVEL / combine_lanes(loudest, [](float a, float b) { return fmaxf(a, b); }));
+}
+
 // `sources` has each subcarrier's address, or -1. Grid: (stretch of bins, antenna, symbol).
 extern "C" __global__ void __launch_bounds__(COPY_THREADS)
     place_beams(const int* __restrict__ sources, int first_symbol, Spectrum* __restrict__ out,
                 BEAMS_PARAMETERS) {
   const Beams* const parts[] = {BEAMS_ARGUMENTS};
   const int antenna = blockIdx.y, symbol = first_symbol + blockIdx.z;
+  const float gain = backoff(parts);
 #pragma unroll
   for (int n = 0; n < COPY_EACH; ++n) {
     const int place = blockIdx.x * COPY_STRETCH + n * COPY_THREADS + threadIdx.x;
@@ -56,7 +89,7 @@ extern "C" __global__ void __launch_bounds__(COPY_THREADS)
     const int source = place < SUBCARRIERS ? sources[place] : -1;
     out[blockIdx.z].bins[antenna][bin_of(place)] =
         source < 0 ? float2{0, 0}
-                   : pick(parts, part_of(source))->values[symbol][antenna][index_of(source)];
+                   : scaled(pick(parts, part_of(source))->values[symbol][antenna][index_of(source)], gain);
   }
 }
 
