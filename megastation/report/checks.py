@@ -132,7 +132,7 @@ class UplinkCheck:
 
 def _with_errors(reception: Reception, changes: dict[int, NDArray[np.bool_]]) -> Reception:
     """A user whose repeat differs has a wrong block, or a failed one where the truth is unknown."""
-    least = np.zeros(reception.error_power.shape, np.int64)
+    least = np.zeros(reception.moments.shape[:-1], np.int64)
     least[list(changes)] = list(changes.values())
     if reception.block_errors is not None:
         return replace(reception, block_errors=np.maximum(reception.block_errors, least))

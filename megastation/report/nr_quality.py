@@ -39,8 +39,7 @@ def _reception(
             bit_errors = np.add.reduceat(wrong, sizes.cumsum() - sizes, dtype=np.int64)
             block_errors = np.minimum(bit_errors, 1)
     failed = 1 - np.array(crc_ok, np.int64)
-    counts, levels = (failed, bit_errors, block_errors), meters.levels(moments, 1)
-    return Reception(direction, 1, 8 * sizes, *counts, meters, moments, *levels)
+    return Reception(direction, 1, 8 * sizes, failed, bit_errors, block_errors, meters, moments)
 
 
 def _fits(

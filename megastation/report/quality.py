@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -63,8 +63,6 @@ class Reception:
     block_errors: Counts | None
     meters: Meters
     moments: Powers
-    error_power: Powers  # this and the next are NaN where they are not known
-    noise_power: Powers
     frames: float = 1  # for a receiver that counts several as one
 
     @classmethod
@@ -88,8 +86,22 @@ class Reception:
             if difference.max():
                 wrong = np.bitwise_count(difference).sum(axis=-1, dtype=np.int64)
                 bit_errors, block_errors = wrong.sum(axis=-2), np.count_nonzero(wrong, axis=-2)
-        counts, levels = (failed, bit_errors, block_errors), meters.levels(moments, frames)
-        return cls(direction, blocks, 8 * size, *counts, meters, moments, *levels, frames)
+        counts = failed, bit_errors, block_errors
+        return cls(direction, blocks, 8 * size, *counts, meters, moments, frames)
+
+    @cached_property
+    def _levels(self) -> tuple[Powers, Powers]:
+        return self.meters.levels(self.moments, self.frames)
+
+    @property
+    def error_power(self) -> Powers:
+        """EVM squared; NaN where it is not known."""
+        return self._levels[0]
+
+    @property
+    def noise_power(self) -> Powers:
+        """The inverse of the SINR; NaN where it is not known."""
+        return self._levels[1]
 
     @staticmethod
     def stack(frames: Sequence["Reception"]) -> "Reception":
@@ -101,9 +113,16 @@ class Reception:
         own = {name: getattr(self, name) for name in _BY_USER}
         return replace(self, **{name: a[frames] for name, a in own.items() if a is not None})
 
+    def by_frame(self) -> list["Reception"]:
+        """The levels are worked out for all frames at once, which costs as much as for one."""
+        rows = [self[index] for index in range(len(self.moments))]
+        for row, *levels in zip(rows, *self._levels, strict=True):
+            vars(row)["_levels"] = tuple(levels)
+        return rows
+
 
 _COUNTS = "failed_blocks", "bit_errors", "block_errors"
-_BY_USER = *_COUNTS, "moments", "error_power", "noise_power"
+_BY_USER = *_COUNTS, "moments"
 
 
 @lru_cache(maxsize=64)

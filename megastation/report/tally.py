@@ -263,7 +263,9 @@ class Tally:
             identities = [receipt.identity for receipt in receipts]
             reception = self.rus[ru].uplink.add(frames, identities, as_rows(outputs))
             if reception and (self.folder or self._checks_at_once):
-                uplinks |= {(ru, end.frame): reception[row] for row, end in enumerate(ends)}
+                uplinks.update(
+                    zip(((ru, end.frame) for end in ends), reception.by_frame(), strict=True)
+                )
 
     def _check_downlink(self, ended: Ended, frame: Frame) -> None:
         """It is the last to read the output."""
