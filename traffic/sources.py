@@ -6,6 +6,7 @@ from pathlib import Path
 from megastation.traffic.agora.files import is_from_develop
 from megastation.traffic.cells import SIZE
 from megastation.traffic.fronthaul.pcap import truth_folder
+from megastation.traffic.radio.iq_files import names_samples
 from megastation.traffic.radio.sounder import SounderFile, is_sounder
 from megastation.traffic.radio.sounder_cell import config_of
 
@@ -19,8 +20,6 @@ def is_udp(source: Source) -> bool:
 def is_capture(source: Source) -> bool:
     """Any file is taken for one, and its content then decides."""
     path = Path(source)
-    if ".sigmf" in path.name.lower() and not path.is_dir():
-        raise ValueError(f"{path} is a SigMF stream; link --input and cellsearch read those")
     if not path.exists() and path.suffix.lower() in (".pcap", ".pcapng"):
         raise FileNotFoundError(f"the capture {path} does not exist")
     if path.exists() and not (path.is_file() or path.is_dir()):
@@ -35,7 +34,8 @@ def config_with(source: Source, truth: Source | None) -> Path | dict[str, object
             return config_of(file)
     path, folders = Path(source), [Path(truth)] if truth and Path(truth).is_dir() else []
     if not is_udp(source):
-        folders = [truth_folder(path), *folders, path.parent] if is_capture(path) else [path]
+        is_file = names_samples(path) or is_capture(path)
+        folders = [truth_folder(path), *folders, path.parent] if is_file else [path]
     for folder in folders:
         if (folder / "config.json").is_file():
             return folder / "config.json"

@@ -43,12 +43,15 @@ Input = Annotated[
     flag(
         TRAFFIC,
         "PATH|udp://HOST:PORT",
-        "Agora's data files, NR slots, a Sounder recording, a capture, or live packets.",
+        "Agora's data files, NR slots, samples, Sounder HDF5, a capture, or live packets.",
         "generated",
     ),
 ]
 Truth = Annotated[
     str | None, flag(TRAFFIC, "PATH", "The payload that was sent, if the input lacks it.")
+]
+Datatype = Annotated[
+    str | None, flag(TRAFFIC, "TYPE", "Of raw IQ: cf32, ci16, ci8, cu8...", "from the suffix")
 ]
 Direction = Annotated[str | None, flag(TRAFFIC, "up|down|both", "What data symbols carry.")]
 Rus = Annotated[int | None, flag(TRAFFIC, "N", "Radio units.", "1")]
@@ -122,6 +125,7 @@ RUN_FLAGS: dict[str, object] = {
     "scenario": Scenario,
     "input": Input,
     "truth": Truth,
+    "datatype": Datatype,
     "direction": Direction,
     "rus": Rus,
     "frames": Frames,

@@ -9,6 +9,7 @@ from megastation.inputs.packets import LONGEST_SILENCE, PacketInput
 from megastation.runtime.feed import Arrival, FreeSlots
 from megastation.settings.run import Settings
 from megastation.traffic.cells import CellConfig
+from megastation.traffic.fronthaul.assembler import Assembly
 from megastation.traffic.fronthaul.capture import Capture
 from megastation.traffic.fronthaul.pcap import truth_folder
 from megastation.workloads.cell import CellStation
@@ -25,6 +26,7 @@ class Captured(PacketInput):
         self._path = path
         self._stamp: float | None = None  # the latest in the capture
         self._time = 0.0  # the same moment on the run's clock
+        self._latest: Assembly | None = None
 
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         self._capture = Capture(self._path, self.make_assembler(stations, spec))
@@ -42,9 +44,12 @@ class Captured(PacketInput):
             if not (closed := self._capture.read()):
                 return False
             for each in closed:
-                if self._stamp is None or each.time > self._stamp:
-                    gap = 0.0 if self._stamp is None else each.time - self._stamp
+                gap = 0.0 if self._stamp is None else each.time - self._stamp
+                if gap < 0 and each.frame is not self._latest:  # as where captures were joined
+                    gap = self.fronthaul.cell.frame_seconds / len(self.fronthaul.cell.schedule)
+                if gap >= 0:
                     self._stamp, self._time = each.time, self._time + min(gap, LONGEST_SILENCE)
+                self._latest = each.frame
                 self.queue.append(each._replace(time=self._time))
         return True
 

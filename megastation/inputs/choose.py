@@ -7,15 +7,16 @@ from megastation.devices.base import PoolSpec
 from megastation.inputs.base import Input, Traffic
 from megastation.inputs.harq import Retransmitting
 from megastation.inputs.rings import DEFAULT_SNR_DB, Fresh, Generated, Recorded, Timetabled
+from megastation.inputs.samples import Sampled
 from megastation.settings.run import Settings
 from megastation.settings.scenario import RadioUnitSpec
 from megastation.traffic.agora.files import read_frames
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.packets import Fronthaul
-from megastation.traffic.fronthaul.pcap import capture_format
+from megastation.traffic.fronthaul.pcap import check_capture
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
 from megastation.traffic.nr.config import NrConfig
-from megastation.traffic.nr.files import SlotFiles
+from megastation.traffic.radio.iq_files import names_samples
 from megastation.traffic.radio.sounder import is_sounder
 from megastation.traffic.sources import is_capture, is_udp
 from megastation.traffic.standards import AnyConfig
@@ -38,12 +39,17 @@ def choose_input(
         kind = Retransmitting if repeats else Fresh if fresh else Generated
         snr_db = DEFAULT_SNR_DB if settings.snr is None else float(settings.snr)
         return kind(rus, settings.frames, Traffic(snr_db, settings.channel, settings.seed))
+    if settings.datatype and (is_udp(source) or Path(source).is_dir() or is_sounder(source)):
+        raise ValueError(f"datatype is the sample type of a raw file, which {source} is not")
+    if settings.datatype or names_samples(source):
+        return Sampled(settings, rus, config, Path(source))
     if isinstance(config, NrConfig):
-        if is_udp(source) or (Path(source).is_file() and Path(source).suffix != ".npy"):
+        if is_udp(source) or is_sounder(source) or Path(source).is_file():
             raise ValueError(
-                f"input is {source}; an NR cell reads a folder from generate, or a .npy file"
+                f"input is {source}; an NR cell reads a folder from generate, or a file of samples "
+                "such as SigMF, .npy or .mat; for raw IQ, give --datatype"
             )
-        return Recorded(rus, settings.frames, SlotFiles(source, config, settings.truth))
+        return Sampled(settings, rus, config, Path(source))
     if is_sounder(source):
         from megastation.inputs.sounder import Sounded  # here, because it loads the tuned decoder
 
@@ -56,7 +62,7 @@ def choose_input(
             "start a run for each"
         )
     if not is_udp(source):
-        capture_format(Path(source))
+        check_capture(Path(source))
         from megastation.inputs.captured import Captured  # here, because it loads Numba
 
         return Captured(settings, config, Path(source))

@@ -108,6 +108,9 @@ class PacketInput(Input):
         return dict(self.assembler.counters())
 
     def notes(self) -> list[str]:
+        notes = []
+        if lost := self.assembler.lost_frames:
+            notes.append(f"{lost:,} of the sender's frames never arrived, and were not offered")
         if restarts := self.assembler.restarts:
-            return [f"the sender's numbering began anew {restarts} time(s); ours kept rising"]
-        return []
+            notes.append(f"the sender's numbering began anew {restarts} time(s); ours kept rising")
+        return notes

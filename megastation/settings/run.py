@@ -41,6 +41,7 @@ class Settings:
     scenario: CellSource | None = None
     input: PathName | None = None
     truth: PathName | None = None
+    datatype: str | None = None
     direction: str | None = None
     rus: int | None = None
     frames: int | None = None
@@ -104,6 +105,8 @@ class Settings:
             raise ValueError("save needs out, the folder to write to")
         if self.truth is not None and self.input is None:
             raise ValueError("truth needs input; generated traffic knows its own payload")
+        if self.datatype is not None and self.input is None:
+            raise ValueError("datatype is the sample type of an input, and there is none")
         if self.burst and self.slots not in (None, 1):
             raise ValueError(f"burst keeps one frame in flight, so slots cannot be {self.slots}")
         for owner, others, why in (

@@ -48,9 +48,6 @@ def check_capture(path: Path) -> None:
         )
 
 
-capture_format = check_capture
-
-
 def truth_folder(capture: Path) -> Path:
     """Where a generated capture's config and payloads are kept."""
     return capture.with_name(f"{Path(capture.name.removesuffix('.gz')).stem}.truth")

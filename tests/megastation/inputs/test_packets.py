@@ -1,6 +1,7 @@
 """Captures and UDP, through the commands."""
 
 import csv
+import gzip
 import json
 import re
 import socket
@@ -96,6 +97,20 @@ def test_a_generated_capture_decodes_as_the_frames_themselves(cli, run, cell, tm
     assert evm[0] == pytest.approx(evm[1], abs=0.01)
     assert run("--input", out, "--truth", "generated", "--seed", 1)["bit_errors"] > 0
     assert "--overwrite" in cli("generate", *flags, "--out", out)[2]
+
+
+@pytest.mark.parametrize("pool", [[], ["--devices=sim:a100", "--compute"]])
+def test_a_gap_and_a_join_cost_no_intact_frame(cli, run, cell, tmp_path, pool):
+    assert cli("generate", *cell, "--frames", 55, "--out", tmp_path / "a.pcap")[0] == 0
+    data = (tmp_path / "a.pcap").read_bytes()
+    frame = (len(data) - 24) // 55
+    gapped = data[: 24 + 2 * frame] + data[24 + 47 * frame :]
+    (tmp_path / "a.pcap.gz").write_bytes(gzip.compress(gapped + data[: 24 + 30 * frame], 1))
+    report = run("--input", tmp_path / "a.pcap.gz", *pool)
+    assert (report["frames"]["completed"], report["frames"]["dropped"]) == (40, 0)
+    assert (report["bit_errors"], report["damaged_frames"]) == (0, 0)
+    assert (report["packets"]["lost_frames"], report["packets"]["restarts"]) == (45, 1)
+    assert "45 of the sender's frames" in " ".join(report["notes"])
 
 
 @pytest.mark.parametrize(
