@@ -9,6 +9,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from megastation.api.files_read import files_read
 from megastation.devices.base import PoolOptions, PoolSpec
 from megastation.devices.pools import parse_devices
 from megastation.inputs.base import check_memory
@@ -20,7 +21,7 @@ from megastation.kernels.stages import resolve
 from megastation.report.build import Conditions, build_report
 from megastation.report.causes import likely_cause
 from megastation.report.details import Details
-from megastation.report.files import earlier_results
+from megastation.report.files import claim_results
 from megastation.report.report import Report
 from megastation.report.tally import Tally
 from megastation.report.trace import MOST_EVENTS, Trace
@@ -31,7 +32,7 @@ from megastation.settings.faults import plan_faults
 from megastation.settings.policy_loader import load_policy
 from megastation.settings.run import DEADLINE_FRAME_TIMES, MOST_SLOTS, Settings
 from megastation.settings.scenario import Scenario, scenario_of
-from megastation.traffic.drafts import check_new
+from megastation.traffic.outputs import Outputs
 from megastation.traffic.sources import implied_settings
 from megastation.traffic.standards import AnyCell, AnyConfig, default_channel, load_any_cell
 from megastation.workloads.cell import SAVED_OPERANDS, CellStation
@@ -67,8 +68,14 @@ class Experiment:
         self._computes = settings.compute or not modelled
         self._faults, self._spares = plan_faults(settings.fault_list, self.spec.count)
         self._out = None if settings.out is None else Path(settings.out)
-        self._replaced = earlier_results(self._out, settings.overwrite) if self._out else []
-        self._trace = _trace_path(settings)
+        self._trace = None if settings.trace is None else Path(settings.trace)
+        self.outputs = Outputs(
+            settings.overwrite, files_read(settings) if self._out or self._trace else ()
+        )
+        if self._out:
+            claim_results(self.outputs, self._out)
+        if self._trace:
+            self.outputs.claim_file("trace", self._trace)
         configs = _load_cells(self._scenario, settings, modelled, self.notes)
         self._first_config = configs[0]  # with an input, all RUs have it
         self.cells = [config.cell for config in configs]
@@ -83,6 +90,7 @@ class Experiment:
         settings, input, spec = self.settings, self._input, self.spec
         with ExitStack() as stack:
             stack.callback(input.close)
+            stack.enter_context(self.outputs)
             if self._computes:  # our threads fill the cores, and BLAS's idle ones would spin there
                 stack.enter_context(threadpool_limits(1, "blas"))
             progress.phase("Preparing kernels" if self._computes else "Preparing the model")
@@ -114,11 +122,10 @@ class Experiment:
             session.warm_up([frames[station.workload] for station in stations])
 
             if self._out:
-                for path in self._replaced:
-                    path.unlink()
-                tally.write_to(self._out)
+                tally.write_to(self.outputs.growing(self._out))
             if self._trace:
-                tally.trace = stack.enter_context(closing(Trace(self._trace, spec.clock)))
+                trace = Trace(self.outputs.growing(self._trace), spec.clock)
+                tally.trace = stack.enter_context(closing(trace))
             tally.details = Details(session.pool.devices) if self._out or with_details else None
             progress.running(self, input.count())
             self._play(session, tally)
@@ -207,16 +214,6 @@ class Experiment:
             harq=self._input.harq(),
             interrupted=self._interrupted,
         )
-
-
-def _trace_path(settings: Settings) -> Path | None:
-    if settings.trace is None:
-        return None
-    path = Path(settings.trace)
-    if path.is_dir() or not (path.parent.is_dir() or path.parent == Path(settings.out or path)):
-        raise ValueError(f"trace is {path}; it must name a file in a folder that exists")
-    check_new(path, settings.overwrite)
-    return path
 
 
 def _pool_spec(scenario: Scenario, settings: Settings, note: Callable[[str], None]) -> PoolSpec:

@@ -16,6 +16,7 @@ from megastation.traffic.agora.topology import find_topology
 from megastation.traffic.fronthaul.pcap import truth_folder
 from megastation.traffic.json_text import read_object
 from megastation.traffic.nr.files import DOWNLINK, IQ, UPLINK
+from megastation.traffic.radio.iq_files import files_behind
 
 _DATA_FILES = ("config.json", "*_data_*.bin", IQ, UPLINK, DOWNLINK)  # in a folder of samples
 
@@ -50,14 +51,14 @@ def _cell_files(ru: RadioUnitSpec) -> Iterator[Path]:
 
 
 def _data_files(path: Path) -> Iterator[Path]:
-    """A file's payloads may lie beside it, or in its truth folder."""
+    """A file's payloads may lie in its truth folder or, for NR slots, beside it."""
     yield path
-    folders = [path]
-    if path.is_file():
-        folders = [truth_folder(path), *([path.parent] if path.suffix == ".npy" else ())]
-    for folder in folders:
-        for pattern in _DATA_FILES:
-            yield from sorted(folder.glob(pattern))
+    for pattern in _DATA_FILES:
+        yield from sorted((path if path.is_dir() else truth_folder(path)).glob(pattern))
+    if not path.is_dir():
+        yield from (path.with_name(name) for name in (UPLINK, DOWNLINK))
+        with suppress(ValueError, OSError):
+            yield from files_behind(path)
 
 
 def _code_files(settings: Settings) -> Iterator[Path]:

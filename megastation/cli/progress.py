@@ -116,9 +116,10 @@ def _draining_on_signals(run: Experiment) -> Iterator[None]:
 
 
 def write_page(run: Experiment, document: Mapping[str, Any]) -> None:
+    """Call it inside `with run.outputs`, begun before the run, so that no other comes between."""
     if run.settings.out is None or run.details is None:
         return
-    if text := pages.write_run(Path(run.settings.out), document, run.details):
+    if text := pages.write_run(run.outputs.folder(Path(run.settings.out)), document, run.details):
         note(text)
 
 

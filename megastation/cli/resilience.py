@@ -16,6 +16,7 @@ from megastation.scheduler.messages import Complete, Drop
 from megastation.settings.faults import parse_fault
 from megastation.settings.run import MOST_FRAMES
 from megastation.tools.resilience import Recorder, Resilience, paper_experiment
+from megastation.traffic.drafts import write_text
 
 EXPERIMENT = "Experiment"
 BARS = " \u2581\u2582\u2583\u2584\u2585\u2586\u2587\u2588"
@@ -66,14 +67,14 @@ def resilience(
         until = max(parse_fault(fault).time for fault in settings.fault_list) + period / 1e3
         settings = replace(settings, frames=MOST_FRAMES)
     experiment = options.experiment_of(settings)
-    report = run_in_terminal(experiment, _Recording(experiment, recorder, until))
-    result = recorder.result(report, experiment.spec.count, experiment.tally.offered)
-    document = report.to_dict() | {"resilience": asdict(result)}
-    if settings.out is not None:
-        (Path(settings.out) / "report.json").write_text(
-            json_module.dumps(document, indent=2) + "\n"
-        )
-    write_page(experiment, document)
+    with experiment.outputs as outputs:
+        report = run_in_terminal(experiment, _Recording(experiment, recorder, until))
+        result = recorder.result(report, experiment.spec.count, experiment.tally.offered)
+        document = report.to_dict() | {"resilience": asdict(result)}
+        if settings.out is not None:
+            path = outputs.folder(Path(settings.out)) / "report.json"
+            write_text(path, json_module.dumps(document, indent=2) + "\n")
+        write_page(experiment, document)
     if json:
         print_json(document)
     else:

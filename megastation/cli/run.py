@@ -20,8 +20,9 @@ def run(
 ) -> None:
     """Run frames through the scheduler on a pool of devices."""
     experiment = options.experiment_of(options.settings_of(flags | {"cell": cell}))
-    report = run_in_terminal(experiment, TerminalProgress())
-    write_page(experiment, report.to_dict())
+    with experiment.outputs:
+        report = run_in_terminal(experiment, TerminalProgress())
+        write_page(experiment, report.to_dict())
     if json:
         print_json(report.to_dict())
     else:

@@ -18,6 +18,7 @@ from megastation.report.report import Report
 from megastation.scheduler.messages import Complete, Drop
 from megastation.traffic.drafts import open_binary, open_text, write_text
 from megastation.traffic.npy import GrowingArray
+from megastation.traffic.outputs import Outputs
 from megastation.workloads.cell import SAVED_OPERANDS, CellStation
 
 FRAME_COLUMNS = (
@@ -36,6 +37,7 @@ USER_COLUMNS = (
     *("bit_errors", "block_errors", "failed_blocks"),
 )
 FIGURE_INDEX = "figures/index.json"
+RUN_FIGURES = ("resilience", "latency", "stages", "occupancy", "constellations", "users")
 _ARRAYS = [f"{name}.npy" for name in ("decoded", "crc_ok", "downlink", *SAVED_OPERANDS)]
 _RESULTS = [
     "report.json",
@@ -62,18 +64,13 @@ def drawn_figures(folder: Path) -> list[Path]:
     return [index, *(path for name in names if (path := index.with_name(name)).is_file())]
 
 
-def earlier_results(folder: Path, overwrite: bool) -> list[Path]:
-    """The result files that a run would replace, which it may only do when told to."""
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{folder} is a file; out must name a folder")
-    found = [path for pattern in _RESULTS for path in sorted(folder.glob(pattern))]
-    found += drawn_figures(folder)
-    if found and not overwrite:
-        raise FileExistsError(
-            f"{folder} already holds results ({found[0].name}); choose another folder, or pass "
-            "--overwrite"
-        )
-    return found
+def claim_results(outputs: Outputs, folder: Path) -> None:
+    def earlier() -> list[Path]:
+        found = [path for pattern in _RESULTS for path in sorted(folder.glob(pattern))]
+        return found + drawn_figures(folder)
+
+    figures = [FIGURE_INDEX, *(f"figures/{name}.svg" for name in RUN_FIGURES)]
+    outputs.claim_folder("out", folder, [*_RESULTS, *figures], earlier)
 
 
 class InOrder(Generic[Row]):

@@ -8,6 +8,7 @@ from megastation.report.history import History, Slice, inputs_of, reasons, slice
 from megastation.scheduler.board import Scoreboard
 from megastation.scheduler.inst_status import Transfer
 from megastation.scheduler.messages import Priority
+from megastation.traffic.drafts import open_text
 
 FORMAT = 1
 MOST_EVENTS = 1_000_000  # about 200 MB, which a browser still opens
@@ -18,7 +19,7 @@ class Trace:
     """Each device is a process, and each of its streams or workers a thread."""
 
     def __init__(self, path: Path, clock: str) -> None:
-        self._file, self._suffix = path.open("w"), " (modelled)" * (clock == "modelled")
+        self._file, self._suffix = open_text(path), " (modelled)" * (clock == "modelled")
         header = json.dumps(
             {"displayTimeUnit": "ms", "otherData": {"format": FORMAT, "clock": clock}}
         )
@@ -106,8 +107,8 @@ class Trace:
         return COPIES + number, f"copies {number}"
 
     def close(self) -> None:
-        self._file.write("]}\n")
-        self._file.close()
+        with self._file:
+            self._file.write("]}\n")
 
 
 def _ticks(seconds: float) -> int:

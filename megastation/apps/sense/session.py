@@ -19,6 +19,7 @@ from megastation.kernels.checks import check_count
 from megastation.settings.run import check_milliseconds
 from megastation.traffic.generator import noise_power
 from megastation.traffic.outputs import Outputs
+from megastation.traffic.radio.iq_files import files_behind
 
 FORMAT = 1
 ARRAYS, PICTURE = "spectrogram.npz", "spectrogram.png"
@@ -129,7 +130,7 @@ class Sensing:
         return nullcontext(room.soundings(self.frames or SLOTS, self.seed))
 
     def _claim(self) -> Outputs:
-        outputs = Outputs(self.overwrite, [Path(self.input)] if self.input else [])
+        outputs = Outputs(self.overwrite, files_behind(self.input) if self.input else [])
         if self.out is not None:
             picture = Path(self.out, PICTURE)  # if none is drawn, it would show an earlier run
             outputs.claim_folder(

@@ -4,13 +4,18 @@ import resource
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from megastation.traffic.outputs import Outputs
 
 SMALL = "--set fft_size=64 --set ofdm_data_num=48"
 CPU = "--devices cpu --threads 1"
+MODEL = "run 8x2 --devices sim --frames 2"
 WRITERS = {  # each command, and the path that it claims
+    f"{MODEL} --out out": "out",
+    f"{MODEL} --trace new.json": "new.json",
+    "resilience 8x2 --period 1 --out out": "out",
     f"generate 2x1 {SMALL} --out out": "out",
     f"generate 2x1 {SMALL} --out new.pcap": "new.pcap",
     "generate nr:2x1 --set prbs=24 --out out": "out",
@@ -60,6 +65,10 @@ def test_two_commands_never_write_one_output_at_once(cli, command, path):
 @pytest.mark.parametrize(
     "command",
     [
+        "run g/config.json --trace g/config.json",
+        "run --input g --trace g/LDPC_rx_data_64_ant2.bin",
+        "run 8x2 --channel g/channel.npy --out g",
+        "resilience 8x2 --channel g/channel.npy --out g",
         "generate g/config.json --out g",
         "generate link.json --out g",
         "calibrate --devices cpu --mimo g/config.json --out g/config.json",
@@ -69,6 +78,7 @@ def test_two_commands_never_write_one_output_at_once(cli, command, path):
 )
 def test_no_command_replaces_its_own_input(cli, command):
     assert cli("generate", "2x1", *SMALL.split(), "--out", "g")[0] == 0
+    np.save("g/channel.npy", np.ones((8, 2, 1), np.complex64))
     Path("link.json").symlink_to("g/config.json")
     before = contents()
     status, _, errors = cli(*command.split(), "--overwrite")
@@ -79,6 +89,8 @@ def test_no_command_replaces_its_own_input(cli, command):
 @pytest.mark.parametrize(
     ("command", "named"),
     [
+        (f"{MODEL} --trace new.json", "new.json"),
+        (f"run 2x1 {SMALL} {CPU} --frames 4 --save llr --out out", "out/llr.npy"),
         (f"generate 2x1 {SMALL} --out out", "out/LDPC_rx_data_64_ant2.bin"),
         (f"generate 2x1 {SMALL} --out new.pcap", "new.pcap"),
         (f"link {CPU} --frames 2 --record new.sigmf-data", "new.sigmf-data"),
@@ -94,6 +106,31 @@ def test_a_failed_write_names_its_file_and_keeps_the_earlier_one(cli, command, n
     assert contents() == before
     assert cli(*command.split(), "--seed", 1, "--overwrite")[0] == 0
     assert contents().keys() == before.keys() and contents() != before
+
+
+def test_a_users_figure_is_not_replaced_unasked(cli):
+    Path("a/figures").mkdir(parents=True)
+    Path("a/figures/latency.svg").write_text("mine")
+    before = contents()
+    status, _, errors = cli(*MODEL.split(), "--out", "a")
+    assert status == 2 and "latency.svg exists" in errors and contents() == before
+
+
+def test_a_trace_cannot_take_the_name_of_a_result(cli):
+    status, _, errors = cli(*MODEL.split(), "--out", "a", "--trace", "a/report.json", "--overwrite")
+    assert status == 2 and "which out writes" in errors and not Path("a").exists()
+
+
+def test_a_run_that_fails_late_keeps_the_earlier_results(cli, monkeypatch):
+    monkeypatch.setattr("megastation.inputs.rings.RING_BYTES", 0)  # as for a long input
+    assert cli("generate", "2x1", *SMALL.split(), "--frames", 40, "--out", "g")[0] == 0
+    run = "run", "--input", "g", *CPU.split(), "--out", "a", "--trace", "t.json", "--overwrite"
+    assert cli(*run)[0] == 0
+    samples = np.fromfile("g/LDPC_rx_data_64_ant2.bin", np.float32)
+    samples[-9] = np.nan
+    samples.tofile("g/LDPC_rx_data_64_ant2.bin")
+    before = contents()
+    assert cli(*run)[0] == 2 and contents() == before
 
 
 def test_a_file_that_nobody_claimed_is_not_replaced_unasked():

@@ -48,6 +48,7 @@ def contents():
         ({"input": "data"}, "data/config.json"),
         ({"input": "data"}, "data/LDPC_rx_data_64_ant2.bin"),
         ({"cell": "2x1", "input": "data/iq.npy"}, "data/uplink_payload.npy"),
+        ({"cell": "2x1", "input": "a.sigmf-meta"}, "a.sigmf-data"),
         ({"cell": "2x1", "input": "a.pcap"}, "a.pcap"),
         ({"cell": "2x1", "input": "a.pcap"}, "a.truth/LDPC_orig_ul_data_64_ant1.bin"),
         ({"cell": "2x1", "input": "a.pcap", "truth": "sent.bin"}, "sent.bin"),
@@ -56,6 +57,8 @@ def contents():
 def test_a_points_key_changes_with_each_file_that_it_reads(settings, changed):
     town = {"format": 1, "rus": [{"cell": "cell.json"}], "pool": {"devices": "sim:gpu.json"}}
     texts = {changed: "{}", "site/town.json": json.dumps(town), "a.pcap": "", "data/iq.npy": ""}
+    meta = {"core:datatype": "ci8", "core:version": "1.2.0"}
+    texts["a.sigmf-meta"] = json.dumps({"global": meta, "captures": [], "annotations": []})
     texts["site/cell.json"] = '{"serial_file": "radios.json"}'
     for name, text in texts.items():
         Path(name).parent.mkdir(exist_ok=True)
