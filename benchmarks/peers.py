@@ -21,7 +21,8 @@ from peer_frames import NumpyFrame, SionnaFrame
 from peer_libraries import Mkl, Srsran
 
 from megastation.kernels.cell import Cell
-from megastation.kernels.cpu.machine import WIDTHS, Machine, target
+from megastation.kernels.cpu.machine import WIDTHS, Machine
+from megastation.native.linker import target
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
 

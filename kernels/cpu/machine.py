@@ -1,28 +1,13 @@
 """The CPU that kernels are compiled for."""
 
-import os
 from dataclasses import dataclass
-from functools import cache
 
 from llvmlite import binding
 
+from megastation.native.linker import target
+
 WIDTHS = (16, 32, 64)
 LINE = 64  # bytes in a cache line
-
-
-@cache
-def target() -> tuple[str, str]:
-    """The CPU name and features that Numba compiles for, found without importing it."""
-    name = os.environ.get("NUMBA_CPU_NAME", binding.get_host_cpu_name())
-    if "NUMBA_CPU_FEATURES" in os.environ or name.lower() == "generic":
-        return name, os.environ.get("NUMBA_CPU_FEATURES", "")
-    try:
-        features = binding.get_host_cpu_features()
-    except RuntimeError:  # LLVM cannot list them on every system
-        return name, ""
-    if os.environ.get("NUMBA_ENABLE_AVX") == "0":
-        features.update({feature: False for feature in features if feature.startswith("avx")})
-    return name, features.flatten()
 
 
 @dataclass(frozen=True)

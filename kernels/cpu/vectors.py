@@ -14,7 +14,8 @@ from typing import Annotated, Any, TypeAlias
 
 from llvmlite import ir
 
-from megastation.kernels.cpu.machine import LINE, target
+from megastation.kernels.cpu.machine import LINE
+from megastation.native.linker import target
 
 Kind: TypeAlias = Any  # an LLVM type
 I8, I32, I64 = (ir.IntType(bits) for bits in (8, 32, 64))

@@ -1,1 +1,18 @@
-"""Machine code: how it is compiled, kept on disk and loaded."""
+"""Machine code: compiling it, keeping it on disk, and calling it."""
+
+from megastation.native.functions import native
+from megastation.native.primitives import address, c_function, call, fence
+from megastation.native.records import Record, Table, record, table, table_at
+
+__all__ = [
+    "Record",
+    "Table",
+    "address",
+    "c_function",
+    "call",
+    "fence",
+    "native",
+    "record",
+    "table",
+    "table_at",
+]

@@ -1,26 +1,31 @@
 """Binding and running chains, and the cache of machine code."""
 
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from megastation.kernels.cpu import TunedKernels, native
+from megastation.kernels.cpu import TunedKernels
 from megastation.kernels.interface import Call, Place, aligned_bytes, round_up, uplink_record
+from megastation.native import linker
 from megastation.traffic.generator import Generator
 
 ENCODE = """
-import sys
 import numpy as np
+from megastation.native import linker
+write, written = linker.keep_entry, []
+linker.keep_entry = lambda *entry: (written.append(entry), write(*entry))
 from megastation.kernels.code import LdpcCode
 from megastation.kernels.cpu import LdpcEncoder
 word = LdpcEncoder(LdpcCode(2, 4, 4)).encode(np.ones((1, 40), np.uint8))
 assert word[0, :32].all()
-print("compiled" if "numba" in sys.modules else "loaded")
+print("compiled" if written else "loaded")
 """
 
 
@@ -47,7 +52,7 @@ def whole_frame(kernels):
 
 
 def test_threads_share_a_chain_that_compiles_nothing(kernels, monkeypatch):
-    monkeypatch.setattr(native, "_engine", None)
+    monkeypatch.setattr(linker, "_engine", None)
     calls, size = whole_frame(kernels)
     chain, record = kernels.bind(calls), uplink_record(kernels.cell)
 
@@ -130,3 +135,15 @@ def test_the_cache_survives_races_and_damage(tmp_path):
 def test_an_unusable_cache_folder_is_done_without(tmp_path):
     (tmp_path / "file").touch()
     assert start(XDG_CACHE_HOME=tmp_path / "file") == b"compiled"
+
+
+def test_a_constant_from_another_folder_is_in_the_cache_key(tmp_path):
+    root = Path(__file__).parents[3]
+    for name in ("megastation", "kernels", "scheduler", "traffic", "configs"):
+        shutil.copytree(root / name, tmp_path / name, ignore=shutil.ignore_patterns("*.pyc"))
+    shutil.copy(root / "pyproject.toml", tmp_path)
+    folders = {"XDG_CACHE_HOME": tmp_path / "cache", "PYTHONPATH": tmp_path, "PYTHONSAFEPATH": 1}
+    assert [start(**folders), start(**folders)] == [b"compiled", b"loaded"]
+    mimo = tmp_path / "kernels/reference/mimo.py"
+    mimo.write_text(mimo.read_text().replace("UNHEARD_VARIANCE = ", "UNHEARD_VARIANCE = 2 * "))
+    assert start(**folders) == b"compiled"

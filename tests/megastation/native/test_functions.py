@@ -1,0 +1,71 @@
+"""Compiled functions over records give what the same functions give in Python."""
+
+import os
+import subprocess
+import sys
+
+from megastation.native import Record, Table, address, c_function, native, record, table
+from megastation.native.records import Single
+
+getpid = c_function("getpid")
+
+
+@record
+class Row(Record):
+    is_odd: bool
+    count: int
+    mean: float
+
+
+@record
+class Root(Record):
+    rows: Table[Row]
+    own: Row
+    words: Table[int]
+    singles: Table[Single]
+
+
+def add(row: Row, count: int) -> float:
+    row.count += count
+    row.is_odd, row.mean = row.count % 2 == 1, row.count / 2
+    return row.mean
+
+
+def fill(root: Root, rows: int) -> float:
+    total = 0.0
+    for index in range(rows):
+        total += add(root.rows[index], index - 2) + add(root.own, 1) + root.singles[index]
+    root.words[0], root.words[1] = getpid(), address(root.rows[1]) - address(root.rows)
+    return total
+
+
+def outcome(function):
+    root = Root(table(Row, 5))
+    root.own, root.words, root.singles = Row(count=10), table(int, 2), table(Single, 5)
+    root.singles[3] = 0.25
+    total = function(root, 5)
+    rows = [(row.is_odd, row.count, row.mean) for row in [*root.rows[:5], root.own]]
+    return total, rows, root.words[:2]
+
+
+def test_compiled_and_uncompiled_agree():
+    assert native(fill) is not fill and outcome(native(fill)) == outcome(fill)
+    total, rows, words = outcome(fill)
+    assert (total, rows[1], rows[5]) == (32.75, (True, -1, -0.5), (True, 15, 7.5))
+    assert words == [os.getpid(), 24]
+
+
+def test_a_later_run_loads_without_numba_until_an_imported_constant_changes(tmp_path):
+    (tmp_path / "main.py").write_text(
+        "import sys\n"
+        "from megastation.native import native\n"
+        "from other import STEP\n"
+        "def up(value: int) -> int:\n"
+        "    return value + STEP\n"
+        "print(native(up)(1), 'numba' in sys.modules)\n"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    for step, printed in ((1, "2 True"), (1, "2 False"), (10, "11 True")):
+        (tmp_path / "other.py").write_text(f"STEP = {step}\n")
+        command = [sys.executable, "-B", tmp_path / "main.py"]
+        assert subprocess.check_output(command, env=environment, text=True).strip() == printed
