@@ -46,7 +46,9 @@ FIT_FRAMES = 6
 
 
 def profiles(values: dict[str, float]) -> dict[str, GpuProfile]:
-    def gpu(name: str, *sheet: object, slowness: float, **about: object) -> GpuProfile:
+    def gpu(
+        name: str, *sheet: object, slowness: float, links=(12, 12, 64), **about: object
+    ) -> GpuProfile:
         def stage(opcode: str) -> Stage:
             step = values["zf_step_ns" if opcode == "ZF" else "step_ns"] * slowness
             share = values["product_efficiency" if opcode in products else "efficiency"]
@@ -63,13 +65,16 @@ def profiles(values: dict[str, float]) -> dict[str, GpuProfile]:
             kernel_us=round(values["kernel_us"] * slowness, 2),
             commit_us=round(COMMIT_US, 2),
             jitter=JITTER,
-            links=Links(12, 12, 64, round(values["link_latency_us"], 2)),
+            links=Links(*links, round(values["link_latency_us"], 2)),
             stages={opcode: stage(opcode) for opcode in ("default", *LAUNCHES, *products)},
             **about,
         )
 
     fitted = "Fitted to the MegaStation paper's figures by benchmarks/fit_model.py."
-    scaled = "The A100's fit, scaled by the H100 SXM's data sheet and clock. Never measured."
+    scaled = (
+        "The A100's fit, scaled by the H100 SXM's data sheet and clock, on PCIe 5 with a host "
+        "that feeds four links. Never measured."
+    )
     slowness = values["v100_slowness"]
     return {
         "a100": gpu("A100", "8.0", 108, 19.5, 1555, 40, slowness=1, source=fitted),
@@ -82,6 +87,7 @@ def profiles(values: dict[str, float]) -> dict[str, GpuProfile]:
             3350,
             80,
             slowness=H100_SLOWNESS,
+            links=(50, 50, 200),
             source=scaled,
             extrapolated=True,
         ),

@@ -30,7 +30,8 @@ def kernel_seconds(cell: Cell, kernels: str) -> dict[str, float]:
     frame = spec.share(Generator(cell).frame(0))
     with closing(spec.open([station])) as pool:
         station.inputs[0] = frame
-        profiler, times = Profiler(pool, pool.devices[0], 0, workload.program), defaultdict(list)
+        pool.stage(0, 0, workload.program.symbols)
+        profiler, times = Profiler(pool, pool.devices[0], 0), defaultdict(list)
         for opcode, seconds in zip(workload.program.opcodes, profiler.alone(), strict=True):
             times[opcode].append(seconds)
     return {opcode: median(seconds) for opcode, seconds in times.items()}

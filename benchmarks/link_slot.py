@@ -10,8 +10,8 @@ from contextlib import closing
 import numpy as np
 
 from megastation.apps.link.bursts import cut
+from megastation.apps.link.decoder import SlotDecoder
 from megastation.apps.link.procedure import Link
-from megastation.apps.link.slot_feed import SlotFeed
 from megastation.apps.link.waveform import LEVEL, Waveform, link_cell
 from megastation.settings.run import Settings
 from megastation.traffic.radio.emulated import Air, Channel
@@ -28,18 +28,18 @@ def measure(size: str) -> None:
     link.calibrate()
     *_, burst = link.bursts(2 * slots)
     times = []
-    with closing(SlotFeed(cell, Settings(devices="cpu", threads=THREADS))) as feed:
-        feed.warm_up(burst.iq[0])
+    with closing(SlotDecoder(cell, Settings(devices="cpu", threads=THREADS))) as decoder:
+        decoder.warm_up(burst.iq[0])
         for _ in range(RUNS):
             wall, cpu = time.perf_counter(), time.process_time()
-            records = feed.decode(cut(waveform, burst.capture, slots).iq, paced=False).records
+            records = decoder.decode(cut(waveform, burst.capture, slots).iq, paced=False).records
             wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
             assert np.array_equal(records["payload"], waveform.payloads)
-            latency = feed.decode(burst.iq, paced=True).latencies.max()
+            latency = decoder.decode(burst.iq, paced=True).latencies.max()
             times.append((wall / slots, cpu / slots, latency))
         wall, cpu, latency = 1e3 * np.min(times, axis=0)
         print(
-            f"{size} on {feed.pool_name}: {wall:.3f} ms a slot, "
+            f"{size} on {decoder.pool_name}: {wall:.3f} ms a slot, "
             f"{wall / 1e3 / cell.frame_seconds:.2f} times its length; {cpu:.3f} ms of CPU time; "
             f"a burst's worst latency {latency:.2f} ms"
         )

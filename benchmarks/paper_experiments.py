@@ -4,7 +4,6 @@ They drive the runtime themselves, because they need what no report holds: singl
 times, profiles that are in no file, and the time at which background kernels end.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -15,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from megastation.devices.sim import Background, GpuProfile, SimPool
-from megastation.devices.sim.pool import PAPER_RUN_SECONDS
+from megastation.devices.sim.host_costs import PAPER_RUN_SECONDS
+from megastation.devices.stepped import Copy, Launch
 from megastation.inputs.feeds import AirFeed, SlotFeed, Timetable
 from megastation.runtime.loop import Runtime
-from megastation.scheduler.messages import Committed, Copy, Launch, Priority
+from megastation.scheduler.messages import Priority
 from megastation.scheduler.policies import FrameLevel, MegaStation, SymbolLevel, TaskLevel
 from megastation.scheduler.policy import Policy
 from megastation.traffic.cells import load_cell
@@ -92,7 +92,7 @@ def play(
     """As in the paper's runs, no frame is dropped for lateness, and RUs are in phase."""
     work = workload(size, direction)
     stations = [Station(work, slots, DEADLINE, realtime=False) for _ in range(rus)]
-    pool = SimPool(gpus, stations, background=background)
+    pool = SimPool(gpus, stations, host_time="paper", background=background)
     runtime, outcome = Runtime(stations, pool, POLICIES[policy]()), Outcome()
     runtime.warm_up(lambda ru, frame: None)
     timetables = [Timetable(work.program, range(frames))] * rus
@@ -110,19 +110,20 @@ def stage_times(gpu: GpuProfile, size: str, direction: str, frames: int) -> dict
     program, times = work.program, defaultdict(list)
     pool = SimPool([gpu, gpu], [Station(work, 1, DEADLINE, realtime=False)])
 
-    def committed() -> Committed:
-        [event] = pool.wait(math.inf)
-        return event
+    def run(device: int, work: Launch | Copy) -> list[float]:
+        seen: list[float] = []
+        pool.devices[device].commit = lambda id, now, seconds: seen.extend(seconds)
+        pool.devices[device].submit(work, pool.now())
+        pool.wait(pool.now() + 1.0)
+        return seen
 
     for frame in range(frames):
-        whole = Launch(1, 0, 0, frame, 0, 0, len(program), 0, Priority.NORMAL, ())
-        pool.devices[0].launch(whole)
-        for i, seconds in enumerate(committed().seconds):
+        whole = Launch(1, 0, frame, 0, 0, len(program), 0, Priority.NORMAL, [])
+        for i, seconds in enumerate(run(0, whole)):
             opcode = program.opcodes[i]
             is_pilot = program.symbol_of[i] in program.pilot_symbols
             times["pilot Load" if is_pilot and opcode == "Load" else opcode].append(seconds)
-        pool.devices[1].copy(Copy(2, 1, 0, frame, 0, program.opcodes.index("ZF"), 0))
-        times["copy"] += committed().seconds
+        times["copy"] += run(1, Copy(2, 0, frame, 0, program.opcodes.index("ZF"), 0))
     return times
 
 

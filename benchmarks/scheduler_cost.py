@@ -1,16 +1,26 @@
-"""The scheduler's measured CPU time per instruction, beside a heap's in the same run."""
+"""The scheduling thread's CPU time for a frame, beside a heap's in the same run.
+
+It ends with the costs that `--host-time own` charges, as they come out on this CPU.
+"""
 
 import argparse
 import heapq
 import random
 import time
-from statistics import median
 
 import megastation
 from megastation.devices.host import processor_name
 
-INSTRUCTIONS = 68  # in an uplink frame of 128x32
 HEAP_ROUNDS = 100_000
+POINT = {"rus": 8, "devices": "sim:a100x6", "frames": 300}
+CELL, INSTRUCTIONS = "paper:128x64", 69
+
+
+class ByInstruction(megastation.Policy):
+    """The least that a policy can do, once for each instruction."""
+
+    def place(self, instruction, board):
+        return board.devices[(instruction.ru + instruction.frame) % len(board.devices)]
 
 
 def heap_seconds() -> float:
@@ -25,28 +35,34 @@ def heap_seconds() -> float:
     return (time.thread_time() - start) / HEAP_ROUNDS
 
 
+def cost(policy: object, rounds: int, **options: object) -> tuple[float, float, float]:
+    """In the best round: microseconds, pushes and pops, and the share of frames on time."""
+    laps = []
+    for _ in range(rounds):
+        heap = heap_seconds()
+        report = megastation.run(CELL, policy=policy, **POINT | options)
+        micros, frames = report.host_us_per_frame, report.frames
+        on_time = (frames.completed - frames.late) / frames.offered
+        laps.append((micros, micros / 1e6 / ((heap + heap_seconds()) / 2), on_time))
+    return min(laps)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--policies", nargs="+", default=["auto"])
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--policies", nargs="+", default=["auto", "megastation"])
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
-    print(f"8 RUs of paper:128x32 uplink, on {processor_name()}; median of {options.rounds} rounds")
+    print(f"8 RUs of {CELL} on 6 modelled A100s; {processor_name()}; best of {options.rounds}")
+    micros = {}
     for policy in options.policies:
-        rounds = {6: [], 32: []}
-        for _ in range(options.rounds):
-            for gpus, laps in rounds.items():
-                heap = heap_seconds()
-                report = megastation.run(
-                    "paper:128x32", rus=8, devices=f"sim:a100x{gpus}", policy=policy
-                )
-                cost = report.scheduler_us_per_instruction
-                laps.append((cost, cost / 1e6 / ((heap + heap_seconds()) / 2)))
-        for gpus, laps in rounds.items():
-            cost, ratio = map(median, zip(*laps, strict=True))
-            print(
-                f"{policy} on {gpus:2} GPUs: {cost:.2f} us an instruction, or {ratio:.1f} pushes "
-                f"and pops; one thread feeds {1e3 / cost / INSTRUCTIONS:.1f} RUs"
-            )
+        micros[policy], ratio, on_time = cost(policy, options.rounds, host_time="measured")
+        print(
+            f"{policy}: {micros[policy]:.0f} us a frame, or {ratio:.0f} pushes and pops; "
+            f"{on_time:.1%} on time when that is charged"
+        )
+    fine = cost(ByInstruction(), options.rounds, host_time="paper")[0]
+    call = (fine - min(micros.values())) / (INSTRUCTIONS - 1)
+    print(f"own costs: {max(micros.values()):.0f} us for a frame, {call:.1f} us for a policy call")
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ Every other operand is laid out as suits its set of kernels. Results start on an
 boundary, and their memory may hold anything beforehand.
 """
 
+import ctypes
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -127,6 +128,13 @@ def downlink_record(cell: Cell) -> np.dtype[np.void]:
 
 def round_up(size: int, unit: int = ALIGNMENT) -> int:
     return -(-size // unit) * unit
+
+
+def address_of(array: NDArray[Any], size: int = 0) -> int:
+    """Of an array that is contiguous, writable and at least this large."""
+    if array.nbytes < size:
+        raise ValueError(f"a chain needs {size} bytes of an array that has {array.nbytes}")
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
 
 
 def aligned_bytes(size: int) -> Bytes:

@@ -12,7 +12,8 @@ from megastation.api.baseband import Baseband
 from megastation.api.nr_blocks import TransportBlock
 from megastation.api.run import run
 from megastation.report.report import Report
-from megastation.scheduler.policy import Placement, Policy, PolicyError
+from megastation.scheduler.errors import PolicyError
+from megastation.scheduler.policy import Placement, Policy
 from megastation.version import __version__ as __version__
 
 __all__ = [

@@ -1,63 +1,80 @@
 """Why a frame was late: the stage, link or queue that took most of its critical path."""
 
-import math
-from collections import defaultdict
+from math import inf
 
-from megastation.scheduler.inst_status import Chain, Frame
-from megastation.scheduler.program import Opcode
+from megastation.scheduler.program import Program
+from megastation.scheduler.records import LOAD, NONE, STORE, Planner
 
 LOST_DEVICE = "a lost device"
-LINKS = {Opcode.LOAD.value: "link from the host", Opcode.STORE.value: "link to the host"}
+CAUSES = (
+    "symbols still to arrive",
+    "placement queue",
+    "scheduling thread",
+    "link between devices",
+    "link from the host",
+    "link to the host",
+)
+SYMBOLS, PLACEMENT, HOST, COPIES, INBOUND, OUTBOUND, FIRST_QUEUE = range(len(CAUSES) + 1)
 
 
-def blame(frame: Frame, now: float) -> str:
-    if frame.replayed or frame.recovering:
-        return LOST_DEVICE
-    stores = dict.fromkeys(map(frame.chain_of.__getitem__, frame.program.stores))
-    chain = _last([chain for chain in stores if chain])
-    if chain is None or frame.unplaced:
-        has_arrived = frame.arrived == frame.program.symbol_mask
-        return "placement queue" if has_arrived else "symbols still to arrive"
-    spent: dict[str, float] = defaultdict(float)
-    while chain:
-        before = _last([c for i in chain.span.inputs if (c := frame.chain_of[i])])
-        ready = max(chain.issued_at, frame.arrival_of.get(chain.span.symbol, now))
-        if before and _end(before) < ready:
-            before = None
-        if before is None or before.committed_at is not None:
-            _charge(spent, chain, before, _end(before) if before else ready, now)
-        chain = before
-    return max(spent, key=spent.__getitem__, default="symbols still to arrive")
+def name_of(cause: int, program: Program, devices: int) -> str:
+    """Each device's queue follows the fixed causes, and then come the program's opcodes."""
+    if cause < FIRST_QUEUE:
+        return CAUSES[cause]
+    if cause < FIRST_QUEUE + devices:
+        return f"queue of device {cause - FIRST_QUEUE}"
+    return list(dict.fromkeys(program.opcodes))[cause - FIRST_QUEUE - devices]
 
 
-def _end(chain: Chain) -> float:
-    return math.inf if chain.committed_at is None else chain.committed_at
+def blame(planner: Planner, slot: int, now: float) -> int:
+    """Compiled. It goes back from the last store, each time to whatever let a step start."""
+    shared, spent = planner.shared, planner.spent
+    frame, first_opcode = shared.frames[slot], FIRST_QUEUE + shared.device_count
+    if frame.unplaced:
+        return SYMBOLS if frame.unannounced else PLACEMENT
+    causes = first_opcode + frame.stop - frame.first
+    for cause in range(causes):
+        spent[cause] = 0.0
+
+    row = NONE  # of several that have not ended, the first has waited longest
+    for each in range(frame.first, frame.stop):
+        is_later = row == NONE or shared.status[each].ended_at > shared.status[row].ended_at
+        if shared.instructions[each].kind == STORE and is_later:
+            row = each
+    while row != NONE:
+        status, instruction, before = shared.status[row], shared.instructions[row], NONE
+        arrived = min(status.arrives_at, now)
+        ready = max(status.placed_at, arrived)
+        for edge in range(instruction.first_source, instruction.source_stop):
+            source = shared.status[shared.sources[edge]]
+            if source.ended_at >= ready and (before == NONE or source.ended_at > ready):
+                before, ready = shared.sources[edge], source.ended_at
+        if ready < inf:
+            passed = max(min(status.ended_at, now) - ready, 0.0)
+            ran = min(status.seconds, passed) if status.ended_at < inf else 0.0
+            is_cpu = shared.devices[status.home].is_cpu
+            if is_cpu or instruction.kind not in (LOAD, STORE):
+                spent[first_opcode + instruction.opcode] += ran
+            else:
+                spent[INBOUND if instruction.kind == LOAD else OUTBOUND] += ran
+            is_copied = before != NONE and shared.status[before].home != status.home
+            waited_for = COPIES if is_copied and not is_cpu else bottleneck(planner, status.home)
+            spent[waited_for] += passed - ran
+        if before == NONE:
+            spent[HOST if status.round == 1 else PLACEMENT] += ready - arrived
+        row = before
+
+    worst = SYMBOLS
+    for cause in range(causes):
+        if spent[cause] > spent[worst]:
+            worst = cause
+    return worst
 
 
-def _last(chains: list[Chain]) -> Chain | None:
-    """Of several that have not committed, the first has waited longest."""
-    return max(chains, key=_end, default=None)
-
-
-def _charge(
-    spent: dict[str, float], chain: Chain, before: Chain | None, ready: float, now: float
-) -> None:
-    """Share out the time from when a chain could have started."""
-    end = min(_end(chain), now)
-    total = sum(chain.seconds)
-    ran = min(total, max(end - ready, 0.0))
-    opcodes, share = chain.frame.program.opcodes[chain.span.start :], ran / (total or 1)
-    for opcode, seconds in zip(opcodes, chain.seconds, strict=False):
-        if seconds:
-            spent[LINKS.get(opcode, opcode)] += seconds * share
-    copied = before is not None and before.site is not chain.site
-    spent["link between devices" if copied else _bottleneck(chain)] += end - ready - ran
-
-
-def _bottleneck(chain: Chain) -> str:
+def bottleneck(planner: Planner, id: int) -> int:
     """What a chain that could not start was waiting for."""
-    device = chain.site.device
-    compute = device.compute * device.info.sms / device.usable_sms
-    if compute >= max(device.inbound, device.outbound):
-        return f"queue of device {device.id}"
-    return LINKS[Opcode.LOAD if device.inbound > device.outbound else Opcode.STORE]
+    device = planner.shared.devices[id]
+    compute = device.compute * device.sms / device.usable_sms
+    if device.is_cpu or compute >= max(device.inbound, device.outbound):
+        return FIRST_QUEUE + id
+    return INBOUND if device.inbound > device.outbound else OUTBOUND

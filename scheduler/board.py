@@ -1,50 +1,33 @@
-"""The scoreboard, and the read-only views of it that a policy is given. Times are seconds."""
+"""The read-only views of the scoreboard that a policy is given. Times are seconds."""
 
+from math import inf
 from typing import Literal, NamedTuple
 
-from megastation.scheduler.gpu_stat import (
-    DeviceState,
-    GPUStatTable,
-    is_headed_for,
-    predicted_end,
-)
-from megastation.scheduler.inst_status import Frame, InstStatusTable
-from megastation.scheduler.messages import Command, RadioUnit
-from megastation.scheduler.opcode_info import OpcodeInfoTable
+from megastation.native import native
+from megastation.scheduler import gpu_stat
+from megastation.scheduler.costs import Costs
+from megastation.scheduler.messages import Pace
+from megastation.scheduler.program import Program
+from megastation.scheduler.scoreboard import DeviceState, OpenFrame, Outcome, Scoreboard
 
 Scope = Literal["instruction", "symbol", "frame"]
 
 
-class Scoreboard:
-    """All that the scheduler knows. Only its core writes here."""
+class Load(NamedTuple):
+    """Seconds of work for each of a device's resources: all its SMs, and each way of its link."""
 
-    def __init__(self, units: tuple[RadioUnit, ...]) -> None:
-        self.now = 0.0
-        self.units = units
-        self.opcodes = OpcodeInfoTable()
-        self.status = InstStatusTable(units)
-        self.devices: GPUStatTable = {}
-        self.views: dict[DeviceState, Device] = {}
-        self.live: tuple[Device, ...] = ()  # the devices that take new work, by id
-        self.any_draining = False
-        self.commands: list[Command] = []  # decided so far in this step
-
-    def pool_changed(self) -> None:
-        states = [self.devices[id] for id in sorted(self.devices)]
-        self.views = {state: self.views.get(state) or Device(state, self) for state in states}
-        willing = [state for state in states if not state.draining]
-        regular = [state for state in willing if not state.info.standby]
-        self.live = tuple(self.views[state] for state in regular or willing)
-        self.any_draining = len(willing) < len(states)
+    inbound: float
+    compute: float
+    outbound: float
 
 
 class Device:
     """A GPU, or a CPU device whose SMs are its worker threads."""
 
-    __slots__ = ("_scoreboard", "_state")
+    __slots__ = ("_board", "_row", "_state")
 
-    def __init__(self, state: DeviceState, scoreboard: Scoreboard) -> None:
-        self._state, self._scoreboard = state, scoreboard
+    def __init__(self, state: DeviceState, board: "Board") -> None:
+        self._state, self._row, self._board = state, state.row, board
 
     def __repr__(self) -> str:
         return f"device {self.id} ({self.kind})"
@@ -58,33 +41,57 @@ class Device:
         return self._state.info.kind
 
     @property
+    def is_cpu(self) -> bool:
+        return self._row.is_cpu
+
+    @property
+    def all_sms(self) -> int:
+        return self._row.sms
+
+    @property
     def sms(self) -> int:
         """The SMs that are ours to use: all, less those that other programs hold."""
-        return self._state.usable_sms
+        return self._row.usable_sms
 
     @property
     def free_sms(self) -> int:
         """The SMs that no launched chain claims."""
-        return max(self._state.usable_sms - self._state.held_sms, 0)
+        return max(self._row.usable_sms - self._state.progress.held_sms, 0)
+
+    @property
+    def link_bytes_per_second(self) -> float:
+        """Nominal."""
+        return self._row.link_bytes_per_second
+
+    @property
+    def slowness(self) -> float:
+        """Above 1 if every kernel has lately taken that many times as long as its profile says."""
+        return self._state.slowness(self._board.now)
+
+    @property
+    def load(self) -> Load:
+        """All the work that is placed here and has not ended."""
+        row = self._row
+        return Load(row.inbound, row.compute, row.outbound)
 
     @property
     def backlog(self) -> float:
-        """The time that all work placed here needs on its SMs or a link, whichever is longest."""
-        state = self._state
-        compute = state.compute * state.info.sms / max(state.usable_sms, 1)
-        return round(max(compute, state.inbound, state.outbound), 12)  # sheds rounding residue
+        """The time that this work needs on its SMs or a link, whichever is longest."""
+        row = self._row
+        return round(max(row.compute * row.sms / row.usable_sms, row.inbound, row.outbound), 12)
 
     def free_sms_during(self, start: float, end: float) -> int:
         """The fewest SMs that are predicted to be free at any time of an interval."""
-        return self._state.least_free_sms(self._scoreboard.now, start, end)
+        board = self._board
+        return board._free_sms_during(board._planner, self.id, start, end)
 
 
 class FrameInfo:
-    """A frame that is offered."""
+    """A frame that is offered. A policy may keep it, to learn its `outcome`."""
 
     __slots__ = ("_frame",)
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: OpenFrame) -> None:
         self._frame = frame
 
     def __repr__(self) -> str:
@@ -99,6 +106,15 @@ class FrameInfo:
         return self._frame.number
 
     @property
+    def program(self) -> Program:
+        return self._frame.program
+
+    @property
+    def start(self) -> float:
+        """When its first symbol arrived."""
+        return self._frame.start
+
+    @property
     def deadline(self) -> float:
         return self._frame.deadline
 
@@ -107,11 +123,31 @@ class FrameInfo:
         """Whether the deadline is enforced."""
         return self._frame.unit.realtime
 
+    @property
+    def paced(self) -> bool:
+        """Whether its symbols come one by one. If not, all of them are there."""
+        return self._frame.pace != Pace.WHOLE
+
+    @property
+    def slots(self) -> int:
+        """How many frames its RU may have open at once."""
+        return self._frame.unit.slots
+
+    @property
+    def outcome(self) -> Outcome | None:
+        """None until it has ended."""
+        return self._frame.outcome
+
+    @property
+    def replayed(self) -> bool:
+        """Whether it had to start again, because a device was lost."""
+        return self._frame.replayed
+
 
 class Instruction(FrameInfo):
     __slots__ = ("_index",)
 
-    def __init__(self, frame: Frame, index: int) -> None:
+    def __init__(self, frame: OpenFrame, index: int) -> None:
         self._frame, self._index = frame, index
 
     def __repr__(self) -> str:
@@ -143,15 +179,23 @@ class Instruction(FrameInfo):
 class Input(NamedTuple):
     opcode: str  # of the instruction that writes it
     bytes: int
-    devices: tuple[Device, ...]  # where it is or will be, with no further copy
+    devices: tuple[Device, ...]  # where it is or will be, its writer's first
     ready_at: float  # predicted; now if it has committed
 
 
 class Board:
-    __slots__ = ("_scoreboard",)
-
     def __init__(self, scoreboard: Scoreboard) -> None:
-        self._scoreboard = scoreboard
+        self._scoreboard, self._planner = scoreboard, scoreboard.planner
+        self._views: dict[DeviceState, Device] = {}
+        self._live: tuple[Device, ...] = ()
+        self._predict = native(gpu_stat.predict)
+        self._free_sms_during = native(gpu_stat.free_sms_during)
+        self._wait_seconds = native(gpu_stat.wait_seconds)
+
+    def _follow_pool(self) -> None:
+        states = self._scoreboard.devices.values()
+        self._views = {state: self._views.get(state) or Device(state, self) for state in states}
+        self._live = tuple(self._views[state] for state in self._scoreboard.live)
 
     @property
     def now(self) -> float:
@@ -159,52 +203,55 @@ class Board:
 
     @property
     def devices(self) -> tuple[Device, ...]:
-        """The devices that take work, by id. It is never empty when a policy is asked."""
-        return self._scoreboard.live
+        """The devices that take work, by id. It is never empty when a policy is asked to place."""
+        return self._live
+
+    def costs(self, frame: FrameInfo, device: Device) -> Costs:
+        """The profile of a frame's program there. Devices of one kind give the same object."""
+        return device._state.costs[frame._frame.ru]
 
     def inputs(self, instruction: Instruction) -> list[Input]:
         """The operands that an instruction reads, that of its own symbol first."""
-        frame, views = instruction._frame, self._scoreboard.views
-        some_costs = self.devices[0]._state.costs[frame.ru]
-        return [
-            Input(
-                frame.program.opcodes[source],
-                some_costs.result_bytes[source],
-                tuple(
-                    views[state]
-                    for state in frame.sites
-                    if not state.draining and is_headed_for(frame, source, state)
-                ),
-                predicted_end(frame, source, self.now),
-            )
-            for source in frame.program.sources[instruction._index]
-        ]
+        self._predict(self._planner)
+        frame, found = instruction._frame, []
+        sizes = next(iter(self._views)).costs[frame.ru].result_bytes
+        for source in frame.program.sources[instruction._index]:
+            status = self._scoreboard.shared.status[frame.row.first + source]
+            holders = [device for device in self._live if self._is_headed(frame, source, device)]
+            holders.sort(key=lambda device: device.id != status.home)
+            is_to_come = status.round and status.ended_at == inf
+            ready_at = max(status.expected_end, self.now) if is_to_come else self.now
+            found.append(Input(frame.program.opcodes[source], sizes[source], (*holders,), ready_at))
+        return found
+
+    def _is_headed(self, frame: OpenFrame, index: int, device: Device) -> bool:
+        row, devices = frame.row.first + index, self._scoreboard.tables.shape.devices
+        return self._planner.is_headed[row * devices + device.id]
 
     def sms(self, instruction: Instruction, device: Device) -> int:
         """The SMs that an instruction claims there."""
-        return device._state.costs[instruction.ru].sms[instruction._index]
+        return self.costs(instruction, device).sms[instruction._index]
 
     def run_seconds(
         self, instruction: Instruction, device: Device, scope: Scope = "instruction"
     ) -> float:
         """The recent mean time of the instruction, of the rest of its symbol, or of its frame."""
-        program, index = instruction._frame.program, instruction._index
+        program, index = instruction.program, instruction._index
         if scope == "frame":
-            return self._scoreboard.opcodes.frame_seconds(program).value
-        costs = device._state.costs[instruction.ru]
+            return self._scoreboard.latency[program]
+        costs, first = device._state.executor.costs, self._scoreboard.tables.first_cost[program]
         stop = program.strands_of[instruction.symbol][-1].stop if scope == "symbol" else index + 1
-        return costs.elapsed[stop] - costs.elapsed[index]
+        return sum(costs[first + each].seconds for each in range(index, stop))
 
     def copy_seconds(self, instruction: Instruction, device: Device) -> float:
         """The expected time to bring the inputs that are not already headed there."""
-        frame, state = instruction._frame, device._state
+        frame, sizes = instruction._frame, self.costs(instruction, device).result_bytes
         sources = frame.program.sources[instruction._index]
-        away = [source for source in sources if not is_headed_for(frame, source, state)]
-        return sum(state.copy_seconds(frame, source) for source in away)
+        size = sum(sizes[each] for each in sources if not self._is_headed(frame, each, device))
+        return size * (1 / device.link_bytes_per_second + device._state.progress.copy_slowdown)
 
     def wait_seconds(self, instruction: Instruction, device: Device) -> float:
         """How long it is predicted to wait for SMs there, once its inputs are ready."""
-        frame, now = instruction._frame, self.now
-        sources = frame.program.sources[instruction._index]
-        ready = max([predicted_end(frame, source, now) for source in sources], default=now)
-        return device._state.first_fit(now, ready, self.sms(instruction, device)) - ready
+        frame = instruction._frame
+        row = frame.row.first + instruction._index
+        return self._wait_seconds(self._planner, frame.index, row, device.id)

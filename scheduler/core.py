@@ -1,308 +1,336 @@
-"""The scheduler: a pure state machine, with events in and commands out."""
+"""The scheduler: a pure state machine, with events in and commands out.
 
-import heapq
+It decides once for each frame, when the frame is offered, and hears of it again when it has ended.
+All that lies between is the executors' work.
+"""
+
 import math
-from collections.abc import Iterable, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
+from functools import partial
+from operator import attrgetter
 
-from megastation.scheduler import recovery
-from megastation.scheduler.blame import LOST_DEVICE, blame
-from megastation.scheduler.board import Board, FrameInfo, Scoreboard
-from megastation.scheduler.gpu_stat import DeviceState
-from megastation.scheduler.inst_status import Chain, Frame
-from megastation.scheduler.launcher import Launcher
+from megastation.native import native
+from megastation.scheduler import plans, records
+from megastation.scheduler.blame import LOST_DEVICE
+from megastation.scheduler.board import Board, FrameInfo, Instruction
+from megastation.scheduler.errors import PolicyError, failure
+from megastation.scheduler.holdups import Holdups
+from megastation.scheduler.launch_queue import Queue
 from megastation.scheduler.messages import (
+    Answered,
     Command,
-    Committed,
     Complete,
     DeviceAdded,
     DeviceDraining,
+    DeviceExpected,
     DeviceLost,
     Drop,
     DropReason,
     Event,
+    ForeignLoad,
     FrameOffered,
     Open,
-    RadioUnit,
+    Pace,
     Release,
+    Send,
+    Stage,
     SymbolsArrived,
+    Wake,
 )
 from megastation.scheduler.placer import Placer
-from megastation.scheduler.policy import Policy, PolicyError, failure
-from megastation.scheduler.program import members
+from megastation.scheduler.policy import Policy
+from megastation.scheduler.rules import AtOnce, Lroc
+from megastation.scheduler.scoreboard import OpenFrame, Scoreboard
+from megastation.scheduler.tables import Tables
 
-# A policy that leaves the whole pool idle is asked again this often in a deadline's time, and has
-# stalled after as many refusals, or after the lesser number if they cost a frame.
-RETRIES = 100
-RETRIES_BEFORE_A_DROP = 10
-PATIENCE = 1.0  # the least that it is given, in seconds, where no deadline is enforced
-ON_TIME = 1e-9  # a symbol no later than this has kept pace; it absorbs rounding
+_deadline = attrgetter("deadline")
 
 
 class Scheduler:
-    def __init__(self, units: Sequence[RadioUnit], policy: Policy) -> None:
-        self.scoreboard = Scoreboard(tuple(units))
-        self._status = self.scoreboard.status
-        self._policy, self._board = policy, Board(self.scoreboard)
-        self.launcher = Launcher(self.scoreboard, policy, self._board)
-        self._placer = Placer(self.scoreboard, self.launcher, policy, self._board)
-        self._touched: dict[Frame, None] = {}  # frames that may have something to place or launch
-        self._deadlines: list[tuple[float, int, int]] = []  # a heap, with RU and frame
-        self._retries = 0  # in a row, with nothing flying and work held back
-        self._retry_at = math.inf
+    def __init__(self, tables: Tables, policy: Policy) -> None:
+        self.scoreboard = scoreboard = Scoreboard(tables)
+        self._policy, self._board, self._planner = policy, Board(scoreboard), scoreboard.planner
+        self._placer = Placer(scoreboard, policy, self._board)
+        self._holdups = Holdups(scoreboard, policy.name)
+        self._free_slots = [deque(range(unit.slots)) for unit in tables.units]
+        self._by_number: dict[tuple[int, int], OpenFrame] = {}
+        self._unplaced: dict[OpenFrame, Instruction | None] = {}  # with what the policy put off
+        self._queues: dict[int, Queue] = {}  # only for a policy's own `dispatch`
+        self._held_in: dict[int, Instruction | None] = {}  # the first that it left in each
+        self._expects_device = self._any_draining = False
+        self._open_frame, self._clear_plan = native(plans.open_frame), native(plans.clear_plan)
+        self._close_round, self._collect = native(plans.close_round), native(plans.collect)
+        self._announce = native(plans.announce)
+        self.dispatches = _choose_rule(tables.shared.rule, policy) == records.BY_POLICY
+        self._admits = getattr(policy.admit, "__func__", None) is not Policy.admit
+        self.offered = self.ended = self.replayed_instructions = self._calls = 0
 
     def free_slots(self, ru: int) -> int:
-        return len(self._status.free_slots[ru])
+        return len(self._free_slots[ru])
 
     @property
     def is_empty(self) -> bool:
         """Whether every slot is free."""
-        return not self._status.frames
+        return not self._by_number
 
     @property
     def wake_at(self) -> float:
         """When `step` must next be called, if no event comes first."""
-        deadlines = self._deadlines
-        while deadlines and deadlines[0][1:] not in self._status.frames:
-            heapq.heappop(deadlines)
-        return min(deadlines[0][0], self._retry_at) if deadlines else self._retry_at
+        return self._holdups.retry_at
 
-    def awaits(self, ru: int, number: int, symbol: int) -> bool:
-        """Whether this symbol's arrival could start anything. Others may be told of late."""
-        frame = self._status.frames.get((ru, number))
-        return frame is not None and bool(frame.unplaced or symbol in frame.parked)
+    @property
+    def policy_calls(self) -> int:
+        """Into the policy, and from its `dispatch` back to launch."""
+        return self._calls + self._placer.calls
 
-    def step(self, now: float, events: Iterable[Event]) -> list[Command]:
-        scoreboard = self.scoreboard
-        scoreboard.now, scoreboard.commands = now, []
+    def step(self, now: float, events: Iterable[Event]) -> Iterator[Command]:
+        """Carry out each command before taking the next. No frame then waits for a later plan."""
+        self.scoreboard.begin_step(now)
+        offers, arrivals = [], []
         for event in events:
-            if isinstance(event, Committed):
-                self._commit(event)
+            if isinstance(event, FrameOffered):
+                offers.append(event)
             elif isinstance(event, SymbolsArrived):
-                self._arrive(event)
-            elif isinstance(event, FrameOffered):
-                self._offer(event)
-            elif isinstance(event, DeviceAdded):
-                self._add_device(event)
-            elif device := scoreboard.devices.get(event.device):
-                if isinstance(event, DeviceLost):
-                    self._lose_device(device)
-                elif isinstance(event, DeviceDraining):
-                    device.draining = True
-                    scoreboard.pool_changed()
-                else:
-                    device.usable_sms = max(device.info.sms - event.sms, 1)
-                    self.launcher.changed[device] = None
-        if self._deadlines and self._deadlines[0][0] <= now:
-            self._enforce_deadlines()
-        if self._touched or self._placer.deferred:
-            self._plan()
-        if self.launcher.changed:
-            self.launcher.dispatch()
-        if scoreboard.any_draining:
+                arrivals.append(event)
+            elif not isinstance(event, Answered):
+                yield from self._change_pool(event)
+        if self._by_number and (count := self._collect(self._planner, now)):
+            frames, listed = self.scoreboard.frames, self._planner.listed
+            for frame in [frames[listed[position]] for position in range(count)]:
+                yield from self._conclude(frame)
+        for offer in offers:
+            yield from self._offer(offer)
+        for arrival in arrivals:
+            yield from self._arrive(arrival)
+        if self._unplaced:
+            yield from self._plan()
+        if self._any_draining:
             self._detach_drained()
-        if self._retries or not self._status.flying:
-            self._watch_for_stall()
-        return scoreboard.commands
+        if self._unplaced or self.dispatches or self._holdups.retry_at < math.inf:
+            self._watch_holdups()
 
-    def _offer(self, event: FrameOffered) -> None:
-        if (event.ru, event.frame) in self._status.frames:
-            raise ValueError(f"frame {event.frame} of RU {event.ru} was offered twice")
-        frame = Frame(event.ru, event.frame, self.scoreboard.units[event.ru], event.time)
-        if reason := self._refusal(frame):
-            drop = Drop(event.ru, event.frame, event.time, reason, self._blame_pool(frame, reason))
-            self.scoreboard.commands += drop, Release(event.ru, event.frame, None)
-            return
-        self._status.open(frame)
-        self.scoreboard.commands.append(Open(event.ru, event.frame, frame.slot))
-        self._arm_deadline(frame)
+    def _offer(self, event: FrameOffered) -> Iterator[Command]:
+        scoreboard, ru, number = self.scoreboard, event.ru, event.frame
+        if (ru, number) in self._by_number:
+            raise ValueError(f"frame {number} of RU {ru} was offered twice")
+        self.offered += 1
+        free, refusal = self._free_slots[ru], DropReason.NO_SLOT
+        if not (scoreboard.live or self._waits_for_device(ru)):
+            refusal = DropReason.NO_DEVICE
+        elif free:
+            frame = OpenFrame(scoreboard.tables, ru, number, free[0], event.time, event.pace)
+            if self._is_admitted(frame):
+                free.popleft()
+                self._by_number[ru, number] = scoreboard.frames[frame.index] = frame
+                self._unplaced[frame] = None
+                self._open_frame(self._planner, frame.index, number, event.time, event.pace)
+                symbols = () if event.pace == Pace.ANNOUNCED else frame.program.symbols
+                yield Open(ru, number, frame.slot, symbols)
+                return
+            frame.outcome, refusal = "dropped", DropReason.REFUSED
+        self.ended += 1
+        yield Drop(ru, number, event.time, refusal, self._blame_pool(ru, refusal))
+        yield Release(ru, number, None)
 
-    def _refusal(self, frame: Frame) -> DropReason | None:
-        if not self.scoreboard.live:
-            return DropReason.NO_DEVICE
-        if not self.free_slots(frame.ru):
-            return DropReason.NO_SLOT
+    def _waits_for_device(self, ru: int) -> bool:
+        return self._expects_device and not self.scoreboard.units[ru].realtime
+
+    def _is_admitted(self, frame: OpenFrame) -> bool:
+        if not (self._admits and self.scoreboard.live):
+            return True
+        self.scoreboard.survey()
+        self._calls += 1
         offered = FrameInfo(frame)
         try:
-            return None if self._policy.admit(offered, self._board) else DropReason.REFUSED
+            return self._policy.admit(offered, self._board)
         except Exception as error:
-            raise failure(self._policy, offered, error) from error
+            raise failure(self._policy.name, offered, error) from error
 
-    def _blame_pool(self, frame: Frame, reason: DropReason) -> str:
+    def _blame_pool(self, ru: int, reason: DropReason) -> str:
         """A frame that is turned away is blamed on what holds up those before it."""
         if reason == DropReason.NO_DEVICE:
             return LOST_DEVICE
-        earlier = [other for other in self._status.frames.values() if not other.ended]
-        oldest = next((other for other in earlier if other.ru == frame.ru), None)
-        if oldest is None and not earlier:
-            return "admission" if reason == DropReason.REFUSED else "slots of dropped frames"
-        return blame(oldest or earlier[0], self.scoreboard.now)
+        earlier = [frame for frame in self._by_number.values() if frame not in self._unplaced]
+        if not (earlier := earlier or list(self._by_number.values())):
+            return "admission"
+        oldest = next((frame for frame in earlier if frame.ru == ru), earlier[0])
+        return self._blame(oldest, self.scoreboard.now)
 
-    def _arrive(self, event: SymbolsArrived) -> None:
-        frame = self._status.frames.get((event.ru, event.frame))
-        if frame is None or frame.ended:
+    def _blame(self, frame: OpenFrame, now: float) -> str:
+        is_hit = frame.replayed or frame.row.is_spoilt
+        return LOST_DEVICE if is_hit else self.scoreboard.blame(frame, now)
+
+    def _arrive(self, event: SymbolsArrived) -> Iterator[Command]:
+        frame = self._by_number.get((event.ru, event.frame))
+        if frame is None:
             return
-        program = frame.program
-        frame.overdue |= event.overdue
+        yield Stage(frame.ru, frame.slot, event.symbols)
+        frame.row.is_patient |= event.overdue
         for symbol in event.symbols:
-            if not (program.symbol_mask & ~frame.arrived) >> symbol & 1:
-                continue
-            frame.arrived |= 1 << symbol
-            frame.arrival_of[symbol] = event.time
-            slower = event.time - frame.due(symbol)
-            if slower > ON_TIME:
-                frame.lag += slower
-                frame.deadline += slower
-                self._arm_deadline(frame)
-            if symbol in frame.parked:
-                frame.take_in(frame.parked.pop(symbol))
-            if frame.unplaced:
-                frame.asking += program.strands_of[symbol]
-        self._touched[frame] = None
+            self._announce(self._planner, frame.index, symbol, event.time)
+        frame.deadline = frame.row.deadline
+        yield from self._wake(frame)
 
-    def _commit(self, event: Committed) -> None:
-        work = self._status.flying.pop(event.id, None)
-        if work is None:
-            return  # a late answer from a device that has been written off
-        frame = work.frame
-        frame.flying -= 1
-        frame.history.append(work)
-        work.committed_at, work.seconds, work.worker = event.time, event.seconds, event.worker
-        work.site.device.heard_at = event.time
-        if isinstance(work, Chain):
-            self.launcher.commit_chain(work, event)
-            if work.span.export_mask and len(frame.sites) > 1:  # it may have to be copied
-                self._touched[frame] = None
-        else:
-            self.launcher.commit_copy(work, event)
-        if not frame.flying:
-            self._landed(frame)
+    def _wake(self, frame: OpenFrame) -> Iterator[Wake]:
+        for id in self.scoreboard.devices_of(frame):
+            if device := self.scoreboard.devices.get(id):
+                device.row.changes += 1
+                yield Wake(id)
 
-    def _landed(self, frame: Frame) -> None:
-        """Nothing of this frame is flying any more."""
-        if frame.ended:
-            self._release(frame)
-        elif not frame.program.store_mask & ~frame.committed:
-            frame.ended = True
-            end = frame.stored_at
-            latency, late = end - frame.offered_at, end > frame.deadline
-            self.scoreboard.opcodes.frame_seconds(frame.program).add(latency)
-            cause = blame(frame, end) if late else None
+    def _plan(self) -> Iterator[Command]:
+        scoreboard, planner = self.scoreboard, self._planner
+        for frame in sorted(self._unplaced, key=_deadline):
+            row, unplaced = frame.row, frame.unplaced
+            if row.give_up_at <= scoreboard.now and row.part_count:
+                del self._unplaced[frame]  # its executors give it up, and then it is collected
+            elif scoreboard.live or row.part_count:
+                scoreboard.survey()
+                if deferred := self._placer.place(frame):
+                    self._unplaced[frame] = deferred
+                else:
+                    del self._unplaced[frame]
+                if frame.unplaced != unplaced:
+                    round, count = row.round, self._close_round(planner, frame.index)
+                    for device in [planner.listed[position] for position in range(count)]:
+                        yield Send(device, frame.index, round)
+            elif not self._waits_for_device(frame.ru):
+                row.is_open = False
+                yield from self._end(frame, self._drop(frame, DropReason.NO_DEVICE, LOST_DEVICE))
+
+    def _conclude(self, frame: OpenFrame) -> Iterator[Command]:
+        """Every executor has answered for it."""
+        row = frame.row
+        if row.is_spoilt:
+            self._replay(frame)
+        elif row.is_complete:
+            end = row.stored_at
+            latency, late = end - frame.start, end > frame.deadline
+            self.scoreboard.note_latency(frame.program, latency)
+            frame.outcome = "late" if late else "on time"
+            cause = self._blame(frame, end) if late else None
             done = Complete(frame.ru, frame.number, frame.slot, end, latency, late, cause)
-            self.scoreboard.commands.append(done)
-            self._release(frame)
-        elif frame.recovering:
-            recovery.rewind(frame)
-            self._touched[frame] = None
+            yield from self._end(frame, done)
+        else:
+            self._holdups.check_drop()
+            cause = self._blame(frame, self.scoreboard.now)
+            yield from self._end(frame, self._drop(frame, DropReason.DEADLINE, cause))
 
-    def _drop(self, frame: Frame, reason: DropReason) -> None:
-        cause = LOST_DEVICE if reason == DropReason.NO_DEVICE else blame(frame, self.scoreboard.now)
-        frame.ended = True
-        self.launcher.withdraw(frame)
-        self.scoreboard.commands.append(
-            Drop(frame.ru, frame.number, frame.offered_at, reason, cause)
-        )
-        if not frame.flying:
-            self._release(frame)
+    def _drop(self, frame: OpenFrame, reason: DropReason, cause: str) -> Drop:
+        frame.outcome = "dropped"
+        return Drop(frame.ru, frame.number, frame.start, reason, cause)
 
-    def _release(self, frame: Frame) -> None:
-        self.scoreboard.commands.append(Release(frame.ru, frame.number, frame.slot, frame.history))
-        self._status.close(frame)
+    def _end(self, frame: OpenFrame, end: Complete | Drop) -> tuple[Command, Command]:
+        del self._by_number[frame.ru, frame.number], self.scoreboard.frames[frame.index]
+        self._unplaced.pop(frame, None)
+        self.ended += 1
+        self._free_slots[frame.ru].append(frame.slot)
+        history = partial(self.scoreboard.history, frame)
+        return end, Release(frame.ru, frame.number, frame.slot, history)
 
-    def _plan(self) -> None:
-        frames, deferred = self._touched, self._placer.deferred
-        if deferred:
-            frames = dict.fromkeys(sorted({**deferred, **frames}, key=lambda f: f.deadline))
-            deferred.clear()
-        self._touched = {}
-        for frame in frames:
-            if frame.ended or frame.recovering:
-                continue
-            if frame.asking:
-                if not (self.scoreboard.live or frame.sites):
-                    self._drop(frame, DropReason.NO_DEVICE)
-                    continue
-                self._placer.place(frame)
-            self.launcher.advance(frame)
+    def _replay(self, frame: OpenFrame) -> None:
+        """From its input, which is still on the host. It is then finished however late."""
+        row, status = frame.row, self.scoreboard.shared.status
+        launched = sum(status[each].launched_at < math.inf for each in range(row.first, row.stop))
+        self.replayed_instructions += launched
+        row.is_patient = frame.replayed = True
+        self._clear_plan(self._planner, frame.index)
+        frame.unplaced, self._unplaced[frame] = frame.program.mask, None
 
-    def _arm_deadline(self, frame: Frame) -> None:
-        if frame.unit.realtime:
-            heapq.heappush(self._deadlines, (frame.deadline, frame.ru, frame.number))
+    def _change_pool(
+        self, event: DeviceAdded | DeviceDraining | DeviceLost | DeviceExpected | ForeignLoad
+    ) -> Iterator[Command]:
+        scoreboard = self.scoreboard
+        if isinstance(event, DeviceExpected):
+            self._expects_device = event.is_expected
+        elif isinstance(event, DeviceAdded):
+            if event.info.id in scoreboard.devices:  # it returns before it had drained
+                scoreboard.devices[event.info.id].draining = False
+            else:
+                scoreboard.attach(event)
+        elif isinstance(event, DeviceLost):
+            yield from self._lose(event.device)
+        elif device := scoreboard.devices.get(event.device):
+            if isinstance(event, ForeignLoad):
+                device.row.usable_sms = max(device.info.sms - event.sms, 1)
+                yield Wake(device.id)
+                return
+            device.draining = True
+        self._pool_changed()
 
-    def _enforce_deadlines(self) -> None:
-        now = self.scoreboard.now
-        while self._deadlines and self._deadlines[0][0] <= now:
-            frame = self._status.frames.get(heapq.heappop(self._deadlines)[1:])
-            if frame is None or frame.ended or frame.overdue or frame.deadline > now:
-                continue
-            if frame.replayed or frame.recovering or frame.launched == frame.program.mask:
-                continue
-            if len(self.scoreboard.devices) > 1 and any(
-                d.seems_hung(frame, now) for d in frame.sites
-            ):
-                continue  # it will be replayed
-            missing = next(members(frame.program.symbol_mask & ~frame.arrived), None)
-            if missing is not None and frame.due(missing) < now - ON_TIME:
-                continue  # that symbol is slow, and moves the deadline back when it comes
-            if self._retries >= RETRIES_BEFORE_A_DROP and (held := self._held_back(frame)):
-                raise self._stalled(held)
-            self._drop(frame, DropReason.DEADLINE)
-
-    def _held_back(self, frame: Frame | None = None) -> str | None:
-        """What the policy has not placed or launched of a frame that has wholly arrived."""
-        held = [("placed", instruction) for instruction in self._placer.deferred.values()]
-        held += [("launched", chain) for queue in self.launcher.queues.values() for chain in queue]
-        for verb, instruction in held:
-            owner = instruction._frame
-            if frame in (None, owner) and owner.arrived == owner.program.symbol_mask:
-                return f"never {verb} {instruction}"
-        return None
-
-    def _watch_for_stall(self) -> None:
-        """No commit will wake a policy that leaves the pool idle, so a timer does, for a while."""
-        held = None if self._status.flying or self.is_empty else self._held_back()
-        if held is None:
-            self._retries, self._retry_at = 0, math.inf
-            return
-        self.launcher.changed.update(dict.fromkeys(self.launcher.queues))
-        now = self.scoreboard.now
-        if self._retry_at <= now or not self._retries:
-            units = self.scoreboard.units
-            interval = max(unit.deadline for unit in units) / RETRIES
-            self._retries += 1
-            waited = math.inf if units[0].realtime else self._retries * interval
-            if self._retries > RETRIES and waited > PATIENCE:
-                raise self._stalled(held)
-            self._retry_at = now + interval
-
-    def _stalled(self, held: str) -> PolicyError:
-        return PolicyError(f"policy {self._policy.name} stalled: it {held}, with every device idle")
-
-    def _add_device(self, event: DeviceAdded) -> None:
-        scoreboard, info = self.scoreboard, event.info
-        if info.id in scoreboard.devices:
-            scoreboard.devices[info.id].draining = False  # it returns before it had drained
-            scoreboard.pool_changed()
-            return
-        by_ru = zip(scoreboard.units, event.resources, event.profiles, strict=True)
-        costs = [scoreboard.opcodes.costs(unit.program, info, r, p) for unit, r, p in by_ru]
-        device = scoreboard.devices[info.id] = DeviceState(info, costs)
-        scoreboard.pool_changed()
-        self.launcher.attach(device)
-
-    def _lose_device(self, device: DeviceState) -> None:
-        hit = recovery.write_off(self.scoreboard, self.launcher, device)
-        self._remove_device(device)
-        for frame in hit:
-            if not frame.flying:
-                self._landed(frame)
+    def _lose(self, id: int) -> Iterator[Command]:
+        """Each frame that had a part there stops on the other devices, and is then replayed."""
+        scoreboard = self.scoreboard
+        scoreboard.devices.pop(id, None)
+        scoreboard.tables.reset(id)
+        for frame in scoreboard.frames.values():
+            if id in scoreboard.devices_of(frame):
+                frame.row.is_spoilt, frame.row.give_up_at = True, -math.inf
+                self._unplaced.pop(frame, None)
+                yield from self._wake(frame)
 
     def _detach_drained(self) -> None:
-        frames = self._status.frames.values()
-        for device in list(self.scoreboard.devices.values()):
-            if device.draining and not any(device in frame.sites for frame in frames):
-                self._remove_device(device)
+        scoreboard = self.scoreboard
+        needed = {id for frame in scoreboard.frames.values() for id in scoreboard.devices_of(frame)}
+        for id in [id for id, device in scoreboard.devices.items() if device.draining]:
+            if id not in needed:
+                del scoreboard.devices[id]
+                self._pool_changed()
 
-    def _remove_device(self, device: DeviceState) -> None:
-        del self.scoreboard.devices[device.id]
-        self.scoreboard.pool_changed()
-        self.launcher.detach(device)
+    def _pool_changed(self) -> None:
+        scoreboard = self.scoreboard
+        scoreboard.pool_changed()
+        self._board._follow_pool()
+        self._any_draining = any(device.draining for device in scoreboard.devices.values())
+        if self.dispatches:
+            self._queues = {
+                view.id: Queue(view, scoreboard) for view in self._board._views.values()
+            }
+
+    def asking(self) -> list[int]:
+        """The devices for which the policy's own `dispatch` is due."""
+        return [id for id, device in self.scoreboard.devices.items() if device.progress.asks]
+
+    def dispatch(self, now: float, id: int) -> None:
+        """Let the policy launch, while that brings further chains. The executor must be paused."""
+        scoreboard, queue = self.scoreboard, self._queues[id]
+        progress = scoreboard.devices[id].progress
+        scoreboard.begin_step(now)
+        scoreboard.survey()
+        progress.asks, progress.has_changed = False, True
+        while len(queue) and progress.has_changed:
+            progress.has_changed, launches = False, queue._launches
+            try:
+                self._policy.dispatch(queue, self._board)
+            except Exception as error:
+                raise failure(self._policy.name, queue, error) from error
+            self._calls += 1 + queue._launches - launches
+        self._held_in[id] = next(iter(queue), None)
+        self._watch_holdups()
+
+    def _watch_holdups(self) -> None:
+        held = [("placed", each) for each in self._unplaced.values() if each]
+        is_retry = self._holdups.retry_at <= self.scoreboard.now and self._holdups.is_idle
+        for id, chain in list(self._held_in.items()):
+            device = self.scoreboard.devices.get(id)
+            if not (chain and device and device.progress.queued and not chain.outcome):
+                del self._held_in[id]
+            elif not device.progress.launched:  # or else its next commit has it asked again
+                held.append(("launched", chain))
+                device.progress.asks |= is_retry
+        self._holdups.watch(held)
+
+
+def _choose_rule(rule: records.Rule, policy: Policy) -> int:
+    launching = policy.launching
+    if not isinstance(launching, Lroc | AtOnce):
+        raise PolicyError(
+            f"policy {policy.name} has {launching!r} as its launching; it must be Lroc or AtOnce"
+        )
+    rule.kind = records.BY_LROC if isinstance(launching, Lroc) else records.AT_ONCE
+    if getattr(policy.dispatch, "__func__", None) is not Policy.dispatch:
+        rule.kind = records.BY_POLICY
+    for name in (*asdict(Lroc()), *asdict(AtOnce())):
+        setattr(rule, name, getattr(launching, name, False))
+    return rule.kind

@@ -1,26 +1,16 @@
-"""A device's queue of chains that may be launched, as `Policy.dispatch` sees it."""
+"""An executor's queue of chains that may be launched, as a policy's own `dispatch` sees it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from sortedcontainers import SortedList
 
+from megastation.native import native
+from megastation.scheduler import jobs
 from megastation.scheduler.board import Device, Instruction
-from megastation.scheduler.inst_status import Chain
-from megastation.scheduler.messages import Priority
-from megastation.scheduler.policy import PolicyError
-
-
-def running_predecessor(chain: Chain) -> Chain | None:
-    """A launched chain on this device that writes one of the first instruction's inputs, and that
-    nothing follows on its stream yet. The chain's own symbol comes first."""
-    site = chain.site
-    missing = chain.span.head_mask & ~site.present
-    if missing:
-        for source in chain.span.inputs:
-            before = chain.frame.chain_of[source] if missing >> source & 1 else None
-            if before and site.device.streams[before.priority].tails[before.stream] is before:
-                return before
-    return None
+from megastation.scheduler.errors import PolicyError
+from megastation.scheduler.launching import launch_at_once
+from megastation.scheduler.records import BACKGROUND, NONE, NORMAL, QUEUED, URGENT
+from megastation.scheduler.scoreboard import Scoreboard
 
 
 class QueuedChain(Instruction):
@@ -29,63 +19,67 @@ class QueuedChain(Instruction):
     The first one's inputs are on the device, or are being written there by launched work.
     """
 
-    __slots__ = ("_chain", "_entry")
+    __slots__ = ("_job", "_key", "_queue", "_sms")
 
-    def __init__(self, chain: Chain) -> None:
-        frame = self._frame = chain.frame
-        start = self._index = chain.span.start
-        self._chain = chain
-        latest_start = frame.deadline - chain.site.device.costs[frame.ru].to_end[start]
-        self._entry = (latest_start, chain.demand.sms[0], chain.id)
+    def __init__(self, queue: "Queue", id: int) -> None:
+        self._queue, self._job = queue, queue._executor.jobs[id]
+        job = self._job
+        frame = self._frame = queue._scoreboard.frames[job.slot]
+        self._index = job.start - frame.row.first
+        self._sms = queue.device._state.costs[frame.ru].sms[self._index :][: job.stop - job.start]
+        self._key = job.latest_start, self._sms[0], job.sequence
 
     @property
     def latest_start(self) -> float:
         """The deadline, less the predicted time from this instruction to the frame's end."""
-        return self._entry[0]
+        return self._key[0]
 
     @property
     def sms(self) -> tuple[int, ...]:
         """What each instruction claims."""
-        return self._chain.demand.sms
+        return self._sms
 
     @property
     def ready(self) -> bool:
         """Whether the first instruction's inputs have all committed."""
-        return not self._chain.span.head_mask & ~self._chain.site.present
+        operands, first = self._queue._executor.operands, self._frame.row.first
+        sources = self.program.sources[self._index]
+        return all(operands[first + source].is_present for source in sources)
 
     @property
     def delayed(self) -> bool:
-        return self._chain.placement.delayed
+        return self._job.is_delayed
 
     @property
     def sms_ahead(self) -> int | None:
         """The claim of the running predecessor whose stream it would follow, if there is one."""
-        before = running_predecessor(self._chain)
-        return before.demand.peak_sms if before else None
+        executor = self._queue._executor
+        before = self._queue._running_predecessor(executor, self._job.start)
+        return None if before == NONE else executor.jobs[before].peak_sms
 
 
 class Queue:
-    """Ordered by latest start, and then by fewer SMs."""
+    """Ordered by latest start, and then by fewer SMs. Its executor is paused while it is used."""
 
-    __slots__ = ("_chains", "_device", "_launch", "_order")
-
-    def __init__(
-        self, device: Device, launch: Callable[[Chain, int | None, int, int | None], None]
-    ) -> None:
-        self._device, self._launch = device, launch
-        self._order: SortedList[tuple[float, int, int]] = SortedList()
-        self._chains: dict[int, QueuedChain] = {}
+    def __init__(self, device: Device, scoreboard: Scoreboard) -> None:
+        self._device, self._scoreboard, self._executor = device, scoreboard, device._state.executor
+        self._advance, self._launch = native(jobs.advance), native(jobs.launch)
+        self._launch_stop, self._launch_at_once = native(jobs.launch_stop), native(launch_at_once)
+        self._running_predecessor = native(jobs.running_predecessor)
+        self._launches = 0
 
     def __repr__(self) -> str:
         return f"the queue of {self._device}" + "".join(f", headed by {c}" for c in [*self][:1])
 
     def __len__(self) -> int:
-        return len(self._chains)
+        self._advance(self._executor, self._scoreboard.now)
+        return self._executor.progress.queued
 
     def __iter__(self) -> Iterator[QueuedChain]:
         """Over the chains queued now; launching while iterating is safe."""
-        chains = self._chains
-        return iter([chains[entry[2]] for entry in self._order] if chains else ())
+        entries = self._executor.queue
+        chains = [QueuedChain(self, entries[position].id) for position in range(len(self))]
+        return iter(SortedList(chains, key=lambda chain: chain._key))
 
     @property
     def device(self) -> Device:
@@ -96,7 +90,7 @@ class Queue:
         chain: QueuedChain,
         count: int | None = None,
         *,
-        priority: int = Priority.NORMAL,
+        priority: int = NORMAL,
         stream: int | None = None,
         reason: str = "",
     ) -> None:
@@ -106,23 +100,24 @@ class Queue:
         running predecessor or takes an idle stream. Stream numbers wrap round. The `reason`
         goes in the trace.
         """
-        if not isinstance(chain, QueuedChain) or self._chains.get(chain._chain.id) is not chain:
+        if not self._holds(chain):
             raise PolicyError(f"launched {chain!r}, which is not in the queue of {self._device}")
         if count is not None and not (isinstance(count, int) and count >= 1):
             raise PolicyError(f"launched {count!r} instructions of {chain}; the least is 1")
-        if not (isinstance(priority, int) and Priority.URGENT <= priority <= Priority.BACKGROUND):
+        if not (isinstance(priority, int) and URGENT <= priority <= BACKGROUND):
             raise PolicyError(f"gave {chain} the priority {priority!r}; it must be 0, 1 or 2")
         if stream is not None and not isinstance(stream, int):
             raise PolicyError(f"gave {chain} the stream {stream!r}; it must be an integer")
-        self._discard(chain._chain)
-        chain._chain.launched_because = reason
-        self._launch(chain._chain, count, priority, stream)
+        executor, id, length = self._executor, chain._job.start, len(chain.sms)
+        stop = self._launch_stop(executor, id, min(count or length, length))
+        stream = NONE if stream is None else stream % executor.device.streams
+        why = chain._frame.reason(reason)
+        entries = (executor.queue[position] for position in range(executor.progress.queued))
+        entry = next(entry for entry in entries if entry.id == id)
+        self._launch(executor, entry, stop, priority, stream, why, self._scoreboard.now)
+        self._launches += 1
 
-    def _add(self, chain: Chain) -> None:
-        queued = self._chains[chain.id] = QueuedChain(chain)
-        self._order.add(queued._entry)
-
-    def _discard(self, chain: Chain) -> None:
-        queued = self._chains.pop(chain.id, None)
-        if queued is not None:
-            self._order.remove(queued._entry)
+    def _holds(self, chain: object) -> bool:
+        if not (isinstance(chain, QueuedChain) and chain._queue is self):
+            return False
+        return chain._job.state == QUEUED and chain._job.sequence == chain._key[2]

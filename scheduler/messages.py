@@ -1,21 +1,27 @@
 """What goes into the scheduler and what comes out. All of it is plain data; times are seconds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
-from typing import TYPE_CHECKING
 
+from megastation.scheduler import records
+from megastation.scheduler.history import History
 from megastation.scheduler.occupancy import Executor
 from megastation.scheduler.program import Program
 
-if TYPE_CHECKING:
-    from megastation.scheduler.inst_status import Chain, Transfer
-
 
 class Priority(IntEnum):
-    URGENT = 0
-    NORMAL = 1
-    BACKGROUND = 2
+    URGENT = records.URGENT
+    NORMAL = records.NORMAL
+    BACKGROUND = records.BACKGROUND
+
+
+class Pace(IntEnum):
+    """How a frame's symbols arrive."""
+
+    WHOLE = records.WHOLE  # all are there when it is offered
+    ON_AIR = records.ON_AIR  # each at its air time, so executors need only their clocks
+    ANNOUNCED = records.ANNOUNCED  # each when a `SymbolsArrived` says so
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,7 @@ class DeviceInfo:
     compute_capability: str | None = None  # None for a CPU, where a chain claims one worker
     streams: int = 10  # of each priority
     standby: bool = False  # it takes frames only while no other device does, and shares none
+    has_relays: bool = False  # its results reach other devices only by an export to the host
 
 
 @dataclass(frozen=True)
@@ -91,6 +98,7 @@ class FrameOffered:
     ru: int
     frame: int
     time: float  # when its first symbol arrived
+    pace: Pace
 
 
 @dataclass(slots=True)
@@ -103,23 +111,26 @@ class SymbolsArrived:
 
 
 @dataclass(slots=True)
-class Committed:
-    """A launch or a copy has finished."""
+class DeviceExpected:
+    """Whether one is about to join. Where no deadline is enforced, frames then wait for it."""
 
-    id: int
-    time: float
-    seconds: Sequence[float]  # of each instruction, from when its stream and inputs let it run
-    worker: int | None = None  # which ran it, on a device that has workers and no streams
+    is_expected: bool
+
+
+@dataclass(slots=True)
+class Answered:
+    """An executor has something for the scheduler, which finds it in the tables."""
 
 
 Event = (
     DeviceAdded
     | DeviceDraining
     | DeviceLost
+    | DeviceExpected
     | ForeignLoad
     | FrameOffered
     | SymbolsArrived
-    | Committed
+    | Answered
 )
 
 
@@ -137,51 +148,32 @@ class Open:
     ru: int
     frame: int
     slot: int
-
-
-class Awaited(IntEnum):
-    """What the scheduler is waiting to hear of. A device may hold other commits back a while."""
-
-    NOTHING = 0
-    FRAME = 1  # the end of all its frame's work on the device
-    CHAIN = 2
+    symbols: Sequence[int]  # whose input may be read with no `Stage`
 
 
 @dataclass(slots=True)
-class Launch:
-    """Run instructions `start` to `stop - 1` in order, after every launch or copy in `waits`.
+class Stage:
+    """These symbols of the frame's input are about to be read."""
 
-    `waits` names all that the chain depends on and that has not been reported as committed, so a
-    device without streams may ignore `stream`.
-    """
-
-    id: int
-    device: int
     ru: int
-    frame: int
     slot: int
-    start: int
-    stop: int
-    stream: int  # counted within its priority
-    priority: int
-    waits: tuple[int, ...]
-    awaited: Awaited = Awaited.CHAIN
+    symbols: Sequence[int]
 
 
 @dataclass(slots=True)
-class Copy:
-    """Bring a committed operand to `device`.
+class Send:
+    """Give a device its order for a round of this slot's plan."""
 
-    If `source` is lost meanwhile, the copy must still commit, but only after that `DeviceLost`.
-    """
-
-    id: int
     device: int
-    ru: int
-    frame: int
-    slot: int
-    operand: int
-    source: int
+    slot: int  # counted across all RUs
+    round: int
+
+
+@dataclass(slots=True)
+class Wake:
+    """Something has changed in the tables that this device's executor must look at."""
+
+    device: int
 
 
 @dataclass(slots=True)
@@ -213,7 +205,8 @@ class Release:
     ru: int
     frame: int
     slot: int | None  # None if it was dropped without one
-    history: Sequence["Chain | Transfer"] = field(default=(), compare=False)  # for reports
+    # For reports. Call it before taking the next command, as the slot's rows are then reused.
+    history: Callable[[], History] | None = field(default=None, compare=False)
 
 
-Command = Open | Launch | Copy | Complete | Drop | Release
+Command = Open | Stage | Send | Wake | Complete | Drop | Release

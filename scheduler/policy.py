@@ -1,24 +1,12 @@
 """The interface of a scheduling policy."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-from megastation.scheduler.lroc import Lroc
-
-if TYPE_CHECKING:
-    from megastation.scheduler.board import Board, Device, FrameInfo, Instruction, Scope
-    from megastation.scheduler.inst_status import Chain
-    from megastation.scheduler.launch_queue import Queue
-
-AT_ONCE = "as early as it may"
-
-
-class PolicyError(ValueError):
-    """A policy raised, stalled, or gave an answer that cannot be followed."""
+from megastation.scheduler.board import Board, Device, FrameInfo, Instruction, Scope
+from megastation.scheduler.launch_queue import Queue
+from megastation.scheduler.rules import AtOnce, Lroc
 
 
 @dataclass(slots=True)
@@ -39,7 +27,7 @@ class Policy(ABC):
     Dependencies, copies, memory, deadlines and recovery are not its concern.
     """
 
-    _lroc = Lroc()
+    launching: Lroc | AtOnce = Lroc()  # what executors follow, unless `dispatch` is overridden
 
     @property
     def name(self) -> str:
@@ -54,27 +42,12 @@ class Policy(ABC):
     def place(self, instruction: Instruction, board: Board) -> Device | Placement | None:
         """Choose one of `board.devices`, or return None to be asked again later.
 
-        It is asked once the instruction's symbol has arrived and its sources are placed.
+        It is asked when the frame is offered, once the instruction's sources are placed.
         """
 
     def dispatch(self, queue: Queue, board: Board) -> None:
-        """Launch some of one device's queue. It is asked whenever that device or queue changes."""
-        self._lroc.round(queue, board.now)
+        """Launch some of one device's queue. It is asked whenever that device or queue changes.
 
-
-class AtOnce(Policy, ABC):
-    """Launches every chain whole and as early as it may, so its chains need not pass the queue."""
-
-    @abstractmethod
-    def priority(self, chain: Chain, now: float) -> int: ...
-
-    def dispatch(self, queue: Queue, board: Board) -> None:
-        """The same through the queue, which is used if a subclass overrides this."""
-        for chain in queue:
-            queue.launch(chain, priority=self.priority(chain._chain, board.now), reason=AT_ONCE)
-
-
-def failure(policy: Policy, subject: object, error: Exception) -> PolicyError:
-    if isinstance(error, PolicyError):
-        return PolicyError(f"policy {policy.name} {error}")
-    return PolicyError(f"policy {policy.name} raised {type(error).__name__} on {subject}: {error}")
+        Executors do this in compiled code. If it is overridden they wait for Python, which is slow.
+        """
+        self.launching.round(queue, board.now)

@@ -54,12 +54,10 @@ class Span:
     start: int
     stop: int
     symbol: int  # the last of its symbols
-    symbol_mask: int
     mask: int
     inputs: tuple[int, ...]  # operands read here and written elsewhere, in the order of use
     input_mask: int
-    head_mask: int  # the inputs of the first instruction
-    joins: tuple[tuple[int, int], ...]  # each later instruction that has inputs, with their mask
+    join: int  # the first instruction after its first that has inputs, or else `start`
     export_mask: int  # operands written here and read elsewhere; a device may discard the rest
 
 
@@ -88,14 +86,13 @@ class Program:
         self._spans: dict[tuple[int, int], Span] = {}
         runs = [list(run) for _, run in groupby(self.graph, lambda i: nodes[i].strand)]
         self.strands = tuple(self.span(run[0], run[-1] + 1) for run in runs)
+        self.whole = self.span(0, len(nodes))
         self.strand_of = tuple(s for s in self.strands for _ in range(s.start, s.stop))
         self.symbols = tuple(sorted(set(self.symbol_of)))
         self.strands_of = {
             symbol: tuple(s for s in self.strands if s.symbol == symbol) for symbol in self.symbols
         }
         self.air_time = {s: (s - self.symbols[0]) * frame_seconds / symbols for s in self.symbols}
-        self.shared_mask = bits(i for strand in self.strands for i in strand.inputs)
-        self.symbol_mask = bits(self.symbols)
         self.pilot_symbols = frozenset(n.symbol for n in nodes if n.opcode == Opcode.PILOT_FFT)
 
     def __len__(self) -> int:
@@ -119,22 +116,12 @@ class Program:
             start,
             stop,
             max(self.symbol_of[start:stop]),
-            symbol_mask=bits(self.symbol_of[start:stop]),
             mask=bits(inside),
             inputs=inputs,
             input_mask=bits(inputs),
-            head_mask=bits(outside[0]),
-            joins=tuple((start + i, bits(row)) for i, row in enumerate(outside) if i and row),
+            join=next((i for i, row in enumerate(outside[1:], start + 1) if row), start),
             export_mask=bits(i for i in inside if any(r >= stop for r in self.readers[i])),
         )
-
-    def spans_in(self, strand: Span, mask: int) -> list[Span]:
-        """The unbroken runs of `mask` inside a strand."""
-        if strand.mask & mask == strand.mask:
-            return [strand]
-        starts = members(strand.mask & mask & ~((strand.mask & mask) << 1))
-        lasts = members(strand.mask & mask & ~((strand.mask & mask) >> 1))
-        return [self.span(start, last + 1) for start, last in zip(starts, lasts, strict=True)]
 
     def joined(self, seconds: Sequence[float], limit: float) -> tuple[Span, ...]:
         """The strands, with neighbours joined into spans that take up to `limit`.
@@ -142,7 +129,7 @@ class Program:
         Unless all fit, a strand never joins one that it reads, whose other readers would wait.
         """
         if sum(seconds) <= limit:
-            return (self.span(0, len(self)),)
+            return (self.whole,)
         spans = [self.strands[0]]
         for strand in self.strands[1:]:
             last = spans[-1]

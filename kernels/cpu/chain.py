@@ -25,7 +25,7 @@ from megastation.kernels.cpu.vectors import (
     Value,
     Variable,
 )
-from megastation.kernels.interface import Bytes, Place
+from megastation.kernels.interface import Bytes, Place, address_of
 
 Argument: TypeAlias = int | Place | NDArray[Any]
 Step: TypeAlias = tuple[Argument, ...]  # a kernel's address, then its arguments
@@ -81,13 +81,6 @@ class Interpreter:
 @cache
 def interpreter(clock: int) -> Any:
     return ctypes.CFUNCTYPE(None, ctypes.c_char_p)(load(Interpreter(clock)))
-
-
-def address_of(array: NDArray[Any], size: int = 0) -> int:
-    """Of an array that is contiguous, writable and at least this large."""
-    if array.nbytes < size:
-        raise ValueError(f"a chain needs {size} bytes of an array that has {array.nbytes}")
-    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
 
 
 class Chain:

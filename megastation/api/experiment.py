@@ -14,8 +14,6 @@ from megastation.devices.base import PoolOptions, PoolSpec
 from megastation.devices.pools import parse_devices
 from megastation.inputs.base import check_memory
 from megastation.inputs.choose import choose_input
-from megastation.inputs.feeds import AirFeed
-from megastation.inputs.rings import Timetabled
 from megastation.kernels.cell import Cell
 from megastation.kernels.stages import resolve
 from megastation.report.build import Conditions, build_report
@@ -144,13 +142,10 @@ class Experiment:
         input, pool = self._input, session.pool
         pool.start()
         input.start(pool, self.realtime, self.settings.burst)
-        pace = input.pace if isinstance(input, Timetabled) else None
-        if isinstance(pace, AirFeed) and pool.clock == "wall":
-            pace.awaits = session.awaits
         self._is_playing = True
         if self._interrupted:
             input.stop()
-        session.play(input, tally, tally.trace.step if tally.trace else None)
+        session.play(input, tally)
         tally.finish()
 
     def stop(self, interrupted: bool = True) -> None:

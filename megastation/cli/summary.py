@@ -57,7 +57,7 @@ def _lines(report: Report) -> Iterator[tuple[str, str]]:
     yield f"Throughput{modelled}", "{} frames/s, {} Mbit/s of payload".format(*rates)
     stages = ", ".join(f"{name} {figure(ms)}" for name, ms in report.stage_ms.items() if ms)
     yield f"Stages{modelled}", f"{stages} ms a frame"
-    yield "Scheduler", f"{figure(report.scheduler_us_per_instruction, 1)} us an instruction"
+    yield "Scheduler", f"{figure(report.host_us_per_frame, 0)} us of CPU time for a frame"
     if report.bit_errors is not None:
         bits = f"{report.bit_errors:,} of {report.bits:,} bits"
         yield "Errors", f"{bits}, {report.block_errors:,} of {report.blocks:,} blocks"

@@ -1,13 +1,15 @@
 """What the runtime asks of a device, and of a pool of them."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes, Operands
 from megastation.kernels.stages import StageSource
-from megastation.scheduler.messages import Copy, DeviceInfo, Event, Launch, Resources
+from megastation.scheduler.messages import DeviceInfo, Event, Resources
+from megastation.scheduler.tables import Tables
 from megastation.traffic.frames import Frame
 from megastation.workloads.base import ResultSizes, Station
 from megastation.workloads.nr import SlotKernelFactory
@@ -29,10 +31,10 @@ News = Event | Joined
 
 
 class Device(Protocol):
-    """Each launch and copy returns at once, and is answered by a `Committed` event.
+    """It runs an executor on the pool's tables, and wakes the runtime when that has news.
 
-    One that has been removed or hangs ignores them. A device that is lost, by `remove` or by its
-    own failure, sends `DeviceLost` once nothing of it can touch a slot any more.
+    One that has been removed or hangs does nothing. A device that is lost, by `remove` or by its
+    own failure, sends `DeviceLost` once nothing of it can touch a slot or the tables any more.
     """
 
     @property
@@ -40,9 +42,17 @@ class Device(Protocol):
 
     def resources(self, ru: int) -> Resources: ...
 
-    def launch(self, command: Launch) -> None: ...
+    def send(self, slot: int, round: int) -> None:
+        """Post an order, and `wake`. Slots are counted across all RUs."""
+        ...
 
-    def copy(self, command: Copy) -> None: ...
+    def wake(self) -> None:
+        """Have its executor step."""
+        ...
+
+    def paused(self) -> AbstractContextManager[bool]:
+        """Keep its executor from stepping meanwhile. False if it does not answer."""
+        ...
 
     def remove(self) -> None:
         """Stop at once, as if pulled out."""
@@ -54,10 +64,6 @@ class Device(Protocol):
 
     def hang(self) -> None:
         """Stop answering, and say nothing of it."""
-        ...
-
-    def waits_for(self) -> Collection[int]:
-        """The devices whose part of a copy to this one is outstanding, and may keep it silent."""
         ...
 
     def slow(self, factor: float) -> None:
@@ -76,9 +82,11 @@ class Bound(Protocol):
 class Pool(Protocol):
     """Devices on one clock, all of them ready.
 
-    Before `start` the runtime profiles the devices, with launches whose id and frame number are
-    negative. Their results do not matter, and like ones may run at once.
+    Before `start` the runtime profiles the devices with trials, whose results do not matter.
     """
+
+    @property
+    def tables(self) -> Tables: ...
 
     @property
     def clock(self) -> Clock: ...
@@ -104,11 +112,16 @@ class Pool(Protocol):
         """Return the events that are waiting as soon as there are any, or none at `until`."""
         ...
 
-    def charge(self, cpu_seconds: float) -> None:
-        """A run of the scheduler took this long here; its commands follow.
+    def stage(self, ru: int, slot: int, symbols: Sequence[int]) -> None:
+        """Let devices reach a slot's output, its input, and these symbols' samples in that."""
+        ...
 
-        A modelled clock moves on by what that run costs its modelled host.
-        """
+    def charge(self, offered: int, ended: int, policy_calls: int) -> None:
+        """The scheduler has now done this much in all, which a model's clock must pay for."""
+        ...
+
+    def thread_seconds(self) -> float:
+        """The calling thread's CPU time, less what it has spent on being a model's hardware."""
         ...
 
     def close(self) -> None: ...
@@ -119,7 +132,7 @@ class PoolOptions:
     """What a run asks of its pool, beyond the devices."""
 
     seed: int = 0
-    host_time: str = "paper"
+    host_time: str = "own"
     pin: bool = False
     links: Mapping[str, object] = field(default_factory=dict)
     background: Sequence[Mapping[str, object]] = ()

@@ -22,8 +22,6 @@ from megastation.kernels.interface import (
 from megastation.scheduler.program import Opcode, members
 from megastation.workloads.base import ResultSizes, Station, Workload
 
-MOST_SPACES = 64
-
 
 class Runnable(ResultSizes, Protocol):
     """The part of a `KernelSet` that a device uses."""
@@ -67,8 +65,6 @@ class Layout:
         self._chains: dict[tuple[int, int], Piece | None] = {}
         self._pieces: dict[tuple[int, int], list[Piece]] = {}
         self.extents = [0] * (max(Space.INPUTS, *(place.space for place in self.places)) + 1)
-        if len(self.extents) > MOST_SPACES:
-            raise ValueError(f"a frame may have at most {MOST_SPACES - Space.INPUTS} input arrays")
         for space, offset, size in self.places:
             self.extents[space] = max(self.extents[space], offset + size)
 
@@ -131,11 +127,10 @@ def layouts_of(
     return [distinct[station.workload] for station in stations]
 
 
-class Worker:
+class WorkerMemory:
     """The memory that one thread needs to run any chain."""
 
-    def __init__(self, layouts: Sequence[Layout], number: int = 0) -> None:
-        self.number = number
+    def __init__(self, layouts: Sequence[Layout]) -> None:
         self.workspace = aligned_bytes(max(layout.kernels.workspace_bytes for layout in layouts))
         self.scratch = aligned_bytes(max(layout.scratch_bytes for layout in layouts))
         self.seconds = np.zeros(max(len(layout.places) for layout in layouts))
@@ -152,7 +147,7 @@ class HostMemory:
         ]
         self._nothing = np.zeros(0, np.uint8)
 
-    def run(self, ru: int, slot: int, start: int, stop: int, worker: Worker) -> list[float]:
+    def run(self, ru: int, slot: int, start: int, stop: int, worker: WorkerMemory) -> list[float]:
         """Run instructions `start` to `stop - 1`, and return how long each took."""
         slot_bytes, _, *others = self.spaces(ru, slot)
         seconds = [0.0] * (stop - start)

@@ -18,7 +18,7 @@ MOST_CPU_DEVICES = 64
 class SimSpec(HostSpec):
     gpus: Sequence[GpuProfile]
     seed: int = 0
-    host_time: str = "paper"
+    host_time: str = "own"
     links: Mapping[str, object] = field(default_factory=dict)
     background: Sequence[Mapping[str, object]] = ()
     clock: ClassVar[Clock] = "modelled"
@@ -42,7 +42,7 @@ class SimSpec(HostSpec):
             [*self.gpus, *[self.gpus[-1]] * spares, *([load_profile("cpu")] if fallback else [])],
             stations,
             seed=self.seed,
-            host_time="measured" if self.host_time == "measured" else "paper",
+            host_time=self.host_time,
             links=Links.from_json(self.links),
             background=[Background.from_json(load) for load in self.background],
             fallback=fallback,

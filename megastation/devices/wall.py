@@ -5,15 +5,18 @@ import os
 import select
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any, Protocol
 
 from megastation.devices.base import Clock, Device, News
+from megastation.devices.clock import MONOTONIC
+from megastation.native import table
+from megastation.scheduler.tables import Tables
 
 
 class Inbox:
-    """Any thread may post. Waking the runtime's thread is dear, so not every post need do it."""
+    """Any thread may post to it."""
 
     def __init__(self) -> None:
         self.epoch = time.perf_counter()  # the clock's zero
@@ -21,14 +24,12 @@ class Inbox:
         self._bell, self.rope = os.pipe()  # a byte written to the rope wakes the runtime
         os.set_blocking(self._bell, False)
         self._rung = False
-        self._polled: list[Callable[[], Iterable[News]]] = []
         self._watched: dict[int, Callable[[], Iterable[News]]] = {self._bell: self._answer}
 
-    def post(self, news: News | BaseException, wake: bool = True) -> None:
+    def post(self, news: News | BaseException) -> None:
         """An exception is raised in the runtime's thread."""
         self._news.append(news)
-        if wake:
-            self.wake()
+        self.wake()
 
     def wake(self) -> None:
         if not self._rung:
@@ -39,10 +40,6 @@ class Inbox:
         """Call `read` in the runtime's thread whenever the descriptor is readable."""
         self._watched[descriptor] = read
 
-    def poll(self, read: Callable[[], Iterable[News]]) -> None:
-        """Call `read` in the runtime's thread at the end of every wait."""
-        self._polled.append(read)
-
     def unwatch(self, descriptor: int) -> None:
         self._watched.pop(descriptor, None)
 
@@ -52,15 +49,13 @@ class Inbox:
         for descriptor in select.select(list(self._watched), (), (), timeout)[0]:
             if read := self._watched.get(descriptor):
                 self._news.extend(read())
-        # A loss must be heard before the commit of any copy that it spoilt, so what is polled is
-        # read first and handed over last.
-        polled, events = [news for read in self._polled for news in read()], []
+        events = []
         while self._news:
             news = self._news.popleft()
             if isinstance(news, BaseException):
                 raise news
             events.append(news)
-        return events + polled
+        return events
 
     def _answer(self) -> tuple[()]:
         with suppress(BlockingIOError):
@@ -70,7 +65,6 @@ class Inbox:
 
     def close(self) -> None:
         self._rung = True  # so that nothing writes to the closed pipe
-        self._polled.clear()
         os.close(self._bell)
         os.close(self.rope)
 
@@ -86,12 +80,15 @@ class WallPool:
 
     clock: Clock = "wall"
 
-    def __init__(self, description: dict[str, Any]) -> None:
-        self.description = description
+    def __init__(self, description: dict[str, Any], tables: Tables) -> None:
+        self.description, self.tables = description, tables
+        self.stagers: list[Callable[[int, int, Sequence[int]], None]] = []  # one for each kind
+        self.epoch = table(float, 1)  # for executors, by `clock.now`
         self.devices: dict[int, WallDevice] = {}
         self.inbox = Inbox()
         self.cleanup = ExitStack()
         self.cleanup.callback(self.inbox.close)
+        WallPool.start(self)
 
     def describe(self) -> dict[str, Any]:
         return self.description
@@ -100,7 +97,7 @@ class WallPool:
         return None
 
     def start(self) -> None:
-        self.inbox.epoch = time.perf_counter()
+        self.inbox.epoch, self.epoch[0] = time.perf_counter(), time.clock_gettime(MONOTONIC)
 
     def now(self) -> float:
         return time.perf_counter() - self.inbox.epoch
@@ -108,8 +105,15 @@ class WallPool:
     def wait(self, until: float) -> list[News]:
         return self.inbox.wait(until - self.now())
 
-    def charge(self, cpu_seconds: float) -> None:
+    def stage(self, ru: int, slot: int, symbols: Sequence[int]) -> None:
+        for stager in self.stagers:
+            stager(ru, slot, symbols)
+
+    def charge(self, offered: int, ended: int, policy_calls: int) -> None:
         """The wall clock has already run."""
+
+    def thread_seconds(self) -> float:
+        return time.thread_time()
 
     def close(self) -> None:
         with self.cleanup:

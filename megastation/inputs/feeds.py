@@ -2,13 +2,11 @@
 
 import heapq
 import math
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 
 from megastation.runtime.feed import Arrival, Feed, FreeSlots
-from megastation.scheduler.messages import FrameOffered, SymbolsArrived
+from megastation.scheduler.messages import FrameOffered, Pace
 from megastation.scheduler.program import Program
 
 MOST_LEAD = 8  # frames
@@ -45,55 +43,37 @@ class Timetable:
 
 
 class AirFeed:
-    """Each symbol comes at its air time, whether or not there is room for it.
-
-    Waking is dear, so one that `awaits` turns down is handed over only with the next.
-    """
+    """Each frame comes at its air time, whether or not there is room for it."""
 
     origin = 0.0
 
     def __init__(self, timetables: Sequence[Timetable]) -> None:
-        self.awaits: Callable[[int, int, int], bool] = lambda ru, frame, symbol: True
-        self._stopped = False
+        self._frames = [iter(table) for table in timetables]
         self._to_come = [math.inf] * len(timetables)
-        streams = [self._arrivals(ru, table) for ru, table in enumerate(timetables)]
-        self._stream = heapq.merge(*streams, key=lambda arrival: arrival.time)
-        self._upcoming = deque(islice(self._stream, 1))
+        self._upcoming: list[tuple[float, int, int]] = []  # a heap of each RU's next frame
+        self._stopped = False
+        for ru in range(len(timetables)):
+            self._advance(ru)
 
-    def _arrivals(self, ru: int, timetable: Timetable) -> Iterator[Arrival]:
-        for number, time in timetable:
-            if self._stopped:
-                break
-            self._to_come[ru] = number
-            yield FrameOffered(ru, number, time)
-            self._to_come[ru] = number + 1
-            for symbol, delay in timetable.program.air_time.items():
-                yield SymbolsArrived(ru, number, (symbol,), time + delay)
-        self._to_come[ru] = math.inf
+    def _advance(self, ru: int) -> None:
+        number, time = next(self._frames[ru], (None, math.inf))
+        self._to_come[ru] = math.inf if number is None else number
+        if number is not None:
+            heapq.heappush(self._upcoming, (time, ru, number))
 
     @property
     def has_ended(self) -> bool:
-        return not self._upcoming
+        return self._stopped or not self._upcoming
 
     def next_time(self, free_slots: FreeSlots) -> float:
-        upcoming, index = self._upcoming, 0
-        while index < len(upcoming):
-            arrival = upcoming[index]
-            if isinstance(arrival, FrameOffered) or self.awaits(
-                arrival.ru, arrival.frame, arrival.symbols[0]
-            ):
-                break
-            index += 1
-            if index == len(upcoming):
-                upcoming.extend(islice(self._stream, 1))
-        return upcoming[min(index, len(upcoming) - 1)].time if upcoming else math.inf
+        return math.inf if self.has_ended else self._upcoming[0][0]
 
     def take(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
-        arrivals, upcoming = [], self._upcoming
-        while upcoming and upcoming[0].time <= now:
-            arrivals.append(upcoming.popleft())
-            if not upcoming:
-                upcoming.extend(islice(self._stream, 1))
+        arrivals: list[Arrival] = []
+        while self._upcoming and self._upcoming[0][0] <= now:
+            time, ru, number = heapq.heappop(self._upcoming)
+            arrivals.append(FrameOffered(ru, number, time, Pace.ON_AIR))
+            self._advance(ru)
         return arrivals
 
     def first_to_come(self, ru: int) -> float:
@@ -110,7 +90,6 @@ class SlotFeed:
 
     def __init__(self, timetables: Sequence[Timetable], paced: bool) -> None:
         self._paced, self._stopped = paced, False
-        self._symbols = [table.program.symbols for table in timetables]
         self._frames = [iter(table) for table in timetables]
         self._next: dict[int, tuple[int, float]] = {}  # by RU, while it has frames left
         for ru in range(len(timetables)):
@@ -144,8 +123,7 @@ class SlotFeed:
         arrivals: list[Arrival] = []
         for ru, number, time in self._candidates(free_slots):
             if time <= now:
-                arrivals.append(FrameOffered(ru, number, now))
-                arrivals.append(SymbolsArrived(ru, number, self._symbols[ru], now))
+                arrivals.append(FrameOffered(ru, number, now, Pace.WHOLE))
                 self._advance(ru)
         return arrivals
 

@@ -9,7 +9,7 @@ from megastation.devices.base import PoolSpec
 from megastation.inputs.base import Input, Receipt, check_memory
 from megastation.kernels.interface import Bytes
 from megastation.runtime.feed import Arrival
-from megastation.scheduler.messages import FrameOffered, SymbolsArrived
+from megastation.scheduler.messages import FrameOffered, Pace, SymbolsArrived
 from megastation.settings.run import PathName, Settings
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.frames import Frame
@@ -82,7 +82,7 @@ class PacketInput(Input):
             self._arriving = self.unreleased[frame.number] = frame
             self._frames_left, self._next_number = self._frames_left - 1, frame.number + 1
             self.origin = min(self.origin, time)
-            arrivals.append(FrameOffered(0, frame.number, time))
+            arrivals.append(FrameOffered(0, frame.number, time, Pace.ANNOUNCED))
             symbols += self._outgoing  # their payload is already here
         if needed := [symbol for symbol in symbols if symbol in self._needed]:
             arrivals.append(SymbolsArrived(0, frame.number, needed, time, overdue))

@@ -46,7 +46,7 @@ def build_report(session: Session[Any], tally: Tally, conditions: Conditions) ->
     frames, seconds = tally.counts.frames, tally.counts.last_commit - tally.counts.first_arrival
     payload = sum(ru.station.workload.payload_bits * ru.counts.latency.count for ru in tally.rus)
     statistics, stages = session.statistics(), session.stage_seconds()
-    instructions = statistics.committed_instructions
+    instructions, host_us = statistics.committed_instructions, 1e6 * statistics.host_seconds
     bounds = [ru.lower_bound for ru in per_ru if ru.lower_bound]
     return Report(
         format=FORMAT,
@@ -66,9 +66,8 @@ def build_report(session: Session[Any], tally: Tally, conditions: Conditions) ->
         failed_blocks=_total(users, "failed_blocks"),
         per_ru=per_ru,
         faults=Faults(statistics.applied_faults, statistics.replayed_instructions),
-        scheduler_us_per_instruction=(
-            1e6 * statistics.scheduler_seconds / instructions if instructions else None
-        ),
+        host_us_per_frame=host_us / frames.offered if frames.offered else None,
+        scheduler_us_per_instruction=host_us / instructions if instructions else None,
         drop_reasons=dict(sorted(tally.counts.drop_reasons.items())),
         blame=dict(tally.counts.blame.most_common()),
         damaged_frames=tally.counts.damaged,

@@ -14,8 +14,7 @@ from megastation.kernels.nr.samples import iq_to_grid
 from megastation.kernels.reference import mimo, ofdm, pilots
 from megastation.kernels.reference.arrays import Array
 from megastation.report.histogram import Histogram
-from megastation.report.history import History
-from megastation.scheduler.inst_status import Chain
+from megastation.scheduler.history import History
 from megastation.traffic.frames import Frame
 from megastation.traffic.nr.slots import Slot
 from megastation.traffic.standards import AnyCell
@@ -31,35 +30,35 @@ class Occupancy:
 
     def __init__(self, devices: Iterable[int]) -> None:
         self._width = FIRST_BIN_SECONDS
-        self._claimed = {id: [0.0] * MOST_BINS for id in devices}  # seconds of all its SMs
+        self._claimed = {id: np.zeros(MOST_BINS) for id in devices}  # seconds of all its SMs
 
     def add(self, history: History) -> None:
-        for chain in history:
-            if not isinstance(chain, Chain) or chain.committed_at is None:
+        status = history.status
+        for id, device in history.devices.items():
+            ran = (status["home"] == id) & (status["ended_at"] < np.inf)
+            ends = status["ended_at"][ran, None]
+            starts = np.maximum(ends - status["seconds"][ran, None], 0.0)
+            if not len(ends):
                 continue
-            while chain.committed_at >= MOST_BINS * self._width:
+            while ends.max() >= MOST_BINS * self._width:
                 self._widen()
-            device, total, width = chain.site.device, sum(chain.seconds), self._width
-            bins = self._claimed.setdefault(device.id, [0.0] * MOST_BINS)
-            claimed = sum(map(float.__mul__, map(float, chain.seconds), chain.demand.sms))
-            start, end = max(chain.committed_at - total, 0.0), chain.committed_at
-            for index in range(int(start / width), int(end / width) + 1) if total else ():
-                overlap = min(end, (index + 1) * width) - max(start, index * width)
-                bins[index] += overlap * claimed / total / device.info.sms
+            first, last = int(starts.min() / self._width), int(ends.max() / self._width)
+            edges = np.arange(first, last + 2) * self._width
+            overlaps = np.diff(np.clip(edges, starts, ends))
+            bins = self._claimed.setdefault(id, np.zeros(MOST_BINS))
+            bins[first : last + 1] += np.asarray(device.claims)[ran] @ overlaps / device.sms
 
     def _widen(self) -> None:
         self._width *= 2
         for bins in self._claimed.values():
-            bins[:] = [
-                *map(sum, zip(bins[::2], bins[1::2], strict=True)),
-                *[0.0] * (MOST_BINS // 2),
-            ]
+            bins[:] = np.pad(bins[::2] + bins[1::2], (0, MOST_BINS // 2))
 
     def to_json(self) -> dict[str, Any]:
         used = [n for bins in self._claimed.values() for n, seconds in enumerate(bins) if seconds]
         shares = {
             str(id): [
-                round(min(each / self._width, 1.0), 4) for each in bins[: max(used, default=0) + 1]
+                round(min(float(each) / self._width, 1.0), 4)
+                for each in bins[: max(used, default=0) + 1]
             ]
             for id, bins in sorted(self._claimed.items())
         }

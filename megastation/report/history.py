@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple
 
-from megastation.scheduler.inst_status import Chain, Transfer
-
-History = Sequence[Chain | Transfer]
-"""A frame's launches and copies, as they committed."""
+from megastation.scheduler.history import History
+from megastation.scheduler.records import NONE
 
 COPY = "Copy"
 
@@ -20,34 +19,42 @@ class Slice(NamedTuple):
     device: int
     start: float
     end: float
-    work: Chain | Transfer
+    chain: int  # NONE for a copy, as are the next three
+    priority: int
+    stream: int
+    worker: int  # also NONE on a device that has streams
+    placed: str  # why it ran where it did
+    launched: str  # and when it did
 
 
 def slices(history: History) -> list[Slice]:
-    found = []
-    for work in history:
-        assert work.committed_at is not None
-        device, time = work.site.device.id, work.committed_at - sum(work.seconds)
-        first = work.span.start if isinstance(work, Chain) else work.operand
-        for index, seconds in enumerate(work.seconds, first):
-            opcode = work.frame.program.opcodes[index] if isinstance(work, Chain) else COPY
-            found.append(Slice(index, opcode, device, time, time + seconds, work))
-            time += seconds
+    found, status = [], history.status
+    fields = ["home", "ended_at", "seconds", "chain", "priority", "stream", "worker"]
+    rows = status[[*fields, "placed_because", "launched_because"]].tolist()
+    for index, (device, end, seconds, *where, placed, launched) in enumerate(rows):
+        if end < inf:
+            why = history.reason(placed) or "the policy chose it"
+            when = history.reason(launched) or "the policy did"
+            opcode = history.program.opcodes[index]
+            found.append(
+                Slice._make((index, opcode, device, end - seconds, end, *where, why, when))
+            )
+    for operand, device, end, seconds in history.copies:
+        why = f"read here, and written on device {status['home'][operand]}"
+        ran = operand, COPY, device, end - seconds, end
+        found.append(Slice(*ran, NONE, NONE, NONE, NONE, why, "its source had committed"))
     return found
 
 
-def inputs_of(all_slices: Sequence[Slice]) -> list[list[int]]:
+def inputs_of(history: History, all_slices: Sequence[Slice]) -> list[list[int]]:
     """For each slice, the positions of those whose results it read."""
-    newest: dict[tuple[int, int], int] = {}  # by operand and device; replays come later
-    inputs: list[list[int]] = [[] for _ in all_slices]
-    for position in sorted(range(len(all_slices)), key=lambda p: all_slices[p].work.id):
-        index, _, device, _, _, work = all_slices[position]
-        if isinstance(work, Transfer):
-            keys = [(index, work.source.id)]
-        else:
-            keys = [(source, device) for source in work.frame.program.sources[index]]
-        inputs[position] = [newest[key] for key in keys if key in newest]
-        newest[index, device] = position
+    writers = {(each.instruction, each.device): n for n, each in enumerate(all_slices)}
+    inputs = []
+    for each in all_slices:
+        keys = [(source, each.device) for source in history.program.sources[each.instruction]]
+        if each.opcode == COPY:
+            keys = [(each.instruction, history.status["home"][each.instruction])]
+        inputs.append([writers[key] for key in keys if key in writers])
     return inputs
 
 
@@ -74,26 +81,27 @@ class SlowestFrame:
 
 def slowest_frame(history: History) -> SlowestFrame:
     """Going back from the last store, each step follows whatever let it start."""
-    frame, all_slices = history[0].frame, slices(history)
-    inputs, origin, path = inputs_of(all_slices), frame.offered_at, []
-    position: int | None = max(range(len(all_slices)), key=lambda p: (all_slices[p].end, p))
+    all_slices = slices(history)
+    inputs, origin, path = inputs_of(history, all_slices), history.start, []
+    last = max(range(len(all_slices)), key=lambda p: (all_slices[p].end, p))
+    position: int | None = last
     while position is not None:
-        index, opcode, device, start, end, work = all_slices[position]
-        symbol = frame.program.symbol_of[index]
-        ready = frame.arrival_of[symbol]
+        each = all_slices[position]
+        ready = float(history.status["arrives_at"][each.instruction])
         position = max(inputs[position], key=lambda p: all_slices[p].end, default=None)
         if position is not None and all_slices[position].end >= ready:
             ready = all_slices[position].end
         else:
             position = None
-        times = 1e3 * (start - origin), 1e3 * (start - ready), 1e3 * (end - start)
-        path.append(PathStep(opcode, symbol, device, *times, *reasons(work)))
-    latency, arrival = 1e3 * (frame.stored_at - origin), 1e3 * (ready - origin)
-    return SlowestFrame(frame.ru, frame.number, latency, arrival, path[::-1])
-
-
-def reasons(work: Chain | Transfer) -> tuple[str, str]:
-    """Why it was placed where it was, and launched when it was."""
-    if isinstance(work, Transfer):
-        return f"read here, and written on device {work.source.id}", "its source had committed"
-    return work.placement.reason or "the policy chose it", work.launched_because or "the policy did"
+        times = (
+            1e3 * time for time in (each.start - origin, each.start - ready, each.end - each.start)
+        )
+        start, waited, ran = times
+        symbol = history.program.symbol_of[each.instruction]
+        path.append(
+            PathStep(
+                each.opcode, symbol, each.device, start, waited, ran, each.placed, each.launched
+            )
+        )
+    latency, arrival = 1e3 * (all_slices[last].end - origin), 1e3 * (ready - origin)
+    return SlowestFrame(history.ru, history.frame, latency, arrival, path[::-1])

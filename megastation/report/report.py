@@ -108,7 +108,8 @@ class Report:
     failed_blocks: int | None
     per_ru: list[RadioUnitReport]
     faults: Faults
-    scheduler_us_per_instruction: float | None
+    host_us_per_frame: float | None  # all the CPU time of the scheduling thread, over those offered
+    scheduler_us_per_instruction: float | None  # the same, over the instructions that ran
     drop_reasons: dict[str, int]
     blame: dict[str, int]  # late and dropped frames, by the stage, link or queue at fault
     damaged_frames: int  # completed, although some of their input was missing

@@ -17,11 +17,11 @@ from megastation.report.checks import Decoded, Downlink, DownlinkCheck, UplinkCh
 from megastation.report.details import Details
 from megastation.report.files import ResultFolder
 from megastation.report.histogram import Histogram
-from megastation.report.history import History
 from megastation.report.outputs import Kept, OutputKeeper, as_rows
 from megastation.report.quality import Reception
 from megastation.report.report import Frames
 from megastation.report.trace import Trace
+from megastation.scheduler.history import History
 from megastation.scheduler.messages import Complete, Drop, Release
 from megastation.traffic.frames import Frame
 from megastation.workloads.cell import CellStation
@@ -114,11 +114,11 @@ class Tally:
         self._wants_excerpt = (
             input.traffic is None and stations[0].workload.cell.direction != "down"
         )
-        self.slowest: History = ()
+        self.slowest: History | None = None
         self._slowest_key, self._slowest_latency = (-1, -1), -math.inf
         sizes = [frame_bytes(s.workload.cell) for s in stations if s.workload.kernels]
         most = min(max(MOST_WAITING_BYTES // max(sizes, default=1), 4), MOST_WAITING)
-        self._thread = BatchThread[Ended | Release](self._check, "checks", most)
+        self._thread = BatchThread[Ended | History](self._check, "checks", most)
 
     @property
     def origin(self) -> float:
@@ -215,16 +215,16 @@ class Tally:
 
     def release(self, release: Release) -> None:
         self._input.release(release.ru, release.frame)
-        if (release.ru, release.frame) == self._slowest_key:
-            self.slowest = release.history
-        if self.details:
-            self._thread.put(release)
-        if self.trace:
-            self.trace.frame(release.history)
+        is_slowest = (release.ru, release.frame) == self._slowest_key
+        if release.history and (is_slowest or self.details or self.trace):
+            history = release.history()
+            self.slowest = history if is_slowest else self.slowest
+            if self.details or self.trace:
+                self._thread.put(history)
 
     # What follows runs on the checking thread.
 
-    def _check(self, items: list[Ended | Release]) -> None:
+    def _check(self, items: list[Ended | History]) -> None:
         pause, batch = self._thread.pause, [item for item in items if isinstance(item, Ended)]
         by_ru = defaultdict(list)
         for ended in batch:
@@ -247,10 +247,12 @@ class Tally:
                 self._check_downlink(ended, ended.frame)
             if not self._tells_at_once:
                 self._on_end(ended.end)
-        if self.details:
-            for release in (item for item in items if isinstance(item, Release)):
-                pause()
-                self.details.occupancy.add(release.history)
+        for history in (item for item in items if isinstance(item, History)):
+            pause()
+            if self.details:
+                self.details.occupancy.add(history)
+            if self.trace:
+                self.trace.frame(history)
 
     def _check_uplinks(
         self, ru: int, batch: Sequence[Ended], uplinks: dict[tuple[int, int], Reception]

@@ -1,13 +1,14 @@
 """`--trace`: a run in the Trace Event format, which ui.perfetto.dev opens."""
 
 import json
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
-from megastation.report.history import History, Slice, inputs_of, reasons, slices
-from megastation.scheduler.board import Scoreboard
-from megastation.scheduler.inst_status import Transfer
+from megastation.report.history import COPY, Slice, inputs_of, slices
+from megastation.scheduler.history import History, Runner
 from megastation.scheduler.messages import Priority
+from megastation.scheduler.records import NONE
 from megastation.traffic.drafts import open_text
 
 FORMAT = 1
@@ -26,12 +27,13 @@ class Trace:
         self._file.write(header[:-1] + ', "traceEvents": [')
         self._events = self._flows = 0
         self._named: set[tuple[int, int]] = set()
-        self._free_sms: dict[int, int] = {}
+        self._devices: dict[int, Runner] = {}
+        self._claims: dict[int, Counter[int]] = {}  # by device and tick, the change in claimed SMs
         self._copy_lanes: dict[int, list[list[tuple[int, int]]]] = {}
 
     @property
     def is_full(self) -> bool:
-        return self._events >= MOST_EVENTS
+        return self._events + sum(map(len, self._claims.values())) >= MOST_EVENTS
 
     def _write(self, phase: str, name: str, device: int, **fields: object) -> None:
         # Process 0 is the kernel's in Perfetto, so numbers start at 1.
@@ -39,43 +41,38 @@ class Trace:
         self._file.write(",\n" * bool(self._events) + json.dumps(event))
         self._events += 1
 
-    def step(self, scoreboard: Scoreboard) -> None:
-        for state, device in scoreboard.views.items():
-            if state.id not in self._free_sms:
-                name = f"device {state.id}: {device.kind}{self._suffix}"
-                self._write("M", "process_name", state.id, args={"name": name})
-            if self._free_sms.get(state.id) != device.free_sms and not self.is_full:
-                self._free_sms[state.id] = free = device.free_sms
-                self._write(
-                    "C", "free SMs", state.id, ts=_ticks(scoreboard.now) / 1e3, args={"SMs": free}
-                )
-
     def frame(self, history: History) -> None:
         if self.is_full:
             return
+        for id in history.devices.keys() - self._devices.keys():
+            name = f"device {id}: {history.devices[id].kind}{self._suffix}"
+            self._write("M", "process_name", id, args={"name": name})
+            self._devices[id], self._claims[id] = history.devices[id], Counter()
         all_slices = slices(history)
-        places = [self._slice(each) for each in all_slices]
-        for reader, inputs in enumerate(inputs_of(all_slices)):
+        places = [self._slice(history, each) for each in all_slices]
+        for reader, inputs in enumerate(inputs_of(history, all_slices)):
             for writer in inputs:
-                if all_slices[writer].work is not all_slices[reader].work:
+                first, second = all_slices[writer], all_slices[reader]
+                if first.chain != second.chain or first.chain == NONE:
                     self._flows += 1
                     flow = {"cat": "dependency", "id": self._flows}
-                    self._write("s", "input", all_slices[writer].device, **flow, **places[writer])
-                    self._write(
-                        "f", "input", all_slices[reader].device, bp="e", **flow, **places[reader]
-                    )
+                    self._write("s", "input", first.device, **flow, **places[writer])
+                    self._write("f", "input", second.device, bp="e", **flow, **places[reader])
 
-    def _slice(self, each: Slice) -> Mapping[str, object]:
+    def _slice(self, history: History, each: Slice) -> Mapping[str, object]:
         """Return where an arrow finds it. Whole nanoseconds keep neighbours from overlapping."""
-        frame, (start, end) = each.work.frame, (_ticks(each.start), _ticks(each.end))
+        start, end = _ticks(each.start), _ticks(each.end)
         track, title = self._track(each, start, end)
         if (each.device, track) not in self._named:
             self._named.add((each.device, track))
             self._write("M", "thread_name", each.device, tid=track, args={"name": title})
-        placed, launched = reasons(each.work)
-        symbol = frame.program.symbol_of[each.instruction]
-        details: dict[str, object] = {"ru": frame.ru, "frame": frame.number, "symbol": symbol}
-        details |= {"placed": placed, "launched": launched}
+        if each.opcode != COPY:
+            claim = history.devices[each.device].claims[each.instruction]
+            self._claims[each.device].update({start: claim} if start < end else {})
+            self._claims[each.device].subtract({end: claim} if start < end else {})
+        symbol = history.program.symbol_of[each.instruction]
+        details: dict[str, object] = {"ru": history.ru, "frame": history.frame, "symbol": symbol}
+        details |= {"placed": each.placed, "launched": each.launched}
         timing = {"tid": track, "ts": start / 1e3}
         self._write(
             "X",
@@ -89,15 +86,11 @@ class Trace:
         return timing
 
     def _track(self, each: Slice, start: int, end: int) -> tuple[int, str]:
-        work = each.work
-        if work.worker is not None:
-            return work.worker + 1, f"worker {work.worker}"
-        if not isinstance(work, Transfer):
-            streams, priority = work.site.device.info.streams, Priority(work.priority)
-            return (
-                priority * streams + work.stream + 1,
-                f"{priority.name.lower()} stream {work.stream}",
-            )
+        if each.worker != NONE:
+            return each.worker + 1, f"worker {each.worker}"
+        if each.opcode != COPY:
+            track = each.priority * self._devices[each.device].streams + each.stream + 1
+            return track, f"{Priority(each.priority).name.lower()} stream {each.stream}"
         # A copy's time includes its wait for the link, so copies overlap, and slices may not.
         lanes = self._copy_lanes.setdefault(each.device, [])
         free = (n for n, lane in enumerate(lanes) if all(b <= start or a >= end for a, b in lane))
@@ -106,8 +99,19 @@ class Trace:
         lanes[number] = [*lanes[number][-255:], (start, end)]
         return COPIES + number, f"copies {number}"
 
+    def _count_free_sms(self) -> None:
+        """Frames end out of order, so this waits until all have."""
+        for id, changes in self._claims.items():
+            free, shown = self._devices[id].sms, None
+            for tick in sorted(changes):
+                free -= changes[tick]
+                if max(free, 0) != shown:
+                    shown = max(free, 0)
+                    self._write("C", "free SMs", id, ts=tick / 1e3, args={"SMs": shown})
+
     def close(self) -> None:
         with self._file:
+            self._count_free_sms()
             self._file.write("]}\n")
 
 

@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Iterable
 
 from megastation.devices.base import Joined, News, Pool
-from megastation.scheduler.board import Scoreboard
 from megastation.scheduler.messages import DeviceDraining, DeviceLost
+from megastation.scheduler.scoreboard import Scoreboard
 from megastation.settings.faults import Fault
 
 STOPPING_SECONDS = 10.0
@@ -37,7 +37,8 @@ class HotPlug:
 
     @property
     def expects_a_device(self) -> bool:
-        return bool(self._joining or self._held) or any(f.action == "add" for f in self.to_come)
+        is_planned = self.to_come and any(fault.action == "add" for fault in self.to_come)
+        return bool(self._joining or self._held or is_planned)
 
     def apply_due(self, elapsed: float) -> list[DeviceDraining]:
         """Return what the scheduler must be told."""

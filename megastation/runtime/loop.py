@@ -1,9 +1,8 @@
 """The runtime: it carries events to the scheduler, and its commands to the devices and the sink."""
 
 import math
-import time
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import nullcontext
 from typing import NamedTuple, Protocol
 
@@ -13,19 +12,19 @@ from megastation.runtime.feed import Feed
 from megastation.runtime.hot_plug import HotPlug
 from megastation.runtime.profiling import Profiler
 from megastation.runtime.watchdog import Watchdog
-from megastation.scheduler.board import Scoreboard
 from megastation.scheduler.core import Scheduler
 from megastation.scheduler.messages import (
-    Command,
     Complete,
-    Copy,
     DeviceAdded,
+    DeviceExpected,
     Drop,
     Event,
-    Launch,
     Open,
     Profile,
     Release,
+    Send,
+    Stage,
+    Wake,
 )
 from megastation.scheduler.policy import Policy
 from megastation.workloads.base import Inputs, Station, Workload
@@ -56,16 +55,17 @@ class Runtime:
         self, stations: Sequence[Station], pool: Pool, policy: Policy, runs_python: bool = False
     ) -> None:
         self.stations, self.pool = stations, pool
-        self.scheduler = Scheduler([station.unit for station in stations], policy)
-        self.scheduler_seconds = 0.0
+        self.scheduler = Scheduler(pool.tables, policy)
+        self.host_seconds = 0.0  # all the CPU time of this thread in `play`
         self.hot_plug = HotPlug(pool, self.scheduler.scoreboard)
         self._runs_python = runs_python
         self.pool_changes: deque[PoolChange] = deque(maxlen=MOST_CHANGES)
         self.on_release: Callable[[Release], None] = lambda release: None
-        self.on_step: Callable[[Scoreboard], None] | None = None
-        self._watchdog = Watchdog(self.scheduler.scoreboard, pool.clock, runs_python)
+        self._watchdog = Watchdog(self.scheduler.scoreboard, pool, runs_python)
         self._profiles: dict[tuple[str, Workload], Profile] = {}
         self._requests: list[Event] = []
+        self._expects_device = False
+        self._is_modelled = pool.clock == "modelled"
 
     def warm_up(self, source: Source, absent: Collection[int] = ()) -> None:
         """Warm and profile the devices on frame 0, and start the clock.
@@ -76,14 +76,17 @@ class Runtime:
         first_rus = {s.workload: ru for ru, s in reversed(list(enumerate(self.stations)))}
         for workload, ru in first_rus.items():
             self.stations[ru].inputs[0] = source(ru, 0)
+            self.pool.stage(ru, 0, workload.program.symbols)
             for device in devices.values():
-                profiler = Profiler(self.pool, device, ru, workload.program)
+                profiler = Profiler(self.pool, device, ru)
                 if (device.info.kind, workload) not in self._profiles:
                     self._profiles[device.info.kind, workload] = profiler.profile()
                 elif self.pool.clock == "wall":
                     profiler.alone()
             self.stations[ru].release(0)
-        self.scheduler.step(0.0, [self._added(d) for id, d in devices.items() if id not in absent])
+        added = [self._added(device) for id, device in devices.items() if id not in absent]
+        self._step(0.0, added, source, _NO_SINK)
+        self.pool_changes.clear()
         self.pool.start()
 
     def _added(self, device: Device) -> DeviceAdded:
@@ -103,14 +106,16 @@ class Runtime:
         while (hot_plug.to_come or hot_plug.is_changing or self._requests) and pool.now() < until:
             self._requests += hot_plug.apply_due(math.inf)
             news = pool.wait(until if hot_plug.is_changing and not self._requests else 0.0)
-            self.scheduler.step(pool.now(), self._events(news))
+            self._step(pool.now(), self._events(news), lambda ru, number: None, _NO_SINK)
             self._requests += hot_plug.heard(news)
 
     def play(self, feed: Feed, source: Source, sink: Sink) -> None:
         """Return once the feed has ended and every slot is free."""
+        began = self.pool.thread_seconds()
         with nullcontext() if self._runs_python else collector.paused():
             while not (self.scheduler.is_empty and feed.has_ended):
                 self.turn(feed, source, sink)
+        self.host_seconds += self.pool.thread_seconds() - began
 
     def turn(self, feed: Feed, source: Source, sink: Sink) -> None:
         """Wait for the next thing to happen, and act on it."""
@@ -123,63 +128,83 @@ class Runtime:
         news, now = pool.wait(0.0 if self._requests else until), pool.now()
         if fault <= now:
             self._requests += hot_plug.apply_due(max(now - feed.origin, hot_plug.to_come[0].time))
-        events = self._events(news)
-        if self._next_arrival(feed) <= now:
-            events += feed.take(now, scheduler.free_slots)
-        if events or scheduler.wake_at <= now:
-            self._step(now, events, source, sink)
+        # The pool's news goes first: it frees slots, and says whether there is a device.
+        self._step(now, self._events(news), source, sink)
         if news and hot_plug.is_waiting:
             self._requests += hot_plug.heard(news)
+        if self._next_arrival(feed) <= now:
+            self._step(now, feed.take(now, scheduler.free_slots), source, sink)
+        if scheduler.dispatches:
+            self._dispatch()
         if check <= now:
             collector.collect_if_piling_up()
             for silent in self._watchdog.check(now):
-                for id in pool.devices[silent].waits_for() or [silent]:
-                    hot_plug.remove(id)
+                hot_plug.remove(silent)
 
     def _next_arrival(self, feed: Feed) -> float:
         """Without real time the source can wait, so it does for a device that is coming."""
-        if self.scheduler.scoreboard.live or self.stations[0].unit.realtime:
-            return feed.next_time(self.scheduler.free_slots)
-        return (
-            math.inf
-            if self.hot_plug.expects_a_device
-            else feed.next_time(self.scheduler.free_slots)
-        )
+        can_wait = self._expects_device and not self.stations[0].unit.realtime
+        if can_wait and not self.scheduler.scoreboard.live:
+            return math.inf
+        return feed.next_time(self.scheduler.free_slots)
 
     def _events(self, news: Sequence[News]) -> list[Event]:
         devices = self.pool.devices
         events = [self._added(devices[n.device]) if isinstance(n, Joined) else n for n in news]
         if self._requests:
             events, self._requests = events + self._requests, []
+        if self._expects_device != self.hot_plug.expects_a_device:
+            self._expects_device = not self._expects_device
+            events.append(DeviceExpected(self._expects_device))
         return events
 
-    def _step(self, now: float, events: list[Event], source: Source, sink: Sink) -> None:
-        scoreboard = self.scheduler.scoreboard
-        live, started = scoreboard.live, time.thread_time()
-        commands = self.scheduler.step(now, events)
-        spent = time.thread_time() - started
-        self.scheduler_seconds += spent
-        if scoreboard.live is not live and scoreboard.live != live:
-            self.pool_changes.append(PoolChange(now, tuple(d.id for d in scoreboard.live)))
-        if self.on_step:
-            self.on_step(scoreboard)
-        self.pool.charge(spent)
-        self._execute(commands, source, sink)
-
-    def _execute(self, commands: list[Command], source: Source, sink: Sink) -> None:
-        devices = self.pool.devices
-        for command in commands:
-            if isinstance(command, Launch):
-                devices[command.device].launch(command)
-            elif isinstance(command, Copy):
-                devices[command.device].copy(command)
-            elif isinstance(command, Open):
+    def _step(self, now: float, events: Iterable[Event], source: Source, sink: Sink) -> None:
+        pool, scoreboard = self.pool, self.scheduler.scoreboard
+        live = scoreboard.live
+        for command in self.scheduler.step(now, events):
+            if type(command) is Open:
                 self.stations[command.ru].inputs[command.slot] = source(command.ru, command.frame)
-            elif isinstance(command, Complete):
+                pool.stage(command.ru, command.slot, command.symbols)
+            elif type(command) is Send:
+                self._charge()
+                pool.devices[command.device].send(command.slot, command.round)
+            elif type(command) is Complete:
                 sink.complete(command)
-            elif isinstance(command, Drop):
-                sink.drop(command)
-            elif isinstance(command, Release):
+            elif type(command) is Release:
                 if command.slot is not None:
                     self.stations[command.ru].release(command.slot)
                 self.on_release(command)
+            elif type(command) is Drop:
+                sink.drop(command)
+            elif type(command) is Stage:
+                pool.stage(command.ru, command.slot, command.symbols)
+            elif type(command) is Wake:
+                pool.devices[command.device].wake()
+        self._charge()
+        if scoreboard.live is not live and scoreboard.live != live:
+            self.pool_changes.append(PoolChange(now, tuple(d.id for d in scoreboard.live)))
+
+    def _dispatch(self) -> None:
+        """A policy's own `dispatch` works on an executor's tables, so that must stand still."""
+        for id in self.scheduler.asking():
+            with self.pool.devices[id].paused() as is_paused:
+                if is_paused:
+                    self.scheduler.dispatch(self.pool.now(), id)
+                    self._charge()
+
+    def _charge(self) -> None:
+        if self._is_modelled:
+            scheduler = self.scheduler
+            self.pool.charge(scheduler.offered, scheduler.ended, scheduler.policy_calls)
+
+
+class _NoSink:
+    """For steps in which no frame is open."""
+
+    def complete(self, done: Complete | Drop) -> None:
+        raise RuntimeError(f"{done} came while no feed was playing")
+
+    drop = complete
+
+
+_NO_SINK = _NoSink()

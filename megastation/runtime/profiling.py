@@ -1,12 +1,11 @@
 """Times a device's instructions before it is given any frame, as the scoreboard needs."""
 
 import math
-from collections.abc import Sequence
 from statistics import median
 
 from megastation.devices.base import Device, Pool
-from megastation.scheduler.messages import Committed, Launch, Priority, Profile
-from megastation.scheduler.program import Program
+from megastation.scheduler.messages import Profile
+from megastation.scheduler.records import PRIORITIES, TRIAL_ROUND
 
 ROUNDS = {"wall": 2, "modelled": 5}  # the first real round is cold; modelled ones jitter
 LAUNCHES_PER_STREAM = 2
@@ -14,11 +13,20 @@ TRIPS = 21
 
 
 class Profiler:
-    """It works in slot 0 of one RU, whose input must be in place."""
+    """It works in slot 0 of one RU, whose input must be staged, on a device with no frames."""
 
-    def __init__(self, pool: Pool, device: Device, ru: int, program: Program) -> None:
-        self._pool, self._device, self._ru, self._program = pool, device, ru, program
-        self._launches = 0
+    def __init__(self, pool: Pool, device: Device, ru: int) -> None:
+        tables = pool.tables
+        self._pool, self._device, self._ru, self._program = (
+            pool,
+            device,
+            ru,
+            tables.units[ru].program,
+        )
+        self._slot, self._executor = tables.first_slot[ru], tables.executors[device.info.id]
+        self._first = tables.frames[self._slot].first
+        self._part = tables.shared.parts[self._slot * tables.shape.devices + device.info.id]
+        tables.describe(device.info)
 
     def profile(self) -> Profile:
         alone = self.alone()
@@ -27,53 +35,39 @@ class Profiler:
 
     def alone(self) -> list[float]:
         """Each instruction's shortest time with the device to itself."""
-        rounds = [
-            [
-                seconds
-                for strand in self._program.strands
-                for seconds in self._run(strand.start, strand.stop, 1)[0].seconds
-            ]
-            for _ in range(ROUNDS[self._pool.clock])
-        ]
+        rounds = []
+        for _ in range(ROUNDS[self._pool.clock]):
+            for strand in self._program.strands:
+                self._try(strand.start, strand.stop, 1)
+            rounds.append([self._seconds(index) for index in range(len(self._program))])
         return [min(times) for times in zip(*rounds, strict=True)]
 
     def round_trip(self, index: int) -> float:
         """What a launch of one instruction takes beyond that instruction's own time."""
-        trips = []
-        for _ in range(TRIPS):
-            start = self._pool.now()
-            [commit] = self._run(index, index + 1, 1)
-            trips.append(self._pool.now() - start - sum(commit.seconds))
+        trips = [self._try(index, index + 1, 1) - self._seconds(index) for _ in range(TRIPS)]
         return max(median(trips), 0.0)
 
     def _crowded(self) -> list[float]:
         """What one more of each instruction adds, on a device that is full of its like."""
-        resources = self._device.resources(self._ru)
-        kinds = resources.kinds(self._program)
-        count = LAUNCHES_PER_STREAM * len(Priority) * self._device.info.streams
+        kinds = self._device.resources(self._ru).kinds(self._program)
+        count = LAUNCHES_PER_STREAM * PRIORITIES * self._device.info.streams
         added = {}
         for kind in dict.fromkeys(kinds):
             index = kinds.index(kind)
             # Like launches race for one result, so the last must be alone to leave it right.
-            many, one = self._span_of(index, count), self._span_of(index, 1)
+            many, one = self._try(index, index + 1, count), self._try(index, index + 1, 1)
             added[kind] = max(many - one, 0.0) / (count - 1)
         return [added[kind] for kind in kinds]
 
-    def _span_of(self, index: int, count: int) -> float:
-        start = self._pool.now()
-        return max(commit.time for commit in self._run(index, index + 1, count)) - start
+    def _seconds(self, index: int) -> float:
+        return self._executor.shared.status[self._first + index].seconds
 
-    def _run(self, start: int, stop: int, count: int) -> Sequence[Committed]:
-        """Launch these instructions `count` times, across all streams, and wait for them."""
-        info = self._device.info
-        for n in range(count):
-            self._launches += 1
-            number, (stream, priority) = -self._launches, divmod(n, len(Priority))
-            place = stream % info.streams, priority
-            self._device.launch(
-                Launch(number, info.id, self._ru, number, 0, start, stop, *place, ())
-            )
-        commits: list[Committed] = []
-        while len(commits) < count:
-            commits += [e for e in self._pool.wait(math.inf) if isinstance(e, Committed)]
-        return commits
+    def _try(self, start: int, stop: int, count: int) -> float:
+        """Run these instructions `count` times at once. Return how long all of that took."""
+        row, part, began = self._executor.device, self._part, self._pool.now()
+        row.trial_start, row.trial_stop, row.trials = self._first + start, self._first + stop, count
+        part.ordered += 1
+        self._device.send(self._slot, TRIAL_ROUND)
+        while part.answered != part.ordered:
+            self._pool.wait(math.inf)
+        return self._executor.progress.heard_at - began

@@ -3,14 +3,14 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from megastation.devices.base import PoolSpec
 from megastation.kernels.interface import Bytes
 from megastation.runtime.feed import Arrival, FrameSource, FreeSlots
 from megastation.runtime.loop import PoolChange, Runtime, Sink
-from megastation.scheduler.board import Scoreboard
-from megastation.scheduler.messages import Complete, Drop, FrameOffered, Release, SymbolsArrived
+from megastation.scheduler.messages import Complete, Drop, FrameOffered, Pace, Release
 from megastation.scheduler.policy import Policy
 from megastation.settings.faults import Fault
 from megastation.settings.run import DEADLINE_FRAME_TIMES
@@ -26,12 +26,19 @@ class ReleasingSink(Sink, Protocol):
 
 
 class Statistics(NamedTuple):
-    scheduler_seconds: float
+    host_seconds: float  # all the CPU time of the scheduling thread
     committed_instructions: int
     replayed_instructions: int
     applied_faults: int
     faults_to_come: Sequence[Fault]
     pool_changes: Sequence[PoolChange]
+
+
+@dataclass(slots=True)
+class Ended(Generic[Output]):
+    output: Output
+    time: float  # of its last store, on the pool's clock
+    latency: float
 
 
 class Session(Generic[Output]):
@@ -77,8 +84,8 @@ class Session(Generic[Output]):
             self.pool.close()
             raise
         self._inputs: dict[int, Inputs] = {}  # submitted, and not yet ended
-        self._unoffered: deque[tuple[int, int]] = deque()  # RU and number
-        self._ended: dict[int, tuple[Output, float] | Drop] = {}
+        self._unoffered: deque[tuple[int, int, float]] = deque()  # RU, number and time
+        self._ended: dict[int, Ended[Output] | Drop] = {}
         self._submitted = self._collected = 0
         self.latency = math.nan  # in seconds, of the frame that was collected last
 
@@ -94,14 +101,14 @@ class Session(Generic[Output]):
 
     def stage_seconds(self) -> dict[str, float]:
         """By opcode, the mean time in a frame."""
-        return self.runtime.scheduler.scoreboard.opcodes.stage_seconds()
+        return self.runtime.scheduler.scoreboard.stage_seconds()
 
     def statistics(self) -> Statistics:
-        runtime, launcher = self.runtime, self.runtime.scheduler.launcher
+        runtime, scheduler = self.runtime, self.runtime.scheduler
         return Statistics(
-            runtime.scheduler_seconds,
-            launcher.committed_instructions,
-            launcher.replayed_instructions,
+            runtime.host_seconds,
+            scheduler.scoreboard.committed_instructions(),
+            scheduler.replayed_instructions,
             runtime.hot_plug.applied,
             tuple(runtime.hot_plug.to_come),
             tuple(runtime.pool_changes),
@@ -111,23 +118,14 @@ class Session(Generic[Output]):
         """In order of time. `play` applies each at its time, and `submit` all of them at once."""
         self.runtime.hot_plug.to_come += faults
 
-    def awaits(self, ru: int, frame: int, symbol: int) -> bool:
-        """Whether this symbol's arrival would let work start."""
-        return self.runtime.scheduler.awaits(ru, frame, symbol)
-
     def warm_up(self, examples: Sequence[Inputs | None]) -> None:
         """On a frame of each workload. A lone workload's first frame serves as well."""
         self.runtime.warm_up(lambda ru, number: examples[ru], self._spares)
         self.is_warm = True
 
-    def play(
-        self,
-        source: FrameSource,
-        sink: ReleasingSink,
-        on_step: Callable[[Scoreboard], None] | None = None,
-    ) -> None:
+    def play(self, source: FrameSource, sink: ReleasingSink) -> None:
         """Return once the source has ended and every slot is free."""
-        self.runtime.on_release, self.runtime.on_step = sink.release, on_step
+        self.runtime.on_release = sink.release
         self.runtime.play(source, source.frame, sink)
 
     def submit(self, inputs: Inputs, ru: int = 0) -> None:
@@ -138,13 +136,27 @@ class Session(Generic[Output]):
             while self._inputs:
                 self._turn()
             self.runtime.settle()
-        self._inputs[self._submitted] = inputs
-        self._unoffered.append((ru, self._submitted))
-        self._submitted += 1
+        self._add(inputs, ru, 0.0)
         while self._unoffered:
             self._turn()
 
     def collect(self) -> Output:
+        ended = self._collect()
+        self.latency = ended.latency
+        return ended.output
+
+    def run_all(self, frames: Sequence[Inputs], times: Sequence[float]) -> list[Ended[Output]]:
+        """On a warm session with none pending. Each is offered no sooner than its time."""
+        for inputs, time in zip(frames, times, strict=True):
+            self._add(inputs, 0, time)
+        return [self._collect() for _ in frames]
+
+    def _add(self, inputs: Inputs, ru: int, time: float) -> None:
+        self._inputs[self._submitted] = inputs
+        self._unoffered.append((ru, self._submitted, time))
+        self._submitted += 1
+
+    def _collect(self) -> Ended[Output]:
         if not self.pending:
             raise ValueError("there is no frame to collect")
         while self._collected not in self._ended:
@@ -153,8 +165,7 @@ class Session(Generic[Output]):
         self._collected += 1
         if isinstance(end, Drop):
             raise ValueError(f"the frame was dropped: {end.reason}")
-        output, self.latency = end
-        return output
+        return end
 
     def close(self) -> None:
         self.pool.close()
@@ -165,12 +176,16 @@ class Session(Generic[Output]):
     # What follows makes it the runtime's feed and sink.
 
     def next_time(self, free_slots: FreeSlots) -> float:
-        return 0.0 if self._unoffered and free_slots(self._unoffered[0][0]) else math.inf
+        waiting = self._unoffered
+        return waiting[0][2] if waiting and free_slots(waiting[0][0]) else math.inf
 
     def take(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
-        ru, number = self._unoffered.popleft()
-        symbols = self.stations[ru].workload.program.symbols
-        return [FrameOffered(ru, number, now), SymbolsArrived(ru, number, symbols, now)]
+        waiting, arrivals = self._unoffered, list[Arrival]()
+        ru = waiting[0][0]
+        for _ in range(free_slots(ru)):
+            if waiting and waiting[0][0] == ru and waiting[0][2] <= now:
+                arrivals.append(FrameOffered(ru, waiting.popleft()[1], now, Pace.WHOLE))
+        return arrivals
 
     def first_to_come(self, ru: int) -> float:
         return self._submitted - len(self._unoffered)
@@ -181,7 +196,7 @@ class Session(Generic[Output]):
     def complete(self, done: Complete) -> None:
         del self._inputs[done.frame]
         output = self.stations[done.ru].outputs[done.slot]
-        self._ended[done.frame] = self._read[done.ru](output), done.latency
+        self._ended[done.frame] = Ended(self._read[done.ru](output), done.time, done.latency)
 
     def drop(self, dropped: Drop) -> None:
         del self._inputs[dropped.frame]

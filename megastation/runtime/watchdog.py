@@ -2,8 +2,8 @@
 
 import math
 
-from megastation.devices.base import Clock
-from megastation.scheduler.board import Scoreboard
+from megastation.devices.base import Pool
+from megastation.scheduler.scoreboard import Scoreboard
 
 # The least silence that counts. A real thread can be kept off its core for a long while.
 LEAST_SECONDS = {"modelled": 2e-3, "wall": 0.5}
@@ -14,28 +14,36 @@ LAST_DEVICE = 10  # times as much patience where giving up would leave no device
 
 
 class Watchdog:
-    def __init__(self, scoreboard: Scoreboard, clock: Clock, runs_python: bool) -> None:
-        self._scoreboard, self._least = scoreboard, LEAST_SECONDS[clock]
-        if runs_python and clock == "wall":
+    def __init__(self, scoreboard: Scoreboard, pool: Pool, runs_python: bool) -> None:
+        self._scoreboard, self._pool, self._least = scoreboard, pool, LEAST_SECONDS[pool.clock]
+        if runs_python and pool.clock == "wall":
             self._least = max(self._least, PYTHON_SECONDS)
-        self._silence: dict[int, tuple[float, int]] = {}  # by device: its last commit, checks since
+        self._silence: dict[int, tuple[int, int]] = {}  # by device: its pulse, and checks since
         self.next_check = 0.0
 
     def check(self, now: float) -> list[int]:
-        """Return the devices that have hung."""
+        """Return the devices that have hung.
+
+        One with work under way must commit some. One whose work all waits must step when woken.
+        """
         devices, hung = self._scoreboard.devices, []
-        busy = {work.site.device for work in self._scoreboard.status.flying.values()}
         allowed = CHECKS * (LAST_DEVICE if len(devices) == 1 else 1)
         before, self._silence = self._silence, {}
+        links = longest = 0.0
         for id, device in devices.items():
-            if device in busy:
-                heard_at, checks = before.get(id, (-1.0, 0))
-                checks = checks + 1 if heard_at == device.heard_at else 0
-                self._silence[id] = device.heard_at, checks
-                if checks and not checks % allowed:
-                    hung.append(id)
+            progress, row = device.progress, device.row
+            if not progress.parts and progress.orders == row.orders:
+                continue
+            pulse = progress.commits if progress.launched else -1 - progress.steps
+            last, checks = before.get(id, (None, 0))
+            checks = checks + 1 if pulse == last else 0
+            self._silence[id] = pulse, checks
+            if checks and not checks % allowed:
+                hung.append(id)
+            elif checks and not progress.launched:
+                self._pool.devices[id].wake()
+            links, longest = links + row.inbound + row.outbound, max(longest, device.longest_chain)
         # What is ahead of a device's work on a shared link or a peer's keeps it silent too.
-        links = sum(device.inbound + device.outbound for device in busy) / math.sqrt(len(busy) or 1)
-        longest = max((device.longest_chain for device in busy), default=0.0)
+        links /= math.sqrt(len(self._silence) or 1)
         self.next_check = now + max(self._least, LONGEST_CHAINS * longest + links) / CHECKS
         return hung

@@ -7,8 +7,9 @@ from importlib.metadata import entry_points
 from pathlib import Path
 
 from megastation.kernels.user_code import load_from_file
+from megastation.scheduler.errors import PolicyError
 from megastation.scheduler.policies import BUILT_IN
-from megastation.scheduler.policy import Policy, PolicyError
+from megastation.scheduler.policy import Policy
 
 ENTRY_POINT_GROUP = "megastation.policies"
 _NAME = re.compile(r"(?P<name>.*?)(?::(?P<options>\w+=.*))?", re.DOTALL)

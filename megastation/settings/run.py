@@ -19,7 +19,7 @@ MOST_RUS = 1024
 MOST_SLOTS = 4096
 MOST_THREADS = 1024
 MOST_FRAMES = 2**32  # Agora's frame numbers have 32 bits
-HOST_TIMES = ("paper", "measured")
+HOST_TIMES = ("own", "paper", "measured")
 
 
 def check_milliseconds(name: str, value: object, may_be_zero: bool = False) -> float:
@@ -61,7 +61,7 @@ class Settings:
     faults: str | Sequence[str] | None = None
     fallback: str | None = None
     compute: bool = False
-    host_time: str = "paper"
+    host_time: str = "own"
     out: PathName | None = None
     save: str | Sequence[str] | None = None
     trace: PathName | None = None

@@ -17,13 +17,13 @@ from megastation.devices.sim import GpuProfile, Links
 from megastation.devices.sim.costs import cost_of, least_seconds, work_of
 from megastation.devices.sim.profile import Stage
 from megastation.devices.sim.work import Work
-from megastation.inputs.feeds import SlotFeed, Timetable
-from megastation.runtime.loop import Runtime, Source
 from megastation.runtime.profiling import Profiler
-from megastation.scheduler.messages import Complete, DeviceInfo, Drop
+from megastation.runtime.session import Session
+from megastation.scheduler.messages import DeviceInfo
 from megastation.scheduler.policies import BUILT_IN
 from megastation.scheduler.program import Opcode
 from megastation.traffic.cells import load_cell
+from megastation.traffic.frames import Frame
 from megastation.traffic.generator import Generator
 from megastation.workloads.base import Station
 from megastation.workloads.cell import CellWorkload
@@ -46,14 +46,6 @@ class Measurement:
     round_trip: float  # of a launch, beyond what its instructions take
 
 
-class _Discard:
-    def complete(self, done: Complete) -> None:
-        """Only times matter here."""
-
-    def drop(self, dropped: Drop) -> None:
-        raise ValueError(f"a frame was dropped while calibrating: {dropped.reason}")
-
-
 def measure(spec: PoolSpec, size: str, overrides: dict[str, object]) -> Measurement:
     """`spec` has one device. It decodes with one iteration, since the model counts them all."""
     cell = load_cell(size, overrides | {"ul_mcs.decoderIter": 1}, "both").cell
@@ -61,36 +53,34 @@ def measure(spec: PoolSpec, size: str, overrides: dict[str, object]) -> Measurem
     station = Station(workload, SLOTS, 1.0, False, spec.host_bytes)
     generator = Generator(cell)
     ring = [spec.share(generator.frame(index)) for index in range(RING)]
-    with closing(spec.open([station])) as pool:
-        runtime, device = Runtime([station], pool, BUILT_IN["auto"]()), pool.devices[0]
-        runtime.warm_up(lambda ru, number: ring[0])
-        costs = runtime.scheduler.scoreboard.devices[0].costs[0]
+    with closing(Session(spec, [station], lambda output: None, BUILT_IN["auto"]())) as session:
+        pool, device = session.pool, session.pool.devices[0]
+        session.warm_up(ring[:1])
+        costs = session.runtime.scheduler.scoreboard.devices[0].costs[0]
         station.inputs[0] = ring[0]
-        store = len(workload.program) - 1
-        trip = Profiler(pool, device, 0, workload.program).round_trip(store)
-        seconds, launch = costs.alone, 0.0
+        pool.stage(0, 0, workload.program.symbols)
+        trip = Profiler(pool, device, 0).round_trip(len(workload.program) - 1)
+        seconds, launch = list(costs.alone), 0.0
         if device.info.compute_capability:
             launch = min(costs.crowded)
         else:
-            seconds = _under_load(runtime, lambda ru, number: ring[number % RING])
+            seconds = _under_load(session, ring, costs.alone_in_all)
     instructions = list(zip(workload.program.opcodes, work_of(workload), seconds, strict=True))
     return Measurement(device.info, instructions, launch, trip)
 
 
-def _under_load(runtime: Runtime, source: Source) -> list[float]:
+def _under_load(session: Session[None], ring: Sequence[Frame], alone: float) -> list[float]:
     """A CPU's workers share caches and memory with each other and with the scheduler. So its
     kernels are timed with all at work, and are charged for the whole of the time."""
-    program, device = runtime.stations[0].workload.program, runtime.scheduler.scoreboard.devices[0]
-    frames = max(round(ROUND_SECONDS * device.info.sms / sum(device.costs[0].alone)), 4 * SLOTS)
+    program, workers = session.stations[0].workload.program, session.pool.devices[0].info.sms
+    count = max(round(ROUND_SECONDS * workers / alone), 4 * SLOTS)
     rounds = []
-    for first in range(0, ROUNDS * frames, frames):
+    for _ in range(ROUNDS):
         started = perf_counter()
-        runtime.play(
-            SlotFeed([Timetable(program, range(first, first + frames))], False), source, _Discard()
-        )
-        rounds.append((perf_counter() - started) / frames)
-    stages = runtime.scheduler.scoreboard.opcodes.stage_seconds()
-    scale = median(rounds) * device.info.sms / sum(stages.values())
+        session.run_all([ring[number % RING] for number in range(count)], [0.0] * count)
+        rounds.append((perf_counter() - started) / count)
+    stages = session.stage_seconds()
+    scale = median(rounds) * workers / sum(stages.values())
     return [scale * stages[opcode] / program.opcodes.count(opcode) for opcode in program.opcodes]
 
 

@@ -5,15 +5,16 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from megastation.inputs.feeds import Timetable, feed_for
-from megastation.runtime.loop import Runtime
-from megastation.scheduler.messages import Complete, Drop, DropReason
-from megastation.scheduler.policy import Policy, PolicyError
+from megastation.inputs.rings import Timetabled
+from megastation.runtime.session import Session
+from megastation.scheduler.errors import PolicyError
+from megastation.scheduler.messages import Complete, Drop, DropReason, Release
+from megastation.scheduler.policy import Policy
 from megastation.settings.policy_loader import load_policy
-from megastation.tools.random_pool import RandomPool
+from megastation.settings.scenario import RadioUnitSpec
+from megastation.tools.random_pool import RandomSpec
 from megastation.traffic.cells import load_cell
-from megastation.workloads.base import Station
-from megastation.workloads.cell import CellWorkload
+from megastation.workloads.cell import CellStation, CellWorkload
 
 FRAMES = 12
 SEEDS = 3
@@ -62,6 +63,9 @@ class _Outcomes:
     def drop(self, dropped: Drop) -> None:
         self.ends.append(dropped)
 
+    def release(self, release: Release) -> None:
+        """There is no input to give back."""
+
 
 def check_policy(policy: str | Policy | type[Policy]) -> Iterator[Verdict]:
     """Each case starts from a copy of the policy as it is first made."""
@@ -84,12 +88,14 @@ def _try(policy: Policy, case: Case, seed: int) -> list[Complete | Drop]:
     for name in case.cells:
         size, direction, overrides = CELLS[name]
         workload = CellWorkload(load_cell(size, overrides, direction).cell)
-        stations.append(Station(workload, 4, case.deadline, case.realtime))
-    runtime = Runtime(stations, RandomPool(case.devices, stations, seed, case.faults), policy)
-    timetables = [Timetable(station.workload.program, range(FRAMES)) for station in stations]
-    outcomes = _Outcomes()
-    runtime.warm_up(lambda ru, number: None)
-    runtime.play(feed_for(timetables, case.realtime), lambda ru, number: None, outcomes)
+        stations.append(CellStation(workload, 4, case.deadline, case.realtime))
+    spec, outcomes = RandomSpec(case.devices, seed, case.faults), _Outcomes()
+    source = Timetabled([RadioUnitSpec(CELLS[name][0]) for name in case.cells], FRAMES)
+    source.prepare(stations, spec)
+    session = Session[None](spec, stations, (), policy)
+    session.warm_up([None] * len(stations))
+    source.start(session.pool, case.realtime, burst=False)
+    session.play(source, outcomes)
     return outcomes.ends
 
 

@@ -9,24 +9,12 @@ from itertools import pairwise
 from megastation.api.experiment import Experiment
 from megastation.devices.pools import SimSpec
 from megastation.devices.sim import Background, Links
-from megastation.devices.sim.pool import PAPER_RUN_SECONDS
 from megastation.devices.sim.usage import MEMORY, usage
 from megastation.report.report import Report
 from megastation.settings.run import Settings
 from megastation.settings.scenario import RadioUnitSpec, scenario_of
 
 HOST = "host scheduling"
-
-
-def host_seconds_per_frame(run: Experiment, report: Report) -> float:
-    """What the modelled host spent on each frame that a finished run offered."""
-    if run.settings.host_time == "measured":
-        return run.session.statistics().scheduler_seconds / report.frames.offered
-    symbols = sum(
-        len(station.workload.program.symbols) * ru.frames.offered
-        for station, ru in zip(run.session.stations, report.per_ru, strict=True)
-    )
-    return PAPER_RUN_SECONDS * symbols / report.frames.offered
 
 
 class Demand:
@@ -74,12 +62,12 @@ class Demand:
         peaks = {name: max(share(name, loads) for loads in self._loads) for name in whole}
         return peaks | {MEMORY: whole[MEMORY]}  # an idle RU keeps its slots
 
-    def host_share(self, run: Experiment, report: Report) -> float:
+    def host_share(self, report: Report) -> float:
         frames_per_s = max(
             sum(load / seconds for load, seconds in zip(loads, self._frame_seconds, strict=True))
             for loads in self._loads
         )
-        return host_seconds_per_frame(run, report) * frames_per_s if report.frames.offered else 0.0
+        return float(report.pool["charged_us_per_frame"] or 0.0) / 1e6 * frames_per_s
 
 
 def _load_at(ru: RadioUnitSpec, time: float) -> float:

@@ -71,7 +71,7 @@ def _try(settings: Settings, say: Callable[[str], None]) -> Trial:
     for seed in range(settings.seed, settings.seed + SEEDS):
         run = Experiment(replace(settings, seed=seed, frames=frames))
         report = run.run(Progress())
-        shares = shares | {HOST: demand.host_share(run, report)}
+        shares = shares | {HOST: demand.host_share(report)}
         if why := _overfilled(shares) or _missed(report, shares):
             return Trial(False, shares, why, assumptions, report)
     return Trial(True, shares, "", assumptions, report)

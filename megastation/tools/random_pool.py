@@ -6,37 +6,44 @@ devices come and go. Its times mean nothing.
 
 import math
 import random
-from collections.abc import Sequence
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
-from megastation.devices.base import Clock
+from megastation.devices.base import Clock, Pool, PoolOptions
+from megastation.devices.host import HostSpec
+from megastation.devices.stepped import Copy, Launch, SteppedExecutor
 from megastation.scheduler.messages import (
-    Committed,
-    Copy,
+    Answered,
     DeviceAdded,
     DeviceDraining,
     DeviceInfo,
     DeviceLost,
     Event,
     ForeignLoad,
-    Launch,
     Profile,
     Resources,
 )
 from megastation.scheduler.occupancy import Executor
 from megastation.scheduler.program import Opcode
+from megastation.scheduler.tables import Tables
 from megastation.workloads.base import Station
 
 KINDS = {"large": (108, "8.0"), "small": (16, "7.0"), "cpu": (2, None)}  # SMs and capability
 MEAN_SECONDS = 8e-6  # of an instruction
+SPARE_IDS = 6  # for devices that join; a lost one's id is used again
 
 
 class RandomDevice:
-    def __init__(self, id: int, kind: str, stations: Sequence[Station]) -> None:
+    def __init__(self, id: int, kind: str, stations: Sequence[Station], tables: Tables) -> None:
         sms, capability = KINDS[kind]
         self.info = DeviceInfo(id, kind, sms, 1e10, capability, streams=3)
         self._stations = stations
+        self.executor, self.is_woken = SteppedExecutor(tables, id), False
         self.pending: dict[int, Launch | Copy] = {}
+        self.uncommitted: list[tuple[int, list[float]]] = []  # ended, each with its times
 
     def resources(self, ru: int) -> Resources:
         opcodes = self._stations[ru].workload.program.opcodes
@@ -47,19 +54,22 @@ class RandomDevice:
         ]
         return Resources(executors, [100 * ctas[name] for name in opcodes])
 
-    def launch(self, command: Launch) -> None:
-        self.pending[command.id] = command
+    def send(self, slot: int, round: int) -> None:
+        self.executor.post(slot, round)
+        self.wake()
 
-    def copy(self, command: Copy) -> None:
-        self.pending[command.id] = command
+    def wake(self) -> None:
+        self.is_woken = True
+
+    @contextmanager
+    def paused(self) -> Iterator[bool]:
+        yield True
+        self.wake()
 
     def remove(self) -> None:
         """Its pool makes up faults of its own, and takes no others."""
 
     add = hang = remove
-
-    def waits_for(self) -> tuple[()]:
-        return ()
 
     def slow(self, factor: float) -> None:
         """Its times mean nothing."""
@@ -93,14 +103,13 @@ class RandomPool:
     ) -> None:
         self._kinds, self._stations, self._faults, self._least = kinds, stations, faults, least
         self._random = random.Random(seed)
-        self.devices = {i: RandomDevice(i, kind, stations) for i, kind in enumerate(kinds)}
+        self.tables = Tables([station.unit for station in stations], len(kinds) + SPARE_IDS)
+        self.devices = {i: RandomDevice(i, k, stations, self.tables) for i, k in enumerate(kinds)}
         self._taking_work = list(self.devices)
-        self._next_id = len(kinds)
         self._now, self._started = 0.0, False
-        self._unreported: list[Event] = []
 
     def describe(self) -> dict[str, Any]:
-        return {"name": "an erratic pool"}
+        return {"name": "a random pool"}
 
     def lower_bound(self, ru: int, burst: bool) -> None:
         return None
@@ -111,66 +120,111 @@ class RandomPool:
     def now(self) -> float:
         return self._now
 
-    def charge(self, cpu_seconds: float) -> None:
+    def stage(self, ru: int, slot: int, symbols: Sequence[int]) -> None:
+        """It reads no samples."""
+
+    def charge(self, offered: int, ended: int, policy_calls: int) -> None:
         """The host is taken as instant."""
+
+    def thread_seconds(self) -> float:
+        return time.thread_time()
 
     def close(self) -> None:
         """It holds nothing."""
 
     def wait(self, until: float) -> list[Event]:
-        chance = self._random
-        while self._now < until:
-            runnable = [work for device in self.devices.values() for work in device.runnable()]
-            if runnable:
-                self._finish(chance.choice(runnable), until)
+        chance, devices = self._random, self.devices.values()
+        while not self._step_executors():
+            if self._now >= until:
+                return []
+            runnable = [(device, work) for device in devices for work in device.runnable()]
+            late = [device for device in devices if device.uncommitted]
+            if late and not (runnable and chance.random() < 0.5):
+                device = chance.choice(late)
+                id, seconds = device.uncommitted.pop(chance.randrange(len(device.uncommitted)))
+                device.executor.commit(id, self._now, seconds)
+                device.wake()
+            elif runnable:
+                self._finish(*chance.choice(runnable), until)
                 if self._started and chance.random() < self._faults:
                     return self._change_pool()
-            elif not self._unreported:
-                if math.isinf(until):
+            else:
+                self._now = min([until, *(device.executor.wake_at for device in devices)])
+                if math.isinf(self._now):
                     raise RuntimeError("the scheduler waits for a pool that has nothing to do")
-                self._now = until
-                if not self._taking_work:
-                    return [self._add()]
-            if self._unreported and chance.random() < 0.5:
-                chance.shuffle(self._unreported)
-                count = chance.randint(1, len(self._unreported))
-                batch, self._unreported = self._unreported[:count], self._unreported[count:]
-                return batch
-        return []
+                if not self._taking_work and self._now == until:
+                    return self._add()
+        return [Answered()]
 
-    def execute(self, work: Launch | Copy) -> None:
+    def _step_executors(self) -> bool:
+        """Return whether any has news for the scheduler."""
+        has_any = False
+        while due := [
+            d for d in self.devices.values() if d.is_woken or d.executor.wake_at <= self._now
+        ]:
+            device = self._random.choice(due)
+            device.is_woken = False
+            device.pending.update((work.id, work) for work in device.executor.step(self._now))
+            has_news, has_published = device.executor.take_news()
+            has_any |= has_news
+            for other in self.devices.values() if has_published else ():
+                other.wake()
+        return has_any
+
+    def execute(self, device: int, work: Launch | Copy) -> None:
         """The moment at which work takes effect. Nothing is computed."""
 
-    def _finish(self, work: Launch | Copy, until: float) -> None:
-        del self.devices[work.device].pending[work.id]
-        self.execute(work)
+    def _finish(self, device: RandomDevice, work: Launch | Copy, until: float) -> None:
+        del device.pending[work.id]
+        self.execute(device.info.id, work)
         count = work.stop - work.start if isinstance(work, Launch) else 1
         seconds = [self._random.expovariate(1 / MEAN_SECONDS) for _ in range(count)]
         self._now = min(self._now + sum(seconds), until)
-        self._unreported.append(Committed(work.id, self._now, seconds))
+        device.uncommitted.append((work.id, seconds))
 
     def _change_pool(self) -> list[Event]:
         chance = self._random
         change = chance.choice(["add", "lose", "lose", "drain", "load"])
         if change == "add" or not self._taking_work:
-            return [self._add()] if len(self._taking_work) <= len(self._kinds) else []
+            return self._add() if len(self._taking_work) <= len(self._kinds) else []
         id = chance.choice(list(self.devices))
         if change == "load":
             return [ForeignLoad(id, chance.randint(0, self.devices[id].info.sms))]
         if id in self._taking_work:
             if len(self._taking_work) <= self._least:
-                return [self._add()]
+                return self._add()
             self._taking_work.remove(id)
         if change == "drain":
             return [DeviceDraining(id)]
         del self.devices[id]
         return [DeviceLost(id)]
 
-    def _add(self) -> DeviceAdded:
-        id, self._next_id = self._next_id, self._next_id + 1
-        device = RandomDevice(id, self._random.choice(self._kinds), self._stations)
+    def _add(self) -> list[Event]:
+        """With no id free, a device that was drained comes back."""
+        ids = range(self.tables.shape.devices)
+        id = min(set(ids) - set(self._taking_work), key=lambda id: (id in self.devices, id))
+        kind = self._random.choice(self._kinds)
+        device = self.devices.get(id) or RandomDevice(id, kind, self._stations, self.tables)
         self.devices[id] = device
         self._taking_work.append(id)
         resources = [device.resources(ru) for ru in range(len(self._stations))]
         profiles = [Profile([MEAN_SECONDS] * len(each.executors)) for each in resources]
-        return DeviceAdded(device.info, resources, profiles)
+        return [DeviceAdded(device.info, resources, profiles)]
+
+
+@dataclass(frozen=True)
+class RandomSpec(HostSpec):
+    kinds: Sequence[str]
+    seed: int
+    faults: float = 0.0
+    clock: Clock = "modelled"
+
+    @property
+    def count(self) -> int:
+        return len(self.kinds)
+
+    def with_options(self, options: PoolOptions) -> "RandomSpec":
+        return self
+
+    def open(self, stations: Sequence[Station], spares: int = 0, fallback: bool = False) -> Pool:
+        return RandomPool(self.kinds, stations, self.seed, self.faults)

@@ -2,8 +2,10 @@
 
 from collections import deque
 from collections.abc import Sequence
+from operator import attrgetter
 
-from megastation.scheduler.inst_status import Frame
+from megastation.scheduler.board import FrameInfo
+from megastation.scheduler.policies.ledger import Option
 
 MOST_OWED = 8  # refusals by which one RU may be behind another before the rest is forgotten
 # A forecast wait is stretched by a factor that rises with each frame that misses its deadline, and
@@ -12,23 +14,23 @@ MISSING_SHARE = 0.02
 STRETCH_STEP = 0.04
 LEAST_STRETCH = 0.9  # where it starts: hopeful, since only an admitted frame can teach it
 MOST_STRETCH = 4.0
+UNFORESEEN = 0.1  # of its time alone, for each unit of stretch, that a frame in company may lose
+
+_end = attrgetter("end")
 
 
 class Admission:
     def __init__(self) -> None:
         self._refusals: dict[int, tuple[int, float]] = {}  # by RU: a count, and when it lapses
         self._asked: dict[int, float] = {}  # by RU: when it last offered a frame
-        self._admitted: deque[Frame] = deque()
-        self._stretch = LEAST_STRETCH
+        self._admitted: deque[FrameInfo] = deque()
+        self._stretch, self._learnt_at = LEAST_STRETCH, -1.0
 
-    def admits(
-        self, frame: Frame, now: float, ends: Sequence[float], alone: float, cost: float
-    ) -> bool:
-        """`ends` is the forecast on each device, soonest first, and `alone` that on an idle one.
-
-        `cost` is how much later each further frame on a device would end.
-        """
-        self._learn()
+    def admits(self, frame: FrameInfo, now: float, options: Sequence[Option]) -> bool:
+        """`options` has one for each device, the best first."""
+        if now != self._learnt_at:
+            self._learn(now)
+        home = options[0]
         refused = owed = 0
         if self._refusals:
             self._refusals = {ru: kept for ru, kept in self._refusals.items() if kept[1] > now}
@@ -39,20 +41,24 @@ class Admission:
             owed = sum(count > refused for count in to_come)
         self._asked[frame.ru] = now
         # It must fit behind a frame from each RU that has been refused more often.
-        rounds, device = divmod(owed, len(ends))
-        wait = ends[device] + rounds * cost - alone
-        if wait <= 0 or now + alone + wait * self._stretch <= frame.deadline:
+        rounds, rank = divmod(owed, len(options))
+        wait = sorted(map(_end, options))[rank] + rounds * max(home.seat.outline.total) - home.alone
+        slack = frame.deadline - now - home.alone
+        if slack >= 0 and any(home.seat.behind + home.seat.beside):
+            slack -= (self._stretch - LEAST_STRETCH) * UNFORESEEN * home.alone
+        elif wait <= 0:
+            slack = 0.0  # no other frame is in its way, so refusing it would gain nothing
+        if max(wait, 0.0) * self._stretch <= slack:
             self._admitted.append(frame)
             return True
-        self._refusals[frame.ru] = refused + 1, now + 2 * frame.unit.deadline
+        self._refusals[frame.ru] = refused + 1, now + 2 * (frame.deadline - frame.start)
         return False
 
-    def _learn(self) -> None:
-        admitted = self._admitted
-        while admitted and admitted[0].ended:
+    def _learn(self, now: float) -> None:
+        admitted, self._learnt_at = self._admitted, now
+        while admitted and admitted[0].outcome:
             frame = admitted.popleft()
             if not frame.replayed:  # a lost device says nothing of the forecast
-                dropped = frame.program.store_mask & ~frame.committed
-                missed = bool(dropped) or frame.stored_at > frame.deadline
+                missed = frame.outcome != "on time"
                 stretch = self._stretch * (1 + STRETCH_STEP * (missed - MISSING_SHARE))
                 self._stretch = min(max(stretch, LEAST_STRETCH), MOST_STRETCH)

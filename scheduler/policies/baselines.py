@@ -1,27 +1,9 @@
 """The systems that the paper compares with. Each has one fixed granularity."""
 
-from abc import ABC
-
 from megastation.scheduler.board import Board, Device, Instruction
-from megastation.scheduler.launch_queue import Queue
-from megastation.scheduler.messages import Priority
 from megastation.scheduler.policy import Placement, Policy
 from megastation.scheduler.program import Opcode
-
-SPARE_STREAMS = 0.25
-
-
-class Eager(Policy, ABC):
-    """Launches whole chains as soon as it may, and leaves their order to the device."""
-
-    def dispatch(self, queue: Queue, board: Board) -> None:
-        """A chain that must wait blocks its stream, which other frames may need."""
-        device = queue.device._state
-        streams = device.streams[Priority.NORMAL]
-        unhindered = device.fuses or len(board._scoreboard.status.frames) == 1
-        for chain in queue:
-            if unhindered or chain.ready or streams.idle_share > SPARE_STREAMS:
-                queue.launch(chain, reason="as early as it may")
+from megastation.scheduler.rules import AtOnce
 
 
 class Dealer:
@@ -37,7 +19,7 @@ class Dealer:
         return chosen
 
 
-class FrameLevel(Eager):
+class FrameLevel(Policy):
     """LuMaMi: each frame goes whole to the device with the least work.
 
     With `one_stream` a frame's instructions run one after another, as the paper measured it.
@@ -46,7 +28,7 @@ class FrameLevel(Eager):
     name = "frame"
 
     def __init__(self, one_stream: bool = False) -> None:
-        self.one_stream = one_stream
+        self.launching = AtOnce(one_stream=one_stream)
 
     def place(self, instruction: Instruction, board: Board) -> Placement:
         return Placement(
@@ -55,23 +37,15 @@ class FrameLevel(Eager):
             reason="the least backlog",
         )
 
-    def dispatch(self, queue: Queue, board: Board) -> None:
-        if not self.one_stream:
-            super().dispatch(queue, board)
-            return
-        for chain in queue:
-            queue.launch(
-                chain, stream=chain.frame + 3 * chain.ru, reason="on its frame's one stream"
-            )
 
-
-class SymbolLevel(Eager):
+class SymbolLevel(Policy):
     """Hydra: symbols are dealt round the devices, and each symbol's stages stay together.
 
     A frame's pilots and ZF share a device, so that only the weights are copied.
     """
 
     name = "symbol"
+    launching = AtOnce()
 
     def __init__(self) -> None:
         self._pilots, self._data = Dealer(), Dealer()

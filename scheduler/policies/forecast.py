@@ -8,26 +8,15 @@ symbol still needs afterwards. Times are seconds from now.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from megastation.scheduler.opcode_info import Costs
+from megastation.scheduler.board import Load
+from megastation.scheduler.costs import Costs
 from megastation.scheduler.program import Opcode, Span
 
-
-class Load(NamedTuple):
-    """Seconds of work on each resource."""
-
-    inbound: float
-    compute: float
-    outbound: float
-
-    def plus(self, other: "Load", times: int = 1) -> "Load":
-        return Load(*(mine + times * its for mine, its in zip(self, other, strict=True)))
-
-    @staticmethod
-    def sum(loads: Sequence["Load"]) -> "Load":
-        return Load(*map(sum, zip(IDLE, *loads, strict=True)))
-
-
 IDLE = Load(0.0, 0.0, 0.0)
+
+
+def plus(load: Load, other: Load, times: int = 1) -> Load:
+    return Load(load[0] + times * other[0], load[1] + times * other[1], load[2] + times * other[2])
 
 
 class Leaf(NamedTuple):
@@ -48,7 +37,7 @@ class Outline:
     """
 
     def __init__(self, costs: Costs, paced: bool) -> None:
-        program, self.paced, self.key = costs.program, paced, (costs, paced)
+        program, self.paced = costs.program, paced
         self.frame_seconds = program.frame_seconds
         self.window = program.air_time[program.symbols[-1]] if paced else 0.0
         self.leaves: list[Leaf] = []
@@ -80,17 +69,20 @@ class Outline:
         self.weights_ready = max(ends.values(), default=0.0)
         self.weight_bytes = sum(costs.result_bytes[i] for i in shared)
         self.roots_loaded = link
-        self.total = Load.sum([_load(costs, strand) for strand in program.strands])
+        self.total = _load(costs, program.whole)
         self.latency = forecast([Seat(self)]).end  # on an idle device
 
 
 def _load(costs: Costs, strand: Span) -> Load:
-    demand = costs.demands[strand]
-    return Load(demand.inbound, demand.compute, demand.outbound)
+    resources: dict[str, int] = {Opcode.LOAD: 0, Opcode.STORE: 2}
+    seconds = [0.0, 0.0, 0.0]
+    for index in range(strand.start, strand.stop):
+        seconds[resources.get(costs.program.opcodes[index], 1)] += costs.crowded[index]
+    return Load(*seconds)
 
 
 def _leaf(costs: Costs, strand: Span, release: float) -> Leaf:
-    join = strand.joins[0][0] if strand.joins else strand.start
+    join = strand.join
     before, after = sum(costs.alone[strand.start : join]), sum(costs.alone[join : strand.stop])
     return Leaf(strand.symbol, release, before, after, _load(costs, strand))
 

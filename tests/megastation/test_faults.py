@@ -14,9 +14,8 @@ import numpy as np
 import pytest
 
 import megastation
-from megastation.devices.cpu import CpuDevice, device, jobs
+from megastation.devices.cpu import CpuDevice, device, teams, worker
 from megastation.runtime import hot_plug, watchdog
-from megastation.scheduler.messages import Copy, Launch
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
 
@@ -32,14 +31,18 @@ def unharmed(small, tmp_path_factory):
     return outputs(tmp_path_factory.mktemp("unharmed"), small, devices="cpu")[1]
 
 
-def is_zf(command):
-    return isinstance(command, Launch) and command.start <= 2 < command.stop
+def readers_elsewhere(tables, job):
+    """Whether another device is about to copy something that this chain writes."""
+    status, frame = tables.shared.status, tables.frames[job.slot]
+    program = tables.units[frame.ru].program
+    readers = [r for row in range(job.start, job.stop) for r in program.readers[row - frame.first]]
+    return any(status[frame.first + r].home != status[job.start].home for r in readers)
 
 
 MOMENTS = {
-    "just after ZF": lambda command: command.device if is_zf(command) else None,
-    "during a copy": lambda command: command.source if isinstance(command, Copy) else None,
-    "anywhere": lambda command: command.device,
+    "just after ZF": lambda tables, job: job.start <= tables.frames[job.slot].first + 2 < job.stop,
+    "during a copy": readers_elsewhere,
+    "anywhere": lambda tables, job: True,
 }
 
 
@@ -53,31 +56,24 @@ def test_pulling_all_but_one_device_loses_nothing(
     chance, pulled, execute = random.Random(f"{moment}{policy}"), [], CpuDevice._run
     frames, choosing = sorted(chance.sample(range(1, 9), 2)), threading.Lock()
 
-    def execute_and_pull(self, worker, command):
-        id = MOMENTS[moment](command)
+    def execute_and_pull(self, job, memory):
+        execute(self, job, memory)
+        frame = self._tables.frames[job.slot]
         with choosing:
-            due = (
-                len(pulled) < 2
-                and id is not None
-                and id not in pulled
-                and command.frame >= frames[len(pulled)]
-            )
-            if due:
-                pulled.append(id)
-        if due and is_zf(command):
-            execute(self, worker, command)
-        if due:
-            victim = self._peers[id]
-            victim.remove()
-            if victim is not self:  # its memory is rubbish from the moment that it is known lost
-                for thread in victim._threads:
-                    thread.join(1)
-                for slot in (slot for slots in victim.memory.slots for slot in slots):
-                    slot[:] = 0xFF
-        return execute(self, worker, command)
+            is_due = len(pulled) < 2 and frame.serial and frame.number >= frames[len(pulled)]
+            if not (is_due and MOMENTS[moment](self._tables, job)):
+                return
+            pulled.append(self.info.id)
+        if moment == "during a copy":  # publish it, so that readers take what is about to be lost
+            for row in range(job.start, job.stop):
+                self._tables.shared.status[row].is_published = True
+        self.remove()
+        for slot in (slot for slots in self._memory.slots for slot in slots):
+            slot[:] = 0xFF
 
     monkeypatch.setattr(CpuDevice, "_run", execute_and_pull)
-    monkeypatch.setattr(jobs, "Chain", type(None))  # so that every chain passes through `_run`
+    # So that every chain passes through `_run`.
+    monkeypatch.setattr(teams, "_entry", lambda *span: (worker.IN_PYTHON, 0))
     report, arrays = outputs(tmp_path, small, devices="cpu:3", threads=1, policy=policy)
     assert pulled and report.faults.replayed > 0
     assert all(map(np.array_equal, arrays, unharmed))
@@ -126,7 +122,15 @@ def test_an_empty_pool_drops_with_a_reason_until_a_device_returns(tmp_path):
 def test_without_real_time_the_source_waits_for_a_device_that_is_coming(small, devices):
     faults = ["remove:0@0.5ms", "add:0@50ms"]
     report = megastation.run(**small, devices=devices, realtime=False, faults=faults, frames=200)
-    assert report.faults.applied == 2 and 0 < report.frames.dropped <= 12
+    assert (report.faults.applied, report.frames.completed) == (2, 200)
+
+
+@pytest.mark.parametrize("devices", ["cpu:2", "sim:a100x2"])
+def test_without_real_time_no_frame_is_dropped_as_one_device_joins_and_the_last_drains(devices):
+    faults = ["remove:1@1ms", "add:1@20ms", "drain:0@20ms"]
+    pool = {"devices": devices, "realtime": False, "faults": faults}
+    report = megastation.run("nr:8x2", set={"prbs": 24}, frames=600, **pool)
+    assert (report.faults.applied, report.frames.completed) == (3, 600)
 
 
 def test_a_worker_that_never_returns_is_an_error(small, monkeypatch):

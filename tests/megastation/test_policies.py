@@ -55,7 +55,7 @@ def test_each_step_of_lroc_has_a_switch():
         return megastation.run("64x32", policy=f"megastation{options}", **settings).latency_ms.mean
 
     assert latency("") < latency(":coalesce=off")
-    lroc = load_policy("megastation:least_slack=off,reorder=false,over_commit=off")._lroc
+    lroc = load_policy("megastation:least_slack=off,reorder=false,over_commit=off").launching
     assert (lroc.least_slack, lroc.reorder, lroc.over_commit, lroc.coalesce) == (0, 0, 0, 1)
 
 
@@ -132,7 +132,6 @@ def test_the_check_catches_a_policy_that_keeps_a_lost_device(cli, tmp_path):
 
 @pytest.mark.parametrize("policy", ["auto", "frame", "symbol"])
 def test_a_lone_frame_on_one_gpu_is_not_held_back(policy):
-    report = megastation.run(
-        "64x32", devices="sim:a100x1", policy=policy, burst=True, realtime=False, frames=5
-    )
+    pool = {"devices": "sim:a100x1", "host_time": "paper"}  # which charges no call of a policy
+    report = megastation.run("64x32", **pool, policy=policy, burst=True, realtime=False, frames=5)
     assert report.latency_ms.mean < 1.02 * report.lower_bound.latency_ms

@@ -197,7 +197,9 @@ def test_a_cell_is_the_same_on_every_device(cell, bits, iterations):
 def test_one_seed_gives_the_same_modelled_figures():
     def figures(seed):
         report = megastation.run("64x32", devices="sim:a100x2", rus=2, frames=40, seed=seed)
-        return report.to_dict() | {"scheduler_us_per_instruction": None, "seed": None}
+        return report.to_dict() | dict.fromkeys(
+            ["host_us_per_frame", "scheduler_us_per_instruction", "seed"]
+        )
 
     assert figures(1) == figures(1) != figures(2)
 

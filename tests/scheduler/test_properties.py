@@ -9,14 +9,16 @@ from types import SimpleNamespace
 import pytest
 
 from megastation import Placement, Policy
+from megastation.devices.stepped import Copy
 from megastation.inputs.feeds import AirFeed, SlotFeed, Timetable
 from megastation.runtime.loop import Runtime
-from megastation.scheduler.instruction_unit import FrameShape, frame_program
-from megastation.scheduler.messages import Copy, DropReason, FrameOffered, SymbolsArrived
+from megastation.scheduler import AtOnce, Lroc
+from megastation.scheduler.messages import DeviceLost, DropReason, Pace, SymbolsArrived
 from megastation.scheduler.policies import BUILT_IN
 from megastation.scheduler.program import members
 from megastation.tools.random_pool import KINDS, RandomPool
 from megastation.workloads.base import Station
+from tests.scheduler.bench import random_program
 
 SEEDS = int(os.environ.get("PROPERTY_SEEDS", "300"))
 
@@ -26,6 +28,8 @@ class Whimsical(Policy):
 
     def __init__(self, chance):
         self.chance = chance
+        switches = [chance.random() < 0.7 for _ in range(4)]
+        self.launching = chance.choice([Lroc(*switches), AtOnce(*switches[:2])])
 
     def place(self, instruction, board):
         chance, devices = self.chance, board.devices
@@ -36,8 +40,16 @@ class Whimsical(Policy):
         if chance.random() < 0.1:
             return None
         scope = chance.choices(["instruction", "symbol", "frame"], [20, 4, 1])[0]
-        elsewhere = {chance.randrange(12): chance.choice(devices) for _ in range(4)}
-        return Placement(device, scope, chance.random() < 0.2, elsewhere)
+        elsewhere = {
+            chance.randrange(12): chance.choice(devices) for _ in range(chance.choice([0, 4]))
+        }
+        return Placement(
+            device, scope, chance.random() < 0.2, elsewhere, join=chance.random() * 1e-4
+        )
+
+
+class Meddling(Whimsical):
+    """And launches at random too."""
 
     def dispatch(self, queue, board):
         chance = self.chance
@@ -50,19 +62,6 @@ class Whimsical(Policy):
         return None
 
 
-def random_program(chance):
-    letters = ["P"] * chance.randint(1, 3) + chance.choices("UDG", k=chance.randint(0, 6))
-    letters += chance.choice("UD")
-    if chance.random() < 0.3:
-        chance.shuffle(letters)
-    pilots, up, down = ([i for i, x in enumerate(letters) if x == kind] for kind in "PUD")
-    user_pilots = (chance.randrange(len(symbols) or 1) for symbols in (up, down))
-    stored = chance.sample(["PilotFFT", "EqDemodul"], chance.randint(0, 2))
-    return frame_program(
-        FrameShape(len(letters), pilots, up, down, *user_pilots, chance.randint(1, 3), 3e-4, stored)
-    )
-
-
 class CheckingPool(RandomPool):
     """An operand's value is its frame's number, or None if it came from a lost device."""
 
@@ -70,23 +69,32 @@ class CheckingPool(RandomPool):
         super().__init__(kinds, stations, seed, faults, least=0)
         self.stations = stations
         self.memory, self.host = {}, {}
-        self.arrived = set()
-        self.runs = Counter()
+        self.arrival = {}
+        self.runs, self.lost = Counter(), set()
 
-    def execute(self, work):
+    def _change_pool(self):
+        """A lost device's memory is gone."""
+        events = super()._change_pool()
+        for event in (event for event in events if isinstance(event, DeviceLost)):
+            for (ru, slot), devices in self.memory.items():
+                devices.pop(event.device, None)
+                self.lost.add((ru, self.stations[ru].inputs[slot], event.device))
+        return events
+
+    def execute(self, device, work):
         if work.frame < 0:
             return
         assert self.stations[work.ru].inputs[work.slot] == work.frame, "the slot is not its own"
-        here = self.memory.setdefault((work.ru, work.slot), {}).setdefault(work.device, {})
+        here = self.memory.setdefault((work.ru, work.slot), {}).setdefault(device, {})
         if isinstance(work, Copy):
-            there = self.memory[work.ru, work.slot][work.source]
-            assert there[work.operand] == work.frame
-            here[work.operand] = work.frame if work.source in self.devices else None
+            there = self.memory[work.ru, work.slot].get(work.source, {})
+            assert work.operand in there or (work.ru, work.frame, work.source) in self.lost
+            here[work.operand] = there.get(work.operand)
             return
         program = self.stations[work.ru].workload.program
         values = dict(here)
         for i in range(work.start, work.stop):
-            assert (work.ru, work.frame, program.symbol_of[i]) in self.arrived
+            assert self.arrival[work.ru, work.frame, program.symbol_of[i]] <= self.now()
             assert all(source in values for source in program.sources[i]), "an input is missing"
             sound = all(values[source] == work.frame for source in program.sources[i])
             values[i] = work.frame if sound else None
@@ -108,7 +116,7 @@ class CheckingStation(Station):
 
 
 class ShufflingFeed:
-    """Holds some symbols back, so that they come late, out of order and twice."""
+    """Announces the symbols of half the frames, and some of those late, out of order and twice."""
 
     def __init__(self, feed, pool, chance):
         self.feed, self.pool, self.chance, self.held = feed, pool, chance, []
@@ -125,18 +133,22 @@ class ShufflingFeed:
     def take(self, now, free_slots):
         events = [event for event in self.held if event.time <= now]
         self.held = [event for event in self.held if event.time > now]
-        for event in self.feed.take(now, free_slots):
-            if isinstance(event, FrameOffered):
-                events.append(event)
+        for offer in self.feed.take(now, free_slots):
+            air_time = self.pool.stations[offer.ru].workload.program.air_time
+            times = {s: offer.time + t * (offer.pace == Pace.ON_AIR) for s, t in air_time.items()}
+            if self.chance.random() < 0.5:
+                events.append(offer)
+                self.pool.arrival |= {(offer.ru, offer.frame, s): t for s, t in times.items()}
                 continue
-            for symbol in event.symbols:
-                one, luck = replace(event, symbols=[symbol]), self.chance.random()
-                if luck < 0.1:
-                    self.held.append(replace(one, time=now + self.chance.random() * 1e-3))
-                if luck > 0.05:
-                    events.append(one)
-        arrivals = [event for event in events if isinstance(event, SymbolsArrived)]
-        self.pool.arrived.update((e.ru, e.frame, e.symbols[0]) for e in arrivals)
+            events.append(replace(offer, pace=Pace.ANNOUNCED))
+            for symbol, time in times.items():
+                luck = self.chance.random()
+                later = [time + self.chance.random() * 1e-3] * (luck < 0.1)
+                for each in later + [time] * (luck > 0.05):
+                    self.held.append(SymbolsArrived(offer.ru, offer.frame, [symbol], each))
+        for event in events:
+            if isinstance(event, SymbolsArrived):
+                self.pool.arrival.setdefault((event.ru, event.frame, *event.symbols), now)
         return events
 
 
@@ -170,8 +182,8 @@ def trial(seed):
     pool = CheckingPool(chance.choices(list(KINDS), k=chance.randint(1, 4)), stations, seed, faults)
     for ru, station in enumerate(stations):
         station.ru, station.pool = ru, pool
-    name = chance.choice([*BUILT_IN, "whimsical", "whimsical", "whimsical"])
-    runtime = Runtime(stations, pool, BUILT_IN[name]() if name in BUILT_IN else Whimsical(chance))
+    kind = chance.choice([*BUILT_IN.values(), *[Whimsical, Meddling] * 2])
+    runtime = Runtime(stations, pool, kind(chance) if issubclass(kind, Whimsical) else kind())
     tables = [Timetable(station.workload.program, range(8)) for station in stations]
     feed = ShufflingFeed(AirFeed(tables) if realtime else SlotFeed(tables, False), pool, chance)
     sink = CheckingSink(pool)
@@ -186,12 +198,15 @@ def test_every_frame_ends_once_and_leaves_nothing_behind(first):
         run = trial(seed)
         ends, scoreboard = run.sink.ends, run.runtime.scheduler.scoreboard
         assert sorted(ends) == [(ru, n) for ru in range(len(run.stations)) for n in range(8)], seed
-        for station, free in zip(run.stations, scoreboard.status.free_slots, strict=True):
-            assert sorted(free) == list(range(station.unit.slots)), seed
-        assert not scoreboard.status.flying, seed
+        for ru, station in enumerate(run.stations):
+            assert run.runtime.scheduler.free_slots(ru) == station.unit.slots, seed
+        scoreboard.begin_step(run.pool.now())
+        scoreboard.survey()
         for device in scoreboard.devices.values():
-            assert (device.held_sms, device.planned) == (0, {}), seed
-            assert scoreboard.views[device].backlog == 0, seed
+            state, row = device.progress, device.row
+            assert not any((state.held_sms, state.parts, state.launched, state.waiting)), seed
+            assert not any((state.queued, row.inbound, row.compute, row.outbound)), seed
+            assert not any(device.executor.tails[:96]), seed
         if not run.realtime:
             assert set(ends.values()) <= {"completed", DropReason.NO_DEVICE}, seed
         if not run.faults:
@@ -202,7 +217,7 @@ def test_the_trials_reach_every_outcome():
     runs = [trial(seed) for seed in range(120)]
     outcomes = {outcome for run in runs for outcome in run.sink.ends.values()}
     assert outcomes >= {"completed", DropReason.DEADLINE, DropReason.NO_SLOT, DropReason.NO_DEVICE}
-    assert any(run.runtime.scheduler.launcher.replayed_instructions for run in runs)
+    assert any(run.runtime.scheduler.replayed_instructions for run in runs)
     assert any(
         None in run.pool.host.values() or max(run.pool.runs.values(), default=0) > 1 for run in runs
     )

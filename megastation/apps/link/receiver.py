@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.apps.link.bursts import Burst
-from megastation.apps.link.slot_feed import SlotFeed
+from megastation.apps.link.decoder import SlotDecoder
 from megastation.apps.link.waveform import Waveform
 from megastation.kernels.reference import mimo, ofdm
 from megastation.kernels.reference.arrays import power
@@ -27,8 +27,8 @@ SNR_SLOTS = 8  # of each burst
 
 
 class Receiver:
-    def __init__(self, waveform: Waveform, feed: SlotFeed, deadline: float) -> None:
-        self._waveform, self._cell, self._feed = waveform, waveform.cell, feed
+    def __init__(self, waveform: Waveform, decoder: SlotDecoder, deadline: float) -> None:
+        self._waveform, self._cell, self._decoder = waveform, waveform.cell, decoder
         self._deadline = deadline
         self._totals, self._latency = UserTotals(self._cell.users, "up"), Histogram()
         self.sent = self._tracked = self._late = 0
@@ -92,13 +92,13 @@ class Receiver:
 
         `front` is the time that has been spent on these slots so far.
         """
-        self._feed.warm_up(iq[0])
+        self._decoder.warm_up(iq[0])
         began = time.perf_counter()
-        records = self._feed.decode(iq, paced=False).records.reshape(-1)
+        records = self._decoder.decode(iq, paced=False).records.reshape(-1)
         truth = None if sent is None else sent.reshape(records["payload"].shape)
         self._totals.add(uplink_reception(self._cell, records, truth))
         self._seconds += front + time.perf_counter() - began
-        for latency in self._feed.decode(iq, paced=True).latencies + front / len(iq):
+        for latency in self._decoder.decode(iq, paced=True).latencies + front / len(iq):
             self._latency.add(float(latency))
             self._late += bool(latency > self._deadline)
 
@@ -112,7 +112,7 @@ class Receiver:
         measurable = self._noise and cell.subcarriers < cell.fft_size
         each = self._seconds / decoded if decoded else None
         bits = 8 * cell.uplink.payload_bytes * len(cell.uplink_data_symbols) * cell.users
-        stages = self._feed.stage_seconds() if decoded else {}
+        stages = self._decoder.stage_seconds() if decoded else {}
         return {
             "frames": {
                 "offered": self.sent,
@@ -132,7 +132,7 @@ class Receiver:
             "stage_ms": {name: 1e3 * seconds for name, seconds in stages.items() if seconds},
             "deadline_ms": 1e3 * self._deadline,
             "latency_ms": asdict(Latency.of(self._latency)),
-            "pool": self._feed.pool_name,
+            "pool": self._decoder.pool_name,
         }
 
 

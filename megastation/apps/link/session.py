@@ -10,10 +10,10 @@ from typing import Any
 
 from megastation.apps.link import radios, recorder
 from megastation.apps.link.bursts import Burst
+from megastation.apps.link.decoder import SlotDecoder
 from megastation.apps.link.procedure import Link, NoBeacon
 from megastation.apps.link.receiver import Receiver
 from megastation.apps.link.replay import Replay, recorded_link
-from megastation.apps.link.slot_feed import SlotFeed
 from megastation.apps.link.waveform import LEVEL, Waveform, link_cell
 from megastation.kernels.cell import MODULATIONS
 from megastation.settings.run import Settings
@@ -82,8 +82,8 @@ class LinkRun:
     def _start(self, waveform: Waveform) -> None:
         run, self._waveform = self._run, waveform
         deadline = waveform.deadline if run.deadline is None else run.deadline / 1e3
-        feed = self._stack.enter_context(closing(SlotFeed(waveform.cell, run)))
-        self._receiver = Receiver(waveform, feed, deadline)
+        decoder = self._stack.enter_context(closing(SlotDecoder(waveform.cell, run)))
+        self._receiver = Receiver(waveform, decoder, deadline)
 
     def _live(self) -> None:
         settings, run, stack = self._settings, self._run, self._stack

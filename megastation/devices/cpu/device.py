@@ -2,20 +2,27 @@
 
 import os
 import threading
-import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
+from math import inf
 
 from megastation.devices.base import Joined
-from megastation.devices.cpu.words import State
-from megastation.devices.host_memory import HostMemory, Layout, Worker
-from megastation.devices.wall import WallPool
-from megastation.scheduler.messages import Copy, DeviceInfo, DeviceLost, Launch, Resources
-from megastation.workloads.base import Station
+from megastation.devices.clock import wake_punctually
+from megastation.devices.cpu import worker
+from megastation.devices.cpu.teams import Teams
+from megastation.devices.cpu.worker import HUNG, RUNNING, STOPPED
+from megastation.devices.host_memory import HostMemory, WorkerMemory
+from megastation.kernels.interface import address_of
+from megastation.native import address, c_function, native, table
+from megastation.scheduler.messages import DeviceInfo, DeviceLost, Resources
+from megastation.scheduler.records import NONE, Job
 
-MEMORY_BYTES_PER_SECOND = 10e9  # a first guess; the scoreboard times real copies
+MEMORY_BYTES_PER_SECOND = 10e9  # a first guess; executors time real copies
 LEAVING_SECONDS = 10.0  # a thread that is stuck for longer is left behind
+PTHREAD_WORDS = 16  # enough for a mutex or a condition on any system
+
+mutex_init, cond_init = c_function("pthread_mutex_init"), c_function("pthread_cond_init")
 
 
 def _give_way_to_the_runtime() -> None:
@@ -27,84 +34,93 @@ def _give_way_to_the_runtime() -> None:
 
 class CpuDevice:
     def __init__(
-        self,
-        id: int,
-        threads: int,
-        stations: Sequence[Station],
-        layouts: Sequence[Layout],
-        pool: WallPool,
-        standby: bool = False,
-        cores: Sequence[int] = (),
+        self, id: int, threads: int, teams: Teams, standby: bool = False, cores: Sequence[int] = ()
     ) -> None:
         """With `cores`, each worker stays on its own."""
-        self._cores = cores
         self.info = DeviceInfo(id, "cpu", threads, MEMORY_BYTES_PER_SECOND, standby=standby)
-        self.memory = HostMemory(stations, layouts)
-        self._layouts, self._inbox = layouts, pool.inbox
-        self._peers: Mapping[int, object] = pool.devices
-        self._workers = [Worker(layouts, number) for number in range(threads)]
+        self._teams, self._cores, self._inbox = teams, cores, teams.pool.inbox
+        self._tables, self._memory = teams.pool.tables, HostMemory(teams.stations, teams.layouts)
+        self._worker_memory = [WorkerMemory(teams.layouts) for _ in range(threads)]
         self._lock = threading.Lock()
+
+        team = self._team = teams.teams[id]
+        team.executor, team.memory = self._tables.executors[id], table(int, len(self._tables.slots))
+        for index, (ru, slot) in enumerate(self._tables.slots):
+            team.memory[index] = address_of(self._memory.slots[ru][slot])
+        self._pthread = table(int, PTHREAD_WORDS), table(int, PTHREAD_WORDS)
+        mutex_init(address(self._pthread[0]), 0)
+        cond_init(address(self._pthread[1]), 0)
+        team.mutex, team.condition = map(address, self._pthread)
+        self._serve = native(worker.serve, blocks=True)
+        self.send, self.wake = (partial(native(f), team) for f in (worker.send, worker.wake))
         self._start()
-        self._inbox.poll(lambda: self._jobs.collect())
 
     def _start(self) -> None:
-        from megastation.devices.cpu.jobs import JobQueue  # here, because it loads LLVM
-
-        self._jobs = JobQueue(self.memory, self._layouts, len(self._workers), self._inbox)
+        team = self._team
+        team.state, team.alarm, team.news_since = RUNNING, inf, inf
         self._stopped, self._slowness = threading.Event(), 1.0
-        self._running = len(self._workers)
+        self._running = self.info.sms
         self._threads = [
             threading.Thread(
-                target=self._work, args=(w,), name=f"cpu{self.info.id}.{n}", daemon=True
+                target=self._work, args=(n,), name=f"cpu{self.info.id}.{n}", daemon=True
             )
-            for n, w in enumerate(self._workers)
+            for n in range(self.info.sms)
         ]
         for thread in self._threads:
             thread.start()
 
     def resources(self, ru: int) -> Resources:
-        places = self._layouts[ru].places
+        places = self._teams.layouts[ru].places
         return Resources([None] * len(places), [place.size for place in places])
 
-    def launch(self, command: Launch) -> None:
-        self._jobs.launch(command)
-
-    def copy(self, command: Copy) -> None:
-        self._jobs.copy(command)
+    @contextmanager
+    def paused(self) -> Iterator[bool]:
+        worker.mutex_lock(self._team.mutex)
+        try:
+            yield self._team.state == RUNNING
+        finally:
+            worker.mutex_unlock(self._team.mutex)
+            self.wake()
 
     def remove(self) -> None:
         """A running chain cannot be broken off, so the last worker to leave reports the loss."""
-        self._jobs.set_state(State.STOPPED)
+        self._set_state(STOPPED)
         self._stopped.set()
 
     def add(self) -> None:
-        if self._jobs.state != State.RUNNING:
+        if self._team.state != RUNNING:
             self.close()
             self._start()
         self.slow(1.0)
         self._inbox.post(Joined(self.info.id))
 
     def hang(self) -> None:
-        self._jobs.set_state(State.HUNG)
-
-    def waits_for(self) -> tuple[()]:
-        return ()
+        self._set_state(HUNG)
 
     def slow(self, factor: float) -> None:
-        self._slowness = factor
-        self._jobs.run_all_in_python(factor > 1)
+        self._slowness, self._team.is_slowed = factor, factor > 1
 
     def close(self) -> None:
         self.remove()
         for thread in self._threads:
             thread.join(LEAVING_SECONDS)
 
-    def _work(self, worker: Worker) -> None:
+    def _set_state(self, state: int) -> None:
+        with self.paused():
+            self._team.state = max(self._team.state, state)
+        worker.cond_broadcast(self._team.condition)
+
+    def _work(self, number: int) -> None:
         try:
             if self._cores:
-                os.sched_setaffinity(0, {self._cores[worker.number]})  # 0 is this thread alone
+                os.sched_setaffinity(0, {self._cores[number]})  # 0 is this thread alone
             _give_way_to_the_runtime()
-            self._jobs.serve(worker, partial(self._run, worker))
+            wake_punctually()
+            memory = self._worker_memory[number]
+            own = self._teams.new_worker(self.info.id, number, memory)
+            while (id := self._serve(own)) != NONE:
+                self._run(self._team.executor.jobs[id], memory)
+                own.job = id
         except BaseException as error:
             self._inbox.post(error)
         with self._lock:
@@ -112,15 +128,12 @@ class CpuDevice:
             if not self._running:
                 self._inbox.post(DeviceLost(self.info.id))
 
-    def _run(self, worker: Worker, command: Launch | Copy) -> list[float]:
-        if isinstance(command, Launch):
-            seconds = self.memory.run(command.ru, command.slot, command.start, command.stop, worker)
-        else:
-            start, source = time.perf_counter(), self._peers[command.source]
-            assert isinstance(source, CpuDevice)
-            self.memory.copy(source.memory, command.ru, command.slot, command.operand)
-            seconds = [time.perf_counter() - start]
-        if (slowness := self._slowness) > 1:
+    def _run(self, job: Job, memory: WorkerMemory) -> None:
+        """A chain of array code, or any chain of a slowed device."""
+        first, slowness = self._tables.frames[job.slot].first, max(self._slowness, 1.0)
+        ru, slot = self._tables.slots[job.slot]
+        seconds = self._memory.run(ru, slot, job.start - first, job.stop - first, memory)
+        if slowness > 1:
             self._stopped.wait(sum(seconds) * (slowness - 1))
-            return [duration * slowness for duration in seconds]
-        return seconds
+        for row, duration in enumerate(seconds, job.start):
+            self._tables.shared.status[row].seconds = duration * slowness

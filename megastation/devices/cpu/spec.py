@@ -8,9 +8,11 @@ from typing import ClassVar, Self
 
 from megastation.devices.base import Clock, Pool, PoolOptions
 from megastation.devices.cpu.device import CpuDevice
+from megastation.devices.cpu.teams import Teams
 from megastation.devices.host import HostSpec, processor_name
 from megastation.devices.host_memory import layouts_of
 from megastation.devices.wall import WallPool
+from megastation.scheduler.tables import Tables
 from megastation.workloads.base import Station
 
 
@@ -30,14 +32,16 @@ class CpuSpec(HostSpec):
     def open(self, stations: Sequence[Station], spares: int = 0, fallback: bool = False) -> Pool:
         devices, cpu = "cpu" if self.count == 1 else f"cpu:{self.count}", processor_name()
         name = f"{devices} with {self.threads} thread(s) ({cpu})"
-        pool = WallPool({"name": name, "devices": devices, "threads": self.threads, "cpu": cpu})
-        layouts, regular = layouts_of(stations), self.count + spares
+        regular = self.count + spares
+        tables = Tables([station.unit for station in stations], regular + fallback)
+        described = {"name": name, "devices": devices, "threads": self.threads, "cpu": cpu}
+        pool = WallPool(described, tables)
         cores = cycle(sorted(os.sched_getaffinity(0)) if self.pinned else ())
         try:
+            teams = Teams(pool, stations, layouts_of(stations))
             for id in range(regular + fallback):
                 own = list(islice(cores, self.threads))
-                device = CpuDevice(id, self.threads, stations, layouts, pool, id == regular, own)
-                pool.devices[id] = device
+                pool.devices[id] = CpuDevice(id, self.threads, teams, id == regular, own)
         except BaseException:
             pool.close()
             raise

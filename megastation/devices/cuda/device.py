@@ -1,63 +1,23 @@
 """The `cuda` device as the runtime sees it: a worker process, and its life and death."""
 
-import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import os
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from enum import Enum, auto
-from typing import Any
 
 from megastation.devices.base import Joined, News
-from megastation.devices.cuda.arena import Arena
+from megastation.devices.cuda import calls, engine, mailbox
 from megastation.devices.cuda.discovery import Gpu
-from megastation.devices.cuda.frames import HostFrames
+from megastation.devices.cuda.host import Host
 from megastation.devices.cuda.process import WorkerProcess, error_of
-from megastation.devices.cuda.protocol import (
-    Begin,
-    Export,
-    Failure,
-    Import,
-    Order,
-    Ready,
-    Setup,
-    Slow,
-)
-from megastation.devices.cuda.relays import Relay, Relays
-from megastation.devices.sim.conditions import Background
-from megastation.devices.wall import Inbox
-from megastation.scheduler.messages import (
-    Committed,
-    Copy,
-    DeviceInfo,
-    DeviceLost,
-    Launch,
-    Resources,
-)
+from megastation.devices.cuda.protocol import Begin, Failure, Ready, Segment, Setup
+from megastation.native import native
+from megastation.scheduler.messages import DeviceInfo, DeviceLost, Resources
 
 STREAMS = 10  # of each priority; with two for copies, they fill a GPU's 32 hardware queues
 USUAL_LINK_BYTES_PER_SECOND = 15.75e9  # PCIe 3.0 x16, where NVML does not say
-
-log = logging.getLogger(__name__)
-
-
-@dataclass
-class Host:
-    """What the devices of a pool share."""
-
-    inbox: Inbox
-    arena: Arena
-    frames: Sequence[HostFrames]  # by RU
-    workloads: bytes
-    relays: Relays
-    background: Sequence[Background]
-    gpus: dict[int, "CudaDevice"] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    started: bool = False  # until then, a device's failure is the pool's
-    calls: int = 0  # to the driver and cuFFT, by all workers
-
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
-            log.warning(text)
+PAUSING_SECONDS = 0.05
 
 
 class State(Enum):
@@ -69,7 +29,7 @@ class State(Enum):
 
 
 class CudaDevice:
-    """Commands gather here until `tend`. Everything happens in the runtime's thread."""
+    """Everything happens in the runtime's thread."""
 
     info: DeviceInfo  # once its first worker is ready
 
@@ -77,67 +37,72 @@ class CudaDevice:
         self.id, self.gpu, self._host = id, gpu, host
         self._name = f"GPU {gpu.index} ({gpu.name})"
         self.background = [load for load in host.background if load.device == id]
+        self._executor, self.control = host.tables.executors[id], host.mailbox.controls[id]
+        self._send, self._wake = native(mailbox.send), native(mailbox.wake)
+        self._pause = native(mailbox.pause)
+        for function in (engine.serve, calls.enqueue):  # once here, rather than in every worker
+            native(function, blocks=True)
+        self._doorbell = host.pipe()
         self._start(announce=host.started)
 
     def _start(self, announce: bool) -> None:
-        host, frames = self._host, self._host.frames
+        host, control = self._host, self.control
         self.state, self._announce, self._comes_back = State.STARTING, announce, False
-        self._has_served = False
-        self._orders: list[Order] = []
-        self._runs: list[tuple[Any, ...]] = []
-        self._imports: dict[int, Relay] = {}
-        self._calls, self._segments = 0, len(host.arena.segments)
+        self._has_served = self._removed = self._is_to_begin = False
+        self._segments = len(host.arena.segments)
         self._blame: Failure | None = None
-        self._removed = False
-        outputs = [[ru.output_at(slot) for slot in range(ru.slots)] for ru in frames]
-        slots = [ru.slots for ru in frames]
-        self.worker = WorkerProcess(self.gpu.uuid, host.arena.descriptor)
+        # It stays halted until its greeting, by when the scheduler has cleared its tables.
+        control.is_halted, control.slowness, control.messages = True, 1.0, 0
+        control.is_stepping = control.is_paused = control.is_asleep = False
+        control.epoch = host.inbox.epoch
+        descriptors = host.arena.descriptor, host.descriptor, host.inbox.rope, self._doorbell[0]
+        self.worker = WorkerProcess(self.gpu.uuid, descriptors)
+        slots, segments = [ru.slots for ru in host.frames], host.arena.segments
+        shared = host.tables.shape, host.mailbox_place, segments
         self.worker.channel.send(
-            Setup(host.workloads, slots, outputs, host.arena.segments, STREAMS, self.background)
+            Setup(self.id, host.workloads, slots, *shared, STREAMS, self.background, *descriptors)
         )
         host.inbox.watch(self.worker.channel.fileno(), self._read)
-        if host.started:
-            self.begin_background()
 
-    def begin_background(self) -> None:
-        if self.background:
-            self._orders.append(Begin(self._host.inbox.epoch))
+    def begin(self) -> None:
+        """The clock has been set to zero."""
+        self.control.epoch = self._host.inbox.epoch
+        self._is_to_begin = bool(self.background)
 
     def resources(self, ru: int) -> Resources:
         return self._resources[ru]
 
-    def launch(self, command: Launch) -> None:
-        if self.state is State.RUNNING:
-            frames = self._host.frames[command.ru]
-            self._runs.append(
-                (
-                    command.id,
-                    command.ru,
-                    command.frame,
-                    command.slot,
-                    command.start,
-                    command.stop,
-                    command.stream,
-                    int(command.priority),
-                    command.waits,
-                    frames.input_at(command),
-                    frames.output_at(command.slot),
-                )
-            )
+    def send(self, slot: int, round: int) -> None:
+        if self._host.tables.frames[slot].part_count > 1:
+            self._host.provide_relays(slot)
+        self._tell_of_segments()
+        self._send(self._executor, self.control, self._doorbell[1], slot, round)
 
-    def copy(self, command: Copy) -> None:
-        if self.state is not State.RUNNING:
-            return
-        host, source = self._host, self._host.gpus[command.source]
-        size = host.frames[command.ru].layout.sizes[command.operand]
-        relay, is_new = host.relays.take(command, size)
-        where = command.ru, command.slot, command.operand, relay.offset
-        self._imports[command.id] = relay
-        self._orders.append(Import(command.id, *where))
-        if source.state in (State.DEAD, State.STARTING):  # its DeviceLost has been sent
-            host.relays.abandon(source.id)
-        elif is_new:
-            source._orders.append(Export(*where))
+    def wake(self) -> None:
+        self._wake(self.control, self._doorbell[1])
+
+    @contextmanager
+    def paused(self) -> Iterator[bool]:
+        limit, is_out = time.perf_counter() + PAUSING_SECONDS, False
+        while self.state is State.RUNNING and time.perf_counter() < limit:
+            if is_out := self._pause(self.control, True):
+                break
+            os.sched_yield()
+        try:
+            yield is_out
+        finally:
+            self._pause(self.control, False)
+            self.wake()
+
+    def _tell_of_segments(self) -> None:
+        segments = self._host.arena.segments
+        while self._segments < len(segments) and self.state is State.RUNNING:
+            self._tell(segments[self._segments])
+            self._segments += 1
+
+    def _tell(self, message: Segment | Begin) -> None:
+        self.worker.channel.send(message)
+        self.control.messages += 1
 
     def remove(self) -> None:
         self._comes_back, self._removed = False, True
@@ -155,17 +120,11 @@ class CudaDevice:
             self._comes_back = True
 
     def hang(self) -> None:
-        """As on other devices, what it has committed can still be copied."""
         if self.state is State.RUNNING:
-            self.state = State.HUNG
-
-    def waits_for(self) -> set[int]:
-        """The devices that owe it an operand. If it is silent, they may be the cause."""
-        return {relay.cargo[0] for relay in self._imports.values() if not relay.flag[0]}
+            self.state, self.control.is_halted = State.HUNG, True
 
     def slow(self, factor: float) -> None:
-        if self.state in (State.STARTING, State.RUNNING):
-            self._orders.append(Slow(factor))
+        self.control.slowness = factor
 
     def hang_up(self) -> None:
         """Tell the worker to leave. One that may be busy for long is not waited for."""
@@ -179,19 +138,16 @@ class CudaDevice:
         self.state = State.DEAD
 
     def tend(self) -> bool:
-        """Send what has gathered, or bury the worker. Return whether to come again very soon."""
-        state, channel = self.state, self.worker.channel
-        if state is State.DYING:
-            if ending := self.worker.ending():
-                self._bury(ending)
-            return self.state is not State.DEAD
-        if state is State.RUNNING or state is State.HUNG:
-            segments = self._host.arena.segments
-            if self._orders or self._runs or len(segments) > self._segments:
-                channel.send(([*segments[self._segments :], *self._orders], self._runs))
-                self._orders, self._runs, self._segments = [], [], len(segments)
-        elif state is State.DEAD:
-            return False
+        """Finish a message, or bury the worker. Return whether to come again very soon."""
+        channel = self.worker.channel
+        if self.state is State.DYING and (ending := self.worker.ending()):
+            self._bury(ending)
+            return True
+        if self.state in (State.DYING, State.DEAD):
+            return self.state is State.DYING
+        if self._is_to_begin and self.state is State.RUNNING:
+            self._is_to_begin = False
+            self._tell(Begin(self._host.inbox.epoch))
         if channel.backlog:
             channel.flush()
         return bool(channel.backlog)
@@ -216,22 +172,17 @@ class CudaDevice:
                 self._kill()
             elif isinstance(message, Ready):
                 news += self._greet(message)
-            elif self.state is State.RUNNING:
-                (commits, calls), host = message, self._host
-                host.calls += calls - self._calls
-                self._calls, epoch = calls, host.inbox.epoch
-                for id, time, seconds in commits:
-                    news.append(Committed(id, time - epoch, seconds))
-                    if relay := self._imports.pop(id, None):
-                        host.relays.release(relay)
         return news
 
     def _greet(self, ready: Ready) -> list[News]:
         link = self.gpu.pcie_bytes_per_second or USUAL_LINK_BYTES_PER_SECOND
         kind = f"{self.gpu.name}, {ready.sms} SMs"
-        self.info = DeviceInfo(self.id, kind, ready.sms, link, ready.compute_capability, STREAMS)
+        capability = ready.compute_capability
+        self.info = DeviceInfo(self.id, kind, ready.sms, link, capability, STREAMS, has_relays=True)
         self._resources: Sequence[Resources] = ready.resources
-        self.state, self._has_served, self._calls = State.RUNNING, True, ready.calls
+        self.state, self._has_served, self.control.is_halted = State.RUNNING, True, False
+        if self._host.started:
+            self.begin()
         for note in ready.notes:
             self._host.note(f"{self._name}: {note}")
         return [Joined(self.id)] if self._announce else []
@@ -256,8 +207,5 @@ class CudaDevice:
             fate = "was lost" if self._has_served else "did not start"
             host.note(f"{self._name} {fate}: {failure.text}")
         host.inbox.post(DeviceLost(self.id))
-        host.relays.abandon(self.id)
-        for relay in self._imports.values():
-            host.relays.release(relay)
         if self._comes_back:
             self._start(announce=True)

@@ -43,7 +43,7 @@ class Driver:
             self.attribute(f"COMPUTE_CAPABILITY_{n}") for n in ("MAJOR", "MINOR")
         )
         self._check_versions()
-        self._probe = self.stream()
+        self.probe = self.stream()
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         if not name.startswith("cu"):
@@ -68,6 +68,17 @@ class Driver:
                 f"the installed packages are for CUDA {ours}, which this GPU or its driver cannot "
                 'run; in a fresh environment, run pip install ".[cuda12]" in the checkout'
             )
+
+    def address_of(self, name: str) -> int:
+        """Of a function as CUDA 12.0 declares it, whatever the driver's version."""
+        function, _ = self.cuGetProcAddress(name.encode(), 12000, 0)
+        if not function:
+            raise ValueError(f"the CUDA driver has no {name}; it must be for CUDA 12 or later")
+        return int(function)
+
+    def name_of(self, status: int) -> str:
+        names = {int(each): each.name for each in self.api.CUresult}
+        return str(names.get(status, "an unknown status"))
 
     def attribute(self, name: str) -> int:
         key = getattr(self.api.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
@@ -113,7 +124,7 @@ class Driver:
     def check_health(self) -> None:
         """Raise the context's fatal error, if it has one. Such an error never clears."""
         try:
-            self.cuStreamQuery(self._probe)
+            self.cuStreamQuery(self.probe)
         except CudaError as error:
             if error.status != NOT_READY:
                 raise

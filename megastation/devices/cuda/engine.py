@@ -1,211 +1,114 @@
-"""A worker's work: it takes batches of commands to the GPU, and finds what has committed."""
+"""Compiled: a GPU worker's loop. It steps the executor, enqueues its jobs, and polls their flags.
 
-import os
-from collections import deque
-from collections.abc import Sequence
-from contextlib import suppress
-from functools import partial
-from time import perf_counter
-from typing import Any
+It returns to Python only for CuPy, a profiler's ranges, a background load, a message or a failure.
+"""
 
-from megastation.devices.cuda.driver import EVENT_TIMED, Handle
-from megastation.devices.cuda.equipment import Equipment
-from megastation.devices.cuda.joining import join
-from megastation.devices.cuda.protocol import (
-    RELAY_HEADER,
-    Batch,
-    Begin,
-    Commit,
-    Export,
-    Import,
-    Run,
-    Segment,
-)
-from megastation.devices.cuda.slots import GpuSlot, Marks
-from megastation.scheduler.program import members
+from math import inf
 
-# Timing a chain takes ten times the calls of replaying it, so one in this many is timed, and the
-# others report their kind's latest times. It is prime, so that every symbol has its turn.
-TIMED_ONE_IN = 61
+from megastation.devices.clock import add, now
+from megastation.devices.cuda.calls import Engine, check, enqueue, report_times
+from megastation.devices.cuda.driver import NOT_READY
+from megastation.native import address, c_function, call, fence
+from megastation.scheduler.executor import commit, next_job, step
+from megastation.scheduler.records import COPY, EXPORT, NONE, STARTED
+
+SPIN = 2e-3  # seconds after its last work for which it polls without sleeping; waking is slow
+NAP = 200e-6  # between polls after that, while it has frames
+SILENCE = 0.1  # a failed GPU just raises no flag, so after this long the driver is asked
+TIME_IS_UP, MESSAGE, FAILED = -1, -2, -3  # why `serve` returns, if not for a job
+REVENTS = 48  # the shift of that field in a `struct pollfd`
+
+ppoll, read, write = c_function("ppoll"), c_function("read"), c_function("write")
+sched_yield = c_function("sched_yield")
 
 
-class Job:
-    """A copy, or the runs that make one chain."""
+def serve(engine: Engine, patience: float) -> int:
+    """Work for this long at most. Return a job that Python is to enqueue, or another reason."""
+    control, until = engine.control, now(engine.watch) + patience
+    while not engine.status:
+        wakes, time = control.wakes, now(engine.watch)
+        id = take_turn(engine, time)
+        if id >= 0:
+            engine.flags[id], engine.active_at = 0, time
+            if needs_python(engine, id):
+                return id
+            enqueue(engine, id)
+        elif id == MESSAGE:
+            return MESSAGE
+        elif time > until:
+            return TIME_IS_UP
+        elif time - engine.active_at < SPIN:
+            sched_yield()
+        elif time - max(engine.active_at, engine.asked_at) > SILENCE:
+            status, engine.asked_at = call(engine.api.cuStreamQuery, engine.probe), time
+            check(engine, engine.api.cuStreamQuery, 0 if status == NOT_READY else status)
+        elif sleep(engine, wakes, time, until):
+            return MESSAGE
+    return FAILED
 
-    __slots__ = ("flag", "graph_flag", "ids", "marks", "slot", "waits", "work", "written")
 
-    def __init__(self, work: Import | list[Run], slot: GpuSlot) -> None:
-        self.work, self.slot = work, slot
-        self.ids = [work.id] if isinstance(work, Import) else [run.id for run in work]
-        runs = [] if isinstance(work, Import) else work
-        self.waits = [id for run in runs for id in run.waits if id not in self.ids]
-        self.flag = self.written = 0
-        self.graph_flag = False
-        self.marks: Marks = []
-
-
-def _nvtx() -> Any:
-    """Ranges are named only under a profiler, which announces itself by this variable."""
-    if os.environ.get("NVTX_INJECTION64_PATH"):
-        with suppress(ImportError):
-            import nvtx
-
-            return nvtx
-    return None
+def take_turn(engine: Engine, time: float) -> int:
+    """Commit what has ended and step, unless the executor is held. Return the next job."""
+    control, executor, id = engine.control, engine.executor, NONE
+    control.is_stepping = True
+    fence()
+    if not (control.is_paused or control.is_halted):
+        commit_ended(engine, time)
+        step(executor, time)
+        fence()  # an order may need memory that a message tells of
+        if control.messages == engine.messages:
+            id = next_job(executor)
+        if executor.progress.has_news:
+            executor.progress.has_news = False
+            write(engine.bell, address(engine), 1)
+    fence()
+    control.is_stepping = False
+    return MESSAGE if id == NONE and control.messages != engine.messages else id
 
 
-class Engine:
-    def __init__(self, equipment: Equipment) -> None:
-        self._gpu, self._driver = equipment, equipment.driver
-        loaded = equipment.instructions
-        self._programs = [instructions.layout.program for instructions in loaded]
-        self._strand_starts = [frozenset(s.start for s in p.strands) for p in self._programs]
-        latest = {instructions: [0.0] * len(instructions.first_alike) for instructions in loaded}
-        self._seconds = [latest[instructions] for instructions in loaded]  # under `first_alike`
-        self._untimed = [set(instructions.first_alike) for instructions in loaded]
-        self._blocks = any(instructions.array_steps for instructions in loaded)
-        self._held: list[Job] = []  # imports whose relay is empty, and all that waits for them
-        self._held_ids: set[int] = set()
-        self._flying: list[Job] = []
-        self._flying_ids: set[int] = set()
-        self._slowed: deque[Commit] = deque()
-        self._slowness, self._chains = 1.0, 0
-        self._spare_marks = [self._driver.cuEventCreate(EVENT_TIMED) for _ in range(256)]
-        self._nvtx = _nvtx()
-
-    @property
-    def is_busy(self) -> bool:
-        return bool(self._flying or self._held or self._slowed or self._gpu.tenants.is_busy)
-
-    def take(self, batch: Batch) -> None:
-        orders, runs = batch
-        gpu, jobs = self._gpu, []
-        for order in orders:
-            if isinstance(order, Import):
-                jobs.append(Job(order, gpu.slots[order.ru][order.slot]))
-            elif isinstance(order, Export):
-                self._export(order)
-            elif isinstance(order, Segment):
-                gpu.tenants.let_go()
-                gpu.arena.pin(order)
-            elif isinstance(order, Begin):
-                gpu.tenants.begin(order.epoch)
-            else:
-                self._slowness = order.factor
-        for group in join([*map(Run._make, runs)], self._strand_starts):
-            jobs.append(Job(group, gpu.slots[group[0].ru][group[0].slot]))
-        self._held += jobs
-        self._held_ids.update(id for job in jobs for id in job.ids)
-
-    def advance(self) -> list[Commit]:
-        """Enqueue what can be, and return what has committed, each after all that it waited for."""
-        self._gpu.tenants.tend()
-        if self._held:
-            self._release()
-        words, commits = self._gpu.flags.words, list[Commit]()
-        for job in [job for job in self._flying if words[job.flag]]:
-            if self._flying_ids.isdisjoint(job.waits):
-                commits += self._retire(job)
-        return self._delay(commits) if self._slowed or self._slowness > 1 else commits
-
-    def _release(self) -> None:
-        held, self._held = self._held, []
-        for position, job in enumerate(held):
-            work = job.work
-            if isinstance(work, Import) and self._gpu.arena.is_raised(work.relay):
-                self._import(job, work)
-            elif not isinstance(work, Import) and self._held_ids.isdisjoint(job.waits):
-                self._launch(job, work)
-            else:
-                self._held.append(job)
-                continue
-            self._held_ids.difference_update(job.ids)
-            self._flying.append(job)
-            self._flying_ids.update(job.ids)
-            if self._blocks:  # CuPy takes long, and commits must not wait for a whole batch
-                self._held += held[position + 1 :]
-                return
-
-    def _launch(self, job: Job, runs: Sequence[Run]) -> None:
-        gpu, slot, first, last = self._gpu, job.slot, runs[0], runs[-1]
-        span = self._programs[first.ru].span(first.start, last.stop)
-        lanes = gpu.lanes[last.priority]
-        lane = lanes[last.stream % len(lanes)]
-        input, output = gpu.arena.address(first.input), gpu.arena.address(first.output)
-        self._chains += first.id >= 0
-        timed = first.id < 0 or self._chains % TIMED_ONE_IN == 0
-        if untimed := self._untimed[first.ru]:  # a new worker may not have been profiled
-            kinds = gpu.instructions[first.ru].first_alike[span.start : span.stop]
-            timed = timed or not untimed.isdisjoint(kinds)
-        if self._nvtx:
-            opcodes = " ".join(self._programs[first.ru].opcodes[span.start : span.stop])
-            name = f"RU {first.ru} frame {first.frame} symbol {span.symbol}: {opcodes}"
-            self._nvtx.push_range(name, domain="megastation")
-        job.written, graphs = span.export_mask, slot.graphs.get(span)
-        if graphs and not timed:
-            job.flag = slot.replay(span, graphs, lane, input, output)
-            job.graph_flag = job.flag == graphs.flag
+def commit_ended(engine: Engine, time: float) -> None:
+    """A GPU cannot be slowed, so its commits queue for the time that it would have added."""
+    executor, position, slowness = engine.executor, 0, max(engine.control.slowness, 1.0)
+    while position < executor.progress.launched:
+        id, is_started = (
+            executor.launched[position].id,
+            executor.launched[position].priority == STARTED,
+        )
+        job = executor.jobs[id]
+        if is_started and job.ended_at == inf and engine.flags[id]:
+            added = report_times(engine, id, slowness) * (1 - 1 / slowness)
+            job.ended_at = time
+            if added:
+                job.ended_at = engine.slowed_until = max(time, engine.slowed_until) + added
+        if job.ended_at <= time and not engine.status:
+            commit(executor, id, time)
+            engine.active_at = time
         else:
-            mark = partial(self._mark, lane.stream) if timed else None
-            job.marks = slot.enqueue(span, lane, input, output, mark)
-            job.flag = gpu.flags.raise_behind(lane.stream)
-        if self._nvtx:
-            self._nvtx.pop_range(domain="megastation")
+            position += 1
 
-    def _export(self, order: Export) -> None:
-        gpu, driver = self._gpu, self._driver
-        slot = gpu.slots[order.ru][order.slot]
-        address, size = slot.addresses[order.operand], slot.layout.sizes[order.operand]
-        target = gpu.arena.address(order.relay) + RELAY_HEADER
-        driver.cuMemcpyDtoHAsync(target, address, size, gpu.exports)
-        driver.cuStreamWriteValue32(gpu.exports, gpu.arena.gpu_address(order.relay), 1, 0)
 
-    def _import(self, job: Job, order: Import) -> None:
-        gpu, slot, stream = self._gpu, job.slot, self._gpu.imports
-        address, size = slot.addresses[order.operand], slot.layout.sizes[order.operand]
-        before = self._mark(stream)
-        source = gpu.arena.address(order.relay) + RELAY_HEADER
-        self._driver.cuMemcpyHtoDAsync(address, source, size, stream)
-        job.marks, job.written = [(before, self._mark(stream))], 1 << order.operand
-        slot.publish(order.operand, stream)
-        job.flag = gpu.flags.raise_behind(stream)
+def needs_python(engine: Engine, id: int) -> bool:
+    job, needs = engine.executor.jobs[id], engine.annotates
+    for row in range(job.start, job.stop):
+        needs |= engine.bindings[row].needs_cupy
+    return needs and job.kind != COPY and job.kind != EXPORT
 
-    def _mark(self, stream: Handle) -> Handle:
-        spare = self._spare_marks
-        event = spare.pop() if spare else self._driver.cuEventCreate(EVENT_TIMED)
-        self._driver.cuEventRecord(event, stream)
-        return event
 
-    def _retire(self, job: Job) -> list[Commit]:
-        now, work = perf_counter(), job.work
-        self._flying.remove(job)
-        self._flying_ids.difference_update(job.ids)
-        if not job.graph_flag:
-            self._gpu.flags.free.append(job.flag)
-        for operand in members(job.written):
-            job.slot.writers.pop(operand, None)
-        measured = self._read(job.marks) if job.marks else []
-        if isinstance(work, Import):
-            return [(work.id, now, [2 * measured[0]])]  # it crossed the source's link too
-        ru = work[0].ru
-        latest, alike = self._seconds[ru], self._gpu.instructions[ru].first_alike
-        for index, seconds in enumerate(measured, work[0].start):
-            latest[alike[index]] = seconds
-            self._untimed[ru].discard(alike[index])
-        return [(run.id, now, [latest[i] for i in alike[run.start : run.stop]]) for run in work]
-
-    def _read(self, marks: Marks) -> list[float]:
-        self._driver.cuEventSynchronize(marks[-1][1])  # it has happened, but the driver must see so
-        self._spare_marks += {id(event): event for pair in marks for event in pair}.values()
-        return [self._driver.cuEventElapsedTime(*pair) / 1e3 for pair in marks]
-
-    def _delay(self, commits: list[Commit]) -> list[Commit]:
-        """A GPU cannot be slowed, so its commits queue for the time that it would have added."""
-        slowed, factor = self._slowed, max(self._slowness, 1.0)
-        for id, time, seconds in commits:
-            due = max(time, slowed[-1][1] if slowed else time) + sum(seconds) * (factor - 1)
-            slowed.append((id, due, [duration * factor for duration in seconds]))
-        now, ripe = perf_counter(), []
-        while slowed and slowed[0][1] <= now:
-            ripe.append(slowed.popleft())
-        return ripe
+def sleep(engine: Engine, wakes: int, time: float, until: float) -> bool:
+    """Unless it has been woken since `wakes` was read. Return whether its socket is readable."""
+    control, progress, watch = engine.control, engine.executor.progress, engine.watch
+    seconds = min(SILENCE, until - time)
+    if progress.parts and not control.is_halted:
+        seconds = min(seconds, NAP, max(progress.wake_at - time, 0.0))
+    control.is_asleep = True
+    fence()
+    is_readable = False
+    if control.wakes == wakes:
+        watch.seconds = watch.nanoseconds = 0
+        add(watch, seconds)
+        if ppoll(address(engine.watched), 2, address(watch), 0) > 0:
+            if engine.watched[0] >> REVENTS:
+                read(engine.watched[0] & 0xFFFFFFFF, address(watch), 16)
+            is_readable = engine.watched[1] >> REVENTS != 0
+    control.is_asleep = False
+    return is_readable

@@ -4,8 +4,10 @@ import ctypes
 from ctypes import byref, c_int, c_size_t, c_void_p
 from functools import cached_property
 
+from megastation.devices.cuda.calls import Action, Lane
 from megastation.devices.cuda.discovery import INSTALL
-from megastation.devices.cuda.driver import CudaError, Driver, Handle
+from megastation.devices.cuda.driver import CudaError, Driver
+from megastation.native import address
 
 FORWARD, INVERSE = -1, 1
 COMPLEX_TO_COMPLEX = 0x29
@@ -57,15 +59,22 @@ class Transforms:
         self._plans[size, batch] = plan.value, work.value
         self.work_bytes = max(self.work_bytes, work.value)
 
-    def run(
-        self, size: int, batch: int, inverse: bool, data: int, stream: Handle, work_area: int
-    ) -> None:
-        """Nothing else may use the work area until this has run."""
+    def action(self, size: int, batch: int, inverse: bool, data: int) -> Action:
         plan, work = self._plans[size, batch]
-        self._call("cufftSetStream", plan, int(stream))
-        if work:
-            self._call("cufftSetWorkArea", plan, work_area)
-        self._call("cufftExecC2C", plan, data, data, INVERSE if inverse else FORWARD)
+        direction = INVERSE if inverse else FORWARD
+        return Action(plan=plan, data=data, direction=direction, needs_work_area=work > 0)
+
+    def run(self, size: int, batch: int, inverse: bool, data: int, lane: Lane) -> None:
+        """Nothing else may use the lane's work area until this has run."""
+        action = self.action(size, batch, inverse, data)
+        self._call("cufftSetStream", action.plan, lane.stream)
+        if action.needs_work_area:
+            self._call("cufftSetWorkArea", action.plan, lane.work_area)
+        self._call("cufftExecC2C", action.plan, data, data, action.direction)
+
+    def address_of(self, name: str) -> int:
+        """0 if there is no plan, as cuFFT is then not even loaded."""
+        return address(getattr(self._library, name)) if self._plans else 0
 
     def _call(self, name: str, *arguments: object) -> None:
         self._driver.calls += 1

@@ -1,4 +1,4 @@
-"""Where in the arena a launch finds its frame's input and output."""
+"""Tells the workers where in the arena each slot's input and output lie."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from megastation.devices.cuda.arena import Arena
 from megastation.devices.cuda.layout import SlotLayout
+from megastation.devices.cuda.mailbox import Mailbox
 from megastation.kernels.interface import Bytes
-from megastation.scheduler.messages import Launch
 from megastation.traffic.frames import SAMPLES, Frame
 from megastation.workloads.base import Inputs, Station
 
@@ -36,71 +36,58 @@ def loaded_bytes(layout: SlotLayout, frame: Inputs, index: int) -> NDArray[Any]:
     return array.reshape(-1).view(np.uint8)[offset : offset + size]
 
 
-class Slot:
-    """What is known of one slot's frame, so that its arrays are looked up only once."""
-
-    __slots__ = ("frame", "inputs", "number", "output", "output_at")
-
-    def __init__(self) -> None:
-        self.number: int | None = None
-        self.frame: Inputs | None = None
-        self.inputs: Sequence[int | None] = ()  # the offset of each array that is in the arena
-        self.output: Bytes | None = None
-        self.output_at = 0
-
-
 class HostFrames:
-    """One RU's slots. Input that is not in the arena is copied there as its Load is launched."""
+    """One RU's slots. Input that is not in the arena is copied there, as its symbols arrive."""
 
-    def __init__(self, arena: Arena, station: Station, layout: SlotLayout) -> None:
-        self._arena, self._station, self.layout = arena, station, layout
-        self.slots = station.unit.slots
-        self._slots = [Slot() for _ in range(self.slots)]
-        self._staging: Sequence[dict[int, tuple[Bytes, int]]] = ()
-        self.frames_seen = 0
+    def __init__(
+        self, arena: Arena, mailbox: Mailbox, station: Station, layout: SlotLayout, first_slot: int
+    ) -> None:
+        self._arena, self._mailbox, self._station, self.layout = arena, mailbox, station, layout
+        self.slots, self.first_slot = station.unit.slots, first_slot
+        self._frames: list[Inputs | None] = [None] * self.slots  # so each is looked up only once
+        self._outputs: list[Bytes | None] = [None] * self.slots
+        self._staged: list[set[int]] = [set() for _ in range(self.slots)]  # arrays
+        self._staging: dict[int, list[Bytes]] = {}  # by array and slot
+        self._extents: dict[int, int] = {}
+        self._loads_of: dict[int, list[int]] = {symbol: [] for symbol in layout.program.symbols}
+        for index, (array, offset, size) in layout.loads.items():
+            self._extents[array] = max(self._extents.get(array, 0), offset + size)
+            self._loads_of[layout.program.symbol_of[index]].append(index)
+        for slot in range(self.slots):
+            self._point_to_output(slot)
 
-    def output_at(self, slot: int) -> int:
-        known, output = self._slots[slot], self._station.outputs[slot]
-        if known.output is not output:
-            known.output, known.output_at = output, self._offset(output)
-        return known.output_at
-
-    def input_at(self, command: Launch) -> int:
-        known, index = self._slots[command.slot], command.start
-        if known.number != command.frame:
-            known.number = command.frame
-            self.frames_seen += command.frame >= 0
-        load = self.layout.loads.get(index)
-        if load is None:
-            return 0
-        frame = self._station.inputs[command.slot]
+    def stage(self, slot: int, symbols: Sequence[int]) -> None:
+        frame = self._station.inputs[slot]
         assert frame is not None
-        if known.frame is not frame:
-            known.frame, known.inputs = frame, self._locate(frame)
-        start = known.inputs[load.array]
-        if start is None:
-            return self._stage(frame, command.slot, index)
-        return start + load.offset
+        if self._outputs[slot] is not self._station.outputs[slot]:
+            self._point_to_output(slot)
+        if self._frames[slot] is not frame:
+            self._point_to_input(slot, frame)
+        if staged := self._staged[slot]:
+            for index in (i for symbol in symbols for i in self._loads_of.get(symbol, ())):
+                array, offset, size = self.layout.loads[index]
+                if array in staged:
+                    loaded = loaded_bytes(self.layout, frame, index)
+                    self._staging[array][slot][offset : offset + size] = loaded
 
-    def _locate(self, frame: Inputs) -> list[int | None]:
-        arrays = list(frame.arrays)
-        if self.layout.kernels.narrow_iq:
-            arrays[SAMPLES] = frame.high_bytes if isinstance(frame, NarrowFrame) else None
-        return [None if array is None else self._arena.offset_of(array) for array in arrays]
-
-    def _stage(self, frame: Inputs, slot: int, index: int) -> int:
-        if not self._staging:  # for all slots at once, which is while devices are being profiled
-            self._staging = [{i: self._buffer(i) for i in self.layout.loads} for _ in self._slots]
-        buffer, offset = self._staging[slot][index]
-        buffer[...] = loaded_bytes(self.layout, frame, index)
-        return offset
-
-    def _buffer(self, index: int) -> tuple[Bytes, int]:
-        buffer = self._arena.allocate(self.layout.sizes[index])
-        return buffer, self._offset(buffer)
-
-    def _offset(self, memory: Bytes) -> int:
-        offset = self._arena.offset_of(memory)
+    def _point_to_output(self, slot: int) -> None:
+        output = self._outputs[slot] = self._station.outputs[slot]
+        offset = self._arena.offset_of(output)
         if offset is None:
             raise ValueError("a cuda pool's outputs must come from its own host_bytes")
-        return offset
+        self._mailbox.outputs[self.first_slot + slot] = offset
+
+    def _point_to_input(self, slot: int, frame: Inputs) -> None:
+        arrays, first = list(frame.arrays), (self.first_slot + slot) * self._mailbox.arrays
+        if self.layout.kernels.narrow_iq:
+            arrays[SAMPLES] = frame.high_bytes if isinstance(frame, NarrowFrame) else None
+        self._frames[slot] = frame
+        self._staged[slot].clear()
+        for which, extent in self._extents.items():
+            offset = None if (array := arrays[which]) is None else self._arena.offset_of(array)
+            if offset is None:
+                if which not in self._staging:  # for all slots, while devices are being profiled
+                    self._staging[which] = [self._arena.allocate(extent) for _ in self._frames]
+                self._staged[slot].add(which)
+                offset = self._arena.offset_of(self._staging[which][slot])
+            self._mailbox.inputs[first + which] = offset or 0

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from megastation.devices.cuda.calls import Action, Lane
 from megastation.devices.cuda.cupy_steps import CupySteps
-from megastation.devices.cuda.driver import Driver, Handle
+from megastation.devices.cuda.driver import Driver
 from megastation.devices.cuda.fft import Transforms
 from megastation.devices.cuda.layout import SlotLayout
 from megastation.devices.cuda.module import Module, known_capability
@@ -14,14 +15,11 @@ from megastation.scheduler.occupancy import Executor
 from megastation.workloads.base import Workload
 
 
-class Lane(NamedTuple):
-    """A stream, and the cuFFT work area that belongs to whatever is enqueued through it."""
+class Step(NamedTuple):
+    """A kernel or a transform of one instruction in one slot."""
 
-    stream: Handle
-    work_area: int
-
-
-Action = Callable[[Lane], None]
+    action: Action  # for the engine
+    run: Callable[[Lane], None]  # the same from Python, while setting up
 
 
 class Instructions:
@@ -61,8 +59,8 @@ class Instructions:
             map(self.module.executor, launches), key=lambda e: e.sms(capability), default=None
         )
 
-    def bind(self, index: int, slot: int) -> list[Action]:
-        """The instruction's kernels, transforms and CuPy steps, for the slot at this address."""
+    def bind(self, index: int, slot: int) -> list[Step]:
+        """The instruction's kernels and transforms, for the slot at this address."""
         layout = self.layout
 
         def resolve(address: Address) -> int:
@@ -81,21 +79,23 @@ class Instructions:
             if isinstance(step, Transform)
             else self._kernel(step, resolve)
             for step in self.steps.get(index, ())
-        ] + self._arrays(index, slot)
+        ]
 
-    def _arrays(self, index: int, slot: int) -> list[Action]:
-        layout, cupy, steps = self.layout, self._cupy, self.array_steps.get(index)
-        if cupy is None or steps is None:
-            return []
+    def bind_arrays(self, index: int, slot: int) -> Callable[[Lane], None]:
+        """Its CuPy steps, which follow those."""
+        layout, cupy, steps = self.layout, self._cupy, self.array_steps[index]
+        assert cupy is not None
         operands = *layout.program.sources[index], index
         *sources, result = (cupy.view(slot + layout.offsets[i], layout.sizes[i]) for i in operands)
-        return [lambda lane: cupy.run(steps, sources, result, lane.stream)]
+        return lambda lane: cupy.run(steps, sources, result, lane.stream)
 
-    def _transform(self, step: Transform, data: int) -> Action:
-        run = self._transforms.run
-        return lambda lane: run(step.size, step.batch, step.inverse, data, *lane)
+    def _transform(self, step: Transform, data: int) -> Step:
+        transforms, kind = self._transforms, (step.size, step.batch, step.inverse, data)
+        return Step(transforms.action(*kind), lambda lane: transforms.run(*kind, lane))
 
-    def _kernel(self, step: KernelLaunch, resolve: Callable[[Address], int]) -> Action:
+    def _kernel(self, step: KernelLaunch, resolve: Callable[[Address], int]) -> Step:
         assert self.module is not None
         launch = self.module.bind(step, resolve)
-        return lambda lane: launch(lane.stream)
+        return Step(
+            Action(*launch.shape, launch.arguments.address), lambda lane: launch(lane.stream)
+        )

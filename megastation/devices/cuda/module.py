@@ -4,6 +4,7 @@ import ctypes
 import struct
 from collections.abc import Callable, Iterable
 from itertools import accumulate
+from typing import NamedTuple
 
 from megastation.devices.cuda.driver import Driver, Handle
 from megastation.kernels.cuda.compiler import compile_module
@@ -34,6 +35,17 @@ class Arguments:
         self.address = ctypes.addressof(self._pointers)
 
 
+class BoundLaunch(NamedTuple):
+    """Calling it enqueues the launch on a stream."""
+
+    launch: Callable[..., object]
+    shape: tuple[int, ...]  # what cuLaunchKernel takes before the stream
+    arguments: Arguments
+
+    def __call__(self, stream: Handle) -> None:
+        self.launch(*self.shape, stream, self.arguments.address, 0)
+
+
 class Module:
     def __init__(self, driver: Driver, code: Code, launches: Iterable[KernelLaunch]) -> None:
         compiled = compile_module(code, "sm_{}{}".format(*driver.capability))
@@ -55,15 +67,10 @@ class Module:
             if dynamic:
                 driver.cuFuncSetAttribute(function, opt_in, dynamic)
 
-    def bind(
-        self, launch: KernelLaunch, resolve: Callable[[Address], int]
-    ) -> Callable[[Handle], None]:
-        """What enqueues the launch on a stream."""
-        call, arguments = self._launch, Arguments(launch, resolve)
-        shape = self.functions[launch.name], *launch.grid, *launch.block
-        return lambda stream: call(
-            *shape, launch.dynamic_shared_bytes, stream, arguments.address, 0
-        )
+    def bind(self, launch: KernelLaunch, resolve: Callable[[Address], int]) -> BoundLaunch:
+        function = int(self.functions[launch.name])
+        shape = function, *launch.grid, *launch.block, launch.dynamic_shared_bytes
+        return BoundLaunch(self._launch, shape, Arguments(launch, resolve))
 
     def executor(self, launch: KernelLaunch) -> Executor:
         usage, (x, y, z), (width, height, depth) = (

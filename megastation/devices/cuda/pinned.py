@@ -1,7 +1,6 @@
 """Host memory that a worker's GPU can reach: the shared arena, and its own commit flags."""
 
 import mmap
-from bisect import bisect_right
 
 import numpy as np
 
@@ -12,8 +11,8 @@ from megastation.devices.cuda.protocol import Segment
 class PinnedArena:
     def __init__(self, driver: Driver, descriptor: int) -> None:
         self._driver, self._descriptor = driver, descriptor
-        self._starts: list[int] = []
-        self._mappings: list[tuple[mmap.mmap, int, int]] = []  # with host and GPU addresses
+        self.segments: list[tuple[int, int]] = []  # each one's offset, and its address here
+        self._mappings: list[mmap.mmap] = []
 
     def pin(self, segment: Segment) -> None:
         mapping = mmap.mmap(self._descriptor, segment.size, offset=segment.offset)
@@ -25,22 +24,12 @@ class PinnedArena:
                 f"{(segment.offset + segment.size) / 1e6:.0f} MB of host memory could not be "
                 f"pinned ({error}); use fewer RUs or slots"
             ) from error
-        on_gpu = int(self._driver.cuMemHostGetDevicePointer(address, 0))
-        self._starts.append(segment.offset)
-        self._mappings.append((mapping, address, on_gpu))
+        self.segments.append((segment.offset, address))
+        self._mappings.append(mapping)
 
     def address(self, offset: int) -> int:
-        """For copies."""
-        index = bisect_right(self._starts, offset) - 1
-        return self._mappings[index][1] + offset - self._starts[index]
-
-    def gpu_address(self, offset: int) -> int:
-        index = bisect_right(self._starts, offset) - 1
-        return self._mappings[index][2] + offset - self._starts[index]
-
-    def is_raised(self, offset: int) -> bool:
-        index = bisect_right(self._starts, offset) - 1
-        return bool(self._mappings[index][0][offset - self._starts[index]])
+        start, address = max(segment for segment in self.segments if segment[0] <= offset)
+        return address + offset - start
 
 
 class Flags:
@@ -48,7 +37,7 @@ class Flags:
 
     def __init__(self, driver: Driver, count: int) -> None:
         self._driver = driver
-        memory, self._address, self._gpu_address = driver.pinned(4 * count)
+        memory, self.address, self.gpu_address = driver.pinned(4 * count)
         self.words = memory.cast("I")
         self.free = list(range(count))
         self._one = driver.upload(np.uint32(1).tobytes(), "the commit flags")
@@ -57,9 +46,9 @@ class Flags:
         """Take a free flag, which the stream raises when it has done all that it now holds."""
         flag = self.free.pop()
         self.words[flag] = 0
-        self._driver.cuStreamWriteValue32(stream, self._gpu_address + 4 * flag, 1, 0)
+        self._driver.cuStreamWriteValue32(stream, self.gpu_address + 4 * flag, 1, 0)
         return flag
 
     def raise_in_graph(self, stream: Handle, flag: int) -> None:
         """By a copy, which every driver can capture."""
-        self._driver.cuMemcpyDtoHAsync(self._address + 4 * flag, self._one, 4, stream)
+        self._driver.cuMemcpyDtoHAsync(self.address + 4 * flag, self._one, 4, stream)

@@ -1,23 +1,17 @@
-"""A pool of GPUs: it sends each device's batch, and follows GPUs as they come and go."""
+"""A pool of GPUs: it tends their workers, and follows GPUs as they come and go."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
 from megastation.devices.base import Joined, News
-from megastation.devices.cuda.arena import Arena
-from megastation.devices.cuda.device import CudaDevice, Host, State
+from megastation.devices.cuda.device import CudaDevice, State
 from megastation.devices.cuda.discovery import HEALTHY, Gpu
-from megastation.devices.cuda.frames import HostFrames
 from megastation.devices.cuda.holdings import held_at, next_change
-from megastation.devices.cuda.layout import SlotLayout
-from megastation.devices.cuda.relays import Relays
+from megastation.devices.cuda.host import Host
 from megastation.devices.cuda.watcher import Watcher, foreign_share
-from megastation.devices.sim.conditions import Background
 from megastation.devices.wall import WallPool
 from megastation.scheduler.messages import ForeignLoad
-from megastation.scheduler.program import members
-from megastation.workloads.base import Station
 
 SOON, PULSE = 1e-3, 0.25  # seconds between looks at a worker that is dying, and at a silent one
 
@@ -25,19 +19,13 @@ SOON, PULSE = 1e-3, 0.25  # seconds between looks at a worker that is dying, and
 class CudaPool(WallPool):
     """With `grows`, any GPU that appears is given a device, whose id follows all the others."""
 
-    def __init__(
-        self,
-        arena: Arena,
-        stations: Sequence[Station],
-        workloads: bytes,
-        grows: bool,
-        background: Sequence[Background],
-    ) -> None:
-        layouts = {station.workload: SlotLayout(station.workload) for station in stations}
-        frames = [HostFrames(arena, station, layouts[station.workload]) for station in stations]
-        super().__init__({})
-        self._host = Host(self.inbox, arena, frames, workloads, Relays(arena), background)
-        self.gpus, self._grows = self._host.gpus, grows
+    def __init__(self, host: Host, grows: bool) -> None:
+        super().__init__({}, host.tables)
+        self._host, self._grows, self._calls_before = host, grows, 0
+        host.inbox = self.inbox
+        self.cleanup.push(host.cleanup)
+        self.stagers.append(host.stage)
+        self.gpus: dict[int, CudaDevice] = {}
         self._watcher: Watcher | None = None
         self._missing: set[int] = set()  # devices whose GPU NVML no longer finds healthy
         self._others: dict[int, int] = {}  # by device, the SMs that NVML gives other processes
@@ -47,26 +35,17 @@ class CudaPool(WallPool):
     def connect(self, gpus: Sequence[Gpu]) -> None:
         """Start a worker for each, and return once all are ready."""
         if len(gpus) > 1:
-            self._reserve_relays()
+            self._host.reserve_relays()
         for id, gpu in enumerate(gpus):
             self.gpus[id] = CudaDevice(id, gpu, self._host)
         while any(device.state is not State.RUNNING for device in self.gpus.values()):
             self.wait(math.inf)
         self.devices.update(self.gpus)
 
-    def _reserve_relays(self) -> None:
-        """For what whole symbols share. Finer policies make more in their first frames."""
-        for ru in self._host.frames:
-            shared = [
-                i for strand in ru.layout.program.strands for i in members(strand.export_mask)
-            ]
-            for operand in shared * ru.slots:
-                self._host.relays.reserve(ru.layout.sizes[operand])
-
     def describe(self) -> dict[str, Any]:
         gpus = [device.gpu for device in self.gpus.values()]
         devices = "cuda:" + ",".join(str(gpu.index) for gpu in gpus)
-        frames = sum(ru.frames_seen for ru in self._host.frames)
+        frames = sum(frame.serial for frame in self.tables.frames)
         return {
             "name": f"{devices} ({', '.join(dict.fromkeys(gpu.name for gpu in gpus))})",
             "devices": devices,
@@ -75,15 +54,20 @@ class CudaPool(WallPool):
                 for gpu in gpus
             ],
             "driver_version": gpus[0].driver_version,
-            "driver_calls_per_frame": self._host.calls / frames if frames else None,
+            "driver_calls_per_frame": (self._calls() - self._calls_before) / frames
+            if frames
+            else None,
             "notes": list(self._host.notes),
         }
 
+    def _calls(self) -> int:
+        return sum(device.control.calls for device in self.gpus.values())
+
     def start(self) -> None:
         super().start()
-        self._host.started, self._host.calls, self._next_pulse = True, 0, -math.inf
+        self._host.started, self._calls_before, self._next_pulse = True, self._calls(), -math.inf
         for device in self.gpus.values():
-            device.begin_background()
+            device.begin()
         self._next_load = -math.inf
         if self._watcher is None:
             uuids = None if self._grows else [device.gpu.uuid for device in self.gpus.values()]
@@ -140,7 +124,10 @@ class CudaPool(WallPool):
         known = {device.gpu.uuid for device in self.gpus.values()}
         for gpu in (gpu for uuid, gpu in healthy.items() if uuid not in known):
             id = max([*self.devices, *self.gpus]) + 1
-            self.gpus[id] = CudaDevice(id, gpu, self._host)
+            if id < self.tables.shape.devices:
+                self.gpus[id] = CudaDevice(id, gpu, self._host)
+            else:
+                self._host.note(f"GPU {gpu.index} ({gpu.name}) is not used: the pool is full")
 
     def close(self) -> None:
         if self._watcher:

@@ -8,6 +8,7 @@ from itertools import product
 
 import numpy as np
 
+from megastation.devices.cuda.calls import Lane
 from megastation.devices.cuda.driver import (
     EVENT_TIMED,
     EVENT_UNTIMED,
@@ -18,10 +19,11 @@ from megastation.devices.cuda.driver import (
 )
 from megastation.devices.cuda.fft import Transforms
 from megastation.devices.cuda.frames import loaded_bytes
-from megastation.devices.cuda.instructions import Instructions, Lane
+from megastation.devices.cuda.instructions import Instructions
 from megastation.devices.cuda.kernel_sets import GpuKernels
 from megastation.devices.cuda.module import known_capability
 from megastation.devices.cuda.pinned import Flags
+from megastation.devices.cuda.slots import GpuSlot
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
 from megastation.scheduler.occupancy import ctas_per_sm
@@ -44,7 +46,7 @@ class Bench:
         self.transforms.plan(cell.fft_size, cell.antennas)
         self.slot = driver.allocate(self.instructions.layout.slot_bytes, "one slot's operands")
         work_area = driver.allocate(self.transforms.work_bytes, "cuFFT's work areas")
-        self.lane, self.flags = Lane(driver.stream(), work_area), Flags(driver, 16)
+        self.lane, self.flags = Lane(int(driver.stream()), work_area), Flags(driver, 16)
 
     def get(self, address: int, size: int) -> Bytes:
         data = np.empty(size, np.uint8)
@@ -74,12 +76,11 @@ def run_instructions(
     driver.cuCtxSynchronize()
     for index in layout.loads:
         driver.put(slot + layout.offsets[index], loaded_bytes(layout, frame, index).tobytes())
-    results = {}
+    results, on_gpu = {}, GpuSlot(driver, instructions, slot)
     for index in instructions.computed:
         name = layout.program.name(index)
         try:
-            for action in instructions.bind(index, slot):
-                action(bench.lane)
+            on_gpu.run(index, bench.lane)
             results[name] = bench.get(slot + layout.offsets[index], layout.sizes[index])
         except CudaError as error:
             raise ValueError(f"{name[0]} of symbol {name[1]} failed: {error}") from error
@@ -108,7 +109,7 @@ def cufft(bench: Bench) -> Verdict:
     rights = np.fft.fft(rows), np.fft.ifft(rows, norm="forward")
     for in_graph, inverse in product((False, True), repeat=2):
         driver.put(data, rows.tobytes())
-        transform = partial(bench.transforms.run, shape[1], shape[0], inverse, data, *bench.lane)
+        transform = partial(bench.transforms.run, shape[1], shape[0], inverse, data, bench.lane)
         if in_graph:  # as in a run, on another stream than the one that captured it
             driver.cuGraphLaunch(driver.capture(stream, transform), other)
         else:
@@ -180,7 +181,7 @@ def launch_cost(bench: Bench) -> Verdict:
     """A figure more than a check: it fails only if a launch or its timing does."""
     driver, lane, instructions = bench.driver, bench.lane, bench.instructions
     driver.cuMemsetD8Async(bench.slot, 0, instructions.layout.slot_bytes, lane.stream)
-    kernel = instructions.bind(instructions.computed[0], bench.slot)[0]
+    kernel = instructions.bind(instructions.computed[0], bench.slot)[0].run
     kernel(lane)
     graph = driver.capture(lane.stream, lambda: kernel(lane))
     start, end = (driver.cuEventCreate(EVENT_TIMED) for _ in range(2))

@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 
 from megastation.devices.cuda.protocol import Channel, Failure
@@ -17,7 +18,7 @@ HARDWARE_QUEUES = 32  # CUDA's most; with its default of 8, our streams would wa
 class WorkerProcess:
     """It sees one GPU, and imports what this process would, but never its main script."""
 
-    def __init__(self, uuid: str, arena: int | None = None) -> None:
+    def __init__(self, uuid: str, inherited: Sequence[int] = ()) -> None:
         paths = [
             *os.environ.get("PYTHONPATH", "").split(os.pathsep),
             *map(os.path.abspath, sys.path),
@@ -31,8 +32,8 @@ class WorkerProcess:
         }
         ours, theirs = socket.socketpair()
         with theirs:
-            descriptors = [theirs.fileno(), *([] if arena is None else [arena])]
-            arguments = map(str, [os.getpid(), *descriptors])
+            descriptors = [theirs.fileno(), *inherited]
+            arguments = map(str, [os.getpid(), theirs.fileno()])
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "megastation.devices.cuda.worker", *arguments],
                 stdin=subprocess.DEVNULL,

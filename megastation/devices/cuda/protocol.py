@@ -1,7 +1,6 @@
 """What the runtime and a worker say to each other, and the socket that carries it.
 
-Host memory is named by its offset in the arena, and times are `time.perf_counter`'s, which on
-Linux is one clock for all processes.
+That is only set-up and failures. Frames pass through the shared tables and the `Mailbox`.
 """
 
 import pickle
@@ -10,10 +9,10 @@ import struct
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
+from megastation.devices.cuda.mailbox import MailboxPlace
 from megastation.devices.sim.conditions import Background
 from megastation.scheduler.messages import Resources
-
-RELAY_HEADER = 256  # its first word turns 1 when the operand behind it may be read
+from megastation.scheduler.tables import Shape
 
 
 class Segment(NamedTuple):
@@ -26,12 +25,19 @@ class Segment(NamedTuple):
 class Setup(NamedTuple):
     """The first message to a worker that is to be a device."""
 
+    id: int
     workloads: bytes  # a pickled list, by RU; loading it runs the user's code
     slots: Sequence[int]
-    outputs: Sequence[Sequence[int]]  # by RU and slot: where graphs store
+    shape: Shape
+    mailbox: MailboxPlace
     segments: Sequence[Segment]
     streams: int  # of each priority
     background: Sequence[Background]
+    # Descriptors that it has inherited.
+    arena: int
+    tables: int
+    bell: int  # wakes the runtime
+    doorbell: int  # wakes the worker
 
 
 class Errand(NamedTuple):
@@ -41,64 +47,16 @@ class Errand(NamedTuple):
     arguments: tuple[Any, ...]
 
 
-class Run(NamedTuple):
-    """A `Launch`. It travels as a plain tuple, which is several times cheaper to pickle."""
-
-    id: int
-    ru: int
-    frame: int
-    slot: int
-    start: int
-    stop: int
-    stream: int
-    priority: int
-    waits: tuple[int, ...]
-    input: int  # what its Load brings, if it starts with one
-    output: int  # the frame's whole output
-
-
-class Export(NamedTuple):
-    """Put a committed operand in a relay, and raise the relay's flag. It has no answer."""
-
-    ru: int
-    slot: int
-    operand: int
-    relay: int
-
-
-class Import(NamedTuple):
-    """Fetch an operand from a relay once its flag is up, and commit."""
-
-    id: int
-    ru: int
-    slot: int
-    operand: int
-    relay: int
-
-
-class Slow(NamedTuple):
-    factor: float
-
-
 class Begin(NamedTuple):
     """Start the background, or start it again."""
 
-    epoch: float
-
-
-Order = Segment | Export | Import | Slow | Begin
-Batch = tuple[list[Order], list[tuple[Any, ...]]]
-"""Orders, which are carried out first, and runs."""
-Commit = tuple[int, float, list[float]]
-Progress = tuple[list[Commit], int]
-"""Commits, and all the driver and cuFFT calls made so far."""
+    epoch: float  # by `time.perf_counter`, which on Linux is one clock for all processes
 
 
 class Ready(NamedTuple):
     sms: int
     compute_capability: str  # the nearest whose occupancy rules the scheduler knows
     resources: Sequence[Resources]
-    calls: int
     notes: Sequence[str]
 
 

@@ -1,128 +1,79 @@
-"""A frame slot on the GPU, and the ways to enqueue a chain in it: step by step, or as a graph.
+"""A frame slot on the GPU, as it is set up: its instructions' addresses, events and graphs."""
 
-Each operand that another chain may read has an event, recorded behind whatever writes it. A
-reader is always enqueued after its writer, so it never sees the event of an earlier frame.
-"""
+from itertools import pairwise
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
-from megastation.devices.cuda.driver import EVENT_UNTIMED, IN_GRAPH, Driver, Handle
-from megastation.devices.cuda.instructions import Instructions, Lane
+from megastation.devices.cuda.calls import Binding, Lane
+from megastation.devices.cuda.driver import EVENT_UNTIMED, IN_GRAPH, Driver
+from megastation.devices.cuda.instructions import Instructions
 from megastation.devices.cuda.pinned import Flags
-from megastation.scheduler.program import Span, members
-
-Marks = list[tuple[Handle, Handle]]
-"""The timed events before and after each instruction."""
-
-
-@dataclass
-class StrandGraphs:
-    """A symbol's whole chain but its Load, whose source differs from frame to frame."""
-
-    whole: Handle  # with its Stores and its flag
-    bare: Handle | None  # without them, for a slot whose output has been swapped
-    output: int
-    flag: int
+from megastation.scheduler.program import Span, bits
 
 
 class GpuSlot:
-    def __init__(self, driver: Driver, flags: Flags, instructions: Instructions, base: int) -> None:
-        self._driver, self._flags, self._instructions = driver, flags, instructions
+    def __init__(self, driver: Driver, instructions: Instructions, base: int) -> None:
+        self._driver, self.instructions = driver, instructions
         layout = self.layout = instructions.layout
         self._program, indices = layout.program, range(len(layout.program))
         self.addresses = [base + offset for offset in layout.offsets]
-        self.actions = [instructions.bind(i, base) for i in indices]
+        self.steps = [instructions.bind(i, base) for i in indices]
+        self.array_steps = {i: instructions.bind_arrays(i, base) for i in instructions.array_steps}
         read = [i for i in indices if self._program.readers[i]]
-        self._events = {i: driver.cuEventCreate(EVENT_UNTIMED) for i in read}
-        self.writers: dict[int, Handle] = {}  # the stream of each operand that has not committed
-        self.graphs: dict[Span, StrandGraphs] = {}
+        self._events = {i: int(driver.cuEventCreate(EVENT_UNTIMED)) for i in read}
 
-    def enqueue(
-        self, span: Span, lane: Lane, input: int, output: int, mark: Callable[[], Handle] | None
-    ) -> Marks:
-        """Step by step. `mark` records a timed event on the lane and returns it."""
-        stream, marks, after = lane.stream, [], None
-        unwritten = {i for i in span.inputs if self.writers.get(i, stream) is not stream}
-        for index in range(span.start, span.stop):
-            for source in unwritten.intersection(self._program.sources[index]):
-                self._await(source, stream, 0)
-                unwritten.remove(source)
-                after = None  # the wait is no part of the instruction's time
-            before = (mark() if after is None else after) if mark else None
-            self._execute(index, lane, input, output)
-            if mark:
-                after = mark()
-                marks.append((before, after))
-            if span.export_mask >> index & 1:
-                self.publish(index, stream)
-        return marks
+    def describe(self, index: int, first_row: int, binding: Binding) -> None:
+        layout = self.layout
+        binding.address, binding.size = self.addresses[index], layout.sizes[index]
+        if load := layout.loads.get(index):
+            binding.array, binding.offset = load.array, load.offset
+        binding.offset = layout.stores.get(index, binding.offset)
+        binding.event, binding.needs_cupy = self._events.get(index, 0), index in self.array_steps
+        binding.last_reader = first_row + max(self._program.readers[index], default=index)
 
-    def replay(self, span: Span, graphs: StrandGraphs, lane: Lane, input: int, output: int) -> int:
-        """Return the flag that rises behind the chain."""
-        driver, stream = self._driver, lane.stream
-        if span.start in self.layout.loads:
-            self._execute(span.start, lane, input, output)
-        if span.export_mask:
-            self.writers.update(dict.fromkeys(members(span.export_mask), stream))
-        if graphs.bare is None or output == graphs.output:
-            self._flags.words[graphs.flag] = 0
-            driver.cuGraphLaunch(graphs.whole, stream)
-            return graphs.flag
-        driver.cuGraphLaunch(graphs.bare, stream)
-        for index in members(span.mask & self._program.store_mask):
-            self._execute(index, lane, input, output)
-        return self._flags.raise_behind(stream)
-
-    def publish(self, operand: int, stream: Handle) -> None:
-        self._driver.cuEventRecord(self._events[operand], stream)
-        self.writers[operand] = stream
+    def run(self, index: int, lane: Lane) -> None:
+        """An instruction's kernels, from Python."""
+        for step in self.steps[index]:
+            step.run(lane)
+        if index in self.array_steps:
+            self.array_steps[index](lane)
 
     def graphable(self) -> list[Span]:
-        """CuPy synchronises as it goes, so its instructions cannot be captured."""
-        program, with_cupy = self._program, self._instructions.array_steps
-        spoilt = {program.strand_of[i] for i in with_cupy}
-        spoilt |= {
-            program.strand_of[i]
-            for i in self.layout.loads
-            if program.strand_of[i].export_mask >> i & 1
-        }
-        return [strand for strand in program.strands if strand not in spoilt]
+        """Each strand, and the two chains that it is cut into while the weights are not there.
 
-    def capture(self, strand: Span, lane: Lane, output: int) -> None:
-        """The lane's work area is these graphs' from now on."""
-        flag, stream = self._flags.free.pop(), lane.stream
+        CuPy synchronises as it goes, so its instructions cannot be captured.
+        """
+        program, loads, spans = self._program, bits(self.layout.loads), []
+        for strand in program.strands:
+            cuts = [strand.start, strand.join, strand.stop] * (strand.join > strand.start)
+            spans += [strand, *(program.span(*ends) for ends in pairwise(cuts))]
+        with_cupy = bits(self.array_steps)
+        return [span for span in spans if not (span.mask & with_cupy or span.export_mask & loads)]
+
+    def capture(
+        self, span: Span, lane: Lane, output: int, flags: Flags, flag: int
+    ) -> tuple[int, int]:
+        """Its whole and its bare graph. The lane's work area is theirs from now on."""
 
         def whole() -> None:
-            self._record(strand, lane, output)
-            self._flags.raise_in_graph(stream, flag)
+            self._record(span, lane, output)
+            flags.raise_in_graph(lane.stream, flag)
 
-        bare = None
-        if strand.mask & self._program.store_mask:
-            bare = self._driver.capture(stream, lambda: self._record(strand, lane, None))
-        self.graphs[strand] = StrandGraphs(self._driver.capture(stream, whole), bare, output, flag)
+        bare = 0
+        if span.mask & self._program.store_mask:
+            bare = self._driver.capture(lane.stream, lambda: self._record(span, lane, None))
+        return int(self._driver.capture(lane.stream, whole)), int(bare)
 
-    def _record(self, strand: Span, lane: Lane, output: int | None) -> None:
-        layout, unwritten = self.layout, set(strand.inputs)
-        for index in range(strand.start, strand.stop):
+    def _record(self, span: Span, lane: Lane, output: int | None) -> None:
+        driver, layout, unwritten = self._driver, self.layout, set(span.inputs)
+        for index in range(span.start, span.stop):
             for source in sorted(unwritten.intersection(self._program.sources[index])):
-                self._await(source, lane.stream, IN_GRAPH)
+                self._await(source, lane.stream)
                 unwritten.remove(source)
-            if index not in layout.loads and (output is not None or index not in layout.stores):
-                self._execute(index, lane, 0, output or 0)
-            if strand.export_mask >> index & 1:
-                self._driver.cuEventRecordWithFlags(self._events[index], lane.stream, IN_GRAPH)
+            self.run(index, lane)
+            if index in layout.stores and output is not None:
+                target, size = output + layout.stores[index], layout.sizes[index]
+                driver.cuMemcpyDtoHAsync(target, self.addresses[index], size, lane.stream)
+            if span.export_mask >> index & 1:
+                driver.cuEventRecordWithFlags(self._events[index], lane.stream, IN_GRAPH)
 
-    def _await(self, operand: int, stream: Handle, flags: int) -> None:
-        self._driver.cuStreamWaitEvent(stream, self._events[operand], flags)
-
-    def _execute(self, index: int, lane: Lane, input: int, output: int) -> None:
-        layout, address = self.layout, self.addresses[index]
-        if index in layout.loads:
-            self._driver.cuMemcpyHtoDAsync(address, input, layout.sizes[index], lane.stream)
-        elif index in layout.stores:
-            target = output + layout.stores[index]
-            self._driver.cuMemcpyDtoHAsync(target, address, layout.sizes[index], lane.stream)
-        else:
-            for action in self.actions[index]:
-                action(lane)
+    def _await(self, operand: int, stream: int) -> None:
+        self._driver.cuStreamWaitEvent(stream, self._events[operand], IN_GRAPH)

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from megastation.devices.base import Clock, KernelFactory, PoolOptions
 from megastation.devices.cpu import CpuDevice
+from megastation.devices.cpu.teams import Teams
 from megastation.devices.cuda.arena import Arena
 from megastation.devices.cuda.discovery import (
     HEALTHY,
@@ -22,6 +23,7 @@ from megastation.devices.cuda.discovery import (
 )
 from megastation.devices.cuda.errands import run_errand
 from megastation.devices.cuda.frames import NarrowFrame, high_bytes
+from megastation.devices.cuda.host import Host
 from megastation.devices.cuda.kernel_sets import GpuKernels, GpuSlotKernels, GpuSteps, gpu_kernels
 from megastation.devices.cuda.pool import CudaPool
 from megastation.devices.host_memory import layouts_of
@@ -35,6 +37,7 @@ from megastation.workloads.nr import SlotKernelFactory
 from megastation.workloads.pipeline import StepKernels
 
 MOST_DEVICES = 64
+MOST_JOINING = 16  # GPUs that were not there at the start
 
 
 class CudaSpec:
@@ -111,14 +114,14 @@ class CudaSpec:
         for load in self.background:
             self._check_device("the background's device", load.device)
         workloads, background = self._pickled(stations), tuple(self.background)
-        pool = CudaPool(self._arena, stations, workloads, self._grows, background)
+        ids = self.count + fallback + MOST_JOINING * self._grows
+        pool = CudaPool(Host(self._arena, stations, workloads, background, ids), self._grows)
         try:
             pool.connect(self.gpus)
             if fallback:
                 layouts = layouts_of(stations, lambda w: gpu_kernels(w).on_host())
-                pool.devices[self.count] = CpuDevice(
-                    self.count, self._threads, stations, layouts, pool, standby=True
-                )
+                teams = Teams(pool, stations, layouts)
+                pool.devices[self.count] = CpuDevice(self.count, self._threads, teams, standby=True)
         except BaseException:
             pool.close()
             raise

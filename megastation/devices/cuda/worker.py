@@ -1,8 +1,9 @@
 """The process that owns one GPU, so that a fatal CUDA error takes nothing else with it.
 
-Its arguments are its parent's id, and the descriptors of its socket and of the arena.
+Its arguments are its parent's id and the descriptor of its socket.
 """
 
+import math
 import os
 import select
 import signal
@@ -14,41 +15,97 @@ import traceback
 from contextlib import suppress
 from typing import Any
 
-from megastation.devices.cuda import probes
+from megastation.devices.clock import wake_punctually
+from megastation.devices.cuda import calls, engine, probes
 from megastation.devices.cuda.driver import OUT_OF_MEMORY, CudaError, Driver
-from megastation.devices.cuda.engine import Engine
 from megastation.devices.cuda.equipment import Equipment
+from megastation.devices.cuda.fft import STATUSES
 from megastation.devices.cuda.module import known_capability
-from megastation.devices.cuda.protocol import Answer, Channel, Errand, Failure, Ready
+from megastation.devices.cuda.protocol import (
+    Answer,
+    Channel,
+    Errand,
+    Failure,
+    Ready,
+    Segment,
+    Setup,
+)
 from megastation.kernels.cuda.compiler import CompileError
 from megastation.kernels.stages import StageError
+from megastation.native import native, table
 
-SPIN = 2e-3  # seconds after its last work for which it polls without sleeping; waking is slow
-NAP = 200e-6  # between polls after that, while work is flying
-SILENCE = 0.1  # a failed GPU just raises no flag, so after this long the driver is asked
 PARENT_PERIOD = 0.2
 
 
-def serve(channel: Channel, engine: Engine, driver: Driver) -> None:
-    active = asked = time.perf_counter()
-    while True:
-        batches, calls = channel.receive(), driver.calls
-        for batch in batches:
-            engine.take(batch)
-        if commits := engine.advance():
-            channel.send((commits, driver.calls))
-        now = time.perf_counter()
-        if batches or commits or driver.calls != calls:
-            active = asked = now
-        elif now - asked > SILENCE:
-            driver.check_health()  # when idle too: other GPUs may be waiting for an export
-            asked = now
-        elif channel.backlog:
-            channel.flush()
-        elif now - active < SPIN:
-            os.sched_yield()
-        else:
-            select.select([channel], [], [], NAP if engine.is_busy else SILENCE)
+def _nvtx() -> Any:
+    """Ranges are named only under a profiler, which announces itself by this variable."""
+    if os.environ.get("NVTX_INJECTION64_PATH"):
+        with suppress(ImportError):
+            import nvtx
+
+            return nvtx
+    return None
+
+
+class Server:
+    """Runs the compiled loop, and does what that cannot."""
+
+    def __init__(self, gpu: Equipment, channel: Channel, setup: Setup) -> None:
+        self._gpu, self._channel, self._engine, self._nvtx = gpu, channel, gpu.engine, _nvtx()
+        self._serve, self._enqueue = native(engine.serve, True), native(calls.enqueue, True)
+        self._has_tenants = bool(setup.background)
+        watched = self._engine.watched = table(int, 2)
+        watched[0], watched[1] = (
+            fd | select.POLLIN << 32 for fd in (setup.doorbell, channel.fileno())
+        )
+        self._engine.bell, self._engine.annotates = setup.bell, self._nvtx is not None
+
+    def run(self) -> None:
+        """Until the runtime hangs up, or the GPU fails."""
+        driver, tenants = self._gpu.driver, self._gpu.tenants
+        wake_punctually()
+        while True:
+            patience = engine.NAP if tenants.is_busy else engine.SILENCE
+            reason = self._serve(self._engine, patience if self._has_tenants else math.inf)
+            made = driver.calls
+            if reason >= 0:
+                self._enqueue_with_python(reason)
+            elif reason == engine.MESSAGE:
+                self._read()
+            elif reason == engine.FAILED:
+                call, status = self._gpu.name_of(self._engine.failed_call), self._engine.status
+                is_fft = call.startswith("cufft")
+                name = STATUSES.get(status, "a cuFFT error") if is_fft else driver.name_of(status)
+                raise CudaError(call, status, name)
+            tenants.tend()
+            self._engine.control.calls += driver.calls - made
+
+    def _enqueue_with_python(self, id: int) -> None:
+        job = self._engine.executor.jobs[id]
+        frame, slot = self._gpu.tables.shared.frames[job.slot], self._gpu.slots[job.slot]
+        if self._nvtx:
+            program, start, stop = (
+                slot.layout.program,
+                job.start - frame.first,
+                job.stop - frame.first,
+            )
+            name = f"RU {frame.ru} frame {frame.number} symbol {program.symbol_of[start]}: "
+            self._nvtx.push_range(
+                name + " ".join(program.opcodes[start:stop]), domain="megastation"
+            )
+        while not self._enqueue(self._engine, id):
+            slot.array_steps[self._engine.cupy_row - frame.first](calls.lane_of(self._engine, job))
+        if self._nvtx:
+            self._nvtx.pop_range(domain="megastation")
+
+    def _read(self) -> None:
+        for message in self._channel.receive():
+            self._engine.messages += 1
+            if isinstance(message, Segment):
+                self._gpu.tenants.let_go()
+                self._gpu.pin(message)
+            else:
+                self._gpu.tenants.begin(message.epoch)
 
 
 def diagnose(error: Exception, driver: Driver | None) -> Failure:
@@ -91,7 +148,7 @@ def _follow(parent: int) -> None:
     os._exit(1)
 
 
-def main(parent: int, connection: int, arena: int = -1) -> None:
+def main(parent: int, connection: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_follow, args=(parent,), daemon=True).start()
     os.set_inheritable(connection, False)
@@ -101,12 +158,11 @@ def main(parent: int, connection: int, arena: int = -1) -> None:
         if isinstance(message, Errand):
             _deliver(channel, Answer(getattr(probes, message.name)(driver, *message.arguments)))
             return
-        gpu = Equipment(driver, message, arena)
-        engine, resources = Engine(gpu), [loaded.resources for loaded in gpu.instructions]
-        ready = Ready(driver.sms, known_capability(driver), resources, driver.calls, gpu.notes)
-        _deliver(channel, ready)
+        gpu = Equipment(driver, message)
+        server, resources = Server(gpu, channel, message), [i.resources for i in gpu.instructions]
+        _deliver(channel, Ready(driver.sms, known_capability(driver), resources, gpu.notes))
         try:
-            serve(channel, engine, driver)
+            server.run()
         finally:
             with suppress(CudaError):
                 gpu.tenants.let_go()

@@ -2,13 +2,12 @@
 
 from megastation.devices.sim.bound import LowerBound
 from megastation.devices.sim.conditions import Background, Links
-from megastation.devices.sim.pool import HostTime, SimPool
+from megastation.devices.sim.pool import SimPool
 from megastation.devices.sim.profile import GpuProfile, load_profile, parse_pool
 
 __all__ = [
     "Background",
     "GpuProfile",
-    "HostTime",
     "Links",
     "LowerBound",
     "SimPool",

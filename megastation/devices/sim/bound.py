@@ -9,6 +9,7 @@ from heapq import heapreplace
 from typing import NamedTuple
 
 from megastation.devices.sim.costs import Cost, LinkRates, least_seconds
+from megastation.devices.sim.host_costs import HostCosts
 from megastation.scheduler.program import Opcode, Program
 
 ROUNDING = 1e-9  # the model adds the same times in another order
@@ -60,7 +61,7 @@ class Paths:
     """The earliest start of each instruction, and the least time from its end to the frame's."""
 
     def __init__(
-        self, program: Program, machines: Sequence[Machine], host: float, burst: bool
+        self, program: Program, machines: Sequence[Machine], host: HostCosts, burst: bool
     ) -> None:
         self.program, self.machines = program, machines
         every = range(len(program))
@@ -74,9 +75,13 @@ class Paths:
         self.commit = min(m.commit for m in machines)
         self.link = max(m.rates.gpu for m in machines)
         self._peer = max(min(m.rates.gpu, m.rates.peer) for m in machines)
-        self._round_trip = self.commit + host + min(m.launch + m.rates.latency for m in machines)
+        self._round_trip = (
+            self.commit + host.reaction + min(m.launch + m.rates.latency for m in machines)
+        )
 
-        self.issued = [host + (0.0 if burst else program.air_time[s]) for s in program.symbol_of]
+        planned = host.run + host.offer + host.policy_call
+        arrivals = (0.0 if burst else program.air_time[symbol] for symbol in program.symbol_of)
+        self.issued = [max(planned, time + host.reaction) for time in arrivals]
         self.start: list[float] = []
         for i in every:
             ready = [self.end(source) for source in program.sources[i]]
@@ -223,9 +228,9 @@ class Spread:
 
 
 def lower_bound(
-    program: Program, machines: Sequence[Machine], host_seconds: float, burst: bool
+    program: Program, machines: Sequence[Machine], host: HostCosts, burst: bool
 ) -> LowerBound:
-    paths = Paths(program, machines, host_seconds, burst)
+    paths = Paths(program, machines, host, burst)
     limits = list(_pool_limits(paths))
     if parts := paths.of(Opcode.ZF):
         limits.append(Spread(paths, parts).bound())

@@ -1,25 +1,23 @@
-"""One modelled GPU: its launch thread and streams, in front of its SMs and copy engines."""
+"""One modelled GPU: its executor, launch thread and streams, before its SMs and copy engines."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from megastation.devices.base import Joined
-from megastation.devices.host_memory import HostMemory, Worker
+from megastation.devices.host_memory import HostMemory, WorkerMemory
 from megastation.devices.sim.costs import Cost, link_rates
 from megastation.devices.sim.fabric import CopyEngine, Lane
+from megastation.devices.sim.host_costs import HostCosts
 from megastation.devices.sim.jitter import DRAWS, Luck
 from megastation.devices.sim.profile import GpuProfile
 from megastation.devices.sim.sms import SmArray
 from megastation.devices.sim.timeline import Timeline
-from megastation.scheduler.messages import (
-    Committed,
-    Copy,
-    DeviceInfo,
-    DeviceLost,
-    Launch,
-    Resources,
-)
+from megastation.devices.stepped import Copy, Launch, SteppedExecutor
+from megastation.scheduler.messages import Answered, DeviceInfo, DeviceLost, Resources
+from megastation.scheduler.tables import Tables
 
 STREAMS = 16  # of each priority, so that no two of a frame's 14 symbols need share one
 
@@ -37,11 +35,13 @@ class Host:
     """What the GPUs of a pool share."""
 
     timeline: Timeline
+    tables: Tables
+    costs: HostCosts
     to_gpus: Lane
     from_gpus: Lane
     luck: Sequence[Luck]  # by RU
     gpus: Mapping[int, "SimGpu"]
-    worker: Worker | None  # None unless results are computed
+    worker: WorkerMemory | None  # None unless results are computed
 
 
 class Job:
@@ -49,19 +49,22 @@ class Job:
 
     __slots__ = ("followers", "lost", "since")
 
-    followers: list["Run"]
+    followers: list["Run"] | None  # None once it has ended
     lost: bool  # its GPU stopped under it
     since: float  # when its stream and inputs let the current instruction run
 
 
 class Run(Job):
-    __slots__ = ("command", "index", "launched", "scale", "seconds", "table", "unmet", "walk")
+    __slots__ = (
+        *("command", "index", "launched", "scale"),
+        *("seconds", "table", "unmet", "walk"),
+    )
 
     def __init__(self, command: Launch, table: Table, walk: tuple[int, int], now: float) -> None:
         self.command, self.table, self.walk, self.index = command, table, walk, command.start
         self.launched = now  # when the launch thread had submitted all before `index`
         self.scale = 1.0  # the current instruction's jitter
-        self.unmet = 0
+        self.unmet = 0  # jobs that it waits for
         self.seconds: list[float] = []
         self.followers, self.lost = [], False
 
@@ -100,8 +103,10 @@ class SimGpu:
         self._jitter, self._commit_delay = profile.jitter, profile.commit_us / 1e6
         self._draws = host.luck[0].draws
         self._answers, self._removed, self._slowness = True, False, 1.0
+        self._executor, self._step_at = SteppedExecutor(host.tables, id), math.inf
 
     def reset_clock(self) -> None:
+        self._step_at = math.inf
         self._thread_free_at = self.inbound.free_at = self.outbound.free_at = 0.0
 
     def resources(self, ru: int) -> Resources:
@@ -123,39 +128,84 @@ class SimGpu:
         for job in self._unfinished.values():
             job.lost = True
         self._answers, self._unfinished, self._tails = False, {}, {}
-
-    def waits_for(self) -> tuple[()]:
-        return ()
+        self._step_at = math.inf
 
     def slow(self, factor: float) -> None:
         self._slowness = factor
 
-    def launch(self, command: Launch) -> None:
-        if not self._answers:
-            return
-        table, time = self.tables[command.ru], max(self._timeline.now, self._thread_free_at)
+    def send(self, slot: int, round: int) -> None:
+        self._timeline.at(self._timeline.now, self._receive, (slot, round, self._unfinished))
+
+    def wake(self) -> None:
+        self._step_by(self._timeline.now)
+
+    @contextmanager
+    def paused(self) -> Iterator[bool]:
+        yield self._answers
+        self.wake()
+
+    def _receive(self, now: float, order: tuple[int, int, object]) -> None:
+        """The hardware is behind the host's clock, and must not see an order before its time."""
+        slot, round, unfinished = order
+        if self._answers and unfinished is self._unfinished:
+            self._executor.post(slot, round)
+            self._step(now, 0.0)
+
+    def _step_by(self, time: float) -> None:
+        if time < self._step_at and self._answers:
+            self._step_at = time
+            self._timeline.at(time, self._step_if_due, None)
+
+    def _step_if_due(self, now: float, _: None) -> None:
+        if now == self._step_at:
+            self._step_at = math.inf
+            self._step(now, self._host.costs.reaction)
+
+    def _step(self, now: float, reaction: float) -> None:
+        executor = self._executor
+        for work in executor.step(now):
+            self._thread_free_at = (
+                max(now + reaction, self._thread_free_at) + self._host.costs.launch
+            )
+            self.submit(work, now)
+        has_news, has_published = executor.take_news()
+        if has_news:
+            self._timeline.tell(now, Answered())
+        for gpu in self._host.gpus.values() if has_published else ():
+            if gpu is not self and gpu._executor.progress.waiting:
+                gpu._step_by(now)
+        self._step_by(executor.wake_at)
+
+    def submit(self, work: Launch | Copy, now: float) -> None:
+        """To the launch thread. `commit` is called once its end can be seen from the host."""
+        time = max(now, self._thread_free_at)
+        if isinstance(work, Launch):
+            self._launch(work, time)
+        else:
+            self._copy(work, time)
+
+    def commit(self, id: int, now: float, seconds: list[float]) -> None:
+        self._executor.commit(id, now, seconds)
+        self._step(now, self._host.costs.reaction)
+
+    def _launch(self, command: Launch, time: float) -> None:
+        table = self.tables[command.ru]
         run = Run(command, table, self._host.luck[command.ru].walk(command.frame), time)
         for cost in table.costs[command.start : command.stop]:
             time += cost.launch
         self._thread_free_at = time
 
         stream = command.priority, command.stream
-        if ahead := self._tails.get(stream):
-            ahead.followers.append(run)
-            run.unmet = 1
-        for id in command.waits:
-            if earlier := self._unfinished.get(id):
+        for earlier in (self._tails.get(stream), *(self._unfinished[id] for id in command.waits)):
+            if earlier and earlier.followers is not None:
                 earlier.followers.append(run)
                 run.unmet += 1
         self._tails[stream] = self._unfinished[command.id] = run
         if not run.unmet:
             self._begin_instruction(0.0, run)
 
-    def copy(self, command: Copy) -> None:
-        if not self._answers:
-            return
-        time = max(self._timeline.now, self._thread_free_at) + self.profile.launch_us / 1e6
-        self._thread_free_at = time
+    def _copy(self, command: Copy, time: float) -> None:
+        time = self._thread_free_at = time + self.profile.launch_us / 1e6
         transfer = self._unfinished[command.id] = Transfer(command, time)
         first, stride = self._host.luck[command.ru].walk(command.frame)
         # A copy walks the draws backwards, so as not to share the luck of its operand's writer.
@@ -197,7 +247,7 @@ class SimGpu:
         stream = command.priority, command.stream
         if self._tails[stream] is run:
             del self._tails[stream]
-        self._commit(now, command.id, run.seconds)
+        self._end(now, run, run.seconds)
 
     def _queue_copy(self, now: float, transfer: Transfer) -> None:
         command = transfer.command
@@ -212,12 +262,18 @@ class SimGpu:
         command = transfer.command
         if self.memory and (source := self._host.gpus[command.source].memory):
             self.memory.copy(source, command.ru, command.slot, command.operand)
-        self._commit(now, command.id, [now - transfer.since])
+        self._end(now, transfer, [now - transfer.since])
 
-    def _commit(self, now: float, id: int, seconds: list[float]) -> None:
-        seen = now + self._commit_delay
-        self._timeline.tell(seen, Committed(id, seen, seconds))
-        for follower in self._unfinished.pop(id).followers:
+    def _end(self, now: float, job: Run | Transfer, seconds: list[float]) -> None:
+        self._timeline.at(now + self._commit_delay, self._see, (job, seconds))
+        followers, job.followers = job.followers or [], None
+        for follower in followers:
             follower.unmet -= 1
             if not follower.unmet:
                 self._begin_instruction(now, follower)
+
+    def _see(self, now: float, ended: tuple[Run | Transfer, list[float]]) -> None:
+        job, seconds = ended
+        if not job.lost:
+            del self._unfinished[job.command.id]
+            self.commit(job.command.id, now, seconds)

@@ -3,26 +3,27 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import Any, Literal, get_args
+from operator import sub
+from time import thread_time
+from typing import Any
 
 from megastation.devices.base import Clock, News
-from megastation.devices.host_memory import HostMemory, Worker, layouts_of
+from megastation.devices.host_memory import HostMemory, WorkerMemory, layouts_of
 from megastation.devices.sim.bound import LowerBound, Machine, lower_bound
 from megastation.devices.sim.conditions import MOST_GPUS, Background, Links
 from megastation.devices.sim.costs import cost_of, link_rates, work_of
 from megastation.devices.sim.fabric import Lane
 from megastation.devices.sim.foreign import Tenants
 from megastation.devices.sim.gpu import Host, SimGpu, Table
+from megastation.devices.sim.host_costs import HOST_COSTS
 from megastation.devices.sim.jitter import Luck
 from megastation.devices.sim.profile import GpuProfile
 from megastation.devices.sim.timeline import Timeline
 from megastation.devices.sim.work import Work
 from megastation.scheduler.messages import Resources
 from megastation.scheduler.program import Opcode, Program
+from megastation.scheduler.tables import Tables
 from megastation.workloads.base import Station
-
-HostTime = Literal["paper", "measured"]
-PAPER_RUN_SECONDS = 12e-6  # one run of the paper's C++ instruction unit
 
 
 class SimPool:
@@ -36,7 +37,7 @@ class SimPool:
         stations: Sequence[Station],
         *,
         seed: int = 0,
-        host_time: HostTime = "paper",
+        host_time: str = "own",
         links: Links = Links(),  # noqa: B008 (it is frozen)
         background: Sequence[Background] = (),
         fallback: bool = False,
@@ -44,15 +45,19 @@ class SimPool:
         """With `fallback`, the last of `gpus` stands by until no other is left."""
         if not 1 <= len(gpus) <= MOST_GPUS:
             raise ValueError(f"the pool has {len(gpus)} GPUs; it may have 1 to {MOST_GPUS}")
-        if host_time not in get_args(HostTime):
-            raise ValueError(f"host_time is {host_time!r}; it must be 'paper' or 'measured'")
+        if host_time not in HOST_COSTS:
+            raise ValueError(f"host_time is {host_time!r}; it must be own, paper or measured")
         for load in background:
             if load.device >= len(gpus):
                 raise ValueError(
                     f"the background is on device {load.device}; the pool has 0 to {len(gpus) - 1}"
                 )
         self._stations, self._host_time, self._background = stations, host_time, background
-        self._timeline = Timeline()
+        self._timeline, self._costs = Timeline(), HOST_COSTS[host_time]
+        self.tables = Tables([station.unit for station in stations], len(gpus))
+        self._in_hardware = 0.0  # this thread's CPU time in `wait`
+        self._paid_until, self._has_run = thread_time(), False
+        self._host_seconds, self._done = 0.0, (0, 0, 0)  # charged to the clock, and what for
         self.devices: dict[int, SimGpu] = {}
         self._build([replace(gpu, links=links.over(gpu.links)) for gpu in gpus], seed, fallback)
         self._tenants = [
@@ -73,9 +78,10 @@ class SimPool:
         layouts = layouts_of(stations) if all(workload.kernels for workload in works) else None
         host_rate = min(link_rates(gpu).host for gpu in kinds)
         luck = [Luck(seed, ru) for ru in range(len(stations))]
-        worker = Worker(layouts) if layouts else None
+        worker = WorkerMemory(layouts) if layouts else None
         lanes = Lane(host_rate), Lane(host_rate)
-        host = self._host = Host(self._timeline, *lanes, luck, self.devices, worker)
+        shared = self._timeline, self.tables, self._costs
+        host = self._host = Host(*shared, *lanes, luck, self.devices, worker)
         for id, gpu in enumerate(gpus):
             kind = kinds.index(gpu)
             # The scoreboard pools what it learns by kind, so unlike GPUs must not share a name.
@@ -87,6 +93,7 @@ class SimPool:
 
     def start(self) -> None:
         self._timeline.reset()
+        self._paid_until, self._host_seconds = thread_time(), 0.0
         self._host.to_gpus.free_at = self._host.from_gpus.free_at = 0.0
         for gpu, tenants in zip(self.devices.values(), self._tenants, strict=True):
             gpu.reset_clock()
@@ -96,10 +103,42 @@ class SimPool:
         return self._timeline.now
 
     def wait(self, until: float) -> list[News]:
-        return self._timeline.wait(until)
+        began = self._pay()
+        news = self._timeline.wait(until)
+        self._paid_until, self._has_run = thread_time(), False
+        self._in_hardware += self._paid_until - began
+        return news
 
-    def charge(self, cpu_seconds: float) -> None:
-        self._timeline.now += PAPER_RUN_SECONDS if self._host_time == "paper" else cpu_seconds
+    def stage(self, ru: int, slot: int, symbols: Sequence[int]) -> None:
+        """A model that computes reads its input where it lies."""
+
+    def charge(self, offered: int, ended: int, policy_calls: int) -> None:
+        done = offered, ended, policy_calls
+        if done == self._done:
+            return
+        costs, (offers, ends, calls) = self._costs, map(sub, done, self._done)
+        self._spend(offers * costs.offer + ends * costs.end + calls * costs.policy_call)
+        if (offers or calls) and not self._has_run:
+            self._spend(costs.run)
+            self._has_run = True
+        self._done = done
+        if self._host_time == "measured":
+            self._pay()
+
+    def _pay(self) -> float:
+        """For all that this thread has done since it last did. Return its CPU time."""
+        spent = thread_time()
+        if self._host_time == "measured":
+            self._spend(spent - self._paid_until)
+        self._paid_until = spent
+        return spent
+
+    def _spend(self, seconds: float) -> None:
+        self._timeline.now += seconds
+        self._host_seconds += seconds
+
+    def thread_seconds(self) -> float:
+        return thread_time() - self._in_hardware
 
     def close(self) -> None:
         """A model holds nothing that needs releasing."""
@@ -120,19 +159,20 @@ class SimPool:
             )
             for gpu, tenants in zip(self.devices.values(), self._tenants, strict=True)
         ]
-        host_seconds = PAPER_RUN_SECONDS if self._host_time == "paper" else 0.0
-        return lower_bound(self._stations[ru].workload.program, machines, host_seconds, burst)
+        return lower_bound(self._stations[ru].workload.program, machines, self._costs, burst)
 
     def describe(self) -> dict[str, Any]:
         """Where GPUs differ, `links` has the worst value of each field."""
         profiles = [gpu.profile for gpu in self.devices.values()]
         counts = Counter(p.name + " (extrapolated)" * p.extrapolated for p in profiles)
+        offered = self._done[0]
         links = [asdict(profile.links) for profile in profiles]
         return {
             "name": " + ".join(f"{count} modelled {name}" for name, count in counts.items()),
             "gpus": [profile.name for profile in profiles],
             "extrapolated": any(profile.extrapolated for profile in profiles),
             "host_time": self._host_time,
+            "charged_us_per_frame": 1e6 * self._host_seconds / offered if offered else None,
             "links": {
                 name: (max if name == "latency_us" else min)(each[name] for each in links)
                 for name in links[0]

@@ -12,6 +12,7 @@ from megastation.settings.run import Settings
 CONTRACT_KEYS = {
     *("format", "clock", "mimo", "direction", "policy", "rus", "frames", "frames_per_s"),
     *("latency_ms", "bits", "bit_errors", "blocks", "block_errors", "per_ru", "faults"),
+    "host_us_per_frame",
     "scheduler_us_per_instruction",
 }
 

@@ -23,7 +23,7 @@ def misses(cell, rus, gpus, **options):
     [
         ("paper:128x32", 4, {}, "GPU links"),
         ("paper:32x8", 5, {"frames": 300}, "launch threads"),
-        ("paper:64x32", 4, {"deadline": 1.19}, "deadline"),
+        ("paper:64x32", 4, {"deadline": 1.18}, "deadline"),
     ],
 )
 def test_the_answer_holds_with_another_seed_and_one_gpu_fewer_does_not(

@@ -16,7 +16,7 @@ import megastation
 from megastation.devices.pools import parse_devices
 from megastation.devices.wall import WallPool
 from megastation.inputs import live
-from megastation.scheduler.messages import FrameOffered
+from megastation.scheduler.messages import FrameOffered, Pace
 from megastation.traffic.cells import load_cell
 from megastation.traffic.fronthaul.assembler import Assembly, Closed
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
@@ -212,7 +212,10 @@ def test_a_backlog_goes_one_frame_at_a_time_while_that_gains(monkeypatch, work, 
         megastation.settings.run.Settings(frames=20),
         Ports(parse_endpoint(":0", 0, 2), 2),
     )
-    with closing(WallPool({})) as pool, closing(live.Live(settings, config, ports)) as feed:
+    with (
+        closing(WallPool({}, tables=None)) as pool,
+        closing(live.Live(settings, config, ports)) as feed,
+    ):
         pool.inbox.epoch, pool.now = 0, lambda: now
         feed.prepare([Station(CellWorkload(config.cell), 6, 4e-3, True)], parse_devices("cpu"))
         feed.start(pool, realtime=True, burst=False)
@@ -224,5 +227,5 @@ def test_a_backlog_goes_one_frame_at_a_time_while_that_gains(monkeypatch, work, 
             else:
                 now += work
                 feed.release(0, *feed.unreleased)
-    assert offers == [FrameOffered(0, n, n * 0.01) for n in range(20)]
+    assert offers == [FrameOffered(0, n, n * 0.01, Pace.ANNOUNCED) for n in range(20)]
     assert feed.overdue_frames == overdue

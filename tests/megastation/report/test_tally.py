@@ -24,7 +24,8 @@ def test_repeated_frames_are_no_new_evidence(small, direction):
         for frames in (17, 60)
     )
     assert counts(once) == counts(often) and once.block_errors > 0
-    assert once.per_ru[1].users == often.per_ru[1].users
+    for ours, again in zip(once.per_ru[1].users, often.per_ru[1].users, strict=True):
+        assert vars(again) == pytest.approx(vars(ours))  # frames are summed as they end
     assert (often.distinct_frames, often.frames.completed) == (34, 120)
     assert "34 distinct" in often.notes[-1] and "distinct" not in str(once.notes)
 

@@ -32,7 +32,7 @@ class Dies(megastation.Policy):
 
 
 def modelled(runs):
-    return [run | {"scheduler_us_per_instruction": None} for run in runs]
+    return [run | {"host_us_per_frame": None, "scheduler_us_per_instruction": None} for run in runs]
 
 
 def bench(cli, arguments, *more):

@@ -33,7 +33,9 @@ def test_it_spreads_a_frame_where_that_beats_the_copy():
     assert ours.latency_ms.mean < 0.92 * whole.latency_ms.mean
 
 
-@pytest.mark.parametrize(("size", "direction", "rus"), [("128x32", "up", 7), ("256x64", "down", 4)])
+@pytest.mark.parametrize(
+    ("size", "direction", "rus"), [("paper:128x32", "up", 7), ("paper:256x64", "down", 4)]
+)
 def test_overload_is_shed_early_and_evenly(size, direction, rus):
     options = {"direction": direction, "rus": rus}
     capacity = run(size, "a100x2", frames=30, realtime=False, **options).frames_per_s

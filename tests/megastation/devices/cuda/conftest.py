@@ -1,4 +1,3 @@
-import itertools
 import math
 from contextlib import ExitStack, closing
 
@@ -8,7 +7,6 @@ import pytest
 from megastation.devices.cuda import cuda_spec, device
 from megastation.inputs.feeds import SlotFeed, Timetable
 from megastation.runtime.loop import Runtime
-from megastation.scheduler.messages import Launch
 from megastation.settings.policy_loader import load_policy
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
@@ -40,7 +38,6 @@ class Rig:
         self.runtime = Runtime([self.station], self.pool, load_policy(policy))
         self.runtime.warm_up(self.source)
         self.played, self.wrong, self.downlinks = 0, [], {}
-        self._ids = itertools.count(10**9)
 
     def source(self, ru, number):
         return self.ring[number % RING]
@@ -67,13 +64,6 @@ class Rig:
 
     def drop(self, dropped):
         self.wrong.append(dropped.frame)
-
-    def launch(self, device, span, waits=(), stream=0, frame=0):
-        """Behind the scheduler's back, in slot 0."""
-        self.station.inputs[0], id = self.ring[frame], next(self._ids)
-        command = Launch(id, device, 0, 0, 0, span.start, span.stop, stream, 1, waits)
-        self.pool.devices[device].launch(command)
-        return id
 
     def wait_until(self, is_awaited):
         """All the news up to and with the one awaited."""

@@ -35,7 +35,7 @@ def test_sms_are_held_for_their_time_and_the_scheduler_is_told(machine, open_rig
         rig.wait_until(lambda news, sms=sms: news == ForeignLoad(0, sms))
         until(rig, lambda sms=sms: board.waiting_ctas == sms)
         rig.pool.inbox.epoch -= 1000  # the clock leaps, for the pool and for the worker
-        rig.pool.gpus[0].begin_background()
+        rig.pool.gpus[0].begin()
 
     rig.spec.host_bytes(2**23)  # to be pinned, which must not wait for the spinning kernel
     assert rig.play(2) == []

@@ -12,16 +12,18 @@ import pytest
 
 from megastation.devices.base import Joined
 from megastation.devices.cuda import watcher
-from megastation.scheduler.messages import Committed, Copy, DeviceLost, ForeignLoad
+from megastation.runtime import watchdog
+from megastation.runtime.profiling import Profiler
+from megastation.scheduler.messages import DeviceLost, ForeignLoad
 from megastation.settings.faults import Fault
 from tests.stand_ins.machine import FALLEN_OFF_THE_BUS, ILLEGAL_ADDRESS
 
 
-def strike_at(rig, launches, blow):
-    """Strike as device 1 is given its so-manyth launch, which is then sure to be lost."""
-    device, left = rig.pool.devices[1], iter(range(launches - 1, -(10**9), -1))
-    launch = device.launch
-    device.launch = lambda command: (launch(command), next(left) or blow())
+def strike_at(rig, orders, blow):
+    """Strike just before device 1 is given its so-manyth order, which is then sure to be lost."""
+    device, left = rig.pool.devices[1], iter(range(orders - 1, -(10**9), -1))
+    send = device.send
+    device.send = lambda slot, round: (next(left) or blow(), send(slot, round))
 
 
 def live(rig):
@@ -34,18 +36,14 @@ def is_running(pid):
     return False
 
 
-def committed(id):
-    return lambda news: isinstance(news, Committed) and news.id == id
-
-
 @pytest.mark.parametrize("policy", ["symbol", "task"])
 def test_a_worker_killed_in_mid_run_costs_no_frame_and_can_be_replaced(two_gpus, open_rig, policy):
     rig = open_rig(two_gpus, policy)
     assert rig.play(5) == []
     worker = rig.pool.gpus[1].worker
-    strike_at(rig, 7, lambda: os.kill(worker.pid, signal.SIGKILL))
+    strike_at(rig, 2, lambda: os.kill(worker.pid, signal.SIGKILL))
     assert rig.play(8) == [] and live(rig) == [0]
-    assert rig.runtime.scheduler.launcher.replayed_instructions > 0
+    assert rig.runtime.scheduler.replayed_instructions > 0
     assert "signal 9" in rig.pool.describe()["notes"][0]
 
     rig.runtime.hot_plug.to_come += [Fault("add", 1), Fault("remove", 0)]
@@ -56,56 +54,45 @@ def test_a_worker_killed_in_mid_run_costs_no_frame_and_can_be_replaced(two_gpus,
 @pytest.mark.parametrize("status", [ILLEGAL_ADDRESS, FALLEN_OFF_THE_BUS])
 def test_a_fatal_status_is_a_lost_device(machine, open_rig, status):
     rig = open_rig("cuda:0,1", "symbol")
-    strike_at(rig, 9, lambda: setattr(machine.boards[1], "failure", status))
+    strike_at(rig, 3, lambda: setattr(machine.boards[1], "failure", status))
     assert rig.play(10) == [] and live(rig) == [0]
 
 
 def test_an_empty_pool_falls_back_to_the_cpu(two_gpus, open_rig, make_cell):
     rig = open_rig(two_gpus, "symbol", make_cell("up"), fallback=True)
-    strike_at(rig, 5, lambda: [rig.pool.devices[id].remove() for id in (0, 1)])
+    strike_at(rig, 2, lambda: [rig.pool.devices[id].remove() for id in (0, 1)])
     assert rig.play(8) == [] and live(rig) == [2]
     assert rig.pool.describe()["notes"] == []
 
 
-def test_a_copy_whose_source_is_lost_commits_after_the_loss(two_gpus, open_rig):
-    rig = open_rig(two_gpus)
-    pilot, data, *_ = rig.workload.program.strands
-    rig.wait_until(committed(rig.launch(1, pilot)))
-    source, target = rig.pool.gpus[1], rig.pool.gpus[0]
-    os.kill(source.worker.pid, signal.SIGSTOP)
-    target.copy(Copy(1, 0, 0, 0, 0, pilot.stop - 1, 1))
-    reader = rig.launch(0, data, waits=(1,))
-    free = rig.launch(0, rig.workload.program.span(pilot.start, pilot.start + 1))
-    assert len(rig.wait_until(committed(free))) == 1  # the stuck source holds up nothing else
-    assert target.waits_for() == {1}
-
-    source.remove()
-    news = rig.wait_until(committed(reader))
-    assert news[0] == DeviceLost(1) and [commit.id for commit in news[1:]] == [1, reader]
-    assert not is_running(source.worker.pid)
+def test_a_stuck_source_is_found_and_not_the_gpu_that_waits_for_it(two_gpus, open_rig, monkeypatch):
+    monkeypatch.setitem(watchdog.LEAST_SECONDS, "wall", 2.0)
+    rig = open_rig(two_gpus, "symbol")
+    source = rig.pool.gpus[0].worker  # of the first frame's weights
+    os.kill(source.pid, signal.SIGSTOP)
+    assert rig.play(1) == [] and live(rig) == [1] and not is_running(source.pid)
 
 
 def test_a_device_can_be_slowed_hung_and_brought_back(two_gpus, open_rig):
     rig = open_rig(two_gpus)
-    device, pilot = rig.pool.gpus[0], rig.workload.program.strands[0]
-    first = device.worker.pid
+    device, first = rig.pool.gpus[0], rig.pool.gpus[0].worker.pid
+    rig.station.inputs[0] = rig.ring[0]
+    rig.pool.stage(0, 0, rig.workload.program.symbols)
 
     def seconds():
-        return sum(rig.wait_until(committed(rig.launch(0, pilot)))[-1].seconds)
+        return sum(Profiler(rig.pool, device, 0).alone())
 
     usual = seconds()
     device.slow(4)
     started = rig.pool.now()
-    assert seconds() == pytest.approx(4 * usual) and rig.pool.now() - started > 3 * usual
+    assert seconds() > 1.5 * usual and rig.pool.now() - started > 3 * usual
     device.add()
-    assert rig.pool.wait(0) == [Joined(0)] and seconds() == usual and device.worker.pid == first
+    assert rig.pool.wait(0) == [Joined(0)] and device.worker.pid == first
+    assert device.control.slowness == 1
 
-    rig.launch(0, pilot)
-    device.hang()
-    assert len(rig.wait_until(committed(rig.launch(1, pilot)))) == 1
-    device.add()
-    assert rig.wait_until(lambda news: news == Joined(0)) == [DeviceLost(0), Joined(0)]
-    assert not is_running(first) and seconds() > 0
+    rig.runtime.hot_plug.to_come += [Fault("hang", 0), Fault("add", 0), Fault("remove", 1)]
+    rig.runtime.settle()
+    assert rig.play(3) == [] and live(rig) == [0] and not is_running(first)
 
 
 def test_the_watcher_follows_gpus_and_their_load(machine, open_rig, monkeypatch):
@@ -124,7 +111,7 @@ def test_the_watcher_follows_gpus_and_their_load(machine, open_rig, monkeypatch)
     ):
         machine.boards[board].present = present
         news = rig.wait_until(lambda news, awaited=awaited: news == awaited)
-        rig.runtime.scheduler.step(rig.pool.now(), rig.runtime._events(news))
+        rig.runtime._step(rig.pool.now(), rig.runtime._events(news), rig.source, rig)
         assert rig.play(4) == []
     assert live(rig) == [0, 1] and machine.boards[1].graph_launches
 

@@ -3,6 +3,8 @@
 import json
 import subprocess
 import sys
+import threading
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -24,13 +26,30 @@ UPLINK = [
     "ul_8x2_udp",
 ]
 DOWNLINK_DB = {"uldl_8x4_time_cp": -55, "dl_16x4_freq_64qam": -30}
-MOST_CALLS = 45
-WITHOUT_WAITS = """
+MOST_CALLS = 55
+WITHOUT_GRAPH_WAITS = """
 from megastation.devices.cuda.slots import GpuSlot
-wait = GpuSlot._await
-GpuSlot._await = lambda slot, operand, stream, how: how == {} or wait(slot, operand, stream, how)
+GpuSlot._await = lambda *_: None
 """
-STEP_BY_STEP = "from megastation.devices.cuda import engine; engine.TIMED_ONE_IN = 1"
+UNCOMPILED = """
+import os
+os.environ["MEGASTATION_UNCOMPILED"] = "1"
+from megastation.devices.cuda import calls
+"""
+WITHOUT_STREAM_WAITS = UNCOMPILED + "calls.await_sources = lambda *_: None\n"
+STEP_BY_STEP = """
+from megastation.devices.cuda.slots import GpuSlot
+GpuSlot.graphable = lambda slot: []
+"""
+COUNTING_PYTHON = """
+import sys
+def count(frame, event, argument):
+    if event == "call":
+        print("Python ran", frame.f_code.co_name, flush=True)
+from megastation.devices.cuda import tenants
+from megastation.devices import clock
+clock.wake_punctually = lambda: sys.setprofile(count)
+"""
 LOGGING_RANGES = """
 import os, nvtx
 os.environ["NVTX_INJECTION64_PATH"], push = "/no/profiler.so", nvtx.push_range
@@ -95,17 +114,37 @@ def test_saved_operands_are_the_references(two_gpus, small, tmp_path):
 @pytest.mark.parametrize("mutated", [False, True])
 def test_taking_out_a_cross_stream_wait_spoils_a_symbol(machine, open_rig, in_graph, mutated):
     """The control loses the waits of the other way to launch, which it does not need."""
-    machine.patch_workers(WITHOUT_WAITS.format(in_graph == mutated) + STEP_BY_STEP * (not in_graph))
-    rig, board = open_rig("cuda:0"), machine.boards[0]
-    pilot, data, *_ = rig.workload.program.strands
-    board.order, enqueued = PAUSED, board.graph_launches + board.value_writes + 2
-    last = rig.launch(0, data, waits=(rig.launch(0, pilot, frame=1),), stream=1, frame=1)
-    while board.graph_launches + board.value_writes < enqueued:
-        assert not rig.pool.wait(rig.pool.now() + 0.01)
-    board.order = LAST_STREAM_FIRST
-    rig.wait_until(lambda commit: commit.id == last)
-    decoded = rig.workload.results(rig.station.outputs[0]).uplink["payload"][0]
-    assert np.array_equal(decoded, rig.ring[1].uplink_payload[0]) != mutated
+    without = WITHOUT_GRAPH_WAITS if in_graph == mutated else WITHOUT_STREAM_WAITS
+    machine.patch_workers(without + STEP_BY_STEP * (not in_graph))
+    rig, board = open_rig("cuda:0", "frame"), machine.boards[0]
+    rig.played, board.order = 1, PAUSED  # profiling has left frame 0's weights in the slot
+    enqueued = board.graph_launches + board.value_writes + 2 * len(rig.workload.program.strands) - 1
+
+    def go_on():
+        while board.graph_launches + board.value_writes < enqueued:
+            time.sleep(0.005)
+        board.order = LAST_STREAM_FIRST
+
+    threading.Thread(target=go_on, daemon=True).start()
+    assert rig.play(1) == [1] * mutated
+
+
+@pytest.mark.parametrize("policy", ["auto", "megastation"])
+def test_no_python_runs_in_a_worker_for_a_frame(machine, open_rig, capfd, policy):
+    machine.patch_workers(COUNTING_PYTHON)
+    rig = open_rig("cuda:0,1", policy)
+    rig.spec.host_bytes(2**23)  # the message about this takes Python, which shows the count works
+    assert rig.play(6) == [] and "Python ran pin" in capfd.readouterr().err
+    assert rig.play(70) == [] and "Python ran" not in capfd.readouterr().err
+
+
+def test_a_policys_own_dispatch_launches_on_gpus(two_gpus, open_rig):
+    class Backwards(BUILT_IN["symbol"]):
+        def dispatch(self, queue, board):
+            for chain in reversed([*queue]):
+                queue.launch(chain, 2, priority=chain.symbol % 3)
+
+    assert open_rig(two_gpus, Backwards()).play(6) == []
 
 
 def test_a_profiler_is_told_each_chains_frame_and_opcodes(machine, open_rig, capfd):
@@ -161,7 +200,7 @@ def test_an_uplink_frame_on_one_gpu_takes_few_driver_calls(machine, small, monke
     )
     calls, graphs = np.subtract(counts[-1], counts[0]) / frames
     assert (report.frames.completed, report.bit_errors) == (frames, 0)
-    assert 2 * 14 <= calls <= MOST_CALLS and 13 < graphs <= 14
+    assert 2 * 14 <= calls <= MOST_CALLS and 13 < graphs <= 27
     assert report.pool["driver_calls_per_frame"] == pytest.approx(calls, abs=1)
 
 

@@ -12,7 +12,8 @@ from megastation.devices.cuda import probes
 from megastation.devices.cuda.driver import CudaError
 
 def misuse(bench):
-    driver, (stream, area), loaded = bench.driver, bench.lane, bench.instructions
+    driver, loaded = bench.driver, bench.instructions
+    stream, area = bench.lane.stream, bench.lane.work_area
     host, freed, plain = driver.pinned(64)[1], driver.allocate(64, ""), np.zeros(64)
     driver.cuMemFree(freed)
     untimed = driver.cuEventCreate(2)
@@ -21,7 +22,7 @@ def misuse(bench):
 
     def launch(slot=bench.slot, **changes):
         loaded.steps[index] = [dataclasses.replace(step, **changes)]
-        loaded.bind(index, slot)[0](bench.lane)
+        loaded.bind(index, slot)[0].run(bench.lane)
 
     def attempt(call):
         with suppress(CudaError):
@@ -41,7 +42,7 @@ def misuse(bench):
         lambda: launch(dynamic_shared_bytes=100_000),
         lambda: launch(arguments=(0, *step.arguments[1:])),
         lambda: launch(slot=4096),
-        lambda: bench.transforms.run(256, 16, 0, bench.slot, stream, freed),
+        lambda: bench.transforms.run(256, 16, 0, bench.slot, type(bench.lane)(stream, freed)),
     ):
         attempt(call)
     return True, ""

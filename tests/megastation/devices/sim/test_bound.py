@@ -5,10 +5,11 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
+from megastation import Policy
 from megastation.devices.sim import Background, Links, load_profile
 from megastation.devices.sim.bound import Demand, busy_until, dealt_until
+from megastation.scheduler import AtOnce
 from megastation.scheduler.policies import BUILT_IN, FrameLevel
-from megastation.scheduler.policies.baselines import Eager
 
 CELLS = [
     *((size, {}) for size in ("8x2", "32x8", "64x32", "128x32", "128x64", "256x128")),
@@ -18,8 +19,10 @@ CELLS = [
 ]
 
 
-class Wanderer(Eager):
+class Wanderer(Policy):
     """Keeps to one GPU for a while, so that it meets both tidy and scattered placements."""
+
+    launching = AtOnce()
 
     def __init__(self, draw):
         self.draw, self.moves, self.index = draw, draw.choice((0.03, 0.15, 1)), 0
@@ -52,8 +55,11 @@ def test_no_frame_beats_the_bound(seed, workload, play):
     (size, overrides), burst = draw.choice(CELLS), draw.random() < 0.6
     work = workload(size, draw.choice(("up", "down", "both")), **overrides)
     held = [Background(sms=draw.choice((0, 0, 7)), until_ms=draw.choice((None, 0.2)))]
+    host = draw.choice(("own", "paper"))
     for policy in (*(kind() for kind in BUILT_IN.values()), Wanderer(draw)):
-        latencies, pool = play(gpus, work, policy, 2, burst, seed=seed, background=held)
+        latencies, pool = play(
+            gpus, work, policy, 2, burst, seed=seed, background=held, host_time=host
+        )
         assert min(latencies) >= pool.lower_bound(0, burst).seconds
 
 

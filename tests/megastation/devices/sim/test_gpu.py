@@ -1,13 +1,16 @@
-"""Commands given straight to the model. Times are microseconds, for the `plain` GPU."""
+"""Work given straight to the modelled hardware. Times are microseconds, for the `plain` GPU."""
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from pytest import approx
 
 from megastation.devices.sim import Background, Links, SimPool
-from megastation.scheduler.messages import Committed, Copy, ForeignLoad, Launch
+from megastation.devices.sim.host_costs import OWN
+from megastation.devices.stepped import Copy, Launch
+from megastation.scheduler.messages import ForeignLoad
 from megastation.workloads.base import Station
 
 LOAD, FFT, ZF, NEXT_LOAD, STORE = 0, 1, 2, 3, 7
@@ -29,17 +32,21 @@ def pool(plain, workload):
 
 def launch(id, start, stop=None, *, device=0, stream=None, priority=1, waits=(), ru=0, frame=0):
     stream = id if stream is None else stream
-    return Launch(id, device, ru, frame, 0, start, stop or start + 1, stream, priority, waits)
+    return device, Launch(id, ru, frame, 0, start, stop or start + 1, stream, priority, waits)
 
 
 def commits(pool, *commands):
-    for command in commands:
-        device = pool.devices[command.device]
-        device.launch(command) if isinstance(command, Launch) else device.copy(command)
     seen = {}
+
+    def commit(id, now, seconds):
+        seen[id] = SimpleNamespace(time=now, seconds=seconds)
+
+    for device, work in commands:
+        pool.devices[device].commit = commit
+        pool.devices[device].submit(work, pool.now())
     while len(seen) < len(commands):
-        seen |= {e.id: e for e in pool.wait(math.inf) if isinstance(e, Committed)}
-    return [seen[command.id] for command in commands]
+        pool.wait(pool.now() + 1e-4)
+    return [seen[work.id] for _, work in commands]
 
 
 def times(pool, *commands):
@@ -64,7 +71,7 @@ def test_a_stream_runs_in_order_and_waits_are_honoured(pool):
         ({}, side_by_side),
         ({"stream": 1}, after),
         ({"stream": 1, "priority": 0}, side_by_side),
-        ({"waits": (1,)}, after),
+        ({"waits": [1]}, after),
     ):
         assert times(pool(), launch(1, LOAD), launch(2, FFT, **options))[1] == approx(end)
 
@@ -91,7 +98,7 @@ def test_gpus_share_the_hosts_link(pool):
 
 def test_copies_share_their_sources_link_and_their_destinations(pool):
     def copy(id, device):
-        return Copy(id, device, 0, 0, 0, ZF, 0)
+        return device, Copy(id, 0, 0, 0, ZF, 0)
 
     assert times(pool(3), copy(1, 1), copy(2, 2)) == approx([16 + WEIGHTS_US, 16 + 2 * WEIGHTS_US])
     assert times(pool(2), launch(1, LOAD, device=1), copy(2, 1))[1] == approx(116 + WEIGHTS_US)
@@ -118,23 +125,28 @@ def test_foreign_kernels_run_in_turn_and_delay_ours(pool):
         assert 1e6 * busy.last_foreign_kernel_end == approx(count * each)
 
 
-def test_the_host_pays_for_each_run_before_its_commands_take_effect(pool):
-    for host_time, spent in (("paper", 12), ("measured", 300)):
+def test_the_host_pays_for_its_work_before_an_order_takes_effect(pool):
+    own = 2 * OWN.offer + OWN.end + 5 * OWN.policy_call
+    for host_time, first, second in (("own", own, 2 * own), ("paper", 12e-6, 12e-6)):
         charged = pool(host_time=host_time)
-        charged.charge(300e-6)
-        assert times(charged, launch(1, LOAD)) == approx([spent + 116])
+        for times, spent in ((1, first), (2, second)):  # both in one run
+            charged.charge(2 * times, times, 5 * times)
+            assert charged.now() == approx(spent)
 
 
-def test_one_wait_takes_every_event_that_came_during_a_run(pool):
-    busy = pool(host_time="measured")
-    for id in (1, 2):
-        busy.devices[0].launch(launch(id, LOAD))
-    assert busy.wait(50e-6) == []
-    busy.charge(1e-3)
-    assert [event.id for event in busy.wait(math.inf)] == [1, 2]
-    assert busy.now() == approx(1.05e-3)
+def test_measured_time_is_all_that_the_thread_does_outside_the_model(pool, monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr("megastation.devices.sim.pool.thread_time", lambda: clock.now)
+    measured = pool(host_time="measured")
+    measured.devices[0].commit = lambda *_: setattr(clock, "now", clock.now + 7.0)
+    measured.devices[0].submit(launch(1, LOAD)[1], 0.0)
+    clock.now += 1e-3  # in a sink, say, with no order to follow
+    assert measured.wait(0.0) == [] and measured.now() == 1e-3
+    clock.now += 2e-3
+    measured.charge(1, 0, 1)
+    assert measured.now() == approx(3e-3) == measured.thread_seconds()
     with pytest.raises(RuntimeError, match="never end"):
-        busy.wait(math.inf)
+        measured.wait(math.inf)
 
 
 def test_luck_depends_on_seed_ru_frame_and_instruction_only(pool, plain):

@@ -46,8 +46,8 @@ def test_every_policy_computes_the_same_bits(policy, gpus, rate, on_one_gpu, tmp
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the kernels read unwritten memory
 def test_a_missed_wait_shows_as_wrong_bits(monkeypatch):
-    launch = SimGpu.launch
-    monkeypatch.setattr(SimGpu, "launch", lambda gpu, chain: launch(gpu, replace(chain, waits=())))
+    launch = SimGpu._launch
+    monkeypatch.setattr(SimGpu, "_launch", lambda gpu, x, t: launch(gpu, replace(x, waits=()), t))
     assert compute("symbol", 2, {"peer_gb_per_s": 0.001}).bit_errors > 0
 
 
@@ -82,5 +82,5 @@ def test_a_pool_describes_itself(workload):
     pool = SimPool([a100, h100, replace(a100, sms=50), a100], stations, links=Links(3))
     about = json.loads(json.dumps(pool.describe()))
     assert about["gpus"] == ["A100", "H100", "A100", "A100"] and about["extrapolated"]
-    assert (about["host_time"], about["links"]["gpu_gb_per_s"]) == ("paper", 3)
+    assert (about["host_time"], about["links"]["gpu_gb_per_s"]) == ("own", 3)
     assert [gpu.info.kind for gpu in pool.devices.values()] == ["A100", "H100", "A100 #3", "A100"]

@@ -1,24 +1,18 @@
-"""LROC, the paper's Algorithm 2: least slack, reorder, over-commit and coalesce."""
-
-from __future__ import annotations
+"""The rules by which an executor launches. A policy chooses one as its `launching`."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from megastation.scheduler.launch_queue import Queue, QueuedChain
+from megastation.scheduler.launching import IDLE_SMS, WAVES_SHARE
 from megastation.scheduler.messages import Priority
-
-if TYPE_CHECKING:
-    from megastation.scheduler.launch_queue import Queue, QueuedChain
-
-# A kernel that claims more of a GPU than this would wait for it to be nearly idle, and one that
-# claims more than all of it for ever. So any free SM may start it, and it runs in waves.
-WAVES_SHARE = 2 / 3
-IDLE_SMS = 12  # giving back fewer than these is not worth a launch of its own
 
 
 @dataclass(frozen=True)
 class Lroc:
-    """Each step has a switch. With all four off, instructions launch one by one, in order."""
+    """The paper's Algorithm 2: least slack, reorder, over-commit and coalesce.
+
+    Each step has a switch. With all four off, instructions launch one by one, in order.
+    """
 
     least_slack: bool = True
     reorder: bool = True
@@ -27,7 +21,10 @@ class Lroc:
     urgency: float = 100e-6  # the paper gives no value; this is a few round trips to a GPU
 
     def round(self, queue: Queue, now: float) -> None:
-        # What a launch brings into the queue is seen in the next round, which follows at once.
+        """What `launching.launch_by_lroc` does, in Python, for a policy's own `dispatch`.
+
+        What a launch brings into the queue is seen in the next round, which follows at once.
+        """
         device, rest = queue.device, []
         sms, full, blocked = device.sms, False, False
         filling = None  # the kernel that this round let fill the GPU
@@ -78,3 +75,17 @@ class Lroc:
                 return i
             peak = max(peak, claim)
         return len(claims)
+
+
+@dataclass(frozen=True)
+class AtOnce:
+    """Launch every chain as early as it may, and leave their order to the device."""
+
+    prioritised: bool = False  # by slack, and then by how near the frame's end it is
+    one_stream: bool = False  # a frame's instructions run one after another
+
+    def round(self, queue: Queue, now: float) -> None:
+        if len(queue):
+            rule = queue._scoreboard.shared.rule
+            rule.prioritised, rule.one_stream = self.prioritised, self.one_stream
+            queue._launch_at_once(queue._executor, now)

@@ -1,0 +1,76 @@
+"""What all `cpu` devices of a pool share: their kernels, and where each slot's frame lies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from megastation.devices.clock import Stopwatch
+from megastation.devices.cpu import worker
+from megastation.devices.cpu.worker import IN_PYTHON, NOTHING, Binding, Team, Worker
+from megastation.devices.host_memory import Layout, Space, WorkerMemory
+from megastation.devices.wall import WallPool
+from megastation.kernels.interface import address_of
+from megastation.native import address, table
+from megastation.scheduler.records import NONE
+from megastation.workloads.base import Station
+
+
+class Teams:
+    def __init__(self, pool: WallPool, stations: Sequence[Station], layouts: Sequence[Layout]):
+        self.pool, self.stations, self.layouts = pool, stations, layouts
+        tables = pool.tables
+        self.teams = table(Team, tables.shape.devices)
+        self._bindings = table(Binding, tables.shape.costs)
+        for layout in set(layouts):
+            self._bind(layout, tables.first_cost[layout.program])
+        self._space_count = max(len(layout.extents) for layout in layouts) - Space.OUTPUT
+        self._spaces = table(int, tables.shape.slots * self._space_count)
+        self._held: list[list[object]] = [[None] * self._space_count for _ in tables.slots]
+        self._first_slot = tables.first_slot
+        self._extents = [  # by RU, the spaces that it uses and how far
+            [each for each in enumerate(layout.extents[Space.OUTPUT :]) if each[1]]
+            for layout in layouts
+        ]
+        pool.stagers.append(self._point_to)
+
+    def _bind(self, layout: Layout, first: int) -> None:
+        for strand in layout.program.strands:
+            whole = _entry(layout, strand.start, strand.stop)
+            for index in range(strand.start, strand.stop):
+                binding, place = self._bindings[first + index], layout.places[index]
+                binding.strand_entry, binding.strand_program = whole
+                alone = whole if whole[0] == IN_PYTHON else _entry(layout, index, index + 1)
+                binding.entry, binding.program = alone
+                binding.offset, binding.size = (
+                    place.offset,
+                    place.size * (place.space == Space.SLOT),
+                )
+
+    def _point_to(self, ru: int, slot: int, symbols: Sequence[int]) -> None:
+        """The kernels read a frame's input and write its output where they lie."""
+        station, index = self.stations[ru], self._first_slot[ru] + slot
+        frame, held = station.inputs[slot], self._held[index]
+        assert frame is not None
+        arrays = station.outputs[slot], *frame.arrays
+        for space, extent in self._extents[ru]:
+            if (array := arrays[space]) is not held[space]:
+                array = held[space] = np.ascontiguousarray(array)
+                self._spaces[index * self._space_count + space] = address_of(array, extent)
+
+    def new_worker(self, id: int, number: int, memory: WorkerMemory) -> Worker:
+        made = Worker(number, NONE, self.pool.inbox.rope, self._space_count)
+        made.team, made.teams, made.watch = self.teams[id], self.teams, Stopwatch()
+        made.watch.epoch = self.pool.epoch
+        made.bindings, made.spaces = self._bindings, self._spaces
+        made.times = table(float, len(memory.seconds))
+        arguments = made.arguments = table(int, worker.OUTPUT + self._space_count)
+        arguments[worker.SECONDS] = address(made.times)
+        arguments[worker.WORKSPACE] = address_of(memory.workspace)
+        arguments[worker.SCRATCH] = address_of(memory.scratch)
+        return made
+
+
+def _entry(layout: Layout, start: int, stop: int) -> tuple[int, int]:
+    """Of instructions of one strand. Only the tuned kernels' chains have an entry point."""
+    pieces = layout.pieces(start, stop)
+    return getattr(pieces[0].chain, "entry", (IN_PYTHON, 0)) if pieces else (NOTHING, 0)

@@ -1,0 +1,88 @@
+"""What the devices of a `cuda` pool share, on the runtime's side."""
+
+import logging
+import mmap
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+from megastation.devices.cuda.arena import Arena
+from megastation.devices.cuda.frames import HostFrames
+from megastation.devices.cuda.layout import SlotLayout
+from megastation.devices.cuda.mailbox import MailboxPlace, lacking_relay
+from megastation.devices.sim.conditions import Background
+from megastation.devices.wall import Inbox
+from megastation.native import native
+from megastation.scheduler.program import members
+from megastation.scheduler.tables import Tables
+from megastation.workloads.base import Station
+
+log = logging.getLogger(__name__)
+
+
+class Host:
+    inbox: Inbox  # the pool fills it in
+
+    def __init__(
+        self,
+        arena: Arena,
+        stations: Sequence[Station],
+        workloads: bytes,
+        background: Sequence[Background],
+        devices: int,
+    ) -> None:
+        self.arena, self.workloads, self.background = arena, workloads, background
+        self.notes: list[str] = []
+        self.started = False  # until then, a device's failure is the pool's
+        self._lacking_relay = native(lacking_relay)
+        layouts = {station.workload: SlotLayout(station.workload) for station in stations}
+        self.cleanup, self.descriptor = ExitStack(), os.memfd_create("megastation tables")
+        self.cleanup.callback(os.close, self.descriptor)
+        tables = self.tables = Tables([station.unit for station in stations], devices, self._share)
+
+        arrays = 1 + max(load.array for each in layouts.values() for load in each.loads.values())
+        memory = arena.allocate(sum(MailboxPlace(0, arrays).sizes(tables.shape)))
+        self.mailbox_place = MailboxPlace(arena.offset_of(memory) or 0, arrays)
+        self.mailbox = self.mailbox_place.open(tables.shape, lambda _: memory.ctypes.data)
+        self.frames = [
+            HostFrames(arena, self.mailbox, station, layouts[station.workload], first)
+            for station, first in zip(stations, tables.first_slot, strict=True)
+        ]
+
+    def _share(self, size: int) -> mmap.mmap:
+        os.ftruncate(self.descriptor, size)
+        return mmap.mmap(self.descriptor, size)
+
+    def pipe(self) -> tuple[int, int]:
+        """It never blocks, and lasts as long as the pool."""
+        ends = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+        for end in ends:
+            self.cleanup.callback(os.close, end)
+        return ends
+
+    def stage(self, ru: int, slot: int, symbols: Sequence[int]) -> None:
+        self.frames[ru].stage(slot, symbols)
+
+    def reserve_relays(self) -> None:
+        """Operands pass between GPUs through host buffers, so that no GPU ever waits for another.
+
+        These are for what whole symbols share. Finer policies get more in their first frames.
+        """
+        for slot, (ru, _) in enumerate(self.tables.slots):
+            for strand in self.frames[ru].layout.program.strands:
+                for operand in members(strand.export_mask):
+                    self._add_relay(slot, self.tables.frames[slot].first + operand)
+
+    def provide_relays(self, slot: int) -> None:
+        while (row := self._lacking_relay(self.tables.shared, self.mailbox, slot)) >= 0:
+            self._add_relay(slot, row)
+
+    def _add_relay(self, slot: int, row: int) -> None:
+        frame = self.tables.frames[slot]
+        buffer = self.arena.allocate(self.frames[frame.ru].layout.sizes[row - frame.first])
+        self.mailbox.relays[row] = self.arena.offset_of(buffer) or 0
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            log.warning(text)

@@ -1,0 +1,89 @@
+"""What the runtime and the workers share beside the scoreboard, and its compiled operations.
+
+Host memory is named by its offset in the arena.
+"""
+
+from collections.abc import Callable
+from ctypes import sizeof
+from typing import NamedTuple
+
+from megastation.native import Record, Table, address, c_function, fence, record, table_at
+from megastation.scheduler.plans import post
+from megastation.scheduler.records import Executor, Shared
+from megastation.scheduler.tables import Shape
+
+write = c_function("write")
+
+
+@record
+class Control(Record):
+    """One worker's."""
+
+    # Written by the runtime.
+    epoch: float  # by `time.perf_counter`, which on Linux is the monotonic clock
+    slowness: float
+    wakes: int
+    messages: int  # sent on its socket since the set-up
+    is_halted: bool
+    is_paused: bool
+    # Written by the worker.
+    is_stepping: bool
+    is_asleep: bool
+    calls: int  # to the driver and cuFFT
+
+
+@record
+class Mailbox(Record):
+    arrays: int  # the most that a frame's input has
+    controls: Table[Control]  # by device
+    outputs: Table[int]  # by slot
+    inputs: Table[int]  # by slot, and then by array
+    relays: Table[int]  # by row: the buffer through which the operand passes between GPUs, or 0
+
+
+class MailboxPlace(NamedTuple):
+    offset: int
+    arrays: int
+
+    def sizes(self, shape: Shape) -> list[int]:
+        words = shape.slots, shape.slots * self.arrays, shape.rows
+        return [sizeof(Control) * shape.devices, *(8 * count for count in words)]
+
+    def open(self, shape: Shape, address_of: Callable[[int], int]) -> Mailbox:
+        start, (controls, outputs, inputs, _) = address_of(self.offset), self.sizes(shape)
+        words = (table_at(int, start + controls + more) for more in (0, outputs, outputs + inputs))
+        return Mailbox(self.arrays, table_at(Control, start), *words)
+
+
+def wake(control: Control, doorbell: int) -> None:
+    """A worker that is polling needs no system call."""
+    control.wakes += 1
+    fence()
+    if control.is_asleep:
+        write(doorbell, address(control), 1)
+
+
+def send(executor: Executor, control: Control, doorbell: int, slot: int, round: int) -> None:
+    post(executor, slot, round)
+    wake(control, doorbell)
+
+
+def pause(control: Control, wanted: bool) -> bool:
+    """Return whether the worker is out of its executor. While this is wanted it then stays out."""
+    fence()
+    control.is_paused = wanted
+    fence()
+    return not control.is_stepping
+
+
+def lacking_relay(shared: Shared, mailbox: Mailbox, slot: int) -> int:
+    """An operand that this plan sends between GPUs and that has no relay, or else -1."""
+    frame = shared.frames[slot]
+    for row in range(frame.first, frame.stop):
+        instruction, reader = shared.instructions[row], shared.status[row]
+        for edge in range(instruction.first_source, instruction.source_stop):
+            source = shared.sources[edge]
+            crosses = reader.round > 0 and shared.status[source].home != reader.home
+            if crosses and not mailbox.relays[source]:
+                return source
+    return -1

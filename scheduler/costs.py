@@ -1,0 +1,66 @@
+"""What a program costs on a kind of device, as its profile shows it. Times are seconds."""
+
+from collections.abc import Sequence
+
+from megastation.native import Table, table
+from megastation.scheduler.messages import DeviceInfo, Profile, Resources
+from megastation.scheduler.program import Program, Span
+from megastation.scheduler.records import Cost
+
+MOST_JOINS = 64  # ways of joining strands that are remembered
+
+
+class Costs:
+    """`sms`, `result_bytes`, `alone` and `crowded` are by instruction.
+
+    `alone` is with nothing else on the device, and `crowded` is what one more adds on a full device
+    or link.
+    """
+
+    def __init__(
+        self, program: Program, info: DeviceInfo, resources: Resources, profile: Profile
+    ) -> None:
+        self.program, self.result_bytes = program, tuple(resources.result_bytes)
+        capability = info.compute_capability
+        if capability is None:
+            self.sms = (1,) * len(program)
+        else:  # a kernel that wants more than the GPU has runs in waves
+            claims = resources.executors
+            self.sms = tuple(min(e.sms(capability), info.sms) if e else 0 for e in claims)
+
+        kinds = resources.kinds(program)
+        alike = {kind: [i for i, other in enumerate(kinds) if other == kind] for kind in set(kinds)}
+        self._first_alike = [alike[kind][0] for kind in kinds]
+        self.alone = tuple(
+            sum(profile.alone[i] for i in alike[kind]) / len(alike[kind]) for kind in kinds
+        )
+        shares = [sms / info.sms or 1 for sms in self.sms]  # of the device, or else all of a link
+        self.crowded = tuple(profile.crowded or map(float.__mul__, self.alone, map(float, shares)))
+        self.alone_in_all = sum(self.alone)
+        self.longest_chain = self._longest(program.strands)
+        self._joins: dict[float, Table[bool]] = {}
+
+    def joins(self, limit: float) -> Table[bool]:
+        """By instruction, whether it continues a chain, if chains are to take up to `limit`."""
+        if limit not in self._joins:
+            if len(self._joins) >= MOST_JOINS:
+                self._joins.clear()
+            spans = self.program.joined(self.alone, limit)
+            self.longest_chain = max(self.longest_chain, self._longest(spans))
+            continues = self._joins[limit] = table(bool, len(self.program))
+            for index in (i for span in spans for i in range(span.start + 1, span.stop)):
+                continues[index] = True
+        return self._joins[limit]
+
+    def _longest(self, spans: Sequence[Span]) -> float:
+        return max(sum(self.alone[span.start : span.stop]) for span in spans)
+
+    def write(self, rows: Table[Cost], first: int) -> None:
+        """Start a device's rows from the profile. What they have counted so far is kept."""
+        to_end = self.program.longest_paths(self.alone)
+        for index, like in enumerate(self._first_alike):
+            row = rows[first + index]
+            row.sms, row.bytes, row.like = self.sms[index], self.result_bytes[index], first + like
+            row.alone = row.seconds = self.alone[index]
+            row.crowded, row.to_end = self.crowded[index], to_end[index]
+            row.window_seconds, row.window_count = 0.0, 0

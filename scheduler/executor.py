@@ -1,0 +1,157 @@
+"""Compiled: the executor, which is the paper's per-GPU scheduler. The same runs on every device.
+
+A device calls `step` whenever anything may have changed, and at `progress.wake_at`. It carries out
+the jobs that `next_job` gives it, each after the launched writers of its inputs, and calls `commit`
+as each ends. Like the rest of the scheduler, this has no clock, thread or I/O.
+"""
+
+from megastation.native import fence
+from megastation.scheduler.jobs import add_job, advance, end_job, leave_part, mark_launched
+from megastation.scheduler.launching import launch_at_once, launch_by_lroc
+from megastation.scheduler.opcode_info import record_chain, record_copy
+from megastation.scheduler.records import (
+    AT_ONCE,
+    BY_LROC,
+    CHAIN,
+    COPY,
+    EXPORT,
+    MOST_STREAMS,
+    NONE,
+    PRIORITIES,
+    STARTED,
+    TRIAL,
+    TRIAL_ROUND,
+    Executor,
+    Order,
+)
+
+
+def step(executor: Executor, now: float) -> None:
+    progress, rule = executor.progress, executor.shared.rule
+    progress.steps += 1
+    while progress.orders < executor.device.orders:
+        fence()
+        take_order(executor, executor.orders[progress.orders % executor.most_orders])
+        progress.orders += 1
+    if progress.known_sms != executor.device.usable_sms:
+        progress.known_sms, progress.has_changed = executor.device.usable_sms, True
+
+    advance(executor, now)
+    while progress.has_changed and progress.queued:
+        progress.has_changed = False
+        if rule.kind == BY_LROC:
+            launch_by_lroc(executor, now)
+        elif rule.kind == AT_ONCE:
+            launch_at_once(executor, now)
+        else:
+            progress.asks = progress.has_news = True
+        advance(executor, now)  # what was launched may let further chains into the queue
+
+
+def take_order(executor: Executor, order: Order) -> None:
+    shared, slot = executor.shared, order.slot
+    frame, part = shared.frames[slot], shared.parts[slot * shared.device_count + executor.id]
+    if part.serial != frame.serial:
+        part.serial = frame.serial
+        for row in range(frame.first, frame.stop):
+            operand = executor.operands[row]
+            operand.writer = NONE
+            operand.is_present = operand.is_imported = operand.is_exported = False
+    part.taken += 1
+    executor.progress.parts += not part.jobs
+    part.jobs += 1  # the order itself, so that one that brings no work is answered too
+    if order.round == TRIAL_ROUND:
+        launch_trials(executor, slot)
+    else:
+        add_chains(executor, slot, order.round)
+    leave_part(executor, slot)
+
+
+def add_chains(executor: Executor, slot: int, round: int) -> None:
+    """Make this round's chains, and the copies and exports that the plan now calls for."""
+    shared, here = executor.shared, executor.id
+    frame, chain = shared.frames[slot], NONE
+    for row in range(frame.first, frame.stop):
+        status, instruction = shared.status[row], shared.instructions[row]
+        if not 0 < status.round <= round:
+            continue
+        for edge in range(instruction.first_source, instruction.source_stop):
+            source = shared.sources[edge]
+            writer, operand = shared.status[source], executor.operands[source]
+            if not 0 < writer.round <= round or writer.home == status.home:
+                continue
+            if status.home == here and not operand.is_imported:
+                operand.is_imported = True
+                add_job(executor, source, COPY, slot, source, source + 1)
+            elif writer.home == here and not operand.is_exported:
+                operand.is_exported = True
+                if executor.device.has_relays:
+                    add_job(executor, shared.row_count + source, EXPORT, slot, source, source + 1)
+                elif operand.is_present:
+                    executor.progress.has_published = True
+        if status.round == round and status.home == here:
+            continues = chain != NONE and executor.jobs[chain].stop == row
+            if not continues or (instruction.opens_strand and not status.is_joined):
+                chain = row
+                add_job(executor, chain, CHAIN, slot, row, row)
+            executor.jobs[chain].stop = row + 1
+            executor.jobs[chain].is_delayed |= status.is_delayed
+
+
+def launch_trials(executor: Executor, slot: int) -> None:
+    """The profiler's: the same instructions several times over, across all streams."""
+    device = executor.device
+    for number in range(device.trials):
+        id = 2 * executor.shared.row_count + number
+        add_job(executor, id, TRIAL, slot, device.trial_start, device.trial_stop)
+        job = executor.jobs[id]
+        job.priority, job.stream = number % PRIORITIES, number // PRIORITIES % device.streams
+        mark_launched(executor, id)
+
+
+def next_job(executor: Executor) -> int:
+    """The earliest launch that the device has not yet taken, if any."""
+    for position in range(executor.progress.launched):
+        entry = executor.launched[position]
+        if entry.priority != STARTED:
+            entry.priority = STARTED
+            return entry.id
+    return NONE
+
+
+def commit(executor: Executor, id: int, now: float) -> None:
+    """A job has ended. The device has filled in the `seconds` of a copy, or of each instruction."""
+    shared, progress, job = executor.shared, executor.progress, executor.jobs[id]
+    kept = 0
+    for position in range(progress.launched):
+        entry, to = executor.launched[position], executor.launched[kept]
+        if job.has_heirs and executor.jobs[entry.id].after == id:
+            heir = executor.jobs[entry.id]
+            heir.after, heir.held_sms = NONE, heir.peak_sms
+            progress.held_sms += heir.held_sms
+        to.id, to.priority = entry.id, entry.priority
+        kept += entry.id != id
+    progress.launched, progress.heard_at, progress.has_changed = kept, now, True
+    progress.commits += 1
+    progress.held_sms -= job.held_sms
+    job.ended_at = now
+    fence()  # results must be visible before they are published
+
+    if job.kind == CHAIN:
+        if executor.tails[job.priority * MOST_STREAMS + job.stream] == id + 1:
+            executor.tails[job.priority * MOST_STREAMS + job.stream] = 0
+        time = now
+        for row in range(job.stop - 1, job.start - 1, -1):
+            status, operand = shared.status[row], executor.operands[row]
+            status.ended_at, operand.is_present = time, True
+            time -= status.seconds
+            if not executor.device.has_relays:
+                status.is_published = True
+                progress.has_published |= operand.is_exported
+        record_chain(executor, job, now)
+    elif job.kind == COPY:
+        executor.operands[job.start].is_present = True
+        record_copy(executor, job)
+    elif job.kind == EXPORT:
+        shared.status[job.start].is_published = progress.has_published = True
+    end_job(executor, job)

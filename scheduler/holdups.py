@@ -1,0 +1,63 @@
+"""Asks again a policy that holds work back, and finds one that has stalled."""
+
+import math
+from collections.abc import Iterable
+
+from megastation.scheduler.board import Instruction
+from megastation.scheduler.errors import PolicyError
+from megastation.scheduler.scoreboard import Scoreboard
+
+# It is asked again this often in a deadline's time. With every device idle, it has stalled after
+# as many refusals, or after the lesser number if they cost a frame.
+RETRIES = 100
+RETRIES_BEFORE_A_DROP = 10
+PATIENCE = 1.0  # the least that it is given, in seconds, where no deadline is enforced
+
+
+class Holdups:
+    def __init__(self, scoreboard: Scoreboard, policy: str) -> None:
+        self._scoreboard, self._policy = scoreboard, policy
+        self._interval = max(unit.deadline for unit in scoreboard.units) / RETRIES
+        self._retries = 0  # in a row, with nothing running
+        self._held = ""
+        self.retry_at = math.inf
+
+    @property
+    def is_idle(self) -> bool:
+        return not any(device.progress.launched for device in self._scoreboard.devices.values())
+
+    def watch(self, held: Iterable[tuple[str, Instruction]]) -> None:
+        """After each step, with what the policy has not "placed" or "launched"."""
+        scoreboard, now, held = self._scoreboard, self._scoreboard.now, list(held)
+        if not held:
+            self._retries, self.retry_at = 0, math.inf
+            return
+        is_retry = self.retry_at <= now or self.retry_at == math.inf
+        if is_retry:
+            self.retry_at = now + self._interval
+        arrived = [f"never {verb} {each}" for verb, each in held if self._has_arrived(each)][:1]
+        if not arrived or not self.is_idle:
+            self._retries = 0
+        elif is_retry:
+            self._retries, self._held = self._retries + 1, arrived[0]
+            waited = math.inf if scoreboard.units[0].realtime else self._retries * self._interval
+            if self._retries > RETRIES and waited > PATIENCE:
+                raise self._stalled()
+
+    def check_drop(self) -> None:
+        """A frame has missed its deadline."""
+        if self._retries >= RETRIES_BEFORE_A_DROP:
+            raise self._stalled()
+
+    def _has_arrived(self, instruction: Instruction) -> bool:
+        frame, status = instruction._frame.row, self._scoreboard.shared.status
+        program = instruction.program
+        last = program.strands_of[program.symbols[-1]][0].start
+        return (
+            not frame.unannounced and status[frame.first + last].arrives_at <= self._scoreboard.now
+        )
+
+    def _stalled(self) -> PolicyError:
+        return PolicyError(
+            f"policy {self._policy} stalled: it {self._held}, with every device idle"
+        )

@@ -1,0 +1,262 @@
+"""Compiled: an executor's jobs, from waiting through the queue to their launch."""
+
+from math import inf
+
+from megastation.native import fence
+from megastation.scheduler.opcode_info import nominal_copy_seconds
+from megastation.scheduler.plans import is_answered
+from megastation.scheduler.records import (
+    CHAIN,
+    COPY,
+    EXPORT,
+    IDLE,
+    LAUNCHED,
+    MOST_STREAMS,
+    NONE,
+    QUEUED,
+    URGENT,
+    WAITING,
+    Executor,
+    Job,
+    Queued,
+)
+
+
+def add_job(executor: Executor, id: int, kind: int, slot: int, start: int, stop: int) -> None:
+    progress, job = executor.progress, executor.jobs[id]
+    job.kind, job.state, job.slot, job.start, job.stop = kind, WAITING, slot, start, stop
+    job.sequence, job.arrives_at, job.after = progress.sequence, inf, NONE
+    job.priority, job.stream, job.peak_sms, job.held_sms = URGENT, 0, 0, 0
+    job.is_delayed, job.has_heirs, job.ended_at = False, False, inf
+    progress.sequence, progress.is_only_timed = progress.sequence + 1, False
+    executor.shared.parts[slot * executor.shared.device_count + executor.id].jobs += 1
+    executor.waiting[progress.waiting] = id
+    progress.waiting += 1
+
+
+def end_job(executor: Executor, job: Job) -> None:
+    job.state = IDLE
+    leave_part(executor, job.slot)
+
+
+def leave_part(executor: Executor, slot: int) -> None:
+    """With its last job, a part is answered. The last part to answer wakes the scheduler."""
+    part = executor.shared.parts[slot * executor.shared.device_count + executor.id]
+    part.jobs -= 1
+    if not part.jobs:
+        executor.progress.parts -= 1
+        fence()
+        part.answered = part.taken
+        fence()
+        executor.progress.has_news |= is_answered(executor.shared, slot)
+
+
+def first_lacking(executor: Executor, start: int, stop: int, promised_will_do: bool) -> int:
+    """The first of these rows that reads an earlier operand that is not here, or else `stop`.
+
+    One that a launched job is bringing is promised.
+    """
+    shared = executor.shared
+    for row in range(start, stop):
+        instruction = shared.instructions[row]
+        for edge in range(instruction.first_source, instruction.source_stop):
+            source = shared.sources[edge]
+            operand = executor.operands[source]
+            is_promised = promised_will_do and operand.writer != NONE
+            if source < start and not (operand.is_present or is_promised):
+                return row
+    return stop
+
+
+def is_ready(executor: Executor, job: Job) -> bool:
+    """Whether its first instruction's inputs have all committed."""
+    return first_lacking(executor, job.start, job.start + 1, False) > job.start
+
+
+def advance(executor: Executor, now: float) -> None:
+    """Give up what is past its time, launch copies and exports, and queue the chains that can be.
+
+    A copy starts only when its source has committed, so no device ever blocks on another.
+    """
+    shared, progress, changes = executor.shared, executor.progress, executor.device.changes
+    is_due = not progress.is_only_timed or now >= progress.wake_at or changes != progress.changes
+    if is_due:
+        fence()
+        progress.is_only_timed, progress.wake_at, progress.changes = True, inf, changes
+    kept = 0
+    for position in range(progress.queued):
+        id = executor.queue[position].id
+        if id != NONE and (not is_due or is_pending(executor, executor.jobs[id], now)):
+            move(executor.queue[position], executor.queue[kept])
+            kept += 1
+    progress.queued, kept = kept, 0
+    if not is_due:
+        return
+
+    for position in range(progress.waiting):
+        id = executor.waiting[position]
+        job = executor.jobs[id]
+        if job.kind == CHAIN or not is_pending(executor, job, now):
+            continue
+        if job.kind == COPY and shared.status[job.start].is_published:
+            fence()
+            executor.operands[job.start].writer = id
+            progress.copying += nominal_copy_seconds(executor, job)
+            mark_launched(executor, id)
+        elif job.kind == EXPORT and executor.operands[job.start].is_present:
+            mark_launched(executor, id)
+        else:
+            progress.is_only_timed = False
+
+    for position in range(progress.waiting):
+        id = executor.waiting[position]
+        job = executor.jobs[id]
+        if not is_pending(executor, job, now):
+            continue
+        if job.kind == CHAIN and can_queue(executor, job, now):
+            enqueue(executor, id)
+        else:
+            executor.waiting[kept] = id
+            kept += 1
+    progress.waiting = kept
+
+
+def is_pending(executor: Executor, job: Job, now: float) -> bool:
+    """Whether a job is still to be launched. If its time has passed, this gives it up."""
+    if job.state != WAITING and job.state != QUEUED:
+        return False
+    give_up_at = executor.shared.frames[job.slot].give_up_at
+    if give_up_at <= now:
+        end_job(executor, job)
+        executor.progress.has_changed = True
+        return False
+    executor.progress.wake_at = min(executor.progress.wake_at, give_up_at)
+    return True
+
+
+def can_queue(executor: Executor, job: Job, now: float) -> bool:
+    """Once its symbols have arrived, and its first inputs are promised; on a CPU, all of them."""
+    if job.arrives_at == inf:
+        last = -inf
+        for row in range(job.start, job.stop):
+            last = max(last, executor.shared.status[row].arrives_at)
+        job.arrives_at = last
+        if last < inf and executor.shared.frames[job.slot].is_announced:
+            fence()  # the samples were written before their time of arrival
+    if job.arrives_at > now:
+        executor.progress.wake_at = min(executor.progress.wake_at, job.arrives_at)
+        return False
+    stop = job.stop if executor.device.is_cpu else job.start + 1
+    has_inputs = first_lacking(executor, job.start, stop, True) == stop
+    executor.progress.is_only_timed &= has_inputs
+    return has_inputs
+
+
+def claim(executor: Executor, row: int) -> int:
+    return executor.costs[executor.shared.instructions[row].cost].sms
+
+
+def enqueue(executor: Executor, id: int) -> None:
+    progress, job = executor.progress, executor.jobs[id]
+    to_end = executor.costs[executor.shared.instructions[job.start].cost].to_end
+    job.state, job.latest_start = QUEUED, executor.shared.frames[job.slot].deadline - to_end
+    position, sms = progress.queued, claim(executor, job.start)
+    while position:
+        ahead = executor.queue[position - 1]
+        if (ahead.latest_start, ahead.sms, ahead.sequence) < (job.latest_start, sms, job.sequence):
+            break
+        move(ahead, executor.queue[position])
+        position -= 1
+    entry = executor.queue[position]
+    entry.id, entry.latest_start, entry.sms, entry.sequence = (
+        id,
+        job.latest_start,
+        sms,
+        job.sequence,
+    )
+    entry.is_ready, entry.is_delayed = is_ready(executor, job), job.is_delayed
+    progress.queued += 1
+    progress.has_changed = True
+
+
+def move(entry: Queued, to: Queued) -> None:
+    to.id, to.latest_start, to.sms = entry.id, entry.latest_start, entry.sms
+    to.sequence, to.is_ready, to.is_delayed = entry.sequence, entry.is_ready, entry.is_delayed
+
+
+def mark_launched(executor: Executor, id: int) -> None:
+    job, entry = executor.jobs[id], executor.launched[executor.progress.launched]
+    job.state, entry.id, entry.priority = LAUNCHED, id, job.priority
+    executor.progress.launched += 1
+
+
+def running_predecessor(executor: Executor, id: int) -> int:
+    """A launched chain that writes one of this one's first inputs, and ends its stream so far."""
+    instruction = executor.shared.instructions[executor.jobs[id].start]
+    for edge in range(instruction.first_source, instruction.source_stop):
+        operand = executor.operands[executor.shared.sources[edge]]
+        if not operand.is_present and operand.writer != NONE:
+            writer = executor.jobs[operand.writer]
+            if executor.tails[writer.priority * MOST_STREAMS + writer.stream] == operand.writer + 1:
+                return operand.writer
+    return NONE
+
+
+def launch_stop(executor: Executor, id: int, count: int) -> int:
+    """Where a launch of at most `count` instructions ends, if it is to wait only at its start."""
+    shared, job = executor.shared, executor.jobs[id]
+    stop, head = min(job.start + count, job.stop), shared.instructions[job.start]
+    for row in range(job.start + 1, job.start if executor.device.is_cpu else stop):
+        for edge in range(
+            shared.instructions[row].first_source, shared.instructions[row].source_stop
+        ):
+            source = shared.sources[edge]
+            is_new = source < job.start and not executor.operands[source].is_present
+            for head_edge in range(head.first_source, head.source_stop):
+                is_new &= shared.sources[head_edge] != source
+            if is_new:
+                return row
+    return stop
+
+
+def launch(
+    executor: Executor, entry: Queued, stop: int, priority: int, stream: int, why: int, now: float
+) -> None:
+    """Launch a queued chain up to `stop`; the rest waits as a chain of its own.
+
+    With no `stream` it follows its running predecessor, or else takes an idle stream.
+    """
+    id, entry.id = entry.id, NONE
+    shared, progress, job = executor.shared, executor.progress, executor.jobs[id]
+    if stop < job.stop:
+        add_job(executor, stop, CHAIN, job.slot, stop, job.stop)
+        executor.jobs[stop].is_delayed, job.stop = job.is_delayed, stop
+
+    before = running_predecessor(executor, id)
+    if stream == NONE and before != NONE and executor.jobs[before].priority == priority:
+        stream = executor.jobs[before].stream
+    if stream == NONE:
+        stream = job.sequence % executor.device.streams  # if none is idle
+        for each in range(executor.device.streams - 1, -1, -1):
+            if not executor.tails[priority * MOST_STREAMS + each]:
+                stream = each
+    executor.tails[priority * MOST_STREAMS + stream] = id + 1
+    job.priority, job.stream = priority, stream
+
+    for row in range(job.start, stop):
+        status, instruction = shared.status[row], shared.instructions[row]
+        status.chain, status.launched_because, status.launched_at = job.start, why, now
+        status.priority, status.stream, status.worker = priority, stream, NONE
+        job.peak_sms = max(job.peak_sms, claim(executor, row))
+        for edge in range(instruction.first_source, instruction.source_stop):
+            source = shared.sources[edge]
+            operand = executor.operands[source]
+            if source < job.start and not (operand.is_present or operand.is_imported):
+                job.after = max(job.after, operand.writer)
+        executor.operands[row].writer = id
+    if job.after == NONE:
+        job.held_sms = job.peak_sms
+        progress.held_sms += job.held_sms
+    else:
+        executor.jobs[job.after].has_heirs = True
+    mark_launched(executor, id)

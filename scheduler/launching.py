@@ -1,0 +1,151 @@
+"""Compiled: one round of launches from an executor's queue, by LROC or all at once.
+
+`lroc.Lroc.round` is the plain statement of LROC, and tests hold this one to it.
+"""
+
+from megastation.scheduler.jobs import (
+    claim,
+    is_ready,
+    launch,
+    launch_stop,
+    running_predecessor,
+)
+from megastation.scheduler.records import (
+    BACKGROUND,
+    COALESCED,
+    EARLY,
+    FITS,
+    LEAST_SLACK,
+    MOST_STREAMS,
+    NONE,
+    NORMAL,
+    ONE_STREAM,
+    OVER_COMMIT,
+    URGENT,
+    Executor,
+    Job,
+    Queued,
+)
+
+# A kernel that claims more of a GPU than this would wait for it to be nearly idle, and one that
+# claims more than all of it for ever. So any free SM may start it, and it runs in waves.
+WAVES_SHARE = 2 / 3
+IDLE_SMS = 12  # giving back fewer than these is not worth a launch of its own
+SPARE_STREAMS = 0.25  # the share that a chain which must wait leaves idle for other frames
+TIGHT_SLACK = 0.25  # of the time allowed; with less, a chain goes on an urgent stream
+
+
+def launch_by_lroc(executor: Executor, now: float) -> None:
+    rule, progress, sms = executor.shared.rule, executor.progress, executor.device.usable_sms
+    is_full = False
+    filling = NONE  # a part of a kernel that this round let fill the GPU
+    for position in range(progress.queued):
+        entry, free = executor.queue[position], max(sms - progress.held_sms, 0)
+        id = entry.id
+        if rule.least_slack and entry.latest_start - now < rule.urgency:
+            stop = launch_stop(executor, id, executor.jobs[id].stop - id)
+            launch(executor, entry, stop, NORMAL, NONE, LEAST_SLACK, now)
+        elif is_full and (
+            not rule.reorder or (executor.device.is_cpu and not free and filling < 0)
+        ):
+            break  # on a CPU every chain needs a worker
+        elif has_inputs(executor, entry):
+            fits = entry.sms <= free
+            if entry.sms > sms * WAVES_SHARE:
+                fits = free > 0 or (filling != NONE and is_same_kernel(executor, id, filling))
+                if fits:
+                    filling = id if executor.shared.instructions[id].has_parts else NONE
+            if fits:
+                launch(
+                    executor, entry, stop_within(executor, id, entry.sms), NORMAL, NONE, FITS, now
+                )
+            is_full |= not fits
+
+    for position in range(progress.queued if rule.over_commit and is_full else 0):
+        entry = executor.queue[position]
+        if entry.is_delayed and entry.id != NONE and has_inputs(executor, entry):
+            stop = stop_within(executor, entry.id, entry.sms)
+            launch(executor, entry, stop, BACKGROUND, NONE, OVER_COMMIT, now)
+            break
+
+    for position in range(progress.queued if rule.coalesce else 0):
+        entry = executor.queue[position]
+        if not entry.is_ready and entry.id != NONE:
+            before = running_predecessor(executor, entry.id)
+            if before != NONE and entry.sms <= executor.jobs[before].peak_sms:
+                stop = stop_within(executor, entry.id, executor.jobs[before].peak_sms)
+                launch(executor, entry, stop, NORMAL, NONE, COALESCED, now)
+
+
+def has_inputs(executor: Executor, entry: Queued) -> bool:
+    if not entry.is_ready:
+        entry.is_ready = is_ready(executor, executor.jobs[entry.id])
+    return entry.is_ready
+
+
+def is_same_kernel(executor: Executor, chain: int, other: int) -> bool:
+    """Parts of one ZF that share a GPU are the uncut kernel, and go on one claim."""
+    first, second = executor.shared.instructions[chain], executor.shared.instructions[other]
+    is_same_frame = executor.jobs[chain].slot == executor.jobs[other].slot
+    return is_same_frame and first.symbol == second.symbol and first.opcode == second.opcode
+
+
+def stop_within(executor: Executor, id: int, reserved: int) -> int:
+    """Where a launch on this reservation ends."""
+    job, count, peak = executor.jobs[id], 0, 0
+    for row in range(job.start, job.stop if executor.shared.rule.coalesce else job.start + 1):
+        wanted = claim(executor, row)
+        if wanted > reserved or 0 < wanted < peak - IDLE_SMS:
+            break
+        count, peak = count + 1, max(peak, wanted)
+    return launch_stop(executor, id, count)
+
+
+def launch_at_once(executor: Executor, now: float) -> None:
+    rule = executor.shared.rule
+    for position in range(executor.progress.queued):
+        entry = executor.queue[position]
+        job = executor.jobs[entry.id]
+        stop = launch_stop(executor, entry.id, job.stop - job.start)
+        if rule.one_stream:
+            frame = executor.shared.frames[job.slot]
+            stream = (frame.number + 3 * frame.ru) % executor.device.streams
+            launch(executor, entry, stop, NORMAL, stream, ONE_STREAM, now)
+        elif rule.prioritised:
+            launch(executor, entry, stop, priority_of(executor, job, now), NONE, EARLY, now)
+        elif has_inputs(executor, entry) or may_block_a_stream(executor):
+            launch(executor, entry, stop, NORMAL, NONE, EARLY, now)
+
+
+def may_block_a_stream(executor: Executor) -> bool:
+    """A chain that must wait blocks its stream, which other frames may need."""
+    if executor.device.is_cpu or idle_share(executor, NORMAL) > SPARE_STREAMS:
+        return True
+    frames = 0
+    for slot in range(executor.shared.slot_count):
+        frames += executor.shared.frames[slot].is_open
+    return frames == 1
+
+
+def priority_of(executor: Executor, job: Job, now: float) -> int:
+    """Least slack first, and otherwise the nearer its frame's end, the more urgent.
+
+    So a new frame does not hold up an old one, and no Load queues behind a chain that waits.
+    """
+    frame, head = executor.shared.frames[job.slot], executor.shared.instructions[job.start]
+    if frame.realtime and 0 <= job.latest_start - now < TIGHT_SLACK * frame.allowed:
+        return URGENT
+    if executor.device.is_cpu or head.is_pilot:
+        return NORMAL
+    if head.first_source == head.source_stop:
+        return BACKGROUND
+    if not idle_share(executor, URGENT) and idle_share(executor, NORMAL) > SPARE_STREAMS:
+        return NORMAL
+    return URGENT
+
+
+def idle_share(executor: Executor, priority: int) -> float:
+    idle = 0
+    for stream in range(executor.device.streams):
+        idle += not executor.tails[priority * MOST_STREAMS + stream]
+    return idle / executor.device.streams

@@ -1,0 +1,149 @@
+"""Compiled: how the scheduler opens a frame, writes its plan, and finds that it has ended."""
+
+from math import inf
+
+from megastation.native import Table, fence
+from megastation.scheduler.gpu_stat import add_load, book
+from megastation.scheduler.records import ANNOUNCED, NONE, ON_AIR, Executor, Planner, Shared
+
+ON_TIME = 1e-9  # a symbol no later than this has kept pace; it absorbs rounding
+
+
+def open_frame(planner: Planner, slot: int, number: int, start: float, pace: int) -> None:
+    shared = planner.shared
+    frame = shared.frames[slot]
+    frame.number, frame.start, frame.lag = number, start, 0.0
+    frame.deadline, frame.is_patient = start + frame.allowed, not frame.realtime
+    frame.is_announced = pace == ANNOUNCED
+    frame.unannounced = frame.stop - frame.first if frame.is_announced else 0
+    for row in range(frame.first, frame.stop):
+        delay = shared.instructions[row].air_time if pace == ON_AIR else 0.0
+        shared.status[row].arrives_at = inf if pace == ANNOUNCED else start + delay
+    clear_plan(planner, slot)
+
+
+def clear_plan(planner: Planner, slot: int) -> None:
+    """For a new frame, or to replay one. No executor may have anything of it."""
+    shared = planner.shared
+    frame = shared.frames[slot]
+    frame.serial += 1
+    frame.is_open, frame.is_spoilt = True, False
+    frame.unplaced, frame.round, frame.part_count = frame.stop - frame.first, 1, 0
+    frame.give_up_at = inf if frame.is_patient or frame.unannounced else frame.deadline
+    for row in range(frame.first, frame.stop):
+        status = shared.status[row]
+        status.round, status.home = 0, NONE
+        status.is_joined = status.is_published = False
+        status.launched_at = status.ended_at = inf
+    for index in range(frame.first * shared.device_count, frame.stop * shared.device_count):
+        planner.is_headed[index] = False
+
+
+def announce(planner: Planner, slot: int, symbol: int, time: float) -> None:
+    """A symbol that comes slower than air time moves the deadline back."""
+    shared = planner.shared
+    frame = shared.frames[slot]
+    fence()
+    for row in range(frame.first, frame.stop):
+        if shared.instructions[row].symbol == symbol and shared.status[row].arrives_at == inf:
+            slower = time - frame.start - frame.lag - shared.instructions[row].air_time
+            if slower > ON_TIME:
+                frame.lag += slower
+                frame.deadline += slower
+            shared.status[row].arrives_at = time
+            frame.unannounced -= 1
+    if not (frame.unannounced or frame.is_patient) and frame.give_up_at == inf:
+        frame.give_up_at = frame.deadline
+    fence()
+
+
+def place(
+    planner: Planner, slot: int, start: int, stop: int, device: int, why: int, delayed: bool
+) -> None:
+    """Put on a device those of the rows `start` to `stop - 1` that have none."""
+    shared = planner.shared
+    frame, part = shared.frames[slot], shared.parts[slot * shared.device_count + device]
+    for row in range(start, stop):
+        status, instruction = shared.status[row], shared.instructions[row]
+        if status.round:
+            continue
+        if part.joined != frame.serial:
+            part.joined = frame.serial
+            shared.members[slot * shared.device_count + frame.part_count] = device
+            frame.part_count += 1
+        status.home, status.round, status.placed_at = device, frame.round, planner.now
+        status.placed_because, status.is_delayed = why, delayed
+        frame.unplaced -= 1
+        add_load(shared, row)
+        if planner.is_predicted:
+            book(planner, slot, row)
+        planner.is_headed[row * shared.device_count + device] = True
+        for edge in range(instruction.first_source, instruction.source_stop):
+            planner.is_headed[shared.sources[edge] * shared.device_count + device] = True
+
+
+def join(planner: Planner, slot: int, continues: Table[bool]) -> None:
+    """Mark, by instruction, the strands that continue the chain before them."""
+    frame = planner.shared.frames[slot]
+    for row in range(frame.first, frame.stop):
+        planner.shared.status[row].is_joined = continues[row - frame.first]
+
+
+def close_round(planner: Planner, slot: int) -> int:
+    """List the devices that are to get an order for this round. Return how many there are.
+
+    All the frame's devices do, as one with no new work may have an operand to hand over.
+    """
+    shared = planner.shared
+    frame, count = shared.frames[slot], 0
+    for member in range(frame.part_count):
+        device = shared.members[slot * shared.device_count + member]
+        part = shared.parts[slot * shared.device_count + device]
+        if part.joined == frame.serial:
+            part.ordered += 1
+            planner.listed[count] = device
+            count += 1
+    frame.round += 1
+    return count
+
+
+def post(executor: Executor, slot: int, round: int) -> None:
+    """The one message that a device gets for a frame."""
+    order = executor.orders[executor.device.orders % executor.most_orders]
+    order.slot, order.round = slot, round
+    fence()
+    executor.device.orders += 1
+    fence()
+
+
+def is_answered(shared: Shared, slot: int) -> bool:
+    for member in range(shared.frames[slot].part_count):
+        device = shared.members[slot * shared.device_count + member]
+        part = shared.parts[slot * shared.device_count + device]
+        if part.joined == shared.frames[slot].serial and part.answered != part.ordered:
+            return False
+    return True
+
+
+def collect(planner: Planner, now: float) -> int:
+    """Close and list the slots whose frames have ended, the earliest first. Return how many."""
+    shared, listed, count = planner.shared, planner.listed, 0
+    for slot in range(shared.slot_count):
+        frame = shared.frames[slot]
+        if not frame.is_open or (frame.unplaced and frame.give_up_at > now):
+            continue
+        if not is_answered(shared, slot):
+            continue
+        fence()
+        last = frame.start
+        for row in range(frame.first, frame.stop):
+            if shared.status[row].ended_at > last:
+                last = shared.status[row].ended_at
+        frame.is_open, frame.is_complete, frame.stored_at = False, last < inf, last
+        position = count
+        while position and shared.frames[listed[position - 1]].stored_at > last:
+            listed[position] = listed[position - 1]
+            position -= 1
+        listed[position] = slot
+        count += 1
+    return count

@@ -1,0 +1,326 @@
+"""The scoreboard's rows, which the scheduler and every device's executor share.
+
+Each instruction of each frame slot has a number, its *row*. It indexes `Instruction`, `Status` and
+`Operand`, and names the operand that the instruction writes. Every field has one writer, the
+scheduler or one executor, so none needs a lock. Times are seconds on the pool's clock, and an
+infinite one has not come yet.
+"""
+
+from megastation.native import Record, Table, record
+
+KERNEL, LOAD, STORE = range(3)  # kinds of instruction
+CHAIN, COPY, EXPORT, TRIAL = range(4)  # kinds of job
+IDLE, WAITING, QUEUED, LAUNCHED = range(4)  # states of a job
+URGENT, NORMAL, BACKGROUND = range(3)  # stream priorities
+PRIORITIES = 3
+STARTED = PRIORITIES  # in place of a launch's priority, once the device has taken it
+WHOLE, ON_AIR, ANNOUNCED = range(3)  # how a frame's symbols arrive; see `messages.Pace`
+BY_LROC, AT_ONCE, BY_POLICY = range(3)  # who decides on launches
+NONE = -1  # no row, job, device or stream
+TRIAL_ROUND = -1  # in an order, in place of a round of placement
+MOST_TRIALS = 192  # at once, on one device
+MOST_STREAMS = 32  # of each priority
+POINTS = 256  # in time, at which each device's use of SMs is predicted
+
+# Reasons for the trace. A policy's own are numbered from 0, frame by frame.
+NO_REASON, BESIDE_INPUTS, MOST_FREE, SHORTER_WAIT, DELAYED = range(-1, -6, -1)
+LEAST_SLACK, FITS, OVER_COMMIT, COALESCED, EARLY, ONE_STREAM = range(-6, -12, -1)
+REASONS = {
+    NO_REASON: "",
+    BESIDE_INPUTS: "beside its inputs, with SMs free",
+    MOST_FREE: "the most SMs free",
+    SHORTER_WAIT: "waiting here is shorter than copying",
+    DELAYED: "delayed, to the least occupied",
+    LEAST_SLACK: "least slack",
+    FITS: "ready, and it fits",
+    OVER_COMMIT: "over-commit",
+    COALESCED: "coalesced",
+    EARLY: "as early as it may",
+    ONE_STREAM: "on its frame's one stream",
+}
+
+
+@record
+class Instruction(Record):
+    """What never changes of an instruction."""
+
+    kind: int
+    opcode: int  # among its program's
+    symbol: int
+    air_time: float  # of its symbol, from the frame's first
+    cost: int  # its index in a device's costs
+    first_source: int  # the rows that it reads are `sources[first_source:source_stop]`
+    source_stop: int
+    strand_stop: int
+    meeting: int  # the first row from this one on that reads several operands
+    opens_strand: bool
+    opens_symbol: bool
+    is_pilot: bool
+    has_parts: bool  # its symbol has several instructions with this opcode
+
+
+@record
+class Status(Record):
+    """A row of the InstStatusTable. A frame's rows, as the scheduler fills them, are its plan."""
+
+    # Written by the scheduler.
+    home: int  # the device that is to run it
+    round: int  # of placement, from 1; a policy that answers "later" takes several
+    placed_because: int
+    placed_at: float
+    arrives_at: float  # its symbol
+    expected_end: float
+    is_joined: bool  # it opens a strand, but continues the chain before it
+    is_delayed: bool
+    # Written by its home's executor.
+    is_published: bool  # other devices may copy its result
+    chain: int  # the first row of the chain that ran it
+    launched_because: int
+    priority: int
+    stream: int
+    worker: int
+    launched_at: float
+    ended_at: float
+    seconds: float
+
+
+@record
+class Frame(Record):
+    """A frame slot, and the frame that is in it. The scheduler writes it."""
+
+    ru: int
+    first: int  # its rows are `first` to `stop - 1`
+    stop: int
+    strands: int
+    allowed: float  # from the first symbol to the deadline
+    realtime: bool
+    is_open: bool
+    is_announced: bool
+    is_patient: bool  # it completes late rather than be given up
+    is_spoilt: bool  # a lost device had something that it needs
+    is_complete: bool
+    serial: int  # tells apart the frames, and the replays, that pass through this slot
+    number: int
+    start: float
+    lag: float  # how much slower than air time its symbols have come
+    deadline: float
+    give_up_at: float  # from then on, executors launch nothing more of it
+    stored_at: float
+    unplaced: int  # instructions
+    unannounced: int
+    round: int
+    part_count: int
+
+
+@record
+class Part(Record):
+    """One frame on one device. It has ended there when every order has been answered."""
+
+    # Written by the scheduler.
+    joined: int  # the serial of the last frame that had work here
+    ordered: int
+    # Written by the executor.
+    serial: int
+    taken: int
+    answered: int
+    jobs: int  # that have not ended
+
+
+@record
+class Order(Record):
+    """Tells an executor that a round of this slot's plan is ready."""
+
+    slot: int
+    round: int
+
+
+@record
+class Cost(Record):
+    """A row of the OpcodeInfoTable: one instruction of a program on one device."""
+
+    sms: int
+    bytes: int  # of its result
+    alone: float  # as profiled, with nothing else on the device
+    crowded: float  # what one more adds on a full device or link
+    like: int  # instructions that cost the same share the measurements of this row
+    # Written by the executor.
+    seconds: float  # the mean of the last window
+    to_end: float  # from its start to its frame's end
+    window_seconds: float
+    window_count: int
+    total_seconds: float
+    commits: int  # of its whole program, kept in the program's first row
+    window_opened: int  # the `commits` at that time
+
+
+@record
+class Device(Record):
+    """A row of the GPUStatTable, as the scheduler writes it."""
+
+    is_attached: bool
+    is_live: bool  # it takes new work
+    is_cpu: bool  # it has no streams or links, and gains by whole chains
+    has_relays: bool  # its results reach other devices only by an export to the host
+    sms: int
+    usable_sms: int  # less those that other programs hold
+    streams: int  # of each priority
+    link_bytes_per_second: float  # nominal
+    orders: int  # sent so far
+    changes: int  # made since to frames that it has: symbols that arrived, and replays
+    inbound: float  # seconds of work that is placed here and has not ended
+    compute: float
+    outbound: float
+    trial_start: int  # the rows that a trial order times, and how many times at once
+    trial_stop: int
+    trials: int
+
+
+@record
+class Progress(Record):
+    """The rest of that row, which the device's executor writes. Zeros are its state at rest."""
+
+    orders: int  # taken so far
+    changes: int
+    parts: int
+    waiting: int  # the lengths of its three lists of jobs
+    queued: int
+    launched: int
+    sequence: int
+    held_sms: int  # claimed by running chains; over-commit takes it past the total
+    known_sms: int
+    copying: float  # seconds of copies under way
+    copy_slowdown: float  # what copies take beyond the nominal rate, in seconds per byte
+    wake_at: float  # when it must step, if nothing happens first
+    steps: int
+    commits: int
+    heard_at: float  # the time of its last commit
+    slow_chains: int  # in a row
+    slowness: float
+    timed_at: float
+    is_only_timed: bool  # no waiting job can go on before `wake_at`, unless the plans change
+    has_changed: bool  # since the last round of launches
+    asks: bool  # a policy's own `dispatch` is due
+    has_news: bool  # the device is to wake the scheduler
+    has_published: bool  # the device is to wake the other devices
+
+
+@record
+class Job(Record):
+    """A chain of consecutive instructions, a copy of one operand, or its export to a relay.
+
+    A chain's or a copy's id is its first row. Exports follow those, and trials come last.
+    """
+
+    kind: int
+    state: int
+    slot: int
+    start: int
+    stop: int
+    sequence: int  # in which it was made
+    arrives_at: float  # the last of its symbols
+    latest_start: float
+    peak_sms: int
+    held_sms: int
+    after: int  # a launched chain whose end gives this one its SMs
+    priority: int
+    stream: int
+    ended_at: float
+    seconds: float  # of a copy
+    is_delayed: bool
+    has_heirs: bool  # some job's `after` names it
+
+
+@record
+class Queued(Record):
+    """A chain in the queue, with what a round looks at, so that a long queue is quick to scan."""
+
+    id: int  # NONE once it has left
+    latest_start: float
+    sms: int  # that its first instruction claims
+    sequence: int
+    is_ready: bool  # when last looked at; it then stays so
+    is_delayed: bool
+
+
+@record
+class Launched(Record):
+    id: int
+    priority: int  # or STARTED
+
+
+@record
+class Operand(Record):
+    """On one device."""
+
+    writer: int  # the launched job that brings it here
+    is_present: bool
+    is_imported: bool  # another device writes it, and this one reads it
+    is_exported: bool  # and the reverse
+
+
+@record
+class Rule(Record):
+    """How executors launch: the policy's `Lroc` or `AtOnce`."""
+
+    kind: int
+    least_slack: bool
+    reorder: bool
+    over_commit: bool
+    coalesce: bool
+    urgency: float
+    prioritised: bool
+    one_stream: bool
+
+
+@record
+class Shared(Record):
+    """Where one process finds the rows that concern the whole pool."""
+
+    slot_count: int
+    row_count: int
+    device_count: int
+    cost_count: int  # of each device
+    rule: Rule
+    instructions: Table[Instruction]
+    sources: Table[int]
+    status: Table[Status]
+    frames: Table[Frame]
+    parts: Table[Part]  # by slot, and then by device
+    members: Table[int]  # likewise; each frame's first `part_count` are its devices
+    devices: Table[Device]
+    progress: Table[Progress]
+    costs: Table[Cost]  # by device
+
+
+@record
+class Executor(Record):
+    """And where it finds one device's."""
+
+    id: int
+    most_orders: int
+    shared: Shared
+    device: Device
+    progress: Progress
+    costs: Table[Cost]
+    orders: Table[Order]  # a ring
+    jobs: Table[Job]
+    operands: Table[Operand]
+    waiting: Table[int]  # jobs that lack a symbol or an input, in the order of placement
+    queue: Table[Queued]  # chains that may be launched, by latest start and then by fewer SMs
+    launched: Table[Launched]  # in that order, until they commit
+    tails: Table[int]  # by priority and stream: 1 + its last launch, or 0 once that has committed
+
+
+@record
+class Planner(Record):
+    """What only the scheduler works on."""
+
+    shared: Shared
+    now: float
+    listed: Table[int]  # the slots or devices that a call returns
+    is_headed: Table[bool]  # by row, and then by device: whether the operand is or will be there
+    is_predicted: bool  # whether what follows is of `now`
+    longest_frame: float
+    point_seconds: float
+    held: Table[int]  # by device, the SMs in use at each point from now on
+    spent: Table[float]  # for `blame`
