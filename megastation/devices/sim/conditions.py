@@ -1,16 +1,36 @@
 """What a pool works under: its links, and other people's load."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Self
 
-from megastation.devices.sim.checks import check_number, checked_keys
-from megastation.kernels.checks import check_count
+from pydantic_core import core_schema
+
+from megastation.traffic.validation import described, nullable, number, record, validated, whole
 
 MOST_GPUS = 256
 MOST_SMS = 65536
 MOST_FOREIGN_KERNELS = 10**9
 LONGEST_SIDE = 10**6
+HUGE = 1e9  # above any real value in any unit used here, and far from overflow
+TINY = 1e-6
+
+POSITIVE, TIME = number(TINY, HUGE), number(0, HUGE)
+LINKS = {
+    **dict.fromkeys(("gpu_gb_per_s", "peer_gb_per_s", "host_gb_per_s"), POSITIVE),
+    "latency_us": TIME,
+}
+_BACKGROUND = {
+    "device": whole(0, MOST_GPUS - 1),
+    "sms": whole(0, MOST_SMS),
+    "kernels": whole(0, MOST_FOREIGN_KERNELS),
+    "product": described(
+        core_schema.tuple_schema([whole(1, LONGEST_SIDE)] * 3),
+        f"[rows, columns, inner], each from 1 to {LONGEST_SIDE}",
+    ),
+    "from_ms": TIME,
+    "until_ms": nullable(TIME),
+}
 
 
 @dataclass(frozen=True)
@@ -22,16 +42,10 @@ class Links:
     host_gb_per_s: float | None = None  # shared by every Load and Store of the pool
     latency_us: float | None = None  # of each transfer
 
-    def __post_init__(self) -> None:
-        for name, value in self._given().items():
-            if name == "latency_us":
-                check_number(name, value, least=0)
-            else:
-                check_number(name, value)
-
     @classmethod
     def from_json(cls, mapping: Mapping[str, object]) -> Self:
-        return cls(**checked_keys("links", mapping, [field.name for field in fields(cls)]))
+        kind = record({name: nullable(kind) for name, kind in LINKS.items()})
+        return cls(**validated(kind, mapping, "links"))
 
     def over(self, base: "Links") -> "Links":
         return replace(base, **self._given())
@@ -51,24 +65,12 @@ class Background:
     from_ms: float = 0.0
     until_ms: float | None = None  # the SMs are let go, and no further product starts
 
-    def __post_init__(self) -> None:
-        check_count("the background's device", self.device, 0, MOST_GPUS - 1)
-        check_count("the background's sms", self.sms, 0, MOST_SMS)
-        check_count("the background's kernels", self.kernels, 0, MOST_FOREIGN_KERNELS)
-        if not isinstance(self.product, tuple | list) or len(self.product) != 3:
-            raise ValueError(
-                f"the background's product is {self.product!r}; it must be [rows, columns, inner]"
-            )
-        object.__setattr__(self, "product", tuple(self.product))
-        for side in self.product:
-            check_count("a side of the background's product", side, 1, LONGEST_SIDE)
-        check_number("the background's from_ms", self.from_ms, least=0)
-        if self.until_ms is not None:
-            check_number("the background's until_ms", self.until_ms, least=self.from_ms)
-
     @classmethod
     def from_json(cls, mapping: Mapping[str, object]) -> Self:
-        return cls(**checked_keys("background", mapping, [field.name for field in fields(cls)]))
+        load = cls(**validated(record(_BACKGROUND), mapping, "background"))
+        if load.end < load.start:
+            raise ValueError(f"until_ms is {load.until_ms:g}; it must not be before from_ms")
+        return load
 
     @property
     def start(self) -> float:

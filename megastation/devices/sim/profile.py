@@ -1,25 +1,40 @@
 """GPU profiles: the data that sets a modelled GPU's speed, and the pools that name them."""
 
-import json
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import MISSING, asdict, dataclass, fields
-from importlib.resources import files
+from dataclasses import asdict, dataclass
+from importlib.resources import as_file, files
 from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any, Self
 
-from megastation.devices.sim.checks import check_number, checked_keys
-from megastation.devices.sim.conditions import MOST_GPUS, MOST_SMS, Links
-from megastation.kernels.checks import check_count
+from megastation.devices.sim.conditions import (
+    LINKS,
+    MOST_GPUS,
+    MOST_SMS,
+    POSITIVE,
+    TIME,
+    TINY,
+    Links,
+)
 from megastation.kernels.nr.slot import Op
 from megastation.scheduler.occupancy import LIMITS
 from megastation.scheduler.program import Opcode
-from megastation.traffic.json_text import parse
+from megastation.traffic.json_text import read_object
+from megastation.traffic.validation import (
+    FLAG,
+    TEXT,
+    described,
+    nullable,
+    number,
+    one_of,
+    record,
+    validated,
+    whole,
+)
 
 FORMAT = 1
-MOST_PROFILE_BYTES = 1 << 16
 MOST_ALIKE: dict[str, str] = {  # the stage that stands for each opcode of an NR slot
     Op.FFT: Opcode.UP_FFT,
     Op.EQUALISE: Opcode.EQ_DEMODUL,
@@ -31,6 +46,22 @@ MOST_ALIKE: dict[str, str] = {  # the stage that stands for each opcode of an NR
 DEFAULT_STAGE = "default"
 _COUNTED = re.compile(r"(.+?)\s*[x\N{MULTIPLICATION SIGN}]\s*(\d{1,12})", re.IGNORECASE)
 
+_STAGE = {"launches": whole(1, 1000), "step_ns": TIME, "efficiency": number(TINY, 1)}
+_REQUIRED = {
+    "format": described(whole(FORMAT, FORMAT), f"{FORMAT}, the only one that this version reads"),
+    "name": TEXT,
+    "compute_capability": nullable(one_of(*LIMITS)),
+    "sms": whole(1, MOST_SMS),
+    **dict.fromkeys(("tflops", "memory_gb_per_s", "memory_gb"), POSITIVE),
+    **dict.fromkeys(("launch_us", "kernel_us", "commit_us"), TIME),
+    "jitter": number(0, 1),
+    "links": record(LINKS, LINKS),
+    "stages": record(
+        dict.fromkeys(map(str, (DEFAULT_STAGE, *Opcode)), record(_STAGE, _STAGE)), [DEFAULT_STAGE]
+    ),
+}
+_PROFILE = record(_REQUIRED | {"extrapolated": FLAG, "source": TEXT}, _REQUIRED)
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -39,11 +70,6 @@ class Stage:
     launches: int  # kernels in one instruction, each waiting for the last
     step_ns: float  # one of the steps that depend on each other, such as a decoder's edges
     efficiency: float  # the share that it reaches of its SMs' arithmetic and memory rates
-
-    def __post_init__(self) -> None:
-        check_count("launches", self.launches, 1, 1000)
-        check_number("step_ns", self.step_ns, least=0)
-        check_number("efficiency", self.efficiency, most=1)
 
 
 @dataclass(frozen=True)
@@ -63,53 +89,22 @@ class GpuProfile:
     extrapolated: bool = False  # no measurement of this GPU stands behind it
     source: str = ""
 
-    def __post_init__(self) -> None:
-        if not (isinstance(self.name, str) and self.name and isinstance(self.source, str)):
-            raise ValueError("name and source must be text, and name not empty")
-        if self.compute_capability not in (None, *LIMITS):
-            raise ValueError(
-                f"compute_capability is {self.compute_capability!r}; "
-                f"it must be one of {', '.join(map(repr, LIMITS))}, or null for a CPU"
-            )
-        check_count("sms", self.sms, 1, MOST_SMS)
-        for name in ("tflops", "memory_gb_per_s", "memory_gb"):
-            check_number(name, getattr(self, name))
-        for name in ("launch_us", "kernel_us", "commit_us"):
-            check_number(name, getattr(self, name), least=0)
-        check_number("jitter", self.jitter, least=0, most=1)
-        if missing := [name for name, value in asdict(self.links).items() if value is None]:
-            raise ValueError(f"links lacks {', '.join(missing)}")
-        checked_keys("stages", self.stages, [DEFAULT_STAGE, *Opcode], [DEFAULT_STAGE])
-        if not isinstance(self.extrapolated, bool):
-            raise ValueError(f"extrapolated is {self.extrapolated!r}; it must be true or false")
-
     def stage(self, opcode: str) -> Stage:
         return self.stages.get(MOST_ALIKE.get(opcode, opcode)) or self.stages[DEFAULT_STAGE]
 
     @classmethod
     def from_json(cls, mapping: object) -> Self:
-        if isinstance(mapping, Mapping) and mapping.get("format", FORMAT) != FORMAT:
-            raise ValueError(f"format is {mapping['format']!r}; this version reads {FORMAT}")
-        known = ["format", *(field.name for field in fields(cls))]
-        required = ["format", *(field.name for field in fields(cls) if field.default is MISSING)]
-        values = checked_keys("the profile", mapping, known, required)
+        values = validated(_PROFILE, mapping, "the profile")
         del values["format"]
-        values["links"] = Links.from_json(values["links"])
-        stages = checked_keys("stages", values["stages"], [DEFAULT_STAGE, *Opcode])
-        values["stages"] = {opcode: _stage(opcode, stage) for opcode, stage in stages.items()}
+        values["links"] = Links(**values["links"])
+        values["stages"] = {opcode: Stage(**stage) for opcode, stage in values["stages"].items()}
         return cls(**values)
 
     def to_json(self) -> dict[str, Any]:
-        return {"format": FORMAT} | asdict(self)
-
-
-def _stage(opcode: str, mapping: object) -> Stage:
-    names = [field.name for field in fields(Stage)]
-    values = checked_keys(f"stage {opcode}", mapping, names, names)
-    try:
-        return Stage(**values)
-    except ValueError as error:
-        raise ValueError(f"stage {opcode}: {error}") from None
+        """It is checked, so that no profile is written that could not be read."""
+        document = {"format": FORMAT} | asdict(self)
+        validated(_PROFILE, document, "the profile")
+        return document
 
 
 def built_in_profiles() -> dict[str, Traversable]:
@@ -130,11 +125,8 @@ def load_profile(name: str) -> GpuProfile:
     if not file.is_file():
         raise ValueError(f"the GPU profile {name} is not a file")
     try:
-        with file.open("rb") as stream:
-            data = stream.read(MOST_PROFILE_BYTES + 1)
-        if len(data) > MOST_PROFILE_BYTES:
-            raise ValueError(f"it is longer than the limit of {MOST_PROFILE_BYTES} bytes")
-        return GpuProfile.from_json(parse(data.decode(json.detect_encoding(data))))
+        with as_file(file) as path:
+            return GpuProfile.from_json(read_object(path))
     except (OSError, ValueError) as error:
         raise ValueError(f"the GPU profile {name} cannot be used: {error}") from None
 

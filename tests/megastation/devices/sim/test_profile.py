@@ -56,10 +56,11 @@ def test_a_bad_pool_is_explained(text, message):
             "efficiency is 2",
         ),
         ("{", "cannot be used"),
-        ("[]", "must be an object"),
+        ("[]", "one JSON object"),
+        ('{"sms": 1, "sms": 2}', 'Duplicate key "sms"'),
         ("{}", "lacks format, name"),
         pytest.param("[" * 5000, "nests", id="deep"),
-        pytest.param(" " * 70000, "longer than", id="long"),
+        pytest.param(" " * 300_000, "limit for a config", id="long"),
     ],
 )
 def test_a_bad_profile_is_explained(tmp_path, change, message):
