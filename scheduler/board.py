@@ -195,7 +195,8 @@ class Board:
     def _follow_pool(self) -> None:
         states = self._scoreboard.devices.values()
         self._views = {state: self._views.get(state) or Device(state, self) for state in states}
-        self._live = tuple(self._views[state] for state in self._scoreboard.live)
+        live = tuple(self._views[state] for state in self._scoreboard.live)
+        self._live = self._live if live == self._live else live
 
     @property
     def now(self) -> float:
@@ -203,8 +204,13 @@ class Board:
 
     @property
     def devices(self) -> tuple[Device, ...]:
-        """The devices that take work, by id. It is never empty when a policy is asked to place."""
+        """Those that take work, by id: one tuple until they change. `place` always finds some."""
         return self._live
+
+    @property
+    def radio_units(self) -> int:
+        """How many there are."""
+        return len(self._scoreboard.units)
 
     def costs(self, frame: FrameInfo, device: Device) -> Costs:
         """The profile of a frame's program there. Devices of one kind give the same object."""

@@ -5,8 +5,18 @@ the jobs that `next_job` gives it, each after the launched writers of its inputs
 as each ends. Like the rest of the scheduler, this has no clock, thread or I/O.
 """
 
-from megastation.native import fence
-from megastation.scheduler.jobs import add_job, advance, end_job, leave_part, mark_launched
+from ctypes import sizeof
+
+from megastation.native import address, fence
+from megastation.scheduler.jobs import (
+    add_job,
+    advance,
+    end_job,
+    leave_part,
+    mark_launched,
+    memmove,
+    take_launch,
+)
 from megastation.scheduler.launching import launch_at_once, launch_by_lroc
 from megastation.scheduler.opcode_info import record_chain, record_copy
 from megastation.scheduler.records import (
@@ -22,8 +32,11 @@ from megastation.scheduler.records import (
     TRIAL,
     TRIAL_ROUND,
     Executor,
+    Launched,
     Order,
 )
+
+LAUNCHED_BYTES = sizeof(Launched)
 
 
 def step(executor: Executor, now: float) -> None:
@@ -112,26 +125,25 @@ def launch_trials(executor: Executor, slot: int) -> None:
 def next_job(executor: Executor) -> int:
     """The earliest launch that the device has not yet taken, if any."""
     for position in range(executor.progress.launched):
-        entry = executor.launched[position]
-        if entry.priority != STARTED:
-            entry.priority = STARTED
-            return entry.id
+        if executor.launched[position].priority != STARTED:
+            return take_launch(executor, executor.launched[position])
     return NONE
 
 
 def commit(executor: Executor, id: int, now: float) -> None:
     """A job has ended. The device has filled in the `seconds` of a copy, or of each instruction."""
     shared, progress, job = executor.shared, executor.progress, executor.jobs[id]
-    kept = 0
-    for position in range(progress.launched):
-        entry, to = executor.launched[position], executor.launched[kept]
-        if job.has_heirs and executor.jobs[entry.id].after == id:
-            heir = executor.jobs[entry.id]
+    launched, position = executor.launched, 0
+    while launched[position].id != id:
+        position += 1
+    progress.launched, progress.heard_at, progress.has_changed = progress.launched - 1, now, True
+    later = (progress.launched - position) * LAUNCHED_BYTES
+    memmove(address(launched[position]), address(launched[position + 1]), later)
+    for each in range(position, progress.launched if job.has_heirs else 0):
+        heir = executor.jobs[launched[each].id]
+        if heir.after == id:
             heir.after, heir.held_sms = NONE, heir.peak_sms
             progress.held_sms += heir.held_sms
-        to.id, to.priority = entry.id, entry.priority
-        kept += entry.id != id
-    progress.launched, progress.heard_at, progress.has_changed = kept, now, True
     progress.commits += 1
     progress.held_sms -= job.held_sms
     job.ended_at = now

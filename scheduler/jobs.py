@@ -1,8 +1,9 @@
 """Compiled: an executor's jobs, from waiting through the queue to their launch."""
 
+from ctypes import sizeof
 from math import inf
 
-from megastation.native import fence
+from megastation.native import address, c_function, fence
 from megastation.scheduler.opcode_info import nominal_copy_seconds
 from megastation.scheduler.plans import is_answered
 from megastation.scheduler.records import (
@@ -14,12 +15,18 @@ from megastation.scheduler.records import (
     MOST_STREAMS,
     NONE,
     QUEUED,
+    STARTED,
     URGENT,
     WAITING,
     Executor,
     Job,
+    Launched,
     Queued,
 )
+
+QUEUED_BYTES = sizeof(Queued)
+
+memmove = c_function("memmove")
 
 
 def add_job(executor: Executor, id: int, kind: int, slot: int, start: int, stop: int) -> None:
@@ -28,7 +35,7 @@ def add_job(executor: Executor, id: int, kind: int, slot: int, start: int, stop:
     job.sequence, job.arrives_at, job.after = progress.sequence, inf, NONE
     job.priority, job.stream, job.peak_sms, job.held_sms = URGENT, 0, 0, 0
     job.is_delayed, job.has_heirs, job.ended_at = False, False, inf
-    progress.sequence, progress.is_only_timed = progress.sequence + 1, False
+    progress.sequence, progress.is_settled = progress.sequence + 1, False
     executor.shared.parts[slot * executor.shared.device_count + executor.id].jobs += 1
     executor.waiting[progress.waiting] = id
     progress.waiting += 1
@@ -79,19 +86,17 @@ def advance(executor: Executor, now: float) -> None:
     A copy starts only when its source has committed, so no device ever blocks on another.
     """
     shared, progress, changes = executor.shared, executor.progress, executor.device.changes
-    is_due = not progress.is_only_timed or now >= progress.wake_at or changes != progress.changes
-    if is_due:
-        fence()
-        progress.is_only_timed, progress.wake_at, progress.changes = True, inf, changes
-    kept = 0
-    for position in range(progress.queued):
-        id = executor.queue[position].id
-        if id != NONE and (not is_due or is_pending(executor, executor.jobs[id], now)):
-            move(executor.queue[position], executor.queue[kept])
-            kept += 1
-    progress.queued, kept = kept, 0
-    if not is_due:
+    if progress.is_settled and now < progress.wake_at and changes == progress.changes:
+        close_up_queue(executor)
         return
+    fence()
+    progress.is_settled, progress.is_blocked = True, False
+    progress.wake_at, progress.changes, kept = inf, changes, 0
+    for position in range(progress.queued):
+        entry = executor.queue[position]
+        if entry.id != NONE and not is_pending(executor, executor.jobs[entry.id], now):
+            entry.id, progress.left = NONE, progress.left + 1
+    close_up_queue(executor)
 
     for position in range(progress.waiting):
         id = executor.waiting[position]
@@ -106,7 +111,7 @@ def advance(executor: Executor, now: float) -> None:
         elif job.kind == EXPORT and executor.operands[job.start].is_present:
             mark_launched(executor, id)
         else:
-            progress.is_only_timed = False
+            progress.is_settled = False
 
     for position in range(progress.waiting):
         id = executor.waiting[position]
@@ -119,6 +124,22 @@ def advance(executor: Executor, now: float) -> None:
             executor.waiting[kept] = id
             kept += 1
     progress.waiting = kept
+
+
+def close_up_queue(executor: Executor) -> None:
+    progress, queue, position, kept = executor.progress, executor.queue, 0, 0
+    while position - kept < progress.left:
+        if queue[position].id != NONE:
+            move(queue[position], queue[kept], 1)
+            kept += 1
+        position += 1
+    if progress.left:
+        move(queue[position], queue[kept], progress.queued - position)
+        progress.queued, progress.left = progress.queued - progress.left, 0
+
+
+def move(first: Queued, to: Queued, count: int) -> None:
+    memmove(address(to), address(first), count * QUEUED_BYTES)
 
 
 def is_pending(executor: Executor, job: Job, now: float) -> bool:
@@ -148,7 +169,7 @@ def can_queue(executor: Executor, job: Job, now: float) -> bool:
         return False
     stop = job.stop if executor.device.is_cpu else job.start + 1
     has_inputs = first_lacking(executor, job.start, stop, True) == stop
-    executor.progress.is_only_timed &= has_inputs
+    executor.progress.is_blocked |= not has_inputs
     return has_inputs
 
 
@@ -165,8 +186,8 @@ def enqueue(executor: Executor, id: int) -> None:
         ahead = executor.queue[position - 1]
         if (ahead.latest_start, ahead.sms, ahead.sequence) < (job.latest_start, sms, job.sequence):
             break
-        move(ahead, executor.queue[position])
         position -= 1
+    move(executor.queue[position], executor.queue[position + 1], progress.queued - position)
     entry = executor.queue[position]
     entry.id, entry.latest_start, entry.sms, entry.sequence = (
         id,
@@ -179,15 +200,18 @@ def enqueue(executor: Executor, id: int) -> None:
     progress.has_changed = True
 
 
-def move(entry: Queued, to: Queued) -> None:
-    to.id, to.latest_start, to.sms = entry.id, entry.latest_start, entry.sms
-    to.sequence, to.is_ready, to.is_delayed = entry.sequence, entry.is_ready, entry.is_delayed
-
-
 def mark_launched(executor: Executor, id: int) -> None:
     job, entry = executor.jobs[id], executor.launched[executor.progress.launched]
     job.state, entry.id, entry.priority = LAUNCHED, id, job.priority
     executor.progress.launched += 1
+    executor.unstarted[job.priority] += 1
+
+
+def take_launch(executor: Executor, entry: Launched) -> int:
+    """The device takes this launch."""
+    executor.unstarted[entry.priority] -= 1
+    entry.priority = STARTED
+    return entry.id
 
 
 def running_predecessor(executor: Executor, id: int) -> int:
@@ -228,6 +252,7 @@ def launch(
     """
     id, entry.id = entry.id, NONE
     shared, progress, job = executor.shared, executor.progress, executor.jobs[id]
+    progress.left += 1
     if stop < job.stop:
         add_job(executor, stop, CHAIN, job.slot, stop, job.stop)
         executor.jobs[stop].is_delayed, job.stop = job.is_delayed, stop
@@ -254,6 +279,8 @@ def launch(
             if source < job.start and not (operand.is_present or operand.is_imported):
                 job.after = max(job.after, operand.writer)
         executor.operands[row].writer = id
+        if progress.is_blocked and instruction.last_reader >= stop:
+            progress.is_settled = False
     if job.after == NONE:
         job.held_sms = job.peak_sms
         progress.held_sms += job.held_sms

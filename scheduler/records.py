@@ -51,6 +51,7 @@ class Instruction(Record):
     cost: int  # its index in a device's costs
     first_source: int  # the rows that it reads are `sources[first_source:source_stop]`
     source_stop: int
+    last_reader: int  # or its own row, if none reads it
     strand_stop: int
     meeting: int  # the first row from this one on that reads several operands
     opens_strand: bool
@@ -197,7 +198,9 @@ class Progress(Record):
     slow_chains: int  # in a row
     slowness: float
     timed_at: float
-    is_only_timed: bool  # no waiting job can go on before `wake_at`, unless the plans change
+    left: int  # entries of the queue that have been launched since it was last closed up
+    is_settled: bool  # no waiting job can go on before `wake_at`, unless the plans change
+    is_blocked: bool  # or unless a chain is launched, whose results some chain lacks
     has_changed: bool  # since the last round of launches
     asks: bool  # a policy's own `dispatch` is due
     has_news: bool  # the device is to wake the scheduler
@@ -308,6 +311,7 @@ class Executor(Record):
     waiting: Table[int]  # jobs that lack a symbol or an input, in the order of placement
     queue: Table[Queued]  # chains that may be launched, by latest start and then by fewer SMs
     launched: Table[Launched]  # in that order, until they commit
+    unstarted: Table[int]  # how many of those the device has not taken, by priority
     tails: Table[int]  # by priority and stream: 1 + its last launch, or 0 once that has committed
 
 

@@ -75,8 +75,9 @@ class Shape(NamedTuple):
             "jobs": (Job, self.jobs),
             "operands": (Operand, self.rows),
             "waiting": (int, self.jobs),
-            "queue": (Queued, self.rows),
+            "queue": (Queued, self.rows + 1),
             "launched": (Launched, self.jobs),
+            "unstarted": (int, PRIORITIES),
             "tails": (int, PRIORITIES * MOST_STREAMS),
         }
 
@@ -159,7 +160,7 @@ class Tables(Mapped):
             frame.strands = len(unit.program.strands)
             rows = instructions[row : frame.stop]
             rows[:], sources[source : source + len(read)] = own, read + row
-            for field in ("strand_stop", "meeting"):
+            for field in ("last_reader", "strand_stop", "meeting"):
                 rows[field] += row
             for field in ("first_source", "source_stop"):
                 rows[field] += source
@@ -179,7 +180,7 @@ class Tables(Mapped):
         for row in (executor.progress, *parts):
             ctypes.memset(ctypes.addressof(row), 0, ctypes.sizeof(row))
         for stream in range(PRIORITIES * MOST_STREAMS):
-            executor.tails[stream] = 0
+            executor.tails[stream] = executor.unstarted[stream % PRIORITIES] = 0
         executor.device.orders = 0
 
 
@@ -206,6 +207,7 @@ def _describe(program: Program, first_cost: int) -> tuple[NDArray[Any], NDArray[
         row.first_source = len(sources)
         sources += dict.fromkeys(program.sources[index])
         row.source_stop, row.strand_stop, row.meeting = len(sources), strand.stop, meeting
+        row.last_reader = max(program.readers[index], default=index)
         row.opens_strand = index == strand.start
         row.opens_symbol = index == program.strands_of[symbol][0].start
         row.has_parts = kernels[opcode, symbol] > 1

@@ -1,7 +1,7 @@
 """Machine code: compiling it, keeping it on disk, and calling it."""
 
 from megastation.native.functions import native
-from megastation.native.primitives import address, c_function, call, fence
+from megastation.native.primitives import address, c_function, call, fence, relax
 from megastation.native.records import Record, Table, record, table, table_at
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "fence",
     "native",
     "record",
+    "relax",
     "table",
     "table_at",
 ]

@@ -5,6 +5,7 @@ A record or a table is one address, so passing it costs nothing and compiles qui
 
 import ctypes
 import operator
+import platform
 from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any, get_args, get_type_hints
@@ -175,10 +176,17 @@ def _fence(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_dummy_value()
 
 
+def _relax(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    hint = {"x86_64": "pause", "aarch64": "yield", "arm64": "yield"}.get(platform.machine(), "")
+    builder.asm(ir.FunctionType(ir.VoidType(), []), hint, "~{memory}", [], side_effect=True)
+    return context.get_dummy_value()
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.ptrtoint(values[0], LONG)
 
 
 _define(primitives.call, _all_ints, _call)
 _define(primitives.fence, lambda given: types.none(), _fence)
+_define(primitives.relax, lambda given: types.none(), _relax)
 _define(primitives.address, lambda given: types.int64(*given), _address)

@@ -41,3 +41,7 @@ def c_function(name: str) -> Callable[..., int]:
 
 def fence() -> None:
     """Other cores see all that was written before this, before anything that follows it."""
+
+
+def relax() -> None:
+    """In a polling loop, so that a thread on the same core gets more of it."""

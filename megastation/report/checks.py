@@ -13,6 +13,7 @@ from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
 from megastation.kernels.verdict import can_judge
 from megastation.report.nr_quality import downlink_slot, slot_meters, uplink_slot
+from megastation.report.outputs import LARGEST_COPIED
 from megastation.report.quality import (
     Meters,
     Reception,
@@ -29,6 +30,7 @@ from megastation.workloads.cell import CellWorkload
 from megastation.workloads.nr import NrWorkload
 
 CHANGED_POWER = 1e-3  # of a downlink's own; devices' rounding differs by less
+KNOWN_BYTES = 2**20  # of small outputs that are kept, for each RU, to recognise their repeats
 
 Decoded = tuple[int, ...]
 """By user: 0 if its payload is known to be right, and otherwise a checksum of it."""
@@ -54,6 +56,7 @@ class UplinkCheck:
     ) -> None:
         self._workload, self._first_runs = workload, first_runs
         self._seen: set[Hashable] = set()
+        self._known: dict[Hashable, tuple[bytes, bool]] = {}  # outputs, and whether singular
         self.totals = UserTotals(workload.cell.users, "up")
         self.unshared = UserTotals(workload.cell.users, "up")  # less what another RU had first
         self.distinct = self.changed = 0  # frames
@@ -66,16 +69,33 @@ class UplinkCheck:
             ).users:
                 law_of(meter.equaliser)  # now, rather than while the clock runs
 
+    def is_known(self, identity: Hashable, output: object) -> bool:
+        """Whether this very output has been counted. It then needs no `add`, which is slow."""
+        known, is_singular = self._known.get(identity, (None, False))
+        if known is None or known != output:
+            return False
+        if is_singular:
+            self.singular_frames = (self.singular_frames or 0) + 1
+        return True
+
+    def _remember(
+        self, identities: Sequence[Hashable], outputs: Bytes, singular: Sequence[bool]
+    ) -> None:
+        for identity, output, is_singular in zip(identities, outputs, singular, strict=True):
+            has_room = (len(self._known) + 1) * len(output) <= KNOWN_BYTES
+            if identity is not None and has_room and len(output) <= LARGEST_COPIED:
+                self._known.setdefault(identity, (output.tobytes(), is_singular))
+
     def add(
         self, frames: Sequence[Frame], identities: Sequence[Hashable], outputs: Bytes
     ) -> Reception | None:
         """`outputs` is [frame][byte]. Returns a reception by frame, if the cell has an uplink."""
-        workload = self._workload
+        workload, singular = self._workload, [False] * len(frames)
         payloads: Sequence[Sequence[Bytes]] | Bytes  # [frame][user]
         if isinstance(workload, CellWorkload):
             records = _records(workload, outputs)
-            singular = int(np.count_nonzero(records["singular_groups"][:, 0]))
-            self.singular_frames = (self.singular_frames or 0) + singular
+            singular = (records["singular_groups"][:, 0] != 0).tolist()
+            self.singular_frames = (self.singular_frames or 0) + sum(singular)
             if workload.cell.uplink is None:
                 return None
             known = frames[0].uplink_payload is not None
@@ -92,7 +112,10 @@ class UplinkCheck:
             payloads = [[r["payload"] for r in workload.plan.results(o).uplink] for o in outputs]
         else:
             return None
-        return self._count(reception, payloads, identities)
+        reception = self._count(reception, payloads, identities)
+        if not self.changed:  # or else one of these may be an error each time that it comes
+            self._remember(identities, outputs, singular)
+        return reception
 
     def _count(
         self,

@@ -258,6 +258,9 @@ class Tally:
         self, ru: int, batch: Sequence[Ended], uplinks: dict[tuple[int, int], Reception]
     ) -> None:
         """Each frame's own reception goes to `uplinks`, if anything will read it."""
+        if not (self.folder or self._checks_at_once):
+            is_known = self.rus[ru].uplink.is_known
+            batch = [each for each in batch if not is_known(each.receipt.identity, each.output)]
         step = max(LARGEST_BATCH // len(batch[0].output), 1) if batch else 1
         for start in range(0, len(batch), step):
             self._thread.pause()

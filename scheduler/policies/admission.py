@@ -1,11 +1,6 @@
-"""Early refusal of frames that cannot make their deadline, in fair shares between RUs."""
+"""Compiled: early refusal of frames that cannot make their deadline, in fair shares between RUs."""
 
-from collections import deque
-from collections.abc import Sequence
-from operator import attrgetter
-
-from megastation.scheduler.board import FrameInfo
-from megastation.scheduler.policies.ledger import Option
+from megastation.native import Record, Table, record
 
 MOST_OWED = 8  # refusals by which one RU may be behind another before the rest is forgotten
 # A forecast wait is stretched by a factor that rises with each frame that misses its deadline, and
@@ -16,49 +11,73 @@ LEAST_STRETCH = 0.9  # where it starts: hopeful, since only an admitted frame ca
 MOST_STRETCH = 4.0
 UNFORESEEN = 0.1  # of its time alone, for each unit of stretch, that a frame in company may lose
 
-_end = attrgetter("end")
+
+@record
+class Refusals(Record):
+    """One RU's."""
+
+    count: int
+    lapse_at: float
+    asked_at: float
 
 
-class Admission:
-    def __init__(self) -> None:
-        self._refusals: dict[int, tuple[int, float]] = {}  # by RU: a count, and when it lapses
-        self._asked: dict[int, float] = {}  # by RU: when it last offered a frame
-        self._admitted: deque[FrameInfo] = deque()
-        self._stretch, self._learnt_at = LEAST_STRETCH, -1.0
+@record
+class Admission(Record):
+    refusals: Table[Refusals]
+    ru_count: int
+    stretch: float
+    # Of the frame at hand, on its home.
+    now: float
+    alone: float  # its forecast with no other frame there
+    cost: float  # how much later each further frame on a device would end
+    has_company: bool
 
-    def admits(self, frame: FrameInfo, now: float, options: Sequence[Option]) -> bool:
-        """`options` has one for each device, the best first."""
-        if now != self._learnt_at:
-            self._learn(now)
-        home = options[0]
-        refused = owed = 0
-        if self._refusals:
-            self._refusals = {ru: kept for ru, kept in self._refusals.items() if kept[1] > now}
-            counts = [count for count, _ in self._refusals.values()]
-            own = self._refusals.get(frame.ru, (0,))[0]
-            refused = max(own, max(counts, default=0) - MOST_OWED)
-            to_come = [n for ru, (n, _) in self._refusals.items() if self._asked.get(ru) != now]
-            owed = sum(count > refused for count in to_come)
-        self._asked[frame.ru] = now
-        # It must fit behind a frame from each RU that has been refused more often.
-        rounds, rank = divmod(owed, len(options))
-        wait = sorted(map(_end, options))[rank] + rounds * max(home.seat.outline.total) - home.alone
-        slack = frame.deadline - now - home.alone
-        if slack >= 0 and any(home.seat.behind + home.seat.beside):
-            slack -= (self._stretch - LEAST_STRETCH) * UNFORESEEN * home.alone
-        elif wait <= 0:
-            slack = 0.0  # no other frame is in its way, so refusing it would gain nothing
-        if max(wait, 0.0) * self._stretch <= slack:
-            self._admitted.append(frame)
-            return True
-        self._refusals[frame.ru] = refused + 1, now + 2 * (frame.deadline - frame.start)
-        return False
 
-    def _learn(self, now: float) -> None:
-        admitted, self._learnt_at = self._admitted, now
-        while admitted and admitted[0].outcome:
-            frame = admitted.popleft()
-            if not frame.replayed:  # a lost device says nothing of the forecast
-                missed = frame.outcome != "on time"
-                stretch = self._stretch * (1 + STRETCH_STEP * (missed - MISSING_SHARE))
-                self._stretch = min(max(stretch, LEAST_STRETCH), MOST_STRETCH)
+def admits(
+    admission: Admission, ru: int, allowed: float, left: float, ends: Table[float], devices: int
+) -> bool:
+    """`ends` is the forecast on each device."""
+    now, own, most, owed = admission.now, admission.refusals[ru], 0, 0
+    for other in range(admission.ru_count):
+        if admission.refusals[other].lapse_at <= now:
+            admission.refusals[other].count = 0
+        most = max(most, admission.refusals[other].count)
+    refused, own.asked_at = max(own.count, most - MOST_OWED), now
+    for other in range(admission.ru_count):
+        owed += (
+            admission.refusals[other].count > refused and admission.refusals[other].asked_at != now
+        )
+
+    # It must fit behind a frame from each RU that has been refused more often.
+    end = ranked(ends, devices, owed % devices) + owed // devices * admission.cost
+    wait, slack = max(end - admission.alone, 0.0), left - admission.alone
+    if slack >= 0 and admission.has_company:
+        slack -= (admission.stretch - LEAST_STRETCH) * UNFORESEEN * admission.alone
+    elif wait < 1e-9:
+        return True  # no other frame is in its way, so refusing it would gain nothing
+    if wait * admission.stretch <= slack:
+        return True
+    own.count, own.lapse_at = refused + 1, now + 2 * allowed
+    return False
+
+
+def ranked(values: Table[float], count: int, rank: int) -> float:
+    """The value that would be at this place if they were sorted."""
+    found = values[0]
+    for index in range(count):
+        below = 0
+        for other in range(count):
+            below += values[other] < values[index] or (
+                values[other] == values[index] and other < index
+            )
+            if below > rank:
+                break
+        if below == rank:
+            found = values[index]
+    return found
+
+
+def stretched(stretch: float, has_missed: bool) -> float:
+    """After an admitted frame has ended."""
+    stretch *= 1 + STRETCH_STEP * (has_missed - MISSING_SHARE)
+    return min(max(stretch, LEAST_STRETCH), MOST_STRETCH)

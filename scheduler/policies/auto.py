@@ -1,19 +1,26 @@
-"""Our own policy: a frame is planned whole, from measured costs, with links and copies counted."""
+"""Our own policy: a frame is planned whole, from measured costs, with links and copies counted.
+
+This file reads the board, and hands what it sees to the compiled `ledger`.
+"""
 
 import math
-from functools import lru_cache
+from collections import deque
+from typing import NamedTuple
 
+from megastation.native import Table, native, table
 from megastation.scheduler.board import Board, Device, FrameInfo, Instruction
-from megastation.scheduler.policies.admission import Admission
-from megastation.scheduler.policies.forecast import IDLE, Outline, Seat, forecast, plus
-from megastation.scheduler.policies.ledger import Ledger, Option
+from megastation.scheduler.policies import ledger
+from megastation.scheduler.policies.admission import LEAST_STRETCH, Admission, Refusals, stretched
+from megastation.scheduler.policies.forecast import Outline, Seat, Work
+from megastation.scheduler.policies.ledger import MOST_HELPERS, REFUSED, Booking, Ledger, Verdict
+from megastation.scheduler.policies.outline import outline_of
 from megastation.scheduler.policy import Placement, Policy
 from megastation.scheduler.rules import AtOnce
 
-LEAST_GAIN = 0.03  # in latency, that is worth one more copy of the weights
-MOST_HELPERS = 7
 CHAINS_PER_WORKER = 2  # of a frame on a CPU
 SHORTEST_JOIN, LONGEST_JOIN = 0.05e-3, 0.25e-3  # seconds; waking a worker costs about 10 us
+BOOKINGS_PER_RU = 4 * (1 + 2 * MOST_HELPERS)
+COMPILED = ledger.open_accounts, ledger.choose_home, ledger.choose_helpers
 
 
 class Auto(Policy):
@@ -24,69 +31,123 @@ class Auto(Policy):
     launching = AtOnce(prioritised=True)
 
     def __init__(self) -> None:
-        self._admission, self._ledger = Admission(), Ledger()
-        self._last: dict[int, tuple[float, Outline]] = {}  # each RU's last frame: when, and what
-        # Frames that come together all get a home before any of them takes a second device.
-        self._homes: dict[tuple[int, int], Option] = {}
-        # At some time and for some kind of frame: the active RUs, and the devices that they fill.
-        self._demand: tuple[float, Outline | None, int, float] = 0.0, None, 1, 0.0
+        self._accounts: Accounts | None = None
+        for function in COMPILED:  # now, so that the first frame does not wait for the compiler
+            native(function)
 
     def admit(self, frame: FrameInfo, board: Board) -> bool:
-        now, options = board.now, self._ledger.options(frame, board)
-        home, outline = options[0], options[0].seat.outline
-        self._last[frame.ru] = now, outline
-        # With one slot an RU waits for its last frame, so it cannot overload the pool.
-        if frame.realtime and frame.slots > 1 and not self._admission.admits(frame, now, options):
-            return False
-        self._homes[frame.ru, frame.frame] = home
-        self._ledger.book(home.device, now, outline.window, outline.total)
-        return True
+        """Frames that come together all get a home before any of them takes a second device."""
+        return self._accounts_of(board).find_home(frame, board, may_refuse=True)
 
     def place(self, instruction: Instruction, board: Board) -> Placement:
-        frame, ledger = instruction, self._ledger
-        home = self._homes.pop((frame.ru, frame.frame), None)
-        if home is None:  # it is being replayed, or has waited for a device
-            home = ledger.options(frame, board)[0]
-            ledger.book(home.device, board.now, home.seat.outline.window, home.seat.outline.total)
-        helpers = self._helpers(frame, home, board)
-        symbols = self._hand_out(home, helpers, board.now) if helpers else None
-        join = _join(frame, home.device, board) if home.device.is_cpu else 0.0
-        reason = "spread, forecast to end sooner" if symbols else "forecast to end first here"
-        return Placement(home.device, "frame", symbols=symbols, reason=reason, join=join)
+        return self._accounts_of(board).placement(instruction, board)
 
-    def _helpers(self, frame: FrameInfo, home: Option, board: Board) -> list[Option]:
-        """A forecast knows nothing of frames to come, so the pool must have room for them too."""
-        count, now, outline = len(board.devices), board.now, home.seat.outline
-        if count == 1:
-            return []
-        if self._demand[:2] != (now, outline):
-            period = outline.frame_seconds
-            lasts = self._last.values()
-            recent = [o.latency for time, o in lasts if now - time < 2 * max(period, o.latency)]
-            self._demand = now, outline, len(recent) or 1, sum(recent) / period
-        _, _, rus, busy_devices = self._demand
-        most = round((count - busy_devices) / rus)
-        if not outline.paced:
-            most = count // (rus * frame.slots) - 1
-        if most < 1 or not _might_spread(home.seat):
-            return []
-        options = self._ledger.options(frame, board)
-        others = [o for o in options if o.device is not home.device and o.seat.slowness == 1]
-        return others[: min(most, MOST_HELPERS)]
+    def _accounts_of(self, board: Board) -> "Accounts":
+        if self._accounts is None or self._accounts.devices is not board.devices:
+            self._accounts = Accounts(board)
+        return self._accounts
 
-    def _hand_out(self, home: Option, helpers: list[Option], now: float) -> dict[int, Device]:
-        """The symbols that go to helpers."""
-        outline, symbols, loads = home.seat.outline, {}, [IDLE] * len(helpers)
-        seats = _spread((home.seat, *(helper.seat for helper in helpers)))
-        for leaf, seat in zip(outline.leaves, seats, strict=True):
-            if seat:
-                symbols[leaf.symbol] = helpers[seat - 1].device
-                loads[seat - 1] = plus(loads[seat - 1], leaf.load)
-        for helper, load in zip(helpers, loads, strict=True):
-            if load is not IDLE:
-                self._ledger.book(helper.device, now, outline.window, load)
-                self._ledger.book(home.device, now, outline.window, plus(IDLE, load, -1))
-        return symbols
+
+class Kind(NamedTuple):
+    """Frames that are alike to the policy. The first two are by seat."""
+
+    outlines: Table[Outline]
+    whole: list[Placement]
+    may_be_refused: bool
+
+
+class Accounts:
+    """For one set of devices."""
+
+    def __init__(self, board: Board) -> None:
+        self.devices, count, rus = board.devices, len(board.devices), board.radio_units
+        self._open_accounts = native(ledger.open_accounts)
+        self._choose_home = native(ledger.choose_home)
+        self._choose_helpers = native(ledger.choose_helpers)
+        own = self._ledger = Ledger(seat_count=count, most_bookings=BOOKINGS_PER_RU * rus)
+        own.admission = self._admission = Admission(table(Refusals, rus), rus, LEAST_STRETCH)
+        own.seats, own.bookings = table(Seat, count + 1), table(Booking, own.most_bookings)
+        own.verdicts, own.ends = table(Verdict, count), table(float, count)
+        own.chosen = table(int, 1 + MOST_HELPERS)
+        own.last_offered, own.last_latency = table(float, rus), table(float, rus)
+        self._work = [(Work(), Work(), Work()) for _ in range(count + 1)]
+        self._seats = [own.seats[index] for index in range(count + 1)]
+        for seat, work in zip(self._seats, self._work, strict=True):
+            seat.behind, seat.beside, seat.dealt = work
+        for seat, device in zip(self._seats, self.devices, strict=False):
+            seat.link_bytes_per_second = device.link_bytes_per_second
+        self._kinds: dict[tuple[object, ...], Kind] = {}
+        self._by_ru: dict[tuple[int, bool], Kind] = {}
+        self._kind: Kind | None = None  # whose outlines the ledger has
+        self._homes: dict[tuple[int, int], int] = {}  # of frames that are admitted and not placed
+        self._admitted: deque[FrameInfo] = deque()
+        self._now, self._most_leaves = -math.inf, -1
+
+    def find_home(self, frame: FrameInfo, board: Board, may_refuse: bool) -> bool:
+        ru, deadline, kind = frame.ru, frame.deadline, self._prepare(frame, board)
+        may_refuse &= kind.may_be_refused
+        times = deadline - frame.start, deadline - self._now
+        home = self._choose_home(self._ledger, ru, *times, may_refuse)
+        if home == REFUSED:
+            return False
+        self._homes[ru, frame.frame] = home
+        if may_refuse:
+            self._admitted.append(frame)
+        return True
+
+    def placement(self, frame: FrameInfo, board: Board) -> Placement:
+        key = frame.ru, frame.frame
+        if key not in self._homes:  # it is being replayed, or has waited for a device
+            self.find_home(frame, board, may_refuse=False)
+        home, kind, devices = self._homes.pop(key), self._prepare(frame, board), self.devices
+        if len(devices) == 1 or not self._choose_helpers(self._ledger, home, frame.slots):
+            return kind.whole[home]
+        leaves, deal = kind.outlines[home].leaves, self._ledger.deal
+        symbols = {
+            leaves[i].symbol: devices[deal[i]] for i in range(kind.outlines[home].leaf_count)
+        }
+        return Placement(
+            devices[home], "frame", symbols=symbols, reason="spread, forecast to end sooner"
+        )
+
+    def _prepare(self, frame: FrameInfo, board: Board) -> Kind:
+        if board.now != self._now:
+            self._read(board)
+        kind = self._by_ru.get((frame.ru, frame.paced)) or self._describe(frame, board)
+        if kind is not self._kind:
+            self._kind, self._ledger.outlines = kind, kind.outlines
+        return kind
+
+    def _read(self, board: Board) -> None:
+        for device, seat, (behind, _, _) in zip(
+            self.devices, self._seats, self._work, strict=False
+        ):
+            behind.inbound, behind.compute, behind.outbound = device.load
+            seat.crowding, seat.slowness = device.all_sms / device.sms, device.slowness
+        self._now, admitted = board.now, self._admitted
+        self._open_accounts(self._ledger, self._now)
+        while admitted and (outcome := admitted[0].outcome):
+            has_missed, stretch = outcome != "on time", self._admission.stretch
+            # A lost device says nothing of the forecast.
+            if not admitted.popleft().replayed and (has_missed or stretch > LEAST_STRETCH):
+                self._admission.stretch = stretched(stretch, has_missed)
+
+    def _describe(self, frame: FrameInfo, board: Board) -> Kind:
+        key = frame.program, frame.paced, frame.slots, frame.realtime
+        if key not in self._kinds:
+            outlines, whole = table(Outline, len(self.devices)), []
+            for seat, device in enumerate(self.devices):
+                outlines[seat] = outline_of(board.costs(frame, device), frame.paced)
+                join = _join(frame, device, board) if device.is_cpu else 0.0
+                whole.append(
+                    Placement(device, "frame", reason="forecast to end first here", join=join)
+                )
+            if outlines[0].leaf_count > self._most_leaves:
+                self._most_leaves = outlines[0].leaf_count
+                self._ledger.deal = table(int, self._most_leaves)
+            # With one slot an RU waits for its last frame, so it cannot overload the pool.
+            self._kinds[key] = Kind(outlines, whole, frame.realtime and frame.slots > 1)
+        return self._by_ru.setdefault((frame.ru, frame.paced), self._kinds[key])
 
 
 def _join(frame: FrameInfo, device: Device, board: Board) -> float:
@@ -96,21 +157,3 @@ def _join(frame: FrameInfo, device: Device, board: Board) -> float:
         return math.inf  # a worker takes a whole frame, which then stays in its cache
     share = board.costs(frame, device).alone_in_all / (CHAINS_PER_WORKER * workers)
     return min(max(share, SHORTEST_JOIN), LONGEST_JOIN)
-
-
-@lru_cache(maxsize=4096)
-def _might_spread(home: Seat) -> bool:
-    """Whether idle devices like this one would help."""
-    twin = Seat(home.outline, copy_seconds=home.copy_seconds)
-    return any(_spread((home, twin, twin, twin)))
-
-
-@lru_cache(maxsize=4096)
-def _spread(seats: tuple[Seat, ...]) -> tuple[int, ...]:
-    """The seat of each leaf, using as few seats as pay their way."""
-    best = forecast(seats[:1])
-    for count in range(2, len(seats) + 1):
-        plan = forecast(seats[:count])
-        if plan.end < best.end * (1 - LEAST_GAIN):
-            best = plan
-    return best.seats

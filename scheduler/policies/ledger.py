@@ -1,120 +1,180 @@
-"""`auto`'s own account of each device: what a new frame would find there."""
+"""Compiled: `auto`'s own account of each device, and its choice of a home and helpers by that."""
 
-from functools import lru_cache
-from operator import itemgetter
-from typing import NamedTuple
+from megastation.native import Record, Table, address, record
+from megastation.scheduler.policies.admission import Admission, admits
+from megastation.scheduler.policies.forecast import Outline, Seat, add, clear, forecast
 
-from megastation.scheduler.board import Board, Device, FrameInfo, Load
-from megastation.scheduler.costs import Costs
-from megastation.scheduler.policies.forecast import IDLE, Outline, Seat, forecast
-
-COPY_START = 60e-6  # for an executor to see the weights commit, and for their copy to get going
-GRAIN = 64  # loads are rounded to this many steps a frame time, so that forecasts can be reused
+REFUSED = -1
+LEAST_GAIN = 0.03  # in latency, that is worth one more copy of the weights
+MOST_HELPERS = 7
+BUSY_WEIGHT = 1 / 64  # of a device's work, which settles near ties for the one that has less
 
 
-Grains = tuple[float, float, float]
-Conditions = tuple[float, float, float]  # crowding, slowness and the link's rate
+@record
+class Booking(Record):
+    """Work on a seat that is released evenly from `start` to `end`."""
+
+    seat: int
+    start: float
+    end: float
+    inbound: float
+    compute: float
+    outbound: float
 
 
-class Option(NamedTuple):
+@record
+class Verdict(Record):
     """A device as a frame's home."""
 
+    is_current: bool
     harm: float  # the frame's latency, plus the delay that it is likely to cause others
-    end: float
     alone: float  # when it would end with no other frame there
-    seat: Seat
-    device: Device
+    latency: float  # and with no other program either, on a device that is well
 
 
-class Account:
-    """One device's work at one time: what can be done now, and what is still to be released."""
+@record
+class Ledger(Record):
+    """Seats are the board's devices, in its order."""
 
-    __slots__ = ("behind", "beside", "bookings", "conditions", "device")
-
-    def __init__(self, device: Device) -> None:
-        self.device = device
-        self.bookings: list[tuple[float, float, Load]] = []  # each released evenly in its interval
-
-    def update(self, now: float) -> None:
-        device, inbound, compute, outbound = self.device, 0.0, 0.0, 0.0
-        self.bookings = [booking for booking in self.bookings if booking[1] > now]
-        for start, end, load in self.bookings:
-            share = (end - now) / (end - start)
-            inbound += load[0] * share
-            compute += load[1] * share
-            outbound += load[2] * share
-        placed = device.load
-        self.behind = placed[0] - inbound, placed[1] - compute, placed[2] - outbound
-        self.beside = inbound, compute, outbound
-        slowness = device.slowness * 10 // 1 / 10
-        self.conditions = device.all_sms / device.sms, slowness, device.link_bytes_per_second
-
-    def option(self, outline: Outline) -> Option:
-        (a, b, c), (d, e, f), rate = self.behind, self.beside, GRAIN / outline.frame_seconds
-        behind = (a * rate + 0.5) // 1, (b * rate + 0.5) // 1, (c * rate + 0.5) // 1
-        beside = (d * rate + 0.5) // 1, (e * rate + 0.5) // 1, (f * rate + 0.5) // 1
-        return Option._make((*_judge(outline, behind, beside, self.conditions), self.device))
+    now: float
+    admission: Admission
+    seats: Table[Seat]  # and then one that stays idle
+    seat_count: int
+    outlines: Table[Outline]  # by seat, of the kind of frame at hand
+    verdicts: Table[Verdict]
+    ends: Table[float]  # by seat, the forecast for that frame there
+    bookings: Table[Booking]
+    booking_count: int
+    most_bookings: int
+    chosen: Table[int]  # the home, and then the helpers
+    deal: Table[int]  # the seat of each leaf
+    last_offered: Table[float]  # by RU
+    last_latency: Table[float]
 
 
-class Ledger:
-    """Frames that come together are of one time, so each changes only the device that it gets."""
-
-    def __init__(self) -> None:
-        self._outlines: dict[tuple[Costs, bool], Outline] = {}
-        self._accounts: dict[Device, Account] = {}
-        self._devices: tuple[Device, ...] = ()
-        self._time = -1.0
-        self._kind: object = None  # of the frame that `_options` are for
-        self._options: dict[Device, Option] = {}
-        self._booked: list[Device] = []  # since those were judged
-
-    def book(self, device: Device, now: float, window: float, load: Load) -> None:
-        """Work that the board did not show at this time. A negative load takes some back."""
-        account = self._accounts[device]
-        inbound, compute, outbound = account.beside
-        account.beside = inbound + load[0], compute + load[1], outbound + load[2]
-        self._booked.append(device)
-        if window:
-            account.bookings.append((now, now + window, load))
-
-    def options(self, frame: FrameInfo, board: Board) -> list[Option]:
-        """The best first."""
-        now, devices, kind = board.now, board.devices, (frame.program, frame.paced)
-        accounts, options = self._accounts, self._options
-        if now != self._time or devices is not self._devices:
-            if devices is not self._devices:
-                accounts = self._accounts = {d: accounts.get(d) or Account(d) for d in devices}
-            self._time, self._devices, self._kind = now, devices, None
-            for account in accounts.values():
-                account.update(now)
-        if kind == self._kind:
-            for device in self._booked:
-                options[device] = accounts[device].option(options[device].seat.outline)
-        else:
-            self._kind, options = kind, {}
-            for device, account in accounts.items():
-                key = board.costs(frame, device), kind[1]
-                outline = self._outlines.get(key) or self._outlines.setdefault(key, Outline(*key))
-                options[device] = account.option(outline)
-        self._options, self._booked = options, []
-        return sorted(options.values(), key=_harm)
+def open_accounts(ledger: Ledger, now: float) -> None:
+    """Each seat's `behind` holds all its load. Move what is still to be released to `beside`."""
+    ledger.now, kept = now, 0
+    for index in range(ledger.seat_count):
+        clear(ledger.seats[index].beside)
+    for index in range(ledger.booking_count):
+        each = ledger.bookings[index]
+        if each.end > now:
+            share, seat = (each.end - now) / (each.end - each.start), ledger.seats[each.seat]
+            add(seat.beside, each.inbound * share, each.compute * share, each.outbound * share)
+            to, kept = ledger.bookings[kept], kept + 1
+            to.seat, to.start, to.end = each.seat, each.start, each.end
+            to.inbound, to.compute, to.outbound = each.inbound, each.compute, each.outbound
+    ledger.booking_count = kept
+    for index in range(ledger.seat_count):
+        behind, beside = ledger.seats[index].behind, ledger.seats[index].beside
+        behind.inbound = max(behind.inbound - beside.inbound, 0.0)
+        behind.compute = max(behind.compute - beside.compute, 0.0)
+        behind.outbound = max(behind.outbound - beside.outbound, 0.0)
+        ledger.verdicts[index].is_current = False
 
 
-_harm = itemgetter(0)
+def book(ledger: Ledger, seat: int, inbound: float, compute: float, outbound: float) -> None:
+    """Work that the board did not show at this time. A negative one takes some back."""
+    add(ledger.seats[seat].beside, inbound, compute, outbound)
+    ledger.verdicts[seat].is_current, window = False, ledger.outlines[seat].window
+    if window and ledger.booking_count < ledger.most_bookings:
+        booking = ledger.bookings[ledger.booking_count]
+        booking.seat, booking.start, booking.end = seat, ledger.now, ledger.now + window
+        booking.inbound, booking.compute, booking.outbound = inbound, compute, outbound
+        ledger.booking_count += 1
 
 
-@lru_cache(maxsize=8192)
-def _judge(
-    outline: Outline, behind: Grains, beside: Grains, conditions: Conditions
-) -> tuple[float, float, float, Seat]:
-    crowding, slowness, link = conditions
-    copy_seconds = outline.weight_bytes / link + COPY_START
-    idle = Seat(outline, crowding=crowding, slowness=slowness, copy_seconds=copy_seconds)
-    if not any(behind + beside):
-        end = forecast([idle]).end
-        return 2 * end - outline.latency, end, end, idle
-    loads = [max(count, 0) * outline.frame_seconds / GRAIN for count in behind + beside]
-    seat = idle._replace(behind=Load(*loads[:3]), beside=Load(*loads[3:]))
-    end, busy = forecast([seat]).end, max(seat.behind) + max(seat.beside)
-    alone = _judge(outline, IDLE, IDLE, conditions)[1]
-    return 2 * end - outline.latency + busy / GRAIN, end, alone, seat
+def judge(ledger: Ledger) -> None:
+    idle = ledger.seats[ledger.seat_count]
+    for index in range(ledger.seat_count):
+        seat, verdict = ledger.seats[index], ledger.verdicts[index]
+        if verdict.is_current and address(seat.outline) == address(ledger.outlines[index]):
+            continue
+        idle.outline = seat.outline = ledger.outlines[index]
+        idle.crowding = idle.slowness = 1.0
+        verdict.is_current, verdict.latency = True, end_on(ledger, ledger.seat_count)
+        idle.crowding, idle.slowness = seat.crowding, seat.slowness
+        verdict.alone, ledger.ends[index] = end_on(ledger, ledger.seat_count), end_on(ledger, index)
+        verdict.harm = 2 * ledger.ends[index] - verdict.latency + busy(seat) * BUSY_WEIGHT
+
+
+def end_on(ledger: Ledger, seat: int) -> float:
+    ledger.chosen[0] = seat
+    return forecast(ledger.seats, ledger.chosen, 1, ledger.deal)
+
+
+def busy(seat: Seat) -> float:
+    behind, beside = seat.behind, seat.beside
+    most = max(behind.inbound, max(behind.compute, behind.outbound))
+    return most + max(beside.inbound, max(beside.compute, beside.outbound))
+
+
+def least_harmful(ledger: Ledger, taken: int) -> int:
+    """Other than the first of those `chosen`. A helper must not be slow."""
+    best = -1
+    for index in range(ledger.seat_count):
+        is_open = not taken or ledger.seats[index].slowness == 1
+        for position in range(taken):
+            is_open &= ledger.chosen[position] != index
+        if is_open and (
+            best < 0 or ledger.verdicts[index].harm < ledger.verdicts[best].harm - 1e-12
+        ):
+            best = index
+    return best
+
+
+def choose_home(ledger: Ledger, ru: int, allowed: float, left: float, may_refuse: bool) -> int:
+    """Book a frame that has `left` of its `allowed` time, and return its seat, or REFUSED."""
+    judge(ledger)
+    home = least_harmful(ledger, 0)
+    outline, verdict = ledger.outlines[home], ledger.verdicts[home]
+    ledger.last_offered[ru], ledger.last_latency[ru] = ledger.now, verdict.latency
+    if may_refuse:
+        admission = ledger.admission
+        admission.now, admission.alone = ledger.now, verdict.alone
+        admission.cost = max(outline.inbound, max(outline.compute, outline.outbound))
+        admission.has_company = busy(ledger.seats[home]) > 0
+        if not admits(admission, ru, allowed, left, ledger.ends, ledger.seat_count):
+            return REFUSED
+    book(ledger, home, outline.inbound, outline.compute, outline.outbound)
+    return home
+
+
+def choose_helpers(ledger: Ledger, home: int, slots: int) -> bool:
+    """Return whether `deal` gives other seats some leaves. It uses as few as pay their way."""
+    outline, most = ledger.outlines[home], min(room_for_helpers(ledger, home, slots), MOST_HELPERS)
+    if most < 1:
+        return False
+    judge(ledger)
+    beside = ledger.seats[home].beside
+    add(beside, -outline.inbound, -outline.compute, -outline.outbound)  # its own booking
+    soonest, best = end_on(ledger, home), 1
+    for count in range(2, most + 2):
+        ledger.chosen[count - 1] = least_harmful(ledger, count - 1)
+        if ledger.chosen[count - 1] < 0:
+            break
+        end = forecast(ledger.seats, ledger.chosen, count, ledger.deal)
+        if end < soonest * (1 - LEAST_GAIN):
+            soonest, best = end, count
+    forecast(ledger.seats, ledger.chosen, best, ledger.deal)
+    add(beside, outline.inbound, outline.compute, outline.outbound)
+    for position in range(1, best):
+        dealt = ledger.seats[ledger.chosen[position]].dealt
+        book(ledger, ledger.chosen[position], dealt.inbound, dealt.compute, dealt.outbound)
+        book(ledger, home, -dealt.inbound, -dealt.compute, -dealt.outbound)
+    return best > 1
+
+
+def room_for_helpers(ledger: Ledger, home: int, slots: int) -> int:
+    """A forecast knows nothing of frames to come, so the pool must have room for them too."""
+    outline, rus, filled = ledger.outlines[home], 0, 0.0
+    for ru in range(ledger.admission.ru_count):
+        latency = ledger.last_latency[ru]
+        if latency and ledger.now - ledger.last_offered[ru] < 2 * max(
+            outline.frame_seconds, latency
+        ):
+            rus, filled = rus + 1, filled + latency / outline.frame_seconds
+    if outline.window:
+        return int((ledger.seat_count - filled) / max(rus, 1) + 0.5)
+    return ledger.seat_count // (max(rus, 1) * slots) - 1

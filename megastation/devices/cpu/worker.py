@@ -6,9 +6,9 @@ A device's workers share its executor under one lock. None of this takes the GIL
 from math import inf
 
 from megastation.devices.clock import CALENDAR, Stopwatch, add, clock_gettime, now
-from megastation.native import Record, Table, address, c_function, call, fence, record
+from megastation.native import Record, Table, address, c_function, call, fence, record, relax
 from megastation.scheduler.executor import commit, step
-from megastation.scheduler.jobs import first_lacking
+from megastation.scheduler.jobs import first_lacking, take_launch
 from megastation.scheduler.plans import post
 from megastation.scheduler.records import (
     CHAIN,
@@ -16,7 +16,6 @@ from megastation.scheduler.records import (
     KERNEL,
     NONE,
     PRIORITIES,
-    STARTED,
     Executor,
     Job,
 )
@@ -27,6 +26,7 @@ NOTHING, IN_PYTHON = 0, -1  # in place of an entry point
 PROGRAM, SECONDS, ZERO, WORKSPACE, SLOT, SCRATCH, OUTPUT = range(7)
 LINGER = 200e-6  # waking the scheduler is dear, so news waits this long while there is work to do
 POLLING = 100e-6  # and so is waking a worker, so one of them stays awake this long
+RELAXATIONS = 200  # between its offers to give up the core; a few microseconds
 
 mutex_lock, mutex_unlock = c_function("pthread_mutex_lock"), c_function("pthread_mutex_unlock")
 cond_wait, cond_timedwait = c_function("pthread_cond_wait"), c_function("pthread_cond_timedwait")
@@ -113,12 +113,12 @@ def take(team: Team) -> int:
     """
     executor, taken = team.executor, NONE
     for priority in range(PRIORITIES):
-        for position in range(executor.progress.launched):
+        for position in range(executor.progress.launched if executor.unstarted[priority] else 0):
             entry = executor.launched[position]
             if entry.priority != priority or not can_run(executor, executor.jobs[entry.id]):
                 continue
             if taken == NONE:
-                entry.priority, taken = STARTED, entry.id
+                taken = take_launch(executor, entry)
                 if not (team.asleep or team.is_polling):
                     return taken
             else:
@@ -169,6 +169,9 @@ def wait(worker: Worker, wakes: int, time: float) -> None:
         mutex_unlock(team.mutex)
         while team.wakes == wakes and time < until:
             sched_yield()
+            for _ in range(RELAXATIONS):
+                if team.wakes == wakes:
+                    relax()
             time = now(worker.watch)
         mutex_lock(team.mutex)
         team.is_polling = False

@@ -65,7 +65,6 @@ class Binding(Record):
     first_action: int
     action_stop: int
     event: int
-    last_reader: int
     like: int  # its index in `latest`
     needs_cupy: bool
 
@@ -208,7 +207,7 @@ def step_by_step(engine: Engine, id: int, lane: Lane) -> bool:
                 engine.cupy_row = row
                 return False
         mark(engine, marks + 1, lane, engine.timed_chain == id)
-        if binding.last_reader >= job.stop:
+        if engine.executor.shared.instructions[row].last_reader >= job.stop:
             cu(engine, engine.api.cuEventRecord, binding.event, lane.stream, 0, 0)
     return True
 

@@ -20,14 +20,13 @@ class GpuSlot:
         read = [i for i in indices if self._program.readers[i]]
         self._events = {i: int(driver.cuEventCreate(EVENT_UNTIMED)) for i in read}
 
-    def describe(self, index: int, first_row: int, binding: Binding) -> None:
+    def describe(self, index: int, binding: Binding) -> None:
         layout = self.layout
         binding.address, binding.size = self.addresses[index], layout.sizes[index]
         if load := layout.loads.get(index):
             binding.array, binding.offset = load.array, load.offset
         binding.offset = layout.stores.get(index, binding.offset)
         binding.event, binding.needs_cupy = self._events.get(index, 0), index in self.array_steps
-        binding.last_reader = first_row + max(self._program.readers[index], default=index)
 
     def run(self, index: int, lane: Lane) -> None:
         """An instruction's kernels, from Python."""
