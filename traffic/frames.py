@@ -25,6 +25,7 @@ class Frame:
     downlink_payload: NDArray[np.uint8] | None = None  # [data symbol][user][byte]
     uplink_payload: NDArray[np.uint8] | None = None  # the same shape; what the users sent
     channel: NDArray[np.complex64] | None = None  # [antenna][user][block]; full scale is 1
+    senders: NDArray[np.bool_] | None = None  # by user, where only some sent data
 
     def __post_init__(self) -> None:
         # Native code keeps the address of what a program loads, so a later copy would not do.

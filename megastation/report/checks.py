@@ -104,6 +104,8 @@ class UplinkCheck:
             if "symbols" in workload.save:
                 symbols = np.array([workload.saved("symbols", output) for output in outputs])
             reception = uplink_reception(workload.cell, records, truth, symbols)
+            if frames[0].senders is not None:
+                reception = reception.of_senders(np.array([frame.senders for frame in frames]))
             payloads = records["payload"].swapaxes(1, 2)
         elif workload.cell.decodes:
             slots = [frame for frame in frames if isinstance(frame, Slot)]

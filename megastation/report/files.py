@@ -174,6 +174,8 @@ class ResultFolder:
     def write_users(self, ru: int, frame: int, reception: Reception) -> None:
         errors = reception.bit_errors, reception.block_errors, reception.failed_blocks
         for user, noise in enumerate(reception.noise_power):
+            if reception.senders is not None and not reception.senders[user]:
+                continue
             levels = sinr_db(noise), decibels(reception.error_power[user])
             self._write_user(
                 (

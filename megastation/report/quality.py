@@ -64,6 +64,7 @@ class Reception:
     meters: Meters
     moments: Powers
     frames: float = 1  # for a receiver that counts several as one
+    senders: NDArray[np.bool_] | None = None  # where some users were not scheduled
 
     @classmethod
     def of(
@@ -88,6 +89,12 @@ class Reception:
                 bit_errors, block_errors = wrong.sum(axis=-2), np.count_nonzero(wrong, axis=-2)
         counts = failed, bit_errors, block_errors
         return cls(direction, blocks, 8 * size, *counts, meters, moments, frames)
+
+    def of_senders(self, senders: NDArray[np.bool_]) -> "Reception":
+        """Nothing counts for the other users, who were silent."""
+        own: dict[str, Any] = {name: getattr(self, name) for name in _COUNTS}
+        own = {name: counts * senders for name, counts in own.items() if counts is not None}
+        return replace(self, senders=senders, **own)
 
     @cached_property
     def _levels(self) -> tuple[Powers, Powers]:
@@ -122,7 +129,7 @@ class Reception:
 
 
 _COUNTS = "failed_blocks", "bit_errors", "block_errors"
-_BY_USER = *_COUNTS, "moments"
+_BY_USER = *_COUNTS, "moments", "senders"
 
 
 @lru_cache(maxsize=64)
@@ -172,14 +179,19 @@ class UserTotals:
 
     def __init__(self, users: int, direction: str) -> None:
         self._direction, self._meters = direction, Meters()
-        self._frames, self._blocks, self._bits = 0.0, 0, np.zeros(users, np.int64)
+        self._frames = np.zeros(users)
+        self._blocks, self._bits = np.zeros((2, users), np.int64)
         self._counts: dict[str, Counts | None] = dict.fromkeys(_COUNTS, np.zeros(users, np.int64))
         self._moments: list[Powers] = []  # their sum, once there is one
 
     def add(self, reception: Reception) -> None:
         users = len(self._bits)
         moments = reception.frames * reception.moments.reshape(-1, *reception.moments.shape[-2:])
-        self._meters, rows = reception.meters, len(moments)
+        self._meters = reception.meters
+        rows: int | Counts = len(moments)
+        if reception.senders is not None:
+            senders = reception.senders.reshape(-1, users)
+            moments, rows = np.where(senders[..., None], moments, 0), senders.sum(axis=0)
         self._frames += rows * reception.frames
         self._blocks += rows * reception.blocks
         self._bits += rows * reception.blocks * reception.block_bits
@@ -191,15 +203,19 @@ class UserTotals:
             self._counts[name] = total + new.reshape(-1, users).sum(axis=0) if is_known else None
 
     def reports(self) -> list[UserReport]:
-        if not self._frames:
+        if not self._frames.any():
             return []
-        error, noise = self._meters.levels(self._moments[0][0] / self._frames, self._frames)
+        # A user who never sent has no moments; it borrows the busiest one's, and gets no level.
+        sources = np.where(self._frames > 0, np.arange(len(self._frames)), self._frames.argmax())
+        means = self._moments[0][0][sources] / self._frames[sources, None]
+        levels = self._meters.levels(means, float(self._frames[sources].min()))
+        error, noise = np.where(self._frames > 0, levels, np.nan)
         return [
             UserReport(
                 user=user,
                 direction=self._direction,
                 bits=int(bits),
-                blocks=self._blocks,
+                blocks=int(self._blocks[user]),
                 evm_db=decibels(error[user]),
                 sinr_db=sinr_db(noise[user]),
                 **{

@@ -61,7 +61,6 @@ class IqFile:
     pieces: Sequence[Piece] = field(repr=False)
     metadata: Mapping[str, Any] = field(default_factory=dict, repr=False)  # SigMF's global object
     is_swapped: bool = False  # whoever finds that I and Q have changed places sets it
-    is_guessed, guess = False, ""
 
     def __post_init__(self) -> None:
         # A gap that outlasts the frame numbers tells only where in their cycle it ends.

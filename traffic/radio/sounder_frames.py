@@ -1,7 +1,6 @@
 """A Sounder file as frames that are ready to decode."""
 
 import os
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,12 +18,7 @@ PathName = str | os.PathLike[str]
 PLAIN_DC = 2  # times a subcarrier's power
 
 
-@dataclass(frozen=True)
-class SoundedFrame(Frame):
-    senders: NDArray[np.bool_] | None = None  # by user, where only some sent data
-
-
-class SounderFrames(LazyFrames[SoundedFrame]):
+class SounderFrames(LazyFrames[Frame]):
     """The first `limit` whole frames, each read and aligned when it is asked for.
 
     The payloads in `truth`, or else in the file, cycle by frame number.
@@ -63,7 +57,7 @@ class SounderFrames(LazyFrames[SoundedFrame]):
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def _frame(self, index: int) -> SoundedFrame:
+    def _frame(self, index: int) -> Frame:
         number = self.numbers[index]
         return self.align(number, self.read(number))
 
@@ -82,7 +76,7 @@ class SounderFrames(LazyFrames[SoundedFrame]):
             self.incomplete.add(number)
         return slots.reshape(file.antennas, -1, 2)
 
-    def align(self, number: int, samples: NDArray[np.int16]) -> SoundedFrame:
+    def align(self, number: int, samples: NDArray[np.int16]) -> Frame:
         iq, found = self._aligner.align(self._without_dc(ofdm.from_iq(samples)))
         self._offsets += [(offset.delay, offset.frequency) for offset in found]
         self._aligned += 1
@@ -90,7 +84,7 @@ class SounderFrames(LazyFrames[SoundedFrame]):
         if self._sent is not None:
             uplink = np.array(self._sent[number % len(self._sent)])
         sending = None if self._senders is None else self._senders[number % len(self._senders)]
-        return SoundedFrame(iq, downlink, uplink, senders=sending)
+        return Frame(iq, downlink, uplink, senders=sending)
 
     def _without_dc(self, stream: NDArray[np.complex64]) -> NDArray[np.complex64]:
         """The middle subcarrier carries data, so a mean that it could explain is left in."""

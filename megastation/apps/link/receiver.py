@@ -69,7 +69,8 @@ class Receiver:
         self._tracked += len(frames)
         sent = [frame.uplink_payload for frame in frames]
         iq = np.array([frame.iq for frame in frames])
-        self._decode(iq, None if sent[0] is None else np.array(sent), seconds)
+        senders = None if frames[0].senders is None else np.array([f.senders for f in frames])
+        self._decode(iq, None if sent[0] is None else np.array(sent), seconds, senders)
 
     @cached_property
     def _aligner(self) -> Aligner:
@@ -87,7 +88,13 @@ class Receiver:
         self._heard += float(power(bins).mean())
         self._noise += mimo.estimate_noise(self._cell, bins)
 
-    def _decode(self, iq: NDArray[np.int16], sent: NDArray[np.uint8] | None, front: float) -> None:
+    def _decode(
+        self,
+        iq: NDArray[np.int16],
+        sent: NDArray[np.uint8] | None,
+        front: float,
+        senders: NDArray[np.bool_] | None = None,
+    ) -> None:
         """Once as fast as it goes, for the time a slot takes, and once at air time, for latency.
 
         `front` is the time that has been spent on these slots so far.
@@ -96,7 +103,11 @@ class Receiver:
         began = time.perf_counter()
         records = self._decoder.decode(iq, paced=False).records.reshape(-1)
         truth = None if sent is None else sent.reshape(records["payload"].shape)
-        self._totals.add(uplink_reception(self._cell, records, truth))
+        if senders is None:
+            self._totals.add(uplink_reception(self._cell, records, truth))
+        else:
+            by_slot = uplink_reception(self._cell, records.reshape(len(iq), -1), sent)
+            self._totals.add(by_slot.of_senders(senders))
         self._seconds += front + time.perf_counter() - began
         for latency in self._decoder.decode(iq, paced=True).latencies + front / len(iq):
             self._latency.add(float(latency))

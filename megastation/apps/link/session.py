@@ -121,16 +121,11 @@ class LinkRun:
         run = self._run
         waveform, notes = recorded_link(file, run.cell, run.set or {}, run.seed)
         self._notes += notes
-        if file.is_guessed:
-            self._notes.append(file.guess)
         self._start(waveform)
         replay = Replay(waveform, RecordedRadio(file, waveform.sample_rate))
         self._receive(replay.bursts(run.frames), None)
         if not replay.offsets:
-            raise ValueError(
-                f"{file.path} holds no burst of the link: no beacon was found in it"
-                + f" ({file.guess})" * file.is_guessed
-            )
+            raise ValueError(f"{file.path} holds no burst of the link: no beacon was found in it")
         self._found["cfo_hz"] = statistics.fmean(replay.offsets)
 
     def _replay_frames(self, file: SounderFile) -> None:

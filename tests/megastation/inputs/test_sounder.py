@@ -244,18 +244,25 @@ def test_files_that_are_no_recordings_are_refused(trace, tmp_path, cli):
         assert message in error
 
 
-def test_agoras_recording_of_spectra_decodes(shared):
-    from megastation.traffic.radio.sounder import SounderFile
-    from megastation.traffic.radio.sounder_cell import config_of
-    from megastation.traffic.radio.sounder_frames import SounderFrames
+@pytest.mark.parametrize("domain", ["time", "spectra"])
+def test_agoras_own_recordings_count_only_the_users_who_sent(shared, cli, domain):
+    path = shared / "cases" / "sounder" / f"agora_32x4_{domain}.hdf5"
+    report = run(path)
+    users = report.per_ru[0].users
+    assert (report.blocks, report.failed_blocks, report.bit_errors) == (10, 0, 0)
+    assert [user.blocks for user in users] == [3, 3, 2, 2]
+    assert max(user.evm_db for user in users) < -18
+    assert [u.evm_db is None for u in run(path, frames=1).per_ru[0].users] == [0, 0, 1, 1]
+    for frames, sent in (5, 10), (1, 2):
+        link = json.loads(cli("link", "--input", path, "--frames", frames, "--json")[1])
+        assert (link["blocks"], link["bit_errors"]) == (sent, 0)
 
-    path = shared / "cases" / "sounder" / "agora_32x4_spectra.hdf5"
-    with SounderFile(path) as file:
-        frames = SounderFrames(file, load_cell(config_of(file)).cell)
-        senders = [np.flatnonzero(frame.senders).tolist() for frame in frames]
-        delays, hertz = frames.offsets()
-    assert senders == [[0, 1], [1, 2], [2, 3], [0, 3], [0, 1]]
-    assert np.abs(delays).max() < 0.5 and np.abs(hertz).max() < 20
+
+def test_users_who_were_not_scheduled_do_not_count(tmp_path):
+    record(tmp_path / "a.h5", numbers=[2, 3], config={"spatial_streams": 4})
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        file["Data"].attrs["CONFIG"] = json.dumps({"spatial_streams": 2})
+    assert [user.blocks for user in run(tmp_path / "a.h5").per_ru[0].users] == [3, 0, 3, 6]
 
 
 @pytest.mark.parametrize("numbering", ["through the array", "within cells", "without spare room"])
