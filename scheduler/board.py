@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 from megastation.native import native
 from megastation.scheduler import gpu_stat
 from megastation.scheduler.costs import Costs
-from megastation.scheduler.messages import Pace
 from megastation.scheduler.program import Program
+from megastation.scheduler.records import WHOLE
 from megastation.scheduler.scoreboard import DeviceState, OpenFrame, Outcome, Scoreboard
 
 Scope = Literal["instruction", "symbol", "frame"]
@@ -126,7 +126,7 @@ class FrameInfo:
     @property
     def paced(self) -> bool:
         """Whether its symbols come one by one. If not, all of them are there."""
-        return self._frame.pace != Pace.WHOLE
+        return self._frame.pace != WHOLE
 
     @property
     def slots(self) -> int:

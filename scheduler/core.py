@@ -32,7 +32,6 @@ from megastation.scheduler.messages import (
     ForeignLoad,
     FrameOffered,
     Open,
-    Pace,
     Release,
     Send,
     Stage,
@@ -59,6 +58,7 @@ class Scheduler:
         self._unplaced: dict[OpenFrame, Instruction | None] = {}  # with what the policy put off
         self._queues: dict[int, Queue] = {}  # only for a policy's own `dispatch`
         self._held_in: dict[int, Instruction | None] = {}  # the first that it left in each
+        self._asked_again: set[int] = set()
         self._expects_device = self._any_draining = False
         self._open_frame, self._clear_plan = native(plans.open_frame), native(plans.clear_plan)
         self._close_round, self._collect = native(plans.close_round), native(plans.collect)
@@ -126,7 +126,7 @@ class Scheduler:
                 self._by_number[ru, number] = scoreboard.frames[frame.index] = frame
                 self._unplaced[frame] = None
                 self._open_frame(self._planner, frame.index, number, event.time, event.pace)
-                symbols = () if event.pace == Pace.ANNOUNCED else frame.program.symbols
+                symbols = () if event.pace == records.ANNOUNCED else frame.program.symbols
                 yield Open(ru, number, frame.slot, symbols)
                 return
             frame.outcome, refusal = "dropped", DropReason.REFUSED
@@ -290,7 +290,8 @@ class Scheduler:
 
     def asking(self) -> list[int]:
         """The devices for which the policy's own `dispatch` is due."""
-        return [id for id, device in self.scoreboard.devices.items() if device.progress.asks]
+        devices, again = self.scoreboard.devices.items(), self._asked_again
+        return [id for id, device in devices if device.progress.asks or id in again]
 
     def dispatch(self, now: float, id: int) -> None:
         """Let the policy launch, while that brings further chains. The executor must be paused."""
@@ -299,14 +300,18 @@ class Scheduler:
         scoreboard.begin_step(now)
         scoreboard.survey()
         progress.asks, progress.has_changed = False, True
-        while len(queue) and progress.has_changed:
-            progress.has_changed, launches = False, queue._launches
-            try:
+        self._asked_again.discard(id)
+        queue._is_paused = True
+        try:
+            while len(queue) and progress.has_changed:
+                progress.has_changed, launches = False, queue._launches
                 self._policy.dispatch(queue, self._board)
-            except Exception as error:
-                raise failure(self._policy.name, queue, error) from error
-            self._calls += 1 + queue._launches - launches
-        self._held_in[id] = next(iter(queue), None)
+                self._calls += 1 + queue._launches - launches
+            self._held_in[id] = next(iter(queue), None)
+        except Exception as error:
+            raise failure(self._policy.name, queue, error) from error
+        finally:
+            queue._is_paused = False
         self._watch_holdups()
 
     def _watch_holdups(self) -> None:
@@ -318,7 +323,8 @@ class Scheduler:
                 del self._held_in[id]
             elif not device.progress.launched:  # or else its next commit has it asked again
                 held.append(("launched", chain))
-                device.progress.asks |= is_retry
+                if is_retry:
+                    self._asked_again.add(id)
         self._holdups.watch(held)
 
 

@@ -25,7 +25,7 @@ class Costs:
         if capability is None:
             self.sms = (1,) * len(program)
         else:  # a kernel that wants more than the GPU has runs in waves
-            claims = resources.executors
+            claims = resources.grids
             self.sms = tuple(min(e.sms(capability), info.sms) if e else 0 for e in claims)
 
         kinds = resources.kinds(program)

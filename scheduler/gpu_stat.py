@@ -110,7 +110,9 @@ def book(planner: Planner, slot: int, row: int) -> None:
 
 def next_point(planner: Planner, time: float) -> int:
     """The first at or after this time."""
-    points = min(max(time - planner.now, 0.0) / planner.point_seconds, POINTS)
+    if not time > planner.now:  # a policy may pass NaN
+        return 0
+    points = min((time - planner.now) / planner.point_seconds, POINTS)
     return int(points) + (int(points) < points)
 
 

@@ -19,7 +19,7 @@ class Holdups:
         self._scoreboard, self._policy = scoreboard, policy
         self._interval = max(unit.deadline for unit in scoreboard.units) / RETRIES
         self._retries = 0  # in a row, with nothing running
-        self._held = ""
+        self._held, self._commits = "", 0
         self.retry_at = math.inf
 
     @property
@@ -36,7 +36,9 @@ class Holdups:
         if is_retry:
             self.retry_at = now + self._interval
         arrived = [f"never {verb} {each}" for verb, each in held if self._has_arrived(each)][:1]
-        if not arrived or not self.is_idle:
+        commits = sum(device.progress.commits for device in scoreboard.devices.values())
+        has_worked, self._commits = commits != self._commits, commits
+        if not arrived or has_worked or not self.is_idle:
             self._retries = 0
         elif is_retry:
             self._retries, self._held = self._retries + 1, arrived[0]

@@ -92,13 +92,13 @@ def advance(executor: Executor, now: float) -> None:
     fence()
     progress.is_settled, progress.is_blocked = True, False
     progress.wake_at, progress.changes, kept = inf, changes, 0
-    for position in range(progress.queued):
+    for position in range(progress.queued):  # give up queued chains
         entry = executor.queue[position]
         if entry.id != NONE and not is_pending(executor, executor.jobs[entry.id], now):
             entry.id, progress.left = NONE, progress.left + 1
     close_up_queue(executor)
 
-    for position in range(progress.waiting):
+    for position in range(progress.waiting):  # copies go first, since they promise inputs
         id = executor.waiting[position]
         job = executor.jobs[id]
         if job.kind == CHAIN or not is_pending(executor, job, now):
@@ -113,7 +113,7 @@ def advance(executor: Executor, now: float) -> None:
         else:
             progress.is_settled = False
 
-    for position in range(progress.waiting):
+    for position in range(progress.waiting):  # queue chains, and keep what must wait
         id = executor.waiting[position]
         job = executor.jobs[id]
         if not is_pending(executor, job, now):

@@ -66,19 +66,23 @@ class Queue:
         self._advance, self._launch = native(jobs.advance), native(jobs.launch)
         self._launch_stop, self._launch_at_once = native(jobs.launch_stop), native(launch_at_once)
         self._running_predecessor = native(jobs.running_predecessor)
-        self._launches = 0
+        self._launches, self._is_paused = 0, False  # the scheduler sets the latter for `dispatch`
 
     def __repr__(self) -> str:
-        return f"the queue of {self._device}" + "".join(f", headed by {c}" for c in [*self][:1])
+        head = [*self][:1] if self._is_paused else []
+        return f"the queue of {self._device}" + "".join(f", headed by {chain}" for chain in head)
 
     def __len__(self) -> int:
-        self._advance(self._executor, self._scoreboard.now)
+        if self._is_paused:
+            self._advance(self._executor, self._scoreboard.now)
         return self._executor.progress.queued
 
     def __iter__(self) -> Iterator[QueuedChain]:
         """Over the chains queued now; launching while iterating is safe."""
+        self._check_paused()
         entries = self._executor.queue
         chains = [QueuedChain(self, entries[position].id) for position in range(len(self))]
+        # Sorted here too, so that the Python LROC also checks the compiled queue's order.
         return iter(SortedList(chains, key=lambda chain: chain._key))
 
     @property
@@ -100,6 +104,7 @@ class Queue:
         running predecessor or takes an idle stream. Stream numbers wrap round. The `reason`
         goes in the trace.
         """
+        self._check_paused()
         if not self._holds(chain):
             raise PolicyError(f"launched {chain!r}, which is not in the queue of {self._device}")
         if count is not None and not (isinstance(count, int) and count >= 1):
@@ -116,6 +121,10 @@ class Queue:
         entry = next(entry for entry in entries if entry.id == id)
         self._launch(executor, entry, stop, priority, stream, why, self._scoreboard.now)
         self._launches += 1
+
+    def _check_paused(self) -> None:
+        if not self._is_paused:
+            raise PolicyError(f"used the queue of {self._device} outside its dispatch")
 
     def _holds(self, chain: object) -> bool:
         if not (isinstance(chain, QueuedChain) and chain._queue is self):

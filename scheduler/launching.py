@@ -1,6 +1,6 @@
 """Compiled: one round of launches from an executor's queue, by LROC or all at once.
 
-`lroc.Lroc.round` is the plain statement of LROC, and tests hold this one to it.
+`rules.Lroc.round` is the plain statement of LROC, and tests hold this one to it.
 """
 
 from megastation.scheduler.jobs import (

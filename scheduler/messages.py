@@ -6,7 +6,7 @@ from enum import IntEnum, StrEnum
 
 from megastation.scheduler import records
 from megastation.scheduler.history import History
-from megastation.scheduler.occupancy import Executor
+from megastation.scheduler.occupancy import Grid
 from megastation.scheduler.program import Program
 
 
@@ -48,12 +48,12 @@ class DeviceInfo:
 class Resources:
     """What one program's instructions need on one device, by instruction."""
 
-    executors: Sequence[Executor | None]  # None where no kernel runs on a GPU's SMs
+    grids: Sequence[Grid | None]  # None where no kernel runs on a GPU's SMs
     result_bytes: Sequence[int]  # for a Store, the bytes that it moves
 
-    def kinds(self, program: Program) -> list[tuple[str, Executor | None, int]]:
+    def kinds(self, program: Program) -> list[tuple[str, Grid | None, int]]:
         """Instructions of one kind cost the same."""
-        return list(zip(program.opcodes, self.executors, self.result_bytes, strict=True))
+        return list(zip(program.opcodes, self.grids, self.result_bytes, strict=True))
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ def ctas_per_sm(compute_capability: str, threads: int, registers: int, shared_by
 
 
 @dataclass(frozen=True)
-class Executor:
+class Grid:
     """A kernel as the scheduler sees it: only a claim on resources."""
 
     ctas: int

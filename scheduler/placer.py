@@ -1,24 +1,32 @@
 """Asks the policy where instructions go, checks its answers, and writes them into the plan."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 
 from megastation.native import native
 from megastation.scheduler import plans
 from megastation.scheduler.board import Board, Device, Instruction
 from megastation.scheduler.errors import PolicyError, failure
+from megastation.scheduler.free_sms import place_by_free_sms
 from megastation.scheduler.policy import Placement, Policy
 from megastation.scheduler.program import Span
-from megastation.scheduler.records import NO_REASON
+from megastation.scheduler.records import NO_REASON, Planner
 from megastation.scheduler.scoreboard import DeviceState, OpenFrame, Scoreboard
 
 STRANDED = "no live device can read its operands"
+
+
+@cache
+def algorithm_1() -> Callable[[Planner, int, float, float], None]:
+    """Compiled when it is first asked for, since most policies never do."""
+    return native(place_by_free_sms)
 
 
 class Placer:
     def __init__(self, scoreboard: Scoreboard, policy: Policy, board: Board) -> None:
         self._scoreboard, self._policy, self._board = scoreboard, policy, board
         self._place, self._planner = scoreboard.place, scoreboard.planner
-        self._join = native(plans.join)
+        self._place_joined = native(plans.place_joined)
         self.calls = 0  # of the policy
 
     def place(self, frame: OpenFrame) -> Instruction | None:
@@ -42,7 +50,7 @@ class Placer:
                     self._follow(answer, instruction)
                 except Exception as error:
                     raise failure(self._policy.name, instruction, error) from error
-        return deferred if frame.unplaced else None
+        return deferred
 
     def _follow(self, answer: Device | Placement, instruction: Instruction) -> None:
         frame, index = instruction._frame, instruction._index
@@ -51,10 +59,20 @@ class Placer:
             device = self._live(answer, instruction)
             self._assign(frame, program.span(index, index + 1), device, NO_REASON, False)
             return
+        if answer.alpha is not None and answer.scope == "frame":
+            seconds = self._scoreboard.latency[program]
+            algorithm_1()(self._planner, frame.index, answer.alpha, seconds)
+            frame.unplaced = 0
+            return
         device, why = self._live(answer.device, instruction), frame.reason(answer.reason)
-        elsewhere = {}
+        elsewhere, delayed, is_whole = {}, bool(answer.delayed), frame.unplaced == program.mask
         if answer.symbols:
             elsewhere = {s: self._live(other, instruction) for s, other in answer.symbols.items()}
+        elif answer.join and answer.scope == "frame" and device.row.is_cpu and is_whole:
+            joins = device.costs[frame.ru].joins(answer.join)
+            self._place_joined(self._planner, frame.index, device.id, why, delayed, joins)
+            frame.unplaced = 0
+            return
         spans: Sequence[Span]
         match answer.scope:
             case "instruction":
@@ -65,16 +83,13 @@ class Placer:
                 spans = program.strands
             case "frame":
                 spans = [program.whole]
-                if answer.join and device.row.is_cpu and frame.unplaced == program.mask:
-                    joins = device.costs[frame.ru].joins(answer.join)
-                    self._join(self._planner, frame.index, joins)
             case _:
                 raise PolicyError(
                     f"placed {instruction} with the scope {answer.scope!r}; "
                     "it must be 'instruction', 'symbol' or 'frame'"
                 )
         for span in spans:
-            self._assign(frame, span, elsewhere.get(span.symbol, device), why, bool(answer.delayed))
+            self._assign(frame, span, elsewhere.get(span.symbol, device), why, delayed)
 
     def _assign(
         self, frame: OpenFrame, span: Span, device: DeviceState, why: int, delayed: bool

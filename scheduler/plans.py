@@ -67,8 +67,8 @@ def place(
         status, instruction = shared.status[row], shared.instructions[row]
         if status.round:
             continue
-        if part.joined != frame.serial:
-            part.joined = frame.serial
+        if part.planned_for != frame.serial:
+            part.planned_for = frame.serial
             shared.members[slot * shared.device_count + frame.part_count] = device
             frame.part_count += 1
         status.home, status.round, status.placed_at = device, frame.round, planner.now
@@ -82,9 +82,12 @@ def place(
             planner.is_headed[shared.sources[edge] * shared.device_count + device] = True
 
 
-def join(planner: Planner, slot: int, continues: Table[bool]) -> None:
-    """Mark, by instruction, the strands that continue the chain before them."""
+def place_joined(
+    planner: Planner, slot: int, device: int, why: int, delayed: bool, continues: Table[bool]
+) -> None:
+    """A whole frame. `continues` marks, by instruction, the strands that join the chain before."""
     frame = planner.shared.frames[slot]
+    place(planner, slot, frame.first, frame.stop, device, why, delayed)
     for row in range(frame.first, frame.stop):
         planner.shared.status[row].is_joined = continues[row - frame.first]
 
@@ -99,8 +102,9 @@ def close_round(planner: Planner, slot: int) -> int:
     for member in range(frame.part_count):
         device = shared.members[slot * shared.device_count + member]
         part = shared.parts[slot * shared.device_count + device]
-        if part.joined == frame.serial:
+        if part.planned_for == frame.serial:
             part.ordered += 1
+            shared.devices[device].planned += 1
             planner.listed[count] = device
             count += 1
     frame.round += 1
@@ -120,7 +124,7 @@ def is_answered(shared: Shared, slot: int) -> bool:
     for member in range(shared.frames[slot].part_count):
         device = shared.members[slot * shared.device_count + member]
         part = shared.parts[slot * shared.device_count + device]
-        if part.joined == shared.frames[slot].serial and part.answered != part.ordered:
+        if part.planned_for == shared.frames[slot].serial and part.answered != part.ordered:
             return False
     return True
 

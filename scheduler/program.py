@@ -57,7 +57,7 @@ class Span:
     mask: int
     inputs: tuple[int, ...]  # operands read here and written elsewhere, in the order of use
     input_mask: int
-    join: int  # the first instruction after its first that has inputs, or else `start`
+    meeting: int  # the first instruction after its first that has inputs, or else `start`
     export_mask: int  # operands written here and read elsewhere; a device may discard the rest
 
 
@@ -119,7 +119,7 @@ class Program:
             mask=bits(inside),
             inputs=inputs,
             input_mask=bits(inputs),
-            join=next((i for i, row in enumerate(outside[1:], start + 1) if row), start),
+            meeting=next((i for i, row in enumerate(outside[1:], start + 1) if row), start),
             export_mask=bits(i for i in inside if any(r >= stop for r in self.readers[i])),
         )
 

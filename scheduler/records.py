@@ -2,8 +2,9 @@
 
 Each instruction of each frame slot has a number, its *row*. It indexes `Instruction`, `Status` and
 `Operand`, and names the operand that the instruction writes. Every field has one writer, the
-scheduler or one executor, so none needs a lock. Times are seconds on the pool's clock, and an
-infinite one has not come yet.
+scheduler or one executor, so none needs a lock. The scheduler writes an executor's fields only
+while that is paused or stopped. Times are seconds on the pool's clock, and an infinite one has not
+come yet.
 """
 
 from megastation.native import Record, Table, record
@@ -118,7 +119,7 @@ class Part(Record):
     """One frame on one device. It has ended there when every order has been answered."""
 
     # Written by the scheduler.
-    joined: int  # the serial of the last frame that had work here
+    planned_for: int  # the serial of the last frame that had work here
     ordered: int
     # Written by the executor.
     serial: int
@@ -166,7 +167,8 @@ class Device(Record):
     usable_sms: int  # less those that other programs hold
     streams: int  # of each priority
     link_bytes_per_second: float  # nominal
-    orders: int  # sent so far
+    planned: int  # orders that the scheduler has made for it so far
+    orders: int  # and those that have been posted
     changes: int  # made since to frames that it has: symbols that arrived, and replays
     inbound: float  # seconds of work that is placed here and has not ended
     compute: float
@@ -200,7 +202,7 @@ class Progress(Record):
     timed_at: float
     left: int  # entries of the queue that have been launched since it was last closed up
     is_settled: bool  # no waiting job can go on before `wake_at`, unless the plans change
-    is_blocked: bool  # or unless a chain is launched, whose results some chain lacks
+    is_blocked: bool  # a chain waits for an input, so a launch that promises one unsettles them
     has_changed: bool  # since the last round of launches
     asks: bool  # a policy's own `dispatch` is due
     has_news: bool  # the device is to wake the scheduler

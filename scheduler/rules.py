@@ -85,6 +85,7 @@ class AtOnce:
     one_stream: bool = False  # a frame's instructions run one after another
 
     def round(self, queue: Queue, now: float) -> None:
+        queue._check_paused()
         if len(queue):
             rule = queue._scoreboard.shared.rule
             rule.prioritised, rule.one_stream = self.prioritised, self.one_stream

@@ -181,7 +181,7 @@ class Tables(Mapped):
             ctypes.memset(ctypes.addressof(row), 0, ctypes.sizeof(row))
         for stream in range(PRIORITIES * MOST_STREAMS):
             executor.tails[stream] = executor.unstarted[stream % PRIORITIES] = 0
-        executor.device.orders = 0
+        executor.device.orders = executor.device.planned = 0
 
 
 def array_of(first: Instruction | Status, count: int) -> NDArray[np.void]:

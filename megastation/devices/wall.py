@@ -21,10 +21,10 @@ class Inbox:
     def __init__(self) -> None:
         self.epoch = time.perf_counter()  # the clock's zero
         self._news: deque[News | BaseException] = deque()
-        self._bell, self.rope = os.pipe()  # a byte written to the rope wakes the runtime
-        os.set_blocking(self._bell, False)
-        self._rung = False
-        self._watched: dict[int, Callable[[], Iterable[News]]] = {self._bell: self._answer}
+        self._pipe, self.waker = os.pipe()  # a byte written to `waker` wakes the runtime
+        os.set_blocking(self._pipe, False)
+        self._is_woken = False
+        self._watched: dict[int, Callable[[], Iterable[News]]] = {self._pipe: self._answer}
 
     def post(self, news: News | BaseException) -> None:
         """An exception is raised in the runtime's thread."""
@@ -32,9 +32,9 @@ class Inbox:
         self.wake()
 
     def wake(self) -> None:
-        if not self._rung:
-            self._rung = True
-            os.write(self.rope, b"\0")
+        if not self._is_woken:
+            self._is_woken = True
+            os.write(self.waker, b"\0")
 
     def watch(self, descriptor: int, read: Callable[[], Iterable[News]]) -> None:
         """Call `read` in the runtime's thread whenever the descriptor is readable."""
@@ -59,14 +59,14 @@ class Inbox:
 
     def _answer(self) -> tuple[()]:
         with suppress(BlockingIOError):
-            os.read(self._bell, 4096)
-        self._rung = False
+            os.read(self._pipe, 4096)
+        self._is_woken = False
         return ()
 
     def close(self) -> None:
-        self._rung = True  # so that nothing writes to the closed pipe
-        os.close(self._bell)
-        os.close(self.rope)
+        self._is_woken = True  # so that nothing writes to the closed pipe
+        os.close(self._pipe)
+        os.close(self.waker)
 
 
 class WallDevice(Device, Protocol):

@@ -6,15 +6,14 @@ from collections.abc import Iterable
 
 from megastation.devices.base import Joined, News, Pool
 from megastation.scheduler.messages import DeviceDraining, DeviceLost
-from megastation.scheduler.scoreboard import Scoreboard
 from megastation.settings.faults import Fault
 
 STOPPING_SECONDS = 10.0
 
 
 class HotPlug:
-    def __init__(self, pool: Pool, scoreboard: Scoreboard) -> None:
-        self._pool, self._scoreboard = pool, scoreboard
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
         self.to_come: deque[Fault] = deque()  # in order of time
         self.applied = 0
         # Since when each hung or removed device has gone without being heard of as lost.
@@ -22,14 +21,10 @@ class HotPlug:
         # One that came back before that would run launches that the scheduler then writes off.
         self._held: dict[int, list[Fault]] = {}
         self._joining: set[int] = set()
+        self._lost: set[int] = set()  # and not added since
 
     def next_time(self, origin: float) -> float:
         return origin + self.to_come[0].time if self.to_come else math.inf
-
-    @property
-    def is_waiting(self) -> bool:
-        """Whether it has anything to hear."""
-        return bool(self._joining or self._stopping)
 
     @property
     def is_changing(self) -> bool:
@@ -53,7 +48,10 @@ class HotPlug:
         for event in news:
             if isinstance(event, Joined | DeviceLost):
                 self._joining.discard(event.device)
+            if isinstance(event, Joined):
+                self._lost.discard(event.device)  # a GPU may come back by itself
             if isinstance(event, DeviceLost):
+                self._lost.add(event.device)
                 self._stopping.pop(event.device, None)
                 freed += self._held.pop(event.device, ())
         return self._apply(freed)
@@ -62,7 +60,7 @@ class HotPlug:
         now = self._pool.now()
         if now - self._stopping.get(id, now) > STOPPING_SECONDS:
             raise TimeoutError(f"device {id} has hung and cannot be stopped; is a stage stuck?")
-        if id in self._scoreboard.devices:
+        if id not in self._lost:
             self._stopping[id] = min(self._stopping.get(id, now), now)
         self._pool.devices[id].remove()
 
@@ -83,10 +81,11 @@ class HotPlug:
                 case "remove":
                     self.remove(id)
                 case "hang":
-                    if id in self._scoreboard.devices:
+                    if id not in self._lost:
                         self._stopping.setdefault(id, math.inf)
                     device.hang()
                 case "add":
                     self._joining.add(id)
+                    self._lost.discard(id)
                     device.add()
         return draining

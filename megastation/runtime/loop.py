@@ -57,14 +57,14 @@ class Runtime:
         self.stations, self.pool = stations, pool
         self.scheduler = Scheduler(pool.tables, policy)
         self.host_seconds = 0.0  # all the CPU time of this thread in `play`
-        self.hot_plug = HotPlug(pool, self.scheduler.scoreboard)
+        self.hot_plug = HotPlug(pool)
         self._runs_python = runs_python
         self.pool_changes: deque[PoolChange] = deque(maxlen=MOST_CHANGES)
         self.on_release: Callable[[Release], None] = lambda release: None
         self._watchdog = Watchdog(self.scheduler.scoreboard, pool, runs_python)
         self._profiles: dict[tuple[str, Workload], Profile] = {}
         self._requests: list[Event] = []
-        self._expects_device = False
+        self._expects_device = self._is_in_step = False
         self._is_modelled = pool.clock == "modelled"
 
     def warm_up(self, source: Source, absent: Collection[int] = ()) -> None:
@@ -130,7 +130,7 @@ class Runtime:
             self._requests += hot_plug.apply_due(max(now - feed.origin, hot_plug.to_come[0].time))
         # The pool's news goes first: it frees slots, and says whether there is a device.
         self._step(now, self._events(news), source, sink)
-        if news and hot_plug.is_waiting:
+        if news:
             self._requests += hot_plug.heard(news)
         if self._next_arrival(feed) <= now:
             self._step(now, feed.take(now, scheduler.free_slots), source, sink)
@@ -160,7 +160,9 @@ class Runtime:
 
     def _step(self, now: float, events: Iterable[Event], source: Source, sink: Sink) -> None:
         pool, scoreboard = self.pool, self.scheduler.scoreboard
-        live = scoreboard.live
+        if self._is_in_step:  # some command of that step may never have been carried out
+            raise ValueError("an error or an interrupt broke this pool off; open a new one")
+        live, self._is_in_step = scoreboard.live, True
         for command in self.scheduler.step(now, events):
             if type(command) is Open:
                 self.stations[command.ru].inputs[command.slot] = source(command.ru, command.frame)
@@ -180,6 +182,7 @@ class Runtime:
                 pool.stage(command.ru, command.slot, command.symbols)
             elif type(command) is Wake:
                 pool.devices[command.device].wake()
+        self._is_in_step = False
         self._charge()
         if scoreboard.live is not live and scoreboard.live != live:
             self.pool_changes.append(PoolChange(now, tuple(d.id for d in scoreboard.live)))

@@ -66,7 +66,7 @@ class Profiler:
         """Run these instructions `count` times at once. Return how long all of that took."""
         row, part, began = self._executor.device, self._part, self._pool.now()
         row.trial_start, row.trial_stop, row.trials = self._first + start, self._first + stop, count
-        part.ordered += 1
+        part.ordered, row.planned = part.ordered + 1, row.planned + 1
         self._device.send(self._slot, TRIAL_ROUND)
         while part.answered != part.ordered:
             self._pool.wait(math.inf)

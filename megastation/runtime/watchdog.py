@@ -32,7 +32,7 @@ class Watchdog:
         links = longest = 0.0
         for id, device in devices.items():
             progress, row = device.progress, device.row
-            if not progress.parts and progress.orders == row.orders:
+            if not progress.parts and progress.orders == row.planned:
                 continue
             pulse = progress.commits if progress.launched else -1 - progress.steps
             last, checks = before.get(id, (None, 0))

@@ -26,7 +26,7 @@ from megastation.scheduler.messages import (
     Profile,
     Resources,
 )
-from megastation.scheduler.occupancy import Executor
+from megastation.scheduler.occupancy import Grid
 from megastation.scheduler.program import Opcode
 from megastation.scheduler.tables import Tables
 from megastation.workloads.base import Station
@@ -49,10 +49,8 @@ class RandomDevice:
         opcodes = self._stations[ru].workload.program.opcodes
         ctas = {opcode.value: 4**rank % 997 for rank, opcode in enumerate(Opcode)}
         on_link = (Opcode.LOAD, Opcode.STORE)
-        executors = [
-            None if name in on_link else Executor(ctas[name], 128, 32, 0) for name in opcodes
-        ]
-        return Resources(executors, [100 * ctas[name] for name in opcodes])
+        grids = [None if name in on_link else Grid(ctas[name], 128, 32, 0) for name in opcodes]
+        return Resources(grids, [100 * ctas[name] for name in opcodes])
 
     def send(self, slot: int, round: int) -> None:
         self.executor.post(slot, round)
@@ -208,7 +206,7 @@ class RandomPool:
         self.devices[id] = device
         self._taking_work.append(id)
         resources = [device.resources(ru) for ru in range(len(self._stations))]
-        profiles = [Profile([MEAN_SECONDS] * len(each.executors)) for each in resources]
+        profiles = [Profile([MEAN_SECONDS] * len(each.grids)) for each in resources]
         return [DeviceAdded(device.info, resources, profiles)]
 
 

@@ -11,7 +11,7 @@ from megastation.native import Table, native, table
 from megastation.scheduler.board import Board, Device, FrameInfo, Instruction
 from megastation.scheduler.policies import ledger
 from megastation.scheduler.policies.admission import LEAST_STRETCH, Admission, Refusals, stretched
-from megastation.scheduler.policies.forecast import Outline, Seat, Work
+from megastation.scheduler.policies.forecast import Candidate, Outline, Work
 from megastation.scheduler.policies.ledger import MOST_HELPERS, REFUSED, Booking, Ledger, Verdict
 from megastation.scheduler.policies.outline import outline_of
 from megastation.scheduler.policy import Placement, Policy
@@ -49,7 +49,7 @@ class Auto(Policy):
 
 
 class Kind(NamedTuple):
-    """Frames that are alike to the policy. The first two are by seat."""
+    """Frames that are alike to the policy. The first two are by candidate."""
 
     outlines: Table[Outline]
     whole: list[Placement]
@@ -64,22 +64,27 @@ class Accounts:
         self._open_accounts = native(ledger.open_accounts)
         self._choose_home = native(ledger.choose_home)
         self._choose_helpers = native(ledger.choose_helpers)
-        own = self._ledger = Ledger(seat_count=count, most_bookings=BOOKINGS_PER_RU * rus)
+        own = self._ledger = Ledger(candidate_count=count, most_bookings=BOOKINGS_PER_RU * rus)
         own.admission = self._admission = Admission(table(Refusals, rus), rus, LEAST_STRETCH)
-        own.seats, own.bookings = table(Seat, count + 1), table(Booking, own.most_bookings)
+        own.candidates, own.bookings = (
+            table(Candidate, count + 1),
+            table(Booking, own.most_bookings),
+        )
         own.verdicts, own.ends = table(Verdict, count), table(float, count)
         own.chosen = table(int, 1 + MOST_HELPERS)
         own.last_offered, own.last_latency = table(float, rus), table(float, rus)
         self._work = [(Work(), Work(), Work()) for _ in range(count + 1)]
-        self._seats = [own.seats[index] for index in range(count + 1)]
-        for seat, work in zip(self._seats, self._work, strict=True):
-            seat.behind, seat.beside, seat.dealt = work
-        for seat, device in zip(self._seats, self.devices, strict=False):
-            seat.link_bytes_per_second = device.link_bytes_per_second
+        self._candidates = [own.candidates[index] for index in range(count + 1)]
+        for candidate, work in zip(self._candidates, self._work, strict=True):
+            candidate.behind, candidate.beside, candidate.dealt = work
+        for candidate, device in zip(self._candidates, self.devices, strict=False):
+            candidate.link_bytes_per_second = device.link_bytes_per_second
         self._kinds: dict[tuple[object, ...], Kind] = {}
         self._by_ru: dict[tuple[int, bool], Kind] = {}
         self._kind: Kind | None = None  # whose outlines the ledger has
-        self._homes: dict[tuple[int, int], int] = {}  # of frames that are admitted and not placed
+        self._homes: dict[
+            tuple[int, int], tuple[int, Kind]
+        ] = {}  # of frames that are admitted and not placed
         self._admitted: deque[FrameInfo] = deque()
         self._now, self._most_leaves = -math.inf, -1
 
@@ -90,7 +95,7 @@ class Accounts:
         home = self._choose_home(self._ledger, ru, *times, may_refuse)
         if home == REFUSED:
             return False
-        self._homes[ru, frame.frame] = home
+        self._homes[ru, frame.frame] = home, kind
         if may_refuse:
             self._admitted.append(frame)
         return True
@@ -99,8 +104,12 @@ class Accounts:
         key = frame.ru, frame.frame
         if key not in self._homes:  # it is being replayed, or has waited for a device
             self.find_home(frame, board, may_refuse=False)
-        home, kind, devices = self._homes.pop(key), self._prepare(frame, board), self.devices
-        if len(devices) == 1 or not self._choose_helpers(self._ledger, home, frame.slots):
+        (home, kind), devices = self._homes.pop(key), self.devices
+        if len(devices) == 1:
+            return kind.whole[home]
+        if kind is not self._kind:
+            self._prepare(frame, board)
+        if not self._choose_helpers(self._ledger, home, frame.slots):
             return kind.whole[home]
         leaves, deal = kind.outlines[home].leaves, self._ledger.deal
         symbols = {
@@ -119,11 +128,11 @@ class Accounts:
         return kind
 
     def _read(self, board: Board) -> None:
-        for device, seat, (behind, _, _) in zip(
-            self.devices, self._seats, self._work, strict=False
+        for device, candidate, (behind, _, _) in zip(
+            self.devices, self._candidates, self._work, strict=False
         ):
             behind.inbound, behind.compute, behind.outbound = device.load
-            seat.crowding, seat.slowness = device.all_sms / device.sms, device.slowness
+            candidate.crowding, candidate.slowness = device.all_sms / device.sms, device.slowness
         self._now, admitted = board.now, self._admitted
         self._open_accounts(self._ledger, self._now)
         while admitted and (outcome := admitted[0].outcome):
@@ -136,8 +145,8 @@ class Accounts:
         key = frame.program, frame.paced, frame.slots, frame.realtime
         if key not in self._kinds:
             outlines, whole = table(Outline, len(self.devices)), []
-            for seat, device in enumerate(self.devices):
-                outlines[seat] = outline_of(board.costs(frame, device), frame.paced)
+            for candidate, device in enumerate(self.devices):
+                outlines[candidate] = outline_of(board.costs(frame, device), frame.paced)
                 join = _join(frame, device, board) if device.is_cpu else 0.0
                 whole.append(
                     Placement(device, "frame", reason="forecast to end first here", join=join)

@@ -47,7 +47,7 @@ class Work(Record):
 
 
 @record
-class Seat(Record):
+class Candidate(Record):
     """A device as a frame would find it."""
 
     outline: Outline
@@ -69,44 +69,53 @@ def clear(work: Work) -> None:
     work.inbound = work.compute = work.outbound = 0.0
 
 
-def forecast(seats: Table[Seat], chosen: Table[int], count: int, deal: Table[int]) -> float:
+def forecast(
+    candidates: Table[Candidate], chosen: Table[int], count: int, deal: Table[int]
+) -> float:
     """Deal the leaves, last first, each to where it ends soonest. Return when the frame would end.
 
-    The first of the `count` seats that are `chosen` is the home, which keeps any leaf that does not
-    make the frame end later. `deal` gets each leaf's seat.
+    The first of the `count` candidates that are `chosen` is the home, which keeps any leaf that
+    does not make the frame end later. `deal` gets each leaf's candidate.
     """
-    home, copying = seats[chosen[0]], 0.0
+    home, copying = candidates[chosen[0]], 0.0
     outline = home.outline
     # The roots take their turn on the link.
     span = outline.window if outline.window else max(outline.inbound, 1e-12)
     turn = home.beside.inbound * outline.roots_loaded / span
     end = weights = outline.weights_ready * home.slowness + home.behind.inbound + turn
     for position in range(count):
-        clear(seats[chosen[position]].dealt)
-        copying += copy_seconds(seats[chosen[position]]) if position else 0.0
+        clear(candidates[chosen[position]].dealt)
+        copying += copy_seconds(candidates[chosen[position]]) if position else 0.0
     for index in range(outline.leaf_count - 1, -1, -1):
         soonest = 0.0
         for position in range(count):
-            time = leaf_end(seats[chosen[position]], index, weights, copying, position == 0)
+            time = leaf_end(candidates[chosen[position]], index, weights, copying, position == 0)
             if position == 0 or time < soonest:
                 soonest, deal[index] = time, chosen[position]
             if time <= end:
                 break
-        leaf = seats[deal[index]].outline.leaves[index]
-        add(seats[deal[index]].dealt, leaf.inbound, leaf.compute, leaf.outbound)
+        leaf = candidates[deal[index]].outline.leaves[index]
+        add(candidates[deal[index]].dealt, leaf.inbound, leaf.compute, leaf.outbound)
         end = max(end, soonest)
     return end
 
 
-def copy_seconds(seat: Seat) -> float:
+def copy_seconds(candidate: Candidate) -> float:
     """To bring it the weights."""
-    return seat.outline.weight_bytes / seat.link_bytes_per_second + COPY_START
+    return candidate.outline.weight_bytes / candidate.link_bytes_per_second + COPY_START
 
 
-def leaf_end(seat: Seat, index: int, weights: float, copying: float, is_home: bool) -> float:
-    """With all the later leaves that the seat has been dealt. `copying` is the weights' way out."""
-    outline, behind, beside, dealt = seat.outline, seat.behind, seat.beside, seat.dealt
-    leaf, slowness = outline.leaves[index], seat.slowness
+def leaf_end(
+    candidate: Candidate, index: int, weights: float, copying: float, is_home: bool
+) -> float:
+    """With the later leaves that it has been dealt. `copying` is the weights' way out."""
+    outline, behind, beside, dealt = (
+        candidate.outline,
+        candidate.behind,
+        candidate.beside,
+        candidate.dealt,
+    )
+    leaf, slowness = outline.leaves[index], candidate.slowness
     release, before, after = leaf.release, leaf.before * slowness, leaf.after * slowness
     left = 1.0  # of what is beside
     if outline.window:
@@ -116,9 +125,9 @@ def leaf_end(seat: Seat, index: int, weights: float, copying: float, is_home: bo
     link_free = behind.inbound + (outline.roots_loaded if is_home else 0.0)
     loaded = max(release, link_free) + beside.inbound * left + dealt.inbound + leaf.inbound
     if not is_home and release < arrives and loaded > weights:
-        loaded += min(copy_seconds(seat), arrives - release)
+        loaded += min(copy_seconds(candidate), arrives - release)
 
-    ready, pace = max(release + before, arrives), seat.crowding * slowness
+    ready, pace = max(release + before, arrives), candidate.crowding * slowness
     computed = max(ready, behind.compute * pace)
     computed += (beside.compute * left + dealt.compute + leaf.compute) * pace
     link_out_free = max(behind.outbound, weights + copying if is_home else 0.0)

@@ -2,7 +2,7 @@
 
 from megastation.native import Record, Table, address, record
 from megastation.scheduler.policies.admission import Admission, admits
-from megastation.scheduler.policies.forecast import Outline, Seat, add, clear, forecast
+from megastation.scheduler.policies.forecast import Candidate, Outline, add, clear, forecast
 
 REFUSED = -1
 LEAST_GAIN = 0.03  # in latency, that is worth one more copy of the weights
@@ -12,9 +12,9 @@ BUSY_WEIGHT = 1 / 64  # of a device's work, which settles near ties for the one 
 
 @record
 class Booking(Record):
-    """Work on a seat that is released evenly from `start` to `end`."""
+    """Work on a candidate that is released evenly from `start` to `end`."""
 
-    seat: int
+    candidate: int
     start: float
     end: float
     inbound: float
@@ -34,78 +34,84 @@ class Verdict(Record):
 
 @record
 class Ledger(Record):
-    """Seats are the board's devices, in its order."""
+    """Candidates are the board's devices, in its order."""
 
     now: float
     admission: Admission
-    seats: Table[Seat]  # and then one that stays idle
-    seat_count: int
-    outlines: Table[Outline]  # by seat, of the kind of frame at hand
+    candidates: Table[Candidate]  # and then one that stays idle
+    candidate_count: int
+    outlines: Table[Outline]  # by candidate, of the kind of frame at hand
     verdicts: Table[Verdict]
-    ends: Table[float]  # by seat, the forecast for that frame there
+    ends: Table[float]  # by candidate, the forecast for that frame there
     bookings: Table[Booking]
     booking_count: int
     most_bookings: int
     chosen: Table[int]  # the home, and then the helpers
-    deal: Table[int]  # the seat of each leaf
+    deal: Table[int]  # the candidate of each leaf
     last_offered: Table[float]  # by RU
     last_latency: Table[float]
 
 
 def open_accounts(ledger: Ledger, now: float) -> None:
-    """Each seat's `behind` holds all its load. Move what is still to be released to `beside`."""
+    """Each `behind` holds all of a device's load. Move what is not yet released to `beside`."""
     ledger.now, kept = now, 0
-    for index in range(ledger.seat_count):
-        clear(ledger.seats[index].beside)
+    for index in range(ledger.candidate_count):
+        clear(ledger.candidates[index].beside)
     for index in range(ledger.booking_count):
         each = ledger.bookings[index]
         if each.end > now:
-            share, seat = (each.end - now) / (each.end - each.start), ledger.seats[each.seat]
-            add(seat.beside, each.inbound * share, each.compute * share, each.outbound * share)
+            share, candidate = (
+                (each.end - now) / (each.end - each.start),
+                ledger.candidates[each.candidate],
+            )
+            add(candidate.beside, each.inbound * share, each.compute * share, each.outbound * share)
             to, kept = ledger.bookings[kept], kept + 1
-            to.seat, to.start, to.end = each.seat, each.start, each.end
+            to.candidate, to.start, to.end = each.candidate, each.start, each.end
             to.inbound, to.compute, to.outbound = each.inbound, each.compute, each.outbound
     ledger.booking_count = kept
-    for index in range(ledger.seat_count):
-        behind, beside = ledger.seats[index].behind, ledger.seats[index].beside
+    for index in range(ledger.candidate_count):
+        behind, beside = ledger.candidates[index].behind, ledger.candidates[index].beside
         behind.inbound = max(behind.inbound - beside.inbound, 0.0)
         behind.compute = max(behind.compute - beside.compute, 0.0)
         behind.outbound = max(behind.outbound - beside.outbound, 0.0)
         ledger.verdicts[index].is_current = False
 
 
-def book(ledger: Ledger, seat: int, inbound: float, compute: float, outbound: float) -> None:
+def book(ledger: Ledger, candidate: int, inbound: float, compute: float, outbound: float) -> None:
     """Work that the board did not show at this time. A negative one takes some back."""
-    add(ledger.seats[seat].beside, inbound, compute, outbound)
-    ledger.verdicts[seat].is_current, window = False, ledger.outlines[seat].window
+    add(ledger.candidates[candidate].beside, inbound, compute, outbound)
+    ledger.verdicts[candidate].is_current, window = False, ledger.outlines[candidate].window
     if window and ledger.booking_count < ledger.most_bookings:
         booking = ledger.bookings[ledger.booking_count]
-        booking.seat, booking.start, booking.end = seat, ledger.now, ledger.now + window
+        booking.candidate, booking.start, booking.end = candidate, ledger.now, ledger.now + window
         booking.inbound, booking.compute, booking.outbound = inbound, compute, outbound
         ledger.booking_count += 1
 
 
 def judge(ledger: Ledger) -> None:
-    idle = ledger.seats[ledger.seat_count]
-    for index in range(ledger.seat_count):
-        seat, verdict = ledger.seats[index], ledger.verdicts[index]
-        if verdict.is_current and address(seat.outline) == address(ledger.outlines[index]):
+    idle = ledger.candidates[ledger.candidate_count]
+    for index in range(ledger.candidate_count):
+        candidate, verdict = ledger.candidates[index], ledger.verdicts[index]
+        if verdict.is_current and address(candidate.outline) == address(ledger.outlines[index]):
             continue
-        idle.outline = seat.outline = ledger.outlines[index]
+        idle.outline = candidate.outline = ledger.outlines[index]
         idle.crowding = idle.slowness = 1.0
-        verdict.is_current, verdict.latency = True, end_on(ledger, ledger.seat_count)
-        idle.crowding, idle.slowness = seat.crowding, seat.slowness
-        verdict.alone, ledger.ends[index] = end_on(ledger, ledger.seat_count), end_on(ledger, index)
-        verdict.harm = 2 * ledger.ends[index] - verdict.latency + busy(seat) * BUSY_WEIGHT
+        verdict.is_current, verdict.latency = True, end_on(ledger, ledger.candidate_count)
+        idle.crowding, idle.slowness = candidate.crowding, candidate.slowness
+        verdict.alone, ledger.ends[index] = (
+            end_on(ledger, ledger.candidate_count),
+            end_on(ledger, index),
+        )
+        verdict.harm = 2 * ledger.ends[index] - verdict.latency + busy(candidate) * BUSY_WEIGHT
 
 
-def end_on(ledger: Ledger, seat: int) -> float:
-    ledger.chosen[0] = seat
-    return forecast(ledger.seats, ledger.chosen, 1, ledger.deal)
+def end_on(ledger: Ledger, candidate: int) -> float:
+    ledger.chosen[0] = candidate
+    return forecast(ledger.candidates, ledger.chosen, 1, ledger.deal)
 
 
-def busy(seat: Seat) -> float:
-    behind, beside = seat.behind, seat.beside
+def busy(candidate: Candidate) -> float:
+    behind, beside = candidate.behind, candidate.beside
     most = max(behind.inbound, max(behind.compute, behind.outbound))
     return most + max(beside.inbound, max(beside.compute, beside.outbound))
 
@@ -113,8 +119,8 @@ def busy(seat: Seat) -> float:
 def least_harmful(ledger: Ledger, taken: int) -> int:
     """Other than the first of those `chosen`. A helper must not be slow."""
     best = -1
-    for index in range(ledger.seat_count):
-        is_open = not taken or ledger.seats[index].slowness == 1
+    for index in range(ledger.candidate_count):
+        is_open = not taken or ledger.candidates[index].slowness == 1
         for position in range(taken):
             is_open &= ledger.chosen[position] != index
         if is_open and (
@@ -125,7 +131,7 @@ def least_harmful(ledger: Ledger, taken: int) -> int:
 
 
 def choose_home(ledger: Ledger, ru: int, allowed: float, left: float, may_refuse: bool) -> int:
-    """Book a frame that has `left` of its `allowed` time, and return its seat, or REFUSED."""
+    """Book a frame that has `left` of its `allowed` time, and return its candidate, or REFUSED."""
     judge(ledger)
     home = least_harmful(ledger, 0)
     outline, verdict = ledger.outlines[home], ledger.verdicts[home]
@@ -134,33 +140,33 @@ def choose_home(ledger: Ledger, ru: int, allowed: float, left: float, may_refuse
         admission = ledger.admission
         admission.now, admission.alone = ledger.now, verdict.alone
         admission.cost = max(outline.inbound, max(outline.compute, outline.outbound))
-        admission.has_company = busy(ledger.seats[home]) > 0
-        if not admits(admission, ru, allowed, left, ledger.ends, ledger.seat_count):
+        admission.has_company = busy(ledger.candidates[home]) > 0
+        if not admits(admission, ru, allowed, left, ledger.ends, ledger.candidate_count):
             return REFUSED
     book(ledger, home, outline.inbound, outline.compute, outline.outbound)
     return home
 
 
 def choose_helpers(ledger: Ledger, home: int, slots: int) -> bool:
-    """Return whether `deal` gives other seats some leaves. It uses as few as pay their way."""
+    """Return whether `deal` gives other candidates some leaves. It uses as few as pay their way."""
     outline, most = ledger.outlines[home], min(room_for_helpers(ledger, home, slots), MOST_HELPERS)
     if most < 1:
         return False
     judge(ledger)
-    beside = ledger.seats[home].beside
+    beside = ledger.candidates[home].beside
     add(beside, -outline.inbound, -outline.compute, -outline.outbound)  # its own booking
     soonest, best = end_on(ledger, home), 1
     for count in range(2, most + 2):
         ledger.chosen[count - 1] = least_harmful(ledger, count - 1)
         if ledger.chosen[count - 1] < 0:
             break
-        end = forecast(ledger.seats, ledger.chosen, count, ledger.deal)
+        end = forecast(ledger.candidates, ledger.chosen, count, ledger.deal)
         if end < soonest * (1 - LEAST_GAIN):
             soonest, best = end, count
-    forecast(ledger.seats, ledger.chosen, best, ledger.deal)
+    forecast(ledger.candidates, ledger.chosen, best, ledger.deal)
     add(beside, outline.inbound, outline.compute, outline.outbound)
     for position in range(1, best):
-        dealt = ledger.seats[ledger.chosen[position]].dealt
+        dealt = ledger.candidates[ledger.chosen[position]].dealt
         book(ledger, ledger.chosen[position], dealt.inbound, dealt.compute, dealt.outbound)
         book(ledger, home, -dealt.inbound, -dealt.compute, -dealt.outbound)
     return best > 1
@@ -176,5 +182,5 @@ def room_for_helpers(ledger: Ledger, home: int, slots: int) -> int:
         ):
             rus, filled = rus + 1, filled + latency / outline.frame_seconds
     if outline.window:
-        return int((ledger.seat_count - filled) / max(rus, 1) + 0.5)
-    return ledger.seat_count // (max(rus, 1) * slots) - 1
+        return int((ledger.candidate_count - filled) / max(rus, 1) + 0.5)
+    return ledger.candidate_count // (max(rus, 1) * slots) - 1

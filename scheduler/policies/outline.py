@@ -17,8 +17,8 @@ def outline_of(costs: Costs, paced: bool) -> Outline:
         release = program.air_time[strand.symbol] if paced else 0.0
         # A placement moves whole symbols, so a leaf must have its symbol to itself.
         if not strand.export_mask and strand.inputs and not program.strands_of[strand.symbol][1:]:
-            before = sum(costs.alone[strand.start : strand.join])
-            after = sum(costs.alone[strand.join : strand.stop])
+            before = sum(costs.alone[strand.start : strand.meeting])
+            after = sum(costs.alone[strand.meeting : strand.stop])
             leaves.append(Leaf(strand.symbol, release, before, after, *_load(costs, strand)))
             shared.update(strand.inputs)
             continue

@@ -16,6 +16,7 @@ import pytest
 import megastation
 from megastation.devices.cpu import CpuDevice, device, teams, worker
 from megastation.runtime import hot_plug, watchdog
+from megastation.scheduler.tables import Tables
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
 
@@ -63,14 +64,20 @@ def test_pulling_all_but_one_device_loses_nothing(
             is_due = len(pulled) < 2 and frame.serial and frame.number >= frames[len(pulled)]
             if not (is_due and MOMENTS[moment](self._tables, job)):
                 return
-            pulled.append(self.info.id)
+            pulled.append(self)
         if moment == "during a copy":  # publish it, so that readers take what is about to be lost
             for row in range(job.start, job.stop):
                 self._tables.shared.status[row].is_published = True
         self.remove()
-        for slot in (slot for slots in self._memory.slots for slot in slots):
-            slot[:] = 0xFF
 
+    def reset_and_spoil(tables, id, reset=Tables.reset):
+        """Its memory is rubbish from the moment that it is known to be lost."""
+        reset(tables, id)
+        for lost in (each for each in pulled if each.info.id == id):
+            for slot in (slot for slots in lost._memory.slots for slot in slots):
+                slot[:] = 0xFF
+
+    monkeypatch.setattr(Tables, "reset", reset_and_spoil)
     monkeypatch.setattr(CpuDevice, "_run", execute_and_pull)
     # So that every chain passes through `_run`.
     monkeypatch.setattr(teams, "_entry", lambda *span: (worker.IN_PYTHON, 0))
@@ -131,6 +138,32 @@ def test_without_real_time_no_frame_is_dropped_as_one_device_joins_and_the_last_
     pool = {"devices": devices, "realtime": False, "faults": faults}
     report = megastation.run("nr:8x2", set={"prbs": 24}, frames=600, **pool)
     assert (report.faults.applied, report.frames.completed) == (3, 600)
+
+
+@pytest.mark.parametrize("devices", ["cpu:2", "sim:a100x2"])
+def test_a_device_that_hangs_as_it_joins_is_found_or_started_anew(small, monkeypatch, devices):
+    monkeypatch.setitem(watchdog.LEAST_SECONDS, "wall", 0.25)
+    for more in ([], ["add:2@4ms"]):
+        faults = ["add:2@2ms", "hang:2@2ms", *more]
+        pool = {"devices": devices, "realtime": False, "faults": faults}
+        report = megastation.run(**small, **pool, policy="symbol", frames=300)
+        assert report.frames.completed == 300 and not report.bit_errors
+        assert report.pool_changes[-1].devices == [0, 1, 2][: 2 + len(more)]
+
+
+def test_a_gpu_that_returns_is_still_known_to_be_shared():
+    seen = set()
+
+    class Watching(megastation.Policy):
+        def place(self, instruction, board):
+            seen.update(device.sms for device in board.devices if device.id == 1)
+            return megastation.Placement(board.devices[0], "frame")
+
+    pool = {"devices": "sim:a100x2", "background": [{"device": 1, "sms": 100}]}
+    scenario = {"format": 1, "rus": [{"cell": "8x2", "offset_ms": 0.1}], "pool": pool}
+    faults = ["remove:1@2ms", "add:1@4ms"]
+    megastation.run(scenario=scenario, policy=Watching, faults=faults, frames=8)
+    assert seen == {8}
 
 
 def test_a_worker_that_never_returns_is_an_error(small, monkeypatch):

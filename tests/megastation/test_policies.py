@@ -110,6 +110,37 @@ def test_a_faulty_policy_is_named_with_the_instruction(small, pool, policy, caus
         megastation.run(**small, **pool, policy=policy, frames=20)
 
 
+def test_a_queue_cannot_be_used_while_its_executor_runs(small):
+    class Keeper(Stripe):
+        kept = None
+
+        def place(self, instruction, board):
+            if self.kept is not None and len(self.kept) >= 0:
+                list(self.kept)
+            return board.devices[0]
+
+        def dispatch(self, queue, board):
+            self.kept = queue
+            super().dispatch(queue, board)
+
+    with pytest.raises(megastation.PolicyError, match=r"queue of device 0 .* outside its dispatch"):
+        megastation.run(**small, devices="cpu", policy=Keeper, frames=20)
+
+
+def test_a_policy_that_rations_work_has_not_stalled_when_a_frame_is_dropped(small):
+    class Rationing(Stripe):
+        last = -1.0
+
+        def place(self, instruction, board):
+            if board.now < self.last + 0.3e-3:
+                return None
+            self.last = board.now
+            return megastation.Placement(board.devices[0], "symbol")
+
+    report = megastation.run(**small, devices="sim:a100", policy=Rationing, frames=20)
+    assert report.drop_reasons["deadline"] > 0 < report.frames.completed
+
+
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_the_built_in_policies_conform(name):
     assert [verdict.failure for verdict in check_policy(name)] == [None] * 7

@@ -15,7 +15,7 @@ from megastation.scheduler.messages import (
     Send,
     SymbolsArrived,
 )
-from megastation.scheduler.occupancy import Executor
+from megastation.scheduler.occupancy import Grid
 from megastation.scheduler.tables import Tables
 
 PROGRAM = frame_program(FrameShape(3, [0], uplink=[1, 2], seconds=3.0))
@@ -39,9 +39,7 @@ class Bench:
         self.tables = Tables([RadioUnit(program, slots, deadline, realtime)], gpus)
         self.scheduler, self.size = Scheduler(self.tables, policy), size
         self.executors = [SteppedExecutor(self.tables, id) for id in range(gpus)]
-        claims = [
-            Executor(2 * sms[op], 1024, 30, 0) if op in sms else None for op in program.opcodes
-        ]
+        claims = [Grid(2 * sms[op], 1024, 30, 0) if op in sms else None for op in program.opcodes]
         self.costs = [Resources(claims, [1000] * len(program))], [Profile([0.1] * len(program))]
         self.now, self.flying, self.wakes = 0.0, [], 0
         self.step(*map(self.added, range(gpus)))

@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from megastation.scheduler import ctas_per_sm
-from megastation.scheduler.occupancy import Executor
+from megastation.scheduler.occupancy import Grid
 
 
 def test_every_answer_of_nvidias_calculator(shared):
@@ -17,24 +17,24 @@ def test_every_answer_of_nvidias_calculator(shared):
 
 @pytest.mark.parametrize("capability", ["7.0", "8.0", "9.0"])
 @pytest.mark.parametrize(
-    ("executor", "sms"),
+    ("grid", "sms"),
     [
-        (Executor(128, 128, 56, 8448), 15),
-        (Executor(4864, 1024, 30, 8448), 2432),
-        (Executor(1216, 32, 30, 0), 38),
-        (Executor(32, 128, 168, 14144), 11),
-        (Executor(32, 256, 56, 843), 8),
+        (Grid(128, 128, 56, 8448), 15),
+        (Grid(4864, 1024, 30, 8448), 2432),
+        (Grid(1216, 32, 30, 0), 38),
+        (Grid(32, 128, 168, 14144), 11),
+        (Grid(32, 256, 56, 843), 8),
     ],
 )
-def test_the_papers_executors(capability, executor, sms):
-    assert executor.sms(capability) == sms
+def test_the_papers_grids(capability, grid, sms):
+    assert grid.sms(capability) == sms
 
 
 def test_a_kernel_that_cannot_launch():
     assert ctas_per_sm("8.0", threads=1025, registers=32, shared_bytes=0) == 0
     assert ctas_per_sm("7.0", threads=32, registers=32, shared_bytes=98305) == 0
     with pytest.raises(ValueError, match="cannot launch"):
-        Executor(1, 1024, 255, 0).sms("8.0")
+        Grid(1, 1024, 255, 0).sms("8.0")
 
 
 @pytest.mark.parametrize(

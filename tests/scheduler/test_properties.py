@@ -226,3 +226,16 @@ def test_the_trials_reach_every_outcome():
 def test_a_seed_replays_exactly():
     assert trial(7).sink.ends == trial(7).sink.ends
     assert trial(7).pool.now() == trial(7).pool.now()
+
+
+def test_a_runtime_that_was_broken_off_in_a_step_refuses_to_go_on():
+    run = trial(3)
+    tables = [Timetable(station.workload.program, range(8, 9)) for station in run.stations]
+
+    def interrupt(ru, number):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run.runtime.play(SlotFeed(tables, False), interrupt, run.sink)
+    with pytest.raises(ValueError, match="broke this pool off"):
+        run.runtime.play(SlotFeed([], False), interrupt, run.sink)

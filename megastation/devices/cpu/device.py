@@ -1,6 +1,7 @@
 """A `cpu` device: its memory, its worker threads, and the faults that can be put on them."""
 
 import os
+import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -21,6 +22,8 @@ from megastation.scheduler.records import NONE, Job
 MEMORY_BYTES_PER_SECOND = 10e9  # a first guess; executors time real copies
 LEAVING_SECONDS = 10.0  # a thread that is stuck for longer is left behind
 PTHREAD_WORDS = 16  # enough for a mutex or a condition on any system
+# Such a mutex is not locked twice or unlocked in vain, wherever Ctrl-C breaks `paused` off.
+ERROR_CHECKING = 1 if sys.platform == "darwin" else 2
 
 mutex_init, cond_init = c_function("pthread_mutex_init"), c_function("pthread_cond_init")
 
@@ -48,7 +51,10 @@ class CpuDevice:
         for index, (ru, slot) in enumerate(self._tables.slots):
             team.memory[index] = address_of(self._memory.slots[ru][slot])
         self._pthread = table(int, PTHREAD_WORDS), table(int, PTHREAD_WORDS)
-        mutex_init(address(self._pthread[0]), 0)
+        attributes = table(int, PTHREAD_WORDS)
+        c_function("pthread_mutexattr_init")(address(attributes))
+        c_function("pthread_mutexattr_settype")(address(attributes), ERROR_CHECKING)
+        mutex_init(address(self._pthread[0]), address(attributes))
         cond_init(address(self._pthread[1]), 0)
         team.mutex, team.condition = map(address, self._pthread)
         self._serve = native(worker.serve, blocks=True)
@@ -75,8 +81,8 @@ class CpuDevice:
 
     @contextmanager
     def paused(self) -> Iterator[bool]:
-        worker.mutex_lock(self._team.mutex)
         try:
+            worker.mutex_lock(self._team.mutex)
             yield self._team.state == RUNNING
         finally:
             worker.mutex_unlock(self._team.mutex)

@@ -25,7 +25,9 @@ class Teams:
             self._bind(layout, tables.first_cost[layout.program])
         self._space_count = max(len(layout.extents) for layout in layouts) - Space.OUTPUT
         self._spaces = table(int, tables.shape.slots * self._space_count)
-        self._held: list[list[object]] = [[None] * self._space_count for _ in tables.slots]
+        # Each array as it was given, and as the kernels read it, which may be a contiguous copy.
+        unset: tuple[object, object] = None, None
+        self._held = [[unset] * self._space_count for _ in tables.slots]
         self._first_slot = tables.first_slot
         self._extents = [  # by RU, the spaces that it uses and how far
             [each for each in enumerate(layout.extents[Space.OUTPUT :]) if each[1]]
@@ -53,12 +55,12 @@ class Teams:
         assert frame is not None
         arrays = station.outputs[slot], *frame.arrays
         for space, extent in self._extents[ru]:
-            if (array := arrays[space]) is not held[space]:
-                array = held[space] = np.ascontiguousarray(array)
+            if (array := arrays[space]) is not held[space][0]:
+                held[space] = array, (array := np.ascontiguousarray(array))
                 self._spaces[index * self._space_count + space] = address_of(array, extent)
 
     def new_worker(self, id: int, number: int, memory: WorkerMemory) -> Worker:
-        made = Worker(number, NONE, self.pool.inbox.rope, self._space_count)
+        made = Worker(number, NONE, self.pool.inbox.waker, self._space_count)
         made.team, made.teams, made.watch = self.teams[id], self.teams, Stopwatch()
         made.watch.epoch = self.pool.epoch
         made.bindings, made.spaces = self._bindings, self._spaces

@@ -25,7 +25,7 @@ NOTHING, IN_PYTHON = 0, -1  # in place of an entry point
 # What `kernels.cpu.chain.Interpreter` takes. Its spaces follow in the order of `Space`.
 PROGRAM, SECONDS, ZERO, WORKSPACE, SLOT, SCRATCH, OUTPUT = range(7)
 LINGER = 200e-6  # waking the scheduler is dear, so news waits this long while there is work to do
-POLLING = 100e-6  # and so is waking a worker, so one of them stays awake this long
+POLLING = 20e-6  # and so is waking a worker, so one of them stays awake this long
 RELAXATIONS = 200  # between its offers to give up the core; a few microseconds
 
 mutex_lock, mutex_unlock = c_function("pthread_mutex_lock"), c_function("pthread_mutex_unlock")
@@ -68,7 +68,7 @@ class Team(Record):
 class Worker(Record):
     number: int
     job: int  # that Python is running
-    bell: int  # the descriptor that wakes the runtime
+    runtime_waker: int  # a descriptor
     space_count: int
     team: Team
     teams: Table[Team]  # by device
@@ -150,7 +150,7 @@ def tell_others(worker: Worker, next: int, time: float) -> bool:
         progress.has_news, team.news_since = False, inf
     mutex_unlock(team.mutex)
     if rings:
-        write(worker.bell, address(worker), 1)
+        write(worker.runtime_waker, address(worker), 1)
     for id in range(executor.shared.device_count if has_published else 0):
         if id != executor.id and worker.teams[id].mutex:
             wake(worker.teams[id])

@@ -116,8 +116,8 @@ class Engine(Record):
     status: int
     # For `engine.serve`.
     probe: int  # a stream that is always idle
-    bell: int  # the descriptor that wakes the runtime
-    watched: Table[int]  # a `struct pollfd` for its doorbell, and one for its socket
+    runtime_waker: int  # a descriptor
+    watched: Table[int]  # a `struct pollfd` for the pipe that wakes it, and one for its socket
     messages: int  # read so far
     annotates: bool
     slowed_until: float

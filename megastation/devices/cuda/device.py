@@ -42,7 +42,7 @@ class CudaDevice:
         self._pause = native(mailbox.pause)
         for function in (engine.serve, calls.enqueue):  # once here, rather than in every worker
             native(function, blocks=True)
-        self._doorbell = host.pipe()
+        self._waker = host.pipe()
         self._start(announce=host.started)
 
     def _start(self, announce: bool) -> None:
@@ -55,7 +55,7 @@ class CudaDevice:
         control.is_halted, control.slowness, control.messages = True, 1.0, 0
         control.is_stepping = control.is_paused = control.is_asleep = False
         control.epoch = host.inbox.epoch
-        descriptors = host.arena.descriptor, host.descriptor, host.inbox.rope, self._doorbell[0]
+        descriptors = host.arena.descriptor, host.descriptor, host.inbox.waker, self._waker[0]
         self.worker = WorkerProcess(self.gpu.uuid, descriptors)
         slots, segments = [ru.slots for ru in host.frames], host.arena.segments
         shared = host.tables.shape, host.mailbox_place, segments
@@ -76,10 +76,10 @@ class CudaDevice:
         if self._host.tables.frames[slot].part_count > 1:
             self._host.provide_relays(slot)
         self._tell_of_segments()
-        self._send(self._executor, self.control, self._doorbell[1], slot, round)
+        self._send(self._executor, self.control, self._waker[1], slot, round)
 
     def wake(self) -> None:
-        self._wake(self.control, self._doorbell[1])
+        self._wake(self.control, self._waker[1])
 
     @contextmanager
     def paused(self) -> Iterator[bool]:

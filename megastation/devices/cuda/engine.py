@@ -60,7 +60,7 @@ def take_turn(engine: Engine, time: float) -> int:
             id = next_job(executor)
         if executor.progress.has_news:
             executor.progress.has_news = False
-            write(engine.bell, address(engine), 1)
+            write(engine.runtime_waker, address(engine), 1)
     fence()
     control.is_stepping = False
     return MESSAGE if id == NONE and control.messages != engine.messages else id

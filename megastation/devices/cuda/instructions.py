@@ -11,7 +11,7 @@ from megastation.devices.cuda.layout import SlotLayout
 from megastation.devices.cuda.module import Module, known_capability
 from megastation.kernels.cuda.steps import Address, KernelLaunch, Result, Scratch, Source, Transform
 from megastation.scheduler.messages import Resources
-from megastation.scheduler.occupancy import Executor
+from megastation.scheduler.occupancy import Grid
 from megastation.workloads.base import Workload
 
 
@@ -43,21 +43,19 @@ class Instructions:
         for step in steps_in_all:
             if isinstance(step, Transform):
                 transforms.plan(step.size, step.batch)
-        self.resources = Resources([self._executor(i) for i in indices], layout.sizes)
+        self.resources = Resources([self._grid(i) for i in indices], layout.sizes)
         kinds = self.resources.kinds(layout.program)
         self.first_alike = [kinds.index(kind) for kind in kinds]
 
-    def _executor(self, index: int) -> Executor | None:
+    def _grid(self, index: int) -> Grid | None:
         """The largest claim of the instruction's kernels. cuFFT does not tell of its own."""
         if index in self.array_steps:  # CuPy's kernels are unknown, and run one at a time
-            return Executor(self._driver.sms, threads=1024, registers=64, shared_bytes=0)
+            return Grid(self._driver.sms, threads=1024, registers=64, shared_bytes=0)
         if self.module is None:
             return None
         launches = [step for step in self.steps.get(index, ()) if isinstance(step, KernelLaunch)]
         capability = known_capability(self._driver)
-        return max(
-            map(self.module.executor, launches), key=lambda e: e.sms(capability), default=None
-        )
+        return max(map(self.module.grid, launches), key=lambda e: e.sms(capability), default=None)
 
     def bind(self, index: int, slot: int) -> list[Step]:
         """The instruction's kernels and transforms, for the slot at this address."""

@@ -55,17 +55,17 @@ class MailboxPlace(NamedTuple):
         return Mailbox(self.arrays, table_at(Control, start), *words)
 
 
-def wake(control: Control, doorbell: int) -> None:
+def wake(control: Control, worker_waker: int) -> None:
     """A worker that is polling needs no system call."""
     control.wakes += 1
     fence()
     if control.is_asleep:
-        write(doorbell, address(control), 1)
+        write(worker_waker, address(control), 1)
 
 
-def send(executor: Executor, control: Control, doorbell: int, slot: int, round: int) -> None:
+def send(executor: Executor, control: Control, worker_waker: int, slot: int, round: int) -> None:
     post(executor, slot, round)
-    wake(control, doorbell)
+    wake(control, worker_waker)
 
 
 def pause(control: Control, wanted: bool) -> bool:

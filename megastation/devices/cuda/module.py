@@ -10,7 +10,7 @@ from megastation.devices.cuda.driver import Driver, Handle
 from megastation.kernels.cuda.compiler import compile_module
 from megastation.kernels.cuda.module import Module as Code
 from megastation.kernels.cuda.steps import Address, KernelLaunch
-from megastation.scheduler.occupancy import LIMITS, Executor
+from megastation.scheduler.occupancy import LIMITS, Grid
 
 
 def known_capability(driver: Driver) -> str:
@@ -72,11 +72,11 @@ class Module:
         shape = function, *launch.grid, *launch.block, launch.dynamic_shared_bytes
         return BoundLaunch(self._launch, shape, Arguments(launch, resolve))
 
-    def executor(self, launch: KernelLaunch) -> Executor:
+    def grid(self, launch: KernelLaunch) -> Grid:
         usage, (x, y, z), (width, height, depth) = (
             self._usage[launch.name],
             launch.grid,
             launch.block,
         )
         shared = usage.static_shared_bytes + launch.dynamic_shared_bytes
-        return Executor(x * y * z, width * height * depth, usage.registers, shared)
+        return Grid(x * y * z, width * height * depth, usage.registers, shared)

@@ -92,7 +92,7 @@ def occupancy(bench: Bench) -> Verdict:
     assert module is not None
     ask, answers = bench.driver.cuOccupancyMaxActiveBlocksPerMultiprocessor, {}
     for launch in bench.instructions.launches:
-        claim = module.executor(launch)
+        claim = module.grid(launch)
         ours = ctas_per_sm(capability, claim.threads, claim.registers, claim.shared_bytes)
         theirs = ask(module.functions[launch.name], claim.threads, launch.dynamic_shared_bytes)
         answers[launch.name, ours, theirs] = ours == theirs

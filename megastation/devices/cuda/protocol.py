@@ -36,8 +36,8 @@ class Setup(NamedTuple):
     # Descriptors that it has inherited.
     arena: int
     tables: int
-    bell: int  # wakes the runtime
-    doorbell: int  # wakes the worker
+    runtime_waker: int
+    worker_waker: int
 
 
 class Errand(NamedTuple):

@@ -42,7 +42,7 @@ class GpuSlot:
         """
         program, loads, spans = self._program, bits(self.layout.loads), []
         for strand in program.strands:
-            cuts = [strand.start, strand.join, strand.stop] * (strand.join > strand.start)
+            cuts = [strand.start, strand.meeting, strand.stop] * (strand.meeting > strand.start)
             spans += [strand, *(program.span(*ends) for ends in pairwise(cuts))]
         with_cupy = bits(self.array_steps)
         return [span for span in spans if not (span.mask & with_cupy or span.export_mask & loads)]

@@ -56,9 +56,12 @@ class Server:
         self._has_tenants = bool(setup.background)
         watched = self._engine.watched = table(int, 2)
         watched[0], watched[1] = (
-            fd | select.POLLIN << 32 for fd in (setup.doorbell, channel.fileno())
+            fd | select.POLLIN << 32 for fd in (setup.worker_waker, channel.fileno())
         )
-        self._engine.bell, self._engine.annotates = setup.bell, self._nvtx is not None
+        self._engine.runtime_waker, self._engine.annotates = (
+            setup.runtime_waker,
+            self._nvtx is not None,
+        )
 
     def run(self) -> None:
         """Until the runtime hangs up, or the GPU fails."""

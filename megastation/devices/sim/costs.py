@@ -51,7 +51,7 @@ def link_rates(gpu: GpuProfile) -> LinkRates:
 
 def cost_of(work: Work, stage: Stage, gpu: GpuProfile) -> Cost:
     launch = gpu.launch_us / 1e6
-    if work.executor is None:
+    if work.grid is None:
         return Cost(launch, link_rates(gpu).latency, 0, 0.0, work.result_bytes)
     at_peak = work.flops / (gpu.tflops * 1e12) + work.memory_bytes / (gpu.memory_gb_per_s * 1e9)
     sm_seconds = at_peak * gpu.sms / stage.efficiency
@@ -60,7 +60,7 @@ def cost_of(work: Work, stage: Stage, gpu: GpuProfile) -> Cost:
     launch *= stage.launches
     if gpu.compute_capability is None:  # a CPU's worker has nothing else to do while it waits
         return Cost(launch, 0.0, 1, delay + sm_seconds + work.steps * step, work.result_bytes)
-    sms = work.executor.sms(gpu.compute_capability)
+    sms = work.grid.sms(gpu.compute_capability)
     return Cost(launch, delay, sms, sm_seconds / sms + work.steps * step, work.result_bytes)
 
 

@@ -48,7 +48,7 @@ class Tenants:
 
     def _hold(self, now: float, held: int) -> None:
         self._gpu.sms.hold(now, held - self._held)
-        self._held = held
+        self._held = self._gpu.foreign_sms = held
         self._timeline.tell(now, ForeignLoad(self._gpu.info.id, held))
 
     def _launch(self, now: float, i: int) -> None:

@@ -16,7 +16,7 @@ from megastation.devices.sim.profile import GpuProfile
 from megastation.devices.sim.sms import SmArray
 from megastation.devices.sim.timeline import Timeline
 from megastation.devices.stepped import Copy, Launch, SteppedExecutor
-from megastation.scheduler.messages import Answered, DeviceInfo, DeviceLost, Resources
+from megastation.scheduler.messages import Answered, DeviceInfo, DeviceLost, ForeignLoad, Resources
 from megastation.scheduler.tables import Tables
 
 STREAMS = 16  # of each priority, so that no two of a frame's 14 symbols need share one
@@ -97,7 +97,7 @@ class SimGpu:
         self._loads = CopyEngine(timeline, self.inbound, self._end_instruction)
         self._stores = CopyEngine(timeline, self.outbound, self._end_instruction)
         self._copies = CopyEngine(timeline, self.inbound, self._end_copy)
-        self._thread_free_at = 0.0
+        self._thread_free_at, self.foreign_sms = 0.0, 0
         self._unfinished: dict[int, Job] = {}
         self._tails: dict[tuple[int, int], Run] = {}  # each busy stream's last launch
         self._jitter, self._commit_delay = profile.jitter, profile.commit_us / 1e6
@@ -123,6 +123,9 @@ class SimGpu:
             self.remove()
         self._answers, self._removed, self._slowness = True, False, 1.0
         self._timeline.tell(self._timeline.now + self._commit_delay, Joined(self.info.id))
+        if self.foreign_sms:
+            load = ForeignLoad(self.info.id, self.foreign_sms)
+            self._timeline.tell(self._timeline.now + self._commit_delay, load)
 
     def hang(self) -> None:
         for job in self._unfinished.values():

@@ -1,6 +1,6 @@
 """What each instruction of an NR slot asks of any GPU, counted as in `work.py`.
 
-Nothing was measured or fitted for these opcodes: they take the executors, and the fitted
+Nothing was measured or fitted for these opcodes: they take the grids, and the fitted
 efficiencies, of the paper's kernels that are most like them.
 """
 
@@ -19,7 +19,7 @@ from megastation.kernels.nr.cell import NrCell, SharedChannel
 from megastation.kernels.nr.grant import PRB, as_slice
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.slot import Op, SlotPlan
-from megastation.scheduler.occupancy import WARP, Executor
+from megastation.scheduler.occupancy import WARP, Grid
 from megastation.scheduler.program import Opcode
 from megastation.workloads.nr import NrWorkload
 
@@ -29,11 +29,11 @@ POINTS_IN_A_CTA = 1024  # where each is worked on by itself
 
 def _transforms(cell: NrCell, symbols: int, result_bytes: int) -> Work:
     rows, size = symbols * cell.antennas, cell.carrier.fft_size
-    executor = Executor(rows, 4 * WARP, 56, 8448)
+    grid = Grid(rows, 4 * WARP, 56, 8448)
     if cell.input == "grid":
-        return Work(result_bytes, executor, 2 * rows * cell.samples, 1)
+        return Work(result_bytes, grid, 2 * rows * cell.samples, 1)
     moved = 2 * COMPLEX_BYTES * rows * size
-    return Work(result_bytes, executor, 5 * rows * size * log2(size), log2(size), moved)
+    return Work(result_bytes, grid, 5 * rows * size * log2(size), log2(size), moved)
 
 
 def _beams(cell: NrCell, bands: Sequence[Band], solves: int, rows: int | None) -> Work:
@@ -46,14 +46,14 @@ def _beams(cell: NrCell, bands: Sequence[Band], solves: int, rows: int | None) -
         size += COMPLEX_BYTES * SYMBOLS * count * (rows or layers)
         steps = max(steps, solves * (2 * antennas + 3 * layers) + antennas)
     prbs = sum(len(band.subcarriers) for band in bands) // PRB
-    return Work(size, Executor(prbs, 8 * WARP, 64, 16384), COMPLEX_MAC_FLOPS * products, steps)
+    return Work(size, Grid(prbs, 8 * WARP, 64, 16384), COMPLEX_MAC_FLOPS * products, steps)
 
 
 def _pointwise(users: Sequence[SharedChannel], result_bytes: int) -> Work:
     bits = sum(user.transport.coded_bits for user in users)
     points = sum(user.transport.coded_bits // user.transport.bits_per_point for user in users)
-    executor = Executor(ceil(points / POINTS_IN_A_CTA), 8 * WARP, 30, 0)
-    return Work(result_bytes, executor, 4 * bits, bits / points)
+    grid = Grid(ceil(points / POINTS_IN_A_CTA), 8 * WARP, 30, 0)
+    return Work(result_bytes, grid, 4 * bits, bits / points)
 
 
 def _code_work(users: Sequence[SharedChannel], fresh: bool) -> tuple[int, int, int]:
@@ -76,9 +76,9 @@ def _work(plan: SlotPlan, opcode: str, part: int) -> tuple[Work, float]:
         return _transforms(cell, symbols, size), symbols / SYMBOLS
     if opcode == Op.ESTIMATE:
         values = cell.antennas * cell.layers * carrier
-        executor = Executor(ceil(values / POINTS_IN_A_CTA), 8 * WARP, 30, 0)
+        grid = Grid(ceil(values / POINTS_IN_A_CTA), 8 * WARP, 30, 0)
         flops = COMPLEX_MAC_FLOPS * INTERPOLATION_TAPS * values
-        return Work(COMPLEX_BYTES * values, executor, flops, INTERPOLATION_TAPS), 1
+        return Work(COMPLEX_BYTES * values, grid, flops, INTERPOLATION_TAPS), 1
     if opcode in (Op.EQUALISE, Op.PRECODE):
         is_up = opcode == Op.EQUALISE
         bands = (plan.uplink_bands if is_up else plan.downlink_bands)[part]
@@ -89,7 +89,7 @@ def _work(plan: SlotPlan, opcode: str, part: int) -> tuple[Work, float]:
         users = cell.pdsch[as_slice(plan.downlink_users[part])]
         blocks, edges, lifted = _code_work(users, fresh=True)
         grids = sum(SYMBOLS * u.grant.layers * len(u.grant.subcarrier_range) for u in users)
-        return Work(COMPLEX_BYTES * grids, Executor(blocks, 8 * WARP, 56, 843), lifted, edges), 1
+        return Work(COMPLEX_BYTES * grids, Grid(blocks, 8 * WARP, 56, 843), lifted, edges), 1
     users = cell.pusch[as_slice(plan.uplink_users[part])]
     if opcode == Op.DEMAP:
         soft = LLR_BYTES * sum(user.transport.coded_bits for user in users)
@@ -98,7 +98,7 @@ def _work(plan: SlotPlan, opcode: str, part: int) -> tuple[Work, float]:
         return _pointwise(users, size), 1
     blocks, edges, lifted = _code_work(users, fresh=not cell.harq)
     flops, steps = MIN_SUM_FLOPS * lifted * cell.iterations, edges * cell.iterations
-    return Work(size, Executor(blocks, 4 * WARP, 168, 14144), flops, steps), 1
+    return Work(size, Grid(blocks, 4 * WARP, 168, 14144), flops, steps), 1
 
 
 def slot_work(workload: NrWorkload) -> list[Work]:

@@ -185,8 +185,8 @@ class SimPool:
 
 def _table(program: Program, works: Sequence[Work], gpu: GpuProfile) -> Table:
     costs = [cost_of(w, gpu.stage(op), gpu) for w, op in zip(works, program.opcodes, strict=True)]
-    executors = [work.executor if gpu.compute_capability else None for work in works]
-    return Table(costs, Resources(executors, [w.result_bytes for w in works]), program.store_mask)
+    grids = [work.grid if gpu.compute_capability else None for work in works]
+    return Table(costs, Resources(grids, [w.result_bytes for w in works]), program.store_mask)
 
 
 def _check_memory(gpu: GpuProfile, stations: Sequence[Station], tables: Sequence[Table]) -> None:

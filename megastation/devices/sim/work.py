@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from megastation.kernels.cell import Cell, Link
 from megastation.kernels.interface import part_groups
-from megastation.scheduler.occupancy import WARP, Executor
+from megastation.scheduler.occupancy import WARP, Grid
 from megastation.scheduler.program import Opcode
 from megastation.workloads.cell import CellWorkload
 
@@ -25,7 +25,7 @@ POINTS_PER_THREAD = 4  # in EqDemodul
 
 class Work(NamedTuple):
     result_bytes: int  # for a Load or Store, the bytes that it moves
-    executor: Executor | None = None  # None for a Load or Store
+    grid: Grid | None = None  # None for a Load or Store
     flops: float = 0.0
     steps: float = 0.0  # dependent steps that each CTA takes, one after another
     memory_bytes: float = 0.0  # read and written; `frame_work` adds the sources and the result
@@ -62,8 +62,8 @@ def _load(site: Site) -> Work:
 
 def _fft(cell: Cell, result_bytes: int) -> Work:
     points, passes = cell.antennas * cell.fft_size, log2(cell.fft_size)
-    executor = Executor(cell.antennas, 4 * WARP, 56, 8448)
-    return Work(result_bytes, executor, 5 * points * passes, passes, 2 * COMPLEX_BYTES * points)
+    grid = Grid(cell.antennas, 4 * WARP, 56, 8448)
+    return Work(result_bytes, grid, 5 * points * passes, passes, 2 * COMPLEX_BYTES * points)
 
 
 def _pilot_fft(site: Site) -> Work:
@@ -78,7 +78,7 @@ def _zf(site: Site) -> Work:
     antennas, users = site.cell.antennas, site.cell.users
     return Work(
         COMPLEX_BYTES * antennas * users * site.groups,
-        Executor(site.groups * antennas, 32 * WARP, 30, 8448),
+        Grid(site.groups * antennas, 32 * WARP, 30, 8448),
         COMPLEX_MAC_FLOPS * site.groups * (2 * antennas * users**2 + users**3 / 6),
         serial_steps=antennas + 3 * users,
     )
@@ -95,8 +95,8 @@ def _eq_demodul(site: Site) -> Work:
     tile = min(8 if cell.users <= 8 else 16 if cell.users <= 32 else 32, cell.group_size)
     ctas = cell.groups * ceil(cell.users / TILE) * ceil(cell.group_size / tile)
     warps = ceil(min(cell.users, TILE) * tile / (POINTS_PER_THREAD * WARP))
-    executor = Executor(ctas, warps * WARP, 30, 0)
-    return Work(size, executor, _product_flops(cell), steps=cell.antennas)
+    grid = Grid(ctas, warps * WARP, 30, 0)
+    return Work(size, grid, _product_flops(cell), steps=cell.antennas)
 
 
 def _decode(site: Site) -> Work:
@@ -104,28 +104,28 @@ def _decode(site: Site) -> Work:
     users, link = site.cell.users, _link(site.cell.uplink)
     edges = _edges(link) * link.iterations
     flops = MIN_SUM_FLOPS * edges * link.code.z * users
-    return Work(users * link.payload_bytes, Executor(users, 4 * WARP, 168, 14144), flops, edges)
+    return Work(users * link.payload_bytes, Grid(users, 4 * WARP, 168, 14144), flops, edges)
 
 
 def _encode(site: Site) -> Work:
     users, link = site.cell.users, _link(site.cell.downlink)
     size, edges = users * ceil(link.code.sent_bits / 8), _edges(link)
-    return Work(size, Executor(users, 8 * WARP, 56, 843), edges * link.code.z * users, edges)
+    return Work(size, Grid(users, 8 * WARP, 56, 843), edges * link.code.z * users, edges)
 
 
 def _modul(site: Site) -> Work:
     cell = site.cell
     points = cell.subcarriers * cell.users
-    executor = Executor(cell.users * ceil(cell.subcarriers / (8 * WARP)), 8 * WARP, 18, 0)
+    grid = Grid(cell.users * ceil(cell.subcarriers / (8 * WARP)), 8 * WARP, 18, 0)
     bits = _link(cell.downlink).bits_per_point
-    return Work(COMPLEX_BYTES * points, executor, points * bits, steps=bits)
+    return Work(COMPLEX_BYTES * points, grid, points * bits, steps=bits)
 
 
 def _precode(site: Site) -> Work:
     cell = site.cell
-    executor = Executor(cell.groups * ceil(cell.antennas / TILE), 8 * WARP, 30, 0)
+    grid = Grid(cell.groups * ceil(cell.antennas / TILE), 8 * WARP, 30, 0)
     size = COMPLEX_BYTES * cell.fft_size * cell.antennas
-    return Work(size, executor, _product_flops(cell), steps=cell.users)
+    return Work(size, grid, _product_flops(cell), steps=cell.users)
 
 
 WORK: dict[str, Callable[[Site], Work]] = {
@@ -164,6 +164,4 @@ def matrix_product(rows: int, columns: int, inner: int) -> Work:
     tiles = ceil(rows / TILE) * ceil(columns / TILE)
     size = 4 * rows * columns
     traffic = size + 4 * inner * (rows + columns)
-    return Work(
-        size, Executor(tiles, 16 * WARP, 128, 16384), 2 * rows * columns * inner, 0, traffic
-    )
+    return Work(size, Grid(tiles, 16 * WARP, 128, 16384), 2 * rows * columns * inner, 0, traffic)

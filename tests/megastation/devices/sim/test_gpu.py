@@ -165,7 +165,7 @@ def test_luck_depends_on_seed_ru_frame_and_instruction_only(pool, plain):
 
 def test_a_cpus_workers_each_run_one_kernel(pool, plain):
     cpu = pool(gpu=replace(plain, compute_capability=None, sms=2, launch_us=0))
-    assert set(cpu.devices[0].resources(0).executors) == {None}
+    assert set(cpu.devices[0].resources(0).grids) == {None}
     each = 2 + FFT_WAVE_US * 15 / 100 * 2
     assert times(cpu, *(launch(i, FFT) for i in range(3))) == approx(
         [each + 5] * 2 + [2 * each + 5]

@@ -34,7 +34,7 @@ def test_operands_have_the_papers_sizes(workload):
 
 def test_executors_claim_the_sms_of_the_paper_and_its_release(workload):
     works = by_opcode(workload("128x32", "both"))
-    claims = {op: (w.executor.ctas, w.executor.sms("8.0")) for op, w in works.items() if w.executor}
+    claims = {op: (w.grid.ctas, w.grid.sms("8.0")) for op, w in works.items() if w.grid}
     assert claims == {
         **dict.fromkeys(("PilotFFT", "UpFFT", "iFFT"), (128, 15)),
         "ZF": (4864, 2432),
