@@ -10,7 +10,7 @@ from megastation.scheduler.errors import PolicyError, failure
 from megastation.scheduler.free_sms import place_by_free_sms
 from megastation.scheduler.policy import Placement, Policy
 from megastation.scheduler.program import Span
-from megastation.scheduler.records import NO_REASON, Planner
+from megastation.scheduler.records import Planner
 from megastation.scheduler.scoreboard import DeviceState, OpenFrame, Scoreboard
 
 STRANDED = "no live device can read its operands"
@@ -26,6 +26,7 @@ class Placer:
     def __init__(self, scoreboard: Scoreboard, policy: Policy, board: Board) -> None:
         self._scoreboard, self._policy, self._board = scoreboard, policy, board
         self._place, self._planner = scoreboard.place, scoreboard.planner
+        self._place_row = native(plans.place_row)
         self._place_joined = native(plans.place_joined)
         self.calls = 0  # of the policy
 
@@ -34,20 +35,27 @@ class Placer:
         program, deferred = frame.program, None
         if frame.unplaced != program.mask and (only := self._only_choice(frame)):
             self._assign(frame, program.whole, only, frame.reason(STRANDED), False)
+        ask, board, first = self._policy.place, self._board, frame.row.first
         for strand in program.strands:
             if not frame.unplaced:
                 break
             if strand.input_mask & frame.unplaced:
                 continue
-            while unplaced := strand.mask & frame.unplaced:
-                instruction = Instruction(frame, (unplaced & -unplaced).bit_length() - 1)
+            for index in range(strand.start, strand.stop):
+                if not frame.unplaced >> index & 1:
+                    continue
+                instruction = Instruction(frame, index)
                 self.calls += 1
                 try:
-                    answer = self._policy.place(instruction, self._board)
+                    answer = ask(instruction, board)
                     if answer is None:
                         deferred = deferred or instruction
                         break
-                    self._follow(answer, instruction)
+                    if type(answer) is Device and answer in board._live:  # the commonest, so inline
+                        self._place_row(self._planner, frame.index, first + index, answer._state.id)
+                        frame.unplaced ^= 1 << index
+                    else:
+                        self._follow(answer, instruction)
                 except Exception as error:
                     raise failure(self._policy.name, instruction, error) from error
         return deferred
@@ -56,9 +64,7 @@ class Placer:
         frame, index = instruction._frame, instruction._index
         program = frame.program
         if not isinstance(answer, Placement):
-            device = self._live(answer, instruction)
-            self._assign(frame, program.span(index, index + 1), device, NO_REASON, False)
-            return
+            answer = Placement(answer)
         if answer.alpha is not None and answer.scope == "frame":
             seconds = self._scoreboard.latency[program]
             algorithm_1()(self._planner, frame.index, answer.alpha, seconds)
@@ -106,7 +112,7 @@ class Placer:
         return None if live and live[0].info.standby == home.info.standby else home
 
     def _live(self, device: object, instruction: Instruction) -> DeviceState:
-        if isinstance(device, Device) and device in self._board.devices:
+        if isinstance(device, Device) and device in self._board._live:
             return device._state
         ids = ", ".join(str(live.id) for live in self._board.devices)
         raise PolicyError(

@@ -4,7 +4,15 @@ from math import inf
 
 from megastation.native import Table, fence
 from megastation.scheduler.gpu_stat import add_load, book
-from megastation.scheduler.records import ANNOUNCED, NONE, ON_AIR, Executor, Planner, Shared
+from megastation.scheduler.records import (
+    ANNOUNCED,
+    NO_REASON,
+    NONE,
+    ON_AIR,
+    Executor,
+    Planner,
+    Shared,
+)
 
 ON_TIME = 1e-9  # a symbol no later than this has kept pace; it absorbs rounding
 
@@ -80,6 +88,11 @@ def place(
         planner.is_headed[row * shared.device_count + device] = True
         for edge in range(instruction.first_source, instruction.source_stop):
             planner.is_headed[shared.sources[edge] * shared.device_count + device] = True
+
+
+def place_row(planner: Planner, slot: int, row: int, device: int) -> None:
+    """Each argument of a call from Python costs more than the work."""
+    place(planner, slot, row, row + 1, device, NO_REASON, False)
 
 
 def place_joined(

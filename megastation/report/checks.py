@@ -13,7 +13,7 @@ from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
 from megastation.kernels.verdict import can_judge
 from megastation.report.nr_quality import downlink_slot, slot_meters, uplink_slot
-from megastation.report.outputs import LARGEST_COPIED
+from megastation.report.outputs import Kept
 from megastation.report.quality import (
     Meters,
     Reception,
@@ -30,7 +30,7 @@ from megastation.workloads.cell import CellWorkload
 from megastation.workloads.nr import NrWorkload
 
 CHANGED_POWER = 1e-3  # of a downlink's own; devices' rounding differs by less
-KNOWN_BYTES = 2**20  # of small outputs that are kept, for each RU, to recognise their repeats
+KNOWN_BYTES = 2**24  # of outputs that are kept, for each RU, to recognise their repeats
 
 Decoded = tuple[int, ...]
 """By user: 0 if its payload is known to be right, and otherwise a checksum of it."""
@@ -69,10 +69,10 @@ class UplinkCheck:
             ).users:
                 law_of(meter.equaliser)  # now, rather than while the clock runs
 
-    def is_known(self, identity: Hashable, output: object) -> bool:
+    def is_known(self, identity: Hashable, output: Kept) -> bool:
         """Whether this very output has been counted. It then needs no `add`, which is slow."""
         known, is_singular = self._known.get(identity, (None, False))
-        if known is None or known != output:
+        if known is None or not known.startswith(memoryview(output)):  # `==` would copy it
             return False
         if is_singular:
             self.singular_frames = (self.singular_frames or 0) + 1
@@ -83,8 +83,8 @@ class UplinkCheck:
     ) -> None:
         for identity, output, is_singular in zip(identities, outputs, singular, strict=True):
             has_room = (len(self._known) + 1) * len(output) <= KNOWN_BYTES
-            if identity is not None and has_room and len(output) <= LARGEST_COPIED:
-                self._known.setdefault(identity, (output.tobytes(), is_singular))
+            if identity is not None and identity not in self._known and has_room:
+                self._known[identity] = output.tobytes(), is_singular
 
     def add(
         self, frames: Sequence[Frame], identities: Sequence[Hashable], outputs: Bytes

@@ -15,6 +15,7 @@ from megastation.scheduler.records import (
     COPY,
     KERNEL,
     NONE,
+    NORMAL,
     PRIORITIES,
     Executor,
     Job,
@@ -139,10 +140,7 @@ def tell_others(worker: Worker, next: int, time: float) -> bool:
     executor, progress = team.executor, team.executor.progress
     rings, has_published = progress.has_news, progress.has_published
     if rings and next != NONE and not progress.asks:
-        team.news_since, expected = min(team.news_since, time), 0.0
-        for row in range(executor.jobs[next].start, executor.jobs[next].stop):
-            expected += executor.costs[executor.shared.instructions[row].cost].seconds
-        rings = time + expected > team.news_since + LINGER
+        rings = not may_linger(team, executor.jobs[next], time)
     if not (rings or has_published):
         return False
     progress.has_published = False
@@ -156,6 +154,18 @@ def tell_others(worker: Worker, next: int, time: float) -> bool:
             wake(worker.teams[id])
     mutex_lock(team.mutex)
     return True
+
+
+def may_linger(team: Team, next: Job, time: float) -> bool:
+    """Whether news may wait until this job has run."""
+    executor, frame = team.executor, team.executor.shared.frames[next.slot]
+    if not frame.realtime and next.stop - next.start == frame.stop - frame.first:
+        # With no deadline, whole frames are handed back a few at a time, while Python is warm.
+        return executor.unstarted[NORMAL] >= executor.device.sms
+    team.news_since = min(team.news_since, time)
+    for row in range(next.start, next.stop):
+        time += executor.costs[executor.shared.instructions[row].cost].seconds
+    return time <= team.news_since + LINGER
 
 
 def wait(worker: Worker, wakes: int, time: float) -> None:
