@@ -3,7 +3,7 @@
 from math import inf
 
 from megastation.scheduler.program import Program
-from megastation.scheduler.records import LOAD, NONE, STORE, Planner
+from megastation.scheduler.records import KERNEL, LOAD, NONE, STORE, Planner
 
 LOST_DEVICE = "a lost device"
 CAUSES = (
@@ -53,7 +53,7 @@ def blame(planner: Planner, slot: int, now: float) -> int:
             passed = max(min(status.ended_at, now) - ready, 0.0)
             ran = min(status.seconds, passed) if status.ended_at < inf else 0.0
             is_cpu = shared.devices[status.home].is_cpu
-            if is_cpu or instruction.kind not in (LOAD, STORE):
+            if is_cpu or instruction.kind == KERNEL:
                 spent[first_opcode + instruction.opcode] += ran
             else:
                 spent[INBOUND if instruction.kind == LOAD else OUTBOUND] += ran

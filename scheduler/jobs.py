@@ -184,7 +184,10 @@ def enqueue(executor: Executor, id: int) -> None:
     position, sms = progress.queued, claim(executor, job.start)
     while position:
         ahead = executor.queue[position - 1]
-        if (ahead.latest_start, ahead.sms, ahead.sequence) < (job.latest_start, sms, job.sequence):
+        wins_a_tie = ahead.sms < sms or (ahead.sms == sms and ahead.sequence < job.sequence)
+        if ahead.latest_start < job.latest_start or (
+            ahead.latest_start == job.latest_start and wins_a_tie
+        ):
             break
         position -= 1
     move(executor.queue[position], executor.queue[position + 1], progress.queued - position)

@@ -28,8 +28,8 @@ def now(watch: Stopwatch) -> float:
 def add(watch: Stopwatch, seconds: float) -> None:
     """To its `timespec`."""
     nanoseconds = watch.nanoseconds + int(seconds * 1e9) + 1
-    watch.seconds += nanoseconds // 10**9
-    watch.nanoseconds = nanoseconds % 10**9
+    watch.seconds += nanoseconds // 1_000_000_000
+    watch.nanoseconds = nanoseconds % 1_000_000_000
 
 
 def wake_punctually() -> None:

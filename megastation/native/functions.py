@@ -1,7 +1,7 @@
 """From a typed Python function to a call of its machine code.
 
-It may use records, tables, numbers, the primitives and other such functions. It cannot allocate
-or raise. Numba compiles it once, and later runs load the result without importing Numba.
+It may use records, tables, numbers, `range`, `min`, `max`, `int`, the primitives and other such
+functions. It cannot allocate or raise, and its ints have 64 bits.
 """
 
 import ctypes
@@ -9,7 +9,6 @@ import inspect
 import os
 from collections.abc import Callable
 from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast, get_args, get_type_hints
@@ -30,12 +29,11 @@ def native(function: F, blocks: bool = False) -> F:
 @cache
 def _load(function: FunctionType, blocks: bool) -> Any:
     found = _reached(function, {})
-    steps = [each for each in found if isinstance(each, FunctionType)]
 
     def write(name: str) -> Any:
-        from megastation.native.numba_types import to_llvm
+        from megastation.native.statements import to_llvm
 
-        return to_llvm(function, steps, name)
+        return to_llvm(function, name)
 
     entry = linker.load(function.__name__, _surroundings() + repr([*found.values()]), write)
     *arguments, result = get_type_hints(function).values()
@@ -73,4 +71,4 @@ def _source(file: str) -> str:
 
 @cache
 def _surroundings() -> str:
-    return version("numba") + linker.digest(Path(__file__).parent.glob("*.py"))
+    return linker.digest(Path(__file__).parent.glob("*.py"))
