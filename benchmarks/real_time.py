@@ -1,6 +1,7 @@
 """The largest uplink cell that this machine holds in real time, with early stop at 25 dB.
 
 It climbs a ladder of cells, and stops at the first whose best run misses a tenth of its frames.
+"Kernels" is the share of the workers' time that they spend in kernels.
 """
 
 import argparse
@@ -13,7 +14,7 @@ import megastation
 # By rising cost. NR's carriers are those of 10, 20, 40 and 100 MHz.
 LADDERS = {
     "agora": [
-        (size, {}) for size in ("4x2", "8x2", "8x4", "16x4", "24x8", "32x8", "48x12", "64x16")
+        (size, {}) for size in ("8x4", "16x4", "24x4", "16x8", "24x8", "32x8", "48x12", "64x16")
     ],
     "nr": [
         (f"nr:{size}", {"prbs": prbs})
@@ -42,10 +43,8 @@ def missed(report: megastation.Report) -> int:
 
 
 def climb(options: argparse.Namespace) -> None:
-    print(
-        "| Cell | Mbit/s | Dropped | Late | P50, ms | P99, ms | P99.99, ms | Missed in each run |"
-    )
-    print("|---|--:|--:|--:|--:|--:|--:|---|")
+    titles = "Cell", "Mbit/s", "Kernels", "Dropped", "Late", "P50, ms", "P99, ms", "P99.99, ms"
+    print(f"| {' | '.join(titles)} | Missed in each run |\n|---|{'--:|' * 7}---|")
     pool = {"devices": "cpu", "threads": options.threads, "pin": options.pin, "realtime": True}
     for cell, keys in LADDERS[options.ladder]:
         reports = [
@@ -59,6 +58,7 @@ def climb(options: argparse.Namespace) -> None:
         row = [
             f"`{cell}`" + "".join(f", {prbs} PRB" for prbs in keys.values()),
             f"{best.payload_mbit_per_s:.0f}",
+            f"{sum(best.stage_ms.values()) / 1e3 * best.frames_per_s / options.threads:.0%}",
             *(f"{count:,}" for count in (best.frames.dropped, best.frames.late)),
             *(f"{each:.2f}" if each else "" for each in times),
             ", ".join(str(missed(report)) for report in reports),

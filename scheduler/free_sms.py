@@ -35,7 +35,8 @@ def place_by_free_sms(planner: Planner, slot: int, alpha: float, frame_seconds: 
             continue
         instruction = shared.instructions[row]
         is_symbol = instruction.opens_symbol and row > frame.first
-        reader, stop = (instruction.meeting, frame.stop) if is_symbol else (row, row + 1)
+        reader = instruction.meeting if is_symbol else row
+        stop = frame.stop if is_symbol else row + 1
         start = max(ready_at(planner, slot, reader), planner.now)
         seconds = frame_seconds if row == frame.first else run_seconds(planner, row, stop, reader)
         end = start + seconds

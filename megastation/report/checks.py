@@ -72,7 +72,8 @@ class UplinkCheck:
     def is_known(self, identity: Hashable, output: Kept) -> bool:
         """Whether this very output has been counted. It then needs no `add`, which is slow."""
         known, is_singular = self._known.get(identity, (None, False))
-        if known is None or not known.startswith(memoryview(output)):  # `==` would copy it
+        view = output if isinstance(output, bytes) else output.data
+        if known is None or not known.startswith(view):  # `==` would need a copy
             return False
         if is_singular:
             self.singular_frames = (self.singular_frames or 0) + 1

@@ -36,7 +36,10 @@ class CpuSpec(HostSpec):
         tables = Tables([station.unit for station in stations], regular + fallback)
         described = {"name": name, "devices": devices, "threads": self.threads, "cpu": cpu}
         pool = WallPool(described, tables)
-        cores = cycle(sorted(os.sched_getaffinity(0)) if self.pinned else ())
+        usable = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_setaffinity") else []
+        # Left free, two workers often share a core, and one waits 4 ms with a chain half done.
+        fills_the_cores = self.count * self.threads == len(usable)
+        cores = cycle(usable if self.pinned or fills_the_cores else ())
         try:
             teams = Teams(pool, stations, layouts_of(stations))
             for id in range(regular + fallback):
