@@ -14,7 +14,8 @@ import megastation
 # By rising cost. NR's carriers are those of 10, 20, 40 and 100 MHz.
 LADDERS = {
     "agora": [
-        (size, {}) for size in ("8x4", "16x4", "24x4", "16x8", "24x8", "32x8", "48x12", "64x16")
+        (size, {})
+        for size in ("8x4", "16x4", "24x4", "16x8", "20x8", "24x8", "32x8", "48x12", "64x16")
     ],
     "nr": [
         (f"nr:{size}", {"prbs": prbs})

@@ -62,7 +62,9 @@ def main() -> None:
         )
     fine = cost(ByInstruction(), options.rounds, host_time="paper")[0]
     call = (fine - min(micros.values())) / (INSTRUCTIONS - 1)
-    print(f"own costs: {max(micros.values()):.0f} us for a frame, {call:.1f} us for a policy call")
+    print(
+        f"own costs: {min(micros.values()) - call:.0f} us for a frame, {call:.1f} us for a policy call"
+    )
 
 
 if __name__ == "__main__":

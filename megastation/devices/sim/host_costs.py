@@ -13,7 +13,7 @@ class HostCosts(NamedTuple):
 
 
 # Ours were measured by `benchmarks/scheduler_cost.py`; `docs/model.md` names the CPU.
-OWN = HostCosts(offer=40e-6, end=20e-6, policy_call=4e-6, launch=1e-6)
+OWN = HostCosts(offer=55e-6, end=25e-6, policy_call=4e-6, launch=1e-6)
 PAPER_RUN_SECONDS = 12e-6  # one run of the paper's C++ instruction unit
 HOST_COSTS = {
     "own": OWN,
