@@ -47,8 +47,11 @@ class Expressions:
                 return self.constant(number)
             case ast.Name(name) if name not in self.variables:
                 return self.constant(self._scope.get(name, name))
-            case ast.Name() | ast.Attribute() | ast.Subscript():
+            case ast.Name() | ast.Attribute():
                 return self.load(self.place(node))
+            case ast.Subscript():
+                row = self._row(node)  # a record in a table is its own address
+                return row if is_record(row.kind) else self.load(self._pointer(row))
             case ast.UnaryOp(ast.Not(), operand):
                 return Typed(self.ir.not_(self.test(operand)), bool)
             case ast.UnaryOp(ast.USub(), operand):
@@ -90,26 +93,25 @@ class Expressions:
                 return self.variables[name]
             case ast.Attribute(owner, name):
                 base, kind = self.value(owner)
-                return self._at(base, LONG(offset_of(kind, name)), get_type_hints(kind)[name])
-            case ast.Subscript(rows, index):
-                base, kind = self.value(rows)
-                [row] = get_args(kind)
-                size = LONG(ctypes.sizeof(SCALARS.get(row, row)))
-                offset = self.ir.mul(self.cast(self.value(index), int), size)
-                return (
-                    Typed(self.ir.gep(base, [offset]), [row])
-                    if is_record(row)
-                    else self._at(base, offset, row)
-                )
+                field = self.ir.gep(base, [LONG(offset_of(kind, name))])
+                return self._pointer(Typed(field, get_type_hints(kind)[name]))
+            case ast.Subscript():
+                if not is_record((row := self._row(node)).kind):
+                    return self._pointer(row)
         raise TypeError(f"`{ast.unparse(node)}` cannot be assigned to")
 
-    def _at(self, base: Any, offset: Any, kind: Any) -> Typed:
-        held = IN_MEMORY.get(kind) or llvm_type(kind)
-        return Typed(self.ir.bitcast(self.ir.gep(base, [offset]), held.as_pointer()), kind)
+    def _row(self, node: ast.Subscript) -> Typed:
+        base, kind = self.value(node.value)
+        [row] = get_args(kind)
+        size = LONG(ctypes.sizeof(SCALARS.get(row, row)))
+        offset = self.ir.mul(self.cast(self.value(node.slice), int), size)
+        return Typed(self.ir.gep(base, [offset]), row)
+
+    def _pointer(self, place: Typed) -> Typed:
+        held = IN_MEMORY.get(place.kind) or llvm_type(place.kind)
+        return Typed(self.ir.bitcast(place.raw, held.as_pointer()), place.kind)
 
     def load(self, place: Typed) -> Typed:
-        if isinstance(place.kind, list):  # a record in a table, which is its own address
-            return Typed(place.raw, place.kind[0])
         raw = self.ir.load(place.raw)
         if place.kind is Single:
             return Typed(self.ir.fpext(raw, DOUBLE), float)
