@@ -32,18 +32,15 @@ def frames_per_second(*processes: subprocess.Popen[bytes]) -> float:
 
 def scaling(size: str, cores: list[int], rounds: int) -> None:
     flags = (*FULL_ITERATIONS, "--frames", "1000")
-    shares: dict[str, list[float]] = {"free": [], "pinned": []}
+    ratios = []
     for _ in range(rounds):
-        free = frames_per_second(start(size, set(cores), *flags))
-        pinned = frames_per_second(start(size, set(cores), *flags, "--pin"))
+        together = frames_per_second(start(size, set(cores), *flags))
         apart = frames_per_second(*[start(size, {core}, *flags) for core in cores])
-        shares["free"].append(free / apart)
-        shares["pinned"].append(pinned / apart)
-    for name, ratios in shares.items():
-        print(
-            f"two {name} threads over two one-thread processes: {median(ratios):.2f} "
-            f"({min(ratios):.2f} to {max(ratios):.2f})"
-        )
+        ratios.append(together / apart)
+    print(
+        f"two threads over two one-thread processes: {median(ratios):.2f} "
+        f"({min(ratios):.2f} to {max(ratios):.2f})"
+    )
 
 
 def first_frame(size: str, rounds: int) -> None:
