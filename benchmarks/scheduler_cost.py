@@ -62,9 +62,8 @@ def main() -> None:
         )
     fine = cost(ByInstruction(), options.rounds, host_time="paper")[0]
     call = (fine - min(micros.values())) / (INSTRUCTIONS - 1)
-    print(
-        f"own costs: {min(micros.values()) - call:.0f} us for a frame, {call:.1f} us for a policy call"
-    )
+    frame = min(micros.values()) - call
+    print(f"own costs: {frame:.0f} us for a frame, {call:.1f} us for a policy call")
 
 
 if __name__ == "__main__":
