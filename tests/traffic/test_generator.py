@@ -20,7 +20,8 @@ def test_frames_depend_only_on_seed_ru_and_index_on_any_thread():
         frames = list(pool.map(generator.frame, range(12)))
     for index, frame in enumerate(frames):
         assert np.array_equal(frame.iq, Generator(CELL, seed=3).frame(index).iq)
-        assert all(a.flags.c_contiguous and a.flags.writeable for a in vars(frame).values())
+        arrays = frame.iq, frame.downlink_payload, frame.uplink_payload, frame.channel
+        assert all(a.flags.c_contiguous and a.flags.writeable for a in arrays)
     frames += [Generator(CELL, seed=3, ru=1).frame(0), Generator(CELL, seed=4).frame(0)]
     data = [block[10:].tobytes() for f in frames for s in f.uplink_payload for block in s]
     assert len(set(data)) == len(data)

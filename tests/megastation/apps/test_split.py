@@ -102,6 +102,8 @@ def test_switching_on_every_slot_loses_none(server):
 def test_bytes_are_counted_as_a_capture_would(server, radio):
     seen, send = [], radio._send
     server.configure(SMALL, [SPLITS["6", "8"]])
+    # If it asked again of a slow radio, the answers would come after the count is read.
+    server.fronthaul._usual = 4.0
     radio._send = lambda datagram, to: (seen.append(len(datagram.pack())), send(datagram, to))
     server.carry(SPLITS["6", "8"], [payload_for(SMALL)])
     (route,) = runs.report(server)["routes"]
