@@ -2,6 +2,7 @@
 
 from math import inf
 
+from megastation.scheduler.gpu_stat import compute_seconds
 from megastation.scheduler.program import Program
 from megastation.scheduler.records import KERNEL, LOAD, NONE, STORE, Planner
 
@@ -74,7 +75,6 @@ def blame(planner: Planner, slot: int, now: float) -> int:
 def bottleneck(planner: Planner, id: int) -> int:
     """What a chain that could not start was waiting for."""
     device = planner.shared.devices[id]
-    compute = device.compute * device.sms / device.usable_sms
-    if device.is_cpu or compute >= max(device.inbound, device.outbound):
+    if device.is_cpu or compute_seconds(device) >= max(device.inbound, device.outbound):
         return FIRST_QUEUE + id
     return INBOUND if device.inbound > device.outbound else OUTBOUND

@@ -77,8 +77,7 @@ class Device:
     @property
     def backlog(self) -> float:
         """The time that this work needs on its SMs or a link, whichever is longest."""
-        row = self._row
-        return round(max(row.compute * row.sms / row.usable_sms, row.inbound, row.outbound), 12)
+        return round(gpu_stat.backlog(self._row), 12)
 
     def free_sms_during(self, start: float, end: float) -> int:
         """The fewest SMs that are predicted to be free at any time of an interval."""
@@ -254,7 +253,7 @@ class Board:
         frame, sizes = instruction._frame, self.costs(instruction, device).result_bytes
         sources = frame.program.sources[instruction._index]
         size = sum(sizes[each] for each in sources if not self._is_headed(frame, each, device))
-        return size * (1 / device.link_bytes_per_second + device._state.progress.copy_slowdown)
+        return size * gpu_stat.seconds_per_byte(device._row, device._state.progress)
 
     def wait_seconds(self, instruction: Instruction, device: Device) -> float:
         """How long it is predicted to wait for SMs there, once its inputs are ready."""

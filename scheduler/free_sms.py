@@ -96,9 +96,8 @@ def has_room(planner: Planner, id: int, start: float, end: float, alpha: float) 
 
 
 def least_occupied(planner: Planner) -> int:
-    shared, best = planner.shared, NONE
-    for id in range(shared.device_count):
-        is_live = shared.devices[id].is_live
-        if is_live and (best == NONE or backlog(shared, id) < backlog(shared, best)):
+    devices, best = planner.shared.devices, NONE
+    for id in range(planner.shared.device_count):
+        if devices[id].is_live and (best == NONE or backlog(devices[id]) < backlog(devices[best])):
             best = id
     return best

@@ -5,7 +5,7 @@ Both are worked out afresh from the open frames, so they cannot drift from what 
 
 from math import inf
 
-from megastation.scheduler.records import LOAD, POINTS, STORE, Planner, Shared
+from megastation.scheduler.records import LOAD, POINTS, STORE, Device, Planner, Progress, Shared
 
 FRAMES_AHEAD = 4  # the least that a prediction covers, in the time of the longest frame
 
@@ -38,10 +38,19 @@ def add_load(shared: Shared, row: int) -> None:
         device.compute += seconds
 
 
-def backlog(shared: Shared, id: int) -> float:
-    """The time that a device's work needs on its SMs or a link, whichever is longest."""
-    device = shared.devices[id]
-    return max(device.compute * device.sms / device.usable_sms, device.inbound, device.outbound)
+def compute_seconds(device: Device) -> float:
+    """The time that its work needs on the SMs that other programs leave us."""
+    return device.compute * device.sms / device.usable_sms
+
+
+def backlog(device: Device) -> float:
+    """The time that its work needs on its SMs or a link, whichever is longest."""
+    return max(compute_seconds(device), device.inbound, device.outbound)
+
+
+def seconds_per_byte(device: Device, progress: Progress) -> float:
+    """Of a copy to it, as its executor has timed them."""
+    return 1 / device.link_bytes_per_second + progress.copy_slowdown
 
 
 def predict(planner: Planner) -> None:
@@ -51,7 +60,7 @@ def predict(planner: Planner) -> None:
     shared, ahead = planner.shared, FRAMES_AHEAD * planner.longest_frame
     for id in range(shared.device_count):
         if shared.devices[id].is_attached:
-            ahead = max(ahead, 2 * backlog(shared, id))
+            ahead = max(ahead, 2 * backlog(shared.devices[id]))
             for point in range(id * POINTS, (id + 1) * POINTS):
                 planner.held[point] = 0
     planner.is_predicted, planner.point_seconds = True, ahead / POINTS
@@ -86,8 +95,7 @@ def copy_seconds(planner: Planner, row: int, id: int) -> float:
         source = shared.sources[edge]
         if shared.status[source].round and not planner.is_headed[source * shared.device_count + id]:
             size += shared.costs[id * shared.cost_count + shared.instructions[source].cost].bytes
-    nominal = 1 / shared.devices[id].link_bytes_per_second
-    return size * (nominal + shared.progress[id].copy_slowdown)
+    return size * seconds_per_byte(shared.devices[id], shared.progress[id])
 
 
 def book(planner: Planner, slot: int, row: int) -> None:

@@ -35,7 +35,7 @@ class RadioUnit:
 @dataclass(frozen=True)
 class DeviceInfo:
     id: int
-    kind: str  # devices of one kind share their measured costs
+    kind: str  # devices of one kind share a profile
     sms: int
     link_bytes_per_second: float  # nominal; it stands until copies have been timed
     compute_capability: str | None = None  # None for a CPU, where a chain claims one worker

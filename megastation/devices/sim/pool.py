@@ -84,7 +84,7 @@ class SimPool:
         host = self._host = Host(*shared, *lanes, luck, self.devices, worker)
         for id, gpu in enumerate(gpus):
             kind = kinds.index(gpu)
-            # The scoreboard pools what it learns by kind, so unlike GPUs must not share a name.
+            # Devices of one kind share a profile, so unlike GPUs must not share a name.
             taken = any(other.name == gpu.name for other in kinds[:kind])
             name = f"{gpu.name} #{kind + 1}" if taken else gpu.name
             memory = HostMemory(stations, layouts) if layouts else None
