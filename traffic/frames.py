@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from megastation.kernels.cell import Cell
 from megastation.kernels.reference.ofdm import FULL_SCALE
+from megastation.kernels.reference.packing import unpack
 
 FAINTEST_PEAK = 1 / 32  # of full scale; below it, rounding to int16 would start to matter
 SAMPLES, PAYLOAD = range(2)  # places in `Frame.arrays`
@@ -37,6 +38,21 @@ class Frame:
     def arrays(self) -> tuple[NDArray[Any] | None, ...]:
         """What a program loads."""
         return self.iq, self.downlink_payload
+
+    def iq_of(self, rows: list[int]) -> NDArray[np.int16]:
+        """A copy of these received symbols."""
+        return self.iq[rows]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PackedFrame(Frame):
+    """For a device that unpacks samples itself. Where only that reads them, `iq` is empty."""
+
+    packed: NDArray[np.uint8]  # [received symbol][antenna][byte]
+    bits: int
+
+    def iq_of(self, rows: list[int]) -> NDArray[np.int16]:
+        return unpack(self.packed[rows], self.bits)
 
 
 def to_iq(cell: Cell, array: ArrayLike) -> tuple[NDArray[np.int16], float]:

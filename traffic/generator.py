@@ -11,6 +11,7 @@ from megastation.kernels.cell import Cell, Link
 from megastation.kernels.checks import check_count
 from megastation.kernels.reference import blocks, pilots
 from megastation.kernels.reference.ofdm import FULL_SCALE, used_bins
+from megastation.kernels.reference.packing import IQ_STEPS
 from megastation.traffic.agora.mac import HEADER_BYTES, mac_packets
 from megastation.traffic.channels import Aperture, Response, complex_normal, open_channel
 from megastation.traffic.frames import Frame
@@ -18,7 +19,6 @@ from megastation.traffic.frames import Frame
 LOWEST_SNR_DB = -100
 NOISE_OFFSETS = 2**19  # places in the pool at which a symbol's noise may start
 # int16 counts per step of the converter. Agora's 12-bit samples span a quarter of full scale.
-IQ_STEPS = {8: 256, 12: 4, 16: 1}
 
 
 def noise_power(snr_db: float) -> float:

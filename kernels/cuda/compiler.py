@@ -12,12 +12,8 @@ from megastation.kernels.cuda.module import Module
 from megastation.native.cache import keep_entry, read_entry
 
 _REMEDY = "install megastation[cuda12] or megastation[cuda13]"
-_OPTIONS = (
-    "--std=c++17",
-    "--device-as-default-execution-space",  # for generic lambdas
-    "--generate-line-info",
-    "--ptxas-options=-v",
-)
+LANGUAGE = ("--std=c++17", "--device-as-default-execution-space")  # the latter for generic lambdas
+_OPTIONS = (*LANGUAGE, "--generate-line-info", "--ptxas-options=-v")
 _NO_CACHE_SINCE = (12, 9)
 _REPORT = re.compile(
     r"Compiling entry function '(?P<name>\w+)'.*?"
@@ -79,7 +75,7 @@ def compile_module(module: Module, arch: str) -> Compiled:
             f"NVRTC {version[0]}.{version[1]} cannot compile for {arch}, only for "
             f"{', '.join(architectures())}; sm_70 needs megastation[cuda12]"
         )
-    cubin, log = _compile(module.source, [*options, f"--include-path={_header_folder()}"])
+    cubin, log = _compile(module.source, options)
     usage = {
         m["name"]: Usage(
             int(m["registers"]), int(m["shared"] or 0), max(int(m["stack"]), int(m["spills"]))
@@ -114,21 +110,21 @@ def _checked(answer: tuple[Any, ...]) -> list[Any]:
     return values
 
 
-def _compile(source: str, options: list[str]) -> tuple[bytes, str]:
-    nvrtc = _nvrtc()
+def _compile(source: str, options: list[str], wanted: str = "CUBIN") -> tuple[bytes, str]:
+    nvrtc, options = _nvrtc(), [*options, f"--include-path={_header_folder()}"]
 
-    def output(size_of: Any, fill: Any) -> bytes:
-        buffer = bytearray(_checked(size_of(program))[0])
-        _checked(fill(program, buffer))
+    def output(name: str) -> bytes:
+        buffer = bytearray(_checked(getattr(nvrtc, f"nvrtcGet{name}Size")(program))[0])
+        _checked(getattr(nvrtc, f"nvrtcGet{name}")(program, buffer))
         return bytes(buffer)
 
     [program] = _checked(nvrtc.nvrtcCreateProgram(source.encode(), b"cell.cu", 0, [], []))
     try:
         [status] = nvrtc.nvrtcCompileProgram(program, len(options), [o.encode() for o in options])
-        log = output(nvrtc.nvrtcGetProgramLogSize, nvrtc.nvrtcGetProgramLog)
+        log = output("ProgramLog")
         text = log.rstrip(b"\0").decode(errors="replace")
         if status != 0:
             raise CompileError(f"NVRTC failed with {status.name}:\n{text}")
-        return output(nvrtc.nvrtcGetCUBINSize, nvrtc.nvrtcGetCUBIN), text
+        return output(wanted), text
     finally:
         nvrtc.nvrtcDestroyProgram(program)

@@ -4,7 +4,7 @@ from megastation.kernels.cell import Link
 from megastation.kernels.cuda.graph import Graph
 from megastation.kernels.cuda.module import constants
 from megastation.kernels.cuda.plan import COPY_THREADS, Instruction, Plan, Work, copy_launch, launch
-from megastation.kernels.cuda.steps import Result, Scratch, Source, Step, Transform
+from megastation.kernels.cuda.steps import Address, Result, Scratch, Source, Step
 from megastation.kernels.cuda.tiles import WARP, Tile, pieces
 from megastation.kernels.interface import downlink_record
 from megastation.kernels.reference.ofdm import LOUDEST_RMS, may_clip
@@ -34,58 +34,61 @@ class Downlink:
             lines += [*constants(values), Graph(link.code).declare("DownlinkCode")]
         return lines
 
-    def instruction(self, opcode: str, symbol: int, part: int) -> Instruction | None:
+    def instruction(self, opcode: str, symbol: int, part: int, count: int) -> Instruction | None:
         cell = self._plan.cell
         match opcode:
             case "Encode" if cell.downlink:
-                return self._encode(cell.downlink)
+                return self._encode(cell.downlink, count)
             case "Modul" if cell.downlink and symbol in cell.downlink_data_symbols:
-                return self._modulate(cell.downlink)
+                return self._modulate(cell.downlink, count)
             case "Modul" if symbol in cell.symbols("D")[: cell.downlink_user_pilots]:
-                return self._modulate(None)
+                return self._modulate(None, count)
             case "Precode":
-                return self._precode()
+                return self._precode(count)
             case "iFFT":
-                return self._ifft()
+                return self._ifft(count)
         return None
 
-    def _encode(self, link: Link) -> Instruction:
+    def _encode(self, link: Link, symbols: int) -> Instruction:
         users, code = self._plan.cell.users, link.code
-        step = launch("encode_blocks", [users], code.z, Source(0), self._plan.scrambler, Result())
+        arguments = Source(0), self._plan.scrambler, Result()
+        step = launch("encode_blocks", [users, symbols], code.z, *arguments)
         size = users * code.sent_bits
         work = Work(users * Graph(code).edges * code.z, users * link.payload_bytes + size)
         return Instruction([(step, work)], size, work.bytes)
 
-    def _modulate(self, link: Link | None) -> Instruction:
+    def _modulate(self, link: Link | None, symbols: int) -> Instruction:
         plan, cell = self._plan, self._plan.cell
-        grid = pieces(cell.subcarriers, COPY_THREADS), cell.users
+        grid = pieces(cell.subcarriers, COPY_THREADS), cell.users, symbols
         name, coded = ("modulate_data", [Source(0)]) if link else ("modulate_pilots", [])
         step = launch(name, grid, COPY_THREADS, *coded, plan.user_pilots, Result())
         size = plan.layouts.points.size
         work = Work(0, size + (cell.users * link.code.sent_bits if link else 0))
         return Instruction([(step, work)], size, work.bytes)
 
-    def _precode(self) -> Instruction:
+    def _precode(self, symbols: int) -> Instruction:
         plan, groups = self._plan, self._plan.cell.groups
-        step = self._tile.launch("precode_points", groups, Source(0), Result(), *plan.parts)
+        arguments: list[Address] = [Source(0), Result(), *plan.parts]
+        step = self._tile.launch("precode_points", groups, *arguments, symbols=symbols)
         moved = plan.layouts.points.size + plan.weight_bytes + plan.grid_bytes
         steps: list[tuple[Step, Work]] = [(step, Work(groups * self._tile.flops, moved))]
         if not may_clip(plan.cell):
             return Instruction(steps, plan.layouts.precoded.size, moved)
         antennas = plan.cell.antennas
         measure = launch("measure_antennas", [antennas], WARP, Scratch(), *plan.parts)
-        scale = launch("back_off", [antennas], WARP, Scratch(), Result())
+        scale = launch("back_off", [antennas, symbols], WARP, Scratch(), Result())
         steps += [(measure, Work(0, plan.weight_bytes)), (scale, Work(0, 2 * plan.grid_bytes))]
         return Instruction(steps, plan.layouts.precoded.size, moved, 4 * antennas)
 
-    def _ifft(self) -> Instruction:
+    def _ifft(self, symbols: int) -> Instruction:
         plan, cell, spectrum = self._plan, self._plan.cell, self._plan.layouts.spectrum_bytes
         antennas, size = cell.antennas, downlink_record(cell).itemsize
-        place = copy_launch("place_subcarriers", antennas, cell.fft_size, Source(0), Scratch())
-        form = copy_launch("form_samples", antennas, cell.samples, Source(0), Scratch(), Result())
+        both = Source(0), Scratch()
+        place = copy_launch("place_subcarriers", antennas, cell.fft_size, *both, symbols=symbols)
+        form = copy_launch("form_samples", antennas, cell.samples, *both, Result(), symbols=symbols)
         steps: list[tuple[Step, Work]] = [
             (place, Work(0, plan.grid_bytes + spectrum)),
-            (Transform(cell.fft_size, antennas, True, Scratch()), plan.transform_work()),
+            *plan.transforms(True, Scratch(), symbols),
             (form, Work(0, spectrum + size)),
         ]
         return Instruction(steps, size, plan.grid_bytes + size, spectrum)

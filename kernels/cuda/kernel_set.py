@@ -2,6 +2,8 @@
 
 from functools import cached_property
 
+import numpy as np
+
 from megastation.kernels.cell import Cell
 from megastation.kernels.checks import check_count
 from megastation.kernels.cuda.downlink import Downlink
@@ -9,7 +11,9 @@ from megastation.kernels.cuda.fields import Conversions
 from megastation.kernels.cuda.module import Module, assemble
 from megastation.kernels.cuda.plan import Instruction, Instructions, Plan
 from megastation.kernels.cuda.sounding import Sounding
+from megastation.kernels.cuda.steps import Step
 from megastation.kernels.cuda.uplink import Uplink
+from megastation.kernels.interface import Bytes
 from megastation.kernels.limits import check_cell
 
 MOST_USERS = 1024  # the inversion's shared memory grows with them
@@ -17,10 +21,10 @@ MOST_ANTENNAS = 65535  # a grid's height
 
 
 class CudaKernels(Conversions, Instructions):
-    """Sources, results, scratch and tables must start on 256-byte boundaries.
+    """Sources, results, scratch and tables must start on 64-byte boundaries.
 
     No kernel uses dynamic shared memory or more than 48 KB of static, so none needs an opt-in.
-    With `narrow_iq`, samples on the GPU are int8: the high bytes of the host's.
+    Samples come as `received` lays them out: in any format of `packing`, with a word to say which.
     """
 
     def __init__(self, cell: Cell, zf_parts: int = 1, keep_symbols: bool = False) -> None:
@@ -30,7 +34,8 @@ class CudaKernels(Conversions, Instructions):
         plan = Plan(cell, zf_parts, keep_symbols)
         super().__init__(plan)
         self.zf_parts, self.keep_symbols = zf_parts, keep_symbols
-        self.tables, self.narrow_iq = plan.tables, plan.narrow_iq
+        self.tables, self.format_offset = plan.tables, plan.layouts.format_offset
+        self.received_bytes = plan.layouts.received_bytes
         self._stages: list[Sounding | Uplink | Downlink] = [Sounding(plan)]
         if "U" in cell.schedule:
             self._stages.append(Uplink(plan))
@@ -46,9 +51,25 @@ class CudaKernels(Conversions, Instructions):
         checks = [f"static_assert(sizeof({name}) == {size});" for name, size in sizes.items()]
         return assemble(definitions, [f for stage in self._stages for f in stage.files], checks)
 
-    def _instruction(self, opcode: str, symbol: int, part: int) -> Instruction:
+    def received(self, packed: Bytes, bits: int) -> Bytes:
+        """The source of a PilotFFT or UpFFT, from its symbol's samples."""
+        memory = np.zeros(self.received_bytes, np.uint8)
+        memory[: packed.size] = packed.reshape(-1)
+        memory[self.format_offset :].view(np.int32)[0] = bits
+        return memory
+
+    def batch_steps(self, opcode: str, symbol: int, part: int, count: int) -> tuple[Step, ...]:
+        """Of this instruction and its like in the following symbols or parts, `count` in all.
+
+        Their results, their scratch and their own symbols' sources must each lie one after another,
+        with sizes rounded up to 64 bytes.
+        """
+        return tuple(step for step, _ in self._instruction(opcode, symbol, part, count).steps)
+
+    def _instruction(self, opcode: str, symbol: int, part: int, count: int = 1) -> Instruction:
+        """Only its steps are those of a batch. Its work and sizes are always those of one."""
         for stage in self._stages:
-            if instruction := stage.instruction(opcode, symbol, part):
+            if instruction := stage.instruction(opcode, symbol, part, count):
                 return instruction
         raise ValueError(
             f"a {self.cell.mimo} {self.cell.direction} cell has no kernel for {opcode!r} "

@@ -1,7 +1,7 @@
 """How operands lie in memory: the structures of operands.cuh, as views for NumPy or CuPy."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,6 +23,11 @@ class Layout:
             self._fields[name] = np.dtype(kind), tuple(shape), self.size
             self.size += round_up(np.dtype(kind).itemsize * math.prod(shape), SECTOR)
 
+    def in_arrays(self) -> Self:
+        """Padded so that an array of them is also a batch."""
+        self.size = round_up(self.size)
+        return self
+
     def views(self, memory: Array, *count: int) -> Fields:
         """Of one such structure in flat uint8, or with a `count` of an array of them."""
         whole = memory[: self.size * math.prod(count)]
@@ -38,9 +43,11 @@ class Layouts:
         antennas, users, subcarriers = cell.antennas, cell.users, cell.subcarriers
         self.sounded = min(cell.group_size, users)  # the most users in one pilot symbol
         self.soft_pitch = round_up(
-            subcarriers * (cell.uplink.bits_per_point if cell.uplink else 1), 16
+            subcarriers * (cell.uplink.bits_per_point if cell.uplink else 1), SECTOR
         )
         self.spectrum_bytes = 8 * antennas * cell.fft_size
+        self.format_offset = round_up(4 * antennas * cell.samples, SECTOR)  # in a Load's result
+        self.received_bytes = self.format_offset + SECTOR
         self.estimate = Layout(
             channel=(np.complex64, cell.groups, antennas, self.sounded),
             noise=(np.float32, antennas),
@@ -50,7 +57,7 @@ class Layouts:
             variance=(np.float32, users),
             singular=(np.int32,),
             peak=(np.float32,),
-        )
+        ).in_arrays()
         self.demodulated = Layout(
             llr=(np.int8, users, self.soft_pitch),
             decision_error=(np.float32, users),

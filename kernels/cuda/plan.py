@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from megastation.kernels.cell import Cell
 from megastation.kernels.cuda.layouts import Layouts
 from megastation.kernels.cuda.module import constants, pointer_list
-from megastation.kernels.cuda.steps import Address, KernelLaunch, Source, Step, Table
+from megastation.kernels.cuda.steps import Address, KernelLaunch, Source, Step, Table, Transform
 from megastation.kernels.cuda.tiles import pieces
 from megastation.kernels.interface import round_up
 from megastation.kernels.reference import bits, ofdm, pilots
@@ -68,15 +69,16 @@ def launch(
     return KernelLaunch(name, (x, y, z), (threads, 1, 1), 0, arguments)
 
 
-def copy_launch(name: str, rows: int, length: int, *arguments: Address) -> KernelLaunch:
-    return launch(name, (pieces(length, COPY_STRETCH), rows), COPY_THREADS, *arguments)
+def copy_launch(
+    name: str, rows: int, length: int, *arguments: Address, symbols: int = 1
+) -> KernelLaunch:
+    return launch(name, (pieces(length, COPY_STRETCH), rows, symbols), COPY_THREADS, *arguments)
 
 
 class Plan:
     def __init__(self, cell: Cell, zf_parts: int, keep_symbols: bool) -> None:
         self.cell, self.zf_parts, self.keep_symbols = cell, zf_parts, keep_symbols
         self.layouts = Layouts(cell, keep_symbols)
-        self.narrow_iq = cell.iq_bits == 8
         self.parts = tuple(Source(1 + part) for part in range(zf_parts))
         self.weight_bytes = 8 * cell.groups * cell.antennas * cell.users
         self.grid_bytes = 8 * cell.antennas * cell.subcarriers
@@ -93,11 +95,14 @@ class Plan:
         self.tables = self.tables.ljust(start, b"\0") + content
         return Table(start)
 
-    def transform_work(self) -> Work:
-        """By the usual count of 5 N log2 N."""
-        cell = self.cell
-        flops = 5 * cell.antennas * cell.fft_size * np.log2(cell.fft_size)
-        return Work(round(flops), 2 * self.layouts.spectrum_bytes)
+    def transforms(self, inverse: bool, data: Address, symbols: int) -> list[tuple[Step, Work]]:
+        """One for all the symbols, unless padding parts them. The flops are 5 N log2 N."""
+        cell, size = self.cell, self.layouts.spectrum_bytes
+        work = Work(round(5 * cell.antennas * cell.fft_size * np.log2(cell.fft_size)), 2 * size)
+        if size == round_up(size):
+            return [(Transform(cell.fft_size, cell.antennas * symbols, inverse, data), work)]
+        places = (replace(data, offset=n * round_up(size)) for n in range(symbols))
+        return [(Transform(cell.fft_size, cell.antennas, inverse, at), work) for at in places]
 
     def definitions(self) -> list[str]:
         cell = self.cell

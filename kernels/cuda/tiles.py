@@ -61,6 +61,8 @@ class Tile:
         sizes = {field.upper(): size for field, size in vars(self).items()}
         return structure(name, sizes | {"THREADS": self.threads})
 
-    def launch(self, name: str, batch: int, *arguments: Address | int | float) -> KernelLaunch:
-        grid = batch, self.column_tiles, pieces(self.all_rows, self.rows)
+    def launch(
+        self, name: str, products: int, *arguments: Address | int | float, symbols: int = 1
+    ) -> KernelLaunch:
+        grid = products, symbols * self.column_tiles, pieces(self.all_rows, self.rows)
         return KernelLaunch(name, grid, (self.threads, 1, 1), 0, arguments)

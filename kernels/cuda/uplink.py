@@ -31,7 +31,9 @@ class Uplink:
     def definitions(self) -> list[str]:
         cell, lines = self._plan.cell, [self._tile.declare("EqualiseTile")]
         if link := cell.uplink:
+            span = cell.uplink_user_pilots - 1
             values = {
+                "PER_PILOT_SPAN": 1 / span if span > 0 else 0.0,
                 "UPLINK_BITS": link.bits_per_point,
                 "LLR_SCALE": LLR_SCALE,
                 "LLR_CLIP": LLR_CLIP,
@@ -43,44 +45,44 @@ class Uplink:
             lines.append(f"#define TRACKED {int(cell.uplink_user_pilots > 0)}")
         return lines
 
-    def instruction(self, opcode: str, symbol: int, part: int) -> Instruction | None:
+    def instruction(self, opcode: str, symbol: int, part: int, count: int) -> Instruction | None:
         cell = self._plan.cell
         if opcode == "Decode" and cell.uplink:
-            return self._decode(cell.uplink)
+            return self._decode(cell.uplink, count)
         if opcode == "EqDemodul" and cell.uplink and symbol in cell.uplink_data_symbols:
-            return self._demodulate(cell.uplink, cell.symbols("U").index(symbol))
+            return self._demodulate(cell.uplink, cell.symbols("U").index(symbol), count)
         if opcode == "EqDemodul" and symbol in cell.symbols("U")[: cell.uplink_user_pilots]:
-            return self._measure_phase()
+            return self._measure_phase(count)
         return None
 
-    def _measure_phase(self) -> Instruction:
+    def _measure_phase(self, symbols: int) -> Instruction:
         plan, cell = self._plan, self._plan.cell
         arguments: list[Address] = [Source(0), plan.user_pilots, Scratch(), *plan.parts]
-        equalise = self._tile.launch("equalise_pilots", cell.groups, *arguments)
-        measure = launch("measure_phase", [cell.users], WARP, Scratch(), Result())
+        equalise = self._tile.launch("equalise_pilots", cell.groups, *arguments, symbols=symbols)
+        measure = launch("measure_phase", [cell.users, symbols], WARP, Scratch(), Result())
         steps = [(equalise, self._equalising), (measure, Work(0, self._sums.size))]
         return Instruction(steps, 4 * cell.users, self._equalising.bytes, self._sums.size)
 
-    def _demodulate(self, link: Link, index: int) -> Instruction:
+    def _demodulate(self, link: Link, index: int, symbols: int) -> Instruction:
         plan, cell = self._plan, self._plan.cell
-        arguments: list[Address | float] = [Source(0), Result(), Scratch()]
+        arguments: list[Address | int] = [Source(0), Result(), Scratch()]
         if known := cell.uplink_user_pilots:
             first = 1 + plan.zf_parts
-            elapsed = index / (known - 1) if known > 1 else 0.0
-            arguments += [Source(first), Source(first + (known > 1)), elapsed]
+            arguments += [Source(first), Source(first + (known > 1)), index]
         arguments += plan.parts
-        equalise = self._tile.launch("equalise_demap", cell.groups, *arguments)
-        summarise = launch("summarise_users", [cell.users], WARP, Scratch(), Result(), *plan.parts)
+        equalise = self._tile.launch("equalise_demap", cell.groups, *arguments, symbols=symbols)
+        grid = cell.users, symbols
+        summarise = launch("summarise_users", grid, WARP, Scratch(), Result(), *plan.parts)
         written = cell.users * (link.code.sent_bits + 8 * cell.subcarriers * plan.keep_symbols)
         work = Work(self._equalising.flops, self._equalising.bytes + written)
         steps = [(equalise, work), (summarise, Work(0, self._sums.size))]
         return Instruction(steps, plan.layouts.demodulated.size, work.bytes, self._sums.size)
 
-    def _decode(self, link: Link) -> Instruction:
+    def _decode(self, link: Link, symbols: int) -> Instruction:
         plan, cell, code = self._plan, self._plan.cell, link.code
         graph, pairs, size = Graph(code), pieces(cell.users, 2), uplink_record(cell).itemsize
         arguments = Source(0), plan.scrambler, Scratch(), Result()
-        decode = launch("decode_blocks", [pairs], code.z, *arguments)
+        decode = launch("decode_blocks", [pairs, symbols], code.z, *arguments)
         operations = EDGE_OPERATIONS * cell.users * link.iterations * graph.edges * code.z
         work = Work(operations, cell.users * code.sent_bits + size)
         far_bytes = max(4 * pairs * graph.words.far * code.z, SECTOR)  # always a valid address

@@ -6,6 +6,12 @@ constexpr unsigned WHOLE_WARP = 0xffffffffu;
 
 __host__ __device__ constexpr int pieces(int size, int piece) { return (size + piece - 1) / piece; }
 
+// One launch may serve a batch of symbols, whose operands of this size lie one after another.
+template <class T>
+__device__ inline T* nth(T* first, unsigned symbol, int size = sizeof(T)) {
+  return (T*)((const char*)first + 64ull * pieces(size, 64) * symbol);
+}
+
 __device__ inline float2 conjugate(float2 a) { return {a.x, -a.y}; }
 __device__ inline float2 scaled(float2 a, float factor) { return {a.x * factor, a.y * factor}; }
 __device__ inline float power(float2 a) { return a.x * a.x + a.y * a.y; }

@@ -15,9 +15,10 @@ extern "C" __global__ void __launch_bounds__(WARP)
   if (threadIdx.x == 0) levels[blockIdx.x] = sum * GROUP_SIZE;
 }
 
-// Grid: (antenna).
+// Grid: (antenna, symbol).
 extern "C" __global__ void __launch_bounds__(WARP)
     back_off(const float* __restrict__ levels, Precoded* __restrict__ out) {
+  out = nth(out, blockIdx.y);
   float loudest = LOUDEST_LEVEL;
   for (int antenna = threadIdx.x; antenna < ANTENNAS; antenna += WARP)
     loudest = fmaxf(loudest, levels[antenna]);

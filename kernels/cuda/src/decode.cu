@@ -14,11 +14,14 @@ struct UplinkRecord {
   unsigned char payload[USERS][UPLINK_BYTES];
 };
 
-// Grid: (pair of users). Block: (Z). If `far` were restricted, it would be kept in registers.
+// Grid: (pair of users, symbol). Block: (Z). A restricted `far` would be kept in registers.
 extern "C" __global__ void __launch_bounds__(UplinkCode::Z, 1)
     decode_blocks(const Demodulated* __restrict__ in, const unsigned char* __restrict__ scrambler,
                   unsigned* far, UplinkRecord* __restrict__ out) {
   using Code = UplinkCode;
+  constexpr int PAIR_WORDS = Code::FAR_WORDS * Code::Z;
+  in = nth(in, blockIdx.y), out = nth(out, blockIdx.y);
+  far = nth(far, blockIdx.y, 4 * PAIR_WORDS * pieces(USERS, 2));
   const int first_user = 2 * blockIdx.x, last_user = min(first_user + 1, USERS - 1);
   if (const int user = first_user + threadIdx.x; user <= last_user) {
     out->decision_error[user] = in->decision_error[user];
@@ -29,8 +32,7 @@ extern "C" __global__ void __launch_bounds__(UplinkCode::Z, 1)
 
   const BlockPair blocks = {{in->llr[first_user], in->llr[last_user]}};
   decode_pair<Code>(
-      blocks, last_user > first_user, far + blockIdx.x * Code::FAR_WORDS * Code::Z, Code::ROWS,
-      UPLINK_BYTES,
+      blocks, last_user > first_user, far + blockIdx.x * PAIR_WORDS, Code::ROWS, UPLINK_BYTES,
       [&](int block, int index, unsigned byte) {
         out->payload[first_user + block][index] = byte ^ scrambler[index];
       },

@@ -5,7 +5,7 @@
 
 using Equaliser = Product<EqualiseTile, Along::ROWS>;
 
-constexpr int GROUP_TILES = pieces(GROUP_SIZE, EqualiseTile::COLUMNS);
+constexpr int GROUP_TILES = Equaliser::COLUMN_TILES;
 
 // Two sums over each user's subcarriers, tile by tile. A later kernel adds the tiles in order.
 struct TileSums {
@@ -15,7 +15,7 @@ struct TileSums {
   __device__ void put(int r, float2 own) {
     own = {sum_lanes<Equaliser::LANES>(own.x), sum_lanes<Equaliser::LANES>(own.y)};
     if (Equaliser::own_column() == 0 && Equaliser::has_row(r))
-      sums[Equaliser::row(r)][blockIdx.x * GROUP_TILES + blockIdx.y] = own;
+      sums[Equaliser::row(r)][blockIdx.x * GROUP_TILES + Equaliser::column_tile()] = own;
   }
 
   // For a CTA of one warp.

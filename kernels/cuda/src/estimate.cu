@@ -1,12 +1,13 @@
 // A pilot symbol's spectrum to its users' channels, and each antenna's noise in the unused bins.
 #include "operands.cuh"
 
-// Grid: (antenna).
+// Grid: (antenna, symbol).
 extern "C" __global__ void __launch_bounds__(COPY_THREADS)
     estimate_channel(const Spectrum* __restrict__ spectrum, const float2* __restrict__ pilot,
                      Estimate* __restrict__ out) {
   __shared__ float partial[COPY_THREADS / WARP];
   const int antenna = blockIdx.x;
+  spectrum = nth(spectrum, blockIdx.y), out = nth(out, blockIdx.y);
 #pragma unroll 4
   for (int i = threadIdx.x; i < GROUPS * SOUNDED; i += COPY_THREADS) {
     const int group = i / SOUNDED, user = i % SOUNDED, subcarrier = group * GROUP_SIZE + user;

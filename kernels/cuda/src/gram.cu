@@ -18,5 +18,5 @@ extern "C" __global__ void __launch_bounds__(GramTile::THREADS)
   gram.multiply(shared, [&](int antenna, int user) { return conjugate(channel(antenna, user)); },
                 channel);
   GroupSystem& system = systems[blockIdx.x];
-  gram.each([&](int row, int column, float2 sum) { system.matrix[row][column] = sum; });
+  gram.store([&](int row) { return system.matrix[row]; }, [](int, int, float2 sum) { return sum; });
 }

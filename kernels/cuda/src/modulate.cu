@@ -2,11 +2,12 @@
 #include "operands.cuh"
 #include "qam.cuh"
 
-// Grid: (stretch of subcarriers, user).
+// Grid: (stretch of subcarriers, user, symbol).
 extern "C" __global__ void __launch_bounds__(COPY_THREADS)
     modulate_data(const unsigned char* __restrict__ coded, const UserPilots* __restrict__ pilots,
                   Points* __restrict__ out) {
   using Mapping = AgoraQam<DOWNLINK_BITS>;
+  coded = nth(coded, blockIdx.z, USERS * DownlinkCode::SENT_BITS), out = nth(out, blockIdx.z);
   const int user = blockIdx.y, subcarrier = blockIdx.x * COPY_THREADS + threadIdx.x;
   if (subcarrier >= SUBCARRIERS) return;
   const int first = (subcarrier - subcarrier / PILOT_SPACING - 1) * DOWNLINK_BITS;

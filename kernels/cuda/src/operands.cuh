@@ -7,8 +7,8 @@ struct Estimate {
   alignas(32) float noise[ANTENNAS];
 };
 
-// A ZF part is an array of these.
-struct GroupWeights {
+// A ZF part is an array of these, and so is a batch of parts.
+struct alignas(64) GroupWeights {
   alignas(32) float2 matrix[ANTENNAS][USERS];  // the transpose of W
   alignas(32) float variance[USERS];
   alignas(32) int singular;

@@ -5,6 +5,7 @@ extern "C" __global__ void __launch_bounds__(EqualiseTile::THREADS)
     equalise_pilots(const Spectrum* __restrict__ spectrum, const UserPilots* __restrict__ pilots,
                     TileSums* __restrict__ turns, PART_PARAMETERS) {
   __shared__ Equaliser::Shared shared;
+  spectrum = nth(spectrum, Equaliser::symbol()), turns = nth(turns, Equaliser::symbol());
   Parts parts = {PART_ARGUMENTS};
   const Equaliser symbols = equalise(shared, weights_of(parts, blockIdx.x), *spectrum);
 #pragma unroll
@@ -19,9 +20,9 @@ extern "C" __global__ void __launch_bounds__(EqualiseTile::THREADS)
   }
 }
 
-// Grid: (user).
+// Grid: (user, symbol).
 extern "C" __global__ void __launch_bounds__(WARP)
     measure_phase(const TileSums* __restrict__ turns, float* __restrict__ phases) {
-  const float2 turn = turns->total(blockIdx.x);
-  if (threadIdx.x == 0) phases[blockIdx.x] = atan2f(turn.y, turn.x);
+  const float2 turn = nth(turns, blockIdx.y)->total(blockIdx.x);
+  if (threadIdx.x == 0) nth(phases, blockIdx.y, 4 * USERS)[blockIdx.x] = atan2f(turn.y, turn.x);
 }

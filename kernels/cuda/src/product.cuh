@@ -56,11 +56,12 @@ __device__ inline void load_run(float2 (&run)[COUNT], const float2* from) {
   }
 }
 
-// `Tile` comes from tiles.py. The grid is (product in the batch, tile of columns, tile of rows).
+// `Tile` comes from tiles.py. The grid is (product, symbol and tile of columns, tile of rows).
 // A thread owns OWN_ROWS x OWN_COLUMNS neighbouring sums, and LANES adjacent lanes share rows.
 template <class Tile, Along ALONG>
 struct Product {
   static constexpr int LANES = Tile::COLUMNS / Tile::OWN_COLUMNS;
+  static constexpr int COLUMN_TILES = pieces(Tile::ALL_COLUMNS, Tile::COLUMNS);
   using Left = Slice<Tile::THREADS, Tile::DEPTH, Tile::ROWS, ALONG>;
   using Right = Slice<Tile::THREADS, Tile::DEPTH, Tile::COLUMNS, Along::ROWS>;
 
@@ -72,8 +73,10 @@ struct Product {
 
   float2 sums[Tile::OWN_ROWS][Tile::OWN_COLUMNS] = {};
 
+  __device__ static int symbol() { return blockIdx.y / COLUMN_TILES; }
+  __device__ static int column_tile() { return blockIdx.y % COLUMN_TILES; }
   __device__ static int first_row() { return blockIdx.z * Tile::ROWS; }
-  __device__ static int first_column() { return blockIdx.y * Tile::COLUMNS; }
+  __device__ static int first_column() { return column_tile() * Tile::COLUMNS; }
   __device__ static int own_row() { return threadIdx.x / LANES * Tile::OWN_ROWS; }
   __device__ static int own_column() { return threadIdx.x % LANES * Tile::OWN_COLUMNS; }
   __device__ static int row(int r) { return first_row() + own_row() + r; }
@@ -120,6 +123,25 @@ struct Product {
 #pragma unroll
     for (int r = 0; r < Tile::OWN_ROWS; ++r)
       each_in_row(r, [&](int column, float2 sum) { visit(row(r), column, sum); });
+  }
+
+  // start(row)[column] = value(row, column, sum). Rows of an even length must be 16-byte aligned:
+  // a thread's two neighbours then go in one store, so that a warp touches each sector once.
+  template <class Start, class Value>
+  __device__ void store(Start start, Value value) const {
+    if constexpr (Tile::OWN_COLUMNS == 2 && Tile::ALL_COLUMNS % 2 == 0) {
+      const int column = first_column() + own_column();
+      if (Tile::ALL_COLUMNS % Tile::COLUMNS != 0 && column >= Tile::ALL_COLUMNS) return;
+#pragma unroll
+      for (int r = 0; r < Tile::OWN_ROWS; ++r) {
+        if (!has_row(r)) return;
+        const float2 a = value(row(r), column, sums[r][0]);
+        const float2 b = value(row(r), column + 1, sums[r][1]);
+        *reinterpret_cast<float4*>(start(row(r)) + column) = {a.x, a.y, b.x, b.y};
+      }
+    } else {
+      each([&](int row, int column, float2 sum) { start(row)[column] = value(row, column, sum); });
+    }
   }
 
  private:

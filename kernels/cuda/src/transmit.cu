@@ -7,10 +7,11 @@ struct DownlinkRecord {
   int singular_groups;
 };
 
-// Grid: (stretch of bins, antenna).
+// Grid: (stretch of bins, antenna, symbol).
 extern "C" __global__ void __launch_bounds__(COPY_THREADS)
     place_subcarriers(const Precoded* __restrict__ in, Spectrum* __restrict__ out) {
   const int antenna = blockIdx.y;
+  in = nth(in, blockIdx.z), out = nth(out, blockIdx.z);
 #pragma unroll
   for (int n = 0; n < COPY_EACH; ++n) {
     const int place = blockIdx.x * COPY_STRETCH + n * COPY_THREADS + threadIdx.x;
@@ -20,11 +21,12 @@ extern "C" __global__ void __launch_bounds__(COPY_THREADS)
   }
 }
 
-// Grid: (stretch of samples, antenna).
+// Grid: (stretch of samples, antenna, symbol).
 extern "C" __global__ void __launch_bounds__(COPY_THREADS)
     form_samples(const Precoded* __restrict__ in, const Spectrum* __restrict__ body,
                  DownlinkRecord* __restrict__ out) {
   const int antenna = blockIdx.y;
+  in = nth(in, blockIdx.z), body = nth(body, blockIdx.z), out = nth(out, blockIdx.z);
   if (blockIdx.x + antenna + threadIdx.x == 0) out->singular_groups = in->singular_groups;
   form_stretch(body->bins[antenna], out->samples[antenna]);
 }

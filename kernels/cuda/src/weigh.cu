@@ -19,12 +19,13 @@ extern "C" __global__ void __launch_bounds__(WeighTile::THREADS)
   if (!IS_MRC) product.multiply(shared, channel, inverse);
 
   float peak = 0;
-  product.each([&](int antenna, int user, float2 sum) {
+  const auto weigh = [&](int antenna, int user, float2 sum) {
     const float2 biased = conjugate(IS_MRC ? channel(user, antenna) : sum);
     const float2 weight = scaled(biased, system.unbias[user]);
-    out.matrix[antenna][user] = weight;
     peak = fmaxf(peak, power(weight));
-  });
+    return weight;
+  };
+  product.store([&](int antenna) { return out.matrix[antenna]; }, weigh);
   peak = combine_lanes(peak, [](float a, float b) { return fmaxf(a, b); });
   if (threadIdx.x % WARP == 0) atomicMax(&out.peak, __float_as_int(peak));
 }

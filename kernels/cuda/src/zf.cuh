@@ -5,7 +5,7 @@
 
 constexpr int BLOCKS = pieces(USERS, INVERT_SIDE);
 
-struct GroupSystem {
+struct alignas(64) GroupSystem {
   alignas(32) float2 matrix[BLOCKS * INVERT_SIDE][BLOCKS * INVERT_SIDE];  // G, then (G + D)^-1
   alignas(32) float unbias[USERS];  // makes diag(W H) = 1; zero for a user who is left out
 };

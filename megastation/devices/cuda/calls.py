@@ -62,6 +62,9 @@ class Binding(Record):
     size: int
     array: int  # of the input, for a Load
     offset: int  # in that array, or in the output for a Store
+    loaded: int  # bytes of that array; samples of fewer than 16 bits take their share of both
+    format: int  # the address of the word that tells kernels those bits, or 0
+    bits: int  # what that word holds, or 0 if it is not known
     first_action: int
     action_stop: int
     event: int
@@ -160,6 +163,7 @@ def enqueue(engine: Engine, id: int) -> bool:
     elif job.kind == COPY:
         relay = on_host(engine, engine.mailbox.relays[job.start])
         engine.timed_copy = id if engine.timed_copy == NONE else engine.timed_copy
+        first.bits = 0
         mark(engine, 0, lane, engine.timed_copy == id)
         cu(engine, api.cuMemcpyHtoDAsync, first.address, relay, first.size, lane.stream)
         mark(engine, 1, lane, engine.timed_copy == id)
@@ -229,8 +233,12 @@ def execute(engine: Engine, slot: int, row: int, lane: Lane) -> None:
     kind = engine.executor.shared.instructions[row].kind
     if kind == LOAD:
         source = on_host(engine, mailbox.inputs[slot * mailbox.arrays + binding.array])
-        source += binding.offset
-        cu(engine, api.cuMemcpyHtoDAsync, binding.address, source, binding.size, lane.stream)
+        bits = mailbox.sample_bits[slot] if binding.format else 16
+        if binding.format and binding.bits != bits:
+            binding.bits = bits
+            cu(engine, api.cuStreamWriteValue32, lane.stream, binding.format, bits, 0)
+        source, size = source + binding.offset * bits // 16, binding.loaded * bits // 16
+        cu(engine, api.cuMemcpyHtoDAsync, binding.address, source, size, lane.stream)
     elif kind == STORE:
         target = on_host(engine, mailbox.outputs[slot]) + binding.offset
         cu(engine, api.cuMemcpyDtoHAsync, target, binding.address, binding.size, lane.stream)

@@ -122,7 +122,7 @@ class Equipment:
             first = shared.frames[number].first
             for index, steps in enumerate(slot.steps):
                 binding = bindings[first + index]
-                slot.describe(index, binding)
+                slot.describe(index, binding, engine.lanes[0].stream)
                 binding.like = shared.instructions[
                     first + slot.instructions.first_alike[index]
                 ].cost

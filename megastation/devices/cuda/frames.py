@@ -1,39 +1,21 @@
 """Tells the workers where in the arena each slot's input and output lie."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from megastation.devices.cuda.arena import Arena
 from megastation.devices.cuda.layout import SlotLayout
 from megastation.devices.cuda.mailbox import Mailbox
 from megastation.kernels.interface import Bytes
-from megastation.traffic.frames import SAMPLES, Frame
-from megastation.workloads.base import Inputs, Station
+from megastation.traffic.frames import SAMPLES, PackedFrame
+from megastation.workloads.base import Inputs, Load, Station
 
 
-@dataclass(frozen=True)
-class NarrowFrame(Frame):
-    """A frame that also holds its samples as an 8-bit cell's kernels load them."""
-
-    high_bytes: NDArray[np.int8] | None = None
-
-
-def high_bytes(iq: NDArray[np.int16]) -> NDArray[np.int8]:
-    return np.ascontiguousarray(iq, "<i2").view(np.int8)[..., 1::2]
-
-
-def loaded_bytes(layout: SlotLayout, frame: Inputs, index: int) -> NDArray[Any]:
-    """What the Load at `index` brings."""
-    which, offset, size = layout.loads[index]
-    array = frame.arrays[which]
+def loaded_bytes(frame: Inputs, load: Load) -> Bytes:
+    array = frame.arrays[load.array]
     assert array is not None
-    if which == SAMPLES and layout.kernels.narrow_iq:
-        return high_bytes(array.reshape(-1)[offset : offset + size]).view(np.uint8)
-    return array.reshape(-1).view(np.uint8)[offset : offset + size]
+    return array.reshape(-1).view(np.uint8)[load.offset : load.offset + load.size]
 
 
 class HostFrames:
@@ -65,10 +47,9 @@ class HostFrames:
             self._point_to_input(slot, frame)
         if staged := self._staged[slot]:
             for index in (i for symbol in symbols for i in self._loads_of.get(symbol, ())):
-                array, offset, size = self.layout.loads[index]
+                array, offset, size = load = self.layout.loads[index]
                 if array in staged:
-                    loaded = loaded_bytes(self.layout, frame, index)
-                    self._staging[array][slot][offset : offset + size] = loaded
+                    self._staging[array][slot][offset : offset + size] = loaded_bytes(frame, load)
 
     def _point_to_output(self, slot: int) -> None:
         output = self._outputs[slot] = self._station.outputs[slot]
@@ -79,8 +60,10 @@ class HostFrames:
 
     def _point_to_input(self, slot: int, frame: Inputs) -> None:
         arrays, first = list(frame.arrays), (self.first_slot + slot) * self._mailbox.arrays
-        if self.layout.kernels.narrow_iq:
-            arrays[SAMPLES] = frame.high_bytes if isinstance(frame, NarrowFrame) else None
+        bits = 16
+        if self.layout.format_offsets and isinstance(frame, PackedFrame):
+            arrays[SAMPLES], bits = frame.packed, frame.bits
+        self._mailbox.sample_bits[self.first_slot + slot] = bits
         self._frames[slot] = frame
         self._staged[slot].clear()
         for which, extent in self._extents.items():

@@ -23,7 +23,8 @@ ArrayStep = Callable[[Sequence[Any], Any], None]
 class GpuKernels:
     """A cell's: ours or the reference's, with the user's stages among them.
 
-    An instruction runs its `steps` and then its `array_steps`; either may be empty.
+    An instruction runs its `steps` and then its `array_steps`; either may be empty. With an
+    `unpacker`, samples are loaded in any format, and that says how they lie.
     """
 
     def __init__(
@@ -35,7 +36,7 @@ class GpuKernels:
         self.tuned = CudaKernels(cell, parts, keep) if name == "tuned" else None
         base: Operands = self.tuned or ReferenceKernels(cell, parts, keep)
         self._base, self._staging = base, Staging(base, cell, parts, stages)
-        self.narrow_iq = bool(self.tuned and self.tuned.narrow_iq)
+        self.unpacker = self.tuned
         self.result_bytes = self._staging.result_bytes
         self.read, self.write = base.read, base.write
         self.channel, self.symbols, self.llr = base.channel, base.symbols, base.llr
@@ -67,7 +68,7 @@ class GpuKernels:
 class GpuSlotKernels:
     """An NR slot's: ours, or the reference's under CuPy."""
 
-    narrow_iq = False
+    unpacker = None
 
     def __init__(self, name: str, plan: SlotPlan, keep_symbols: bool) -> None:
         self._arguments = name, plan, keep_symbols
@@ -101,7 +102,7 @@ class GpuSlotKernels:
 class GpuSteps:
     """A pipeline's, which all run under CuPy."""
 
-    tuned, narrow_iq = None, False
+    tuned = unpacker = None
 
     def __init__(self, steps: StepKernels) -> None:
         self._steps, self.result_bytes = steps, steps.result_bytes

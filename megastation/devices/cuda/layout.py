@@ -19,6 +19,7 @@ class SlotLayout:
         self.sizes: list[int] = []
         self.scratch: list[int] = []
         self.loads: dict[int, Load] = {}
+        self.format_offsets: dict[int, int] = {}  # in a Load's result, of its samples' bits
         self.stores: dict[int, int] = {}  # each one's offset in the frame's output
         self.slot_bytes = 0
         for index, opcode in enumerate(self.program.opcodes):
@@ -46,7 +47,8 @@ class SlotLayout:
         if self.program.strand_of[index].start != index:
             raise ValueError(f"on a GPU a Load must start its strand; instruction {index} does not")
         load = self.workload.loads[index]
-        if self.kernels.narrow_iq and load.array == SAMPLES:
-            load = Load(SAMPLES, load.offset // 2, load.size // 2)
         self.loads[index] = load
+        if (unpacker := self.kernels.unpacker) and load.array == SAMPLES:
+            self.format_offsets[index] = unpacker.format_offset
+            return unpacker.received_bytes
         return load.size

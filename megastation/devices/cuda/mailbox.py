@@ -5,6 +5,7 @@ Host memory is named by its offset in the arena.
 
 from collections.abc import Callable
 from ctypes import sizeof
+from itertools import accumulate
 from typing import NamedTuple
 
 from megastation.native import Record, Table, address, c_function, fence, record, table_at
@@ -37,6 +38,7 @@ class Mailbox(Record):
     arrays: int  # the most that a frame's input has
     controls: Table[Control]  # by device
     outputs: Table[int]  # by slot
+    sample_bits: Table[int]  # by slot
     inputs: Table[int]  # by slot, and then by array
     relays: Table[int]  # by row: the buffer through which the operand passes between GPUs, or 0
 
@@ -46,13 +48,13 @@ class MailboxPlace(NamedTuple):
     arrays: int
 
     def sizes(self, shape: Shape) -> list[int]:
-        words = shape.slots, shape.slots * self.arrays, shape.rows
+        words = shape.slots, shape.slots, shape.slots * self.arrays, shape.rows
         return [sizeof(Control) * shape.devices, *(8 * count for count in words)]
 
     def open(self, shape: Shape, address_of: Callable[[int], int]) -> Mailbox:
-        start, (controls, outputs, inputs, _) = address_of(self.offset), self.sizes(shape)
-        words = (table_at(int, start + controls + more) for more in (0, outputs, outputs + inputs))
-        return Mailbox(self.arrays, table_at(Control, start), *words)
+        controls, *others, _ = accumulate(self.sizes(shape), initial=address_of(self.offset))
+        words = (table_at(int, start) for start in others)
+        return Mailbox(self.arrays, table_at(Control, controls), *words)
 
 
 def wake(control: Control, worker_waker: int) -> None:

@@ -26,6 +26,7 @@ from megastation.devices.cuda.pinned import Flags
 from megastation.devices.cuda.slots import GpuSlot
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
+from megastation.kernels.reference.packing import pack
 from megastation.scheduler.occupancy import ctas_per_sm
 from megastation.traffic.frames import Frame
 from megastation.workloads.cell import CellWorkload
@@ -74,8 +75,12 @@ def run_instructions(
     # NaNs, so that a kernel which counts on clean memory shows itself.
     driver.cuMemsetD8Async(slot, 0xFF, layout.slot_bytes, bench.lane.stream)
     driver.cuCtxSynchronize()
-    for index in layout.loads:
-        driver.put(slot + layout.offsets[index], loaded_bytes(layout, frame, index).tobytes())
+    for index, load in layout.loads.items():
+        loaded = loaded_bytes(frame, load)
+        if index in layout.format_offsets and (unpacker := layout.kernels.unpacker):
+            packed = pack(loaded.view(np.int16).reshape(-1, 2), cell.iq_bits)
+            loaded = unpacker.received(packed, cell.iq_bits)
+        driver.put(slot + layout.offsets[index], loaded.tobytes())
     results, on_gpu = {}, GpuSlot(driver, instructions, slot)
     for index in instructions.computed:
         name = layout.program.name(index)

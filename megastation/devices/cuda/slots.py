@@ -20,11 +20,15 @@ class GpuSlot:
         read = [i for i in indices if self._program.readers[i]]
         self._events = {i: int(driver.cuEventCreate(EVENT_UNTIMED)) for i in read}
 
-    def describe(self, index: int, binding: Binding) -> None:
+    def describe(self, index: int, binding: Binding, stream: int) -> None:
         layout = self.layout
         binding.address, binding.size = self.addresses[index], layout.sizes[index]
         if load := layout.loads.get(index):
-            binding.array, binding.offset = load.array, load.offset
+            binding.array, binding.offset, binding.loaded = load
+        if index in layout.format_offsets and (unpacker := layout.kernels.unpacker):
+            binding.format = binding.address + layout.format_offsets[index]
+            binding.bits = unpacker.cell.iq_bits  # the likeliest, so that no frame need say it
+            self._driver.cuStreamWriteValue32(stream, binding.format, binding.bits, 0)
         binding.offset = layout.stores.get(index, binding.offset)
         binding.event, binding.needs_cupy = self._events.get(index, 0), index in self.array_steps
 

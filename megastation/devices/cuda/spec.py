@@ -8,6 +8,8 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
+
 from megastation.devices.base import Clock, KernelFactory, PoolOptions
 from megastation.devices.cpu import CpuDevice
 from megastation.devices.cpu.teams import Teams
@@ -22,7 +24,6 @@ from megastation.devices.cuda.discovery import (
     unusable,
 )
 from megastation.devices.cuda.errands import run_errand
-from megastation.devices.cuda.frames import NarrowFrame, high_bytes
 from megastation.devices.cuda.host import Host
 from megastation.devices.cuda.kernel_sets import GpuKernels, GpuSlotKernels, GpuSteps, gpu_kernels
 from megastation.devices.cuda.pool import CudaPool
@@ -30,8 +31,9 @@ from megastation.devices.host_memory import layouts_of
 from megastation.devices.sim.conditions import Background
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
+from megastation.kernels.reference.packing import pack, unpack
 from megastation.kernels.stages import StageError, StageSource
-from megastation.traffic.frames import Frame
+from megastation.traffic.frames import Frame, PackedFrame
 from megastation.workloads.base import Station
 from megastation.workloads.nr import SlotKernelFactory
 from megastation.workloads.pipeline import StepKernels
@@ -49,7 +51,7 @@ class CudaSpec:
         self.background: Sequence[Background] = ()  # to be set before `open`
         self._arena = Arena()
         self._stages: Mapping[str, StageSource] = {}
-        self._narrow: dict[tuple[int, ...], set[bool]] = {}  # how cells load each shape of samples
+        self._formats: set[int] = set()  # the bits of the samples of cells whose kernels unpack
 
     @property
     def count(self) -> int:
@@ -75,8 +77,8 @@ class CudaSpec:
 
         def build(cell: Cell, parts: int, keep_symbols: bool) -> GpuKernels:
             kernels = GpuKernels(name, stages, cell, parts, keep_symbols)
-            shape = len(cell.received_symbols), cell.antennas, cell.samples, 2
-            self._narrow.setdefault(shape, set()).add(kernels.narrow_iq)
+            if kernels.unpacker:
+                self._formats.add(cell.iq_bits)
             return kernels
 
         return build
@@ -93,14 +95,14 @@ class CudaSpec:
         return self._arena.allocate(size)
 
     def share(self, frame: Frame) -> Frame:
+        """Samples are packed as a fronthaul would bring them, unless that would lose anything."""
         arrays: dict[str, Any] = {field.name: getattr(frame, field.name) for field in fields(Frame)}
-        narrow = self._narrow.get(frame.iq.shape, {False})
         if frame.downlink_payload is not None:
             arrays["downlink_payload"] = self._arena.copy_of(frame.downlink_payload)
-        if False in narrow:
-            arrays["iq"] = self._arena.copy_of(frame.iq)
-        if True in narrow and type(frame) is Frame:
-            return NarrowFrame(**arrays, high_bytes=self._arena.copy_of(high_bytes(frame.iq)))
+        for bits in sorted(self._formats - {16}) if type(frame) is Frame else ():
+            if np.array_equal(unpack(packed := pack(frame.iq, bits), bits), frame.iq):
+                return PackedFrame(**arrays, packed=self._arena.copy_of(packed), bits=bits)
+        arrays["iq"] = self._arena.copy_of(frame.iq)
         return replace(frame, **arrays)
 
     def open(

@@ -22,7 +22,7 @@ CELLS = {
     "wide": make_cell(101, 70, 35, 105, 128, "UD", bits=8, code=(2, 42), beamformer="MMSE"),
     "mrc": make_cell(67, 2, 16, 1040, 1152, "UD", bits=2, code=(2, 9), beamformer="MRC"),
     "full": make_cell(5, 2, 4, 16, 16, "U", bits=8, code=(2, 8)),
-    "crowd": make_cell(210, 131, 16, 48, 64, "U", code=(2, 14)),
+    "crowd": make_cell(210, 131, 16, 48, 64, "U", code=(2, 14), iq_bits=12),
     "long": make_cell(
         4, 3, 8, 3200, 4096, "U", bits=8, code=(1, 46)
     ),  # messages overflow to scratch

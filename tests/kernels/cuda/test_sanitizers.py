@@ -32,7 +32,7 @@ def test_the_kernels_are_clean(name, sanitizer):
     ("line", "sanitizer", "report"),
     [
         ("if (Code::ends_layer(row.INDEX)) __syncthreads();", "thread", "data race"),
-        ("if (FFT_SIZE % COPY_STRETCH != 0 && place >= FFT_SIZE) return;", "address", "receive.cu"),
+        ("if (FFT_SIZE % COPY_STRETCH != 0 && place >= FFT_SIZE) return;", "address", "window.cuh"),
     ],
 )
 def test_a_missing_barrier_or_guard_is_reported(line, sanitizer, report):

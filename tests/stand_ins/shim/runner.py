@@ -8,6 +8,7 @@ from itertools import count
 import numpy as np
 
 from megastation.kernels.cuda.steps import Result, Scratch, Source, Table, Transform
+from megastation.kernels.reference.packing import pack
 from tests.stand_ins.shim.builder import build
 
 ALIGNMENT = 256
@@ -38,7 +39,10 @@ def _entry(library):
 
 
 def launch(library, name, grid, block, arguments, seed=0):
-    """An argument is an int, a float or an array."""
+    """An argument is an int, a float or an array. The `library` may be an interpreter instead."""
+    if hasattr(library, "launch"):
+        library.launch(name, grid, block, arguments)
+        return
 
     def typed(value):
         if isinstance(value, np.ndarray):
@@ -93,8 +97,9 @@ class ShimKernels:
         """The result. Samples are given as on the host."""
         kernels, key = self._kernels, (opcode, symbol, part)
         sources = [source.reshape(-1).view(np.uint8) for source in sources]
-        if kernels.narrow_iq and opcode in ("PilotFFT", "UpFFT"):
-            sources = [sources[0][1::2]]
+        if opcode in ("PilotFFT", "UpFFT"):
+            iq, bits = sources[0].view(np.int16).reshape(-1, 2), kernels.cell.iq_bits
+            sources = [kernels.received(pack(iq, bits), bits)]
         copies = [allocate(source.size, source) for source in sources]
         result, scratch = (
             allocate(kernels.result_bytes(*key)),

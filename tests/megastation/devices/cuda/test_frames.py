@@ -11,9 +11,11 @@ import numpy as np
 import pytest
 
 import megastation
-from megastation.devices.cuda import device
+from megastation.devices.cuda import cuda_spec, device
 from megastation.devices.cuda.pool import CudaPool
 from megastation.scheduler.policies import BUILT_IN
+from megastation.traffic.frames import Frame
+from megastation.traffic.generator import Generator
 from tests.stand_ins.machine import IN_TURN, LAST_STREAM_FIRST, PAUSED
 
 UPLINK = [
@@ -83,10 +85,20 @@ def test_every_policy_gives_the_right_bits_both_ways(two_gpus, small, policy):
     assert {user.direction for user in report.per_ru[0].users if user.bits} == {"up", "down"}
 
 
-@pytest.mark.parametrize(("iq_bits", "shared"), [(16, False), (8, False), (8, True)])
+@pytest.mark.parametrize(("iq_bits", "shared"), [(8, False), (8, True), (12, True)])
 def test_samples_may_be_plain_arrays_or_narrow(two_gpus, open_rig, make_cell, iq_bits, shared):
     rig = open_rig(two_gpus, "symbol", make_cell(iq_bits=iq_bits), shared=shared)
     assert rig.play(7) == []
+    assert {getattr(frame, "bits", None) for frame in rig.ring} == {iq_bits if shared else None}
+    rig.ring[1::2] = [Frame(f.iq, f.downlink_payload, f.uplink_payload) for f in rig.ring[1::2]]
+    assert rig.play(7) == []  # each slot's format now changes from frame to frame
+
+
+def test_samples_that_a_narrow_format_would_cut_are_loaded_whole(machine, make_cell):
+    spec, cell = cuda_spec("0", 1), make_cell(iq_bits=8)
+    spec.kernels("tuned", {})(cell, 1, False)
+    frame = Generator(replace(cell, iq_bits=16)).frame(0)
+    assert type(spec.share(frame)) is Frame
 
 
 def test_memory_made_during_a_run_is_pinned_and_read_where_it_lies(two_gpus, open_rig):
