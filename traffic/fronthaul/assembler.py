@@ -74,6 +74,7 @@ class Assembler:
             addresses=np.array([buffer.ctypes.data for buffer in memory]),
             free=np.arange(buffers),
             seen=np.zeros((buffers, rows, cell.antennas), bool),
+            digests=np.zeros((buffers, rows, cell.antennas), np.int64),
             filled=np.zeros((buffers, rows), np.int64),
             tallies=np.zeros((buffers, len(sorting.COUNTS)), np.int64),
             past_numbers=np.full(sorting.HISTORY, -1),

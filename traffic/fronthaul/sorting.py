@@ -6,6 +6,7 @@ closed symbol. Frame numbers here are the sender's, and are compared modulo 2^32
 
 A packet that does not continue the numbering may be an intruder, or the first after a gap or a
 restart. So it is counted as the former but kept, in a frame on trial, until that frame shows which.
+So is a second packet for one place with other samples: a sender may restart onto an open number.
 """
 
 from typing import Any, NamedTuple
@@ -30,6 +31,7 @@ MOST_OPEN = 4  # frames; a dead antenna completes no symbol, so only this closes
 HISTORY = 64  # ended frames whose packets can still be told apart as doubled or late
 SILENCE_SECONDS = 1.0  # after which open frames are closed
 QUIET_SECONDS = 0.5  # after which half a symbol is enough for another numbering to take over
+PAUSE_SECONDS = 0.05  # after which one packet with other samples shows a restart
 FIELD_BYTES = 16  # the part of the header that is used
 
 COUNTS = (
@@ -59,7 +61,11 @@ STATE = record(
     "heard odd_length",  # packets with an uplink header, and the last wrong length among them
     "followed_at heard_at",
 )
-FRAME = record("status number length buffer packets", "touched_at")
+FRAME = record(
+    "status number length buffer packets "
+    "contests",  # on trial against a frame with the same number, the packets which that one had
+    "touched_at",
+)
 EVENT = record("row number buffer", "time")
 
 
@@ -72,6 +78,7 @@ class Tables(NamedTuple):
     addresses: NDArray[np.int64]  # by buffer
     free: NDArray[np.int64]  # a stack of buffers, so that the warmest is used next
     seen: NDArray[np.bool_]  # [buffer][row][antenna]
+    digests: NDArray[np.int64]  # the same shape; of the samples that were seen
     filled: NDArray[np.int64]  # [buffer][row]: packets
     tallies: NDArray[np.int64]  # [buffer][count]: as what its packets have been counted
     past_numbers: NDArray[np.int64]  # by number modulo HISTORY
@@ -102,11 +109,17 @@ def locate(t: Tables, header: int) -> tuple[int, int]:
 
 
 @native
-def find(t: Tables, number: int) -> int:
+def _find(t: Tables, number: int, contesting: bool) -> int:
     for index in range(MOST_OPEN):
-        if t.frames[index].status != VACANT and t.frames[index].number == number:
+        frame = t.frames[index]
+        if frame.status != VACANT and frame.number == number and (frame.contests > 0) == contesting:
             return index
     return -1
+
+
+@native
+def find(t: Tables, number: int) -> int:
+    return _find(t, number, False)
 
 
 @native
@@ -221,7 +234,7 @@ def _open(t: Tables, number: int, status: int, length: int, time: float) -> int:
         _end(t, frame, time)
     state.free -= 1
     frame.status, frame.number, frame.buffer, frame.packets = status, number, t.free[state.free], 0
-    frame.length = length
+    frame.length, frame.contests = length, 0
     for kind in range(len(COUNTS)):
         t.tallies[frame.buffer, kind] = 0
     for row in range(state.rows):
@@ -258,7 +271,7 @@ def _follow(t: Tables, first: Any, time: float) -> None:
     for index in range(MOST_OPEN):
         frame = t.frames[index]
         is_near = 0 <= ahead(frame.number, state.floor) < NEAR
-        if frame.status == TRIAL and is_near and frame.length == first.length:
+        if frame.status == TRIAL and is_near and frame.length == first.length and not frame.contests:
             frame.status = OPEN
             for kind in range(len(COUNTS)):
                 _recount(t, frame, kind, RECEIVED)
@@ -275,6 +288,44 @@ def _unpack_12_bits(to: int, source: int, samples: int) -> None:
         word = load_u16(source + 3 * index) | load_u8(source + 3 * index + 2) << 16
         i, q = ((word & 0xFFF) ^ 0x800) - 0x800, ((word >> 12) ^ 0x800) - 0x800
         store_u32(to + 4 * index, (i << 2 & 0xFFFF) | q << 18)
+
+
+@native
+def _digest(payload: int, size: int) -> int:
+    """Of four words in the middle, where there is no padding."""
+    digest, middle = 0, payload + size // 8 * 4 - 8
+    for word in range(4):
+        digest = digest << 8 ^ load_u32(middle + 4 * word)
+    return digest
+
+
+@native
+def _contest(t: Tables, held: Any, time: float) -> int:
+    """The frame on trial against `held`. It starts anew if the first sender has gone on."""
+    number, packets = held.number, held.packets
+    index = _find(t, number, True)
+    if index >= 0 and t.frames[index].contests != packets:
+        _discard(t, t.frames[index])
+        index = -1
+    if index < 0:
+        index = _open(t, number, TRIAL, held.length, time)
+        t.frames[index].contests = packets
+    return index
+
+
+@native
+def _displaces(t: Tables, frame: Any, time: float) -> bool:
+    """Whether a contesting frame shows a restart. If so, the other with its number ends."""
+    index = find(t, frame.number)
+    if index >= 0:
+        held = t.frames[index]
+        fewest = 1 if abs(time - held.touched_at) >= PAUSE_SECONDS else 2
+        if frame.packets < max(min(t.state[0].enough, held.packets), fewest):
+            return False
+        _end_open(t, frame.number, time)
+        _end(t, held, time)
+    frame.contests = 0
+    return True
 
 
 @native
@@ -339,6 +390,9 @@ def accept(
     if length != frame.length:
         counts[FOREIGN if length > frame.length else TRUNCATED] += 1
         return
+    digest = _digest(payload, length - HEADER_BYTES)
+    if t.seen[frame.buffer, row, antenna] and t.digests[frame.buffer, row, antenna] != digest:
+        fate, frame = DUPLICATE, t.frames[_contest(t, frame, time)]
     if t.seen[frame.buffer, row, antenna]:
         counts[DUPLICATE] += 1
         return
@@ -348,13 +402,17 @@ def accept(
         _unpack_12_bits(place, payload, state.samples)
     elif place != payload:
         copy(place, payload, 4 * state.samples)
-    t.seen[frame.buffer, row, antenna] = True
+    t.seen[frame.buffer, row, antenna], t.digests[frame.buffer, row, antenna] = True, digest
     t.filled[frame.buffer, row] += 1
     frame.packets, frame.touched_at = frame.packets + 1, time
     fate = fate if frame.status == TRIAL else RECEIVED
     counts[fate] += 1
     t.tallies[frame.buffer, fate] += 1
-    if frame.status == TRIAL:
+    if frame.contests:
+        if not _displaces(t, frame, time):
+            return
+        _follow(t, frame, time)
+    elif frame.status == TRIAL:
         quiet = time - state.followed_at >= QUIET_SECONDS
         if not (frame.packets >= state.enough if quiet else _is_convincing(t, frame)):
             return

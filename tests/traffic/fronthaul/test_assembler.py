@@ -87,6 +87,17 @@ def test_a_restart_is_followed_at_once(wire, first, pause):
     assert result.counts == {"received": 48, "restarts": 1}
 
 
+@pytest.mark.parametrize("before", [[], [6]])
+@pytest.mark.parametrize(("cut", "pause"), [(1, 0.1), (2, 0), (3, 0), (6, 0), (11, 0), (6, -3)])
+def test_a_restart_onto_a_half_received_frame_is_not_merged_with_it(wire, before, cut, pause):
+    halves = zip(wire.packets([7]), wire.packets([40]), strict=True)
+    old = wire.packets(before) + [head[:64] + other[64:] for head, other in halves][:cut]
+    result = wire.assemble(old + wire.packets([7, 8]), [5] * len(old) + [5 + pause] * 24)
+    assert [result.frames[number].sent_number for number in result.whole] == [*before, 7, 8]
+    assert sum(result.counts.get(fate, 0) for fate in FATES) == len(old) + 24
+    assert "duplicate" not in result.counts
+
+
 @pytest.mark.parametrize("gap", [39, 45, 5000])
 def test_a_gap_of_any_length_costs_only_its_own_frames(wire, gap):
     numbers = [0, 1, 2 + gap, 3 + gap]
