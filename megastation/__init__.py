@@ -11,6 +11,7 @@ from megastation.api.agora_blocks import UplinkDetails
 from megastation.api.baseband import Baseband
 from megastation.api.nr_blocks import TransportBlock
 from megastation.api.run import run
+from megastation.api.transmitter import Transmission, Transmitter
 from megastation.report.report import Report
 from megastation.scheduler.errors import PolicyError
 from megastation.scheduler.policy import Placement, Policy
@@ -22,6 +23,8 @@ __all__ = [
     "Policy",
     "PolicyError",
     "Report",
+    "Transmission",
+    "Transmitter",
     "TransportBlock",
     "UplinkDetails",
     "run",

@@ -32,6 +32,8 @@ def test_the_public_surface():
         "Policy",
         "PolicyError",
         "Report",
+        "Transmission",
+        "Transmitter",
         "TransportBlock",
         "UplinkDetails",
         "run",

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from megastation.kernels.cell import Cell
 from megastation.kernels.reference.ofdm import FULL_SCALE
 from megastation.kernels.reference.packing import unpack
+from megastation.traffic.true_channel import TrueChannel
 
 FAINTEST_PEAK = 1 / 32  # of full scale; below it, rounding to int16 would start to matter
 SAMPLES, PAYLOAD = range(2)  # places in `Frame.arrays`
@@ -27,6 +28,7 @@ class Frame:
     uplink_payload: NDArray[np.uint8] | None = None  # the same shape; what the users sent
     channel: NDArray[np.complex64] | None = None  # [antenna][user][block]; full scale is 1
     senders: NDArray[np.bool_] | None = None  # by user, where only some sent data
+    true_channel: TrueChannel | None = None  # of a generated frame, by symbol and with impairments
 
     def __post_init__(self) -> None:
         # Native code keeps the address of what a program loads, so a later copy would not do.

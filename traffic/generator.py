@@ -1,8 +1,6 @@
 """Seeded frames: users' payloads and pilots, through a channel, in noise, as an RU samples them."""
 
-import math
 import os
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,32 +8,14 @@ from numpy.typing import NDArray
 from megastation.kernels.cell import Cell, Link
 from megastation.kernels.checks import check_count
 from megastation.kernels.reference import blocks, pilots
-from megastation.kernels.reference.ofdm import FULL_SCALE, used_bins
+from megastation.kernels.reference.ofdm import FULL_SCALE
 from megastation.kernels.reference.packing import IQ_STEPS
 from megastation.traffic.agora.mac import HEADER_BYTES, mac_packets
-from megastation.traffic.channels import Aperture, Response, complex_normal, open_channel
+from megastation.traffic.air import Air, frame_seeds
+from megastation.traffic.fading import Aperture, Response
 from megastation.traffic.frames import Frame
-
-LOWEST_SNR_DB = -100
-NOISE_OFFSETS = 2**19  # places in the pool at which a symbol's noise may start
-# int16 counts per step of the converter. Agora's 12-bit samples span a quarter of full scale.
-
-
-def noise_power(snr_db: float) -> float:
-    """The noise that gives `snr_db` against a signal of power 1."""
-    if not snr_db >= LOWEST_SNR_DB:
-        raise ValueError(f"the SNR is {snr_db} dB; it must be at least {LOWEST_SNR_DB}, or inf")
-    return math.pow(10, -snr_db / 10)
-
-
-@lru_cache(maxsize=2)
-def _noise_pool(seed: int, size: int) -> Response:
-    return complex_normal(np.random.default_rng(seed), size + NOISE_OFFSETS)
-
-
-def frame_seeds(seed: int, ru: int, index: int) -> list[np.random.SeedSequence]:
-    """Separate streams keep the payloads the same whatever the channel and the SNR."""
-    return np.random.SeedSequence(seed, spawn_key=(ru, index)).spawn(4)
+from megastation.traffic.timing import Timing
+from megastation.traffic.true_channel import TrueChannel
 
 
 def payloads(cell: Cell, seed: int, ru: int, index: int) -> list[NDArray[np.uint8] | None]:
@@ -57,85 +37,69 @@ def _payload(
 class Generator:
     """Frames of one RU. `frame` depends only on its index, and any thread may call it.
 
-    `snr_db` is the mean user's received power over the noise, per antenna and used subcarrier.
+    The arguments are `Air`'s.
     """
 
     def __init__(
         self,
         cell: Cell,
         snr_db: float = 25.0,
-        channel: str | os.PathLike[str] = "rayleigh",
+        channel: str | os.PathLike[str] | None = "rayleigh",
         seed: int = 0,
         ru: int = 0,
+        *,
+        impair: object = None,
+        continuous: bool = True,
     ) -> None:
-        check_count("seed", seed, 0)
-        check_count("ru", ru, 0)
-        self.cell = cell
-        self._seed, self._ru = seed, ru
-        self._noise_rms = math.sqrt(noise_power(snr_db) / cell.fft_size)  # per sample
-        self._channel = open_channel(Aperture.of(cell), channel)
-        self._pool = _noise_pool(seed, cell.antennas * cell.samples)
+        self.cell, self._seed, self._ru = cell, seed, ru
+        aperture, self._timing = Aperture.of(cell), Timing.of_frame(cell)
+        self._air = Air(aperture, cell.fft_size, snr_db, channel, impair, seed, ru, continuous)
         self._pilots = _pilot_points(cell)
 
     def frame(self, index: int) -> Frame:
         check_count("index", index, 0)
-        cell = self.cell
-        uplink, downlink = payloads(cell, self._seed, self._ru, index)
-        for_channel, for_noise = map(
-            np.random.default_rng, frame_seeds(self._seed, self._ru, index)[2:]
-        )
-        channel = self._channel(index + self._ru, for_channel)
-        points = self._pilots.copy()
+        uplink, downlink = payloads(self.cell, self._seed, self._ru, index)
+        symbols, truth = self.send(uplink, index)
+        iq, gain = self._convert(symbols)
+        truth = truth.scaled(gain)
+        channel = np.ascontiguousarray(truth.air(self.cell.pilot_symbols[0]).transpose(1, 2, 0))
+        return Frame(iq, downlink, uplink, channel, true_channel=truth)
+
+    def send(
+        self, payload: NDArray[np.uint8] | None, index: int
+    ) -> tuple[list[Response], TrueChannel]:
+        """[data symbol][user][byte] to each received symbol's [antenna][sample], unscaled."""
+        cell, points = self.cell, self._pilots.copy()
         if cell.uplink:
             rows = [cell.received_symbols.index(symbol) for symbol in cell.uplink_data_symbols]
-            coded = blocks.encode_payload(cell.uplink, uplink, cell.scrambled)
+            coded = blocks.encode_payload(cell.uplink, payload, cell.scrambled)
             points[rows] = blocks.fill_points(cell.uplink, coded, cell.subcarriers)
-        iq, gain = self._convert(self._receive(channel, points, for_noise))
-        channel *= gain
-        return Frame(iq, downlink, uplink, np.ascontiguousarray(channel.transpose(1, 2, 0)))
+        spans = [slice(s * cell.samples, (s + 1) * cell.samples) for s in cell.received_symbols]
+        stream, truth = self._air.samples(points, self._timing, index, spans)
+        return [stream[:, span] for span in spans], truth
 
-    def _receive(self, channel: Response, points: Response, rng: np.random.Generator) -> Response:
-        """[symbol][user][subcarrier] to [symbol][antenna][sample], in cache-sized steps."""
-        cell = self.cell
-        # Symbols arrive where the receiver looks for them, whatever the users' own zero prefix.
-        start = cell.receive_offset + cell.cyclic_prefix
-        stop = start + cell.fft_size
-        lowest = int(used_bins(cell)[0])
-        wrap = min(cell.subcarriers, cell.fft_size - lowest)
-        waveform = np.zeros((len(points), cell.antennas, cell.samples), np.complex64)
-        bins = np.zeros((cell.antennas, cell.fft_size), np.complex64)
-        for samples, grid in zip(waveform, propagate(channel, points), strict=True):
-            grid = grid.reshape(cell.antennas, cell.subcarriers)
-            bins[:, lowest : lowest + wrap] = grid[:, :wrap]
-            bins[:, : cell.subcarriers - wrap] = grid[:, wrap:]
-            samples[:, start:stop] = np.fft.ifft(bins)
-            samples[:, cell.receive_offset : start] = samples[:, stop - cell.cyclic_prefix : stop]
-            # Drawing noise would double the cost. One run of the pool keeps antennas independent.
-            noise = self._pool[rng.integers(NOISE_OFFSETS) :][: samples.size]
-            turn = np.complex64(self._noise_rms * np.exp(2j * np.pi * rng.random()))
-            samples += noise.reshape(samples.shape) * turn
-        return waveform
-
-    def _convert(self, waveform: Response) -> tuple[NDArray[np.int16], float]:
+    def _convert(self, symbols: list[Response]) -> tuple[NDArray[np.int16], float]:
         """Put the frame's peak at the converter's full scale. Returns the samples and the gain."""
-        values = waveform.view(np.float32).reshape(*waveform.shape, 2)
-        peak = max(float(values.max()), -float(values.min())) or 1.0
-        steps = (2 ** (self.cell.iq_bits - 1) - 1) / peak
-        step = IQ_STEPS[self.cell.iq_bits]
-        iq = np.empty(values.shape, np.int16)
-        for symbol, counts in zip(values, iq, strict=True):
-            symbol *= steps
-            counts[...] = np.rint(symbol, out=symbol)
-            counts *= step
+        steps = (2 ** (self.cell.iq_bits - 1) - 1) / peak_of(symbols)
+        iq, step = to_counts(symbols, steps), IQ_STEPS[self.cell.iq_bits]
+        if step > 1:
+            iq *= step
         return iq, steps * step / FULL_SCALE
 
 
-def propagate(channel: Response, grid: Response) -> Response:
-    """[block][to][from] on [symbol][from][subcarrier]: a view [symbol][to][block][subcarrier]."""
-    count, receivers, senders = channel.shape
-    columns = grid.reshape(len(grid), senders, count, -1).transpose(2, 1, 0, 3)
-    heard = channel @ columns.reshape(count, senders, -1)
-    return heard.reshape(count, receivers, len(grid), -1).transpose(2, 1, 0, 3)
+def peak_of(symbols: list[Response]) -> float:
+    """The largest I or Q; 1 in silence."""
+    values = [symbol.view(np.float32) for symbol in symbols]
+    return max(max(float(each.max()), -float(each.min())) for each in values) or 1.0
+
+
+def to_counts(symbols: list[Response], gain: float) -> NDArray[np.int16]:
+    """Rounded, as [symbol][antenna][sample][I, Q]. It goes by symbol, which stays in the cache."""
+    iq = np.empty((len(symbols), *symbols[0].shape, 2), np.int16)
+    for symbol, counts in zip(symbols, iq, strict=True):
+        values = symbol.view(np.float32) * gain
+        counts[...] = np.rint(values, out=values).reshape(counts.shape)
+    return iq
 
 
 def _pilot_points(cell: Cell) -> Response:

@@ -12,6 +12,7 @@ from megastation.traffic.nr.generator import DEFAULT_CHANNEL, SlotGenerator
 
 AnyCell = Cell | NrCell
 AnyConfig = CellConfig | NrConfig
+AnyGenerator = Generator | SlotGenerator
 
 
 def load_any_cell(
@@ -40,8 +41,10 @@ def generator_of(
     seed: int,
     ru: int = 0,
     first_slot: int = 0,
-) -> Generator | SlotGenerator:
-    channel = channel or default_channel(cell)
+    impair: object = None,
+    continuous: bool = True,
+) -> AnyGenerator:
+    air = snr_db, channel or default_channel(cell), seed, ru
     if isinstance(cell, NrCell):
-        return SlotGenerator(cell, snr_db, channel, seed, ru, first_slot)
-    return Generator(cell, snr_db, channel, seed, ru)
+        return SlotGenerator(cell, *air, first_slot, impair=impair, continuous=continuous)
+    return Generator(cell, *air, impair=impair, continuous=continuous)

@@ -10,9 +10,10 @@ from megastation.kernels.cell import Cell, Link
 from megastation.kernels.checks import check_count
 from megastation.kernels.reference import blocks, modulation, ofdm, pilots
 from megastation.kernels.reference.arrays import Array, power
-from megastation.traffic.channels import Response, complex_normal
+from megastation.traffic.air import noise_power
+from megastation.traffic.channels import complex_normal
+from megastation.traffic.fading import Response, propagate
 from megastation.traffic.frames import Frame
-from megastation.traffic.generator import noise_power, propagate
 
 _FAINTEST = 1e-12  # a power below any that int16 samples can give, to divide by in place of 0
 _QUICK_ROWS = 8  # parity rows of the first attempt at decoding
@@ -43,7 +44,7 @@ def receive_downlink(
             f"the downlink is {samples.dtype} {samples.shape}; expected int16 {wanted}"
         )
 
-    heard = _hear(cell, frame.channel, samples)
+    heard = _hear(cell, frame, samples)
     rng = np.random.default_rng(seed)
     heard += math.sqrt(noise_power(snr_db)) * complex_normal(rng, *heard.shape)
 
@@ -58,12 +59,16 @@ def receive_downlink(
     return UserResults(payload, decoded, *modulation.fit_points(symbols, sent, (0, 2)))
 
 
-def _hear(cell: Cell, channel: Response, samples: NDArray[np.int16]) -> Response:
+def _hear(cell: Cell, frame: Frame, samples: NDArray[np.int16]) -> Response:
     """[symbol][user][subcarrier] before noise, of mean power 1."""
     in_step = replace(cell, receive_offset=cell.zero_prefix)
     sent = np.stack([ofdm.ofdm_demodulate(in_step, symbol) for symbol in samples])
-    heard = propagate(np.ascontiguousarray(channel.transpose(2, 1, 0)), sent)
-    heard = heard.reshape(len(samples), cell.users, cell.subcarriers)
+    if frame.true_channel and frame.true_channel.fading.varies:
+        heard = frame.true_channel.downlink(sent, cell.symbols("D"))
+    else:
+        assert frame.channel is not None
+        heard = propagate(np.ascontiguousarray(frame.channel.transpose(2, 1, 0)), sent)
+        heard = heard.reshape(len(samples), cell.users, cell.subcarriers)
     return heard / (math.sqrt(power(heard).mean()) or 1)
 
 

@@ -30,6 +30,7 @@ from megastation.settings.faults import plan_faults
 from megastation.settings.policy_loader import load_policy
 from megastation.settings.run import DEADLINE_FRAME_TIMES, MOST_SLOTS, Settings
 from megastation.settings.scenario import Scenario, scenario_of
+from megastation.traffic import impairments
 from megastation.traffic.outputs import Outputs
 from megastation.traffic.sources import implied_settings
 from megastation.traffic.standards import AnyCell, AnyConfig, default_channel, load_any_cell
@@ -198,6 +199,7 @@ class Experiment:
             seed=int(self.settings.seed),
             snr_db=generated.snr_db if generated and math.isfinite(generated.snr_db) else None,
             channel=(channels.pop() if len(channels) == 1 else "mixed") if channels else None,
+            impair=_impairments(generated.impair) if generated and generated.impair else None,
             notes=[
                 *dict.fromkeys(self.notes),
                 *self._input.notes(),
@@ -209,6 +211,10 @@ class Experiment:
             harq=self._input.harq(),
             interrupted=self._interrupted,
         )
+
+
+def _impairments(impair: object) -> dict[str, str]:
+    return {key: ",".join(values) for key, values in impairments.checked(impair).items()}
 
 
 def _pool_spec(scenario: Scenario, settings: Settings, note: Callable[[str], None]) -> PoolSpec:
@@ -225,6 +231,8 @@ def _pool_spec(scenario: Scenario, settings: Settings, note: Callable[[str], Non
             raise ValueError(f"{name} needs real samples; with a sim pool, add --compute")
     if not settings.compute and (settings.snr, settings.channel) != (None, None):
         note("snr and channel have no effect on a model without --compute")
+    if not settings.compute and settings.impair:
+        note("impair has no effect on a model without --compute")
     return spec
 
 

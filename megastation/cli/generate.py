@@ -43,6 +43,7 @@ def generate(
     ] = 1,
     snr: options.Snr = None,
     channel: options.Channel = None,
+    impair: options.Impair = None,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
@@ -57,7 +58,9 @@ def generate(
             "a capture holds Agora's packets, so for an NR cell out must name a folder"
         )
     first_slot = config.first_slot if isinstance(config, NrConfig) else 0
-    generator = generator_of(config.cell, noise, channel, seed, first_slot=first_slot)
+    generator = generator_of(
+        config.cell, noise, channel, seed, first_slot=first_slot, impair=options.impairments(impair)
+    )
     fronthaul = Fronthaul.of(config) if is_capture and isinstance(config, CellConfig) else None
     folder = truth_folder(out) if fronthaul else out
     if out.suffix.lower() == ".pcapng" or folder.is_file() or (fronthaul and out.is_dir()):

@@ -65,8 +65,18 @@ Channel = Annotated[
     flag(
         TRAFFIC,
         "NAME|FILE.npy",
-        "rayleigh, flat, tdl-a to tdl-e (as in tdl-a:100ns), or a file.",
-        "rayleigh",
+        "rayleigh, flat, tdl-a to tdl-e (as in tdl-c:300ns:100hz), tdla30-10 etc., or a file.",
+        "rayleigh; tdl-a for NR",
+    ),
+]
+Impair = Annotated[
+    Texts,
+    flag(
+        TRAFFIC,
+        "KEY=VALUE",
+        "cfo=300hz, delay=1us, leak=-25db, dc, interferer=3db, power_spread or phase_noise.",
+        True,
+        "--impair",
     ),
 ]
 Seed = Annotated[int, flag(TRAFFIC, "N", "Seeds all that is random.")]
@@ -131,6 +141,7 @@ RUN_FLAGS: dict[str, object] = {
     "frames": Frames,
     "snr": Snr,
     "channel": Channel,
+    "impair": Impair,
     "seed": Seed,
     "devices": Devices,
     "threads": Threads,
@@ -187,10 +198,20 @@ def overrides(pairs: Texts, usage: str = "--set takes KEY=VALUE") -> dict[str, o
     return values
 
 
+def impairments(pairs: Texts) -> dict[str, object] | None:
+    found = overrides(pairs, "--impair takes KEY=VALUE")
+    if len(found) < len(pairs or ()):
+        raise ValueError(
+            "--impair has a key twice; give several values at once, as in cfo=300,-200"
+        )
+    return found or None
+
+
 def settings_of(flags: Mapping[str, Any]) -> Settings:
     """From a command's arguments, less those that are no settings."""
     known = {name: value for name, value in flags.items() if name in Settings.__annotations__}
     known["set"] = overrides(known.get("set"))
+    known["impair"] = impairments(known.get("impair"))
     known["stages"] = overrides(known.get("stages"), "--stage takes OPCODE=file.py:name") or None
     return Settings(**{name: value for name, value in known.items() if value is not None})
 

@@ -25,9 +25,8 @@ from megastation.traffic.agora.files import read_frames
 from megastation.traffic.cells import load_cell
 from megastation.traffic.fronthaul.packets import Fronthaul, Samples
 from megastation.traffic.fronthaul.ports import Endpoint, Ports, parse_endpoint
-from megastation.traffic.generator import Generator
 from megastation.traffic.sources import implied_settings, is_capture
-from megastation.traffic.standards import default_channel
+from megastation.traffic.standards import generator_of
 from megastation.traffic.truth import SENT_FRAMES
 
 LONGEST_FRAME_MS = 60_000
@@ -54,6 +53,7 @@ def send(
     ] = False,
     snr: options.Snr = None,
     channel: options.Channel = None,
+    impair: options.Impair = None,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
@@ -67,8 +67,10 @@ def send(
         seconds = check_milliseconds("frame-time", frame_time)
         if frame_time > LONGEST_FRAME_MS:
             raise ValueError(f"frame-time is {frame_time:g}; the limit is {LONGEST_FRAME_MS} ms")
-    if input is not None and (snr is not None or channel):
-        raise ValueError("input cannot be used with snr or channel, which shape generated traffic")
+    if input is not None and (snr is not None or channel or impair):
+        raise ValueError(
+            "input cannot be used with snr, channel or impair, which shape generated traffic"
+        )
     target = parse_endpoint(to, fronthaul.baseband_port, fronthaul.radios)
     if not target.port:
         raise ValueError(f"to is {to}; it needs a port above 0")
@@ -79,7 +81,9 @@ def send(
     count = frames or min(config.config.get("max_frame", 0), MOST_FRAMES)
     if input is None:
         noise = DEFAULT_SNR_DB if snr is None else snr
-        generator = Generator(config.cell, noise, channel or default_channel(config.cell), seed)
+        generator = generator_of(
+            config.cell, noise, channel, seed, impair=options.impairments(impair)
+        )
         samples: Iterable[Samples] = (generator.frame(index).iq for index in range(SENT_FRAMES))
     else:
         samples = _read(input, fronthaul)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from megastation.devices.base import Pool, PoolSpec
@@ -14,7 +14,7 @@ from megastation.runtime.feed import Arrival, FreeSlots
 from megastation.scheduler.messages import FrameOffered
 from megastation.settings.run import PathName
 from megastation.traffic.frames import Frame
-from megastation.traffic.standards import AnyCell
+from megastation.traffic.standards import AnyCell, AnyGenerator, generator_of
 from megastation.workloads.cell import CellStation
 
 
@@ -24,6 +24,11 @@ class Traffic(NamedTuple):
     snr_db: float
     channel: PathName | None  # None for each cell's default
     seed: int
+    impair: Mapping[str, object] | None = None
+
+    def generator(self, cell: AnyCell, ru: int, continuous: bool = True) -> AnyGenerator:
+        air = self.snr_db, self.channel, self.seed, ru
+        return generator_of(cell, *air, impair=self.impair, continuous=continuous)
 
 
 class Receipt(NamedTuple):

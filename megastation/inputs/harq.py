@@ -32,6 +32,8 @@ class Failure(NamedTuple):
 class Retransmitting(Fresh):
     """A block that fails goes again in the next slot to be drawn, with its soft bits as input."""
 
+    continuous = True  # a retransmission meets the channel as it has moved on since
+
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         self._workloads = {
             ru: workload

@@ -17,7 +17,7 @@ from megastation.runtime.feed import Arrival, FreeSlots
 from megastation.settings.scenario import RadioUnitSpec
 from megastation.traffic.frames import Frame
 from megastation.traffic.nr.slots import Slot
-from megastation.traffic.standards import AnyCell, generator_of
+from megastation.traffic.standards import AnyCell
 from megastation.workloads.cell import CellStation
 
 DEFAULT_FRAMES = 100
@@ -106,7 +106,7 @@ class Generated(Timetabled):
         with ThreadPoolExecutor(usable_cores()) as threads:
             for ru, station in enumerate(stations):
                 cell = station.workload.cell
-                generator = generator_of(cell, *self.traffic, ru)
+                generator = self.traffic.generator(cell, ru)
                 first = generator.frame(0)
                 size = frame_bytes(cell) + (0 if first.channel is None else first.channel.nbytes)
                 length = ring_length(size, station.unit.slots, len(stations), self.frames)
@@ -124,6 +124,7 @@ class Fresh(Timetabled):
     """Every frame is drawn anew, while the clock runs. It serves error rates, not timing."""
 
     traffic: Traffic
+    continuous = False  # a moving channel's frames are unrelated, so that each is new evidence
 
     def __init__(self, rus: Sequence[RadioUnitSpec], frames: int | None, traffic: Traffic) -> None:
         super().__init__(rus, frames)
@@ -132,7 +133,7 @@ class Fresh(Timetabled):
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         super().prepare(stations, spec)
         self._generators = [
-            generator_of(station.workload.cell, *self.traffic, ru)
+            self.traffic.generator(station.workload.cell, ru, self.continuous)
             for ru, station in enumerate(stations)
         ]
         self._ahead = ReadAhead(self._timetables, self._order)

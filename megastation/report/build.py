@@ -31,6 +31,7 @@ class Conditions:
     seed: int
     snr_db: float | None
     channel: str | None
+    impair: dict[str, str] | None
     notes: list[str]
     packets: dict[str, Any] | None
     harq: dict[str, int] | None

@@ -127,6 +127,7 @@ class Report:
     seed: int
     snr_db: float | None
     channel: str | None
+    impair: dict[str, str] | None
     notes: list[str]
     version: str
 

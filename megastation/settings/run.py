@@ -9,6 +9,7 @@ from numbers import Real
 from megastation.kernels.checks import check_choice, check_count
 from megastation.kernels.stages import StageSource
 from megastation.scheduler.policy import Policy
+from megastation.traffic import impairments
 from megastation.workloads.cell import KERNEL_SETS, SAVED_OPERANDS
 
 PathName = str | os.PathLike[str]
@@ -47,6 +48,7 @@ class Settings:
     frames: int | None = None
     snr: float | None = None
     channel: PathName | None = None
+    impair: Mapping[str, object] | None = None
     seed: int = 0
     devices: str | None = None
     threads: int | None = None
@@ -90,6 +92,7 @@ class Settings:
         for name in ("input", "truth", "channel", "out", "trace"):
             if not isinstance(getattr(self, name), str | os.PathLike | None):
                 raise ValueError(f"{name} is {getattr(self, name)!r}; it must be a name or a path")
+        impairments.checked(self.impair)
         check_choice("kernels", self.kernels, KERNEL_SETS)
         check_choice("host_time", self.host_time, HOST_TIMES)
         if self.fallback is not None:
@@ -110,7 +113,7 @@ class Settings:
         if self.burst and self.slots not in (None, 1):
             raise ValueError(f"burst keeps one frame in flight, so slots cannot be {self.slots}")
         for owner, others, why in (
-            ("input", ("snr", "channel"), "which only shapes generated traffic"),
+            ("input", ("snr", "channel", "impair"), "which only shapes generated traffic"),
             ("scenario", ("cell", "rus", "input"), "as a scenario names its own RUs"),
         ):
             for other in others:

@@ -7,7 +7,8 @@ import pytest
 from megastation.kernels.reference import ofdm
 from megastation.traffic.agora.mac import crc24, mac_packets
 from megastation.traffic.cells import load_cell
-from megastation.traffic.channels import Aperture, open_channel, subcarrier_spacing
+from megastation.traffic.channels import open_channel
+from megastation.traffic.fading import Aperture, subcarrier_spacing
 from megastation.traffic.generator import Generator
 
 SMALL = {"fft_size": 256, "ofdm_data_num": 160, "symbol_num_perframe": 5}
@@ -94,7 +95,7 @@ def test_rayleigh_fades_are_whole_groups(group, used, fade):
 def test_tdl_has_the_asked_delay_spread(model):
     cell = load_cell("128x64", SMALL).cell
     response = open_channel(Aperture.of(cell), f"tdl-{model}:100ns")(0, np.random.default_rng(0))
-    response = response.astype(complex)
+    response = response.response(0, 0).astype(complex)
     strength = np.mean(abs(response[1:]) ** 2 + abs(response[:-1]) ** 2) / 2
     correlation = abs(np.mean(response[1:] * response[:-1].conj())) / strength
     spread = np.sqrt(2 * (1 - correlation)) / (2 * np.pi * subcarrier_spacing(cell))

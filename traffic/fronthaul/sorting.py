@@ -271,7 +271,12 @@ def _follow(t: Tables, first: Any, time: float) -> None:
     for index in range(MOST_OPEN):
         frame = t.frames[index]
         is_near = 0 <= ahead(frame.number, state.floor) < NEAR
-        if frame.status == TRIAL and is_near and frame.length == first.length and not frame.contests:
+        if (
+            frame.status == TRIAL
+            and is_near
+            and frame.length == first.length
+            and not frame.contests
+        ):
             frame.status = OPEN
             for kind in range(len(COUNTS)):
                 _recount(t, frame, kind, RECEIVED)

@@ -18,7 +18,7 @@ from megastation.apps.beams.waveform import (
     sch_symbols,
 )
 from megastation.kernels.reference.ofdm import quantise
-from megastation.traffic.generator import noise_power
+from megastation.traffic.air import noise_power
 from megastation.traffic.radio import impairments
 
 CONVERTER_BITS = 10

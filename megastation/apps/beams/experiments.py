@@ -16,7 +16,7 @@ from megastation.apps.beams.synchronisation import LARGEST_OFFSET, synchronisati
 from megastation.apps.beams.waveform import BLOCKS, FRAME_BITS, FRAMES, LINK, SLICES, frame_samples
 from megastation.apps.common.engine import Engine
 from megastation.kernels.checks import check_choice, check_count
-from megastation.traffic.generator import noise_power
+from megastation.traffic.air import noise_power
 
 FORMAT = 1
 CLOSE_DB = 1.0

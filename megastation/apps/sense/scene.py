@@ -12,7 +12,7 @@ from megastation.apps.sense.soundings import Response, Soundings, link_estimates
 from megastation.kernels.reference import ofdm
 from megastation.kernels.reference.pilots import common_pilot
 from megastation.kernels.reference.signals import turns
-from megastation.traffic.generator import noise_power
+from megastation.traffic.air import noise_power
 from megastation.traffic.radio.impairments import add_noise
 
 LIGHT = 299_792_458.0

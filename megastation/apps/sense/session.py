@@ -17,7 +17,7 @@ from megastation.apps.sense.soundings import Soundings, open_soundings
 from megastation.apps.sense.spectrogram import Spectrogram, spectrogram, top_speed
 from megastation.kernels.checks import check_count
 from megastation.settings.run import check_milliseconds
-from megastation.traffic.generator import noise_power
+from megastation.traffic.air import noise_power
 from megastation.traffic.outputs import Outputs
 from megastation.traffic.radio.iq_files import files_behind
 

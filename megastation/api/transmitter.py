@@ -1,0 +1,164 @@
+"""`Transmitter`: the users' side of a cell, from payloads to samples."""
+
+import math
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, Literal, overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+from megastation.devices.cuda.host_arrays import to_host
+from megastation.kernels.checks import check_count
+from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
+from megastation.settings.run import CellSource, PathName, Settings
+from megastation.traffic.cells import load_cell
+from megastation.traffic.fading import Response
+from megastation.traffic.generator import Generator
+from megastation.traffic.nr.config import is_nr, load_nr_cell
+from megastation.traffic.nr.generator import SlotGenerator
+from megastation.traffic.true_channel import TrueChannel
+
+Versions = int | Sequence[int] | None
+
+
+@dataclass(frozen=True)
+class Transmission:
+    """All is in the units of `iq`, in which a sent point has a mean power of 1."""
+
+    iq: Response
+    channel: Response  # [symbol][antenna][user or layer][subcarrier], with users' impairments
+    noise_power: float  # on a subcarrier
+
+
+class Transmitter:
+    """Sends the uplink of one cell's users. The keywords are those of `megastation.run`.
+
+    With a `channel`, the samples are those at the base station's antennas. Without one, they are
+    those that leave the users' own. There is noise only with `snr`. Each call is later in time than
+    the last, so it has its own noise and fading. Threads may share one.
+    """
+
+    def __init__(
+        self,
+        cell: CellSource,
+        *,
+        set: Mapping[str, object] | None = None,
+        channel: PathName | None = None,
+        snr: float | None = None,
+        impair: Mapping[str, object] | None = None,
+        seed: int = 0,
+    ) -> None:
+        Settings(cell, set=set, channel=channel, snr=snr, impair=impair, seed=seed)
+        air = math.inf if snr is None else float(snr), channel, seed
+        self._next, self._lock = 0, threading.Lock()
+        self._users: Generator | SlotGenerator
+        if is_nr(cell):
+            nr = load_nr_cell(cell, set)
+            self._first_slot = nr.first_slot
+            self._users = SlotGenerator(replace(nr.cell, direction="up"), *air, impair=impair)
+        else:
+            self._users = Generator(load_cell(cell, set or {}).cell, *air, impair=impair)
+
+    def block_bytes(self, direction: str = "up") -> list[int]:
+        """The size of each user's block."""
+        if direction != "up":
+            raise ValueError(f"direction is {direction!r}; users send only up")
+        if isinstance(self._users, SlotGenerator):
+            return [channel.payload_bytes for channel in self._users.cell.pusch]
+        cell = self._users.cell
+        return [cell.uplink.payload_bytes if cell.uplink else 0] * cell.users
+
+    def random_payload(self, seed: int | np.random.Generator | None = None) -> Any:
+        """Random bytes in the shape that `uplink` takes."""
+        rng, sizes = np.random.default_rng(seed), self.block_bytes()
+        if isinstance(self._users, SlotGenerator):
+            return [rng.integers(0, 256, size, np.uint8) for size in sizes]
+        symbols = len(self._users.cell.uplink_data_symbols)
+        return rng.integers(0, 256, (symbols, len(sizes), sizes[0]), np.uint8)
+
+    @overload
+    def uplink(
+        self,
+        payload: Any,
+        *,
+        slot: int | None = None,
+        rv: Versions = None,
+        details: Literal[False] = False,
+    ) -> Response: ...
+    @overload
+    def uplink(
+        self, payload: Any, *, slot: int | None = None, rv: Versions = None, details: Literal[True]
+    ) -> Transmission: ...
+    def uplink(
+        self, payload: Any, *, slot: int | None = None, rv: Versions = None, details: bool = False
+    ) -> Response | Transmission:
+        """uint8 [data symbol][user][byte] to complex64 [P or U symbol][antenna][sample].
+
+        An NR cell takes each user's transport block, and gives a continuous [antenna][sample] or
+        a grid of [symbol][antenna][subcarrier]. `slot` may count on past the radio frame; one that
+        has passed stands for the next of the same number. `rv` is one version, or each user's.
+        """
+        if isinstance(self._users, SlotGenerator):
+            iq, truth = self._slot(self._users, payload, slot, rv)
+        elif slot is None and rv is None:
+            iq, truth = self._frame(self._users, payload)
+        else:
+            raise ValueError("slot and rv are only for NR cells")
+        if not details:
+            return iq
+        sent = truth.timing.sent
+        channel = np.stack([truth.at(symbol) for symbol in (sent if truth.varies else sent[:1])])
+        shape = len(sent), *channel.shape[1:]
+        return Transmission(iq, np.broadcast_to(channel, shape), truth.noise_power)
+
+    def _frame(self, users: Generator, payload: Any) -> tuple[Response, TrueChannel]:
+        cell, data = users.cell, to_host(payload)
+        wanted = len(cell.uplink_data_symbols), cell.users, self.block_bytes()[0]
+        if data.dtype != np.uint8 or data.shape != wanted:
+            raise ValueError(
+                f"the payload is {data.dtype} {data.shape}; "
+                f"expected uint8 [data symbol, user, byte] as {wanted}"
+            )
+        symbols, truth = users.send(data, self._advance(0, 1))
+        return np.stack(symbols), truth
+
+    def _slot(
+        self, users: SlotGenerator, payload: Any, slot: int | None, rv: Versions
+    ) -> tuple[Response, TrueChannel]:
+        cell, slot = users.cell, self._first_slot if slot is None else slot
+        check_count("slot", slot, 0)
+        blocks = _blocks(payload, self.block_bytes())
+        versions = _versions(rv, [grant.rv for grant in cell.uplink])
+        symbols, truth = users.send(blocks, versions, self._advance(slot, cell.carrier.slots))
+        return np.stack(symbols) if cell.input == "grid" else np.hstack(symbols), truth
+
+    def _advance(self, wanted: int, period: int) -> int:
+        """The first frame that has not been sent, from `wanted` on in steps of `period`."""
+        with self._lock:
+            index = int(max(wanted, self._next + (wanted - self._next) % period))
+            self._next = index + 1
+        return index
+
+
+def _blocks(payload: Any, sizes: list[int]) -> list[NDArray[np.uint8]]:
+    rows = payload if isinstance(payload, list | tuple) else np.atleast_1d(to_host(payload))
+    blocks = [np.frombuffer(r, np.uint8) if isinstance(r, bytes) else to_host(r) for r in rows]
+    if [(each.dtype, each.shape) for each in blocks] != [(np.dtype("u1"), (n,)) for n in sizes]:
+        raise ValueError(
+            f"the payload must be each user's bytes or uint8 array, of the sizes {sizes}"
+        )
+    return blocks
+
+
+def _versions(rv: Versions, own: list[int]) -> list[int]:
+    if rv is None:
+        return own
+    versions = [rv] * len(own) if isinstance(rv, Integral) else np.ravel(rv).tolist()
+    if len(versions) != len(own):
+        raise ValueError(f"rv is {rv!r}; it must be one version, or one for each of {len(own)}")
+    for version in versions:
+        check_count("rv", version, 0, REDUNDANCY_VERSIONS - 1)
+    return list(map(int, versions))
