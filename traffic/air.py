@@ -205,7 +205,8 @@ def _products(points: Response, truth: TrueChannel, senders: slice) -> Iterator[
     sent = truth.timing.sent
     edges = range(len(sent) + 1) if truth.fading.varies else (0, len(sent))
     for first, stop in pairwise(edges):
-        channel, own = truth.air(sent[first])[..., senders], points[first:stop, senders]
+        channel = truth.fading.response(sent[first], truth.timing.middle(sent[first]))[..., senders]
+        own = points[first:stop, senders] * truth.amplitudes[senders, None].astype(np.float32)
         if own.shape[1] == 1:  # matrices of one column are slow
             response = np.repeat(channel[..., 0].T, own.shape[-1] // len(channel), axis=-1)
             yield from (response * symbol for symbol in own)

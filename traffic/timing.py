@@ -99,9 +99,9 @@ class Timing:
             bins[:, lowest : lowest + wrap] = grid[:, :wrap]
             bins[:, : count - wrap] = grid[:, wrap:]
             bodies = np.asarray(np.fft.ifft(bins), np.complex64)
+            whole = np.hstack([bodies[:, size - prefix :], bodies]) if prefix else bodies
             for row, start in zip(rows, (self.bodies[symbol] + wholes).tolist(), strict=True):
-                _add(stream[row], start - prefix, bodies[row][..., size - prefix :], rotation)
-                _add(stream[row], start, bodies[row], rotation)
+                _add(stream[row], start - prefix, whole[row], rotation)
 
     def demodulate(self, stream: Response, subcarriers: int) -> list[Response]:
         """Each sent symbol's [row][subcarrier], without the delay that an early window adds."""
