@@ -200,6 +200,7 @@ class Experiment:
             snr_db=generated.snr_db if generated and math.isfinite(generated.snr_db) else None,
             channel=(channels.pop() if len(channels) == 1 else "mixed") if channels else None,
             impair=_impairments(generated.impair) if generated and generated.impair else None,
+            csi=self.settings.csi,
             notes=[
                 *dict.fromkeys(self.notes),
                 *self._input.notes(),
@@ -231,6 +232,8 @@ def _pool_spec(scenario: Scenario, settings: Settings, note: Callable[[str], Non
             raise ValueError(f"{name} needs real samples; with a sim pool, add --compute")
     if not settings.compute and (settings.snr, settings.channel) != (None, None):
         note("snr and channel have no effect on a model without --compute")
+    if not settings.compute and settings.csi == "perfect":
+        raise ValueError("csi perfect needs real samples; with a sim pool, add --compute")
     if not settings.compute and settings.impair:
         note("impair has no effect on a model without --compute")
     return spec

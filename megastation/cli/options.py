@@ -79,6 +79,9 @@ Impair = Annotated[
         "--impair",
     ),
 ]
+Csi = Annotated[
+    str, flag(TRAFFIC, "estimated|perfect", "Perfect gives the receiver the true channel.")
+]
 Seed = Annotated[int, flag(TRAFFIC, "N", "Seeds all that is random.")]
 
 Devices = Annotated[
@@ -142,6 +145,7 @@ RUN_FLAGS: dict[str, object] = {
     "snr": Snr,
     "channel": Channel,
     "impair": Impair,
+    "csi": Csi,
     "seed": Seed,
     "devices": Devices,
     "threads": Threads,

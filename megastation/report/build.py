@@ -32,6 +32,7 @@ class Conditions:
     snr_db: float | None
     channel: str | None
     impair: dict[str, str] | None
+    csi: str
     notes: list[str]
     packets: dict[str, Any] | None
     harq: dict[str, int] | None

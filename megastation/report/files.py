@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -34,7 +35,7 @@ FRAME_COLUMNS = (
 )
 USER_COLUMNS = (
     *("ru", "frame", "user", "direction", "sinr_db", "evm_db"),
-    *("bit_errors", "block_errors", "failed_blocks"),
+    *("bit_errors", "block_errors", "failed_blocks", "cfo_hz", "delay_us"),
 )
 FIGURE_INDEX = "figures/index.json"
 RUN_FIGURES = ("resilience", "latency", "stages", "occupancy", "constellations", "users")
@@ -177,11 +178,13 @@ class ResultFolder:
             if reception.senders is not None and not reception.senders[user]:
                 continue
             levels = sinr_db(noise), decibels(reception.error_power[user])
+            offsets = (math.nan,) * 2 if reception.offsets is None else reception.offsets[user]
             self._write_user(
                 (
                     *(ru, frame, user, reception.direction),
                     *(None if level is None else f"{level:.2f}" for level in levels),
                     *(None if counts is None else counts[user] for counts in errors),
+                    *(None if math.isnan(offset) else f"{offset:.3f}" for offset in offsets),
                 )
             )
 

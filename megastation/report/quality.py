@@ -28,6 +28,10 @@ def sinr_db(noise: float) -> float | None:
     return None if level is None else -level
 
 
+def known(value: float) -> float | None:
+    return None if math.isnan(value) else float(value)
+
+
 class Meters:
     """From users' moments to their levels. Moments can be averaged over frames, unlike levels.
 
@@ -65,6 +69,7 @@ class Reception:
     moments: Powers
     frames: float = 1  # for a receiver that counts several as one
     senders: NDArray[np.bool_] | None = None  # where some users were not scheduled
+    offsets: Powers | None = None  # [...][user][hertz, microseconds]; NaN where not measured
 
     @classmethod
     def of(
@@ -129,7 +134,7 @@ class Reception:
 
 
 _COUNTS = "failed_blocks", "bit_errors", "block_errors"
-_BY_USER = *_COUNTS, "moments", "senders"
+_BY_USER = *_COUNTS, "moments", "senders", "offsets"
 
 
 @lru_cache(maxsize=64)
@@ -183,6 +188,7 @@ class UserTotals:
         self._blocks, self._bits = np.zeros((2, users), np.int64)
         self._counts: dict[str, Counts | None] = dict.fromkeys(_COUNTS, np.zeros(users, np.int64))
         self._moments: list[Powers] = []  # their sum, once there is one
+        self._offsets, self._measured = np.zeros((2, users, 2))
 
     def add(self, reception: Reception) -> None:
         users = len(self._bits)
@@ -197,6 +203,14 @@ class UserTotals:
         self._bits += rows * reception.blocks * reception.block_bits
         # In order, so that the sum does not depend on how frames come in batches.
         self._moments = [np.concatenate([*self._moments, moments]).cumsum(axis=0)[-1:]]
+        if reception.offsets is not None:
+            offsets = reception.offsets.reshape(-1, users, 2)
+            is_measured = ~np.isnan(offsets)
+            if reception.senders is not None:
+                is_measured &= senders[..., None]
+            sums = np.concatenate([self._offsets[None], np.where(is_measured, offsets, 0)])
+            self._offsets = sums.cumsum(axis=0)[-1]
+            self._measured += is_measured.sum(axis=0)
         for name, total in self._counts.items():
             new = getattr(reception, name)
             is_known = total is not None and new is not None
@@ -210,6 +224,9 @@ class UserTotals:
         means = self._moments[0][0][sources] / self._frames[sources, None]
         levels = self._meters.levels(means, float(self._frames[sources].min()))
         error, noise = np.where(self._frames > 0, levels, np.nan)
+        # What only a few frames show is more likely chance than a measurement.
+        is_measured = self._measured > self._frames[:, None] / 4
+        offsets = self._offsets / np.where(is_measured, self._measured, np.nan)
         return [
             UserReport(
                 user=user,
@@ -218,6 +235,8 @@ class UserTotals:
                 blocks=int(self._blocks[user]),
                 evm_db=decibels(error[user]),
                 sinr_db=sinr_db(noise[user]),
+                cfo_hz=known(offsets[user, 0]),
+                delay_us=known(offsets[user, 1]),
                 **{
                     n: None if each is None else int(each[user]) for n, each in self._counts.items()
                 },

@@ -63,6 +63,8 @@ class UserReport:
     failed_blocks: int | None  # by the decoder's own verdict
     evm_db: float | None
     sinr_db: float | None
+    cfo_hz: float | None = None  # by which its carrier is above ours
+    delay_us: float | None = None  # by which it is late
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,7 @@ class Report:
     snr_db: float | None
     channel: str | None
     impair: dict[str, str] | None
+    csi: str
     notes: list[str]
     version: str
 

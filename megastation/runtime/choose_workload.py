@@ -14,6 +14,8 @@ def workload_of(
     cell: AnyCell, spec: PoolSpec | None, settings: Settings, save: Collection[str] = ()
 ) -> CellWorkload | NrWorkload:
     """Without a `spec` it has no kernels, and can only be modelled."""
+    if settings.csi == "perfect":
+        raise ValueError("csi perfect is not supported for this cell")
     if not isinstance(cell, NrCell):
         kernels = spec.kernels(settings.kernels, settings.stages or {}) if spec else None
         return CellWorkload(cell, kernels, save)

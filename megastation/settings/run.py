@@ -20,6 +20,7 @@ MOST_RUS = 1024
 MOST_SLOTS = 4096
 MOST_THREADS = 1024
 MOST_FRAMES = 2**32  # Agora's frame numbers have 32 bits
+CSI = ("estimated", "perfect")
 HOST_TIMES = ("own", "paper", "measured")
 
 
@@ -49,6 +50,7 @@ class Settings:
     snr: float | None = None
     channel: PathName | None = None
     impair: Mapping[str, object] | None = None
+    csi: str = "estimated"
     seed: int = 0
     devices: str | None = None
     threads: int | None = None
@@ -94,6 +96,7 @@ class Settings:
                 raise ValueError(f"{name} is {getattr(self, name)!r}; it must be a name or a path")
         impairments.checked(self.impair)
         check_choice("kernels", self.kernels, KERNEL_SETS)
+        check_choice("csi", self.csi, CSI)
         check_choice("host_time", self.host_time, HOST_TIMES)
         if self.fallback is not None:
             check_choice("fallback", self.fallback, ["cpu"])
@@ -110,6 +113,13 @@ class Settings:
             raise ValueError("truth needs input; generated traffic knows its own payload")
         if self.datatype is not None and self.input is None:
             raise ValueError("datatype is the sample type of an input, and there is none")
+        if self.csi == "perfect" and self.input is not None:
+            raise ValueError(
+                f"csi perfect needs the true channel, which is known only for generated traffic, "
+                f"and not for the input {self.input}"
+            )
+        if self.csi == "perfect" and "PilotFFT" in (self.stages or {}):
+            raise ValueError("csi perfect cannot be used with a PilotFFT stage, which estimates")
         if self.burst and self.slots not in (None, 1):
             raise ValueError(f"burst keeps one frame in flight, so slots cannot be {self.slots}")
         for owner, others, why in (
@@ -123,7 +133,7 @@ class Settings:
     @property
     def runs_python(self) -> bool:
         """Whether workers run array code, and not only compiled kernels."""
-        return bool(self.stages) or self.kernels == "reference"
+        return bool(self.stages) or self.kernels == "reference" or self.csi == "perfect"
 
     @property
     def fault_list(self) -> Sequence[str]:
