@@ -3,7 +3,6 @@
 import csv
 import json
 import math
-import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
