@@ -107,7 +107,7 @@ def round_to_iq(values: NDArray[np.floating]) -> NDArray[np.int16]:
 
 
 def _gain_exponent(samples: NDArray[np.floating]) -> int:
-    least, most = float(samples.min()), float(samples.max())
+    least, most = float(samples.min(initial=0)), float(samples.max(initial=0))
     if not (math.isfinite(least) and math.isfinite(most)):
         raise ValueError("the samples hold NaN or infinity; every one must be finite")
     peak = max(-least, most)

@@ -22,7 +22,12 @@ def claim(
     if out is None:
         return outputs, None
     outputs.claim_file("--out", Path(out))
-    return outputs, Destination(out, overwrite)
+
+    def write(content: bytes) -> str:
+        outputs.file(Path(out).resolve()).write(content)
+        return str(Path(out))
+
+    return outputs, write
 
 
 def check_arrival(document: dict[str, Any]) -> None:

@@ -114,9 +114,7 @@ def relay(
         stack.enter_context(redirect_stdout(sys.stderr))  # a user's policy may print
         engine = Engine(slots=1, devices=devices, threads=threads, policy=policy)
         stack.enter_context(engine)
-        write = (
-            stack.enter_context(runs.recorder(outputs.path(Path(record)))).write if record else None
-        )
+        write = stack.enter_context(runs.recorder(outputs.path(Path(record)))) if record else None
         if paper:
             document = compare(engine, frames, seed, say)
         elif parts:

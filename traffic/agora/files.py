@@ -18,6 +18,7 @@ from megastation.traffic.cells import CellConfig
 from megastation.traffic.drafts import Drafts
 from megastation.traffic.file_array import AnyArray, FileArray, viewed
 from megastation.traffic.frames import Frame, LazyFrames, quantised
+from megastation.traffic.generator import peak_of
 
 Folder = str | os.PathLike[str]
 Payloads = AnyArray  # uint8 [frame][data symbol][user][byte]
@@ -231,12 +232,11 @@ def _samples(cell: Cell, frame: Frame) -> Iterator[tuple[str, Array]]:
         weights = _ideal_weights(cell, frame)
         user_pilots = pilots.user_pilots(cell.users, cell.subcarriers)
         coded = blocks.encode_payload(cell.downlink, frame.downlink_payload, cell.scrambled)
-        for points in [
-            *[user_pilots] * cell.downlink_user_pilots,
-            *blocks.downlink_points(cell, coded),
-        ]:
-            waveform = ofdm.ofdm_modulate(cell, mimo.precode(weights, points))
-            yield transmitted_name(cell), ofdm.quantise(waveform)
+        grids = [*[user_pilots] * cell.downlink_user_pilots, *blocks.downlink_points(cell, coded)]
+        symbols = [ofdm.ofdm_modulate(cell, mimo.precode(weights, points)) for points in grids]
+        # A block's spare points are all alike, and can add up to more than `backoff` expects.
+        gain = min(float(mimo.backoff(cell, weights)), (1 - 1 / ofdm.FULL_SCALE) / peak_of(symbols))
+        yield from ((transmitted_name(cell), ofdm.quantise(gain * each)) for each in symbols)
 
 
 def _ideal_weights(cell: Cell, frame: Frame) -> Array:

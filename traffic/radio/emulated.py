@@ -13,6 +13,7 @@ from megastation.traffic.radio.interface import Capture
 
 Samples = NDArray[np.complex64]
 RICE_DB = 10.0  # the beams of phased arrays leave a strong direct path
+MOST_LEVEL = 0.999  # of full scale
 OWN_LEAKAGE = 0.5  # of a radio's own signal, that reaches its receiver
 TRANSMIT_DELAYS = (48, 83)  # samples from a timestamp to the antenna: the station's, the user's
 CLOCK_SECONDS = 1.0  # the most by which the two clocks differ
@@ -143,7 +144,10 @@ class EmulatedRadio:
         self._air.send(self, samples, at - self._clock + self._delay)
 
     def receive(self, count: int, at: int) -> Capture:
-        return Capture(quantise(self._air.hear(self, count, at - self._clock)))
+        """Its gain goes down for a capture that would clip, as in strong noise or a good fade."""
+        heard = self._air.hear(self, count, at - self._clock)
+        peak = float(np.abs(heard.view(np.float32)).max(initial=0)) / MOST_LEVEL
+        return Capture(quantise(heard / max(peak, 1)))
 
     def retune(self, hertz: float) -> None:
         self.frequency = self._error + hertz

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.traffic.drafts import check_new
+from megastation.traffic.drafts import open_binary, write_text
 from megastation.traffic.file_array import AnyArray, file_bytes, viewed
 from megastation.traffic.radio.array_files import (
     Stored,
@@ -278,7 +278,7 @@ def datatype_for(path: PathName) -> Datatype:
 
 
 class IqWriter:
-    """`extension` holds our own keys, which go into SigMF's `megastation` namespace."""
+    """It replaces its files. `extension` goes into SigMF's `megastation` namespace."""
 
     def __init__(
         self,
@@ -288,13 +288,10 @@ class IqWriter:
         datatype: str | None = None,
         channels: int = 1,
         extension: Mapping[str, object] | None = None,
-        overwrite: bool = False,
     ) -> None:
         self._datatype = Datatype.parse(datatype) if datatype else datatype_for(path)
         self._channels = channels
-        data, *meta = self.files = files_of(path)
-        for each in self.files:
-            check_new(each, overwrite)
+        data, *meta = files_of(path)
         settings: dict[str, object] = {
             "core:datatype": self._datatype.name,
             "core:sample_rate": sample_rate,
@@ -312,8 +309,8 @@ class IqWriter:
         )
         document = {"global": settings, "captures": [capture], "annotations": []}
         for each in meta:
-            each.write_text(json.dumps(document, indent=2) + "\n")
-        self._file = data.open("wb")
+            write_text(each, json.dumps(document, indent=2) + "\n")
+        self._file = open_binary(data)
 
     def write(self, samples: NDArray[np.complex64]) -> None:
         """Append [channel][sample], or [sample] of one channel."""

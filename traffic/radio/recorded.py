@@ -1,12 +1,9 @@
 """A recording as a radio. Its clock counts the file's samples."""
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.kernels.reference.ofdm import quantise
-from megastation.traffic.frames import FAINTEST_PEAK
+from megastation.traffic.frames import quantised
 from megastation.traffic.radio.impairments import frequency_offset
 from megastation.traffic.radio.interface import Capture
 from megastation.traffic.radio.iq_files import IqFile
@@ -28,10 +25,7 @@ class RecordedRadio:
         samples = np.pad(self._file.read(at + before, count - before), [(0, 0), (before, 0)])
         if self._hertz:
             samples = frequency_offset(samples, -self._hertz, self._rate, at)
-        peak = float(np.abs(samples).max(initial=0))
-        if peak and not FAINTEST_PEAK <= peak <= 1:
-            samples = np.ldexp(samples.view(np.float32), -math.frexp(peak)[1]).view(np.complex64)
-        return Capture(quantise(samples))
+        return Capture(quantised(samples)[0])
 
     def retune(self, hertz: float) -> None:
         self._hertz = hertz

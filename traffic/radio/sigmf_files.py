@@ -6,6 +6,7 @@ import tarfile
 import warnings
 import zipfile
 import zlib
+from collections.abc import Iterator
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -117,34 +118,32 @@ def read_pair(meta: Path) -> tuple[dict[str, Any], Path]:
 
 
 def _archive(path: Path) -> tuple[dict[str, Any], AnyArray]:
-    """A compressed one is unpacked into memory."""
-    from jsonschema import ValidationError
-    from sigmf import SigMFArchiveReader
-
-    class Reader(SigMFArchiveReader):  # type: ignore[misc]
-        @classmethod
-        def _resolve_data_member(cls, names: list[str], metadata: bytes) -> Any:
-            if len(metas := [name for name in names if name.endswith(META)]) > 1:
-                raise ValueError(f"it holds {', '.join(metas)}; unpack it, and name one of them")
-            return super()._resolve_data_member(names, metadata)
-
+    """The package's own reader would pair one recording's metadata with another's samples."""
     try:
-        file = Reader(path, skip_checksum=True).sigmffile
+        members = dict(_members(path))
     except (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError):
         raise ValueError("it is not a whole archive") from None
-    except ValidationError as error:
-        raise ValueError(f"{error.json_path}: {error.message}") from None
-    document = {"global": file.get_global_info(), "captures": file.get_captures()}
-    # The package has already stepped over any header and trailer.
-    for part, key in (
-        (document["global"], "trailing"),
-        *((c, "header") for c in document["captures"][:1]),
-    ):
-        part.pop(f"core:{key}_bytes", None)
-    whole = (
-        file_bytes(path)
-        if file.data_buffer is None
-        else np.frombuffer(file.data_buffer.getbuffer(), np.uint8)
-    )
-    span = slice(file.data_offset, file.data_offset + file.data_size_bytes)
-    return validated(_METADATA, document, "the metadata"), viewed(whole, itemgetter(span))
+    metas = [name for name in members if name.suffix == META and name.name[:2] != "._"]  # macOS's
+    if len(metas) != 1:
+        held = ", ".join(map(str, metas)) + "; unpack it, and name one of them"
+        raise ValueError(f"it holds {held if metas else f'no {META} file'}")
+    metadata = validated(_METADATA, json.loads(members[metas[0]][:].tobytes()), "the metadata")
+    data = metas[0].parent / metadata["global"].get("core:dataset", metas[0].stem + DATA)
+    if data not in members:
+        raise ValueError(f"it lacks {data}")
+    return metadata, members[data]
+
+
+def _members(path: Path) -> Iterator[tuple[Path, AnyArray]]:
+    """Each file's bytes. A compressed archive is unpacked into memory."""
+    if path.suffix == ".zip":
+        with zipfile.ZipFile(path) as zipped:
+            yield from ((Path(n), np.frombuffer(zipped.read(n), "B")) for n in zipped.namelist())
+        return
+    with tarfile.open(path, "r:" if path.suffix == ".sigmf" else "r") as archive:
+        for member in filter(tarfile.TarInfo.isfile, archive):
+            if path.suffix == ".sigmf":
+                span = slice(member.offset_data, member.offset_data + member.size)
+                yield Path(member.name), viewed(file_bytes(path), itemgetter(span))
+            elif file := archive.extractfile(member):
+                yield Path(member.name), np.frombuffer(file.read(), "B")

@@ -63,7 +63,7 @@ class Recorder:
             )
         else:
             ours = {"format": FORMAT, "config": config.config, "seed": waveform.seed}
-            self._writer = IqWriter(path, rate, frequency, "ci16_le", cell.antennas, ours, True)
+            self._writer = IqWriter(path, rate, frequency, "ci16_le", cell.antennas, ours)
         self._first = 0
 
     def add(self, burst: Burst) -> None:

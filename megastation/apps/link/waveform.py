@@ -84,7 +84,11 @@ class Waveform:
         assert cell.uplink is not None
         coded = blocks.encode_payload(cell.uplink, self.payloads[slot], cell.scrambled)
         rows = [cell.received_symbols.index(symbol) for symbol in cell.uplink_data_symbols]
-        points[rows] = blocks.fill_points(cell.uplink, coded, cell.subcarriers)
+        # Spare points that were all alike would add up to a peak that the radio clips.
+        count = cell.subcarriers * cell.uplink.bits_per_point - coded.shape[-1]
+        spare = np.random.default_rng(0).integers(0, 2, (*coded.shape[:-1], count), np.uint8)
+        filled = np.concatenate([coded, spare], axis=-1)
+        points[rows] = blocks.fill_points(cell.uplink, filled, cell.subcarriers)
         return points
 
     def beacon(self, pairs: int, channels: int) -> NDArray[np.complex64]:

@@ -1,6 +1,8 @@
 """A run of the relay, from its source to its report."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +14,22 @@ from megastation.apps.relay.network import HOPELESS_MS, Network, Site, random_bl
 from megastation.apps.relay.recorded import RecordedBackhaul
 from megastation.kernels.reference.arrays import Array
 from megastation.traffic.delivery import Delivery, Destination
-from megastation.traffic.radio.iq_files import IqWriter
+from megastation.traffic.radio.iq_files import IqWriter, datatype_for
 from megastation.traffic.radio.recording import Recording
 
 FORMAT = 1
+RECORDED_RMS = 1 / 6  # of full scale
 Recorder = Callable[[Array], None] | None
 
 
-def recorder(path: Path) -> IqWriter:
-    """For the access link."""
-    return IqWriter(path, ACCESS.carrier.sample_rate, ACCESS.carrier.carrier_hz)
+@contextmanager
+def recorder(path: Path) -> Iterator[Recorder]:
+    """For the access link. As integers it is made louder, or 8 bits would not do."""
+    carrier, gain = ACCESS.carrier, 1.0
+    if datatype_for(path).component.kind != "f":
+        gain = RECORDED_RMS * carrier.fft_size / math.sqrt(carrier.subcarriers)
+    with IqWriter(path, carrier.sample_rate, carrier.carrier_hz) as writer:
+        yield lambda samples: writer.write(samples * gain)
 
 
 def run_emulated(

@@ -13,6 +13,7 @@ from megastation.kernels.reference import ofdm
 from megastation.kernels.reference.pilots import common_pilot
 from megastation.kernels.reference.signals import turns
 from megastation.traffic.air import noise_power
+from megastation.traffic.frames import quantised
 from megastation.traffic.radio.impairments import add_noise
 
 LIGHT = 299_792_458.0
@@ -69,5 +70,5 @@ class Room:
                 ofdm.ofdm_modulate(cell, response * pilot), LEVEL**2 * noise_power(self.snr_db), rng
             )
             yield from zip(
-                numbers.tolist(), link_estimates(cell, ofdm.quantise(heard), 0), strict=True
+                numbers.tolist(), link_estimates(cell, quantised(heard)[0], 0), strict=True
             )

@@ -20,7 +20,7 @@ from megastation.kernels.reference.ofdm import from_iq, quantise
 from megastation.kernels.verdict import LLR_SCALE
 from megastation.workloads.pipeline import Pipeline
 
-_HEADROOM = 6  # full scale over a signal's RMS: 15.6 dB
+_HEADROOM = 6  # full scale over the RMS of signal and noise: 15.6 dB
 
 
 class Point(IntEnum):
@@ -124,9 +124,10 @@ class Chain:
 
     def _gain(self, point: Point) -> np.float32:
         carrier = self.setup.carrier
-        in_time = point in (Point.SENT, Point.ALIGNED)
-        rms = math.sqrt(carrier.subcarriers) / carrier.fft_size if in_time else 1
-        return np.float32(1 / (_HEADROOM * rms))
+        signal, noise = 1.0, 10 ** (-self.setup.snr_db / 10) if point > Point.SENT else 0
+        if point in (Point.SENT, Point.ALIGNED):
+            signal, noise = carrier.subcarriers / carrier.fft_size**2, noise / carrier.fft_size
+        return np.float32(1 / (_HEADROOM * math.sqrt(signal + noise)))
 
     def pack(self, point: Point, fields: Fields) -> bytes:
         """Complex values go as two int16, LLRs as int8 in quarters, and bits eight to a byte."""

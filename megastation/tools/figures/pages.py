@@ -2,7 +2,6 @@
 
 import base64
 import json
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from importlib.util import find_spec
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from megastation.report.files import FIGURE_INDEX, drawn_figures
 from megastation.report.report import FORMAT
-from megastation.tools.sweeps.table import DROPS_NOTE, by_experiment, text_table
+from megastation.tools.sweeps.table import DROPS_NOTE, by_experiment, figure_prefix, text_table
 from megastation.traffic.drafts import open_binary, write_text
 
 if TYPE_CHECKING:
@@ -65,7 +64,7 @@ def write_sweep(folder: Path, document: Document, details: Sequence[Document]) -
         for clock in clocks:
             own = [run for run in runs if run["clock"] == clock]
             figures = selection.of_experiment(own, [details_of[id(run)] for run in own])
-            prefix = re.sub(r"\W+", "-", name).lower() + f"-{clock}" * (len(clocks) > 1) + "-"
+            prefix = figure_prefix(name) + f"-{clock}" * (len(clocks) > 1) + "-"
             parts += _images(folder, prefix, figures, ["svg", "pdf"])
         is_open = " open" * (len(rows) <= 40)
         parts.append(

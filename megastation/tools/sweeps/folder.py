@@ -3,20 +3,23 @@
 import csv
 import json
 from collections.abc import Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-from megastation.report.files import drawn_figures
+from megastation.report.files import RUN_FIGURES, drawn_figures
 from megastation.report.report import FORMAT
 from megastation.tools.sweeps.dependencies import fingerprint
 from megastation.tools.sweeps.points import Point, by_key
-from megastation.tools.sweeps.table import run_row
+from megastation.tools.sweeps.table import figure_prefix, run_row
 from megastation.traffic.cells import PAPER_SETTINGS, SIZE
-from megastation.traffic.drafts import open_binary, open_text, write_text
+from megastation.traffic.drafts import check_new, open_binary, open_text, write_text
 from megastation.traffic.outputs import Outputs
 
 JOURNAL = "journal.jsonl"
 _WRITTEN = (JOURNAL, "report.json", "runs.csv", "report.html")
+_FIGURES = (*RUN_FIGURES, "throughput-by-*", "latency-by-*", "ber", "bler", "evm")
+_CLOCKS, _FORMATS = ("-", "-wall-", "-modelled-"), (".svg", ".pdf")
 Outcome = dict[str, Any]
 
 
@@ -30,6 +33,10 @@ class SweepFolder:
         inputs = {Path(name) for point in points for name in point.files}
         self.outputs = Outputs(overwrite, inputs)
         self.outputs.claim_folder("out", path, _WRITTEN, self._earlier, resumes=True)
+        names = product({figure_prefix(p.experiment) for p in points}, _CLOCKS, _FIGURES, _FORMATS)
+        taken = {file for name in names for file in path.glob(f"figures/{''.join(name)}")}
+        for file in sorted(taken - set(drawn_figures(path))):
+            check_new(file, overwrite)
 
     def _earlier(self) -> list[Path]:
         files = [self.path / name for name in _WRITTEN if self._overwrite or name != JOURNAL]

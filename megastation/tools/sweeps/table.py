@@ -19,6 +19,10 @@ FIGURES = {
 }
 
 
+def figure_prefix(experiment: str) -> str:
+    return re.sub(r"\W+", "-", experiment).lower()
+
+
 def identity(run: Run) -> dict[str, Any]:
     """What tells its point from others, but for the seed."""
     point, settings = run["point"], run["point"]["settings"]

@@ -116,6 +116,15 @@ def test_a_users_figure_is_not_replaced_unasked(cli):
     assert status == 2 and "latency.svg exists" in errors and contents() == before
 
 
+@pytest.mark.parametrize("name", ["sweep-stages.pdf", "sweep-latency-by-radio-units.svg"])
+def test_nor_by_a_sweep_which_refuses_before_it_runs(cli, name):
+    Path("a/figures").mkdir(parents=True)
+    Path("a/figures", name).write_text("mine")
+    before = contents()
+    status, _, errors = cli("bench", "--mimo=8x2", "--devices=sim", "--rus=1,2", "--out=a")
+    assert status == 2 and f"{name} exists" in errors and contents() == before
+
+
 def test_a_trace_cannot_take_the_name_of_a_result(cli):
     status, _, errors = cli(*MODEL.split(), "--out", "a", "--trace", "a/report.json", "--overwrite")
     assert status == 2 and "which out writes" in errors and not Path("a").exists()

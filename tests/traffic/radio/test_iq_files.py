@@ -7,7 +7,7 @@ import wave
 import numpy as np
 import pytest
 
-from megastation.traffic.radio.iq_files import IqWriter, open_iq
+from megastation.traffic.radio.iq_files import open_iq
 from tests.traffic.radio.recordings import write_iq
 
 TYPES = ["cf64_le", "cf32_be", "ci32_le", "ci16_le", "ci16_be", "cu16_be", "cu32_le", "ci8", "cu8"]
@@ -210,10 +210,3 @@ def test_a_bad_recording_names_its_fault(tmp_path, settings, data, message):
     (tmp_path / "a.sigmf-data").write_bytes(data)
     with pytest.raises(ValueError, match=message):
         open_iq(tmp_path / "a").read()
-
-
-def test_nothing_is_overwritten_unasked(tmp_path, samples):
-    write_iq(tmp_path / "a", samples, 1e6)
-    with pytest.raises(FileExistsError, match="--overwrite"):
-        IqWriter(tmp_path / "a.sigmf-meta", 2e6)
-    assert len(open_iq(tmp_path / "a")) == 500
