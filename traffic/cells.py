@@ -195,6 +195,11 @@ def _with_topology(
     """The settings with counts for `serial_file`, a note if it is missing, its outside radios."""
     settings = {key: value for key, value in given.items() if key != "serial_file"}
     if not (name := given.get("serial_file")):
+        if given.get("irises") and "bs_radio_num" not in given:
+            raise ValueError(
+                "irises is an older key whose list of radios is not read; give their count as "
+                "bs_radio_num"
+            )
         return settings, [], 0
     if (path := find_topology(name, folder)) is None:
         users = schedule.user_count(DEFAULTS | settings)

@@ -281,3 +281,12 @@ def test_the_develop_branch_takes_rates_from_its_table():
     assert link(third, agora_branch="develop") == listed != link(third)
     assert link(third, **{"dl_mcs.mcs_index": 10}) == listed
     assert link({"mcs_index": 17}, **{"ul_mcs.code_rate": 0.5}) == link({"mcs_index": 19})
+
+
+def test_an_older_list_of_radios_is_not_passed_over():
+    with pytest.raises(ValueError, match=r"irises.*bs_radio_num"):
+        load_cell({"irises": "serials.txt", "frames": ["PUU"]})
+    assert (
+        load_cell({"irises": "serials.txt", "frames": ["PUU"]}, {"bs_radio_num": 36}).cell.antennas
+        == 36
+    )

@@ -1,6 +1,5 @@
 """Arrays as NumPy, MATLAB, audio tools and spreadsheets save them."""
 
-import json
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -14,14 +13,11 @@ from numpy.typing import NDArray
 
 from megastation.traffic.file_array import AnyArray
 from megastation.traffic.npy import open_array
+from megastation.traffic.radio.csv_samples import read_csv
 
 _RATE_NAMES = "fs", "sr", "samplerate", "samprate", "samplingrate"
 _FREQUENCY_NAMES = "fc", "frequency", "centerfrequency", "centrefrequency", "centerfreq"
 _VARIABLE = re.compile(r"(.+\.(?:mat|npz)):([\w./]+)", re.IGNORECASE)
-_NUMBER = re.compile(r"\(?[-+]?([.,]?\d|nan|inf\b)[-+\d.,eijaf ]*\)?", re.IGNORECASE)
-_COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]?[,;\t])")  # but not a spreadsheet's #N/A
-_COUNTER = re.compile(r"|(t|n|time\w*|index|idx|sample|sample_\w+|unnamed)\b.*", re.IGNORECASE)
-_QUADRATURE = re.compile(r"(q|im|imag\w*|quad\w*)(\b|[_\d])", re.IGNORECASE)
 
 
 class Stored(NamedTuple):
@@ -141,50 +137,9 @@ def _wav(path: Path) -> Variables:
     yield from (("iq", values.reshape(len(values), -1, 2)), ("fs", np.array(rate)))
 
 
-def _csv(path: Path) -> Variables:
-    """A row for each sample. An antenna has a complex column, or one each for I and Q."""
-    data = path.read_bytes()
-    text = data.decode(json.detect_encoding(data), errors="replace").replace('"', "")
-    lines = [line for line in text.splitlines() if line.strip(" \t,;") and not _COMMENT.match(line)]
-    if bracketed := re.search(r"^[^A-Za-z\n]*(\([\d.,]+\))", text, re.MULTILINE):
-        raise ValueError(f"it has {bracketed[1]}; write a negative number with a minus sign")
-    delimiter = next((mark for mark in ";\t," if lines and mark in lines[-1]), None)
-
-    def cells(line: str) -> list[str]:
-        return [cell.strip() for cell in line.split(delimiter)]
-
-    def numbers(line: str) -> set[int]:
-        return {column for column, cell in enumerate(cells(line)) if _NUMBER.fullmatch(cell)}
-
-    if (first := next((row for row, line in enumerate(lines) if numbers(line)), None)) is None:
-        raise ValueError("no row has a number")
-    header = cells(lines[first - 1]) if first else []
-    names = dict(enumerate(header)) if len(header) == len(cells(lines[first])) else {}
-    columns = sorted(numbers(lines[first]) | numbers(lines[-1]))
-    columns = [column for column in columns if not _COUNTER.fullmatch(names.get(column, "-"))]
-    # Where commas do not part the columns, they are decimal marks. MATLAB writes 1+2i.
-    marks: dict[int, str | None] = {ord("i"): "j", ord(" "): None if delimiter else " "}
-    marks[ord(",")] = "," if delimiter == "," else "."
-    rows = [line.translate(marks) for line in lines[first:]]
-    if len(lengths := {len(row.split(delimiter)) for row in rows}) > 1:
-        raise ValueError(f"its rows have from {min(lengths)} to {max(lengths)} columns")
-    table = np.loadtxt(rows, complex, comments=None, delimiter=delimiter, usecols=columns, ndmin=2)
-    table = table.T if not names and table.shape[1] > len(table) else table
-    if table.imag.any():
-        yield "iq", table
-    elif table.shape[1] % 2:
-        raise ValueError(
-            f"it has {table.shape[1]} column(s) of real numbers, and an antenna needs two, "
-            "I and Q; a column of times must be headed as such"
-        )
-    else:
-        q_first = columns and _QUADRATURE.match(names.get(columns[0], ""))
-        yield "iq", table.real.reshape(len(table), -1, 2)[..., :: -1 if q_first else 1]
-
-
 _READERS: dict[str, Callable[[Path], Variables]] = {
     ".npz": _npz,
     ".mat": _matlab,
     ".wav": _wav,
-    **dict.fromkeys((".csv", ".tsv", ".txt"), _csv),
+    **dict.fromkeys((".csv", ".tsv", ".txt"), lambda path: iter([("iq", read_csv(path))])),
 }

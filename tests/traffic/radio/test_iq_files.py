@@ -141,9 +141,10 @@ def test_tables_as_people_save_them(tmp_path, text, encoding):
     ("name", "data", "cause"),
     [
         ("a.csv", b"0,1,2\n" * 4, "3 column"),
-        ("a.csv", b"I,Q\n1,2\n3,\n4,5\n", "could not convert"),
-        ("a.csv", b"I,Q\n#N/A,2\n3,4\n4,5\n", "could not convert"),
-        ("a.csv", b"I,Q\n1,(2)\n3,4\n", "minus sign"),
+        ("a.csv", b"I,Q\n1,2\n3,\n4,5\n", "line 3 has ''"),
+        ("a.csv", b"I;Q\n188;-1.055\n3;4\n", "line 2 has -1.055 among whole"),
+        ("a.csv", b"I,Q\n#N/A,2\n3,4\n4,5\n", "line 2 has '#N/A'"),
+        ("a.csv", b"I,Q\n1,(2)\n3,4\n", "like -0.25"),
         ("a.csv", b"", "no row"),
         ("a.npz", b"junk", "cannot be read as .npz"),
         ("a.cf32.gz", b"junk", "not a whole gzip"),
@@ -154,6 +155,19 @@ def test_a_bad_file_names_its_fault(tmp_path, name, data, cause):
     (tmp_path / name).write_bytes(data)
     with pytest.raises(ValueError, match=cause):
         open_iq(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "q1,i1,q0,i0,time\n4,3,-2,1,0\n4,3,-2,1,1\n4,3,-2,1,2",
+        "a,b,c,d\nre_a,re_b,im_a,im_b\nV,V,V,V\n" + "1,3,\N{MINUS SIGN}2,4\n" * 3,
+        "sep=,\nExported,,,\n" + "1,-2,3,4\n" * 5,
+    ],
+)
+def test_columns_go_by_their_names(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text, "utf-8")
+    assert open_iq(tmp_path / "a.csv").read(0, 1).tolist() == [[1 - 2j], [3 + 4j]]
 
 
 def test_an_archive_of_several_recordings_is_refused(tmp_path, samples):
