@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ def recorder(path: Path) -> Iterator[Recorder]:
     carrier, gain = ACCESS.carrier, 1.0
     if datatype_for(path).component.kind != "f":
         gain = RECORDED_RMS * carrier.fft_size / math.sqrt(carrier.subcarriers)
-    with IqWriter(path, carrier.sample_rate, carrier.carrier_hz) as writer:
+    with closing(IqWriter(path, carrier.sample_rate, carrier.carrier_hz)) as writer:
         yield lambda samples: writer.write(samples * gain)
 
 

@@ -1,3 +1,5 @@
+from contextlib import closing
+
 import numpy as np
 
 from megastation.traffic.radio.iq_files import IqWriter
@@ -6,5 +8,5 @@ from megastation.traffic.radio.iq_files import IqWriter
 def write_iq(path, samples, sample_rate, frequency=None, datatype=None):
     """A whole recording of [sample] or [channel][sample]."""
     channels = len(np.atleast_2d(samples))
-    with IqWriter(path, sample_rate, frequency, datatype, channels) as writer:
+    with closing(IqWriter(path, sample_rate, frequency, datatype, channels)) as writer:
         writer.write(samples)
