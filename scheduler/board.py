@@ -65,7 +65,7 @@ class Device:
 
     @property
     def slowness(self) -> float:
-        """Above 1 if every kernel has lately taken that many times as long as its profile says."""
+        """Above 1 if kernels take that many times as long as profiled, or share their time."""
         return self._state.slowness(self._board.now)
 
     @property

@@ -254,6 +254,7 @@ class Scheduler:
         elif device := scoreboard.devices.get(event.device):
             if isinstance(event, ForeignLoad):
                 device.row.usable_sms = max(device.info.sms - event.sms, 1)
+                device.foreign_time = event.time
                 yield Wake(device.id)
                 return
             device.draining = True

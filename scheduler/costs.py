@@ -1,13 +1,20 @@
 """What a program costs on a kind of device, as its profile shows it. Times are seconds."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 
 from megastation.native import Table, table
+from megastation.scheduler.batch_choice import BatchChoice, Timing
 from megastation.scheduler.messages import DeviceInfo, Profile, Resources
 from megastation.scheduler.program import Program, Span
 from megastation.scheduler.records import Cost
 
 MOST_JOINS = 64  # ways of joining strands that are remembered
+SHARERS = (1, 2, 4)  # for which batches are chosen, before any frame
+
+
+def _longest(seconds: Sequence[float], spans: Sequence[Span]) -> float:
+    return max(sum(seconds[span.start : span.stop]) for span in spans)
 
 
 class Costs:
@@ -37,8 +44,21 @@ class Costs:
         shares = [sms / info.sms or 1 for sms in self.sms]  # of the device, or else all of a link
         self.crowded = tuple(profile.crowded or map(float.__mul__, self.alone, map(float, shares)))
         self.alone_in_all = sum(self.alone)
-        self.longest_chain = self._longest(program.strands)
+        self.longest_chain = _longest(self.alone, program.strands)
         self._joins: dict[float, Table[bool]] = {}
+
+        self._batches: dict[tuple[bool, int], Table[bool]] = {}  # by pace and sharers
+        timings = [*map(Timing, self.alone, self.crowded, shares)]
+        for paced in (False, True) if capability and resources.runs_batches else ():
+            choice = BatchChoice(program, timings, paced)
+            for sharers in SHARERS:
+                if batches := choice.best(sharers):
+                    self.longest_chain = max(self.longest_chain, _longest(self.crowded, batches))
+                    self._batches[paced, sharers] = self._continuing(batches)
+
+    def batches(self, paced: bool, sharers: float) -> Table[bool] | None:
+        """Like `joins`, if batches pay where this many frames at a time share the device."""
+        return self._batches.get((paced, SHARERS[bisect_left(SHARERS[:-1], sharers)]))
 
     def joins(self, limit: float) -> Table[bool]:
         """By instruction, whether it continues a chain, if chains are to take up to `limit`."""
@@ -46,14 +66,15 @@ class Costs:
             if len(self._joins) >= MOST_JOINS:
                 self._joins.clear()
             spans = self.program.joined(self.alone, limit)
-            self.longest_chain = max(self.longest_chain, self._longest(spans))
-            continues = self._joins[limit] = table(bool, len(self.program))
-            for index in (i for span in spans for i in range(span.start + 1, span.stop)):
-                continues[index] = True
+            self.longest_chain = max(self.longest_chain, _longest(self.alone, spans))
+            self._joins[limit] = self._continuing(spans)
         return self._joins[limit]
 
-    def _longest(self, spans: Sequence[Span]) -> float:
-        return max(sum(self.alone[span.start : span.stop]) for span in spans)
+    def _continuing(self, spans: Sequence[Span]) -> Table[bool]:
+        continues = table(bool, len(self.program))
+        for index in (i for span in spans for i in range(span.start + 1, span.stop)):
+            continues[index] = True
+        return continues
 
     def write(self, rows: Table[Cost], first: int) -> None:
         """Start a device's rows from the profile. What they have counted so far is kept."""

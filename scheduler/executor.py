@@ -2,7 +2,7 @@
 
 A device calls `step` whenever anything may have changed, and at `progress.wake_at`. It carries out
 the jobs that `next_job` gives it, each after the launched writers of its inputs, and calls `commit`
-as each ends. Like the rest of the scheduler, this has no clock, thread or I/O.
+as each but a fetch ends. Like the rest of the scheduler, this has no clock, thread or I/O.
 """
 
 from ctypes import sizeof
@@ -25,6 +25,7 @@ from megastation.scheduler.records import (
     CHAIN,
     COPY,
     EXPORT,
+    FETCH,
     MOST_STREAMS,
     NONE,
     PRIORITIES,
@@ -32,6 +33,7 @@ from megastation.scheduler.records import (
     TRIAL,
     TRIAL_ROUND,
     Executor,
+    Job,
     Launched,
     Order,
 )
@@ -126,8 +128,30 @@ def next_job(executor: Executor) -> int:
     """The earliest launch that the device has not yet taken, if any."""
     for position in range(executor.progress.launched):
         if executor.launched[position].priority != STARTED:
-            return take_launch(executor, executor.launched[position])
+            id = take_launch(executor, executor.launched[position])
+            if executor.jobs[id].kind == FETCH:
+                forget_launch(executor, position)
+            return id
     return NONE
+
+
+def forget_launch(executor: Executor, position: int) -> None:
+    launched, progress = executor.launched, executor.progress
+    progress.launched -= 1
+    later = (progress.launched - position) * LAUNCHED_BYTES
+    memmove(address(launched[position]), address(launched[position + 1]), later)
+
+
+def date_rows(executor: Executor, job: Job, now: float) -> None:
+    """Back from a chain's end, in the order in which its instructions ran."""
+    shared, last_stage, time = executor.shared, 0, now
+    for row in range(job.start, job.stop if job.is_batch else 0):
+        last_stage = max(last_stage, shared.instructions[row].stage)
+    for stage in range(last_stage, -1, -1):
+        for row in range(job.stop - 1, job.start - 1, -1):
+            if not job.is_batch or shared.instructions[row].stage == stage:
+                shared.status[row].ended_at = time
+                time -= shared.status[row].seconds
 
 
 def commit(executor: Executor, id: int, now: float) -> None:
@@ -136,9 +160,8 @@ def commit(executor: Executor, id: int, now: float) -> None:
     launched, position = executor.launched, 0
     while launched[position].id != id:
         position += 1
-    progress.launched, progress.heard_at, progress.has_changed = progress.launched - 1, now, True
-    later = (progress.launched - position) * LAUNCHED_BYTES
-    memmove(address(launched[position]), address(launched[position + 1]), later)
+    progress.heard_at, progress.has_changed = now, True
+    forget_launch(executor, position)
     for each in range(position, progress.launched if job.has_heirs else 0):
         heir = executor.jobs[launched[each].id]
         if heir.after == id:
@@ -152,11 +175,10 @@ def commit(executor: Executor, id: int, now: float) -> None:
     if job.kind == CHAIN:
         if executor.tails[job.priority * MOST_STREAMS + job.stream] == id + 1:
             executor.tails[job.priority * MOST_STREAMS + job.stream] = 0
-        time = now
-        for row in range(job.stop - 1, job.start - 1, -1):
+        date_rows(executor, job, now)
+        for row in range(job.start, job.stop):
             status, operand = shared.status[row], executor.operands[row]
-            status.ended_at, operand.is_present = time, True
-            time -= status.seconds
+            operand.is_present = True
             if not executor.device.has_relays:
                 status.is_published = True
                 progress.has_published |= operand.is_exported

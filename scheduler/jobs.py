@@ -10,10 +10,13 @@ from megastation.scheduler.records import (
     CHAIN,
     COPY,
     EXPORT,
+    FETCH,
     IDLE,
     LAUNCHED,
+    LOAD,
     MOST_STREAMS,
     NONE,
+    NORMAL,
     QUEUED,
     STARTED,
     URGENT,
@@ -35,6 +38,8 @@ def add_job(executor: Executor, id: int, kind: int, slot: int, start: int, stop:
     job.sequence, job.arrives_at, job.after = progress.sequence, inf, NONE
     job.priority, job.stream, job.peak_sms, job.held_sms = URGENT, 0, 0, 0
     job.is_delayed, job.has_heirs, job.ended_at = False, False, inf
+    job.fetched, job.has_stream = start, False
+    job.is_batch = kind == CHAIN and executor.shared.status[start].is_batched
     progress.sequence, progress.is_settled = progress.sequence + 1, False
     executor.shared.parts[slot * executor.shared.device_count + executor.id].jobs += 1
     executor.waiting[progress.waiting] = id
@@ -118,6 +123,8 @@ def advance(executor: Executor, now: float) -> None:
         job = executor.jobs[id]
         if not is_pending(executor, job, now):
             continue
+        if job.is_batch:
+            fetch(executor, id, now)
         if job.kind == CHAIN and can_queue(executor, job, now):
             enqueue(executor, id)
         else:
@@ -148,15 +155,50 @@ def is_pending(executor: Executor, job: Job, now: float) -> bool:
         return False
     give_up_at = executor.shared.frames[job.slot].give_up_at
     if give_up_at <= now:
-        end_job(executor, job)
+        if job.has_stream:  # its fetches must land before the slot is free, so it is launched empty
+            job.stop = job.start
+            mark_launched(executor, job.start)
+        else:
+            end_job(executor, job)
         executor.progress.has_changed = True
         return False
     executor.progress.wake_at = min(executor.progress.wake_at, give_up_at)
     return True
 
 
+def fetch(executor: Executor, id: int, now: float) -> None:
+    """Launch a batch's Loads whose symbols have arrived. Neighbours among those are one copy."""
+    shared, batch, last = executor.shared, executor.jobs[id], NONE
+    while batch.fetched < batch.stop:
+        row, instruction = batch.fetched, shared.instructions[batch.fetched]
+        if instruction.kind == LOAD:
+            arrives_at = shared.status[row].arrives_at
+            if arrives_at > now:
+                executor.progress.wake_at = min(executor.progress.wake_at, arrives_at)
+                return
+            fence()  # the samples were written before their time of arrival
+            if not batch.has_stream:
+                is_urgent = shared.rule.prioritised and not instruction.is_pilot
+                take_stream(executor, id, URGENT if is_urgent else NORMAL, NONE)
+                batch.has_stream = True
+            if last == NONE or not follows(executor, row, executor.jobs[last].stop - 1):
+                last = shared.row_count + row
+                job = executor.jobs[last]
+                job.kind, job.slot, job.start, job.ended_at = FETCH, batch.slot, row, inf
+                job.priority, job.stream = batch.priority, batch.stream
+                mark_launched(executor, last)
+            executor.jobs[last].stop = row + 1
+        batch.fetched += 1
+
+
+def follows(executor: Executor, load: int, earlier: int) -> bool:
+    """Whether its bytes come next in the frame's input."""
+    first, second = executor.shared.instructions[earlier], executor.shared.instructions[load]
+    return second.stage == first.stage and second.symbol == first.symbol + 1
+
+
 def can_queue(executor: Executor, job: Job, now: float) -> bool:
-    """Once its symbols have arrived, and its first inputs are promised; on a CPU, all of them."""
+    """Once its symbols have arrived and its first inputs are promised; all, if it is never cut."""
     if job.arrives_at == inf:
         last = -inf
         for row in range(job.start, job.stop):
@@ -167,7 +209,7 @@ def can_queue(executor: Executor, job: Job, now: float) -> bool:
     if job.arrives_at > now:
         executor.progress.wake_at = min(executor.progress.wake_at, job.arrives_at)
         return False
-    stop = job.stop if executor.device.is_cpu else job.start + 1
+    stop = job.stop if executor.device.is_cpu or job.is_batch else job.start + 1
     has_inputs = first_lacking(executor, job.start, stop, True) == stop
     executor.progress.is_blocked |= not has_inputs
     return has_inputs
@@ -232,6 +274,8 @@ def running_predecessor(executor: Executor, id: int) -> int:
 def launch_stop(executor: Executor, id: int, count: int) -> int:
     """Where a launch of at most `count` instructions ends, if it is to wait only at its start."""
     shared, job = executor.shared, executor.jobs[id]
+    if job.is_batch:
+        return job.stop
     stop, head = min(job.start + count, job.stop), shared.instructions[job.start]
     for row in range(job.start + 1, job.start if executor.device.is_cpu else stop):
         for edge in range(
@@ -246,21 +290,9 @@ def launch_stop(executor: Executor, id: int, count: int) -> int:
     return stop
 
 
-def launch(
-    executor: Executor, entry: Queued, stop: int, priority: int, stream: int, why: int, now: float
-) -> None:
-    """Launch a queued chain up to `stop`; the rest waits as a chain of its own.
-
-    With no `stream` it follows its running predecessor, or else takes an idle stream.
-    """
-    id, entry.id = entry.id, NONE
-    shared, progress, job = executor.shared, executor.progress, executor.jobs[id]
-    progress.left += 1
-    if stop < job.stop:
-        add_job(executor, stop, CHAIN, job.slot, stop, job.stop)
-        executor.jobs[stop].is_delayed, job.stop = job.is_delayed, stop
-
-    before = running_predecessor(executor, id)
+def take_stream(executor: Executor, id: int, priority: int, stream: int) -> None:
+    """With no `stream` it follows its running predecessor, or else takes an idle stream."""
+    job, before = executor.jobs[id], running_predecessor(executor, id)
     if stream == NONE and before != NONE and executor.jobs[before].priority == priority:
         stream = executor.jobs[before].stream
     if stream == NONE:
@@ -271,10 +303,26 @@ def launch(
     executor.tails[priority * MOST_STREAMS + stream] = id + 1
     job.priority, job.stream = priority, stream
 
+
+def launch(
+    executor: Executor, entry: Queued, stop: int, priority: int, stream: int, why: int, now: float
+) -> None:
+    """Launch a queued chain up to `stop`; the rest waits as a chain of its own."""
+    id, entry.id = entry.id, NONE
+    shared, progress, job = executor.shared, executor.progress, executor.jobs[id]
+    progress.left += 1
+    if stop < job.stop:
+        add_job(executor, stop, CHAIN, job.slot, stop, job.stop)
+        executor.jobs[stop].is_delayed, job.stop = job.is_delayed, stop
+
+    if job.has_stream:
+        priority, stream = job.priority, job.stream
+    take_stream(executor, id, priority, stream)
+
     for row in range(job.start, stop):
         status, instruction = shared.status[row], shared.instructions[row]
         status.chain, status.launched_because, status.launched_at = job.start, why, now
-        status.priority, status.stream, status.worker = priority, stream, NONE
+        status.priority, status.stream, status.worker = job.priority, job.stream, NONE
         job.peak_sms = max(job.peak_sms, claim(executor, row))
         for edge in range(instruction.first_source, instruction.source_stop):
             source = shared.sources[edge]

@@ -50,6 +50,7 @@ class Resources:
 
     grids: Sequence[Grid | None]  # None where no kernel runs on a GPU's SMs
     result_bytes: Sequence[int]  # for a Store, the bytes that it moves
+    runs_batches: bool = False
 
     def kinds(self, program: Program) -> list[tuple[str, Grid | None, int]]:
         """Instructions of one kind cost the same."""
@@ -87,10 +88,11 @@ class DeviceLost:
 
 @dataclass(slots=True)
 class ForeignLoad:
-    """Someone else now holds this many of a device's SMs."""
+    """Someone else now holds this many of a device's SMs, or takes turns with us on all of them."""
 
     device: int
     sms: int
+    time: float = 0.0  # the shares of time in which other processes have kernels, added up
 
 
 @dataclass(slots=True)

@@ -43,20 +43,38 @@ def close_window(executor: Executor, slot: int) -> None:
             source.to_end = max(source.to_end, cost.to_end)
 
 
+def seconds_together(alone: float, crowded: float, share: float, count: int) -> float:
+    """For like instructions in one launch. Those that fit beside the first add nothing."""
+    return alone + min(crowded, alone * share) * max(count - 1 / share, 0.0)
+
+
+def peers(executor: Executor, job: Job, row: int) -> int:
+    """How many ran in one launch with this row, itself included. Each reports its share."""
+    instructions, count = executor.shared.instructions, 0
+    for each in range(job.start, job.stop if job.is_batch else 0):
+        count += instructions[each].stage == instructions[row].stage
+    return max(count, 1)
+
+
 def time_against_profile(executor: Executor, job: Job, now: float) -> None:
     """Contention slows some kernels. A slow device slows them all, even with little to do."""
     shared, progress, least = executor.shared, executor.progress, 0.0
     for row in range(job.start, job.stop):
         cost = executor.costs[shared.instructions[row].cost]
         if cost.sms and cost.alone:
-            ratio = shared.status[row].seconds / cost.alone
+            count, share = peers(executor, job, row), cost.sms / executor.device.sms
+            usual = seconds_together(cost.alone, cost.crowded, share, count) / count
+            ratio = shared.status[row].seconds / usual
             least = min(least, ratio) if least else ratio
     jobs = progress.waiting + progress.queued + progress.launched
+    is_idle = progress.parts == 1 if job.is_batch else jobs <= shared.frames[job.slot].strands
     if 0 < least < NOTABLY_SLOW:
         progress.slow_chains = 0
-    elif least and (progress.slow_chains or jobs <= shared.frames[job.slot].strands):
+    elif least and (progress.slow_chains or is_idle):
         progress.slowness = min(least, progress.slowness) if progress.slow_chains else least
         progress.slow_chains, progress.timed_at = progress.slow_chains + 1, now
+        for row in range(job.start + 1, job.stop if job.is_batch else 0):
+            progress.slow_chains += shared.instructions[row].opens_strand
 
 
 def nominal_copy_seconds(executor: Executor, job: Job) -> float:

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Sequence
 from functools import cache
 
-from megastation.native import native
+from megastation.native import Table, native
 from megastation.scheduler import plans
 from megastation.scheduler.board import Board, Device, Instruction
 from megastation.scheduler.errors import PolicyError, failure
 from megastation.scheduler.free_sms import place_by_free_sms
 from megastation.scheduler.policy import Placement, Policy
 from megastation.scheduler.program import Span
-from megastation.scheduler.records import Planner
+from megastation.scheduler.records import WHOLE, Planner
 from megastation.scheduler.scoreboard import DeviceState, OpenFrame, Scoreboard
 
 STRANDED = "no live device can read its operands"
@@ -74,8 +74,7 @@ class Placer:
         elsewhere, delayed, is_whole = {}, bool(answer.delayed), frame.unplaced == program.mask
         if answer.symbols:
             elsewhere = {s: self._live(other, instruction) for s, other in answer.symbols.items()}
-        elif answer.join and answer.scope == "frame" and device.row.is_cpu and is_whole:
-            joins = device.costs[frame.ru].joins(answer.join)
+        elif is_whole and answer.scope == "frame" and (joins := self._joins(answer, frame, device)):
             self._place_joined(self._planner, frame.index, device.id, why, delayed, joins)
             frame.unplaced = 0
             return
@@ -96,6 +95,17 @@ class Placer:
                 )
         for span in spans:
             self._assign(frame, span, elsewhere.get(span.symbol, device), why, delayed)
+
+    def _joins(
+        self, answer: Placement, frame: OpenFrame, device: DeviceState
+    ) -> Table[bool] | None:
+        costs, row, scoreboard = device.costs[frame.ru], device.row, self._scoreboard
+        if row.is_cpu:
+            return costs.joins(answer.join) if answer.join else None
+        if not answer.batch:
+            return None
+        sharers = len(scoreboard.units) / len(scoreboard.live) * row.sms / row.usable_sms
+        return costs.batches(frame.pace != WHOLE, sharers)
 
     def _assign(
         self, frame: OpenFrame, span: Span, device: DeviceState, why: int, delayed: bool

@@ -41,7 +41,7 @@ def clear_plan(planner: Planner, slot: int) -> None:
     for row in range(frame.first, frame.stop):
         status = shared.status[row]
         status.round, status.home = 0, NONE
-        status.is_joined = status.is_published = False
+        status.is_joined = status.is_batched = status.is_published = False
         status.launched_at = status.ended_at = inf
     for index in range(frame.first * shared.device_count, frame.stop * shared.device_count):
         planner.is_headed[index] = False
@@ -98,11 +98,15 @@ def place_row(planner: Planner, slot: int, row: int, device: int) -> None:
 def place_joined(
     planner: Planner, slot: int, device: int, why: int, delayed: bool, continues: Table[bool]
 ) -> None:
-    """A whole frame. `continues` marks, by instruction, the strands that join the chain before."""
-    frame = planner.shared.frames[slot]
+    """A whole frame. `continues` marks, by instruction, the strands that join the chain before.
+
+    On a GPU all its chains are then batches.
+    """
+    frame, is_batched = planner.shared.frames[slot], not planner.shared.devices[device].is_cpu
     place(planner, slot, frame.first, frame.stop, device, why, delayed)
     for row in range(frame.first, frame.stop):
         planner.shared.status[row].is_joined = continues[row - frame.first]
+        planner.shared.status[row].is_batched = is_batched
 
 
 def close_round(planner: Planner, slot: int) -> int:

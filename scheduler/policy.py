@@ -20,6 +20,7 @@ class Placement:
     reason: str = ""  # for the trace
     join: float = 0.0  # in frame scope on a CPU: symbols share chains of up to this many seconds
     alpha: float | None = None  # in frame scope: the paper's Algorithm 1 chooses, not `device`
+    batch: bool = False  # in frame scope on a GPU: symbols share launches, if that costs no latency
 
 
 class Policy(ABC):

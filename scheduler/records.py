@@ -10,7 +10,7 @@ come yet.
 from megastation.native import Record, Table, record
 
 KERNEL, LOAD, STORE = range(3)  # kinds of instruction
-CHAIN, COPY, EXPORT, TRIAL = range(4)  # kinds of job
+CHAIN, COPY, EXPORT, TRIAL, FETCH = range(5)  # kinds of job
 IDLE, WAITING, QUEUED, LAUNCHED = range(4)  # states of a job
 URGENT, NORMAL, BACKGROUND = range(3)  # stream priorities
 PRIORITIES = 3
@@ -55,6 +55,7 @@ class Instruction(Record):
     last_reader: int  # or its own row, if none reads it
     strand_stop: int
     meeting: int  # the first row from this one on that reads several operands
+    stage: int  # in a batch, like instructions run together, in this order
     opens_strand: bool
     opens_symbol: bool
     is_pilot: bool
@@ -73,6 +74,7 @@ class Status(Record):
     arrives_at: float  # its symbol
     expected_end: float
     is_joined: bool  # it opens a strand, but continues the chain before it
+    is_batched: bool  # its chain is one of `batches`
     is_delayed: bool
     # Written by its home's executor.
     is_published: bool  # other devices may copy its result
@@ -214,6 +216,9 @@ class Job(Record):
     """A chain of consecutive instructions, a copy of one operand, or its export to a relay.
 
     A chain's or a copy's id is its first row. Exports follow those, and trials come last.
+
+    A batch's Loads go ahead of it on its stream as their symbols arrive, in *fetches*. A fetch has
+    the id of an export of its first row. It is never committed, since the batch's commit covers it.
     """
 
     kind: int
@@ -231,6 +236,9 @@ class Job(Record):
     stream: int
     ended_at: float
     seconds: float  # of a copy
+    fetched: int  # the row up to which a batch's Loads have been launched
+    is_batch: bool
+    has_stream: bool  # before its launch, as it has fetched
     is_delayed: bool
     has_heirs: bool  # some job's `after` names it
 

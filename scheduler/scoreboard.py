@@ -54,13 +54,16 @@ class DeviceState:
         self.info, self.id, self.costs = info, info.id, costs  # by RU
         self.executor = tables.executors[info.id]
         self.row, self.progress = self.executor.device, self.executor.progress
-        self.draining = False
+        self.draining, self.foreign_time = False, 0.0
 
     def slowness(self, now: float) -> float:
-        """Over its profile. It lapses, so that a device that was shunned is tried again."""
+        """Over its profile. It lapses, so that a device that was shunned is tried again.
+
+        Each process that has a kernel gets as long a turn as we do.
+        """
         progress = self.progress
         is_sure = progress.slow_chains >= SLOW_CHAINS and now - progress.timed_at < SLOWNESS_LAPSES
-        return progress.slowness if is_sure else 1.0
+        return max(progress.slowness if is_sure else 1.0, 1.0 + self.foreign_time)
 
     @property
     def longest_chain(self) -> float:

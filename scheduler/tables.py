@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from megastation.native import table_at
 from megastation.native.records import SCALARS
 from megastation.scheduler import records
+from megastation.scheduler.batches import batches_of, stages_of
 from megastation.scheduler.messages import DeviceInfo, RadioUnit
 from megastation.scheduler.program import Opcode, Program
 from megastation.scheduler.records import (
@@ -212,4 +213,8 @@ def _describe(program: Program, first_cost: int) -> tuple[NDArray[Any], NDArray[
         row.opens_symbol = index == program.strands_of[symbol][0].start
         row.has_parts = kernels[opcode, symbol] > 1
         row.is_pilot = symbol in program.pilot_symbols
+    for batch in batches_of(program):
+        for stage, indices in enumerate(stages_of(program, batch.start, batch.stop)):
+            for index in indices:
+                rows[index].stage = stage
     return array_of(rows[0], len(program)).copy(), np.array(sources, np.int64)

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 from megastation.native import native
 from megastation.scheduler import executor, plans
-from megastation.scheduler.records import COPY, NONE, TRIAL
+from megastation.scheduler.batches import Stages, stages_of
+from megastation.scheduler.program import Opcode
+from megastation.scheduler.records import COPY, FETCH, NONE, TRIAL
 from megastation.scheduler.tables import Tables
 
 
@@ -23,6 +25,12 @@ class Launch:
     stream: int  # counted within its priority
     priority: int
     waits: list[int]  # uncommitted jobs that write its inputs
+    stages: Stages = ()  # of a batch or a fetch: just these run, each in one launch
+    is_fetch: bool = False  # it need not be committed; that only records its times
+
+    @property
+    def steps(self) -> Stages:
+        return self.stages or tuple(zip(range(self.start, self.stop)))
 
 
 @dataclass(slots=True)
@@ -44,6 +52,7 @@ class SteppedExecutor:
         self._status, self.progress = tables.shared.status, self._executor.progress
         self._post, self._step = native(plans.post), native(executor.step)
         self._next_job, self._commit = native(executor.next_job), native(executor.commit)
+        self._rows: dict[int, list[int]] = {}  # by launch, those that it runs, in order
 
     @property
     def wake_at(self) -> float:
@@ -62,28 +71,34 @@ class SteppedExecutor:
             start, stop = job.start - first, job.stop - first
             if kind == COPY:
                 yield Copy(id, ru, frame.number, slot, start, self._status[job.start].home)
-            elif kind == TRIAL:
-                yield Launch(
-                    id, ru, -1 - job.sequence, slot, start, stop, job.stream, job.priority, []
+                continue
+            program = self._tables.units[ru].program
+            work = Launch(id, ru, frame.number, slot, start, stop, job.stream, job.priority, [])
+            work.is_fetch = kind == FETCH
+            if work.is_fetch or job.is_batch:
+                work.stages = tuple(
+                    rows
+                    for rows in stages_of(program, start, stop)
+                    if (program.opcodes[rows[0]] == Opcode.LOAD) == work.is_fetch
                 )
-            else:
-                waits = [
-                    operand.writer
-                    for source in self._tables.units[ru].program.span(start, stop).inputs
-                    if not (operand := self._operands[first + source]).is_present
-                ]
-                yield Launch(
-                    id, ru, frame.number, slot, start, stop, job.stream, job.priority, waits
-                )
+            if kind == TRIAL:
+                work.frame = -1 - job.sequence
+            elif not work.is_fetch and start < stop:
+                inputs = (self._operands[first + i] for i in program.span(start, stop).inputs)
+                work.waits = [operand.writer for operand in inputs if not operand.is_present]
+            self._rows[id] = [first + index for rows in work.steps for index in rows]
+            yield work
 
     def commit(self, id: int, now: float, seconds: Sequence[float]) -> None:
+        """With the time of a copy, or of each instruction of a launch's `steps`."""
         job = self._jobs[id]
         if job.kind == COPY:
             [job.seconds] = seconds
         else:
-            for row, duration in enumerate(seconds, job.start):
+            for row, duration in zip(self._rows[id], seconds, strict=True):
                 self._status[row].seconds = duration
-        self._commit(self._executor, id, now)
+        if job.kind != FETCH:
+            self._commit(self._executor, id, now)
 
     def take_news(self) -> tuple[bool, bool]:
         """Whether to wake the scheduler, and whether the other devices."""

@@ -30,6 +30,7 @@ class Demand:
         links = Links.from_json(spec.links)
         self.gpus = [replace(gpu, links=links.over(gpu.links)) for gpu in spec.gpus]
         self.stations, self.notes = experiment.stations(), list(dict.fromkeys(experiment.notes))
+        self._batches = settings.policy == "auto"
         self._frame_seconds = [cell.frame_seconds for cell in experiment.cells]
 
         rus, background = scenario_of(settings).rus, [*map(Background.from_json, spec.background)]
@@ -48,7 +49,7 @@ class Demand:
     def pool_shares(self) -> dict[str, float]:
         @cache
         def at_full_load(rus: tuple[int, ...]) -> dict[str, float]:
-            return usage(self.gpus, [self.stations[ru] for ru in rus])
+            return usage(self.gpus, [self.stations[ru] for ru in rus], self._batches)
 
         def share(resource: str, loads: Sequence[float]) -> float:
             """From one level of load to the next, the RUs that reach the higher are all busy."""

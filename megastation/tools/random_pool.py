@@ -50,7 +50,7 @@ class RandomDevice:
         ctas = {opcode.value: 4**rank % 997 for rank, opcode in enumerate(Opcode)}
         on_link = (Opcode.LOAD, Opcode.STORE)
         grids = [None if name in on_link else Grid(ctas[name], 128, 32, 0) for name in opcodes]
-        return Resources(grids, [100 * ctas[name] for name in opcodes])
+        return Resources(grids, [100 * ctas[name] for name in opcodes], runs_batches=True)
 
     def send(self, slot: int, round: int) -> None:
         self.executor.post(slot, round)
@@ -175,10 +175,11 @@ class RandomPool:
     def _finish(self, device: RandomDevice, work: Launch | Copy, until: float) -> None:
         del device.pending[work.id]
         self.execute(device.info.id, work)
-        count = work.stop - work.start if isinstance(work, Launch) else 1
+        count = sum(map(len, work.steps)) if isinstance(work, Launch) else 1
         seconds = [self._random.expovariate(1 / MEAN_SECONDS) for _ in range(count)]
         self._now = min(self._now + sum(seconds), until)
-        device.uncommitted.append((work.id, seconds))
+        if not (isinstance(work, Launch) and work.is_fetch):
+            device.uncommitted.append((work.id, seconds))
 
     def _change_pool(self) -> list[Event]:
         chance = self._random

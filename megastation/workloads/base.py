@@ -35,6 +35,7 @@ class Workload:
     """Without `kernels` the work is only modelled. `loads` and `stored` are by instruction."""
 
     warms_on_noise = True  # a user's stage may well refuse a channel of zeros
+    has_batches = False  # whether its own GPU kernels take several symbols at once
 
     def __init__(
         self,

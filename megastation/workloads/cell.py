@@ -42,6 +42,7 @@ class CellWorkload(Workload):
     """`kernels` makes the pool's kernel set; without it the work is only modelled."""
 
     kernels: Operands | None
+    has_batches = True
 
     def __init__(
         self,

@@ -148,9 +148,8 @@ class Accounts:
             for candidate, device in enumerate(self.devices):
                 outlines[candidate] = outline_of(board.costs(frame, device), frame.paced)
                 join = _join(frame, device, board) if device.is_cpu else 0.0
-                whole.append(
-                    Placement(device, "frame", reason="forecast to end first here", join=join)
-                )
+                reason = "forecast to end first here"
+                whole.append(Placement(device, "frame", reason=reason, join=join, batch=True))
             if outlines[0].leaf_count > self._most_leaves:
                 self._most_leaves = outlines[0].leaf_count
                 self._ledger.deal = table(int, self._most_leaves)

@@ -27,7 +27,7 @@ class Whimsical(Policy):
     """Gives every kind of legal answer, at random."""
 
     def __init__(self, chance):
-        self.chance = chance
+        self.chance, self.batches = chance, chance.random() < 0.3
         switches = [chance.random() < 0.7 for _ in range(4)]
         self.launching = chance.choice([Lroc(*switches), AtOnce(*switches[:2])])
 
@@ -43,6 +43,8 @@ class Whimsical(Policy):
         elsewhere = {
             chance.randrange(12): chance.choice(devices) for _ in range(chance.choice([0, 4]))
         }
+        if self.batches and chance.random() < 0.5:
+            return Placement(device, "frame", batch=True)
         return Placement(
             device, scope, chance.random() < 0.2, elsewhere, join=chance.random() * 1e-4
         )
@@ -69,7 +71,7 @@ class CheckingPool(RandomPool):
         super().__init__(kinds, stations, seed, faults, least=0)
         self.stations = stations
         self.memory, self.host = {}, {}
-        self.arrival = {}
+        self.arrival, self.emptied = {}, 0
         self.runs, self.lost = Counter(), set()
 
     def _change_pool(self):
@@ -93,7 +95,7 @@ class CheckingPool(RandomPool):
             return
         program = self.stations[work.ru].workload.program
         values = dict(here)
-        for i in range(work.start, work.stop):
+        for i in (i for rows in work.steps for i in rows):
             assert self.arrival[work.ru, work.frame, program.symbol_of[i]] <= self.now()
             assert all(source in values for source in program.sources[i]), "an input is missing"
             sound = all(values[source] == work.frame for source in program.sources[i])
@@ -101,9 +103,13 @@ class CheckingPool(RandomPool):
             self.runs[work.ru, work.frame, i] += 1
             if program.opcodes[i] == "Store":
                 self.host[work.ru, work.slot, i] = values[i]
-        here.update(
-            {i: values[i] for i in members(program.span(work.start, work.stop).export_mask)}
-        )
+        if work.is_fetch:
+            here.update(values)
+        elif work.steps:
+            exported = members(program.span(work.start, work.stop).export_mask)
+            here.update({i: values[i] for i in exported})
+        else:
+            self.emptied += 1
 
 
 class CheckingStation(Station):
@@ -217,6 +223,7 @@ def test_the_trials_reach_every_outcome():
     runs = [trial(seed) for seed in range(120)]
     outcomes = {outcome for run in runs for outcome in run.sink.ends.values()}
     assert outcomes >= {"completed", DropReason.DEADLINE, DropReason.NO_SLOT, DropReason.NO_DEVICE}
+    assert any(run.pool.emptied for run in runs), "no batch was given up after its first fetch"
     assert any(run.runtime.scheduler.replayed_instructions for run in runs)
     assert any(
         None in run.pool.host.values() or max(run.pool.runs.values(), default=0) > 1 for run in runs

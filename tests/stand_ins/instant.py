@@ -46,5 +46,10 @@ def install():
         for index in range(2 * gpu.tables.shape.rows):
             graph = own.graphs[index]
             graph.whole, graph.bare = own.gpu_flags + 8 * (index // 2), graph.bare and unread
+        frames, slots = gpu.tables.shared.frames, enumerate(gpu.slots)
+        starts = [frames[n].first + span.start for n, slot in slots for span in slot.layout.batches]
+        for index, row in enumerate(starts):
+            graph = own.batch_graphs[index]
+            graph.whole, graph.bare = own.gpu_flags + 8 * row, graph.bare and unread
 
     equipment.Equipment.__init__ = set_up_and_swap

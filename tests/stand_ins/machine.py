@@ -27,9 +27,11 @@ class Board(ctypes.Structure):
             "capability",  # 80 for 8.0
             "foreign_percent",
             "pid",  # of the last process to start on it
+            "nvml_failures",  # how many more times NVML fails to find it, for no lasting reason
             "order",  # in which it takes the streams that can run
             "calls",  # to the driver and cuFFT
             "graph_launches",
+            "graph_nodes",  # in those
             "value_writes",
             "kernels",
             "waiting_ctas",  # of running kernels that watch host memory
@@ -41,6 +43,8 @@ class _Shared(ctypes.Structure):
     _fields_ = [
         ("seed", ctypes.c_int64),
         ("cuda_version", ctypes.c_int64),
+        ("nvml_starts", ctypes.c_int64),
+        ("nvml_surveys", ctypes.c_int64),
         ("boards", Board * MOST_GPUS),
     ]
 
@@ -55,6 +59,9 @@ class Machine:
         self.boards = self.shared.boards
         for index, board in enumerate(self.boards):
             board.present, board.memory_bytes, board.capability = index < count, 8 * 2**30, 80
+
+    def attached(self):
+        return [str(index) for index, board in enumerate(self.boards) if board.present]
 
     def patch_workers(self, source):
         """Workers that start from now on run this Python first."""
@@ -100,6 +107,9 @@ def stand_in_gpus(count, seed=0):
         stack.enter_context(mock.patch.dict(os.environ, environment))
         os.environ.pop("CUDA_VISIBLE_DEVICES", None)
         _use_nvml(stack, built / libraries.NVML)
+        stack.enter_context(
+            mock.patch("megastation.devices.cuda.discovery.attached", machine.attached)
+        )
         yield machine
         misuse = machine.take_misuse()
         assert not misuse, "the stand-ins were misused:\n" + "\n".join(dict.fromkeys(misuse))

@@ -4,128 +4,14 @@ Each operand that another chain may read has an event, recorded behind whatever 
 reader is always enqueued after its writer, so it never sees the event of an earlier frame.
 """
 
-from megastation.devices.clock import Stopwatch
-from megastation.devices.cuda.mailbox import Control, Mailbox
-from megastation.native import Record, Table, address, call, record
-from megastation.native.records import Single
-from megastation.scheduler.opcode_info import nominal_copy_seconds
-from megastation.scheduler.records import CHAIN, COPY, EXPORT, LOAD, NONE, STORE, Executor, Job
+from megastation.devices.cuda.records import ON_DEVICE, ON_HOST, Engine, Graph, Lane
+from megastation.native import address, call
+from megastation.scheduler.opcode_info import nominal_copy_seconds, peers, seconds_together
+from megastation.scheduler.records import CHAIN, COPY, EXPORT, FETCH, LOAD, NONE, STORE, Job
 
 # Timing a chain takes ten times the calls of replaying it, so one in this many is timed, and the
 # others report their kind's latest times. It is prime, so that every symbol has its turn.
 TIMED_ONE_IN = 61
-
-
-@record
-class Api(Record):
-    """Addresses."""
-
-    cuEventElapsedTime: int
-    cuEventRecord: int
-    cuEventSynchronize: int
-    cuGraphLaunch: int
-    cuLaunchKernel: int
-    cuMemcpyDtoHAsync: int
-    cuMemcpyHtoDAsync: int
-    cuStreamQuery: int
-    cuStreamWaitEvent: int
-    cuStreamWriteValue32: int
-    cufftExecC2C: int
-    cufftSetStream: int
-    cufftSetWorkArea: int
-
-
-@record
-class Action(Record):
-    """A kernel's launch or, with no `function`, a transform."""
-
-    function: int
-    grid_x: int
-    grid_y: int
-    grid_z: int
-    block_x: int
-    block_y: int
-    block_z: int
-    shared_bytes: int
-    arguments: int
-    plan: int
-    data: int
-    direction: int
-    needs_work_area: bool
-
-
-@record
-class Binding(Record):
-    """An instruction in a slot on this GPU."""
-
-    address: int  # of its result, or of what a Store moves
-    size: int
-    array: int  # of the input, for a Load
-    offset: int  # in that array, or in the output for a Store
-    loaded: int  # bytes of that array; samples of fewer than 16 bits take their share of both
-    format: int  # the address of the word that tells kernels those bits, or 0
-    bits: int  # what that word holds, or 0 if it is not known
-    first_action: int
-    action_stop: int
-    event: int
-    like: int  # its index in `latest`
-    needs_cupy: bool
-
-
-@record
-class Graph(Record):
-    """Of the chain from some row to `stop`: all but its Load, whose source differs by frame."""
-
-    stop: int
-    whole: int  # with its Stores and its flag
-    bare: int  # without them, for a slot whose output has been swapped
-    output: int  # that `whole` stores to
-
-
-@record
-class Lane(Record):
-    """A stream, and the cuFFT work area that belongs to whatever is enqueued through it."""
-
-    stream: int
-    work_area: int
-
-
-@record
-class Engine(Record):
-    """All that a worker's compiled code has."""
-
-    executor: Executor
-    mailbox: Mailbox
-    control: Control
-    api: Api
-    watch: Stopwatch
-    bindings: Table[Binding]  # by row
-    graphs: Table[Graph]  # two by row: a whole strand, and its part before or after it meets others
-    actions: Table[Action]
-    lanes: Table[Lane]  # by priority and stream, and then for imports and for exports
-    streams: int  # of each priority
-    flags: Table[int]  # by job; the GPU raises them, so polling makes no driver call
-    gpu_flags: int  # the address of those for the GPU
-    segments: Table[int]  # of the arena: each one's offset and its address here
-    segment_count: int
-    marks: Table[int]  # timed events: before and after a copy, and then each instruction
-    latest: Table[float]
-    milliseconds: Table[Single]
-    chains: int
-    timed_chain: int  # the jobs that have the marks
-    timed_copy: int
-    cupy_row: int  # the instruction at which `enqueue` broke off
-    failed_call: int
-    status: int
-    # For `engine.serve`.
-    probe: int  # a stream that is always idle
-    runtime_waker: int  # a descriptor
-    watched: Table[int]  # a `struct pollfd` for the pipe that wakes it, and one for its socket
-    messages: int  # read so far
-    annotates: bool
-    slowed_until: float
-    active_at: float
-    asked_at: float
 
 
 def check(engine: Engine, function: int, status: int) -> None:
@@ -168,34 +54,65 @@ def enqueue(engine: Engine, id: int) -> bool:
         cu(engine, api.cuMemcpyHtoDAsync, first.address, relay, first.size, lane.stream)
         mark(engine, 1, lane, engine.timed_copy == id)
         cu(engine, api.cuEventRecord, first.event, lane.stream, 0, 0)
-    else:
+    elif job.kind == FETCH:
+        load(engine, job.slot, job.start, job.stop, lane)
+        return True
+    elif job.start < job.stop:
         if engine.cupy_row == NONE:
             engine.chains += job.kind == CHAIN
             is_due = job.kind != CHAIN or engine.chains % TIMED_ONE_IN == 0
             engine.timed_chain = id if is_due and engine.timed_chain == NONE else engine.timed_chain
         graph = engine.graphs[2 * job.start + (engine.graphs[2 * job.start].stop != job.stop)]
+        if job.is_batch:
+            graph = engine.batch_graphs[batch_of(engine, job)]
         if graph.stop == job.stop and job.kind == CHAIN and engine.timed_chain != id:
             if replay(engine, job, graph, lane):
                 return True
+        elif job.is_batch:
+            stage_by_stage(engine, id, lane)
         elif not step_by_step(engine, id, lane):
             return False
     cu(engine, api.cuStreamWriteValue32, lane.stream, engine.gpu_flags + 8 * id, 1, 0)
     return True
 
 
+def batch_of(engine: Engine, job: Job) -> int:
+    batch = engine.bindings[job.start].batch
+    while engine.batches[batch].stop != job.stop:
+        batch = engine.batches[batch].other
+    return batch
+
+
 def replay(engine: Engine, job: Job, graph: Graph, lane: Lane) -> bool:
     """Return whether the graph raises the job's flag itself."""
-    instructions = engine.executor.shared.instructions
-    if instructions[job.start].kind == LOAD:
-        execute(engine, job.slot, job.start, lane)
+    for row in range(job.start, job.start if job.is_batch else job.stop):
+        load(engine, job.slot, row, row + 1, lane)
     if not graph.bare or graph.output == engine.mailbox.outputs[job.slot]:
         cu(engine, engine.api.cuGraphLaunch, graph.whole, lane.stream, 0, 0)
-        return True
+        return engine.graphs_raise_flags
     cu(engine, engine.api.cuGraphLaunch, graph.bare, lane.stream, 0, 0)
-    for row in range(job.start, job.stop):
-        if instructions[row].kind == STORE:
-            execute(engine, job.slot, row, lane)
+    if job.is_batch:
+        batch = engine.batches[batch_of(engine, job)]
+        for index in range(batch.first_stage, batch.stage_stop):
+            store(engine, job.slot, engine.stages[index].row, engine.stages[index].size, lane)
+    else:
+        for row in range(job.start, job.stop):
+            store(engine, job.slot, row, engine.bindings[row].size, lane)
     return False
+
+
+def stage_by_stage(engine: Engine, id: int, lane: Lane) -> None:
+    job, is_timed = engine.executor.jobs[id], engine.timed_chain == id
+    batch = engine.batches[batch_of(engine, job)]
+    for index in range(batch.first_stage, batch.stage_stop):
+        stage, marks = engine.stages[index], 2 * (1 + index - batch.first_stage)
+        await_sources(engine, job, stage.row, lane)
+        mark(engine, marks, lane, is_timed)
+        store(engine, job.slot, stage.row, stage.size, lane)
+        launch(engine, stage.first_action, stage.action_stop, lane)
+        mark(engine, marks + 1, lane, is_timed)
+    if engine.bindings[job.stop - 1].event:
+        cu(engine, engine.api.cuEventRecord, engine.bindings[job.stop - 1].event, lane.stream, 0, 0)
 
 
 def step_by_step(engine: Engine, id: int, lane: Lane) -> bool:
@@ -206,7 +123,9 @@ def step_by_step(engine: Engine, id: int, lane: Lane) -> bool:
         if row != resumed:
             await_sources(engine, job, row, lane)
             mark(engine, marks, lane, engine.timed_chain == id)
-            execute(engine, job.slot, row, lane)
+            load(engine, job.slot, row, row + 1, lane)
+            store(engine, job.slot, row, binding.size, lane)
+            launch(engine, binding.first_action, binding.action_stop, lane)
             if binding.needs_cupy:
                 engine.cupy_row = row
                 return False
@@ -217,32 +136,57 @@ def step_by_step(engine: Engine, id: int, lane: Lane) -> bool:
 
 
 def await_sources(engine: Engine, job: Job, row: int, lane: Lane) -> None:
-    """Those that other streams are still writing."""
+    """Those that other streams are still writing. A batch records only its last row's event."""
     executor, instruction = engine.executor, engine.executor.shared.instructions[row]
     for edge in range(instruction.first_source, instruction.source_stop):
         source = executor.shared.sources[edge]
         operand = executor.operands[source]
-        is_coming = source < job.start and operand.writer != NONE and not operand.is_present
-        if is_coming and lane_of(engine, executor.jobs[operand.writer]).stream != lane.stream:
-            event = engine.bindings[source].event
+        if source >= job.start or operand.writer == NONE or operand.is_present:
+            continue
+        writer = executor.jobs[operand.writer]
+        if lane_of(engine, writer).stream != lane.stream:
+            event = engine.bindings[writer.stop - 1 if writer.is_batch else source].event
             cu(engine, engine.api.cuStreamWaitEvent, lane.stream, event, 0, 0)
 
 
-def execute(engine: Engine, slot: int, row: int, lane: Lane) -> None:
-    api, binding, mailbox = engine.api, engine.bindings[row], engine.mailbox
-    kind = engine.executor.shared.instructions[row].kind
-    if kind == LOAD:
-        source = on_host(engine, mailbox.inputs[slot * mailbox.arrays + binding.array])
-        bits = mailbox.sample_bits[slot] if binding.format else 16
+def load(engine: Engine, slot: int, start: int, stop: int, lane: Lane) -> None:
+    """The Loads among these rows, which are neighbours on the host, in one copy."""
+    api, mailbox, first, copy = engine.api, engine.mailbox, engine.bindings[start], engine.rectangle
+    bits = mailbox.sample_bits[slot] if first.format else 16
+    copy.height = 0
+    for row in range(start, stop):
+        binding = engine.bindings[row]
+        if engine.executor.shared.instructions[row].kind != LOAD:
+            continue
         if binding.format and binding.bits != bits:
             binding.bits = bits
             cu(engine, api.cuStreamWriteValue32, lane.stream, binding.format, bits, 0)
-        source, size = source + binding.offset * bits // 16, binding.loaded * bits // 16
-        cu(engine, api.cuMemcpyHtoDAsync, binding.address, source, size, lane.stream)
-    elif kind == STORE:
-        target = on_host(engine, mailbox.outputs[slot]) + binding.offset
-        cu(engine, api.cuMemcpyDtoHAsync, target, binding.address, binding.size, lane.stream)
-    for index in range(binding.first_action, binding.action_stop):
+        if copy.height == 1:
+            copy.target_pitch = binding.address - first.address
+        copy.height += 1
+    if not copy.height:
+        return
+    source = on_host(engine, mailbox.inputs[slot * mailbox.arrays + first.array])
+    source, size = source + first.offset * bits // 16, first.loaded * bits // 16
+    if copy.height == 1:
+        cu(engine, api.cuMemcpyHtoDAsync, first.address, source, size, lane.stream)
+    else:
+        copy.source_kind, copy.source_host, copy.source_pitch = ON_HOST, source, size
+        copy.target_kind, copy.target_device, copy.width = ON_DEVICE, first.address, size
+        cu(engine, api.cuMemcpy2DAsync, address(copy), lane.stream, 0, 0)
+
+
+def store(engine: Engine, slot: int, row: int, size: int, lane: Lane) -> None:
+    """If the row is a Store."""
+    if engine.executor.shared.instructions[row].kind == STORE:
+        binding = engine.bindings[row]
+        target = on_host(engine, engine.mailbox.outputs[slot]) + binding.offset
+        cu(engine, engine.api.cuMemcpyDtoHAsync, target, binding.address, size, lane.stream)
+
+
+def launch(engine: Engine, first_action: int, action_stop: int, lane: Lane) -> None:
+    api = engine.api
+    for index in range(first_action, action_stop):
         act = engine.actions[index]
         if not act.function:
             cu(engine, api.cufftSetStream, act.plan, lane.stream, 0, 0)
@@ -291,12 +235,28 @@ def report_times(engine: Engine, id: int, slowness: float) -> float:
             engine.timed_copy = NONE
     elif job.kind != EXPORT:
         for row in range(job.start, job.stop):
-            like = engine.bindings[row].like
-            if engine.timed_chain == id:
-                engine.latest[like] = since_mark(engine, 2 * (1 + row - job.start))
-            profiled = executor.costs[executor.shared.instructions[row].cost].alone
-            seconds = (engine.latest[like] if engine.latest[like] else profiled) * slowness
-            executor.shared.status[row].seconds = seconds
-            total += seconds
+            executor.shared.status[row].seconds = row_seconds(engine, id, row) * slowness
+            total += executor.shared.status[row].seconds
         engine.timed_chain = NONE if engine.timed_chain == id else engine.timed_chain
     return total
+
+
+def row_seconds(engine: Engine, id: int, row: int) -> float:
+    """As last timed, or else as profiled. In a batch, it is the row's share of its stage's."""
+    executor, job = engine.executor, engine.executor.jobs[id]
+    instructions, like = executor.shared.instructions, engine.bindings[row].like
+    count, position, is_timed = 1, row - job.start, engine.timed_chain == id
+    if job.is_batch and instructions[row].kind == LOAD:
+        is_timed = False
+    elif job.is_batch:
+        count, first = peers(executor, job, row), engine.batches[batch_of(engine, job)].first_stage
+        position = instructions[row].stage - instructions[engine.stages[first].row].stage
+        like = engine.stages[first + position].like
+        is_timed &= row == engine.stages[first + position].row
+    if is_timed:
+        engine.latest[like] = since_mark(engine, 2 * (1 + position))
+    if engine.latest[like]:
+        return engine.latest[like] / count
+    cost = executor.costs[instructions[row].cost]
+    share = cost.sms / executor.device.sms if cost.sms else 1.0
+    return (seconds_together(cost.alone, cost.crowded, share, count) if cost.alone else 0.0) / count

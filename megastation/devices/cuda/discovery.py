@@ -4,7 +4,7 @@ import ctypes
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
 from itertools import takewhile
@@ -22,6 +22,7 @@ OLDEST_CAPABILITY = (7, 0)
 OLDEST_CUDA = 12000
 LANE_BYTES_PER_SECOND = {1: 0.25e9, 2: 0.5e9, 3: 0.985e9, 4: 1.969e9, 5: 3.938e9, 6: 7.563e9}
 HEALTHY = "ok"
+ATTACHED = "/proc/driver/nvidia/gpus"  # the driver keeps a folder there for each
 
 
 class CudaUnavailable(ValueError):
@@ -43,13 +44,15 @@ class Gpu:
     pcie_bytes_per_second: float | None  # each way, at the link's best
     health: str  # `HEALTHY`, or why the GPU cannot be used
     load: float | None  # the share of recent time in which anybody's kernel ran
-    load_by_process: dict[int, float] = field(default_factory=dict, compare=False)
+    load_by_process: dict[int, float] = field(default_factory=dict, compare=False)  # likewise
+    is_lost: bool = False  # NVML says so outright; other failures may pass
 
 
 def discover() -> list[Gpu]:
     """The GPUs that CUDA_VISIBLE_DEVICES allows, of which at least one is healthy."""
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    found = survey(None if listed is None else [*map(str.strip, listed.split(","))])
+    with nvml_started() as nvml:
+        found = survey(nvml, None if listed is None else [*map(str.strip, listed.split(","))], {})
     # As in CUDA, the list ends at its first entry that names no GPU.
     gpus = [replace(gpu, index=n) for n, gpu in enumerate(filter(None, takewhile(bool, found)))]
     if not gpus:
@@ -76,15 +79,24 @@ def is_installed(module: str) -> bool:
         return False
 
 
-def survey(names: Sequence[str] | None) -> Sequence[Gpu | None]:
-    """Every GPU, or those with these numbers or UUIDs. NVML is started afresh, to see new ones."""
-    with _nvml() as nvml:
-        gpus = [_describe(nvml, index) for index in range(nvml.nvmlDeviceGetCount())]
-        return gpus if names is None else [_named(nvml, gpus, n) for n in dict.fromkeys(names)]
+def attached() -> list[str]:
+    """The GPUs' places on the bus, which is far quicker to learn than starting NVML."""
+    with suppress(OSError):
+        return sorted(os.listdir(ATTACHED))
+    return []
+
+
+def survey(nvml: Any, names: Sequence[str] | None, uuids: dict[int, str]) -> Sequence[Gpu | None]:
+    """Every GPU, or those with these numbers or UUIDs.
+
+    One that fails does not say who it is, so `uuids` remembers that for as long as NVML runs.
+    """
+    gpus = [_describe(nvml, index, uuids) for index in range(nvml.nvmlDeviceGetCount())]
+    return gpus if names is None else [_named(nvml, gpus, name) for name in dict.fromkeys(names)]
 
 
 @contextmanager
-def _nvml() -> Iterator[Any]:
+def nvml_started() -> Iterator[Any]:
     if sys.platform != "linux":
         raise CudaUnavailable("cuda devices need Linux; use the CPU")
     try:
@@ -109,16 +121,18 @@ def _nvml() -> Iterator[Any]:
         ) from None
 
 
-def _describe(nvml: Any, index: int) -> Gpu:
+def _describe(nvml: Any, index: int, uuids: dict[int, str]) -> Gpu:
     cuda = nvml.nvmlSystemGetCudaDriverVersion()
     versions = nvml.nvmlSystemGetDriverVersion(), f"{cuda // 1000}.{cuda % 1000 // 10}"
+    fatal = nvml.NVML_ERROR_GPU_IS_LOST, nvml.NVML_ERROR_RESET_REQUIRED
     try:
         handle = nvml.nvmlDeviceGetHandleByIndex(index)
         uuid, name = nvml.nvmlDeviceGetUUID(handle), nvml.nvmlDeviceGetName(handle)
         capability = nvml.nvmlDeviceGetCudaComputeCapability(handle)
     except nvml.NVMLError as error:  # one lost GPU must not hide the others
-        return Gpu(index, "", "unknown", "", None, None, *versions, None, str(error), None)
-    faults = []
+        unknown = Gpu(index, "", "unknown", "", None, None, *versions, None, str(error), None)
+        return replace(unknown, uuid=uuids.get(index, ""), is_lost=error.value in fatal)
+    uuids[index], faults, losses = uuid, [], []
     if tuple(capability) < OLDEST_CAPABILITY:
         faults.append("its compute capability is below 7.0")
     if cuda < OLDEST_CUDA:
@@ -128,8 +142,8 @@ def _describe(nvml: Any, index: int) -> Gpu:
         try:
             return query(handle, *arguments)
         except nvml.NVMLError as error:
-            if error.value in (nvml.NVML_ERROR_GPU_IS_LOST, nvml.NVML_ERROR_RESET_REQUIRED):
-                faults.append(str(error))
+            if error.value in fatal:
+                losses.append(str(error))
             return None
 
     memory, rates = ask(nvml.nvmlDeviceGetMemoryInfo), ask(nvml.nvmlDeviceGetUtilizationRates)
@@ -148,9 +162,10 @@ def _describe(nvml: Any, index: int) -> Gpu:
         memory.free if memory else None,
         *versions,
         lane * lanes if lane and lanes else None,
-        faults[0] if faults else HEALTHY,
+        [*losses, *faults, HEALTHY][0],
         rates.gpu / 100 if rates else None,
         loads,
+        bool(losses),
     )
 
 
@@ -158,17 +173,20 @@ def _named(nvml: Any, gpus: list[Gpu], name: str) -> Gpu | None:
     if name.isdecimal():
         found = gpus[int(name) :][:1]
     elif name.startswith("MIG-"):
-        found = [replace(gpu, uuid=name) for gpu in gpus if gpu.uuid == _host_of(nvml, name)]
+        found = _instances(nvml, gpus, name)
     else:
         found = [gpu for gpu in gpus if name.startswith("GPU-") and gpu.uuid.startswith(name)]
     return found[0] if len(found) == 1 else None
 
 
-def _host_of(nvml: Any, instance: str) -> str | None:
+def _instances(nvml: Any, gpus: list[Gpu], uuid: str) -> list[Gpu]:
+    """A MIG instance has its parent's health and link, and its own memory. Its load is not told."""
     try:
-        handle = nvml.nvmlDeviceGetHandleByUUID(instance)
-        return str(
-            nvml.nvmlDeviceGetUUID(nvml.nvmlDeviceGetDeviceHandleFromMigDeviceHandle(handle))
-        )
+        handle = nvml.nvmlDeviceGetHandleByUUID(uuid)
+        parent = nvml.nvmlDeviceGetUUID(nvml.nvmlDeviceGetDeviceHandleFromMigDeviceHandle(handle))
+        name, memory = nvml.nvmlDeviceGetName(handle), nvml.nvmlDeviceGetMemoryInfo(handle)
     except nvml.NVMLError:
-        return None
+        return []
+    sizes = {"memory_bytes": memory.total, "free_bytes": memory.free}
+    own = {"uuid": uuid, "name": name, "load": None, "load_by_process": {}} | sizes
+    return [replace(gpu, **own) for gpu in gpus if gpu.uuid == parent]

@@ -6,8 +6,9 @@ It returns to Python only for CuPy, a profiler's ranges, a background load, a me
 from math import inf
 
 from megastation.devices.clock import add, now
-from megastation.devices.cuda.calls import Engine, check, enqueue, report_times
+from megastation.devices.cuda.calls import check, enqueue, report_times
 from megastation.devices.cuda.driver import NOT_READY
+from megastation.devices.cuda.records import Engine
 from megastation.native import address, c_function, call, fence
 from megastation.scheduler.executor import commit, next_job, step
 from megastation.scheduler.records import COPY, EXPORT, NONE, STARTED

@@ -3,23 +3,36 @@
 import mmap
 import pickle
 from collections.abc import Sequence
+from itertools import accumulate, count, pairwise
+from typing import Any
 
 import numpy as np
 
 from megastation.devices.clock import Stopwatch
-from megastation.devices.cuda.calls import Action, Api, Binding, Engine, Graph, Lane
 from megastation.devices.cuda.driver import EVENT_TIMED, OUT_OF_MEMORY, CudaError, Driver
 from megastation.devices.cuda.fft import Transforms
 from megastation.devices.cuda.instructions import Instructions
 from megastation.devices.cuda.layout import ALIGNMENT
 from megastation.devices.cuda.pinned import Flags, PinnedArena
 from megastation.devices.cuda.protocol import Segment, Setup
+from megastation.devices.cuda.records import (
+    Action,
+    Api,
+    Batch,
+    Binding,
+    Engine,
+    Graph,
+    Lane,
+    Rectangle,
+    Stage,
+)
 from megastation.devices.cuda.slots import GpuSlot
 from megastation.devices.cuda.tenants import Tenants
 from megastation.kernels.interface import round_up
 from megastation.kernels.stages import StageError
 from megastation.native import address, table, table_at
 from megastation.native.records import Single
+from megastation.scheduler.batches import batches_of
 from megastation.scheduler.records import NONE
 from megastation.scheduler.tables import Mapped
 from megastation.workloads.base import Workload
@@ -32,6 +45,13 @@ def _load_workloads(pickled: bytes) -> list[Workload]:
         raise StageError(
             f"a GPU's worker cannot load a stage ({error}); give it as file.py:name"
         ) from error
+
+
+def _table_of(kind: Any, rows: Sequence[Any]) -> Any:
+    made = table(kind, max(len(rows), 1))
+    for index, row in enumerate(rows):
+        made[index] = row
+    return made
 
 
 class Equipment:
@@ -52,23 +72,22 @@ class Equipment:
         self.instructions = [loaded[workload] for workload in workloads]  # by RU
         self._flags = Flags(driver, 2 * shape.jobs)  # the engine reads each as a 64-bit word
         engine.flags, engine.gpu_flags = table_at(int, self._flags.address), self._flags.gpu_address
+        engine.graphs_raise_flags = self._flags.in_graphs
         self._make_lanes(setup.streams)
         by_ru = [*map(self._slots, self.instructions, setup.slots)]
         self.slots = [slot for slots in by_ru for slot in slots]
         for instructions in loaded.values():
             self._warm(by_ru[self.instructions.index(instructions)][0])
         self._bind()
+        self._bind_batches()
         self._capture()
         self.tenants = Tenants(driver, setup.background)
         driver.cuCtxSynchronize()
 
     def pin(self, segment: Segment) -> None:
         self.arena.pin(segment)
-        words = [word for pair in self.arena.segments for word in pair]
-        segments = self.engine.segments = table(int, len(words))
+        self.engine.segments = _table_of(int, [word for s in self.arena.segments for word in s])
         self.engine.segment_count = len(self.arena.segments)
-        for index, word in enumerate(words):
-            segments[index] = word
 
     def name_of(self, function: int) -> str:
         return next(name for name, *_ in Api._fields_ if getattr(self.engine.api, name) == function)
@@ -78,18 +97,15 @@ class Equipment:
         made = [
             Lane(int(driver.stream(priority)), area)
             for priority in priorities
-            for area in self._work_areas(streams)
+            for area in self._work_areas([self._transforms.work_bytes] * streams)
         ]
         made += [Lane(int(driver.stream(priorities[0]))) for _ in ("imports", "exports")]
-        lanes = self.engine.lanes = table(Lane, len(made))
-        self.engine.streams = streams
-        for index, lane in enumerate(made):
-            lanes[index] = lane
+        self.engine.lanes, self.engine.streams = _table_of(Lane, made), streams
 
-    def _work_areas(self, count: int) -> list[int]:
-        size = round_up(self._transforms.work_bytes, ALIGNMENT)
-        start = self.driver.allocate(size * count, "cuFFT's work areas")
-        return [start + size * n for n in range(count)]
+    def _work_areas(self, sizes: Sequence[int]) -> list[int]:
+        *offsets, total = accumulate((round_up(size, ALIGNMENT) for size in sizes), initial=0)
+        start = self.driver.allocate(total, "cuFFT's work areas")
+        return [start + offset for offset in offsets]
 
     def _slots(self, instructions: Instructions, count: int) -> list[GpuSlot]:
         driver, size = self.driver, instructions.layout.slot_bytes
@@ -108,51 +124,80 @@ class Equipment:
             self.driver.cuCtxSynchronize()
             for index in slot.layout.loads:
                 self.driver.put(slot.addresses[index], random.bytes(slot.layout.sizes[index]))
-        for index in indices:
-            slot.run(index, self.engine.lanes[0])
+        by_plan = {(instructions.first_alike[s[0]], len(s)): s for s in instructions.stages}
+        for rows in (*zip(indices), *by_plan.values()):
+            slot.run(rows, self.engine.lanes[0])
         self.driver.cuCtxSynchronize()
 
     def _bind(self) -> None:
         """Write every instruction down for the engine."""
         engine, driver, shared = self.engine, self.driver, self.tables.shared
         bindings = engine.bindings = table(Binding, self.tables.shape.rows)
-        count = sum(len(steps) for slot in self.slots for steps in slot.steps)
-        actions, count = table(Action, count), 0
+        actions = [step.action for slot in self.slots for s in slot.steps.values() for step in s]
+        engine.actions = _table_of(Action, actions)
+        counts = (len(steps) for slot in self.slots for steps in slot.steps.values())
+        ranges = pairwise(accumulate(counts, initial=0))
+        self._actions = {(slot, rows): next(ranges) for slot in self.slots for rows in slot.steps}
         for number, slot in enumerate(self.slots):
             first = shared.frames[number].first
-            for index, steps in enumerate(slot.steps):
+            for index, like in enumerate(slot.instructions.first_alike):
                 binding = bindings[first + index]
                 slot.describe(index, binding, engine.lanes[0].stream)
-                binding.like = shared.instructions[
-                    first + slot.instructions.first_alike[index]
-                ].cost
-                binding.first_action, binding.action_stop = count, count + len(steps)
-                for step in steps:
-                    actions[count], count = step.action, count + 1
-        engine.actions, engine.latest = actions, table(float, self.tables.shape.costs)
+                binding.like = shared.instructions[first + like].cost
+                binding.first_action, binding.action_stop = self._actions.get(
+                    (slot, (index,)), (0, 0)
+                )
 
-        strands = [strand for each in self.instructions for strand in each.layout.program.strands]
-        count = 2 * (1 + max(strand.stop - strand.start for strand in strands))
-        marks = engine.marks = table(int, count)
-        for index in range(count):
-            marks[index] = int(driver.cuEventCreate(EVENT_TIMED))
+        programs = [each.layout.program for each in self.instructions]
+        longest = max(span.stop - span.start for p in programs for span in batches_of(p))
+        marks = [int(driver.cuEventCreate(EVENT_TIMED)) for _ in range(2 * (1 + longest))]
+        engine.marks, engine.rectangle = _table_of(int, marks), Rectangle()
         engine.milliseconds, engine.probe = table(Single, 1), int(driver.probe)
         names: Sequence[str] = [name for name, *_ in Api._fields_]
         find = (self._transforms if name.startswith("cufft") else driver for name in names)
         engine.api = Api(*(owner.address_of(name) for owner, name in zip(find, names, strict=True)))
 
+    def _bind_batches(self) -> None:
+        """Like stages share their latest time, which follows those of instructions."""
+        engine, batches, stages = self.engine, list[Batch](), list[Stage]()
+        likes: dict[tuple[int, int], int] = {}
+        for number, slot in enumerate(self.slots):
+            first, layout = self.tables.shared.frames[number].first, slot.layout
+            for span in layout.batches:
+                head, own = engine.bindings[first + span.start], slot.stages(span, True)
+                ends = len(stages), len(stages) + len(own)
+                batches.append(Batch(first + span.stop, *ends, head.batch))
+                head.batch = len(batches) - 1
+                for rows in own:
+                    key = engine.bindings[first + rows[0]].like, len(rows)
+                    like = likes.setdefault(key, self.tables.shape.costs + len(likes))
+                    actions = self._actions.get((slot, rows), (0, 0))
+                    stages.append(Stage(first + rows[0], layout.extent(rows), *actions, like))
+        engine.batches, engine.stages = _table_of(Batch, batches), _table_of(Stage, stages)
+        engine.batch_graphs = table(Graph, max(len(batches), 1))
+        engine.latest = table(float, self.tables.shape.costs + len(likes))
+
     def _capture(self) -> None:
-        stream, engine = int(self.driver.stream()), self.engine
-        graphs = engine.graphs = table(Graph, 2 * self.tables.shape.rows)
+        stream, engine, batch = int(self.driver.stream()), self.engine, count()
+        engine.graphs = table(Graph, 2 * self.tables.shape.rows)
         try:
             for number, slot in enumerate(self.slots):
-                spans, output = slot.graphable(), engine.mailbox.outputs[number]
-                first, target = self.tables.shared.frames[number].first, self.arena.address(output)
-                for span, area in zip(spans, self._work_areas(len(spans)), strict=True):
-                    row = first + span.start
-                    made = slot.capture(span, Lane(stream, area), target, self._flags, 2 * row)
-                    is_part = span not in slot.layout.program.strands
-                    graphs[2 * row + is_part] = Graph(first + span.stop, *made, output)
+                chains = [(span, False) for span in slot.graphable()]
+                chains += [(span, True) for span in slot.layout.batches]
+                output, first = (
+                    engine.mailbox.outputs[number],
+                    self.tables.shared.frames[number].first,
+                )
+                target = self.arena.address(output)
+                sizes = [slot.instructions.work_bytes(slot.stages(*each)) for each in chains]
+                for (span, is_batch), area in zip(chains, self._work_areas(sizes), strict=True):
+                    row, lane = first + span.start, Lane(stream, area)
+                    made = slot.capture(span, is_batch, lane, target, self._flags, 2 * row)
+                    graph = Graph(first + span.stop, *made, output)
+                    if is_batch:
+                        engine.batch_graphs[next(batch)] = graph
+                    else:
+                        engine.graphs[2 * row + (span not in slot.layout.program.strands)] = graph
         except CudaError as error:
             self.driver.check_health()
             if error.status == OUT_OF_MEMORY:

@@ -4,9 +4,9 @@ import ctypes
 from ctypes import byref, c_int, c_size_t, c_void_p
 from functools import cached_property
 
-from megastation.devices.cuda.calls import Action, Lane
 from megastation.devices.cuda.discovery import INSTALL
 from megastation.devices.cuda.driver import CudaError, Driver
+from megastation.devices.cuda.records import Action, Lane
 from megastation.native import address
 
 FORWARD, INVERSE = -1, 1
@@ -58,6 +58,9 @@ class Transforms:
             self._call("cufftSetWorkArea", plan, None)
         self._plans[size, batch] = plan.value, work.value
         self.work_bytes = max(self.work_bytes, work.value)
+
+    def work_bytes_of(self, size: int, batch: int) -> int:
+        return self._plans[size, batch][1]
 
     def action(self, size: int, batch: int, inverse: bool, data: int) -> Action:
         plan, work = self._plans[size, batch]

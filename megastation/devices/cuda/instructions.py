@@ -1,18 +1,21 @@
 """A workload on the GPU: its kernels, and its instructions bound to the addresses of a slot."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from megastation.devices.cuda.calls import Action, Lane
 from megastation.devices.cuda.cupy_steps import CupySteps
 from megastation.devices.cuda.driver import Driver
 from megastation.devices.cuda.fft import Transforms
 from megastation.devices.cuda.layout import SlotLayout
 from megastation.devices.cuda.module import Module, known_capability
+from megastation.devices.cuda.records import Action, Lane
 from megastation.kernels.cuda.steps import Address, KernelLaunch, Result, Scratch, Source, Transform
+from megastation.scheduler.batches import stages_of
 from megastation.scheduler.messages import Resources
 from megastation.scheduler.occupancy import Grid
 from megastation.workloads.base import Workload
+
+Rows = tuple[int, ...]  # an instruction, or a stage of a batch
 
 
 class Step(NamedTuple):
@@ -28,7 +31,19 @@ class Instructions:
         layout = self.layout = SlotLayout(workload)
         kernels, indices = layout.kernels, range(len(layout.program))
         self.computed = [i for i in indices if i not in layout.loads and i not in layout.stores]
-        self.steps = {i: kernels.steps(*layout.program.name(i)) for i in self.computed}
+        self.steps: dict[Rows, Sequence[KernelLaunch | Transform]] = {
+            (i,): kernels.steps(*layout.program.name(i)) for i in self.computed
+        }
+        self.stages = [  # of batches, but for their Loads
+            rows
+            for batch in layout.batches
+            for rows in stages_of(layout.program, batch.start, batch.stop)
+            if rows[0] not in layout.loads
+        ]
+        for rows in self.stages:
+            if kernels.batcher and rows[0] not in layout.stores:
+                name = layout.program.name(rows[0])
+                self.steps[rows] = kernels.batcher.batch_steps(*name, len(rows))
         self.array_steps = {
             i: steps
             for i in self.computed
@@ -43,7 +58,8 @@ class Instructions:
         for step in steps_in_all:
             if isinstance(step, Transform):
                 transforms.plan(step.size, step.batch)
-        self.resources = Resources([self._grid(i) for i in indices], layout.sizes)
+        grids = [self._grid(i) for i in indices]
+        self.resources = Resources(grids, layout.sizes, bool(layout.batches))
         kinds = self.resources.kinds(layout.program)
         self.first_alike = [kinds.index(kind) for kind in kinds]
 
@@ -53,13 +69,13 @@ class Instructions:
             return Grid(self._driver.sms, threads=1024, registers=64, shared_bytes=0)
         if self.module is None:
             return None
-        launches = [step for step in self.steps.get(index, ()) if isinstance(step, KernelLaunch)]
+        launches = [s for s in self.steps.get((index,), ()) if isinstance(s, KernelLaunch)]
         capability = known_capability(self._driver)
         return max(map(self.module.grid, launches), key=lambda e: e.sms(capability), default=None)
 
-    def bind(self, index: int, slot: int) -> list[Step]:
-        """The instruction's kernels and transforms, for the slot at this address."""
-        layout = self.layout
+    def bind(self, rows: Rows, slot: int) -> list[Step]:
+        """Their kernels and transforms, for the slot at this address."""
+        layout, index = self.layout, rows[0]
 
         def resolve(address: Address) -> int:
             if isinstance(address, Source):
@@ -76,8 +92,14 @@ class Instructions:
             self._transform(step, resolve(step.data))
             if isinstance(step, Transform)
             else self._kernel(step, resolve)
-            for step in self.steps.get(index, ())
+            for step in self.steps.get(rows, ())
         ]
+
+    def work_bytes(self, stages: Sequence[Rows]) -> int:
+        """That cuFFT needs for these, one after another."""
+        steps = (step for rows in stages for step in self.steps.get(rows, ()))
+        shapes = [(step.size, step.batch) for step in steps if isinstance(step, Transform)]
+        return max((self._transforms.work_bytes_of(*shape) for shape in shapes), default=0)
 
     def bind_arrays(self, index: int, slot: int) -> Callable[[Lane], None]:
         """Its CuPy steps, which follow those."""

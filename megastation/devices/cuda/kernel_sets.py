@@ -37,6 +37,7 @@ class GpuKernels:
         base: Operands = self.tuned or ReferenceKernels(cell, parts, keep)
         self._base, self._staging = base, Staging(base, cell, parts, stages)
         self.unpacker = self.tuned
+        self.batcher = None if stages else self.tuned  # a user's stage takes one symbol at a time
         self.result_bytes = self._staging.result_bytes
         self.read, self.write = base.read, base.write
         self.channel, self.symbols, self.llr = base.channel, base.symbols, base.llr
@@ -68,7 +69,7 @@ class GpuKernels:
 class GpuSlotKernels:
     """An NR slot's: ours, or the reference's under CuPy."""
 
-    unpacker = None
+    unpacker = batcher = None
 
     def __init__(self, name: str, plan: SlotPlan, keep_symbols: bool) -> None:
         self._arguments = name, plan, keep_symbols
@@ -102,7 +103,7 @@ class GpuSlotKernels:
 class GpuSteps:
     """A pipeline's, which all run under CuPy."""
 
-    tuned = unpacker = None
+    tuned = unpacker = batcher = None
 
     def __init__(self, steps: StepKernels) -> None:
         self._steps, self.result_bytes = steps, steps.result_bytes

@@ -1,8 +1,12 @@
 """Where each operand lies in a frame slot on a GPU."""
 
+from collections.abc import Iterable, Sequence
+from itertools import chain
+
 from megastation.devices.cuda.kernel_sets import gpu_kernels
 from megastation.kernels.interface import round_up
-from megastation.scheduler.program import Opcode
+from megastation.scheduler.batches import batches_of, batchings, stages_of
+from megastation.scheduler.program import Opcode, Span
 from megastation.traffic.frames import SAMPLES
 from megastation.workloads.base import Load, Workload
 
@@ -15,37 +19,50 @@ class SlotLayout:
     def __init__(self, workload: Workload) -> None:
         self.workload, self.program = workload, workload.program
         self.kernels = gpu_kernels(workload)
-        self.offsets: list[int] = []
-        self.sizes: list[int] = []
-        self.scratch: list[int] = []
+        program, count = self.program, len(self.program)
+        self.offsets, self.sizes, self.scratch = [0] * count, [0] * count, [0] * count
         self.loads: dict[int, Load] = {}
         self.format_offsets: dict[int, int] = {}  # in a Load's result, of its samples' bits
         self.stores: dict[int, int] = {}  # each one's offset in the frame's output
         self.slot_bytes = 0
-        for index, opcode in enumerate(self.program.opcodes):
+        self.batches: list[Span] = []  # that a policy may ask for
+        stages: Iterable[Sequence[int]] = zip(range(count))
+        if self.kernels.batcher:
+            self.batches = list(dict.fromkeys(chain(*batchings(program))))
+            stages = chain(*(stages_of(program, s.start, s.stop) for s in batches_of(program)))
+        for rows in stages:
+            self._add_stage(rows)
+        self.slot_bytes = round_up(self.slot_bytes, ALIGNMENT)
+
+    def _add_stage(self, rows: Sequence[int]) -> None:
+        """Like operands lie one after another, as they do in the output, for batches."""
+        program, kernels, opcode = self.program, self.kernels, self.program.opcodes[rows[0]]
+        self.slot_bytes = round_up(self.slot_bytes, ALIGNMENT)
+        for index in rows:
             if opcode == Opcode.STORE:
-                source = self.program.sources[index][0]
-                self.stores[index] = workload.stored[source].start
-                offset, size, scratch = self.offsets[source], self.sizes[source], 0
+                source = program.sources[index][0]
+                self.stores[index] = self.workload.stored[source].start
+                self.offsets[index], self.sizes[index] = self.offsets[source], self.sizes[source]
             elif opcode == Opcode.LOAD:
-                size = self._add_load(index)
-                offset, scratch = self._take(size), 0
+                self.sizes[index] = self._add_load(index)
+                self.offsets[index] = self._take(self.sizes[index])
             else:
-                size = self.kernels.result_bytes(*self.program.name(index))
-                offset = self._take(size)
-                scratch = self._take(self.kernels.scratch_bytes(*self.program.name(index)))
-            self.offsets.append(offset)
-            self.sizes.append(size)
-            self.scratch.append(scratch)
+                self.sizes[index] = kernels.result_bytes(*program.name(index))
+                self.offsets[index] = self._take(self.sizes[index])
+        self.slot_bytes = round_up(self.slot_bytes, ALIGNMENT)
+        for index in rows if opcode not in (Opcode.LOAD, Opcode.STORE) else ():
+            self.scratch[index] = self._take(kernels.scratch_bytes(*program.name(index)))
+
+    def extent(self, rows: Sequence[int]) -> int:
+        """The bytes from the first of these like operands to the end of the last."""
+        return self.offsets[rows[-1]] + self.sizes[rows[-1]] - self.offsets[rows[0]]
 
     def _take(self, size: int) -> int:
         offset = self.slot_bytes
-        self.slot_bytes += round_up(size, ALIGNMENT)
+        self.slot_bytes += round_up(size)
         return offset
 
     def _add_load(self, index: int) -> int:
-        if self.program.strand_of[index].start != index:
-            raise ValueError(f"on a GPU a Load must start its strand; instruction {index} does not")
         load = self.workload.loads[index]
         self.loads[index] = load
         if (unpacker := self.kernels.unpacker) and load.array == SAMPLES:

@@ -33,22 +33,40 @@ class PinnedArena:
 
 
 class Flags:
-    """Words that the GPU sets to 1 behind a chain, so that polling makes no driver call."""
+    """Words that the GPU sets to 1 behind a chain, so that polling makes no driver call.
+
+    cuStreamWriteValue32 writes them, since cuda.h promises a fence before it and none for a copy.
+    """
 
     def __init__(self, driver: Driver, count: int) -> None:
         self._driver = driver
         memory, self.address, self.gpu_address = driver.pinned(4 * count)
         self.words = memory.cast("I")
         self.free = list(range(count))
-        self._one = driver.upload(np.uint32(1).tobytes(), "the commit flags")
+        self.in_graphs = self._rise_in_graphs()
+
+    def _rise_in_graphs(self) -> bool:
+        """Graphs have nodes for such writes, but cuda.h does not say that a capture makes them."""
+        driver, stream = self._driver, self._driver.probe
+        try:
+            driver.cuGraphLaunch(driver.capture(stream, lambda: self._raise(stream, 0)), stream)
+            driver.cuStreamSynchronize(stream)
+        except CudaError:
+            driver.check_health()
+        has_risen, self.words[0] = bool(self.words[0]), 0
+        return has_risen
+
+    def _raise(self, stream: Handle, flag: int) -> None:
+        self._driver.cuStreamWriteValue32(stream, self.gpu_address + 4 * flag, 1, 0)
 
     def raise_behind(self, stream: Handle) -> int:
         """Take a free flag, which the stream raises when it has done all that it now holds."""
         flag = self.free.pop()
         self.words[flag] = 0
-        self._driver.cuStreamWriteValue32(stream, self.gpu_address + 4 * flag, 1, 0)
+        self._raise(stream, flag)
         return flag
 
     def raise_in_graph(self, stream: Handle, flag: int) -> None:
-        """By a copy, which every driver can capture."""
-        self._driver.cuMemcpyDtoHAsync(self.address + 4 * flag, self._one, 4, stream)
+        """Unless `in_graphs`, whoever launches the graph must raise it."""
+        if self.in_graphs:
+            self._raise(stream, flag)

@@ -6,10 +6,10 @@ from typing import Any
 
 from megastation.devices.base import Joined, News
 from megastation.devices.cuda.device import CudaDevice, State
-from megastation.devices.cuda.discovery import HEALTHY, Gpu
+from megastation.devices.cuda.discovery import Gpu
 from megastation.devices.cuda.holdings import held_at, next_change
 from megastation.devices.cuda.host import Host
-from megastation.devices.cuda.watcher import Watcher, foreign_share
+from megastation.devices.cuda.watcher import Sighting, Watcher
 from megastation.devices.wall import WallPool
 from megastation.scheduler.messages import ForeignLoad
 
@@ -28,8 +28,8 @@ class CudaPool(WallPool):
         self.gpus: dict[int, CudaDevice] = {}
         self._watcher: Watcher | None = None
         self._missing: set[int] = set()  # devices whose GPU NVML no longer finds healthy
-        self._others: dict[int, int] = {}  # by device, the SMs that NVML gives other processes
-        self._told: dict[int, int] = {}  # the foreign SMs that the scheduler knows of
+        self._foreign_time: dict[int, float] = {}  # by device, as NVML gives it
+        self._loaded: set[int] = set()  # devices whose foreign load the scheduler has been told of
         self._next_pulse, self._next_load = -math.inf, math.inf
 
     def connect(self, gpus: Sequence[Gpu]) -> None:
@@ -70,14 +70,17 @@ class CudaPool(WallPool):
             device.begin()
         self._next_load = -math.inf
         if self._watcher is None:
-            uuids = None if self._grows else [device.gpu.uuid for device in self.gpus.values()]
-            self._watcher = Watcher(uuids, self.inbox.wake)
+            gpus = [device.gpu for device in self.gpus.values()]
+            self._watcher = Watcher(gpus, self._grows, self._pids, self.inbox.wake)
+
+    def _pids(self) -> set[int]:
+        return {device.worker.pid for device in list(self.gpus.values())}
 
     def wait(self, until: float) -> list[News]:
         """It may return early with nothing."""
         now = self.now()
-        if self._watcher and self._watcher.surveys:
-            self._follow(self._watcher.surveys.pop())
+        if self._watcher and self._watcher.changes:
+            self._follow(self._watcher.changes.pop())
         if now >= self._next_pulse:
             self._next_pulse = now + PULSE
             for device in self.gpus.values():
@@ -99,30 +102,28 @@ class CudaPool(WallPool):
         self._next_load = next_change(self._host.background, now)
         for id, device in self.gpus.items():
             if device.state is State.RUNNING and id in self.devices:
-                foreign = self._others.get(id, 0) + held_at(device.background, now)
-                sms = min(foreign, device.info.sms)
-                if sms or self._told.get(id):
-                    self._told[id] = sms
-                    self.inbox.post(ForeignLoad(id, sms))
+                sms = min(held_at(device.background, now), device.info.sms)
+                time = self._foreign_time.get(id, 0.0)
+                if sms or time or id in self._loaded:
+                    (self._loaded.add if sms or time else self._loaded.discard)(id)
+                    self.inbox.post(ForeignLoad(id, sms, time))
 
-    def _follow(self, found: Sequence[Gpu]) -> None:
-        healthy = {gpu.uuid: gpu for gpu in found if gpu.health == HEALTHY}
-        ours = {device.worker.pid for device in self.gpus.values()}
+    def _follow(self, usable: dict[str, Sighting]) -> None:
+        self._next_load = -math.inf
         for id, device in self.gpus.items():
-            gpu = healthy.get(device.gpu.uuid)
-            if gpu is None:
+            if device.gpu.uuid not in usable:
                 if id not in self._missing:
                     self._missing.add(id)
-                    self._host.note(f"GPU {device.gpu.index} ({device.gpu.name}) has left NVML")
+                    self._host.note(f"GPU {device.gpu.index} ({device.gpu.name}) is lost to NVML")
                     device.remove()
             elif id in self._missing:
                 self._missing.remove(id)
                 device.add()
-            elif device.state is State.RUNNING:
-                self._others[id] = round(foreign_share(gpu, ours) * device.info.sms)
-                self._next_load = -math.inf
+        for id, device in self.gpus.items():
+            if sighting := usable.get(device.gpu.uuid):
+                self._foreign_time[id] = sighting.foreign_time
         known = {device.gpu.uuid for device in self.gpus.values()}
-        for gpu in (gpu for uuid, gpu in healthy.items() if uuid not in known):
+        for gpu in (each.gpu for uuid, each in usable.items() if uuid not in known):
             id = max([*self.devices, *self.gpus]) + 1
             if id < self.tables.shape.devices:
                 self.gpus[id] = CudaDevice(id, gpu, self._host)

@@ -8,7 +8,6 @@ from itertools import product
 
 import numpy as np
 
-from megastation.devices.cuda.calls import Lane
 from megastation.devices.cuda.driver import (
     EVENT_TIMED,
     EVENT_UNTIMED,
@@ -23,6 +22,7 @@ from megastation.devices.cuda.instructions import Instructions
 from megastation.devices.cuda.kernel_sets import GpuKernels
 from megastation.devices.cuda.module import known_capability
 from megastation.devices.cuda.pinned import Flags
+from megastation.devices.cuda.records import Lane
 from megastation.devices.cuda.slots import GpuSlot
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
@@ -35,6 +35,8 @@ Verdict = tuple[bool, str]
 PATIENCE = 10.0  # seconds for a flag to rise
 FFT_ERROR = 1e-5  # relative; float32 gives about 2e-7
 TIMED_CALLS = 20
+STORE_BYTES = (64, 2**16, 2**22)  # of one small record, a batch of them and a downlink symbol
+FLAG_ROUNDS = 20
 
 
 class Bench:
@@ -85,7 +87,7 @@ def run_instructions(
     for index in instructions.computed:
         name = layout.program.name(index)
         try:
-            on_gpu.run(index, bench.lane)
+            on_gpu.run((index,), bench.lane)
             results[name] = bench.get(slot + layout.offsets[index], layout.sizes[index])
         except CudaError as error:
             raise ValueError(f"{name[0]} of symbol {name[1]} failed: {error}") from error
@@ -127,17 +129,31 @@ def cufft(bench: Bench) -> Verdict:
 
 
 def flags(bench: Bench) -> Verdict:
-    driver, stream, size = bench.driver, bench.lane.stream, 2**20
-    (memory, host, _), data = driver.pinned(size), driver.allocate(size, "the bytes to copy")
-    for value in range(1, 9):
-        driver.cuMemsetD8Async(data, value, size, stream)
+    """Behind a Store, in each of a run's ways: in its graph, and on the stream after a graph."""
+    driver, stream, own, count = bench.driver, bench.lane.stream, bench.flags, 0
+    (memory, host, _), flag = driver.pinned(max(STORE_BYTES)), own.free.pop()
+    data = driver.allocate(max(STORE_BYTES), "the bytes to copy")
+
+    def store(size: int, is_whole: bool) -> None:
         driver.cuMemcpyDtoHAsync(host, data, size, stream)
-        flag = bench.flags.raise_behind(stream)
-        if not bench.rises(flag):
-            return False, f"a flag did not rise in {PATIENCE:.0f} s"
-        if memory[-1] != value or (np.frombuffer(memory, np.uint8) != value).any():
-            return False, "a flag rose before the copy ahead of it had arrived"
-    return True, "each of 8 flags rose, after the copy ahead of it"
+        if is_whole:
+            own.raise_in_graph(stream, flag)
+
+    for size, is_whole in product(STORE_BYTES, {False, own.in_graphs}):
+        graph = driver.capture(stream, partial(store, size, is_whole))
+        arrived, way = np.frombuffer(memory, np.uint8, size), "in" if is_whole else "after"
+        for value in range(1, 1 + FLAG_ROUNDS):
+            own.words[flag], count = 0, count + 1
+            driver.cuMemsetD8Async(data, value, size, stream)
+            driver.cuGraphLaunch(graph, stream)
+            raised = flag if is_whole else own.raise_behind(stream)
+            own.free += {raised} - {flag}
+            if not bench.rises(raised):
+                return False, f"a flag {way} a graph did not rise in {PATIENCE:.0f} s"
+            if arrived[-1] != value or (arrived != value).any():
+                return False, f"a flag {way} a graph rose before {size} bytes had arrived"
+    ways = "in and after graphs" if own.in_graphs else "after graphs, which cannot hold them here"
+    return True, f"each of {count} flags rose after the Store ahead of it, {ways}"
 
 
 def graph_events(bench: Bench) -> Verdict:
@@ -145,7 +161,6 @@ def graph_events(bench: Bench) -> Verdict:
     driver, size = bench.driver, 2**24
     writer, reader, event = driver.stream(), driver.stream(), driver.cuEventCreate(EVENT_UNTIMED)
     (memory, host, _), data = driver.pinned(size + 1), driver.allocate(size, "the bytes to copy")
-    flag = bench.flags.free.pop()
 
     def write(flags: int) -> None:
         driver.cuMemcpyHtoDAsync(data, host, size, writer)
@@ -154,7 +169,6 @@ def graph_events(bench: Bench) -> Verdict:
     def read(flags: int) -> None:
         driver.cuStreamWaitEvent(reader, event, flags)
         driver.cuMemcpyDtoHAsync(host + size, data + size - 1, 1, reader)
-        bench.flags.raise_in_graph(reader, flag)
 
     def ways(stream: Handle, enqueue: Callable[[int], None]) -> dict[str, Callable[[], None]]:
         graph = driver.capture(stream, partial(enqueue, IN_GRAPH))
@@ -165,9 +179,11 @@ def graph_events(bench: Bench) -> Verdict:
 
     writes, reads = ways(writer, write), ways(reader, read)
     for value, (_, first, second) in enumerate(product(range(4), writes, reads), 1):
-        memory[size - 1], bench.flags.words[flag] = value, 0
+        memory[size - 1] = value
         writes[first]()
         reads[second]()
+        flag = bench.flags.raise_behind(reader)
+        bench.flags.free.append(flag)
         if not bench.rises(flag):
             return False, f"a {second}'s flag did not rise in {PATIENCE:.0f} s"
         if memory[size] != value:
@@ -186,7 +202,7 @@ def launch_cost(bench: Bench) -> Verdict:
     """A figure more than a check: it fails only if a launch or its timing does."""
     driver, lane, instructions = bench.driver, bench.lane, bench.instructions
     driver.cuMemsetD8Async(bench.slot, 0, instructions.layout.slot_bytes, lane.stream)
-    kernel = instructions.bind(instructions.computed[0], bench.slot)[0].run
+    kernel = instructions.bind((instructions.computed[0],), bench.slot)[0].run
     kernel(lane)
     graph = driver.capture(lane.stream, lambda: kernel(lane))
     start, end = (driver.cuEventCreate(EVENT_TIMED) for _ in range(2))

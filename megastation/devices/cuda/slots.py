@@ -1,11 +1,13 @@
 """A frame slot on the GPU, as it is set up: its instructions' addresses, events and graphs."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
-from megastation.devices.cuda.calls import Binding, Lane
 from megastation.devices.cuda.driver import EVENT_UNTIMED, IN_GRAPH, Driver
-from megastation.devices.cuda.instructions import Instructions
+from megastation.devices.cuda.instructions import Instructions, Rows
 from megastation.devices.cuda.pinned import Flags
+from megastation.devices.cuda.records import Binding, Lane
+from megastation.scheduler.batches import stages_of
 from megastation.scheduler.program import Span, bits
 
 
@@ -15,9 +17,15 @@ class GpuSlot:
         layout = self.layout = instructions.layout
         self._program, indices = layout.program, range(len(layout.program))
         self.addresses = [base + offset for offset in layout.offsets]
-        self.steps = [instructions.bind(i, base) for i in indices]
+        self.steps = {rows: instructions.bind(rows, base) for rows in instructions.steps}
         self.array_steps = {i: instructions.bind_arrays(i, base) for i in instructions.array_steps}
-        read = [i for i in indices if self._program.readers[i]]
+        self._last_of = {  # by row of a batch that others read, the row whose event they wait for
+            i: batch.stop - 1
+            for batch in layout.batches
+            for i in range(batch.start, batch.stop)
+            if batch.export_mask
+        }
+        read = {*(i for i in indices if self._program.readers[i]), *self._last_of.values()}
         self._events = {i: int(driver.cuEventCreate(EVENT_UNTIMED)) for i in read}
 
     def describe(self, index: int, binding: Binding, stream: int) -> None:
@@ -32,12 +40,18 @@ class GpuSlot:
         binding.offset = layout.stores.get(index, binding.offset)
         binding.event, binding.needs_cupy = self._events.get(index, 0), index in self.array_steps
 
-    def run(self, index: int, lane: Lane) -> None:
-        """An instruction's kernels, from Python."""
-        for step in self.steps[index]:
+    def run(self, rows: Rows, lane: Lane) -> None:
+        """Their kernels, from Python."""
+        for step in self.steps.get(rows, ()):
             step.run(lane)
-        if index in self.array_steps:
-            self.array_steps[index](lane)
+        if rows[0] in self.array_steps:
+            self.array_steps[rows[0]](lane)
+
+    def stages(self, span: Span, is_batch: bool) -> Sequence[Rows]:
+        """What its graph runs: all but its Loads."""
+        start, stop = span.start, span.stop
+        stages = stages_of(self._program, start, stop) if is_batch else zip(range(start, stop))
+        return [rows for rows in stages if rows[0] not in self.layout.loads]
 
     def graphable(self) -> list[Span]:
         """Each strand, and the two chains that it is cut into while the weights are not there.
@@ -52,31 +66,35 @@ class GpuSlot:
         return [span for span in spans if not (span.mask & with_cupy or span.export_mask & loads)]
 
     def capture(
-        self, span: Span, lane: Lane, output: int, flags: Flags, flag: int
+        self, span: Span, is_batch: bool, lane: Lane, output: int, flags: Flags, flag: int
     ) -> tuple[int, int]:
         """Its whole and its bare graph. The lane's work area is theirs from now on."""
 
         def whole() -> None:
-            self._record(span, lane, output)
+            self._record(span, is_batch, lane, output)
             flags.raise_in_graph(lane.stream, flag)
 
-        bare = 0
+        bare, driver = 0, self._driver
         if span.mask & self._program.store_mask:
-            bare = self._driver.capture(lane.stream, lambda: self._record(span, lane, None))
-        return int(self._driver.capture(lane.stream, whole)), int(bare)
+            bare = driver.capture(lane.stream, lambda: self._record(span, is_batch, lane, None))
+        return int(driver.capture(lane.stream, whole)), int(bare)
 
-    def _record(self, span: Span, lane: Lane, output: int | None) -> None:
-        driver, layout, unwritten = self._driver, self.layout, set(span.inputs)
-        for index in range(span.start, span.stop):
-            for source in sorted(unwritten.intersection(self._program.sources[index])):
+    def _record(self, span: Span, is_batch: bool, lane: Lane, output: int | None) -> None:
+        """Batches are read only by batches, so one event at its end serves for all its results."""
+        driver, layout, awaited = self._driver, self.layout, set[int]()
+        exported = bool(span.export_mask) << span.stop - 1 if is_batch else span.export_mask
+        for rows in self.stages(span, is_batch):
+            first, last = rows[0], rows[-1]
+            inputs = (i for row in rows for i in self._program.sources[row] if i < span.start)
+            for source in sorted({self._last_of[i] if is_batch else i for i in inputs} - awaited):
                 self._await(source, lane.stream)
-                unwritten.remove(source)
-            self.run(index, lane)
-            if index in layout.stores and output is not None:
-                target, size = output + layout.stores[index], layout.sizes[index]
-                driver.cuMemcpyDtoHAsync(target, self.addresses[index], size, lane.stream)
-            if span.export_mask >> index & 1:
-                driver.cuEventRecordWithFlags(self._events[index], lane.stream, IN_GRAPH)
+                awaited.add(source)
+            self.run(rows, lane)
+            if first in layout.stores and output is not None:
+                target, size = output + layout.stores[first], layout.extent(rows)
+                driver.cuMemcpyDtoHAsync(target, self.addresses[first], size, lane.stream)
+            if exported >> last & 1:
+                driver.cuEventRecordWithFlags(self._events[last], lane.stream, IN_GRAPH)
 
     def _await(self, operand: int, stream: int) -> None:
         self._driver.cuStreamWaitEvent(stream, self._events[operand], IN_GRAPH)

@@ -33,6 +33,8 @@ from megastation.devices.cuda.protocol import (
 from megastation.kernels.cuda.compiler import CompileError
 from megastation.kernels.stages import StageError
 from megastation.native import native, table
+from megastation.scheduler.program import Opcode, Program
+from megastation.scheduler.records import FETCH
 
 PARENT_PERIOD = 0.2
 
@@ -45,6 +47,13 @@ def _nvtx() -> Any:
 
             return nvtx
     return None
+
+
+def _range_name(ru: int, program: Program, rows: slice, is_fetch: bool) -> str:
+    ends = program.symbol_of[rows][:1] + program.symbol_of[rows][-1:]
+    symbols = "-".join(map(str, dict.fromkeys(ends)))
+    opcodes = [Opcode.LOAD] if is_fetch else dict.fromkeys(program.opcodes[rows])
+    return f"RU {ru} symbol {symbols}: {' '.join(opcodes)}"
 
 
 class Server:
@@ -87,15 +96,10 @@ class Server:
         job = self._engine.executor.jobs[id]
         frame, slot = self._gpu.tables.shared.frames[job.slot], self._gpu.slots[job.slot]
         if self._nvtx:
-            program, start, stop = (
-                slot.layout.program,
-                job.start - frame.first,
-                job.stop - frame.first,
-            )
-            name = f"RU {frame.ru} frame {frame.number} symbol {program.symbol_of[start]}: "
-            self._nvtx.push_range(
-                name + " ".join(program.opcodes[start:stop]), domain="megastation"
-            )
+            rows = slice(job.start - frame.first, job.stop - frame.first)
+            name = _range_name(frame.ru, slot.layout.program, rows, job.kind == FETCH)
+            # NVTX keeps every distinct message for ever, so the frame's number is not in it.
+            self._nvtx.push_range(name, domain="megastation", payload=frame.number)
         while not self._enqueue(self._engine, id):
             slot.array_steps[self._engine.cupy_row - frame.first](calls.lane_of(self._engine, job))
         if self._nvtx:

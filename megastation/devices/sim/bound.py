@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from megastation.devices.sim.costs import Cost, LinkRates, least_seconds
 from megastation.devices.sim.host_costs import HostCosts
+from megastation.scheduler.batches import least_launch_shares
 from megastation.scheduler.program import Opcode, Program
 
 ROUNDING = 1e-9  # the model adds the same times in another order
@@ -133,8 +134,9 @@ def _pool_limits(paths: Paths) -> Iterator[LowerBound]:
     ]
     yield LowerBound(busy_until(kernels), "SMs")
 
+    parts = [share / len(machines) for share in least_launch_shares(paths.program)]
     launches = [
-        Demand(paths.issued[i], paths.launch[i] / len(machines), paths.run[i] + paths.tail[i])
+        Demand(paths.issued[i], paths.launch[i] * parts[i], paths.run[i] + paths.tail[i])
         for i in every
     ]
     yield LowerBound(busy_until(launches), "launch threads")

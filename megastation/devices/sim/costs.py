@@ -1,5 +1,6 @@
 """An instruction's true cost on one kind of GPU, which the scheduler never sees. In seconds."""
 
+from collections.abc import Sequence
 from math import ceil
 from typing import NamedTuple
 
@@ -62,6 +63,14 @@ def cost_of(work: Work, stage: Stage, gpu: GpuProfile) -> Cost:
         return Cost(launch, 0.0, 1, delay + sm_seconds + work.steps * step, work.result_bytes)
     sms = work.grid.sms(gpu.compute_capability)
     return Cost(launch, delay, sms, sm_seconds / sms + work.steps * step, work.result_bytes)
+
+
+def together(costs: Sequence[Cost], rows: Sequence[int]) -> Cost:
+    """Of like instructions in one launch, whose CTAs are packed no more tightly for it."""
+    if len(rows) == 1:
+        return costs[rows[0]]
+    launch, delay, sms, wave, size = zip(*(costs[row] for row in rows), strict=True)
+    return Cost(max(launch), max(delay), sum(sms), max(wave), sum(size))
 
 
 def least_seconds(cost: Cost, sms: int, bytes_per_second: float) -> float:

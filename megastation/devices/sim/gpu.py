@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from megastation.devices.base import Joined
 from megastation.devices.host_memory import HostMemory, WorkerMemory
-from megastation.devices.sim.costs import Cost, link_rates
+from megastation.devices.sim.costs import Cost, link_rates, together
 from megastation.devices.sim.fabric import CopyEngine, Lane
 from megastation.devices.sim.host_costs import HostCosts
 from megastation.devices.sim.jitter import DRAWS, Luck
@@ -17,6 +17,7 @@ from megastation.devices.sim.sms import SmArray
 from megastation.devices.sim.timeline import Timeline
 from megastation.devices.stepped import Copy, Launch, SteppedExecutor
 from megastation.scheduler.messages import Answered, DeviceInfo, DeviceLost, ForeignLoad, Resources
+from megastation.scheduler.program import Program
 from megastation.scheduler.tables import Tables
 
 STREAMS = 16  # of each priority, so that no two of a frame's 14 symbols need share one
@@ -27,7 +28,7 @@ class Table(NamedTuple):
 
     costs: Sequence[Cost]
     resources: Resources
-    store_mask: int
+    program: Program
 
 
 @dataclass(frozen=True)
@@ -56,12 +57,14 @@ class Job:
 
 class Run(Job):
     __slots__ = (
-        *("command", "index", "launched", "scale"),
-        *("seconds", "table", "unmet", "walk"),
+        *("awaited", "command", "costs", "index", "launched", "scale"),
+        *("seconds", "steps", "table", "unmet", "walk"),
     )
 
     def __init__(self, command: Launch, table: Table, walk: tuple[int, int], now: float) -> None:
-        self.command, self.table, self.walk, self.index = command, table, walk, command.start
+        self.command, self.table, self.walk, self.steps = command, table, walk, command.steps
+        self.costs, self.index = [together(table.costs, rows) for rows in self.steps], 0
+        self.awaited: list[Job] = []  # by its first step that reads what others write
         self.launched = now  # when the launch thread had submitted all before `index`
         self.scale = 1.0  # the current instruction's jitter
         self.unmet = 0  # jobs that it waits for
@@ -194,18 +197,24 @@ class SimGpu:
     def _launch(self, command: Launch, time: float) -> None:
         table = self.tables[command.ru]
         run = Run(command, table, self._host.luck[command.ru].walk(command.frame), time)
-        for cost in table.costs[command.start : command.stop]:
+        for cost in run.costs:
             time += cost.launch
         self._thread_free_at = time
 
         stream = command.priority, command.stream
-        for earlier in (self._tails.get(stream), *(self._unfinished[id] for id in command.waits)):
-            if earlier and earlier.followers is not None:
-                earlier.followers.append(run)
-                run.unmet += 1
+        earlier: list[Job] = [self._tails[stream]] if stream in self._tails else []
+        writers = [self._unfinished[id] for id in command.waits]
+        earlier, run.awaited = (earlier, writers) if command.stages else (earlier + writers, [])
         self._tails[stream] = self._unfinished[command.id] = run
+        self._follow(time if not run.steps else 0.0, run, earlier)
+
+    def _follow(self, now: float, run: Run, earlier: list[Job]) -> None:
+        for job in earlier:
+            if job.followers is not None:
+                job.followers.append(run)
+                run.unmet += 1
         if not run.unmet:
-            self._begin_instruction(0.0, run)
+            self._begin_instruction(now, run)
 
     def _copy(self, command: Copy, time: float) -> None:
         time = self._thread_free_at = time + self.profile.launch_us / 1e6
@@ -216,8 +225,17 @@ class SimGpu:
         self._timeline.at(time + self.rates.latency * scale, self._queue_copy, transfer)
 
     def _begin_instruction(self, now: float, run: Run) -> None:
-        index = run.index
-        cost = run.table.costs[index]
+        if run.index == len(run.steps):
+            stream = run.command.priority, run.command.stream
+            if self._tails.get(stream) is run:
+                del self._tails[stream]
+            self._end(now, run, run.seconds)
+            return
+        index, cost = run.steps[run.index][-1], run.costs[run.index]
+        if run.awaited and min(run.table.program.sources[index], default=index) < run.command.start:
+            awaited, run.awaited = run.awaited, []
+            self._follow(now, run, awaited)
+            return
         launched = run.launched = run.launched + cost.launch
         since = run.since = now if now > launched else launched
         first, stride = run.walk
@@ -226,11 +244,11 @@ class SimGpu:
         self._timeline.at(since + cost.delay * scale, self._queue_instruction, run)
 
     def _queue_instruction(self, now: float, run: Run) -> None:
-        _, _, sms, wave, size = run.table.costs[run.index]
+        _, _, sms, wave, size = run.costs[run.index]
         if sms:
             priority = run.command.priority
             self.sms.run(now, sms, wave * run.scale, priority, self._end_instruction, run)
-        elif run.table.store_mask >> run.index & 1:
+        elif run.table.program.store_mask >> run.steps[run.index][0] & 1:
             self._stores.move(now, size, self._host.from_gpus, 0.0, run)
         else:
             self._loads.move(now, size, self._host.to_gpus, 0.0, run)
@@ -238,19 +256,14 @@ class SimGpu:
     def _end_instruction(self, now: float, run: Run) -> None:
         if run.lost:
             return
-        command = run.command
-        if self.memory and command.frame >= 0:  # profiling must leave no right answers behind
-            assert self._host.worker is not None
-            self.memory.run(command.ru, command.slot, run.index, run.index + 1, self._host.worker)
-        run.seconds.append(now - run.since)
+        command, rows = run.command, run.steps[run.index]
+        # Profiling must leave no right answers behind.
+        for index in rows if command.frame >= 0 else ():
+            if self.memory and self._host.worker:
+                self.memory.run(command.ru, command.slot, index, index + 1, self._host.worker)
+        run.seconds += [(now - run.since) / len(rows)] * len(rows)
         run.index += 1
-        if run.index < command.stop:
-            self._begin_instruction(now, run)
-            return
-        stream = command.priority, command.stream
-        if self._tails[stream] is run:
-            del self._tails[stream]
-        self._end(now, run, run.seconds)
+        self._begin_instruction(now, run)
 
     def _queue_copy(self, now: float, transfer: Transfer) -> None:
         command = transfer.command

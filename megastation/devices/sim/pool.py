@@ -21,9 +21,9 @@ from megastation.devices.sim.profile import GpuProfile
 from megastation.devices.sim.timeline import Timeline
 from megastation.devices.sim.work import Work
 from megastation.scheduler.messages import Resources
-from megastation.scheduler.program import Opcode, Program
+from megastation.scheduler.program import Opcode
 from megastation.scheduler.tables import Tables
-from megastation.workloads.base import Station
+from megastation.workloads.base import Station, Workload
 
 
 class SimPool:
@@ -71,7 +71,7 @@ class SimPool:
         kinds = [gpu for id, gpu in enumerate(gpus) if gpus.index(gpu) == id]
         tables = []
         for gpu in kinds:
-            by_workload = {w: _table(w.program, work, gpu) for w, work in works.items()}
+            by_workload = {w: _table(w, work, gpu) for w, work in works.items()}
             tables.append([by_workload[station.workload] for station in stations])
             _check_memory(gpu, stations, tables[-1])
 
@@ -183,10 +183,12 @@ class SimPool:
         }
 
 
-def _table(program: Program, works: Sequence[Work], gpu: GpuProfile) -> Table:
+def _table(workload: Workload, works: Sequence[Work], gpu: GpuProfile) -> Table:
+    program = workload.program
     costs = [cost_of(w, gpu.stage(op), gpu) for w, op in zip(works, program.opcodes, strict=True)]
     grids = [work.grid if gpu.compute_capability else None for work in works]
-    return Table(costs, Resources(grids, [w.result_bytes for w in works]), program.store_mask)
+    sizes = [work.result_bytes for work in works]
+    return Table(costs, Resources(grids, sizes, workload.has_batches), program)
 
 
 def _check_memory(gpu: GpuProfile, stations: Sequence[Station], tables: Sequence[Table]) -> None:

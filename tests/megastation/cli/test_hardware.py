@@ -25,10 +25,10 @@ ROOT = Path(__file__).parents[3]
 
 @pytest.fixture
 def no_gpu(monkeypatch):
-    def survey(*_):
+    def start():
         raise discovery.CudaUnavailable(discovery.NO_DRIVER)
 
-    monkeypatch.setattr(discovery, "survey", survey)
+    monkeypatch.setattr(discovery, "nvml_started", start)
 
 
 def test_without_a_driver_cuda_gives_the_remedy_and_auto_says_it_uses_the_cpu(cli, no_gpu):

@@ -22,7 +22,7 @@ def misses(cell, rus, gpus, **options):
     ("cell", "rus", "options", "binds"),
     [
         ("paper:128x32", 4, {}, "GPU links"),
-        ("paper:32x8", 5, {"frames": 300}, "launch threads"),
+        ("paper:32x8", 5, {"frames": 300, "policy": "frame"}, "launch threads"),
         ("paper:64x32", 4, {"deadline": 1.18}, "deadline"),
     ],
 )

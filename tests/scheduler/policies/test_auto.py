@@ -3,6 +3,7 @@
 import pytest
 
 import megastation
+from megastation.scheduler.batch_choice import BatchChoice
 
 
 def run(size, pool, policy="auto", frames=60, **options):
@@ -44,6 +45,28 @@ def test_overload_is_shed_early_and_evenly(size, direction, rus):
     assert 1e3 * rus > 1.9 * capacity
     assert sum(on_time) / 0.2 >= 0.9 * capacity and min(on_time) >= 0.85 * max(on_time)
     assert set(report.drop_reasons) == {"refused by the policy"}
+
+
+@pytest.mark.parametrize(
+    ("size", "pool", "options", "most"),
+    [
+        ("64x16", "h100", {"rus": 4}, 0.85),  # where the launch thread is the bottleneck
+        ("256x128", "h100", {}, 1.02),
+        ("256x128", "h100", {"burst": True}, 1.02),
+        ("256x128", "h100", {"direction": "down"}, 1.02),
+        ("paper:128x32", "a100x2", {"rus": 3}, 1.02),
+    ],
+)
+def test_batches_cost_no_latency(size, pool, options, most, monkeypatch):
+    batched = run(size, pool, frames=15, **options).latency_ms.mean
+    monkeypatch.setattr(BatchChoice, "best", lambda choice, sharers: None)
+    assert batched <= most * run(size, pool, frames=15, **options).latency_ms.mean
+
+
+def test_one_modelled_h100_holds_256x128_with_16_bits_and_five_iterations():
+    report = run("256x128", "h100", frames=100)
+    assert report.notes == ["modelled with 16-bit IQ and at most 5 LDPC iteration(s)"]
+    assert report.frames.late == report.frames.dropped == 0 and report.latency_ms.max < 2
 
 
 def test_it_shuns_a_slow_device():

@@ -191,6 +191,24 @@ CUresult cuMemcpyDtoHAsync(void* target, CUdeviceptr source, size_t size, CUstre
   });
 }
 
+CUresult cuMemcpy2DAsync(const CUDA_MEMCPY2D* given, CUstream stream) {
+  CALL({
+    CUDA_MEMCPY2D copy = *given;
+    size_t width = copy.WidthInBytes;
+    require(copy.srcMemoryType == CU_MEMORYTYPE_HOST && copy.dstMemoryType == CU_MEMORYTYPE_DEVICE,
+            "a direction that the stand-in lacks");
+    require(!(copy.srcXInBytes | copy.srcY | copy.dstXInBytes | copy.dstY) && copy.Height,
+            "an origin that the stand-in lacks, or no rows");
+    require(copy.srcPitch >= width && copy.dstPitch >= width, "a pitch below the width");
+    auto source = [=](size_t row) { return (const char*)copy.srcHost + row * copy.srcPitch; };
+    auto target = [=](size_t row) { return copy.dstDevice + row * copy.dstPitch; };
+    for (size_t row = 0; row < copy.Height; row++) check_copy(target(row), source(row), width);
+    gpu->enqueue(gpu->known(stream), {[=] {
+      for (size_t row = 0; row < copy.Height; row++) memcpy(host(target(row)), source(row), width);
+    }});
+  });
+}
+
 CUresult cuMemsetD8Async(CUdeviceptr target, unsigned char value, size_t size, CUstream stream) {
   CALL({
     require(gpu->memory.hold(target, size), "it leaves allocated device memory");
@@ -206,7 +224,7 @@ CUresult cuStreamWriteValue32(CUstream stream, CUdeviceptr target, cuuint32_t va
     require(target % 4 == 0 && !flags, "a misaligned word, or one without a barrier");
     auto word = static_cast<std::atomic<uint32_t>*>(host(target & ~MAPPED));
     gpu->enqueue(gpu->known(stream), {[=] { *word = value; }});
-    gpu->board->value_writes++;
+    gpu->board->value_writes += !stream->capture;
   });
 }
 

@@ -134,6 +134,6 @@ cufftResult cufftExecC2C(cufftHandle handle, cufftComplex* in, cufftComplex* out
                    run(plan, in, out, direction);
                    std::fill_n(reinterpret_cast<char*>(plan.work_area), plan.bytes(), 0xFF);
                    busy_areas.erase(plan.work_area);
-                 }});
+                 }, nullptr, nullptr, true});
   });
 }

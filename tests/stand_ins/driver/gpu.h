@@ -41,6 +41,7 @@ struct CUevent_st {
 struct Node {
   std::function<void()> run;
   CUevent waits = nullptr, records = nullptr;
+  bool continues = false;  // the one before it, with which it is one node of a real graph
 };
 
 struct CUgraph_st {

@@ -18,11 +18,12 @@ enum Order { SHUFFLED, PAUSED, LAST_STREAM_FIRST, IN_TURN };
 // `machine.py` has the same layout.
 struct Board {
   std::atomic<int64_t> present, failure, memory_bytes, capability, foreign_percent, pid;
-  std::atomic<int64_t> order, calls, graph_launches, value_writes, kernels, waiting_ctas;
+  std::atomic<int64_t> nvml_failures;
+  std::atomic<int64_t> order, calls, graph_launches, graph_nodes, value_writes, kernels, waiting_ctas;
 };
 
 struct Machine {
-  std::atomic<int64_t> seed, cuda_version;
+  std::atomic<int64_t> seed, cuda_version, nvml_starts, nvml_surveys;
   Board boards[MOST_GPUS];
 };
 

@@ -14,7 +14,8 @@ enum {
   NOT_FOUND = 6,
   INSUFFICIENT_SIZE,
   DRIVER_NOT_LOADED = 9,
-  GPU_IS_LOST = 15
+  GPU_IS_LOST = 15,
+  UNKNOWN = 999
 };
 constexpr unsigned FOREIGN_PID = 1;
 
@@ -39,6 +40,7 @@ std::mutex mutex;
 int users = 0;
 Machine* machine = nullptr;
 std::vector<Board*> listed;
+Board instance;  // the first GPU's one MIG instance, which has an eighth of its memory
 
 int state(Board* board) {
   return !users ? UNINITIALIZED : !board->present || board->failure == 999 ? GPU_IS_LOST : OK;
@@ -68,7 +70,8 @@ int nvmlInitWithFlags(unsigned) {
   std::lock_guard lock(mutex);
   if (!users) {
     if (!(machine = map_machine())) return DRIVER_NOT_LOADED;
-    listed.clear();
+    listed.clear(), machine->nvml_starts++;
+    instance.present = 1, instance.memory_bytes = machine->boards[0].memory_bytes / 8;
     for (Board& board : machine->boards)
       if (board.present) listed.push_back(&board);
   }
@@ -86,11 +89,22 @@ const char* nvmlErrorString(int) { return "an error of the stand-in"; }
 int nvmlSystemGetDriverVersion(char* out, unsigned size) { return text("stand-in", out, size); }
 int nvmlSystemGetCudaDriverVersion(int* version) { return *version = machine->cuda_version, OK; }
 int nvmlDeviceGetCount_v2(unsigned* count) {
+  if (users) machine->nvml_surveys++;
   return *count = listed.size(), users ? OK : UNINITIALIZED;
 }
 
 int nvmlDeviceGetHandleByIndex_v2(unsigned index, Board** board) {
-  return index < listed.size() ? state(*board = listed[index]) : INVALID_ARGUMENT;
+  if (index >= listed.size()) return INVALID_ARGUMENT;
+  *board = listed[index];
+  return (*board)->nvml_failures ? (*board)->nvml_failures--, UNKNOWN : state(*board);
+}
+
+int nvmlDeviceGetHandleByUUID(const char* uuid, Board** board) {
+  return *board = &instance, strcmp(uuid, "MIG-stand-in") ? NOT_FOUND : OK;
+}
+
+int nvmlDeviceGetDeviceHandleFromMigDeviceHandle(Board* board, Board** parent) {
+  return *parent = machine->boards, board == &instance ? OK : INVALID_ARGUMENT;
 }
 
 int nvmlDeviceGetUUID(Board* board, char* out, unsigned size) {

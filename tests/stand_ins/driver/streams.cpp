@@ -150,7 +150,10 @@ CUresult cuGraphLaunch(CUgraphExec executable, CUstream stream) {
   CALL({
     check_not_capturing(stream);
     gpu->enqueue(stream, {{}, &gpu->known(executable)->ended});
-    for (const Node& node : executable->nodes) gpu->enqueue(stream, node);
+    for (const Node& node : executable->nodes) {
+      gpu->enqueue(stream, node);
+      gpu->board->graph_nodes += !node.continues;
+    }
     gpu->enqueue(stream, {{}, nullptr, &executable->ended});
     gpu->board->graph_launches++;
   });

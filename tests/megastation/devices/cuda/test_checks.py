@@ -14,7 +14,8 @@ fft.FORWARD = 1
 probes.ctas_per_sm = lambda *claim: 33
 driver.Driver.priorities = lambda self: (1, 2, 3)
 driver.Driver.cuStreamWaitEvent = lambda *arguments: None
-probes.Flags.raise_behind = lambda self, stream: self.words.__setitem__(0, 1) or 0
+probes.Flags.raise_in_graph = lambda self, stream, flag: None
+probes.Bench.rises = lambda self, flag: True
 """
 
 

@@ -1,12 +1,15 @@
 """Finding GPUs, and what is said when there are none."""
 
 import ctypes
+import math
+import time
+from contextlib import closing
 from dataclasses import replace
 
 import pytest
 
-from megastation.devices.cuda import CudaUnavailable, cuda_spec, discover, discovery
-from megastation.devices.cuda.watcher import foreign_share
+from megastation.devices.cuda import CudaUnavailable, cuda_spec, discover, discovery, watcher
+from megastation.devices.cuda.watcher import foreign_time
 from megastation.devices.pools import parse_devices
 from tests.stand_ins import stand_in_gpus
 from tests.stand_ins.machine import FALLEN_OFF_THE_BUS
@@ -63,6 +66,38 @@ def test_only_visible_gpus_are_used(monkeypatch, listed, boards):
                 discover()
 
 
+def test_a_mig_instance_has_its_own_memory(machine, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "MIG-stand-in")
+    [gpu] = discover()
+    assert (gpu.uuid, gpu.memory_bytes, gpu.free_bytes, gpu.load) == (
+        "MIG-stand-in",
+        2**30,
+        2**30,
+        None,
+    )
+
+
+def test_only_a_loss_or_repeated_failures_take_a_gpu_away(machine, monkeypatch):
+    def after_surveys(count):
+        count += machine.shared.nvml_surveys
+        while machine.shared.nvml_surveys < count:
+            time.sleep(0.002)
+
+    monkeypatch.setattr(watcher, "PERIOD", 0.002)
+    monkeypatch.setattr(watcher, "PERIODS_TO_RETRY", math.inf)
+    gpus, seen = discover(), []
+    starts = machine.shared.nvml_starts
+    thread = watcher.Watcher(gpus, False, set, lambda: seen.append(len(thread.changes.pop())))
+    with closing(thread):
+        for failures, counts in ((4, []), (4, []), (5, [1, 2])):
+            machine.boards[1].nvml_failures = failures
+            after_surveys(failures + 3)
+            assert seen == counts
+        machine.boards[0].failure = FALLEN_OFF_THE_BUS
+        after_surveys(2)
+        assert seen == [1, 2, 1] and machine.shared.nvml_starts == starts + 1
+
+
 def test_a_gpu_that_is_lost_or_too_old_hides_no_other():
     with stand_in_gpus(3) as machine:
         machine.boards[0].failure, machine.boards[1].capability = FALLEN_OFF_THE_BUS, 61
@@ -90,4 +125,4 @@ def test_spares_and_cpu_widths_are_refused(machine):
 
 def test_load_is_foreign_only_where_ours_can_be_told_from_it(machine):
     gpu = replace(discover()[0], load_by_process={10: 0.5, 11: 0.25, 12: 0.125})
-    assert (foreign_share(gpu, {10, 12}), foreign_share(gpu, {7})) == (0.25, 0)
+    assert (foreign_time(gpu, {10, 12}), foreign_time(gpu, {7})) == (0.25, 0)

@@ -1,5 +1,6 @@
 """Losing GPUs and workers, and getting them back."""
 
+import math
 import os
 import signal
 import subprocess
@@ -100,9 +101,11 @@ def test_the_watcher_follows_gpus_and_their_load(machine, open_rig, monkeypatch)
     machine.boards[1].present = False
     rig = open_rig("cuda", "frame")
     assert list(rig.pool.devices) == [0]
-    for percent, sms in ((50, 54), (0, 0)):
+    for percent in (50, 0):  # another process takes time, and no SMs
         machine.boards[0].foreign_percent = percent
-        rig.wait_until(lambda news, sms=sms: news == ForeignLoad(0, sms))
+        news = rig.wait_until(lambda news, time=percent / 100: news == ForeignLoad(0, 0, time))
+        rig.runtime._step(rig.pool.now(), news, rig.source, rig)
+        assert rig.runtime.scheduler.scoreboard.devices[0].slowness(math.inf) == 1 + percent / 100
 
     for board, present, awaited in (
         (1, True, Joined(1)),
@@ -124,8 +127,8 @@ def test_a_gpu_that_leaves_renumbers_none_of_ours(machine, open_rig, monkeypatch
     machine.boards[0].present = False
     for percent in (50, 100):  # the second is from a survey that began after the change
         machine.boards[1].foreign_percent = percent
-        awaited = ForeignLoad(0, 108 * percent // 100)
-        news = rig.wait_until(lambda news, sms=awaited.sms: getattr(news, "sms", sms) == sms)
+        awaited = ForeignLoad(0, 0, percent / 100)
+        news = rig.wait_until(lambda news, t=awaited.time: getattr(news, "time", t) == t)
         assert news[-1] == awaited
     assert list(rig.pool.gpus) == [0]
 

@@ -13,6 +13,7 @@ import pytest
 import megastation
 from megastation.devices.cuda import cuda_spec, device
 from megastation.devices.cuda.pool import CudaPool
+from megastation.scheduler.batch_choice import BatchChoice
 from megastation.scheduler.policies import BUILT_IN
 from megastation.traffic.frames import Frame
 from megastation.traffic.generator import Generator
@@ -28,7 +29,7 @@ UPLINK = [
     "ul_8x2_udp",
 ]
 DOWNLINK_DB = {"uldl_8x4_time_cp": -55, "dl_16x4_freq_64qam": -30}
-MOST_CALLS = 55
+MOST_CALLS, MOST_NODES = 24, 40
 WITHOUT_GRAPH_WAITS = """
 from megastation.devices.cuda.slots import GpuSlot
 GpuSlot._await = lambda *_: None
@@ -55,7 +56,10 @@ clock.wake_punctually = lambda: sys.setprofile(count)
 LOGGING_RANGES = """
 import os, nvtx
 os.environ["NVTX_INJECTION64_PATH"], push = "/no/profiler.so", nvtx.push_range
-nvtx.push_range = lambda name, **keywords: (print(name, flush=True), push(name, **keywords))
+def logged(name, **keywords):
+    print(name, keywords["payload"], flush=True)
+    push(name, **keywords)
+nvtx.push_range = logged
 """
 
 
@@ -163,7 +167,7 @@ def test_a_profiler_is_told_each_chains_frame_and_opcodes(machine, open_rig, cap
     pytest.importorskip("nvtx")
     machine.patch_workers(LOGGING_RANGES)
     assert open_rig("cuda:0").play(2) == []
-    assert "RU 0 frame 1 symbol 0: Load PilotFFT ZF\n" in capfd.readouterr().err
+    assert "RU 0 symbol 0: Load PilotFFT ZF 1\n" in capfd.readouterr().err
 
 
 @pytest.mark.parametrize("policy", ["auto", "symbol"])
@@ -178,7 +182,7 @@ def test_sharing_a_work_area_is_caught(machine, open_rig):
     machine.patch_workers(
         "from megastation.devices.cuda.equipment import Equipment as E\n"
         "areas = E._work_areas\n"
-        "E._work_areas = lambda self, count: areas(self, 1) * count"
+        "E._work_areas = lambda self, sizes: areas(self, [max(sizes)]) * len(sizes)"
     )
     with pytest.raises(ValueError, match=r"LAUNCH_FAILED|cuFFT"):
         open_rig("cuda:0")
@@ -191,29 +195,80 @@ def test_a_driver_that_refuses_graphs_still_runs_frames(machine, open_rig):
         "Flags.raise_in_graph = lambda self, stream, flag: self._driver.cuStreamQuery(stream)"
     )
     rig = open_rig("cuda:0")
-    assert rig.play(3) == [] and machine.boards[0].graph_launches == 0
+    launches = machine.boards[0].graph_launches
+    assert rig.play(3) == [] and machine.boards[0].graph_launches == launches
     assert "graphs could not be built" in rig.pool.describe()["notes"][0]
     assert "cuStreamQuery: the stream is capturing" in machine.take_misuse()
 
 
-@pytest.mark.parametrize("realtime", [False, True])
-def test_an_uplink_frame_on_one_gpu_takes_few_driver_calls(machine, small, monkeypatch, realtime):
-    board, counts, frames = machine.boards[0], [], 30
+def test_flags_follow_graphs_that_cannot_hold_them(machine, open_rig):
+    machine.patch_workers(
+        "from megastation.devices.cuda.pinned import Flags\n"
+        "real = Flags._raise\n"
+        "Flags._raise = lambda f, s, n: real(f, s, n) if n else f._driver.cuStreamQuery(s)"
+    )
+    rig, board = open_rig("cuda:0"), machine.boards[0]
+    launches = board.graph_launches
+    assert rig.play(3) == [] and board.graph_launches > launches
+    assert "cuStreamQuery: the stream is capturing" in machine.take_misuse()
+
+
+@pytest.fixture
+def counted(machine, monkeypatch):
+    """Gives the calls and graph nodes of each frame of the last run, by the stand-in's count."""
+    board, counts = machine.boards[0], []
+    monkeypatch.setattr(device, "STREAMS", 1)
 
     def counting(method):
-        return lambda pool: (counts.append((board.calls, board.graph_launches)), method(pool))[1]
+        return lambda pool: (counts.append((board.calls, board.graph_nodes)), method(pool))[1]
 
     for name in ("start", "describe"):
         monkeypatch.setattr(CudaPool, name, counting(getattr(CudaPool, name)))
-    keys = small["set"] | {"symbol_num_perframe": 14}
-    pace = {"deadline": 60_000, "slots": frames} if realtime else {}
-    report = megastation.run(
-        small["cell"], set=keys, devices="cuda:0", frames=frames, realtime=realtime, **pace
-    )
-    calls, graphs = np.subtract(counts[-1], counts[0]) / frames
+    return lambda frames: np.subtract(counts[-1], counts[0]) / frames
+
+
+@pytest.fixture
+def most_batches(monkeypatch):
+    monkeypatch.setattr(BatchChoice, "best", lambda choice, sharers: choice._batchings[-1])
+
+
+def in_real_time(cell, frames, **keys):
+    """Frames are 40 ms long, so that their symbols are loaded one by one."""
+    pace = {"realtime": True, "deadline": 60_000, "slots": frames, "frames": frames}
+    keys |= {"fft_size": 128, "ofdm_data_num": 128, "sample_rate": 14 * 128 * 25}
+    report = megastation.run(cell, set=keys, devices="cuda:0", snr=35, **pace)
     assert (report.frames.completed, report.bit_errors) == (frames, 0)
-    assert 2 * 14 <= calls <= MOST_CALLS and 13 < graphs <= 27
+    return report
+
+
+def test_a_256x128_uplink_frame_takes_few_calls_and_nodes(counted):
+    """The band is narrow, to be quick, and the program is the same."""
+    report = in_real_time("256x128", 6)
+    calls, nodes = counted(6)
+    assert 14 < calls <= MOST_CALLS and 14 < nodes <= MOST_NODES
     assert report.pool["driver_calls_per_frame"] == pytest.approx(calls, abs=1)
+
+
+def test_so_does_that_program_in_the_most_batches_with_some_timed(
+    counted, most_batches, monkeypatch
+):
+    monkeypatch.setattr("megastation.workloads.cell.USERS_PER_ZF_PART", 1)
+    in_real_time("16x4", 31, freq_orthogonal_pilot=False, symbol_num_perframe=14)
+    calls, nodes = counted(31)
+    assert 17 < calls <= MOST_CALLS and 30 < nodes <= MOST_NODES
+
+
+def test_batches_give_the_results_of_single_symbols(machine, most_batches, tmp_path, monkeypatch):
+    """With pilots of users, saved operands, swapped outputs and packed samples."""
+    monkeypatch.setattr(device, "STREAMS", 1)
+    machine.patch_workers("from megastation.devices.cuda import calls; calls.TIMED_ONE_IN = 3")
+    keys = {"frame_schedule": ["PPUUUUUUDDDDDUU"], "client_ul_pilot_syms": 2, "iq_bits": 12}
+    keys |= {"fft_size": 128, "ofdm_data_num": 96, "client_dl_pilot_syms": 1}
+    keywords = {"set": keys, "direction": "both", "frames": 6, "save": "channel,llr"}
+    for policy in ("auto", "frame"):
+        megastation.run("24x20", **keywords, devices="cuda:0", policy=policy, out=tmp_path / policy)
+    for file in ("channel.npy", "llr.npy", "decoded.npy", "downlink.npy"):
+        np.testing.assert_array_equal(*(np.load(tmp_path / p / file) for p in ("auto", "frame")))
 
 
 def test_the_command_finds_the_gpus_and_says_what_they_are(machine, small):

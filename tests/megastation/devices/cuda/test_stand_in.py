@@ -18,11 +18,11 @@ def misuse(bench):
     driver.cuMemFree(freed)
     untimed = driver.cuEventCreate(2)
     index = loaded.computed[0]
-    step = loaded.steps[index][0]
+    step = loaded.steps[index,][0]
 
     def launch(slot=bench.slot, **changes):
-        loaded.steps[index] = [dataclasses.replace(step, **changes)]
-        loaded.bind(index, slot)[0].run(bench.lane)
+        loaded.steps[index,] = [dataclasses.replace(step, **changes)]
+        loaded.bind((index,), slot)[0].run(bench.lane)
 
     def attempt(call):
         with suppress(CudaError):

@@ -10,6 +10,7 @@ from megastation.devices.sim import Background, Links, load_profile
 from megastation.devices.sim.bound import Demand, busy_until, dealt_until
 from megastation.scheduler import AtOnce
 from megastation.scheduler.policies import BUILT_IN, FrameLevel
+from megastation.scheduler.policies.auto import Auto
 
 CELLS = [
     *((size, {}) for size in ("8x2", "32x8", "64x32", "128x32", "128x64", "256x128")),
@@ -76,10 +77,18 @@ def test_the_bound_names_what_binds(workload, play, plain):
         ("GPU links", plain, {}),
         ("host link", plain, {"links": Links(host_gb_per_s=1)}),
         ("SMs", plain, {"background": [Background(sms=99)]}),
-        ("launch threads", replace(plain, launch_us=200), {}),
     ):
         latencies, pool = play([gpu], workload("128x32"), FrameLevel(), 1, **options)
         assert pool.lower_bound(0, True) == (approx(latencies[0], rel=0.1), binds)
+
+
+def test_the_bound_allows_for_batches_where_launches_are_slow(workload, play, plain):
+    slow = [replace(plain, launch_us=2000)]
+    (apart, pool), (batched, _) = (
+        play(slow, workload("128x32"), p, 1) for p in (FrameLevel(), Auto())
+    )
+    seconds, binds = pool.lower_bound(0, True)
+    assert binds == "launch threads" and seconds <= batched[0] < min(1.3 * seconds, apart[0] / 5)
 
 
 def test_more_gpus_help_only_after_a_copy_of_the_weights(workload, play, plain):

@@ -1,0 +1,124 @@
+"""Whether batches pay on a device, by a forecast of one frame there. Times are seconds.
+
+A batch saves launches, but its work cannot start before its last symbol. So it pays where the
+launch thread is the bottleneck, and costs latency where the SMs or a link are.
+"""
+
+from collections.abc import Sequence
+from heapq import heappop, heappush
+from math import inf
+from typing import NamedTuple
+
+from megastation.scheduler.batches import Stages, batchings, stages_of
+from megastation.scheduler.opcode_info import seconds_together
+from megastation.scheduler.program import Opcode, Program, Span
+
+MOST_DELAY = 0.002  # of the latency, that fewer launches are worth
+LEAST_LAUNCH = 2e-6  # about what a call of the driver takes
+BUSY_LAUNCHING = 0.6  # of a frame's time; past that, launches queue far longer than is forecast
+GAP_SHARE = 0.25  # of the SMs; a kernel that claims less often finds room at once
+ROUNDING = 1e-9
+LINKS = Opcode.LOAD.value, Opcode.STORE.value
+
+
+class Timing(NamedTuple):
+    """Of one instruction, as in `Costs`."""
+
+    alone: float
+    crowded: float
+    share: float  # of the SMs that it claims, or 1 for a link
+
+
+class Step(NamedTuple):
+    """One launch."""
+
+    rows: tuple[int, ...]
+    sources: frozenset[int]
+    release: float
+    resource: str
+    launch: float
+    waits: float  # the share of the backlog on its resource that it waits for
+    busy: float  # for its resource
+    seconds: float
+
+
+class BatchChoice:
+    def __init__(self, program: Program, timings: Sequence[Timing], paced: bool) -> None:
+        self._program, self._timings, self._paced = program, timings, paced
+        self._batchings = batchings(program)
+        spans = dict.fromkeys(span for batches in self._batchings for span in batches)
+        self._steps = {span: [*map(self._step, self._stages(span))] for span in spans}
+        self._apart = [[self._step((i,)) for i in range(s.start, s.stop)] for s in program.strands]
+
+    def best(self, sharers: int) -> list[Span] | None:
+        """For one of so many frames that share the device. None if no batches pay.
+
+        Ties go to more batches, which the forecast flatters less.
+        """
+        chosen, limit = None, (1 + MOST_DELAY) * _end(self._apart, sharers)
+        launching = sharers * sum(step.launch for steps in self._apart for step in steps)
+        if launching > BUSY_LAUNCHING * limit:
+            limit = inf
+        for batches in self._batchings:
+            if (end := _end([self._steps[span] for span in batches], sharers)) <= limit:
+                chosen, limit = batches, end + ROUNDING
+        return chosen
+
+    def _stages(self, batch: Span) -> Stages:
+        """Symbols that arrive one by one are loaded so."""
+        stages: list[tuple[int, ...]] = []
+        for rows in stages_of(self._program, batch.start, batch.stop):
+            is_parted = self._paced and self._program.opcodes[rows[0]] == Opcode.LOAD
+            stages += zip(rows) if is_parted else [rows]
+        return tuple(stages)
+
+    def _step(self, rows: tuple[int, ...]) -> Step:
+        """A device that is full of an instruction may be held up by its launches alone."""
+        program, (alone, crowded, share) = self._program, self._timings[rows[-1]]
+        opcode, busy = program.opcodes[rows[-1]], min(crowded, alone * share)
+        return Step(
+            rows,
+            frozenset(source for row in rows for source in program.sources[row]),
+            program.air_time[program.symbol_of[rows[-1]]] * self._paced,
+            opcode if opcode in LINKS else "SMs",
+            max(crowded * (crowded > busy), LEAST_LAUNCH),
+            min(len(rows) * share / GAP_SHARE, 1.0),
+            len(rows) * busy,
+            seconds_together(alone, crowded, share, len(rows)),
+        )
+
+
+def _end(chains: list[list[Step]], sharers: int) -> float:
+    """Each resource serves steps as they become ready, and as much of the other frames' first."""
+    ends: dict[int, float] = {}
+    free, launched = dict.fromkeys((*LINKS, "SMs"), 0.0), 0.0
+    issued = [[0.0] * len(steps) for steps in chains]
+    for _, chain, position in sorted(
+        (step.release, chain, position)
+        for chain, steps in enumerate(chains)
+        for position, step in enumerate(steps)
+    ):
+        step = chains[chain][position]
+        issued[chain][position] = max(launched, step.release) + (sharers - 1) * step.launch
+        launched = issued[chain][position] + step.launch
+
+    ready = [(0.0, chain, 0) for chain in range(len(chains))]
+    blocked: dict[int, list[tuple[float, int, int]]] = {}  # by the operand that they lack
+    while ready:
+        entry = time, chain, position = heappop(ready)
+        step = chains[chain][position]
+        if lacking := [source for source in step.sources if source not in ends]:
+            blocked.setdefault(max(lacking), []).append(entry)
+        elif (due := max([issued[chain][position], *map(ends.__getitem__, step.sources)])) > time:
+            heappush(ready, (due, chain, position))
+        else:
+            wait = max(free[step.resource] - time, 0.0)
+            served = free[step.resource] = time + wait + sharers * step.busy
+            end = max(time + wait * step.waits + step.seconds, served)
+            for row in step.rows:
+                ends[row] = end
+                for waiting in blocked.pop(row, ()):
+                    heappush(ready, waiting)
+            if position + 1 < len(chains[chain]):
+                heappush(ready, (end, chain, position + 1))
+    return max(ends.values())
