@@ -30,6 +30,7 @@ class Policy(ABC):
     """
 
     launching: Lroc | AtOnce = Lroc()  # what executors follow, unless `dispatch` is overridden
+    splits_symbols = True  # whether one symbol's instructions may go to different devices
 
     @property
     def name(self) -> str:

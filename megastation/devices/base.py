@@ -102,6 +102,10 @@ class Pool(Protocol):
         """On one frame's latency under any policy, where the true costs are known."""
         ...
 
+    def reserve(self, splits_symbols: bool) -> None:
+        """Before profiling: set aside what copies need under a policy of this kind."""
+        ...
+
     def start(self) -> None:
         """Set the clock to zero. Nothing is running."""
         ...

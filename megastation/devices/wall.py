@@ -96,6 +96,9 @@ class WallPool:
     def lower_bound(self, ru: int, burst: bool) -> None:
         return None
 
+    def reserve(self, splits_symbols: bool) -> None:
+        """Devices on the host copy directly."""
+
     def start(self) -> None:
         self.inbox.epoch, self.epoch[0] = time.perf_counter(), time.clock_gettime(MONOTONIC)
 

@@ -5,14 +5,17 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from megastation.devices.base import PoolSpec
+from megastation.devices.cuda.kernel_sets import unpacks_samples
 from megastation.inputs.base import Input, Receipt, check_memory
 from megastation.kernels.interface import Bytes
 from megastation.runtime.feed import Arrival
 from megastation.scheduler.messages import FrameOffered, Pace, SymbolsArrived
 from megastation.settings.run import PathName, Settings
 from megastation.traffic.cells import CellConfig
-from megastation.traffic.frames import Frame
+from megastation.traffic.frames import Frame, PackedFrame
 from megastation.traffic.fronthaul.assembler import FEWEST_BUFFERS, Assembler, Assembly, Closed
 from megastation.traffic.fronthaul.packets import Fronthaul
 from megastation.traffic.generator import Generator
@@ -21,6 +24,7 @@ from megastation.workloads.cell import CellStation
 
 LONGEST_SILENCE = 5.0  # seconds; it ends a live run, and a capture's longer gaps are cut to it
 MOST_REMEMBERED = 2**16  # frames; a sender whose cycle is longer is taken never to repeat the rest
+NO_SAMPLES = np.zeros(0, np.int16)
 
 
 class PacketInput(Input):
@@ -33,6 +37,7 @@ class PacketInput(Input):
         super().__init__()
         self.frames, self.fronthaul = settings.frames, Fronthaul.of(config)
         self._truth = Truth(config.cell, truth, settings.seed)
+        self._has_fallback = settings.fallback is not None  # a CPU reads only 16-bit samples
         self.queue: deque[Closed] = deque()
         self.unreleased: dict[int, Assembly] = {}  # offered frames, by number
         self._frames_left = math.inf if self.frames is None else self.frames
@@ -49,7 +54,8 @@ class PacketInput(Input):
         buffers = self.station.unit.slots + FEWEST_BUFFERS + spare
         check_memory([cell] * (buffers // 2), [0] * (buffers // 2))
         self._example = spec.share(Generator(cell).frame(0))
-        self.assembler = Assembler(self.fronthaul, buffers, spec.host_bytes, streams)
+        unpacks = unpacks_samples(self.station.workload) and not self._has_fallback
+        self.assembler = Assembler(self.fronthaul, buffers, spec.host_bytes, streams, unpacks)
         return self.assembler
 
     def example(self, ru: int) -> Frame:
@@ -94,12 +100,16 @@ class PacketInput(Input):
 
     def frame(self, ru: int, number: int) -> Frame:
         frame = self.unreleased[number]
-        return Frame(frame.iq, *self._truth.of(frame.sent_number))
+        is_wide = frame.bits == 16
+        known = Frame(frame.iq if is_wide else NO_SAMPLES, *self._truth.of(frame.sent_number))
+        return (
+            known if is_wide else PackedFrame(**vars(known), packed=frame.packed, bits=frame.bits)
+        )
 
     def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
         """Senders cycle a few frames. One sample of each packet tells those apart."""
         frame, known = self.unreleased[number], self._fingerprints
-        fingerprint = hash(frame.iq[:, :, frame.iq.shape[2] // 3].tobytes())
+        fingerprint = hash(frame.packed[:, :, frame.packed.shape[2] // 3 :][..., :4].tobytes())
         if len(known) < MOST_REMEMBERED:
             known.add(fingerprint)
         return Receipt(fingerprint if fingerprint in known else None, frame.damage)

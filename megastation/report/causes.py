@@ -30,7 +30,7 @@ def excerpt(cell: AnyCell, frame: Frame) -> Frame:
     if not isinstance(cell, Cell):
         return frame
     symbols = *cell.pilot_symbols, *cell.symbols("U")[: cell.uplink_user_pilots + 1]
-    return replace(frame, iq=frame.iq[[cell.received_symbols.index(s) for s in symbols]])
+    return replace(frame, iq=frame.iq_of([cell.received_symbols.index(s) for s in symbols]))
 
 
 def likely_cause(config: AnyConfig, frame: Frame, users: Sequence[UserReport]) -> str | None:

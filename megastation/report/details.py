@@ -84,7 +84,7 @@ class Details:
                 *tracking[-1:],
                 cell.uplink_data_symbols[0],
             )
-            iq = frame.iq[[cell.received_symbols.index(s) for s in symbols]]
+            iq = frame.iq_of([cell.received_symbols.index(s) for s in symbols])
             self._points = partial(_frame_points, cell, iq)
 
     def to_json(self, latency: Histogram) -> dict[str, Any]:

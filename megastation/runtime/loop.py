@@ -56,6 +56,7 @@ class Runtime:
     ) -> None:
         self.stations, self.pool = stations, pool
         self.scheduler = Scheduler(pool.tables, policy)
+        pool.reserve(policy.splits_symbols)
         self.host_seconds = 0.0  # all the CPU time of this thread in `play`
         self.hot_plug = HotPlug(pool)
         self._runs_python = runs_python

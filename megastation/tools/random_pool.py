@@ -112,6 +112,9 @@ class RandomPool:
     def lower_bound(self, ru: int, burst: bool) -> None:
         return None
 
+    def reserve(self, splits_symbols: bool) -> None:
+        """It copies nothing."""
+
     def start(self) -> None:
         self._now, self._started = 0.0, True
 

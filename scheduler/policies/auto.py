@@ -29,6 +29,7 @@ class Auto(Policy):
 
     name = "auto"
     launching = AtOnce(prioritised=True)
+    splits_symbols = False
 
     def __init__(self) -> None:
         self._accounts: Accounts | None = None

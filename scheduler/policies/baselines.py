@@ -26,6 +26,7 @@ class FrameLevel(Policy):
     """
 
     name = "frame"
+    splits_symbols = False
 
     def __init__(self, one_stream: bool = False) -> None:
         self.launching = AtOnce(one_stream=one_stream)
@@ -46,6 +47,7 @@ class SymbolLevel(Policy):
 
     name = "symbol"
     launching = AtOnce()
+    splits_symbols = False
 
     def __init__(self) -> None:
         self._pilots, self._data = Dealer(), Dealer()
@@ -69,6 +71,7 @@ class TaskLevel(SymbolLevel):
     changes between subcarriers and users."""
 
     name = "task"
+    splits_symbols = True
     SHUFFLED_BEFORE = (Opcode.DECODE, Opcode.PRECODE)
 
     def place(self, instruction: Instruction, board: Board) -> Device | Placement:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.kernels.interface import Bytes, aligned_bytes, round_up
+from megastation.kernels.reference.packing import pack, unpack
 from megastation.traffic.fronthaul import sorting
 from megastation.traffic.fronthaul.packets import (
     FRAME_NUMBERS,
@@ -32,8 +33,16 @@ class Assembly:
     number: int  # the sender's at first, but it rises through wraps and restarts
     sent_number: int
     buffer: int
-    iq: Samples
+    packed: Bytes  # [received symbol][antenna][byte]
+    bits: int = 16
     damage: str | None = None
+
+    @property
+    def iq(self) -> Samples:
+        """In place if it has 16 bits, and otherwise a copy."""
+        if self.bits == 16:
+            return self.packed.view(np.int16).reshape(*self.packed.shape[:2], -1, 2)
+        return unpack(self.packed, self.bits)
 
 
 class Closed(NamedTuple):
@@ -54,14 +63,16 @@ class Assembler:
         buffers: int = FEWEST_BUFFERS,
         allocate: Callable[[int], Bytes] = aligned_bytes,
         streams: int = 1,
+        keeps_format: bool = False,
     ) -> None:
+        """With `keeps_format`, narrow samples are left as they arrive."""
         self.fronthaul, cell = fronthaul, fronthaul.cell
         rows, buffers = len(cell.received_symbols), max(buffers, FEWEST_BUFFERS)
         shape = (rows, cell.antennas, cell.samples, 2)
         # In one block, which is large enough for huge pages.
         size = round_up(2 * math.prod(shape))
         memory = allocate(buffers * size).reshape(buffers, size)[:, : 2 * math.prod(shape)]
-        self._buffers = [buffer.view(np.int16).reshape(shape) for buffer in memory]
+        self._buffers, self._packets = list(memory), shape[:2]
         row_of = np.full(len(cell.schedule), sorting.UNUSED)
         row_of[list(cell.symbols("DB"))] = sorting.OUTGOING
         row_of[list(cell.received_symbols)] = range(rows)
@@ -84,6 +95,8 @@ class Assembler:
         state = self.state = self.tables.state[0]
         state["antennas"], state["cells"], state["rows"] = cell.antennas, fronthaul.cells, rows
         state["samples"], state["takes_12_bits"] = cell.samples, not fronthaul.spectra
+        state["takes_8_bits"] = cell.iq_bits == 8 and not fronthaul.spectra
+        state["keeps_format"] = keeps_format
         state["enough"], state["free"] = cell.antennas // 2 + 1, buffers
         state["followed_at"] = state["heard_at"] = -math.inf
         self._symbols = [(symbol,) for symbol in cell.received_symbols]
@@ -113,12 +126,12 @@ class Assembler:
         """Without `repairs`, which take milliseconds, a missing packet becomes silence."""
         closed: list[Closed] = []
         cell, spectra, frame = self.fronthaul.cell, self.fronthaul.spectra, None
-        for row, number, buffer, time in self.tables.events[: self.state["events"]].tolist():
+        for row, number, buffer, width, time in self.tables.events[: self.state["events"]].tolist():
             if row == sorting.RENUMBERED:
                 self._renumbered, frame = True, None
                 continue
             if frame is None or frame.sent_number != number:
-                frame = self._frame(number, buffer, time)
+                frame = self._frame(number, buffer, width, time)
             if row == sorting.ENDED:
                 closed.append(Closed(frame, self._close_rest(frame, repairs), time, True))
                 continue
@@ -128,7 +141,7 @@ class Assembler:
         self.state["events"] = self.state["paused"] = 0
         return closed
 
-    def _frame(self, sent_number: int, buffer: int, time: float) -> Assembly:
+    def _frame(self, sent_number: int, buffer: int, width: int, time: float) -> Assembly:
         latest = self._latest
         if latest and latest.sent_number == sent_number and not self._renumbered:
             return latest
@@ -136,7 +149,11 @@ class Assembler:
         if latest is None:
             self._highest, self._highest_at = sent_number, time
         self._renumbered = False
-        self._latest = Assembly(number, sent_number, buffer, self._buffers[buffer])
+        packed = self._buffers[buffer][: math.prod(self._packets) * width]
+        bits = 4 * width // self.fronthaul.cell.samples
+        self._latest = Assembly(
+            number, sent_number, buffer, packed.reshape(*self._packets, -1), bits
+        )
         return self._latest
 
     def _advance(self, sent_number: int, time: float) -> int:
@@ -163,13 +180,15 @@ class Assembler:
         if b"\0" not in seen.tobytes():  # much quicker than `all`, on so little
             return ()
         missing = ~seen
-        frame.iq[missing] = 0
+        frame.packed[missing] = 0
         rows = np.flatnonzero(missing.any(axis=1))
         if self.fronthaul.spectra:
             for row in rows:
                 restore_samples(cell, frame.iq[row])
         if repairs:
-            repair(cell, frame.iq, missing)
+            repair(cell, iq := frame.iq, missing)
+            if frame.bits != 16:
+                frame.packed[missing] = pack(iq[missing], frame.bits)
         frame.damage = self._describe(missing)
         return tuple(cell.received_symbols[row] for row in rows)
 

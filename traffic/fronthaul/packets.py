@@ -3,7 +3,6 @@
 The header starts with four little-endian uint32: frame, symbol, cell and antenna.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 
 from megastation.kernels.cell import Cell
 from megastation.kernels.reference import ofdm
+from megastation.kernels.reference.packing import pack
 from megastation.traffic.agora.keys import DEFAULTS, Settings
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.frames import round_to_iq
@@ -60,8 +60,8 @@ class Fronthaul:
 
     @property
     def packet_bytes(self) -> int:
-        """Of the uplink packets that we write. There is no 8-bit format."""
-        return HEADER_BYTES + (3 if self.cell.iq_bits == 12 else 4) * self.cell.samples
+        """Of the uplink packets that we write."""
+        return HEADER_BYTES + (16 if self.spectra else self.cell.iq_bits) // 4 * self.cell.samples
 
     @property
     def radio_of(self) -> NDArray[np.int64]:
@@ -81,18 +81,18 @@ class Fronthaul:
     def payloads(self, iq: Samples) -> NDArray[np.uint8]:
         """A frame's `iq` as it travels: [received symbol][antenna][byte]."""
         if self.spectra:
-            iq = _to_spectra(self.cell, iq)
-        elif self.cell.iq_bits == 12:
-            return _to_12_bits(iq)
-        return np.ascontiguousarray(iq).view(np.uint8).reshape(*iq.shape[:2], -1)
+            return pack(_to_spectra(self.cell, iq), 16)
+        bits = self.cell.iq_bits
+        return pack(iq if bits == 16 else _fitted(iq, bits), bits)
 
 
-def _to_12_bits(iq: Samples) -> NDArray[np.uint8]:
-    """The format spans a quarter of full scale. A louder frame is turned down, not wrapped."""
-    peak = max(int(iq.max()), -1 - int(iq.min()), 1)
-    parts = (iq >> max(2, math.ceil(math.log2(peak + 1)) - 11)).astype("<u4") & 0xFFF
-    words = parts[..., :1] | parts[..., 1:] << 12
-    return np.ascontiguousarray(words.view(np.uint8)[..., :3]).reshape(*iq.shape[:2], -1)
+def _fitted(iq: Samples, bits: int) -> Samples:
+    """12 bits span a quarter of full scale, so a louder frame is turned down, not clipped.
+
+    8 bits hold only the top of it, so a fainter frame is turned up.
+    """
+    used = max(int(iq.max()), -1 - int(iq.min()), 1).bit_length()
+    return iq >> max(used - 13, 0) if bits == 12 else iq << 15 - used
 
 
 def _to_spectra(cell: Cell, iq: Samples) -> Samples:

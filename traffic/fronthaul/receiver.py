@@ -25,7 +25,15 @@ from megastation.traffic.fronthaul.messages import (
 )
 from megastation.traffic.fronthaul.native import address_of, copy, entry, load_u32, native
 from megastation.traffic.fronthaul.packets import HEADER_BYTES
-from megastation.traffic.fronthaul.sorting import Tables, accept, find, has_room, locate, place_of
+from megastation.traffic.fronthaul.sorting import (
+    Tables,
+    accept,
+    find,
+    has_room,
+    locate,
+    place_of,
+    width_of,
+)
 
 LARGEST_BATCH = 64
 MOST_READS = 4096  # in one call, so that a flood of foreign packets cannot keep it from returning
@@ -43,7 +51,7 @@ class Batch(NamedTuple):
     polled: NDArray[Any]
     sockets: NDArray[Any]
     messages: NDArray[Any]
-    parts: NDArray[Any]  # [message][header, payload]
+    parts: NDArray[Any]  # [message][header, payload, what a longer payload than expected has more]
     stamps: NDArray[Any]
     slots: NDArray[Any]
     follower: NDArray[np.int64]  # by antenna: the one that came next on its socket
@@ -53,7 +61,7 @@ class Batch(NamedTuple):
 def _aim(t: Tables, b: Batch, last: Any) -> None:
     state = t.state[0]
     number, row, antenna = last.number, last.row, last.antenna
-    index = find(t, number)
+    index, width = find(t, number), width_of(t, state.length) if state.length else 0
     for i in range(len(b.slots)):
         row += b.follower[antenna] <= antenna
         antenna = b.follower[antenna]
@@ -63,12 +71,14 @@ def _aim(t: Tables, b: Batch, last: Any) -> None:
         slot = b.slots[i]
         slot.number, slot.row, slot.antenna = number, row, antenna
         b.parts[i, 1].base, b.messages[i].control_bytes = slot.spare, b.stamps.itemsize
-        if index >= 0 and state.length == HEADER_BYTES + 4 * state.samples:
+        b.parts[i, 1].length = width
+        b.parts[i, 2].base, b.parts[i, 2].length = slot.spare + width, 4 * state.samples - width
+        if index >= 0 and state.length == HEADER_BYTES + width:
             frame = t.frames[index]
             # A stray's buffer could pass to another frame in the middle of the batch.
             is_lasting = frame.status == sorting.OPEN and frame.packets >= state.enough
             if is_lasting and not t.seen[frame.buffer, row, antenna]:
-                b.parts[i, 1].base = place_of(t, frame.buffer, row, antenna)
+                b.parts[i, 1].base = place_of(t, frame, row, antenna)
 
 
 @native
@@ -95,7 +105,7 @@ def _read(t: Tables, b: Batch, which: int, clock_offset: int) -> int:
         ):
             progress.direct += 1
         else:
-            copy(slot.spare, b.parts[i, 1].base, 4 * state.samples)
+            copy(slot.spare, b.parts[i, 1].base, b.parts[i, 1].length)
             b.parts[i, 1].base = slot.spare
     return count
 
@@ -106,7 +116,7 @@ def _rescue(t: Tables, b: Batch) -> None:
     for i in range(b.progress[0].done, b.progress[0].count):
         slot = b.slots[i]
         if b.parts[i, 1].base != slot.spare and find(t, slot.number) < 0:
-            copy(slot.spare, b.parts[i, 1].base, 4 * t.state[0].samples)
+            copy(slot.spare, b.parts[i, 1].base, b.parts[i, 1].length)
             b.parts[i, 1].base = slot.spare
 
 
@@ -167,9 +177,9 @@ class Receiver:
         size = min(len(cell.received_symbols) * cell.antennas // len(sockets), LARGEST_BATCH)
         self._headers = np.zeros((size, HEADER_BYTES), np.uint8)
         self._spares = np.zeros((size, 4 * cell.samples), np.uint8)
-        parts = np.zeros((size, 2), IOVEC)
+        parts = np.zeros((size, 3), IOVEC)
         parts["base"][:, 0] = addresses(self._headers)
-        parts["length"] = HEADER_BYTES, 4 * cell.samples
+        parts["length"][:, 0] = HEADER_BYTES
         batch = self._batch = Batch(
             progress=np.zeros(1, _PROGRESS),
             polled=np.array([(each.fileno(), select.POLLIN, 0) for each in sockets], POLLFD),

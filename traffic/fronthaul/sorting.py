@@ -52,7 +52,8 @@ def record(integers: str, times: str = "") -> np.dtype[np.void]:
 
 
 STATE = record(
-    "antennas cells rows samples takes_12_bits "
+    "antennas cells rows samples takes_12_bits takes_8_bits "
+    "keeps_format "  # samples stay as they arrive, for a device to unpack
     "enough "  # packets that make a frame; fewer are strays
     "length "  # of the followed sender's packets; 0 until there is one
     "floor "  # the lowest number that may still be open
@@ -66,7 +67,7 @@ FRAME = record(
     "contests",  # on trial against a frame with the same number, the packets which that one had
     "touched_at",
 )
-EVENT = record("row number buffer", "time")
+EVENT = record("row number buffer width", "time")
 
 
 class Tables(NamedTuple):
@@ -123,9 +124,15 @@ def find(t: Tables, number: int) -> int:
 
 
 @native
-def place_of(t: Tables, buffer: int, row: int, antenna: int) -> int:
-    state = t.state[0]
-    place: int = t.addresses[buffer] + (row * state.antennas + antenna) * 4 * state.samples
+def width_of(t: Tables, length: int) -> int:
+    """The bytes that the samples of a packet of this length take in their frame."""
+    return length - HEADER_BYTES if t.state[0].keeps_format else 4 * int(t.state[0].samples)
+
+
+@native
+def place_of(t: Tables, frame: Any, row: int, antenna: int) -> int:
+    packet = row * t.state[0].antennas + antenna
+    place: int = t.addresses[frame.buffer] + packet * width_of(t, frame.length)
     return place
 
 
@@ -133,6 +140,7 @@ def place_of(t: Tables, buffer: int, row: int, antenna: int) -> int:
 def _emit(t: Tables, row: int, frame: Any, time: float) -> None:
     event = t.events[t.state[0].events]
     event.row, event.number, event.buffer, event.time = row, frame.number, frame.buffer, time
+    event.width = width_of(t, frame.length)
     t.state[0].events += 1
 
 
@@ -296,6 +304,13 @@ def _unpack_12_bits(to: int, source: int, samples: int) -> None:
 
 
 @native
+def _unpack_8_bits(to: int, source: int, samples: int) -> None:
+    for index in range(samples):
+        word = load_u16(source + 2 * index)
+        store_u32(to + 4 * index, (word & 0xFF) << 8 | (word >> 8) << 24)
+
+
+@native
 def _digest(payload: int, size: int) -> int:
     """Of four words in the middle, where there is no padding."""
     digest, middle = 0, payload + size // 8 * 4 - 8
@@ -339,7 +354,7 @@ def _fate(t: Tables, number: int, row: int, antenna: int, length: int) -> int:
     state, past = t.state[0], number % HISTORY
     if not state.length:
         return RECEIVED
-    # Only its length marks a 12-bit packet, so a sender is held to the length it began with.
+    # Only its length marks a narrow packet, so a sender is held to the length it began with.
     if length != state.length:
         return FOREIGN if length > state.length else TRUNCATED
     lead = ahead(number, state.floor)
@@ -370,6 +385,7 @@ def accept(
     state.heard += 1
     state.heard_at = max(state.heard_at, time)
     is_valid = length == whole or (length == packed and state.takes_12_bits != 0)
+    is_valid |= length == HEADER_BYTES + 2 * state.samples and state.takes_8_bits != 0
     if not is_valid or kept < length:
         counts[FOREIGN if length > whole else TRUNCATED] += 1
         state.odd_length = kept if is_valid else length
@@ -402,11 +418,14 @@ def accept(
         counts[DUPLICATE] += 1
         return
 
-    place = place_of(t, frame.buffer, row, antenna)
-    if length != whole:
+    place = place_of(t, frame, row, antenna)
+    if width_of(t, length) == length - HEADER_BYTES:
+        if place != payload:
+            copy(place, payload, length - HEADER_BYTES)
+    elif length == packed:
         _unpack_12_bits(place, payload, state.samples)
-    elif place != payload:
-        copy(place, payload, 4 * state.samples)
+    else:
+        _unpack_8_bits(place, payload, state.samples)
     t.seen[frame.buffer, row, antenna], t.digests[frame.buffer, row, antenna] = True, digest
     t.filled[frame.buffer, row] += 1
     frame.packets, frame.touched_at = frame.packets + 1, time

@@ -13,7 +13,6 @@ from megastation.devices.cuda.mailbox import MailboxPlace, lacking_relay
 from megastation.devices.sim.conditions import Background
 from megastation.devices.wall import Inbox
 from megastation.native import native
-from megastation.scheduler.program import members
 from megastation.scheduler.tables import Tables
 from megastation.workloads.base import Station
 
@@ -63,17 +62,21 @@ class Host:
     def stage(self, ru: int, slot: int, symbols: Sequence[int]) -> None:
         self.frames[ru].stage(slot, symbols)
 
-    def reserve_relays(self) -> None:
+    def reserve_relays(self, splits_symbols: bool) -> None:
         """Operands pass between GPUs through host buffers, so that no GPU ever waits for another.
 
-        These are for what whole symbols share. Finer policies get more in their first frames.
+        Whole symbols share few of a slot's bytes, so the rest is pinned only if it may cross.
         """
         for slot, (ru, _) in enumerate(self.tables.slots):
-            for strand in self.frames[ru].layout.program.strands:
-                for operand in members(strand.export_mask):
-                    self._add_relay(slot, self.tables.frames[slot].first + operand)
+            program, first = self.frames[ru].layout.program, self.tables.frames[slot].first
+            for index, readers in enumerate(program.readers):
+                is_shared = program.strand_of[index].export_mask >> index & 1
+                may_cross = is_shared or (splits_symbols and readers)
+                if may_cross and not self.mailbox.relays[first + index]:
+                    self._add_relay(slot, first + index)
 
     def provide_relays(self, slot: int) -> None:
+        """For a policy that splits symbols though it says otherwise, as a subclass may."""
         while (row := self._lacking_relay(self.tables.shared, self.mailbox, slot)) >= 0:
             self._add_relay(slot, row)
 

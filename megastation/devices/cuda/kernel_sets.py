@@ -125,6 +125,11 @@ class GpuSteps:
         return [partial(self._run, opcode, symbol, part)]
 
 
+def unpacks_samples(workload: Workload) -> bool:
+    """Whether a `PackedFrame` needs no `iq` for it."""
+    return isinstance(workload.kernels, GpuKernels) and workload.kernels.unpacker is not None
+
+
 def gpu_kernels(workload: Workload) -> GpuKernels | GpuSlotKernels | GpuSteps:
     if not isinstance(workload.kernels, GpuKernels | GpuSlotKernels | GpuSteps):
         raise ValueError("a cuda pool runs only workloads that were built on its own kernels")

@@ -22,6 +22,7 @@ class CudaPool(WallPool):
     def __init__(self, host: Host, grows: bool) -> None:
         super().__init__({}, host.tables)
         self._host, self._grows, self._calls_before = host, grows, 0
+        self._splits_symbols = False
         host.inbox = self.inbox
         self.cleanup.push(host.cleanup)
         self.stagers.append(host.stage)
@@ -34,13 +35,16 @@ class CudaPool(WallPool):
 
     def connect(self, gpus: Sequence[Gpu]) -> None:
         """Start a worker for each, and return once all are ready."""
-        if len(gpus) > 1:
-            self._host.reserve_relays()
         for id, gpu in enumerate(gpus):
             self.gpus[id] = CudaDevice(id, gpu, self._host)
         while any(device.state is not State.RUNNING for device in self.gpus.values()):
             self.wait(math.inf)
         self.devices.update(self.gpus)
+
+    def reserve(self, splits_symbols: bool) -> None:
+        self._splits_symbols = splits_symbols
+        if len(self.gpus) > 1:
+            self._host.reserve_relays(splits_symbols)
 
     def describe(self) -> dict[str, Any]:
         gpus = [device.gpu for device in self.gpus.values()]
@@ -126,6 +130,7 @@ class CudaPool(WallPool):
         for gpu in (each.gpu for uuid, each in usable.items() if uuid not in known):
             id = max([*self.devices, *self.gpus]) + 1
             if id < self.tables.shape.devices:
+                self._host.reserve_relays(self._splits_symbols)
                 self.gpus[id] = CudaDevice(id, gpu, self._host)
             else:
                 self._host.note(f"GPU {gpu.index} ({gpu.name}) is not used: the pool is full")

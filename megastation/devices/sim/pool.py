@@ -91,6 +91,9 @@ class SimPool:
             standby = fallback and id == len(gpus) - 1
             self.devices[id] = SimGpu(id, name, gpu, tables[kind], host, memory, standby)
 
+    def reserve(self, splits_symbols: bool) -> None:
+        """A model copies directly."""
+
     def start(self) -> None:
         self._timeline.reset()
         self._paid_until, self._host_seconds = thread_time(), 0.0

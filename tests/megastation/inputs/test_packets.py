@@ -87,7 +87,9 @@ def test_a_damaged_copy_decodes_and_is_flagged(run, case, tmp_path):
     assert any("mid-packet" in note for note in report["notes"])
 
 
-@pytest.mark.parametrize("setting", ["cells=4", "iq_bits=12", "fft_in_rru=true", "max_frame=1"])
+@pytest.mark.parametrize(
+    "setting", ["cells=4", "iq_bits=12", "iq_bits=8", "fft_in_rru=true", "max_frame=1"]
+)
 def test_a_generated_capture_decodes_as_the_frames_themselves(cli, run, cell, tmp_path, setting):
     flags, out = [*cell, "--set", setting, "--frames", 13], tmp_path / "made.pcap"
     assert cli("generate", *flags, "--out", out)[0] == 0

@@ -2,6 +2,7 @@ import random
 import socket
 import sys
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -43,6 +44,26 @@ def test_a_backlog_is_assembled_whichever_ports_it_came_to(wire, ports, radios):
     receiver = receive(wire, ports, addressed, 10)
     assert {k: n for k, n in receiver.assembler.counters().items() if n} == {"received": 120}
     assert receiver.direct >= 50
+
+
+@pytest.mark.parametrize("keeps_format", [False, True])
+def test_narrow_packets_need_no_copy_for_a_device_that_unpacks(wire, ports, keeps_format):
+    """An 8-bit sender, and then a 16-bit one, whose packets overflow the guessed places."""
+    fronthaul = replace(wire.fronthaul, cell=replace(wire.fronthaul.cell, iq_bits=8))
+    assembler = Assembler(fronthaul, streams=4, keeps_format=keeps_format)
+    receiver, found = Receiver(ports.sockets, assembler), []
+    narrow = [packet[:64] + packet[65::2] for packet in wire.packets(range(6))]
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as radio:
+        for index, packet in enumerate(narrow + wire.packets(range(6, 9))):
+            radio.sendto(packet, ("127.0.0.1", ports.endpoint.port + index % 4))
+    for _ in range(100):
+        for frame in (closed.frame for closed in receiver.receive(0) if closed.is_last):
+            sent = wire.iq_of(frame.sent_number)
+            assert np.array_equal(frame.iq, sent & -256 if frame.sent_number < 6 else sent)
+            found.append(frame.bits)
+            assembler.release(frame)
+    assert found == [8 if keeps_format else 16] * 6 + [16] * 3
+    assert receiver.direct >= 30 if keeps_format else receiver.direct < 25
 
 
 @pytest.mark.parametrize("lost", [0, 1, 5])

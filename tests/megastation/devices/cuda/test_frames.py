@@ -12,6 +12,8 @@ import pytest
 
 import megastation
 from megastation.devices.cuda import cuda_spec, device
+from megastation.devices.cuda.arena import Arena
+from megastation.devices.cuda.frames import HostFrames
 from megastation.devices.cuda.pool import CudaPool
 from megastation.scheduler.batch_choice import BatchChoice
 from megastation.scheduler.policies import BUILT_IN
@@ -96,6 +98,40 @@ def test_samples_may_be_plain_arrays_or_narrow(two_gpus, open_rig, make_cell, iq
     assert {getattr(frame, "bits", None) for frame in rig.ring} == {iq_bits if shared else None}
     rig.ring[1::2] = [Frame(f.iq, f.downlink_payload, f.uplink_payload) for f in rig.ring[1::2]]
     assert rig.play(7) == []  # each slot's format now changes from frame to frame
+
+
+@pytest.mark.parametrize("name", ["sender.pcap", "sender_12bit.pcap"])
+def test_agoras_packets_are_loaded_where_and_as_they_arrived(
+    machine, shared, tmp_path, monkeypatch, name
+):
+    """One of them is lost, and the receiver puts a stand-in in its place."""
+    case, loads = shared / "agora" / "cases" / "ul_8x2_udp", set()
+    data = (case / name).read_bytes()
+    size = (len(data) - 24) // 72
+    (tmp_path / name).write_bytes(data[: 24 + 10 * size] + data[24 + 11 * size :])
+    stage = HostFrames.stage
+
+    def watched(host, slot, symbols):
+        stage(host, slot, symbols)
+        loads.add((host._mailbox.sample_bits[slot], len(host._staged[slot])))
+
+    monkeypatch.setattr(device, "STREAMS", 1)
+    monkeypatch.setattr(
+        CudaPool, "start", lambda pool, start=CudaPool.start: (loads.clear(), start(pool))
+    )
+    monkeypatch.setattr(HostFrames, "stage", watched)
+    report = megastation.run(
+        case / "config.json", input=tmp_path / name, truth=case, devices="cuda:0"
+    )
+    assert (report.frames.completed, report.bit_errors, report.packets["missing"]) == (3, 0, 1)
+    assert loads == {(12 if "12" in name else 16, 0)}
+
+
+@pytest.mark.parametrize("policy", ["task", "megastation"])
+def test_no_memory_is_taken_for_a_frame(machine, open_rig, monkeypatch, policy):
+    rig = open_rig("cuda:0,1", policy)
+    monkeypatch.setattr(Arena, "allocate", None)
+    assert rig.play(4) == []
 
 
 def test_samples_that_a_narrow_format_would_cut_are_loaded_whole(machine, make_cell):
