@@ -6,14 +6,22 @@ real driver's time for the counted calls comes on top of the worker's.
 
 import argparse
 import sys
+import timeit
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
 from scheduler_cost import heap_seconds
 
 import megastation
+from megastation.devices.cuda import CudaSpec
+from megastation.devices.cuda.host import Host
 from megastation.devices.cuda.pool import CudaPool
 from megastation.devices.host import processor_name
+from megastation.traffic.cells import load_cell
+from megastation.traffic.generator import Generator
+from megastation.workloads.base import Station
+from megastation.workloads.cell import CellWorkload
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.stand_ins import instant, stand_in_gpus
@@ -40,12 +48,36 @@ def measure(policy: str, frames: int) -> tuple[float, float, float]:
     return report.host_us_per_frame, worker, report.pool["driver_calls_per_frame"]
 
 
+def staging(size: str, rounds: int) -> dict[str, float]:
+    """Microseconds of the scheduling thread for one frame's input, by where that lies."""
+    spec, cell = CudaSpec([], threads=1), load_cell(size, {"iq_bits": 8}).cell
+    workload = CellWorkload(cell, spec.kernels("tuned", {}))
+    station, frame = Station(workload, 1, 1.0, False, spec.host_bytes), Generator(cell).frame(0)
+    inputs = {
+        "pinned and packed, as from the receiver": spec.share(frame),
+        "a caller's array": frame,
+    }
+    host, costs = Host(spec._arena, [station], b"", (), 1), {}
+    with host.cleanup:
+        for name, given in inputs.items():
+
+            def stage(given=given):
+                station.inputs[0] = replace(given)
+                for symbol in workload.program.symbols:
+                    host.stage(0, 0, [symbol])
+
+            costs[name] = 1e6 * min(timeit.repeat(stage, number=1, repeat=5 * rounds))
+    return costs
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=5000, help="of each of 4 RUs")
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     print(f"14 symbols on an instant stand-in; {processor_name()}; best of {options.rounds}")
+    for name, cost in staging("256x128", options.rounds).items():
+        print(f"staging a 256x128 frame, {name}: {cost:.0f} us")
     with stand_in_gpus(1) as machine:
         machine.patch_workers(instant.PATCH)
         for policy in ("auto", "megastation"):

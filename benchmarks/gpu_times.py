@@ -1,13 +1,13 @@
-"""Time each kernel and whole frames on a GPU, beside their floors and beside CuPy."""
+"""Time each kernel on a GPU, beside its floor and beside CuPy."""
 
 import argparse
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from statistics import median
-from typing import Any
 
-import megastation
+from gpu_check import SMALL
+
 from megastation.devices.cuda import cuda_spec
 from megastation.devices.sim.profile import GpuProfile, built_in_profiles, load_profile
 from megastation.kernels.cell import Cell
@@ -19,7 +19,7 @@ from megastation.workloads.base import Station
 from megastation.workloads.cell import CellWorkload, zf_parts
 
 FULL_ITERATIONS = {"ul_mcs.earlyTermination": False}
-SHORT = {"fft_size": 256, "ofdm_data_num": 192, "symbol_num_perframe": 3}
+SIZES = ["128x32", "256x128"]
 
 
 def kernel_seconds(cell: Cell, kernels: str) -> dict[str, float]:
@@ -66,30 +66,6 @@ def time_kernels(size: str, overrides: dict[str, object], peak: GpuProfile) -> N
         row("CuPy", kernel_seconds(cell, "reference"))
 
 
-def time_frames(size: str, overrides: dict[str, object], peak: GpuProfile, frames: int) -> None:
-    settings = {"up": overrides | FULL_ITERATIONS, "down": overrides}
-
-    def run(direction: str, **options: Any) -> megastation.Report:
-        keys = settings[direction] | {"iq_bits": 8}
-        return megastation.run(size, set=keys, direction=direction, devices="cuda:0", **options)
-
-    for direction, keys in settings.items():
-        cell = load_cell(size, keys | {"iq_bits": 8}, direction).cell
-        floor = sum(map(sum, floors(cell, peak).values()))
-        burst = run(direction, burst=True, frames=min(frames, 200))
-        print(
-            f"{size} {direction}link, 8-bit IQ from the host, {burst.bit_errors} bit errors\n"
-            f"  all symbols at once: {burst.latency_ms.p50:.3f} ms; "
-            f"the kernels' floor {1e3 * floor:.3f}"
-        )
-        paced = run(direction, realtime=True, frames=frames)
-        print(f"  in real time: {paced.frames}, {paced.latency_ms}, to blame {paced.blame}")
-    for direction in settings:
-        with unless_cupy_fails():
-            latency = run(direction, burst=True, frames=2, kernels="reference").latency_ms
-            print(f"{size} {direction}link with CuPy, all symbols at once: {latency.p50:.0f} ms")
-
-
 @contextmanager
 def unless_cupy_fails() -> Iterator[None]:
     try:
@@ -100,20 +76,14 @@ def unless_cupy_fails() -> Iterator[None]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["kernels", "frames"])
-    parser.add_argument("sizes", nargs="+")
-    parser.add_argument("--frames", type=int, default=10_000)
+    parser.add_argument("sizes", nargs="*")
     parser.add_argument("--short", action="store_true", help="shrink each cell's band and frame")
     options = parser.parse_args()
     name = cuda_spec("0", threads=1).gpus[0].name
     peak = load_profile(next((p for p in built_in_profiles() if p in name.lower()), "h100"))
     print(f"Measured on {name}; floors are for the {peak.name}'s peak rates.")
-    overrides: dict[str, object] = dict(SHORT) if options.short else {}
-    for size in options.sizes:
-        if options.what == "kernels":
-            time_kernels(size, overrides, peak)
-        else:
-            time_frames(size, overrides, peak, options.frames)
+    for size in options.sizes or (["16x4"] if options.short else SIZES):
+        time_kernels(size, dict(SMALL) if options.short else {}, peak)
 
 
 if __name__ == "__main__":

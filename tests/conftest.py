@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def shared():
     """The folder of outside test data beside the checkout."""
-    folder = Path(__file__).parents[2] / "shared"
+    folder = Path(os.environ.get("MEGASTATION_SHARED") or Path(__file__).parents[2] / "shared")
     if not (folder / "agora").is_dir():
         pytest.skip("the outside test data is not beside this checkout")
     return folder

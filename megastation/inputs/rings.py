@@ -9,6 +9,7 @@ from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.host import usable_cores
 from megastation.inputs.base import Input, Receipt, Traffic, frame_bytes
 from megastation.inputs.feeds import Timetable, feed_for
+from megastation.inputs.pinning import Pinning
 from megastation.inputs.read_ahead import FRAMES_AHEAD, ReadAhead
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.cell import NrCell
@@ -36,7 +37,7 @@ def ring_length(entry_bytes: int, slots: int, rus: int, frames: int) -> int:
 
 
 class Timetabled(Input):
-    """Frames without samples, for a model. A subclass fills `_rings`, or sets `_ahead`."""
+    """Frames without samples, for a model. A subclass fills `_rings`, or calls `_read_ahead`."""
 
     frames: int
 
@@ -52,6 +53,17 @@ class Timetabled(Input):
             Timetable(station.workload.program, self._numbers, ru.offset, ru.load)
             for station, ru in zip(stations, self._rus, strict=True)
         ]
+
+    def _read_ahead(
+        self,
+        stations: Sequence[CellStation],
+        spec: PoolSpec,
+        order: Callable[[int, int], Callable[[], Frame]],
+    ) -> None:
+        pins = [Pinning(spec, station) for station in stations]
+        self._ahead = ReadAhead(
+            self._timetables, lambda ru, n: partial(pins[ru].pinned, order(ru, n))
+        )
 
     def count(self) -> int | None:
         counts = [timetable.count() for timetable in self._timetables]
@@ -136,7 +148,7 @@ class Fresh(Timetabled):
             self.traffic.generator(station.workload.cell, ru, self.continuous)
             for ru, station in enumerate(stations)
         ]
-        self._ahead = ReadAhead(self._timetables, self._order)
+        self._read_ahead(stations, spec, self._order)
 
     def _order(self, ru: int, number: int) -> Callable[[], Frame]:
         return partial(self._generators[ru].frame, number)
@@ -172,7 +184,7 @@ class Recorded(Timetabled):
             return
         read = lru_cache(FRAMES_AHEAD)(lambda entry: recording[entry])  # RUs ask for it in turn
         self._rings = [[read(0)]] * len(stations)  # as the example
-        self._ahead = ReadAhead(self._timetables, lambda ru, n: partial(read, self._entry(ru, n)))
+        self._read_ahead(stations, spec, lambda ru, n: partial(read, self._entry(ru, n)))
 
     def _entry(self, ru: int, number: int) -> int:
         return number % len(self._recording)

@@ -29,6 +29,7 @@ from megastation.workloads.base import Station
 from megastation.workloads.cell import CellWorkload
 
 SIZES = ("32x8", "64x16", "128x64", "256x64")
+ONE_ITERATION = {"ul_mcs.decoderIter": 1}
 RING, SLOTS, ROUNDS, ROUND_SECONDS = 5, 6, 5, 0.25
 ON_LINKS = (Opcode.LOAD, Opcode.STORE)
 FREE = 1e9  # GB/s: a CPU's Load and Store move nothing
@@ -48,7 +49,7 @@ class Measurement:
 
 def measure(spec: PoolSpec, size: str, overrides: dict[str, object]) -> Measurement:
     """`spec` has one device. It decodes with one iteration, since the model counts them all."""
-    cell = load_cell(size, overrides | {"ul_mcs.decoderIter": 1}, "both").cell
+    cell = load_cell(size, overrides | ONE_ITERATION, "both").cell
     workload = CellWorkload(cell, spec.kernels("tuned", {}))
     station = Station(workload, SLOTS, 1.0, False, spec.host_bytes)
     generator = Generator(cell)

@@ -1,6 +1,7 @@
 """The self-test: each kernel against the reference, and then whole frames through the scheduler."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -9,9 +10,12 @@ import numpy as np
 from megastation.api.run import run
 from megastation.devices.base import PoolSpec
 from megastation.devices.cuda import Check, CudaSpec, check_gpu, run_instructions
+from megastation.devices.cuda.checks import compile_ahead, modules_of
+from megastation.devices.cuda.discovery import Gpu
 from megastation.devices.host import HostSpec
 from megastation.kernels.cell import Cell
 from megastation.kernels.cuda.kernel_set import CudaKernels
+from megastation.kernels.cuda.module import Module
 from megastation.kernels.interface import Bytes, Operands, downlink_record, uplink_record
 from megastation.kernels.reference import ReferenceKernels
 from megastation.kernels.reference.frame import process_frame
@@ -19,6 +23,7 @@ from megastation.scheduler.policies import BUILT_IN
 from megastation.traffic.cells import load_cell
 from megastation.traffic.frames import Frame
 from megastation.traffic.generator import Generator
+from megastation.traffic.standards import load_any_cell
 from megastation.workloads.cell import zf_parts
 
 Results = Mapping[tuple[str, int, int], Bytes]  # by opcode, symbol and part
@@ -43,17 +48,12 @@ def self_test(spec: PoolSpec, devices: str, threads: int | None, quick: bool) ->
     cells = QUICK_CELLS if quick else CELLS
     gpus = list(dict.fromkeys(spec.gpus)) if isinstance(spec, CudaSpec) else []
     for gpu in gpus:
-        first = load_cell(*cells[0 if quick else 1], "both").cell
-        for check in check_gpu(gpu, first):
-            yield check._replace(name=f"GPU {gpu.index}: {check.name}")
+        yield from _guarded(f"GPU {gpu.index}", _assumptions, gpu, quick)
     for size, overrides in cells:
-        cell = load_cell(size, overrides, "both").cell
-        frame, parts = Generator(cell, SNR_DB).frame(0), zf_parts(cell)
         for gpu in gpus:
-            kernels, results = CudaKernels(cell, parts, True), partial(run_instructions, gpu, cell)
-            yield from _guarded(f"GPU {gpu.index}: {size}", _kernels, cell, frame, kernels, results)
+            yield from _guarded(f"GPU {gpu.index}: {size}", _gpu_kernels, gpu, size, overrides)
         if not gpus:
-            yield from _guarded(size, _host_kernels, cell, frame)
+            yield from _guarded(size, _host_kernels, size, overrides)
     for index, (size, overrides) in enumerate(cells if quick else [*cells, *NR_CELLS]):
         for policy in BUILT_IN if index == 0 and not quick else ["auto"]:
             options = {"set": overrides, "devices": devices, "threads": threads, "policy": policy}
@@ -72,7 +72,33 @@ def _on_host(kernels: Any, cell: Cell, frame: Frame) -> Results:
     return process_frame(kernels, cell, frame.iq, frame.downlink_payload, zf_parts(cell)).operands
 
 
-def _host_kernels(cell: Cell, frame: Frame) -> Iterator[Check]:
+def modules(quick: bool) -> list[Module]:
+    """All that it compiles for a GPU."""
+    named = QUICK_CELLS if quick else [*CELLS, *NR_CELLS]
+    cells = [load_any_cell(size, overrides, "both").cell for size, overrides in named]
+    return [*modules_of(cells), *modules_of(cells[: len(CELLS)], keep_symbols=True)]
+
+
+def _assumptions(gpu: Gpu, quick: bool) -> Iterator[Check]:
+    if not quick:
+        with suppress(Exception):  # the check that needs a module says what is wrong with it
+            compile_ahead(gpu, modules(quick))
+    yield from check_gpu(gpu, load_cell(*CELLS[0 if quick else 1], "both").cell)
+
+
+def _case(size: str, overrides: dict[str, object]) -> tuple[Cell, Frame]:
+    cell = load_cell(size, overrides, "both").cell
+    return cell, Generator(cell, SNR_DB).frame(0)
+
+
+def _gpu_kernels(gpu: Gpu, size: str, overrides: dict[str, object]) -> Iterator[Check]:
+    cell, frame = _case(size, overrides)
+    kernels = CudaKernels(cell, zf_parts(cell), True)
+    return _kernels(cell, frame, kernels, partial(run_instructions, gpu, cell))
+
+
+def _host_kernels(size: str, overrides: dict[str, object]) -> Iterator[Check]:
+    cell, frame = _case(size, overrides)
     kernels = HostSpec().kernels("tuned", {})(cell, zf_parts(cell), True)
     return _kernels(cell, frame, kernels, partial(_on_host, kernels, cell))
 

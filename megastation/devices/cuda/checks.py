@@ -1,20 +1,51 @@
 """Checks of one GPU, for a self-test. Each runs in a worker process of its own."""
 
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 from megastation.devices.cuda.discovery import Gpu
 from megastation.devices.cuda.errands import run_errand
-from megastation.devices.cuda.spec import check_kernels
+from megastation.devices.cuda.kernel_sets import gpu_kernels
+from megastation.devices.cuda.spec import CudaSpec, check_kernels
+from megastation.devices.host import usable_cores
 from megastation.kernels.cell import Cell
+from megastation.kernels.cuda.module import Module
 from megastation.kernels.interface import Bytes
 from megastation.traffic.cells import load_cell
 from megastation.traffic.frames import Frame
+from megastation.traffic.standards import AnyCell
+from megastation.workloads.cell import CellWorkload
+from megastation.workloads.nr import NrWorkload
 
 
 class Check(NamedTuple):
     name: str
     passed: bool
     detail: str
+
+
+def modules_of(cells: Iterable[AnyCell], keep_symbols: bool = False) -> list[Module]:
+    def tuned(cell: AnyCell) -> Module:
+        saved, spec = ["symbols"] * keep_symbols, CudaSpec([], threads=1)
+        workload = (
+            CellWorkload(cell, spec.kernels("tuned", {}), saved)
+            if isinstance(cell, Cell)
+            else NrWorkload(cell, spec.slot_kernels("tuned"), saved)
+        )
+        kernels = gpu_kernels(workload).tuned
+        assert kernels is not None
+        return kernels.module
+
+    return [*map(tuned, cells)]
+
+
+def compile_ahead(gpu: Gpu, modules: Iterable[Module]) -> None:
+    """Into the cache, on all cores. One takes seconds, and a worker compiles its own in turn."""
+    longest_first = sorted(set(modules), key=lambda module: -len(module.source))
+    with ThreadPoolExecutor(usable_cores()) as threads:
+        list(threads.map(partial(run_errand, gpu, "compile_only"), longest_first))
 
 
 def check_gpu(gpu: Gpu, cell: Cell | None = None) -> list[Check]:

@@ -20,11 +20,12 @@ from megastation.devices.cuda.fft import Transforms
 from megastation.devices.cuda.frames import loaded_bytes
 from megastation.devices.cuda.instructions import Instructions
 from megastation.devices.cuda.kernel_sets import GpuKernels
-from megastation.devices.cuda.module import known_capability
+from megastation.devices.cuda.module import Module, known_capability
 from megastation.devices.cuda.pinned import Flags
 from megastation.devices.cuda.records import Lane
 from megastation.devices.cuda.slots import GpuSlot
 from megastation.kernels.cell import Cell
+from megastation.kernels.cuda.module import Module as Code
 from megastation.kernels.interface import Bytes
 from megastation.kernels.reference.packing import pack
 from megastation.scheduler.occupancy import ctas_per_sm
@@ -67,6 +68,10 @@ class Bench:
 
 def sm_count(driver: Driver) -> int:
     return driver.sms
+
+
+def compile_only(driver: Driver, code: Code) -> None:
+    Module(driver, code, ())
 
 
 def run_instructions(

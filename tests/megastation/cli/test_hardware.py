@@ -15,7 +15,7 @@ from megastation.devices.sim import load_profile
 from megastation.devices.sim.costs import cost_of, least_seconds, work_of
 from megastation.kernels.cpu import TunedKernels
 from megastation.scheduler.messages import DeviceInfo
-from megastation.tools import calibration
+from megastation.tools import calibration, selftest
 from megastation.traffic.cells import load_cell
 from megastation.workloads.cell import CellWorkload
 from tests.stand_ins import stand_in_gpus
@@ -55,6 +55,12 @@ def test_the_selftest_passes_and_names_a_kernel_that_is_wrong(cli, monkeypatch):
     assert status == 1 and "FAIL  16x4: UpFFT" in text and "7 of 8 checks passed" in text
 
 
+def test_a_cell_that_cannot_be_loaded_fails_only_its_own_checks(cli, monkeypatch):
+    monkeypatch.setattr(selftest, "QUICK_CELLS", [("absent.json", {}), *selftest.QUICK_CELLS])
+    status, text, _ = cli("selftest", "--devices", "cpu", "--quick")
+    assert status == 1 and "FAIL  absent.json" in text and "8 of 10 checks passed" in text
+
+
 def test_calibrate_writes_a_profile_that_sim_runs(cli, small, tmp_path, monkeypatch):
     monkeypatch.setattr(calibration, "ROUND_SECONDS", 0.01)
     out, flags = tmp_path / "here.json", [f"--set={key}={v}" for key, v in small["set"].items()]
@@ -85,9 +91,13 @@ def test_the_fit_recovers_a_known_profile_at_another_size():
 
 def test_the_gpu_check_runs_to_its_end_on_a_stand_in(tmp_path):
     command = [sys.executable, ROOT / "benchmarks" / "gpu_check.py", "--short", "--out", tmp_path]
+    command += [f"--only={name}" for name in ("selftest", "CuPy", "times", "pulled", "calibrate")]
+    command += ["--only=goal real", "--only=goal ldpc"]
     with stand_in_gpus(1):
         status = subprocess.run(command, check=False).returncode
     log = (tmp_path / "log.txt").read_text()
     assert status == 0, log
     assert "stand-in" in log.lower() and "CuPy did not run" not in log
+    table = (tmp_path / "results.md").read_text()
+    assert "in real time, 8-bit IQ" in table and "| 20 Gbit/s | MISSED |" in table
     assert "stand-in" in load_profile(str(tmp_path / "profile.json")).name.lower()

@@ -12,6 +12,7 @@ import pytest
 
 import megastation
 from megastation.devices.cuda import cuda_spec, device
+from megastation.devices.cuda import frames as host_frames
 from megastation.devices.cuda.arena import Arena
 from megastation.devices.cuda.frames import HostFrames
 from megastation.devices.cuda.pool import CudaPool
@@ -125,6 +126,23 @@ def test_agoras_packets_are_loaded_where_and_as_they_arrived(
     )
     assert (report.frames.completed, report.bit_errors, report.packets["missing"]) == (3, 0, 1)
     assert loads == {(12 if "12" in name else 16, 0)}
+
+
+def test_a_long_recording_is_pinned_as_it_is_read(machine, small, tmp_path, monkeypatch, cli):
+    keys = [f"--set={key}={value}" for key, value in small["set"].items()]
+    assert cli("generate", small["cell"], *keys, "--frames=24", "--out", tmp_path / "made")[0] == 0
+    copied = []
+    monkeypatch.setattr("megastation.inputs.rings.RING_BYTES", 0)
+    monkeypatch.setattr(
+        CudaPool, "start", lambda pool, start=CudaPool.start: (copied.clear(), start(pool))
+    )
+    monkeypatch.setattr(
+        host_frames,
+        "loaded_bytes",
+        lambda *a, read=host_frames.loaded_bytes: (copied.append(1), read(*a))[1],
+    )
+    report = megastation.run(**small, input=tmp_path / "made", devices="cuda:0", slots=2)
+    assert (report.distinct_frames, report.bit_errors, len(copied)) == (24, 0, 0)
 
 
 @pytest.mark.parametrize("policy", ["task", "megastation"])

@@ -1,0 +1,38 @@
+"""Moves the samples of frames that are read ahead into memory which a pool's GPUs can reach."""
+
+import weakref
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from megastation.devices.base import PoolSpec
+from megastation.inputs.read_ahead import FRAMES_AHEAD
+from megastation.traffic.frames import Frame
+from megastation.workloads.cell import CellStation
+
+SPARE_BUFFERS = 2  # for the frame being read, and one that the checks still hold
+
+
+class Pinning:
+    """For one RU. Without it the scheduling thread would copy them."""
+
+    def __init__(self, spec: PoolSpec, station: CellStation) -> None:
+        count = 0 if spec.computes_on_host else station.unit.slots + FRAMES_AHEAD + SPARE_BUFFERS
+        cell = station.workload.cell
+        self._size = 4 * len(cell.received_symbols) * cell.antennas * cell.samples
+        self._free = deque(spec.host_bytes(self._size) for _ in range(count))
+
+    def pinned(self, make: Callable[[], Frame]) -> Frame:
+        """A buffer is free again once nothing refers to its samples. With none, they stay put."""
+        frame = make()
+        if not self._free or frame.iq.nbytes > self._size:
+            return frame
+        buffer = self._free.popleft()
+        samples = np.frombuffer(
+            buffer.data, frame.iq.dtype, frame.iq.size
+        )  # the base of all views of it
+        weakref.finalize(samples, self._free.append, buffer)
+        samples[:] = frame.iq.reshape(-1)
+        return replace(frame, iq=samples.reshape(frame.iq.shape))
