@@ -171,6 +171,9 @@ def test_agoras_older_keys_are_read_or_refused_by_name():
     assert load_cell(loaded.config).cell == cell
     assert load_cell(older, {"antenna_num": 32}).cell.mimo == "32x4"
     assert load_cell({"frames": ["BPPU"]}).cell.mimo == "8x2"
+    padded = load_cell(older | {"prefix": 160, "postfix": 150, "ofdm_prefix_len": 220}).cell
+    assert (padded.zero_prefix, padded.zero_postfix, padded.receive_offset) == (160, 150, 220)
+    assert padded.cyclic_prefix == 32
     both = load_cell(older | {"bs_radio_num": 8})
     assert both.cell.mimo == "8x4" and "antenna_num is ignored" in both.notes[0]
     for key, value, cause in (

@@ -15,6 +15,8 @@ SUCCESSORS = {
     "ofdm_ca_num": ["fft_size"],
     "cp_len": ["cp_size"],
     "ofdm_prefix_len": ["cp_size"],
+    "prefix": ["ofdm_tx_zero_prefix"],
+    "postfix": ["ofdm_tx_zero_postfix"],
     "frames": ["frame_schedule"],
     "frames_to_test": ["max_frame"],
     "rate": ["sample_rate"],
@@ -37,7 +39,9 @@ def renamed(given: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
     older = [key for key in SUCCESSORS if key in given]
     # Agora's current examples still have `rate`, and Agora runs them without it.
     for key in () if older == ["rate"] else older:
-        for successor in SUCCESSORS[key]:
+        # Once symbols had a zero prefix, this key said where the FFT's window starts.
+        is_window = key == "ofdm_prefix_len" and "prefix" in given
+        for successor in ["ofdm_rx_zero_prefix_bs"] if is_window else SUCCESSORS[key]:
             if successor not in settings:
                 if key in _ANTENNA_COUNTS and "AB" in (
                     given.get("channel"),
