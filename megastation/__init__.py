@@ -9,6 +9,7 @@ if (_checkout / "pyproject.toml").is_file() and (_checkout / "scheduler").is_dir
 
 from megastation.api.agora_blocks import UplinkDetails
 from megastation.api.baseband import Baseband
+from megastation.api.find_slots import FoundSlots, find_slots
 from megastation.api.nr_blocks import TransportBlock
 from megastation.api.run import run
 from megastation.api.transmitter import Transmission, Transmitter
@@ -19,6 +20,7 @@ from megastation.version import __version__ as __version__
 
 __all__ = [
     "Baseband",
+    "FoundSlots",
     "Placement",
     "Policy",
     "PolicyError",
@@ -27,5 +29,6 @@ __all__ = [
     "Transmitter",
     "TransportBlock",
     "UplinkDetails",
+    "find_slots",
     "run",
 ]

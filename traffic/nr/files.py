@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Iterable, Sequence
-from itertools import accumulate, count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,6 @@ from numpy.typing import NDArray
 
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.cell import NrCell, SharedChannel
-from megastation.kernels.nr.ofdm import slot_samples
 from megastation.kernels.nr.reference_signals import dmrs_sequence, dmrs_subcarriers
 from megastation.kernels.nr.samples import to_subcarriers
 from megastation.kernels.nr.slot import slot_control
@@ -20,6 +18,7 @@ from megastation.traffic.drafts import Drafts
 from megastation.traffic.file_array import AnyArray
 from megastation.traffic.frames import Frame, LazyFrames
 from megastation.traffic.npy import GrowingArray, open_array
+from megastation.traffic.nr.alignment import align
 from megastation.traffic.nr.config import NrConfig
 from megastation.traffic.nr.generator import no_soft_bits
 from megastation.traffic.nr.slots import Slot, padded, slot_iq, split_blocks
@@ -62,9 +61,13 @@ class SlotFiles(LazyFrames[Slot]):
         self._cell, self._first, self._soft = cell, config.first_slot, no_soft_bits(cell)
         self._path = path / IQ if path.is_dir() else path
         self._samples = open_samples(self._path, datatype, cell.antennas)
-        self._edges = self._cut(self._samples) if isinstance(self._samples, IqFile) else []
-        self._is_swapped = self._shows_swap(self._read(0))
-        self.notes = [swap_note(self._path)] * self._is_swapped
+        self._count, self._is_swapped = len(self._samples), False
+        if isinstance(self._samples, IqFile):
+            self._cut, self._count, self.notes = align(self._samples, cell, self._first)
+            self._first = self._cut.first_slot
+        else:
+            self._is_swapped = self._shows_swap(self._read(0))
+            self.notes = [swap_note(self._path)] * self._is_swapped
         folder = Path(truth) if truth and Path(truth).is_dir() else self._path.parent
         named = Path(truth) if truth and not Path(truth).is_dir() else None
         uplink, downlink = named or folder / UPLINK, folder / DOWNLINK
@@ -73,18 +76,6 @@ class SlotFiles(LazyFrames[Slot]):
         if named and not cell.decodes:
             downlink = named
         self._downlink = self._blocks(downlink, cell.pdsch) if cell.sends else None
-
-    def _cut(self, stream: IqFile) -> list[int]:
-        """Where each whole slot starts, and where the last one ends."""
-        carrier = self._cell.carrier
-        if stream.sample_rate and abs(stream.sample_rate / carrier.sample_rate - 1) > 1e-6:
-            raise ValueError(
-                f"{self._path} has {stream.sample_rate / 1e6:g} MS/s and the cell "
-                f"{carrier.sample_rate / 1e6:g}; set the cell's sample_rate"
-            )
-        sizes = (slot_samples(carrier.numerology, carrier.fft_size, n) for n in count(self._first))
-        ends = list(takewhile(lambda end: end <= len(stream), accumulate(sizes)))
-        return [0, *(ends or [len(stream)])]
 
     def _shows_swap(self, iq: NDArray[np.int16]) -> bool:
         cell, grant = self._cell, max(self._cell.uplink, key=lambda grant: grant.prbs)
@@ -101,14 +92,13 @@ class SlotFiles(LazyFrames[Slot]):
         if blocks.dtype != np.uint8 or blocks.shape != wanted:
             raise ValueError(
                 f"{path} is {blocks.dtype} {blocks.shape}; this cell and input need "
-                f"uint8 [slot, user, byte] as {wanted}"
+                f"uint8 [slot, user, byte] as {wanted}" + "".join(f"; {n}" for n in self.notes[:1])
             )
         return blocks
 
     def _read(self, index: int) -> NDArray[np.int16]:
         if isinstance(self._samples, IqFile):
-            start, stop = self._edges[index : index + 2]
-            samples = self._samples.read(start, stop - start, complex)
+            samples = self._cut.symbols(index)
         else:
             samples = self._samples[index]
         try:
@@ -118,7 +108,7 @@ class SlotFiles(LazyFrames[Slot]):
             raise ValueError(f"in slot {index} of {self._path}, {error}") from None
 
     def __len__(self) -> int:
-        return len(self._edges) - 1 if self._edges else len(self._samples)
+        return self._count
 
     def _frame(self, index: int) -> Slot:
         cell: NrCell = self._cell

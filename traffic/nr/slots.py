@@ -67,6 +67,7 @@ def slot_iq(cell: NrCell, samples: NDArray[Any], slot: int) -> tuple[NDArray[np.
             expected = expected.replace("subcarrier", "sample")
             expected += f", or for slot {slot} [antenna, sample] as {(*stream, *pair)}"
             expected += "; for a grid, set input to grid" * (carrier.subcarriers in samples.shape)
+            expected += "; find_slots cuts a recording into slots" * is_continuous(samples)
         raise ValueError(
             f"the {samples.dtype} samples have the shape {samples.shape}; expected {expected}"
         )

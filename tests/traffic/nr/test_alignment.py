@@ -1,0 +1,103 @@
+"""Continuous recordings that do not start where, or as, their cell says."""
+
+import numpy as np
+import pytest
+
+import megastation
+from megastation.kernels.nr.cpu.ldpc import HostDecoder
+from megastation.kernels.nr.receive import receive
+from megastation.kernels.nr.samples import iq_to_grid, split_slot
+from megastation.traffic.frames import quantised
+from megastation.traffic.nr.config import load_nr_cell
+from tests.traffic.nr.streams import noise, recording
+
+CELL = {"antennas": 4, "users": 1, "prbs": 11, "mcs": 12}
+N78 = 3489.42e6
+
+
+def made(keys, **air):
+    config = CELL | keys
+    return config, *recording(load_nr_cell(config).cell, **air)
+
+
+def payloads(config, found):
+    cell = load_nr_cell(config).cell
+    grids = ((slot, iq_to_grid(cell, quantised(iq)[0], slot)) for slot, iq in found)
+    users = (receive(cell.pusch, grid, slot, decoder=HostDecoder(10)) for slot, grid in grids)
+    return [[np.packbits(user.bits).tobytes() for user in slot] for slot in users]
+
+
+@pytest.mark.parametrize(
+    ("keys", "air"),
+    [
+        ({"numerology": 0, "mcs": 26}, {"hertz": 1950.015e6, "before": 777}),
+        ({"numerology": 3}, {"hertz": 28.00008e9, "first": 78, "before": 5}),
+        ({}, {"slots": 1, "before": 200_000, "after": 90_000}),
+        ({}, {"before": 128}),  # half a symbol, where the DM-RS repeats
+        ({"users": 2}, {"before": 64 + 15_360 - 548}),  # a port's twin opens the second block
+        ({"users": 3, "antennas": 8}, {"delays": (-3, 0, 3), "offsets": (90, -90, 0)}),
+        ({"users": 6, "antennas": 12, "dmrs": {"type": 1}}, {"slots": 1}),
+        ({"dmrs": {"type": 2, "additional": 1}}, {"echo": 0.5}),
+        ({"mcs": 0, "prbs": 24}, {"snr": -4, "slots": 6}),
+        ({"antennas": 8, "mcs": 2}, {"interferer": 0}),
+        ({}, {"offsets": (6000,)}),
+        ({"prbs": 2}, {}),
+        ({}, {"hertz": 0, "before": 0}),
+    ],
+)
+def test_timing_slot_and_phase_are_found(keys, air):
+    air = {"first": 7, "before": 3001, "after": 400, "hertz": N78} | air
+    config, samples, sent = made(keys, **air)
+    found = megastation.find_slots(config, samples)
+    assert (found.first_slot, len(found)) == (air["first"], len(sent))
+    assert abs(found.start - air["before"]) <= 4 and f"is slot {air['first']}" in found.notes[0]
+    assert payloads(config, found) == [[block.tobytes() for block in slot] for slot in sent]
+
+
+def test_a_drifting_sample_clock_is_followed():
+    config, samples, sent = made({"antennas": 2}, slots=150, before=500, hertz=N78, ppm=-60)
+    found = megastation.find_slots(config, samples)
+    assert len(found) == 150 and float(found.notes[-1].split()[7]) == pytest.approx(-60, abs=1)
+    assert payloads(config, list(found)[-2:]) == [[slot[0].tobytes()] for slot in sent[-2:]]
+
+
+@pytest.mark.parametrize(
+    "air", [{}, {"delays": (15, 9)}, {"delays": (-8, 3), "offsets": (340, 300)}, {"snr": -3}]
+)
+def test_an_aligned_recording_is_only_cut(air):
+    keys = {"users": 2, "first_slot": 19, "carrier_hz": N78}
+    config, samples, _ = made(keys, first=19, hertz=N78, **air)
+    found, cell = megastation.find_slots(config, samples), load_nr_cell(config).cell
+    assert found.notes == [] and [slot for slot, _ in found] == [19, 0, 1]
+    for (slot, iq), part in zip(found, np.split(samples, 3, axis=1), strict=True):
+        assert np.array_equal(iq, split_slot(cell, part, slot))
+
+
+def test_swapped_i_and_q_are_found_too():
+    config, samples, sent = made({}, first=3, before=999, hertz=N78, slots=1)
+    found = megastation.find_slots(config, 1j * samples.conj())
+    assert "I and Q swapped" in found.notes[0]
+    assert payloads(config, found) == [[sent[0][0].tobytes()]]
+
+
+def test_what_does_not_fit_is_named():
+    config, samples, _ = made({}, before=999, hertz=N78)
+    with pytest.raises(ValueError, match=r"sample rate does not fit.* 7\.68 MS/s, not 15\.36"):
+        megastation.find_slots(config, samples, {"fft_size": 512})
+    with pytest.raises(ValueError, match="no whole slot"):
+        megastation.find_slots(config, samples[:, :4000])
+    assert "n_id" in megastation.find_slots(config, samples, {"dmrs.n_id": 5}).notes[0]
+    assert "no symbol phase" in megastation.find_slots(config, samples, {"n_id": 5}).notes[1]
+    for nothing in np.zeros_like(samples), noise(np.random.default_rng(0), *samples.shape):
+        assert "faint or missing" in megastation.find_slots(config, nothing).notes[0]
+    with megastation.Baseband(config, devices="cpu") as baseband:  # noqa: SIM117
+        with pytest.raises(ValueError, match="find_slots"):
+            baseband.uplink(samples)
+
+
+def test_another_transmitters_recording_decodes(shared):
+    case = shared / "cases" / "radio" / "unaligned"
+    files = {"input": case / "samples.npy", "truth": case / "payload.npy"}
+    report = megastation.run(case / "config.json", **files, devices="cpu")
+    assert (report.blocks, report.bit_errors) == (4, 0)
+    assert "from sample 1,234 on, of which the first is slot 4" in report.notes[0]

@@ -1,0 +1,288 @@
+"""The slots of a continuous recording: their timing, their numbers and their symbol phase.
+
+What the cell says is tried first, and stands unless the recording shows otherwise.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+from megastation.kernels.nr.cell import NrCell
+from megastation.kernels.nr.grant import FFT_SIZES
+from megastation.kernels.nr.receive import receive
+from megastation.kernels.nr.samples import iq_to_grid
+from megastation.kernels.reference.arrays import Array
+from megastation.traffic.frames import quantised
+from megastation.traffic.nr import frame_search
+from megastation.traffic.nr.cut import Cut
+from megastation.traffic.nr.slot_timing import among_repeats, delays, middle, track
+from megastation.traffic.nr.symbol_phase import MOST_PRBS, PhaseScores, common_offset
+from megastation.traffic.radio.iq_files import IqFile, swap_note
+
+USUAL_DELAY = 0.75  # prefixes; within it, users are early or late, and the slot is where it is said
+USUAL_STEP = 0.2  # radians a symbol, which 0.1 ppm stays below and the receiver follows
+_PHASE_PRBS = 400  # over all the slots from which the phase is taken
+_TRIAL_VALUES = 2**24  # of the grids that are decoded on trial, but for the likeliest phases
+_MOST_TRIALS = 64
+_SWAPPED_BLOCKS = 3
+
+
+Heard = dict[int, dict[int, float]]  # by slot and user, the delay
+
+
+class _Found(NamedTuple):
+    cut: Cut
+    slot: int  # the index of one with DM-RS
+    delays: dict[int, float]
+    is_sure: bool  # if not, it counts only if a block decodes
+
+
+class Alignment(NamedTuple):
+    cut: Cut
+    slots: int
+    notes: list[str]
+
+
+def align(stream: IqFile, cell: NrCell, first_slot: int) -> Alignment:
+    """It raises `ValueError` if the sample rate is not the cell's, or no slot is whole."""
+    carrier, said = cell.carrier, Cut(stream, cell.carrier, first_slot)
+    if cell.input == "grid":
+        raise ValueError(f"{stream.path} is one stream of samples, and the cell's input is grid")
+    if stream.sample_rate and abs(stream.sample_rate / carrier.sample_rate - 1) > 1e-6:
+        raise ValueError(
+            f"{stream.path} has {stream.sample_rate / 1e6:g} MS/s and the cell "
+            f"{carrier.sample_rate / 1e6:g}; set the cell's sample_rate"
+        )
+    trials, count = _Trials(cell), len(said.whole_slots())
+    decodes = count > 0 and trials.decoded(said, 0) > 0
+    found = _Found(said, 0, delays(said, cell.uplink, 0), True) if decodes else _search(said, cell)
+    if found is None:
+        return Alignment(said, count, [_why_not_found(said, cell, count)])
+    if not found.delays:  # too few pilots to time, but a CRC holds
+        return Alignment(said, count, [])
+    cut, slots, drift, heard = _timed(said, cell, *found[:3])
+    is_as_said = (cut.first_slot, cut.start) == (said.first_slot, 0)
+    notes = [swap_note(stream.path)] * (cut.stream.is_swapped != stream.is_swapped)
+    if not is_as_said:
+        notes.append(_timing_note(cut, slots))
+    phased = _with_phase(cut, drift, heard, trials, is_as_said)
+    if phased is None and not is_as_said:
+        if not found.is_sure:
+            return Alignment(said, count, [_why_not_found(said, cell, count)])
+        notes.append(
+            f"the DM-RS in {stream.path} fits, but no symbol phase made a block decode; "
+            "if the carrier is known, set carrier_hz"
+        )
+    if is_as_said and phased and phased.step:  # its end was not cut for this cell either
+        slots = 1 + next((i for i in reversed(range(slots)) if delays(cut, cell.uplink, i)), 0)
+    cut = phased or cut
+    return Alignment(cut, slots, notes + list(_correction_notes(cut)))
+
+
+class _Trials:
+    """Slots decoded by the reference receiver."""
+
+    def __init__(self, cell: NrCell) -> None:
+        from megastation.kernels.nr.cpu.ldpc import HostDecoder  # here, because it loads LLVM
+
+        self.cell, self._decoder = cell, HostDecoder(cell.iterations)
+        self._counts: dict[tuple[object, ...], int] = {}
+
+    def grid(self, cut: Cut, index: int) -> Array:
+        return iq_to_grid(self.cell, quantised(cut.symbols(index))[0], cut.number(index))
+
+    def decoded(self, cut: Cut, index: int) -> int:
+        """The count of users. Silence gives a block of zeros, whose CRC holds."""
+        place = cut.stream.is_swapped, cut.number(index), cut.position(index)
+        if (key := (*place, cut.drift, cut.offset, cut.step, cut.jump)) not in self._counts:
+            grid, slot = self.grid(cut, index), cut.number(index)
+            users = receive(self.cell.pusch, grid, slot, decoder=self._decoder)
+            self._counts[key] = sum(bool(user.ok and user.bits.any()) for user in users)
+        return self._counts[key]
+
+
+def _search(said: Cut, cell: NrCell) -> _Found | None:
+    carrier, plain, doubtful = cell.carrier, said.stream, []
+    starts = frame_search.block_starts(plain, carrier)
+    swapped = replace(plain, is_swapped=not plain.is_swapped)
+    for stream, start in (
+        *((plain, start) for start in starts),
+        *((swapped, start) for start in starts[:_SWAPPED_BLOCKS]),
+    ):
+        margin, frame = frame_search.find_frame(stream, carrier, cell.uplink, start)
+        cut, is_sure = Cut(stream, carrier, 0, round(frame)), margin > frame_search.SURE
+        slots = cut.whole_slots(carrier.fft_size)
+        if is_sure and not slots:
+            raise _no_whole_slot(cut)
+        before = int(start / carrier.sample_rate / carrier.slot_seconds)
+        near = slots[max(before - 2, 0) : before + 6] if margin > -2 else ()
+        if heard := [index for index in near if delays(cut, cell.uplink, index)]:
+            cut = among_repeats(cut, cell.uplink, heard[:3])
+            found = ((i, delays(cut, cell.uplink, i)) for i in heard)
+            index, seen = max(found, key=lambda each: len(each[1]))
+            if is_sure and seen:
+                return _Found(cut, index, seen, True)
+            doubtful += [(margin, _Found(cut, index, seen, False))] * bool(seen)
+    return max(doubtful, key=lambda each: each[0])[1] if doubtful else None
+
+
+def _no_whole_slot(cut: Cut) -> ValueError:
+    index = cut.whole_slots().start
+    return ValueError(
+        f"{cut.stream.path} holds no whole slot: it has {len(cut.stream):,} samples, and slot "
+        f"{cut.number(index)} runs from sample {cut.position(index):,.0f} to "
+        f"{cut.position(index + 1):,.0f}"
+    )
+
+
+def _timed(
+    said: Cut, cell: NrCell, cut: Cut, index: int, found: dict[int, float]
+) -> tuple[Cut, int, float, Heard]:
+    """The cut, its count of slots, the drift that the delays show, and some slots with DM-RS."""
+    grants, prefix = cell.uplink, cell.carrier.prefix
+    drift, heard = track(cut, grants, index, found)
+    # A little may be a fading channel's, and then it is for the CRC to say.
+    sure = (
+        drift
+        if abs(drift * (cut.elapsed(max(heard)) - cut.elapsed(min(heard)))) > prefix / 2
+        else 0
+    )
+    cut = replace(cut, start=cut.start + middle(found) - sure * cut.elapsed(index), drift=sure)
+    if not (slots := cut.whole_slots(prefix + 1)):
+        raise _no_whole_slot(cut)
+    is_cut_to_slots = said.position(len(said.whole_slots())) == len(said.stream)
+    is_near = abs(cut.position(slots[0])) <= (
+        prefix + 1 if is_cut_to_slots else USUAL_DELAY * prefix
+    )
+    is_as_said = is_near and cut.number(slots[0]) == said.first_slot and bool(said.whole_slots())
+    if is_as_said:
+        cut = replace(cut.starting_at(slots[0]), start=0)
+        first, count = slots[0], len(cut.whole_slots(prefix if sure else 0))
+    else:
+        first, last = (
+            next((i for i in order if i in heard or delays(cut, grants, i)), index)
+            for order in (slots, reversed(slots))
+        )
+        cut, count = cut.starting_at(first), last - first + 1
+        cut = replace(cut, start=round(cut.start))
+    wanted = max(_PHASE_PRBS // min(max(grant.prbs for grant in grants), MOST_PRBS), 2)
+    chosen = [i - first for i in sorted(heard) if 0 <= i - first < count][:wanted]
+    again = {i: seen for i in chosen if (seen := delays(cut, grants, i))}
+    return cut, count, drift, again or {0: dict.fromkeys(found, 0.0)}
+
+
+def _with_phase(
+    cut: Cut, drift: float, heard: Heard, trials: _Trials, is_as_said: bool
+) -> Cut | None:
+    """With the corrections under which most users decode; None if no block ever does."""
+    cell, slots = trials.cell, sorted(heard, key=lambda index: -len(heard[index]))
+    best, most, index = cut, trials.decoded(cut, slots[0]), slots[0]
+    has_one_pilot = all(len(grant.occasions) == 1 for grant in cell.uplink)
+    plain = replace(cut, offset=0 if most == cell.users else common_offset(cut, slots))
+    options = []
+    for base in [plain, replace(plain, drift=drift)][: 1 + (drift != cut.drift)]:
+        grids = [(cut.number(i), trials.grid(base, i), heard[i]) for i in slots]
+        options.append((base, PhaseScores(cell.pusch, grids)))
+    options.sort(key=lambda option: -option[1].best)
+    for other, index in () if most else _guesses(cell, cut, options, slots):
+        if most := trials.decoded(other, index):
+            best = other
+            break
+    if not most:
+        return None
+    is_untouched, phase = best is cut, (best.step, best.jump)
+    for base, scores in options:
+        step, jump = scores.centred(phase)
+        is_large = abs(jump) > USUAL_STEP or (abs(step) > USUAL_STEP and has_one_pilot)
+        must_gain = is_untouched and not is_large and (is_as_said or abs(step) < USUAL_STEP / 2)
+        other = replace(base, step=step, jump=jump)
+        if must_gain and most == cell.users:
+            continue
+        if (count := trials.decoded(other, index)) >= most + must_gain:
+            best, most = other, count
+            if count == cell.users or base is options[-1][0]:
+                break
+            most += 1  # so that the less likely drift must do better
+    return best
+
+
+def _guesses(
+    cell: NrCell, cut: Cut, options: Sequence[tuple[Cut, PhaseScores]], slots: Sequence[int]
+) -> Iterator[tuple[Cut, int]]:
+    """The quarter turns of the likeliest phase on two slots; then others, if slots are small."""
+    ambiguous = 4 if cell.carrier.numerology else 16
+    ranked = [
+        [replace(base, step=step, jump=jump) for step, jump in scores.candidates()[:_MOST_TRIALS]]
+        for base, scores in options
+    ]
+    for index in slots[:2]:
+        yield cut, index
+        yield from ((guess, index) for guesses in ranked for guess in guesses[:ambiguous])
+    more = _TRIAL_VALUES // (14 * cell.carrier.subcarriers * (cell.antennas + 8 * cell.layers))
+    later = ((guess, index) for index in slots[:6] for guess in (cut, *ranked[0][:ambiguous]))
+    yield from islice(later, more)
+    yield from ((guess, slots[0]) for guess in ranked[0][ambiguous:more])
+
+
+def _timing_note(cut: Cut, slots: int) -> str:
+    rest = len(cut.stream) - round(cut.position(slots))
+    after = f"; the {rest:,} samples after them hold no whole slot with that DM-RS" * (rest > 0)
+    start = max(cut.start, 0)
+    return (
+        f"by its DM-RS, {cut.stream.path} has {slots:,} slot(s) from sample {start:,.0f} on, "
+        f"of which the first is slot {cut.first_slot}{after}"
+    )
+
+
+def _correction_notes(cut: Cut) -> Iterator[str]:
+    path = cut.stream.path
+    if cut.step or cut.jump:
+        jump = f", and by {cut.jump:+.2f} more at symbol 7" if cut.jump else ""
+        yield (
+            f"the symbol phase of {path} is not that of carrier_hz {cut.carrier.carrier_hz:.12g}: "
+            f"it turns by {cut.step:+.3f} rad more from each symbol to the next{jump}, "
+            "which was taken off"
+        )
+    if cut.offset:
+        yield f"{path} is {cut.offset * cut.carrier.spacing_hz:+,.0f} Hz off, which was taken off"
+    if cut.drift:
+        yield f"the sample clock of {path} is {1e6 * cut.drift:+.2f} ppm off, which was followed"
+
+
+def _why_not_found(said: Cut, cell: NrCell, count: int) -> str:
+    """A note, unless the recording cannot be read as the cell says either."""
+    stream, carrier = said.stream, said.carrier
+    starts = frame_search.block_starts(stream, carrier)[:_SWAPPED_BLOCKS]
+    lengths = (frame_search.symbol_length(stream, start, 2**18) for start in starts)
+    others = (  # the DM-RS shows where prefixes are too few or faint
+        size
+        for size in FFT_SIZES
+        if carrier.subcarriers <= size != carrier.fft_size
+        and frame_search.find_frame(stream, replace(carrier, fft_size=size), cell.uplink, 0).margin
+        > frame_search.SURE
+    )
+    length = next(filter(None, lengths), None) or next(others, None)
+    if length and abs(length / carrier.fft_size - 1) > 0.005:
+        length = next((size for size in FFT_SIZES if abs(length / size - 1) < 0.005), length)
+        advice = "set the cell's sample_rate or numerology"
+        raise ValueError(
+            f"the sample rate does not fit: the symbols in {stream.path} have {length} samples, "
+            f"and the cell's {carrier.fft_size}. At {carrier.spacing_hz // 1000} kHz that is "
+            f"{length * carrier.spacing_hz / 1e6:g} MS/s, not {carrier.sample_rate / 1e6:g}; "
+            + (advice if length in FFT_SIZES else "resample it to a rate of NR's")
+        )
+    if not count:
+        raise ValueError(
+            f"{stream.path} has {len(stream):,} samples, and a slot has {said.elapsed(1):,}"
+        )
+    cause = (
+        "its symbols have the cell's length, so check the DM-RS's n_id, n_scid and ports, the "
+        "PRBs, and that it is within a third of a subcarrier of the carrier's centre"
+        if length
+        else "it shows no OFDM symbols either, so the signal is faint or missing"
+    )
+    return (
+        f"no timing or slot number fits the DM-RS in {stream.path}, which was read as starting "
+        f"with slot {said.first_slot}; {cause}"
+    )

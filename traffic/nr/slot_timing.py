@@ -1,0 +1,132 @@
+"""The users' delays in a slot whose place is roughly known, and the drift of the sample clock."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+
+from megastation.kernels.nr import reference_signals as signals
+from megastation.kernels.nr.grant import Grant
+from megastation.kernels.reference.arrays import power
+from megastation.kernels.reference.ofdm import centred_bins, from_bodies
+from megastation.traffic.nr.cut import Cut
+from megastation.traffic.nr.frame_search import (
+    BEST_MATCH,
+    MOST_DIRECTIONS,
+    covered_pilots,
+    directions,
+    surprise,
+)
+
+REACH = 1.15  # prefixes either way; further off, a port of DM-RS type 2 looks like its neighbour
+_MOST_USERS = 12
+_AUDIBLE = 6  # nats beyond the logarithm of the count of delays
+_LONGEST_STRIDE = 61  # slots; a prime, so that it does not keep step with a TDD pattern
+_SURE_SLOPE = 5  # standard errors
+
+
+def _paths(cut: Cut, grants: Sequence[Grant], index: int) -> dict[int, tuple[float, float]]:
+    """Each user's strongest path: its delay in samples, and by how much it is audible."""
+    carrier, found = cut.carrier, {}
+    users = sorted(range(len(grants)), key=lambda user: -grants[user].prbs)[:_MOST_USERS]
+    symbols = tuple(sorted({symbol for user in users for symbol in grants[user].occasions}))
+    size, advance = carrier.fft_size, carrier.prefix // 2
+    windows = cut.symbols(index, symbols)[..., carrier.prefix - advance :][..., :size]
+    windows = np.roll(windows / (abs(windows).max() or 1), -advance, axis=-1)
+    grid = from_bodies(windows, centred_bins(size, carrier.subcarriers))
+    for user in users:
+        grant = grants[user]
+        port = grant.dmrs.port(grant.ports[0])
+        places = signals.dmrs_subcarriers(grant, port.group)
+        length = max(1 << math.ceil(math.log2(3 * len(grant.subcarrier_range))), 256)
+        reach = int(REACH * carrier.prefix / size * length)
+        totals, terms = np.zeros(2 * reach + 1), 0
+        for symbol in grant.occasions:
+            known = covered_pilots(grant, cut.number(index), symbol, port.frequency_cover)
+            heard = grid[symbols.index(symbol)][:, places] * known.conj()
+            heard = directions(heard, min(MOST_DIRECTIONS, len(places) // 4))
+            spread = np.zeros((len(heard), length), np.complex64)
+            spread[:, places - places[0]] = heard
+            paths = np.fft.ifft(spread, norm="forward")[:, np.arange(-reach, reach + 1)]
+            match = np.minimum(power(paths).sum(axis=0) / len(places), 1) * BEST_MATCH
+            totals -= (len(places) - len(heard)) * np.log1p(-match)
+            terms += len(heard)
+        peak = int(totals[1:-1].argmax()) + 1
+        below, at, above = np.sqrt(-np.expm1(-totals[peak - 1 : peak + 2] / len(places)))
+        fraction = np.clip((above - below) / max(4 * at - 2 * (below + above), 1e-9), -1, 1)
+        bar = _AUDIBLE + math.log(len(places) * len(users) / 3)
+        delay = float(peak + fraction - reach) * size / length
+        found[user] = delay, float(surprise(totals[peak], terms)) - bar
+    return found
+
+
+def delays(cut: Cut, grants: Sequence[Grant], index: int) -> dict[int, float]:
+    """In samples, of each user whose DM-RS shows in that slot."""
+    return {user: delay for user, (delay, by) in _paths(cut, grants, index).items() if by > 0}
+
+
+def among_repeats(cut: Cut, grants: Sequence[Grant], slots: Sequence[int]) -> Cut:
+    """Pilots on a comb repeat within their symbol, so they match in part at other times too."""
+    pitch = grants[0].dmrs.pair_pitch
+    shifts = sorted(range(1 - pitch, pitch), key=abs)
+    cuts = (replace(cut, start=cut.start + n * cut.carrier.fft_size // pitch) for n in shifts)
+    return max(
+        cuts, key=lambda c: sum(by for i in slots for _, by in _paths(c, grants, i).values())
+    )
+
+
+def middle(found: dict[int, float]) -> float:
+    return (min(found.values()) + max(found.values())) / 2
+
+
+class Track(NamedTuple):
+    drift: float  # 0 unless it is clear
+    heard: dict[int, dict[int, float]]  # by slot and user: its delay, from the cut without drift
+
+
+def _further(index: int, slots: range, sign: int) -> Iterator[int]:
+    """Ever further apart, so that the drift is known well enough before each."""
+    gone, end = 0, slots[-1] if sign > 0 else slots[0]
+    while sign * (end - index) > gone:
+        gone = min(gone + min(gone // 4 + 1, _LONGEST_STRIDE), sign * (end - index))
+        yield index + sign * gone
+
+
+def _slope(cut: Cut, heard: dict[int, dict[int, float]]) -> float:
+    """Each user has a delay of its own, and all share the slope."""
+    points: dict[int, list[tuple[float, float]]] = {}
+    for index, found in heard.items():
+        for user, delay in found.items():
+            points.setdefault(user, []).append((cut.elapsed(index), delay))
+    users = [np.array(each) for each in points.values()]
+    for _ in range(3):  # where two paths take turns as the strongest, the rarer one is dropped
+        times, values = np.concatenate([each - each.mean(axis=0) for each in users]).T
+        if (freedom := len(times) - len(users) - 1) < 1:
+            return 0.0
+        slope = float(times @ values / (times @ times))
+        rests = [each[:, 1] - slope * each[:, 0] for each in users]
+        rests = [abs(rest - np.sort(rest)[len(rest) // 2]) for rest in rests]
+        limit = max(6 * float(np.median(np.concatenate(rests))), 1)
+        users = [each[rest <= limit] for each, rest in zip(users, rests, strict=True)]
+    error = math.sqrt(power(values - slope * times).sum() / freedom / (times @ times))
+    return slope if abs(slope) > _SURE_SLOPE * error else 0.0
+
+
+def track(cut: Cut, grants: Sequence[Grant], index: int, found: dict[int, float]) -> Track:
+    """Follow the DM-RS to both ends of the recording, from a slot with these delays."""
+    heard, drift, slots = {index: found}, 0.0, cut.whole_slots(cut.carrier.prefix)
+    for sign in 1, -1:
+        latest, shift = index, 0.0
+        for other in _further(index, slots, sign):
+            guess = round(shift + drift * (cut.elapsed(other) - cut.elapsed(latest)))
+            seen = delays(replace(cut, start=cut.start + guess), grants, other)
+            if seen:
+                heard[other] = {user: delay + guess for user, delay in seen.items()}
+                moves = [heard[other][user] - found[user] for user in seen if user in found]
+                latest, shift = other, fmean(moves or [guess])
+                if len(heard) < 32 or len(heard) % 32 == 0:
+                    drift = _slope(cut, heard)
+    return Track(_slope(cut, heard), heard)
