@@ -4,6 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
+import numpy as np
+from numpy.typing import NDArray
+
 from megastation.kernels.code import LdpcCode
 
 MODULATIONS = {"QPSK": 2, "16QAM": 4, "64QAM": 6, "256QAM": 8}
@@ -25,12 +28,22 @@ class Link:
 
 
 @dataclass(frozen=True)
+class Reference:
+    """The antenna that sends in L symbols, and that hears the others in C symbols."""
+
+    antenna: int
+    turns: int  # the first so many antennas take turns in the C symbols
+    uplink_offset: int = 0  # as `Cell.receive_offset`, in L symbols
+    downlink_offset: int = 0  # and in C symbols
+
+
+@dataclass(frozen=True)
 class Cell:
     """Built and checked by `traffic.agora`. A `symbol` is always an index into `schedule`."""
 
     antennas: int
     users: int
-    schedule: str  # P pilot, U uplink, D downlink; G guard and B beacon carry no work
+    schedule: str  # P pilot, U uplink, D downlink; C and L calibrate; G guard, B beacon
     uplink: Link | None  # None where no symbol carries uplink data
     downlink: Link | None
     fft_size: int = 2048
@@ -48,6 +61,9 @@ class Cell:
     beamformer: Beamformer = "ZF"
     frame_seconds: float = 1e-3
     iq_bits: int = 16  # on the fronthaul; in host memory a sample is always an int16 pair
+    spatial_streams: int | None = None  # the users who are served in one frame, if not all
+    outside: tuple[int, ...] = ()  # antennas of a reference radio, which serve no user
+    reference: Reference | None = None  # if the downlink is calibrated
 
     @property
     def mimo(self) -> str:
@@ -65,8 +81,23 @@ class Cell:
         return self.zero_prefix + self.cyclic_prefix + self.fft_size + self.zero_postfix
 
     @property
+    def array_size(self) -> int:
+        """The antennas that serve users."""
+        return self.antennas - len(self.outside)
+
+    @property
+    def streams(self) -> int:
+        return self.spatial_streams or self.users
+
+    @property
     def groups(self) -> int:
         return self.subcarriers // self.group_size
+
+    def served(self, number: int) -> NDArray[np.bool_] | None:
+        """By user, if not all: Agora's round robin moves on by one user with each frame."""
+        if self.spatial_streams is None:
+            return None
+        return (np.arange(self.users) - number % self.users) % self.users < self.spatial_streams
 
     def symbols(self, letters: str) -> tuple[int, ...]:
         return tuple(i for i, letter in enumerate(self.schedule) if letter in letters)

@@ -3,7 +3,8 @@
 Each instruction writes one operand. Its sources come in this order:
 
     PilotFFT   samples
-    ZF         the PilotFFT result of each of `cell.pilot_symbols`
+    ZF         the PilotFFT result of each of `cell.pilot_symbols`. With `spatial_streams`, a byte
+               for each user follows: 1 if it is served in this frame.
     UpFFT      samples
     EqDemodul  the UpFFT result, then every ZF part. In a user-pilot symbol its result is each
                user's phase. In a data symbol of a cell with user pilots, the results of the
@@ -11,7 +12,8 @@ Each instruction writes one operand. Its sources come in this order:
     Decode     the EqDemodul result
     Encode     payload
     Modul      the Encode result; nothing in a user-pilot symbol
-    Precode    the Modul result, then every ZF part
+    Precode    the Modul result, then every ZF part. With a `reference`, the calibration follows:
+               complex64 [subcarrier][antenna], by which the result is multiplied.
     iFFT       the Precode result
 
 Samples are int16 [antenna][sample][I, Q] and a payload is uint8 [user][byte]; they may start at
@@ -22,6 +24,7 @@ boundary, and their memory may hold anything beforehand.
 
 import ctypes
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -32,6 +35,36 @@ from megastation.kernels.cell import Cell
 ALIGNMENT = 64
 Bytes = NDArray[np.uint8]
 Fields = dict[str, Any]  # an operand's arrays, named and shaped as in the reference kernels
+
+
+class Sounded(IntEnum):
+    """What ZF finds for each user. Powers are means over the groups, for unit-power points."""
+
+    WHITE = 0  # the power that one symbol's noise has after the weights
+    LEAK = 1  # that of the other users, if the estimate is right
+    LOST = 2  # the share of the groups that dropped the user, which add nothing to those two
+    LEVEL = 3  # the estimate's power over the noise
+    LAG_REAL = 4  # the same for each group's estimate times the conjugate of the last one's
+    LAG_IMAG = 5
+    FAR_LAG = 6  # and its size for groups that are two apart
+    SLOPE = 7  # radians per subcarrier, if the lag is sure of any
+    NOISE = 8  # per antenna and subcarrier; this and the rest are alike in all users and parts
+    ERROR_SHARE = 9  # the estimate's error power over the noise
+    HAS_LEAK = 10  # 1 if the subcarrier at DC is erased
+    IS_INTERFERED = 11  # 1 if interference is rejected; the level and the lags still hold it
+    GROUPS = 12  # the first so many, which the means are over; any others hold only padding
+
+
+SUMMED = Sounded.LEVEL  # each ZF part has its share of the rows before it; part 0 has the others
+
+
+class Tracking(IntEnum):
+    """What EqDemodul finds for each user. Phases are those in the middle of a group."""
+
+    UNDONE = 0  # the phase that was taken off
+    PHASE = 1  # as measured, even if that was too small to undo
+    SLOPE = 2  # likewise, in radians per subcarrier
+    IS_KNOWN = 3  # 1 if the points showed those two
 
 
 class Place(NamedTuple):
@@ -67,12 +100,15 @@ class Operands(Protocol):
     def result_bytes(self, opcode: str, symbol: int, part: int) -> int: ...
 
     def read(self, opcode: str, symbol: int, part: int, memory: Any) -> Fields:
-        """For users' own stages: a result of PilotFFT, ZF, UpFFT, Modul or a user pilot's
-        EqDemodul. `memory` is flat uint8, of the device's array module."""
+        """For users' own stages: a result of PilotFFT, ZF, UpFFT, Modul or EqDemodul.
+
+        `memory` is flat uint8, of the device's array module.
+        """
         ...
 
     def write(self, opcode: str, symbol: int, part: int, memory: Any, fields: Fields) -> None:
-        """The reverse, for a result of ZF, Precode or a data symbol's EqDemodul."""
+        """The reverse, for a result of Precode. In one that a kernel has written, it replaces
+        PilotFFT's `channel` and `error_share`, what it reads of ZF, or EqDemodul's `llr`."""
         ...
 
     def channel(self, estimates: Sequence[Bytes]) -> NDArray[np.complex64]:
@@ -111,6 +147,8 @@ def uplink_record(cell: Cell) -> np.dtype[np.void]:
             ("decision_error", np.float32, (cell.users,)),  # power, from the nearest points
             ("noise", np.float32, (cell.users,)),  # noise and interference that ZF predicts
             ("power", np.float32, (cell.users,)),  # of the equalised points
+            ("tracking", np.float32, (len(Tracking), cell.users)),
+            ("sounding", np.float32, (len(Sounded), cell.users)),
             ("singular_groups", np.int32),  # groups whose channel had to be regularised
             ("iterations", np.uint8, (cell.users,)),
             ("decoded", np.bool_, (cell.users,)),  # the decoder's verdict

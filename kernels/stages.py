@@ -1,4 +1,4 @@
-"""A researcher's own ZF, EqDemodul or Precode among another set's kernels, in NumPy or CuPy."""
+"""A researcher's own stages among another set's kernels, in NumPy or CuPy."""
 
 import inspect
 import threading
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import (
+    SUMMED,
     BoundChain,
     Bytes,
     Call,
@@ -19,14 +20,16 @@ from megastation.kernels.interface import (
     KernelSet,
     Operands,
     Place,
+    Sounded,
+    Tracking,
     part_groups,
     round_up,
 )
-from megastation.kernels.reference import mimo, modulation
+from megastation.kernels.reference import mimo
 from megastation.kernels.reference.arrays import Array, Record, module_of, power
 from megastation.kernels.user_code import load_from_file
 
-STAGE_OPCODES = ("ZF", "EqDemodul", "Precode")
+STAGE_OPCODES = ("PilotFFT", "ZF", "EqDemodul", "Precode")
 StageSource = str | Callable[..., Any]
 """A function, a class whose instances are functions, or `file.py:name` for either."""
 
@@ -43,6 +46,13 @@ class StageCell(NamedTuple):
     subcarriers: int
     group_size: int
     uplink_bits_per_point: int | None
+
+
+def true_channel(channel: Array, known: Array) -> Array:
+    """The PilotFFT stage of perfect CSI. It alone gets a second source: [user][group][antenna]."""
+    groups, antennas, users = channel.shape
+    values = known[: 8 * channel.size].view(np.complex64)
+    return values.reshape(users, groups, antennas).transpose(1, 2, 0)
 
 
 def resolve(opcode: str, source: StageSource) -> Callable[..., Any]:
@@ -62,8 +72,9 @@ def resolve(opcode: str, source: StageSource) -> Callable[..., Any]:
 class Staging:
     """What a device must do differently, given the user's stages and its own kernels `base`.
 
-    An instruction runs `base`'s kernel unless `replaces`, and then `run` if `involves`. So that
-    later stages can see the channel, a ZF result carries it behind `base`'s own bytes.
+    An instruction runs `base`'s kernel unless `replaces`, and then `run` if `involves`. Most stages
+    overwrite a part of our result, which keeps what we measure of noise and phases. So that later
+    stages can see the channel, a ZF result carries it behind `base`'s own bytes.
     """
 
     def __init__(
@@ -72,7 +83,7 @@ class Staging:
         self.base, self._cell, self._zf_parts = base, cell, zf_parts
         self._found = {opcode: resolve(opcode, source) for opcode, source in stages.items()}
         self._worker = threading.local()
-        self._has_annex = bool(set(stages) - {"ZF"})
+        self._has_annex = bool(set(stages) - {"PilotFFT", "ZF"})
 
     def result_bytes(self, opcode: str, symbol: int, part: int) -> int:
         own = self.base.result_bytes(opcode, symbol, part)
@@ -81,13 +92,13 @@ class Staging:
         return own
 
     def replaces(self, opcode: str, symbol: int) -> bool:
-        """User-pilot symbols keep our equaliser, which measures their phase."""
-        return opcode in self._found and (
-            opcode != "EqDemodul" or symbol in self._cell.uplink_data_symbols
-        )
+        return opcode == "Precode" and opcode in self._found
 
     def involves(self, opcode: str, symbol: int) -> bool:
-        return self.replaces(opcode, symbol) or (opcode == "ZF" and self._has_annex)
+        """User-pilot symbols keep our equaliser, which measures their phase."""
+        if opcode == "EqDemodul" and symbol not in self._cell.uplink_data_symbols:
+            return False
+        return opcode in self._found or (opcode == "ZF" and self._has_annex)
 
     def run(
         self, opcode: str, symbol: int, part: int, sources: Sequence[Array], result: Array
@@ -95,10 +106,9 @@ class Staging:
         """Operands are flat uint8 arrays of one module."""
         if opcode == "ZF":
             self._zf(symbol, part, sources, result)
-        elif opcode == "EqDemodul":
-            self.base.write(opcode, symbol, part, result, self._eq_demodul(symbol, sources))
-        else:
-            self.base.write(opcode, symbol, part, result, self._precode(symbol, sources))
+            return
+        run = {"PilotFFT": self._estimate, "EqDemodul": self._eq_demodul, "Precode": self._precode}
+        self.base.write(opcode, symbol, part, result, run[opcode](symbol, sources, result))
 
     def _annex_layout(self, part: int) -> np.dtype[np.void]:
         cell, groups = self._cell, len(part_groups(self._cell, self._zf_parts, part))
@@ -116,26 +126,48 @@ class Staging:
         start = round_up(self.base.result_bytes("ZF", self._cell.pilot_symbols[-1], part))
         return Record(memory[start:], self._annex_layout(part))
 
-    def _zf(self, symbol: int, part: int, estimates: Sequence[Array], result: Array) -> None:
+    def _estimate(self, symbol: int, sources: Sequence[Array], result: Array) -> Fields:
+        own = self.base.read("PilotFFT", symbol, 0, result)
+        raw, noise = own["channel"], float(own["noises"].mean())
+        if self._found["PilotFFT"] is true_channel:
+            return {"channel": true_channel(raw, sources[1]), "error_share": 0.0}
+        channel = self._call("PilotFFT", [raw.shape], np.complex64, raw.copy(), noise)
+        channel = module_of(raw).nan_to_num(channel, posinf=0, neginf=0)
+        # What a filter takes out of the raw estimate is noise, as far as we can tell.
+        removed = float(power(raw - channel).mean()) / noise
+        return {"channel": channel, "error_share": max(1 - removed, 0.0)}
+
+    def _zf(self, symbol: int, part: int, sources: Sequence[Array], result: Array) -> None:
         cell, xp = self._cell, module_of(result)
         groups = part_groups(cell, self._zf_parts, part)
-        pilots = zip(cell.pilot_symbols, estimates, strict=True)
+        pilots = zip(cell.pilot_symbols, sources, strict=False)
         shares = [self.base.read("PilotFFT", pilot, 0, memory) for pilot, memory in pilots]
         channel = xp.concatenate(
             [s["channel"][groups.start : groups.stop] for s in shares], axis=-1
         )
-        noise = sum(float(share["noise"]) for share in shares) / len(shares)
-        if self.replaces("ZF", symbol):
-            shape = (len(groups), cell.users, cell.antennas)
-            matrix = self._call("ZF", [shape], np.complex64, channel.copy(), noise)
+        channel[:, list(cell.outside)] = 0
+        own = self.base.read("ZF", symbol, part, result)
+        noise, share = (
+            float(own["sounding"][row, 0]) for row in (Sounded.NOISE, Sounded.ERROR_SHARE)
+        )
+        matrix, singular = own["matrix"], own["singular"]
+        served = (
+            sources[-1][: cell.users] != 0 if cell.spatial_streams else xp.ones(cell.users, bool)
+        )
+        if "ZF" in self._found:
+            users = xp.asarray(np.flatnonzero(served.tolist()))
+            shape, matrix = (len(groups), len(users), cell.antennas), xp.zeros_like(matrix)
+            matrix[:, users] = self._call("ZF", [shape], np.complex64, channel[..., users], noise)
             singular = ~xp.isfinite(matrix).all(axis=(1, 2))
-            weights = mimo.unbiased(
-                xp.where(singular[:, None, None], 0, matrix), channel, noise, singular
-            )
-            self.base.write("ZF", symbol, part, result, weights._asdict())
-        else:
-            own = self.base.read("ZF", symbol, part, result)
-            weights = mimo.unbiased(own["matrix"], channel, noise, own["singular"])
+            matrix = xp.where(singular[:, None, None], 0, matrix)
+        estimates = share * cell.streams
+        weights = mimo.unbiased(matrix, channel * served, noise, singular, estimates / cell.users)
+        if "ZF" in self._found:
+            parts = {"sounding": own["sounding"].copy()}
+            counted = int(own["sounding"][Sounded.GROUPS, 0])
+            first = mimo.Weights(*(each[: max(counted - groups.start, 0)] for each in weights))
+            parts["sounding"][:SUMMED] = mimo.error_parts(first, noise, estimates, counted)
+            self.base.write("ZF", symbol, part, result, weights._asdict() | parts)
         if self._has_annex:
             self._annex(part, result).fill(
                 {"channel": channel, "noise": noise, **weights._asdict()}
@@ -147,40 +179,28 @@ class Staging:
         names = self._annex_layout(0).names or ()
         return {name: module_of(parts[0]).concatenate([a[name] for a in annexes]) for name in names}
 
-    def _eq_demodul(self, symbol: int, sources: Sequence[Array]) -> Fields:
+    def _eq_demodul(self, symbol: int, sources: Sequence[Array], result: Array) -> Fields:
         cell, link, xp = self._cell, self._cell.uplink, module_of(sources[0])
         assert link is not None
         spectra = self.base.read("UpFFT", symbol, 0, sources[0])["grid"].copy()
         state = self._state(sources[1 : 1 + self._zf_parts])
-        channel, weights, uplink = state["channel"], state["matrix"], cell.symbols("U")
-        if tracked := sources[1 + self._zf_parts :]:
-            ends = (tracked[0], tracked[-1])
-            first, last = (self.base.read("EqDemodul", uplink[0], 0, m)["phase"] for m in ends)
-            ones = xp.ones((cell.users, 1), np.complex64)
-            turn = mimo.track_phase(
-                ones, first, last, cell.uplink_user_pilots, uplink.index(symbol)
-            )
-            weights *= turn
-            channel *= turn[:, 0].conj()
-        symbols = mimo.equalise(weights, spectra)
+        phases = self.base.read("EqDemodul", symbol, 0, result)["tracking"][Tracking.UNDONE]
+        turn = xp.exp(1j * phases).astype(np.complex64)
+        channel, weights = state["channel"] * turn, state["matrix"] * turn.conj()[:, None]
         sent = link.code.sent_bits
         shapes = [(cell.users, cell.subcarriers * link.bits_per_point), (cell.users, sent)]
         noise = float(state["noise"][0])
         llr = self._call("EqDemodul", shapes, np.float32, spectra, channel, weights, noise)
-        return {
-            "symbols": symbols,
-            "llr": xp.nan_to_num(llr[:, :sent], posinf=1e6, neginf=-1e6),
-            "decision_error": modulation.decision_error(symbols, link.bits_per_point).mean(axis=1),
-            "noise": state["variance"].mean(axis=0),
-            "power": power(symbols).mean(axis=1),
-            "singular_groups": state["singular"].sum(),
-        }
+        return {"llr": xp.nan_to_num(llr[:, :sent], posinf=1e6, neginf=-1e6)}
 
-    def _precode(self, symbol: int, sources: Sequence[Array]) -> Fields:
-        cell, state = self._cell, self._state(sources[1:])
+    def _precode(self, symbol: int, sources: Sequence[Array], result: Array) -> Fields:
+        cell, state = self._cell, self._state(sources[1 : 1 + self._zf_parts])
         points = self.base.read("Modul", symbol, 0, sources[0])["points"].copy()
         arguments = points, state["channel"], state["matrix"], float(state["noise"][0])
         grid = self._call("Precode", [(cell.antennas, cell.subcarriers)], np.complex64, *arguments)
+        if cell.reference:
+            gains = sources[-1][: 8 * grid.size].view(np.complex64)
+            grid = grid * gains.reshape(cell.subcarriers, cell.antennas).T
         return {
             "grid": module_of(grid).nan_to_num(grid),
             "singular_groups": state["singular"].sum(),
@@ -244,7 +264,9 @@ class StagedKernels:
 
     def bind(self, calls: Sequence[Call]) -> BoundChain:
         staging = self._staging
-        ours = [None if staging.replaces(*call[:2]) else self._base.bind([call]) for call in calls]
+        # The true channel, where a PilotFFT has it, is only for the stage.
+        plain = [c._replace(sources=c.sources[:1]) if c.opcode == "PilotFFT" else c for c in calls]
+        ours = [None if staging.replaces(*call[:2]) else self._base.bind([call]) for call in plain]
 
         def chain(
             workspace: Bytes, spaces: tuple[Bytes, ...], seconds: NDArray[np.float64]

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from megastation.scheduler.program import Node, Opcode, Program, ProgramBuilder
 
+# The parts of Loads that bring neither samples nor payloads.
+CHANNEL_LOAD, SERVED_LOAD, CALIBRATION_LOAD = 1, 2, 3
+
 
 @dataclass(frozen=True)
 class FrameShape:
@@ -19,6 +22,9 @@ class FrameShape:
     zf_parts: int = 1
     seconds: float = 1e-3
     also_stored: Collection[str] = ()  # PilotFFT or EqDemodul, to see their results on the host
+    knows_channel: bool = False
+    selects_users: bool = False
+    calibrates: bool = False
 
 
 def frame_program(shape: FrameShape) -> Program:
@@ -31,15 +37,22 @@ def frame_program(shape: FrameShape) -> Program:
             builder.add(Opcode.STORE, node, part=1)
         return node
 
-    estimates = []
+    def load(part: int, is_needed: bool) -> list[Node]:
+        return [builder.add(Opcode.LOAD, part=part)] if is_needed else []
+
+    estimates, served, gains = [], [], []
     for symbol in shape.pilots:
         builder.strand(symbol)
-        estimates.append(add(Opcode.PILOT_FFT, add(Opcode.LOAD)))
+        if symbol == shape.pilots[-1]:
+            served = load(SERVED_LOAD, shape.selects_users)
+            gains = load(CALIBRATION_LOAD, shape.calibrates)
+        known = load(CHANNEL_LOAD, shape.knows_channel)
+        estimates.append(add(Opcode.PILOT_FFT, add(Opcode.LOAD), *known))
     weights = []
     for part in range(shape.zf_parts):
         if shape.zf_parts > 1:  # strands of their own, so that the parts can run side by side
             builder.strand(shape.pilots[-1])
-        weights.append(builder.add(Opcode.ZF, *estimates, part=part))
+        weights.append(builder.add(Opcode.ZF, *estimates, *served, part=part))
 
     tracking = shape.uplink[: shape.uplink_user_pilots]
     phases = []
@@ -56,6 +69,7 @@ def frame_program(shape: FrameShape) -> Program:
         else:
             has_data = symbol in shape.downlink[shape.downlink_user_pilots :]
             coded = [add(Opcode.ENCODE, add(Opcode.LOAD))] if has_data else []
-            result = add(Opcode.IFFT, add(Opcode.PRECODE, add(Opcode.MODUL, *coded), *weights))
+            points = add(Opcode.MODUL, *coded)
+            result = add(Opcode.IFFT, add(Opcode.PRECODE, points, *weights, *gains))
         add(Opcode.STORE, result)
     return builder.build(shape.symbols, shape.seconds)

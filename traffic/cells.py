@@ -80,11 +80,9 @@ def load_cell(
     cell = build_cell(settings, letters, notes)
     if outside_references and cell.downlink:
         raise ValueError(
-            "serial_file has a reference radio outside the array, and keeping it silent on the "
-            "downlink is not supported: remove its reference entry"
+            "serial_file has several cells and a reference radio outside them, which cannot be "
+            "kept silent on the downlink: remove its reference entry"
         )
-    if outside_references:
-        notes.append("serial_file's reference radio is received like any other antenna")
     notes += missing_topology + _idle_overrides(forced, cell)
 
     resolved = {name: v for name, v in given.items() if name not in keys.SCHEDULE_COUNTS}
@@ -192,7 +190,8 @@ def _with_mcs(given: Settings, forced: Settings) -> Settings:
 def _with_topology(
     given: Settings, forced: Settings, folder: Path | None
 ) -> tuple[Settings, list[str], int]:
-    """The settings with counts for `serial_file`, a note if it is missing, its outside radios."""
+    """The settings with counts for `serial_file`, a note if it is missing, and the outside
+    radios of several cells."""
     settings = {key: value for key, value in given.items() if key != "serial_file"}
     if not (name := given.get("serial_file")):
         if given.get("irises") and "bs_radio_num" not in given:
@@ -212,4 +211,11 @@ def _with_topology(
     topology = read_topology(path, settings.get("cells", 1))
     counts = {"bs_radio_num": topology.radios, "ue_radio_num": topology.user_radios}
     settings |= {key: count for key, count in counts.items() if count and key not in forced}
-    return settings, [], 0 if "bs_radio_num" in forced else topology.outside_references
+    if "bs_radio_num" in forced:
+        return settings, [], 0
+    if settings.get("cells", 1) == 1:
+        is_outside = bool(topology.outside_references)
+        own = {"reference_radio": topology.reference, "external_ref_node": is_outside}
+        settings |= {key: value for key, value in own.items() if key not in forced}
+        return settings, [], 0
+    return settings, [], topology.outside_references

@@ -39,7 +39,7 @@ class Aperture(NamedTuple):
     def of(cls, cell: Cell | NrCell) -> Self:
         if isinstance(cell, Cell):
             fade = math.ceil(NARROWEST_FADE / cell.group_size) * cell.group_size
-            lowest = cell.first_subcarrier - cell.fft_size // 2
+            lowest = cell.first_subcarrier - (cell.fft_size + 1) // 2
             band = cell.subcarriers, lowest, subcarrier_spacing(cell), fade
             layers, symbols = (1,) * cell.users, len(cell.schedule)
         else:  # DM-RS is interpolated over the band, which assumes fades without edges

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 from megastation.kernels.cell import Cell
 from megastation.kernels.reference.ofdm import FULL_SCALE
 from megastation.kernels.reference.packing import unpack
+from megastation.traffic.radio.chains import Chains
 from megastation.traffic.true_channel import TrueChannel
 
 FAINTEST_PEAK = 1 / 32  # of full scale; below it, rounding to int16 would start to matter
-SAMPLES, PAYLOAD = range(2)  # places in `Frame.arrays`
+SAMPLES, PAYLOAD, CSI, SENDERS, CALIBRATION = range(5)  # places in `Frame.arrays`
 GLITCH = 16  # times what one sample in a thousand reaches
 
 
@@ -29,6 +30,10 @@ class Frame:
     channel: NDArray[np.complex64] | None = None  # [antenna][user][block]; full scale is 1
     senders: NDArray[np.bool_] | None = None  # by user, where only some sent data
     true_channel: TrueChannel | None = None  # of a generated frame, by symbol and with impairments
+    csi: NDArray[np.complex64] | None = None  # [user][group][antenna], for a receiver that knows it
+    calibration: NDArray[np.complex64] | None = None  # [subcarrier][antenna], for the downlink
+    chains: Chains | None = None  # of a generated frame that needs calibration
+    corrected: NDArray[np.float64] | None = None  # [user][hertz, microseconds] taken off already
 
     def __post_init__(self) -> None:
         # Native code keeps the address of what a program loads, so a later copy would not do.
@@ -39,7 +44,7 @@ class Frame:
     @property
     def arrays(self) -> tuple[NDArray[Any] | None, ...]:
         """What a program loads."""
-        return self.iq, self.downlink_payload
+        return self.iq, self.downlink_payload, self.csi, self.senders, self.calibration
 
     def iq_of(self, rows: list[int]) -> NDArray[np.int16]:
         """A copy of these received symbols."""
@@ -79,6 +84,13 @@ def to_iq(cell: Cell, array: ArrayLike) -> tuple[NDArray[np.int16], float]:
     if samples.shape != received:
         samples = samples[list(cell.received_symbols)]
     return quantised(samples)
+
+
+def calibration_symbols(cell: Cell, array: NDArray[Any]) -> NDArray[np.int16] | None:
+    """The C and L symbols of samples that `to_iq` takes, if they hold the whole schedule."""
+    if cell.reference is None or len(array) != len(cell.schedule):
+        return None
+    return quantised(array[list(cell.symbols("CL"))])[0]
 
 
 def check_sample_type(samples: NDArray[Any]) -> None:

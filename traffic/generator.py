@@ -11,9 +11,10 @@ from megastation.kernels.reference import blocks, pilots
 from megastation.kernels.reference.ofdm import FULL_SCALE
 from megastation.kernels.reference.packing import IQ_STEPS
 from megastation.traffic.agora.mac import HEADER_BYTES, mac_packets
-from megastation.traffic.air import Air, frame_seeds
+from megastation.traffic.air import Air, frame_seeds, noise_power
 from megastation.traffic.fading import Aperture, Response
 from megastation.traffic.frames import Frame
+from megastation.traffic.radio.chains import Chains
 from megastation.traffic.timing import Timing
 from megastation.traffic.true_channel import TrueChannel
 
@@ -50,11 +51,14 @@ class Generator:
         *,
         impair: object = None,
         continuous: bool = True,
+        gives_csi: bool = False,
     ) -> None:
         self.cell, self._seed, self._ru = cell, seed, ru
         aperture, self._timing = Aperture.of(cell), Timing.of_frame(cell)
         self._air = Air(aperture, cell.fft_size, snr_db, channel, impair, seed, ru, continuous)
-        self._pilots = _pilot_points(cell)
+        self._pilots, self._gives_csi = _pilot_points(cell), gives_csi
+        self._chains = Chains(cell, noise_power(snr_db), seed, ru) if cell.reference else None
+        self._calibration = self._chains.calibrate() if self._chains else None
 
     def frame(self, index: int) -> Frame:
         check_count("index", index, 0)
@@ -63,7 +67,17 @@ class Generator:
         iq, gain = self._convert(symbols)
         truth = truth.scaled(gain)
         channel = np.ascontiguousarray(truth.air(self.cell.pilot_symbols[0]).transpose(1, 2, 0))
-        return Frame(iq, downlink, uplink, channel, true_channel=truth)
+        return Frame(
+            iq,
+            downlink,
+            uplink,
+            channel,
+            self.cell.served(index),
+            true_channel=truth,
+            csi=_sounded_channel(self.cell, truth) if self._gives_csi else None,
+            calibration=self._calibration,
+            chains=self._chains,
+        )
 
     def send(
         self, payload: NDArray[np.uint8] | None, index: int
@@ -74,6 +88,8 @@ class Generator:
             rows = [cell.received_symbols.index(symbol) for symbol in cell.uplink_data_symbols]
             coded = blocks.encode_payload(cell.uplink, payload, cell.scrambled)
             points[rows] = blocks.fill_points(cell.uplink, coded, cell.subcarriers)
+        if (served := cell.served(index)) is not None:
+            points[np.ix_(np.isin(cell.received_symbols, cell.symbols("U")), ~served)] = 0
         spans = [slice(s * cell.samples, (s + 1) * cell.samples) for s in cell.received_symbols]
         stream, truth = self._air.samples(points, self._timing, index, spans)
         return [stream[:, span] for span in spans], truth
@@ -100,6 +116,20 @@ def to_counts(symbols: list[Response], gain: float) -> NDArray[np.int16]:
         values = symbol.view(np.float32) * gain
         counts[...] = np.rint(values, out=values).reshape(counts.shape)
     return iq
+
+
+def _sounded_channel(cell: Cell, truth: TrueChannel) -> Response:
+    """[user][group][antenna]: what the estimate would be, if only the user's own pilot arrived."""
+    csi = np.empty((cell.users, cell.groups, cell.antennas), np.complex64)
+    delaying = truth.aperture.delaying(truth.delays)
+    for symbol in cell.pilot_symbols:
+        air = truth.air(symbol)
+        for place, user in enumerate(pilots.sounding_users(cell, symbol)):
+            sounded = np.arange(place, cell.subcarriers, cell.group_size)
+            rotation = 1 if truth.rotations is None else truth.rotations[symbol, user]
+            own = air[sounded * len(air) // cell.subcarriers, :, user]
+            csi[user] = own * delaying[user, sounded, None] * rotation
+    return csi
 
 
 def _pilot_points(cell: Cell) -> Response:

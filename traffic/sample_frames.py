@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ from numpy.typing import NDArray
 from megastation.kernels.cell import Cell
 from megastation.kernels.reference import ofdm, pilots
 from megastation.kernels.reference.arrays import Array, power
+from megastation.traffic.agora.calibration import RecordedCalibration
 from megastation.traffic.file_array import AnyArray, viewed
-from megastation.traffic.frames import Frame, LazyFrames, to_iq
+from megastation.traffic.frames import Frame, LazyFrames, calibration_symbols, to_iq
 from megastation.traffic.radio.array_files import is_array_file, read_array
 from megastation.traffic.radio.iq_files import IqFile, open_iq, stream_of, swap_note
 from megastation.traffic.truth import Truth
@@ -79,22 +81,36 @@ class SampleFrames(LazyFrames[Frame]):
             self._read(0)[row], lambda iq: ofdm.ofdm_demodulate(cell, iq) / pilot, cell.group_size
         )
         self.notes = [swap_note(path)] * self._is_swapped
+        self._calibration = None
+        if cell.reference and len(self._symbols(0)) == len(cell.schedule):
+            self._calibration = RecordedCalibration(cell, len(self), self._heard)
+        elif cell.reference:
+            self.notes.append(f"{path} has no C or L symbols, so the downlink is uncalibrated")
 
     def __len__(self) -> int:
         return len(self._samples) // (self._length if isinstance(self._samples, IqFile) else 1)
 
-    def _read(self, index: int) -> NDArray[np.int16]:
+    def _symbols(self, index: int) -> NDArray[Any]:
         cell, samples = self._cell, self._samples
-        if isinstance(samples, IqFile):
-            stream: NDArray[Any] = samples.read(index * self._length, self._length, complex)
-            symbols = stream.reshape(cell.antennas, -1, cell.samples).swapaxes(0, 1)
-        else:
-            symbols = samples[index]
+        if not isinstance(samples, IqFile):
+            return np.asarray(samples[index])
+        stream: NDArray[Any] = samples.read(index * self._length, self._length, complex)
+        return stream.reshape(cell.antennas, -1, cell.samples).swapaxes(0, 1)
+
+    def _read(self, index: int) -> NDArray[np.int16]:
         try:
-            return to_iq(cell, symbols)[0]
+            return to_iq(self._cell, self._symbols(index))[0]
         except ValueError as error:
             raise ValueError(f"in frame {index} of {self._path}, {error}") from None
 
+    def _heard(self, index: int) -> NDArray[np.int16]:
+        iq = calibration_symbols(self._cell, self._symbols(index))
+        assert iq is not None
+        return iq[..., ::-1] if self._is_swapped else iq
+
     def _frame(self, index: int) -> Frame:
         iq = self._read(index := range(len(self))[index])
-        return Frame(iq[..., ::-1] if self._is_swapped else iq, *self._truth.of(index))
+        frame = self._truth.frame(iq[..., ::-1] if self._is_swapped else iq, index)
+        if self._calibration:
+            return replace(frame, calibration=self._calibration.gains(index))
+        return frame

@@ -43,8 +43,9 @@ def generator_of(
     first_slot: int = 0,
     impair: object = None,
     continuous: bool = True,
+    gives_csi: bool = False,
 ) -> AnyGenerator:
     air = snr_db, channel or default_channel(cell), seed, ru
     if isinstance(cell, NrCell):
         return SlotGenerator(cell, *air, first_slot, impair=impair, continuous=continuous)
-    return Generator(cell, *air, impair=impair, continuous=continuous)
+    return Generator(cell, *air, impair=impair, continuous=continuous, gives_csi=gives_csi)

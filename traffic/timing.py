@@ -37,7 +37,7 @@ class Timing:
         length, first = symbols * cell.samples, cell.receive_offset + cell.cyclic_prefix
         return cls(
             size,
-            cell.first_subcarrier - size // 2,
+            cell.first_subcarrier - (size + 1) // 2,
             subcarrier_spacing(cell) * size,
             length,
             range(first, first + length, cell.samples),

@@ -63,13 +63,16 @@ def _hear(cell: Cell, frame: Frame, samples: NDArray[np.int16]) -> Response:
     """[symbol][user][subcarrier] before noise, of mean power 1."""
     in_step = replace(cell, receive_offset=cell.zero_prefix)
     sent = np.stack([ofdm.ofdm_demodulate(in_step, symbol) for symbol in samples])
+    if frame.chains:
+        sent = sent * frame.chains.mismatch
     if frame.true_channel and frame.true_channel.fading.varies:
         heard = frame.true_channel.downlink(sent, cell.symbols("D"))
     else:
         assert frame.channel is not None
         heard = propagate(np.ascontiguousarray(frame.channel.transpose(2, 1, 0)), sent)
         heard = heard.reshape(len(samples), cell.users, cell.subcarriers)
-    return heard / (math.sqrt(power(heard).mean()) or 1)
+    served = heard if frame.senders is None else heard[:, frame.senders]
+    return heard / (math.sqrt(power(served).mean()) or 1)
 
 
 def _learn_gain(cell: Cell, heard: Response, channel: Response) -> Array:

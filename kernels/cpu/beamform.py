@@ -3,27 +3,33 @@
 With G = H'H and a diagonal loading D, the weights are W = (G + D)^-1 H', so W H = I - (G + D)^-1 D
 gives each user's gain and interference at no cost. D is zero for ZF and the noise for MMSE. A
 user who is silent, or whose channel the earlier users span, is loaded so heavily as to drop out.
+
+Where the survey found a noisy antenna or interference, all this is done on a whitened channel.
 """
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from megastation.kernels.cell import Beamformer
+from megastation.kernels.cpu import probes
 from megastation.kernels.cpu.fft import FULL_SCALE
 from megastation.kernels.cpu.matrices import Complex, Matrix, lane_numbers, transpose_complex
-from megastation.kernels.cpu.shape import HEADER
+from megastation.kernels.cpu.probes import NO_PROBES, Probes
 from megastation.kernels.cpu.vectors import (
     F32,
+    I8,
     I32,
     Code,
     Floats,
+    Ints,
     Pointer,
     Rest,
     Value,
     Variable,
 )
 from megastation.kernels.cpu.weights import Weights
-from megastation.kernels.interface import round_up
+from megastation.kernels.interface import SUMMED, round_up
 
 DEPENDENT_BELOW = 1e-5  # the share of a user's power outside the others' span that float32 needs
 SILENT_BELOW = 1e-4  # of the strongest user's power, if it is no more than noise as well
@@ -38,77 +44,101 @@ class Scratch:
     gram: Matrix  # the transpose of G, and then of its inverse
     loading: Pointer  # [user]
     dropped: Pointer  # [user], 1 or 0
+    served: Pointer  # likewise
     equaliser: Pointer  # for a cell that keeps only the precoder
+
+
+class Operands(NamedTuple):
+    result: Floats
+    work: Floats  # it starts with the survey's `Findings`
+    guard_rows: Ints
+    first: Value
+    stop: Value
+    counted: Value  # the groups that `Sounded`'s sums are over
+    dc_group: Value
+    fft_size: Value
+    estimates: Rest  # and then who is served, if the cell `selects`
 
 
 @dataclass(frozen=True)
 class Beamform:
     weights: Weights
+    probes: Probes
     beamformer: Beamformer
+    selects: bool
 
     @property
     def _sizes(self) -> list[int]:
         antennas, users = self.weights.shape.antennas, self.weights.shape.users
         per_user = round_up(4 * users.padded)
         matrices = users.bytes(antennas.padded), users.bytes(users.padded)
-        return [*matrices, per_user, per_user, round_up(4 * self.weights.equaliser_floats)]
+        vectors = per_user, per_user, per_user, round_up(4 * self.weights.equaliser_floats)
+        return [self.probes.workspace_bytes, *matrices, *vectors]
 
     @property
     def workspace_bytes(self) -> int:
         return sum(self._sizes)
 
-    def emit(
-        self,
-        code: Code,
-        result: Floats,
-        work: Floats,
-        pilot: Floats,
-        first: Value,
-        stop: Value,
-        fft_size: Value,
-        estimates: Rest,
-    ) -> None:
-        """`pilot` has the complex factor that turns each subcarrier of `estimates` into H."""
-        weights, shape = self.weights, self.weights.shape
-        channel, gram, *vectors = (work + sum(self._sizes[:i]) // 4 for i in range(5))
-        scratch = Scratch(shape.users.matrix(channel), shape.users.matrix(gram), *vectors)
-        total, singular = Variable(code.constant(0, F32)), Variable(code.constant(0, I32))
-        for symbol in code.loop(shape.pilots):
-            total.value += estimates.follow(symbol, F32)[0]
-        noise = total.value / shape.pilots
-        for group in code.loop(stop, first):
-            out = weights.group(result, group - first)
+    def emit(self, code: Code, on: Operands) -> None:
+        weights, shape, users = self.weights, self.weights.shape, self.weights.shape.users
+        channel, gram, *vectors = (on.work + sum(self._sizes[:i]) // 4 for i in range(1, 7))
+        scratch = Scratch(users.matrix(channel), users.matrix(gram), *vectors)
+        found, singular = self.probes.findings(on.work), Variable(code.constant(0, I32))
+        noise, kind = found.numbers[probes.NOISE], code.index(on.work.view(I32)[probes.KIND])
+        whitens = kind.differs(NO_PROBES) | (found.numbers[probes.IS_SCALED] > 0)
+        # Every user's estimate brings its own noise, besides the data symbol's.
+        usual, probed = noise * (1 + found.numbers[probes.ESTIMATES]), Variable(code.index(-1))
+        scratch.served.clear_bytes(4 * users.padded)
+        for user in code.loop(users.count):
+            served = on.estimates.follow(shape.pilots, I8)[user] if self.selects else user.like(1)
+            scratch.served[user] = served.differs(0).select(noise.like(1), 0)
+        for group in code.loop(on.stop, on.first):
+            out = weights.group(on.result, group - on.first)
             equaliser = out if weights.has_equaliser else scratch.equaliser
-            self._gather(code, scratch, estimates, pilot, group)
+            self._gather(code, scratch, on.estimates, group)
+            with code.when(whitens):
+                source = self.probes.source(kind, group)
+                with code.when(kind.differs(NO_PROBES) & source.differs(probed.value)):
+                    self.probes.gather(code, found, on.estimates, on.guard_rows, kind, source)
+                    self.probes.factorise(code, found, kind)
+                    probed.value = source
+                for panel in code.loop(users.panels):
+                    own = users.matrix(scratch.channel.place(0, panel))
+                    self.probes.whiten(code, found, kind, own, backwards=False)
             self._form_gram(code, scratch)
             singular.value += self._invert(code, scratch, noise).to(I32)
-            peak = Variable(code.constant(0, F32, shape.users.lanes))
-            for panel in code.loop(shape.users.panels):
+            total = usual + group.equals(on.dc_group).select(found.numbers[probes.LEAK_ERROR], 0)
+            share = (group < on.counted).select(1 / on.counted.to(F32), 0).spread(users.lanes)
+            peak = Variable(code.constant(0, F32, users.lanes))
+            for panel in code.loop(users.panels):
                 rows = weights.equaliser(equaliser, panel)
-                peak.value = peak.value.max(self._weigh(code, scratch, panel, rows, noise))
+                largest, *parts = self._weigh(code, scratch, panel, rows, noise, total, usual)
+                for row, part in zip(range(SUMMED), parts, strict=True):
+                    place = weights.sounding(on.result) + row * users.padded + panel * users.lanes
+                    place.store(place.load(users.lanes).plus_product(part, share))
+                strongest = Variable(largest)
+                with code.when(whitens):
+                    self.probes.whiten(code, found, kind, rows, backwards=True)
+                    strongest.value = largest.like(0)
+                    for antenna in code.loop(shape.antennas.count):
+                        strongest.value = strongest.value.max(rows.load(antenna).power())
+                unbias = rows.load(shape.antennas.count).re
+                peak.value = peak.value.max(strongest.value * unbias * unbias)
             if weights.has_precoder:
-                self._form_precoder(code, equaliser, out, peak.value, fft_size)
-        result.view(I32)[0] = singular.value
+                self._form_precoder(code, equaliser, out, peak.value, on.fft_size)
+        on.result.view(I32)[0] = singular.value
 
-    def _gather(
-        self, code: Code, scratch: Scratch, estimates: Pointer, pilot: Pointer, group: Value
-    ) -> None:
-        shape = self.weights.shape
-        antennas, users = shape.antennas, shape.users
+    def _gather(self, code: Code, scratch: Scratch, estimates: Pointer, group: Value) -> None:
+        antennas, users = self.weights.shape.antennas, self.weights.shape.users
         side = min(antennas.lanes, users.lanes)
         for square in code.loop(users.padded // side):
-            numbers = [square * side + i for i in range(side)]
-            rows = []
-            for user in (number.min(users.count - 1) for number in numbers):
-                estimate = estimates.follow(user // shape.group_size, F32) + HEADER // 4
-                row = group * shape.sounded + user % shape.group_size
-                factor = pilot + (group * shape.group_size + user % shape.group_size) * 2
-                rows.append((antennas.matrix(estimate).below(row), factor))
-            exists = lane_numbers(code, square, side) < users.count
+            numbers = ((square * side + i).min(users.count - 1) for i in range(side))
+            rows = [self.probes.layout.user(estimates, group, user) for user in numbers]
+            served = (scratch.served + square * side).load(side) > 0
             for first in (i * side for i in code.loop(-(-antennas.count // side))):
-                pieces = [row.piece(0, first, side) * Complex.spread(f, side) for row, f in rows]
+                pieces = [row.piece(0, first, side) for row in rows]
                 for i, column in enumerate(transpose_complex(pieces)):
-                    scratch.channel.put(first + i, square * side, column.conjugate().where(exists))
+                    scratch.channel.put(first + i, square * side, column.conjugate().where(served))
 
     def _form_gram(self, code: Code, scratch: Scratch) -> None:
         shape, channel = self.weights.shape, scratch.channel
@@ -151,7 +181,7 @@ class Beamform:
             power, pivot = scratch.loading[user], gram.entry(user, user)[0]
             loading = noise if self.beamformer == "MMSE" else noise.like(0)
             sound = (power > silence) & (pivot + loading > power * DEPENDENT_BELOW)
-            singular.value |= ~sound
+            singular.value |= ~sound & (scratch.served[user] > 0)
             scratch.dropped[user] = sound.select(noise.like(0), 1)
             scratch.loading[user] = sound.select(loading, strongest.value + hiss)
             if self.beamformer != "MRC":
@@ -171,9 +201,13 @@ class Beamform:
             pivot.store(gram.place(user, p))
 
     def _weigh(
-        self, code: Code, scratch: Scratch, panel: Value, out: Matrix, noise: Value
-    ) -> Value:
-        """Write one panel of the equaliser. Return each user's largest unbiased power."""
+        self, code: Code, scratch: Scratch, panel: Value, out: Matrix, *noises: Value
+    ) -> list[Value]:
+        """Write one panel of the equaliser. Return its largest powers, and `Sounded`'s sums.
+
+        `noises` are one symbol's, all that these weights see, and what most groups' weights see.
+        """
+        noise, total, usual = (each.spread(out.lanes) for each in noises)
         shape = self.weights.shape
         antennas, users = shape.antennas, shape.users
         zero = code.constant(0, F32, users.lanes)
@@ -200,11 +234,13 @@ class Beamform:
         exists = lane_numbers(code, panel, users.lanes) < users.count
         heard = exists & dropped.equals(0) & (gain > 0)
         unbias = heard.select(1 / gain, 0)
-        # Every user's estimate brings as much noise as the data symbol has itself.
-        error = leak.plus_product(energy.value, (noise * (1 + users.count)).spread(users.lanes))
+        error = leak.plus_product(energy.value, total)
         variance = heard.select((error * unbias * unbias).min(UNHEARD_VARIANCE), UNHEARD_VARIANCE)
         Complex(unbias, variance).store(out.place(antennas.count))
-        return peak.value * unbias * unbias
+        heard = variance < UNHEARD_VARIANCE
+        parts = energy.value * noise, leak.plus_product(energy.value, total - usual)
+        white, others = (heard.select(part * unbias * unbias, 0) for part in parts)
+        return [peak.value, white, others, heard.select(zero, 1)]
 
     def _response(self, code: Code, scratch: Scratch, panel: Value) -> tuple[Value, Value]:
         """From W H: each user's own gain, and the power that reaches it from the others."""

@@ -7,7 +7,7 @@ from megastation.kernels.cpu.chain import WORKSPACE, Copy, Step, inside
 from megastation.kernels.cpu.encoder import Encoder
 from megastation.kernels.cpu.fft import FULL_SCALE, Fft
 from megastation.kernels.cpu.native import load
-from megastation.kernels.cpu.precode import BackOff, Modulate, Pad, Precode, point_axis
+from megastation.kernels.cpu.precode import BackOff, Calibrate, Modulate, Pad, Precode, point_axis
 from megastation.kernels.cpu.qam import Qam
 from megastation.kernels.cpu.shape import HEADER
 from megastation.kernels.cpu.stages import (
@@ -33,6 +33,7 @@ class Downlink:
         self._fft = Fft(shape, rows_of_subcarriers(cell, shape), inverse=True)
         self._precode, self._pad, self._copy = load(Precode(weights)), load(Pad()), load(Copy())
         self._back_off = load(BackOff(weights)) if may_clip(cell) else None
+        self._calibrate = load(Calibrate(shape)) if cell.reference else None
         self.workspace_bytes = self._fft.workspace_bytes
         if link := cell.downlink:
             bits = cell.subcarriers * link.bits_per_point
@@ -58,7 +59,8 @@ class Downlink:
             case "Modul":
                 return Stage([], self._point_bytes, self._send_pilots, self._read_points)
             case "Precode":
-                sources = [self._point_bytes, *self._part_bytes]
+                gains = [8 * cell.antennas * cell.subcarriers] if cell.reference else []
+                sources = [self._point_bytes, *self._part_bytes, *gains]
                 return Stage(sources, self._spectrum_bytes, self._precode_points, write=self._write)
             case "iFFT":
                 return Stage([self._spectrum_bytes], downlink_record(cell).itemsize, self._ifft)
@@ -86,10 +88,12 @@ class Downlink:
         return [(self._copy, self._pilots, call.result, self._pilots.nbytes)]
 
     def _precode_points(self, call: Call) -> list[Step]:
-        points, *parts = call.sources
+        points, *parts = call.sources[: 1 + len(self._part_bytes)]
         steps: list[Step] = [(self._precode, points, call.result, len(parts), *parts)]
         if self._back_off:
             steps.append((self._back_off, call.result, len(parts), *parts))
+        if self._calibrate:
+            steps.append((self._calibrate, call.result, call.sources[-1]))
         return steps
 
     def _ifft(self, call: Call) -> list[Step]:

@@ -1,14 +1,18 @@
-"""Equalising, fused with demapping or with measuring phase. Lanes are users."""
+"""Equalising, and then demapping or measuring phase. Lanes are users."""
 
+import math
 from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
 
+from megastation.kernels.cpu.angles import angle
 from megastation.kernels.cpu.decoder import SoftBits
 from megastation.kernels.cpu.fft import HEARD_SCALE
 from megastation.kernels.cpu.matrices import Complex, Matrix
 from megastation.kernels.cpu.min_sum import LLR_CLIP
 from megastation.kernels.cpu.products import Products
 from megastation.kernels.cpu.qam import Qam
-from megastation.kernels.cpu.shape import Axis
+from megastation.kernels.cpu.track import TERMS, Line, Points, Tracker
 from megastation.kernels.cpu.vectors import (
     F32,
     I8,
@@ -19,12 +23,17 @@ from megastation.kernels.cpu.vectors import (
     Pointer,
     Rest,
     Value,
+    Variable,
     join,
 )
+from megastation.kernels.interface import SUMMED, Sounded, Tracking, round_up
+from megastation.kernels.reference.tracking import WEIGHT_FLOOR
 from megastation.kernels.verdict import LLR_SCALE
 
 # Silence lands on the inner points of a QAM, which reads as the all-zero code word.
 LEAST_POWER = 0.1
+TRACKING_ROW = 3  # in an `uplink_record`, counting rows of a float for each user
+SOUNDING_ROW = TRACKING_ROW + len(Tracking)
 
 
 @dataclass(frozen=True)
@@ -58,86 +67,178 @@ class MeasurePhase:
                     total.store(sums.place(0, panel))
 
 
-@dataclass(frozen=True)
-class TrackPhase:
-    """Writes the row of factors that undo each user's drift in the `index`-th U symbol."""
-
-    users: Axis
-
-    def emit(
-        self, code: Code, first: Floats, last: Floats, result: Floats, index: Value, span: Value
-    ) -> None:
-        users = self.users
-        for user in code.loop(users.padded):
-            places = (users.matrix(row).entry(0, user) for row in (first, last))
-            before, after = (Complex(place[0], place[users.lanes]) for place in places)
-            turn = after * before.conjugate()
-            start, drift = (code.call("atan2f", F32, z.im, z.re) for z in (before, turn))
-            angle = -start.plus_product(drift, index.to(F32) / span.to(F32))
-            factor = Complex(code.call("cosf", F32, angle), code.call("sinf", F32, angle))
-            users.matrix(result).put(0, user, factor)
+class Operands(NamedTuple):
+    spectrum: Floats
+    summary: Floats  # the start of an `uplink_record`
+    heard: Octets
+    soft: Octets
+    symbols: Floats
+    work: Floats
+    slopes: Floats  # for `Tracker.track`
+    anchors: Floats  # [user]
+    first_phases: Floats  # the results of `MeasurePhase`, if the cell has user pilots
+    last_phases: Floats
+    position: Value  # of this symbol, among the U symbols
+    dc: Value  # the subcarrier, or -1 if it is not equalised
+    part_count: Value
+    parts: Rest
 
 
 @dataclass(frozen=True)
 class Demodulate:
+    """Equalises every point, and then tracks and demaps one panel of users at a time."""
+
     products: Products
+    tracker: Tracker
     groups: int  # the others carry only padding
-    qam: Qam
     soft: SoftBits
     steepest: float  # the most that an LLR may rise in one step of the constellation
-    tracked: bool
+    user_pilots: int
     keep_symbols: bool
 
     @property
+    def qam(self) -> Qam:
+        return self.tracker.qam
+
+    @property
+    def _panel_floats(self) -> int:
+        """Its points, and then its groups' variances."""
+        shape = self.products.weights.shape
+        return round_up(shape.users.lanes * self.groups * (2 * shape.group_size + 1), 16)
+
+    @property
     def workspace_bytes(self) -> int:
-        return self.products.weights.shape.users.bytes(3)
+        panels = self.products.weights.shape.users.panels
+        return 4 * (self.tracker.workspace_floats + panels * self._panel_floats)
 
-    def emit(
-        self,
-        code: Code,
-        spectrum: Floats,
-        summary: Floats,
-        heard: Octets,
-        soft: Octets,
-        symbols: Floats,
-        work: Floats,
-        count: Value,
-        parts: Rest,
-    ) -> None:
-        """`work` starts with the result of `TrackPhase`, if the cell is tracked."""
+    def _kept(self, on: Operands, panel: Value) -> tuple[Matrix, Pointer]:
+        shape = self.products.weights.shape
+        start = on.work + self.tracker.workspace_floats + panel * self._panel_floats
+        points = Matrix(start, 2 * shape.users.lanes, shape.users.lanes)
+        return points, points.place(self.groups * shape.group_size)
+
+    def emit(self, code: Code, on: Operands) -> None:
         weights = self.products.weights
-        shape, users, step = weights.shape, weights.shape.users, self.qam.step
-        turns, totals = users.matrix(work), users.matrix(work).below(1)
-        totals.start.clear_bytes(2 * 4 * users.pitch)
-        for group, start in weights.walk(code, parts, count, self.groups):
+        shape, users = weights.shape, weights.shape.users
+        for group, start in weights.walk(code, on.parts, on.part_count, self.groups):
             for panel, present in self.products.panels(code):
-                rows = weights.equaliser(start, panel)
+                rows, (points, variances) = weights.equaliser(start, panel), self._kept(on, panel)
                 tail = rows.load(shape.antennas.count)
-                unbias, variance = tail.re * (1 / HEARD_SCALE / step), tail.im
-                slope = (LLR_SCALE * 4 * step**2 / variance).min(self.steepest)
-                totals.place(1, panel).store(totals.load(1, panel).re + variance)
-                for first, sums in self.products.tiles(code, rows, present, spectrum, group):
-                    scale = turns.load(0, panel) * unbias if self.tracked else unbias
-                    points = [total * scale for total in sums]
-                    margins = self._demap(points, totals.place(0, panel))
-                    self._store_soft(soft, panel, first * self.qam.bits, margins, slope)
-                    for n, point in enumerate(points if self.keep_symbols else []):
-                        (point * step).store(users.matrix(symbols).place(first + n, panel))
-        self._summarise(code, totals, summary, heard)
-        summary.view(I32)[3 * users.count] = weights.singular_groups(code, parts, count)
+                (variances + group * users.lanes).store(tail.im)
+                for first, sums in self.products.tiles(code, rows, present, on.spectrum, group):
+                    for n, total in enumerate(sums):
+                        point = total * (tail.re * (1 / HEARD_SCALE / self.qam.step))
+                        point.store(points.place(first + n))
+        for panel in code.loop(users.panels):
+            points, variances = self._kept(on, panel)
+            with code.when(self._has_leak(on)):
+                points.place(on.dc).clear_bytes(4 * points.pitch)
+            turns = self._track(code, on, panel, self._points(code, points, variances))
+            self._demap_panel(code, on, panel, turns)
+        self._finish(code, on)
 
-    def _demap(self, points: list[Complex], totals: Pointer) -> list[Value]:
-        """Every bit's margin. The points' squared errors and powers are added to `totals`."""
-        before = Complex.load(totals, self.products.weights.shape.users.lanes)
-        errors, power, margins = before.re, before.im, []
+    def _has_leak(self, on: Operands) -> Value:
+        weights = self.products.weights
+        rows = weights.sounding(on.parts.follow(0, F32))
+        return (rows[Sounded.HAS_LEAK * weights.shape.users.padded] > 0) & (on.dc > -1)
+
+    def _points(self, code: Code, points: Matrix, variances: Pointer) -> Points:
+        tracker, lanes = self.tracker, points.lanes
+        zero, own = code.constant(0, F32, lanes), code.local(F32, tracker.groups * lanes)
+        total = Variable(zero)
+        for group in code.loop(tracker.groups):
+            weight = 1 / ((variances + group * lanes).load(lanes) + WEIGHT_FLOOR)
+            (own + group * lanes).store(weight)
+            total.value += weight
+
+        def weight_of(group: Value) -> Value:
+            return (own + group * lanes).load(lanes)
+
+        # A few users leave most lanes idle, so neighbouring places then share a vector.
+        shape = self.products.weights.shape
+        side = min(lanes, 1 << (shape.users.count - 1).bit_length())
+        count = math.gcd(tracker.group_size, shape.machine.width // 4 // side)
+
+        def packed(rows: Matrix, first: Value) -> Complex:
+            pieces = [rows.piece(first + n, 0, side) for n in range(count)]
+            return Complex(join([p.re for p in pieces]), join([p.im for p in pieces]))
+
+        def add_up(turns: Matrix, result: Pointer) -> None:
+            for place in (i * count for i in code.loop(tracker.group_size // count)):
+                turn = packed(turns, place)
+                sums = [Variable(turn.re.like(0)) for _ in range(TERMS)]
+                for group in code.loop(tracker.groups):
+                    point = packed(points, group * tracker.group_size + place)
+                    weight = weight_of(group).shuffle([*range(side)] * count)
+                    tracker.terms(point * turn, weight, sums)
+                for n, (term, total) in product(range(count), enumerate(sums)):
+                    order = [
+                        n * side + lane if lane < side else side * count for lane in range(lanes)
+                    ]
+                    kept = total.value.shuffle(order, total.value.like(0))
+                    (result + ((place + n) * TERMS + term) * lanes).store(kept)
+
+        return Points(add_up, points.load, weight_of, total.value)
+
+    def _track(self, code: Code, on: Operands, panel: Value, points: Points) -> Matrix:
+        weights = self.products.weights
+        users, first_user = weights.shape.users, panel * weights.shape.users.lanes
+        rows = weights.sounding(on.parts.follow(0, F32)) + first_user
+        slope = (rows + Sounded.SLOPE * users.padded).load(users.lanes)
+        anchor = (on.anchors + first_user).load(users.lanes)
+        phase = -slope * anchor
+        if self.user_pilots:
+            first, last = (
+                users.matrix(p).load(0, panel) for p in (on.first_phases, on.last_phases)
+            )
+            elapsed = on.position.to(F32).spread(users.lanes) / max(1, self.user_pilots - 1)
+            phase = angle(first).plus_product(angle(last * first.conjugate()), elapsed)
+        turns, found = self.tracker.track(
+            code, points, Line(phase, slope), anchor, on.slopes, on.work
+        )
+        self._report(code, on, panel, TRACKING_ROW, found)
+        return turns
+
+    def _report(self, code: Code, on: Operands, panel: Value, row: int, rows: list[Value]) -> None:
+        """Into the summary, whose rows are not padded."""
+        users = self.products.weights.shape.users
+        kept, first = code.local(F32, users.lanes * len(rows)), panel * users.lanes
+        for n, vector in enumerate(rows):
+            (kept + n * users.lanes).store(vector)
+        for lane in code.loop((users.count - first).min(users.lanes)):
+            for n in range(len(rows)):
+                on.summary[first + lane + (row + n) * users.count] = kept[lane + n * users.lanes]
+
+    def _demap_panel(self, code: Code, on: Operands, panel: Value, turns: Matrix) -> None:
+        shape, step = self.products.weights.shape, self.qam.step
+        (kept, variances), lanes = self._kept(on, panel), shape.users.lanes
+        totals = [Variable(code.constant(0, F32, lanes)) for _ in range(3)]
+        for group in code.loop(self.groups):
+            variance = (variances + group * lanes).load(lanes)
+            slope = (LLR_SCALE * 4 * step**2 / variance).min(self.steepest)
+            totals[1].value += variance
+            for offset, size in code.tiles(shape.group_size, 2):
+                first = group * shape.group_size + offset
+                points = [kept.load(first + n) * turns.load(offset + n) for n in range(size)]
+                margins = self._demap(points, totals[0], totals[2])
+                self._store_soft(on.soft, panel, first * self.qam.bits, margins, slope)
+                for n, point in enumerate(points if self.keep_symbols else []):
+                    (point * step).store(shape.users.matrix(on.symbols).place(first + n, panel))
+        self._report(code, on, panel, 0, self._means([total.value for total in totals]))
+
+    def _means(self, totals: list[Value]) -> list[Value]:
+        """From the sums of the squared errors, the groups' variances and the points' powers."""
+        mean = self.qam.step**2 / (self.groups * self.products.weights.shape.group_size)
+        return [totals[0] * mean, totals[1] / self.groups, totals[2] * mean]
+
+    def _demap(self, points: list[Complex], errors: Variable, power: Variable) -> list[Value]:
+        """Every bit's margin. The points' squared errors and powers are added up."""
+        margins = []
         for point in points:
-            axes = []
-            for level in (point.re, point.im):
-                bits, error = self.qam.margins(level)
-                errors, power = errors.plus_product(error, error), power.plus_product(level, level)
-                axes.append(bits)
-            margins += [bit for pair in zip(*axes, strict=True) for bit in pair]
-        Complex(errors, power).store(totals)
+            (i_bits, i_error), (q_bits, q_error) = map(self.qam.margins, (point.re, point.im))
+            errors.value += Complex(i_error, q_error).power()
+            power.value += point.power()
+            margins += [bit for pair in zip(i_bits, q_bits, strict=True) for bit in pair]
         return margins
 
     def _store_soft(
@@ -153,13 +254,23 @@ class Demodulate:
                 start = (panel * (lanes // batch) + first // batch) * self.soft.batch_bytes
                 (soft + start + bit * batch + i * batch).store(llrs.shuffle(own))
 
-    def _summarise(self, code: Code, totals: Matrix, summary: Pointer, heard: Pointer) -> None:
-        shape = self.products.weights.shape
-        users = shape.users
-        mean = self.qam.step**2 / (self.groups * shape.group_size)
+    def _finish(self, code: Code, on: Operands) -> None:
+        """The rest of the summary, and the erasure of a leak."""
+        weights = self.products.weights
+        users, sounding = weights.shape.users, on.summary + SOUNDING_ROW * weights.shape.users.count
+        for row in code.loop(len(Sounded)):
+            for user in code.loop(users.count):
+                total = Variable(code.constant(0, F32))
+                for part in code.loop((row < SUMMED).select(on.part_count, 1)):
+                    rows = weights.sounding(on.parts.follow(part, F32))
+                    total.value += rows[row * users.padded + user]
+                sounding[row * users.count + user] = total.value
+        singular = weights.singular_groups(code, on.parts, on.part_count)
+        sounding.view(I32)[len(Sounded) * users.count] = singular
         for user in code.loop(users.count):
-            summary[user] = totals.entry(0, user)[0] * mean
-            summary[users.count + user] = totals.entry(1, user)[0] / self.groups
-            power = totals.entry(0, user)[users.lanes] * mean
-            summary[2 * users.count + user] = power
-            heard[user] = (power > (LEAST_POWER if self.qam.bits > 2 else 0)).to(I8)
+            power = on.summary[2 * users.count + user]
+            on.heard[user] = (power > (LEAST_POWER if self.qam.bits > 2 else 0)).to(I8)
+        with code.when(self._has_leak(on)):
+            size = self.qam.bits * self.soft.batch
+            for batch in code.loop(users.padded // self.soft.batch):
+                (on.soft + batch * self.soft.batch_bytes + on.dc * size).clear_bytes(size)

@@ -6,26 +6,24 @@ Users alone would fill a quarter of the narrowest vector. Both kernels give the 
 from dataclasses import dataclass
 from functools import partial
 
-from megastation.kernels.cpu.equalise import Demodulate
+from megastation.kernels.cpu.equalise import Demodulate, Operands
 from megastation.kernels.cpu.fft import HEARD_SCALE
 from megastation.kernels.cpu.matrices import Complex, Matrix, lane_numbers, three_product_sums
 from megastation.kernels.cpu.min_sum import LLR_CLIP
 from megastation.kernels.cpu.products import Products
 from megastation.kernels.cpu.spectrum import ByAntenna
+from megastation.kernels.cpu.track import TERMS, Points
 from megastation.kernels.cpu.vectors import (
     F32,
     I8,
-    I32,
     Code,
-    Floats,
     Index,
-    Octets,
     Pointer,
-    Rest,
     Value,
     Variable,
     join,
 )
+from megastation.kernels.reference.tracking import WEIGHT_FLOOR
 from megastation.kernels.verdict import LLR_SCALE
 
 LANES = 8  # whatever the machine's width, so that every width sums in the same order
@@ -45,50 +43,97 @@ def suits(products: Products, parts: int) -> bool:
 class DemodulateAcross(Demodulate):
     """It keeps no symbols."""
 
-    def emit(
-        self,
-        code: Code,
-        spectrum: Floats,
-        summary: Floats,
-        heard: Octets,
-        soft: Octets,
-        symbols: Floats,
-        work: Floats,
-        count: Value,
-        parts: Rest,
-    ) -> None:
+    @property
+    def _vectors(self) -> int:
+        return -(-self.groups // LANES)
+
+    @property
+    def _panel_floats(self) -> int:
+        """[vector][user][re, im, variance, weight]"""
+        return 4 * LANES * self._vectors * self.products.weights.shape.users.count
+
+    def _own(self, on: Operands, vector: Value, user: Index) -> Pointer:
+        start = on.work + self.tracker.workspace_floats
+        return start + (vector * self.products.weights.shape.users.count + user) * (4 * LANES)
+
+    def emit(self, code: Code, on: Operands) -> None:
         weights, layout, step = self.products.weights, self.products.spectrum, self.qam.step
         assert isinstance(layout, ByAntenna)
         users, antennas = weights.shape.users, weights.shape.antennas.count
-        turns, totals = users.matrix(work), users.matrix(work).below(1)
         zero = code.constant(0, F32, LANES)
-        sums = [[Variable(zero) for _ in range(3)] for _ in range(users.count)]
-        for vector in code.loop(-(-self.groups // LANES)):
-            first = vector * LANES
+        totals = [Variable(zero) for _ in range(users.count)]
+        for vector in code.loop(self._vectors):
             carries = lane_numbers(code, vector, LANES) < self.groups
-            rows = weights.equaliser(weights.group(parts.follow(0, F32), first), 0)
-            samples = partial(layout.neighbours, spectrum + first, LANES)
-            weight, llrs = partial(self._gather, rows), []
+            rows = weights.equaliser(weights.group(on.parts.follow(0, F32), vector * LANES), 0)
+            samples = partial(layout.neighbours, on.spectrum + vector * LANES, LANES)
+            weight = partial(self._gather, rows)
             for user, total in enumerate(
                 three_product_sums(zero, antennas, users.count, samples, weight)
             ):
-                tail = weight(antennas, user)
-                unbias, variance = tail.re * (1 / HEARD_SCALE / step), tail.im
+                tail, own = weight(antennas, user), self._own(on, vector, user)
+                (total * (tail.re * (1 / HEARD_SCALE / step))).store(own)
+                trust = carries.select(1 / (tail.im + WEIGHT_FLOOR), 0)
+                Complex(tail.im, trust).store(own + 2 * LANES)
+                totals[user].value += trust
+        with code.when(self._has_leak(on)):
+            for user in range(users.count):
+                own = self._own(on, on.dc // LANES, user) + on.dc % LANES
+                own[0] = own[LANES] = code.constant(0, F32)
+        total_weight = self._by_user([_add_lanes(total.value) for total in totals])
+        turns = self._track(code, on, code.index(0), self._across(code, on, total_weight))
+        self._demap_across(code, on, turns)
+        self._finish(code, on)
+
+    def _by_user(self, scalars: list[Value]) -> Value:
+        """Spare lanes repeat the last user."""
+        lanes = range(self.tracker.lanes)
+        return join([scalars[min(lane, len(scalars) - 1)].spread(1) for lane in lanes])
+
+    def _across(self, code: Code, on: Operands, total_weight: Value) -> Points:
+        users, lanes = range(self.products.weights.shape.users.count), self.tracker.lanes
+
+        def field(index: int, subcarrier: Value) -> Value:
+            places = (self._own(on, subcarrier // LANES, user) for user in users)
+            return self._by_user([place[subcarrier % LANES + index * LANES] for place in places])
+
+        def add_up(turns: Matrix, result: Pointer) -> None:
+            result.clear_bytes(4 * TERMS * lanes)
+            for user in code.loop(len(users)):
+                sums = [Variable(code.constant(0, F32, LANES)) for _ in range(TERMS)]
+                turn = turns.spread(0, user, LANES)
+                for vector in code.loop(self._vectors):
+                    own = self._own(on, vector, user)
+                    point, weight = Complex.load(own, LANES), (own + 3 * LANES).load(LANES)
+                    self.tracker.terms(point * turn, weight, sums)
+                for n, total in enumerate(sums):
+                    result[user + n * lanes] = _add_lanes(total.value)
+
+        def point(subcarrier: Value) -> Complex:
+            return Complex(field(0, subcarrier), field(1, subcarrier))
+
+        return Points(add_up, point, partial(field, 3), total_weight)
+
+    def _demap_across(self, code: Code, on: Operands, turns: Matrix) -> None:
+        users, step = self.products.weights.shape.users, self.qam.step
+        zero = code.constant(0, F32, LANES)
+        sums = [[Variable(zero) for _ in range(3)] for _ in range(users.count)]
+        for vector in code.loop(self._vectors):
+            carries, llrs = lane_numbers(code, vector, LANES) < self.groups, []
+            for user in range(users.count):
+                own = self._own(on, vector, user)
+                point = Complex.load(own, LANES) * turns.spread(0, user, LANES)
+                variance = (own + 2 * LANES).load(LANES)
                 slope = (LLR_SCALE * 4 * step**2 / variance).min(self.steepest)
-                point = total * (turns.spread(0, user, LANES) * unbias if self.tracked else unbias)
-                (i_bits, i_error), (q_bits, q_error) = map(self.qam.margins, (point.re, point.im))
-                margins = (bit for pair in zip(i_bits, q_bits, strict=True) for bit in pair)
-                llrs.append([margin.scaled_to_integer(slope) for margin in margins])
-                terms = Complex(i_error, q_error).power(), point.power(), variance
+                error, power = Variable(zero), Variable(zero)
+                llrs.append(
+                    [m.scaled_to_integer(slope) for m in self._demap([point], error, power)]
+                )
+                terms = error.value, variance, power.value
                 for running, term in zip(sums[user], terms, strict=True):
                     running.value += carries.select(term, 0)
-            self._store_across(soft, first, llrs)
-        for user, running_sums in enumerate(sums):
-            errors, power, variance = (_add_lanes(each.value) for each in running_sums)
-            totals.put(0, user, Complex(errors, power))
-            totals.entry(1, user)[0] = variance
-        self._summarise(code, totals, summary, heard)
-        summary.view(I32)[3 * users.count] = weights.singular_groups(code, parts, count)
+            self._store_across(on.soft, vector * LANES, llrs)
+        totals = [self._by_user([_add_lanes(own[n].value) for own in sums]) for n in range(3)]
+        self._report(code, on, code.index(0), 0, self._means(totals))
 
     def _gather(self, rows: Matrix, row: Index, user: int) -> Complex:
         """One entry of each of the next subcarriers' weights."""

@@ -12,7 +12,7 @@ from megastation.kernels.cpu.downlink import Downlink
 from megastation.kernels.cpu.machine import Machine
 from megastation.kernels.cpu.shape import Axis, Shape
 from megastation.kernels.cpu.stages import Sounding, Stage
-from megastation.kernels.cpu.uplink import Uplink, UplinkData
+from megastation.kernels.cpu.uplink import Uplink, UplinkData, equalised_groups
 from megastation.kernels.cpu.weights import Weights
 from megastation.kernels.interface import BoundChain, Bytes, Call, Fields
 from megastation.kernels.limits import check_cell
@@ -33,7 +33,8 @@ class TunedKernels:
         antennas, users = (Axis(n, machine.lanes_for(n)) for n in (cell.antennas, cell.users))
         shape = Shape(machine, antennas, users, cell.groups, cell.group_size)
         weights = Weights(shape, "U" in cell.schedule, "D" in cell.schedule)
-        self._sounding = Sounding(cell, weights, zf_parts)
+        counted = equalised_groups(cell, keep_symbols)
+        self._sounding = Sounding(cell, weights, zf_parts, counted)
         self._owners: list[Sounding | Uplink | Downlink] = [self._sounding]
         parts = self._sounding.part_bytes
         if cell.uplink and weights.has_equaliser:

@@ -7,8 +7,19 @@ from megastation.kernels.cpu.encoder import SLICE
 from megastation.kernels.cpu.fft import FULL_SCALE
 from megastation.kernels.cpu.matrices import Complex, Matrix
 from megastation.kernels.cpu.qam import Qam
-from megastation.kernels.cpu.shape import HEADER, Axis
-from megastation.kernels.cpu.vectors import F32, I32, Code, Floats, Octets, Rest, Value, Variable
+from megastation.kernels.cpu.shape import HEADER, Axis, Shape
+from megastation.kernels.cpu.vectors import (
+    F32,
+    I32,
+    Code,
+    Floats,
+    Index,
+    Octets,
+    Pointer,
+    Rest,
+    Value,
+    Variable,
+)
 from megastation.kernels.cpu.weights import Weights
 from megastation.kernels.reference.ofdm import LOUDEST_RMS
 
@@ -103,6 +114,31 @@ class BackOff:
             for row in code.loop(shape.spectrum_rows):
                 for panel in code.loop(antennas.panels):
                     (spectrum.load(row, panel) * gain).store(spectrum.place(row, panel))
+
+
+@dataclass(frozen=True)
+class Calibrate:
+    """Multiplies a result of `Precode` by complex64 [subcarrier][antenna]."""
+
+    shape: Shape
+
+    def emit(self, code: Code, result: Floats, gains: Floats) -> None:
+        shape, antennas = self.shape, self.shape.antennas
+        spectrum = antennas.matrix(result + HEADER // 4)
+        whole, rest = divmod(antennas.count, antennas.lanes)
+
+        def scale(row: Value, own: Pointer, first: Index, count: int) -> None:
+            pairs = (own + 2 * first).load(2 * count)
+            gain = Complex(*(pairs.shuffle(range(part, 2 * count, 2)) for part in (0, 1)))
+            spectrum.put(row, first, spectrum.piece(row, first, count) * gain)
+
+        for subcarrier in code.loop(shape.groups * shape.group_size):
+            row = subcarrier // shape.group_size * shape.group_rows + subcarrier % shape.group_size
+            own = gains + subcarrier * (2 * antennas.count)
+            for panel in code.loop(whole):
+                scale(row, own, panel * antennas.lanes, antennas.lanes)
+            if rest:
+                scale(row, own, whole * antennas.lanes, rest)
 
 
 @dataclass(frozen=True)

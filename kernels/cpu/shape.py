@@ -12,7 +12,7 @@ from megastation.kernels.cpu.matrices import Matrix
 from megastation.kernels.cpu.vectors import Code, Pointer, Value
 from megastation.kernels.interface import Bytes, round_up
 
-HEADER = LINE  # bytes before an operand's arrays, for its noise power or count of singular groups
+HEADER = LINE  # bytes before an operand's arrays, for a few numbers such as a count
 
 
 @dataclass(frozen=True)
@@ -65,11 +65,6 @@ class Shape:
     users: Axis
     groups: int
     group_size: int
-
-    @property
-    def sounded(self) -> int:
-        """The rows that each group has in a pilot symbol's estimate."""
-        return min(self.group_size, self.users.count)
 
     @property
     def pilots(self) -> int:

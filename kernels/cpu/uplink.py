@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from megastation.kernels.cell import Cell, Link
 from megastation.kernels.cpu.chain import WORKSPACE, Copy, Step, inside
 from megastation.kernels.cpu.decoder import Decoder, SoftBits
-from megastation.kernels.cpu.equalise import Demodulate, MeasurePhase, TrackPhase
+from megastation.kernels.cpu.equalise import Demodulate, MeasurePhase
 from megastation.kernels.cpu.equalise_across import DemodulateAcross, suits
 from megastation.kernels.cpu.fft import HEARD_SCALE, Fft
 from megastation.kernels.cpu.line_fft import LineFft, choose_line_radices
@@ -24,8 +24,12 @@ from megastation.kernels.cpu.stages import (
     rows_of_subcarriers,
     sample_bytes,
 )
+from megastation.kernels.cpu.track import Tracker, slope_table
 from megastation.kernels.cpu.weights import Weights
 from megastation.kernels.interface import Bytes, Call, Fields, round_up, uplink_record
+from megastation.kernels.reference import tracking
+from megastation.kernels.reference.leak import dc_subcarrier
+from megastation.kernels.reference.modulation import constellation
 from megastation.kernels.reference.ofdm import used_bins
 from megastation.kernels.reference.pilots import user_pilots
 from megastation.kernels.verdict import LLR_SCALE, steepest_slope
@@ -33,6 +37,13 @@ from megastation.kernels.verdict import LLR_SCALE, steepest_slope
 # With few registers the equaliser's tiles are narrow, so each line of a `ByAntenna` spectrum must
 # stay in the first-level cache for many of them. With more antennas than this, it does not.
 MOST_STREAMS = 96
+
+
+def equalised_groups(cell: Cell, keep_symbols: bool) -> int:
+    """The others hold only padding."""
+    if keep_symbols or cell.uplink is None:
+        return cell.groups
+    return tracking.tracked_groups(cell, cell.uplink)
 
 
 def _choose_fft(cell: Cell, shape: Shape) -> tuple[Fft | LineFft, Spectrum]:
@@ -103,22 +114,32 @@ class UplinkData(Uplink):
         machine, users, bits = weights.shape.machine, weights.shape.users, link.bits_per_point
         self._link, self._keep_symbols = link, keep_symbols
         self._soft = SoftBits.plan(machine, link.code, cell.users, cell.subcarriers * bits)
-        carrying = -(-link.code.sent_bits // (bits * cell.group_size))
-        groups = cell.groups if keep_symbols else carrying
-        tracked = cell.uplink_user_pilots > 0
         across = suits(self._products, len(part_bytes)) and not keep_symbols
+        groups, slopes = equalised_groups(cell, keep_symbols), tracking.slopes(cell)
+        tracker = Tracker(
+            Qam.agora(bits),
+            users.lanes,
+            cell.group_size,
+            tracking.tracked_groups(cell, link),
+            tracking.padding(cell, link),
+            complex(constellation(bits)[0]),
+            len(slopes) // 2,
+        )
         demodulate = (DemodulateAcross if across else Demodulate)(
             self._products,
+            tracker,
             groups,
-            Qam.agora(bits),
             self._soft,
             round(steepest_slope(link)),
-            tracked,
+            cell.uplink_user_pilots,
             keep_symbols,
         )
         self._demodulate, self._copy = load(demodulate), load(Copy())
-        if tracked:
-            self._track = load(TrackPhase(users))
+        self._tables = (
+            slope_table(cell),
+            np.pad(tracking.anchors(cell), (0, users.lanes)).astype(np.float32),
+        )
+        self._dc = dc if (dc := dc_subcarrier(cell)) < groups * cell.group_size else -1
         self._decoder = Decoder(
             machine,
             link.code,
@@ -143,7 +164,9 @@ class UplinkData(Uplink):
         if opcode == "EqDemodul" and symbol in self._cell.uplink_data_symbols:
             phases = [self._phase_bytes] * min(2, self._cell.uplink_user_pilots)
             sources = [self._spectrum_bytes, *self._part_bytes, *phases]
-            return Stage(sources, self._demodulated_bytes, self._eq_demodul, write=self._write)
+            return Stage(
+                sources, self._demodulated_bytes, self._eq_demodul, self._read, self._write
+            )
         if opcode == "Decode":
             return Stage([self._demodulated_bytes], self._record_bytes, self._decode)
         return super().stage(opcode, symbol, part)
@@ -159,40 +182,30 @@ class UplinkData(Uplink):
         counts = self._soft.unpack(soft, self._cell.users, self._link.code.sent_bits)
         return counts.astype(np.float32, order="C") / np.float32(LLR_SCALE)
 
+    def _read(self, memory: Bytes) -> Fields:
+        start, users = self._fields["tracking"], self._cell.users
+        rows = memory[start : self._fields["sounding"]].view(np.float32)
+        return {"tracking": rows.reshape(-1, users)}
+
     def _write(self, memory: Bytes, fields: Fields) -> None:
         """LLRs are scaled down, user by user, where their mean would saturate the decoder."""
-        users, counts = self._cell.users, fields["llr"] * np.float32(LLR_SCALE)
+        counts = fields["llr"] * np.float32(LLR_SCALE)
         counts *= np.minimum(
             1, LLR_CLIP / np.maximum(np.abs(counts).mean(axis=1, keepdims=True), 1)
         )
-        memory[: self._demodulated_bytes] = 0
-        summary = np.concatenate([fields["decision_error"], fields["noise"], fields["power"]])
-        memory[: 12 * users].view(np.float32)[:] = summary
-        memory[12 * users : self._heard_at].view(np.int32)[0] = fields["singular_groups"]
-        memory[self._heard_at : self._heard_at + users] = np.abs(fields["symbols"]).any(axis=1)
         soft = self._soft.pack(np.rint(counts).clip(-LLR_CLIP, LLR_CLIP))
         memory[self._soft_at : self._soft_at + len(soft)] = soft
-        if self._keep_symbols:
-            rows = self._shape.users.pack(fields["symbols"].T).reshape(-1).view(np.uint8)
-            memory[self._symbols_at : self._symbols_at + len(rows)] = rows
+        memory[self._heard_at : self._heard_at + len(counts)] = counts.any(axis=1)
 
     def _eq_demodul(self, call: Call) -> list[Step]:
-        count = len(self._part_bytes)
-        spectrum, parts, phases = (
-            call.sources[0],
-            call.sources[1 : 1 + count],
-            call.sources[1 + count :],
-        )
+        count, (spectrum, *others) = len(self._part_bytes), call.sources
+        parts, phases = others[:count], others[count:] or [WORKSPACE]
         offsets = 0, self._heard_at, self._soft_at, self._symbols_at
         results = (inside(call.result, offset) for offset in offsets)
-        demodulate: Step = (self._demodulate, spectrum, *results, WORKSPACE, count, *parts)
-        if not phases:
-            return [demodulate]
-        index, span = (
-            self._cell.symbols("U").index(call.symbol),
-            max(1, self._cell.uplink_user_pilots - 1),
-        )
-        return [(self._track, phases[0], phases[-1], WORKSPACE, index, span), demodulate]
+        tracked = *self._tables, phases[0], phases[-1], self._cell.symbols("U").index(call.symbol)
+        return [
+            (self._demodulate, spectrum, *results, WORKSPACE, *tracked, self._dc, count, *parts)
+        ]
 
     def _decode(self, call: Call) -> list[Step]:
         (source,), record = call.sources, call.result

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from megastation.kernels.cpu.matrices import Matrix
 from megastation.kernels.cpu.shape import HEADER, Axis, Shape
 from megastation.kernels.cpu.vectors import F32, I32, Code, Index, Pointer, Value, Variable
-from megastation.kernels.interface import Bytes, Fields, round_up
+from megastation.kernels.interface import SUMMED, Bytes, Fields, Sounded, round_up
 
 
 @dataclass(frozen=True)
 class Weights:
-    """The layout of a ZF part: a count of singular groups, then each group's two matrices.
+    """The layout of a ZF part: a count of singular groups, `Sounded`, each group's two matrices.
 
     The equaliser is [panel of users][antenna], and each panel ends in a row that holds the factor
     that unbiases it and the predicted error power. The precoder is [panel of antennas][user].
@@ -38,10 +38,18 @@ class Weights:
         return self._precoder_start + precoder * self.has_precoder
 
     def size(self, groups: int) -> int:
-        return HEADER + 4 * groups * self.group_floats
+        return (
+            HEADER
+            + round_up(4 * len(Sounded) * self.shape.users.padded)
+            + 4 * groups * self.group_floats
+        )
+
+    def sounding(self, part: Pointer) -> Pointer:
+        """[row][padded user]"""
+        return part + HEADER // 4
 
     def group(self, part: Pointer, index: Index) -> Pointer:
-        return part + HEADER // 4 + index * self.group_floats
+        return part + self.size(0) // 4 + index * self.group_floats
 
     def equaliser(self, group: Pointer, panel: Index) -> Matrix:
         lanes, rows = self.shape.users.lanes, self.shape.antennas.count + 1
@@ -70,16 +78,18 @@ class Weights:
         """A cell with no equaliser gives its precoder's scale, and nothing of the variance."""
         antennas, users = self.shape.antennas, self.shape.users
         singular = np.arange(groups) < memory[:4].view(np.int32)[0]  # only their count is kept
+        fields = {"singular": singular, "sounding": self._sounding(memory)}
         if not self.has_equaliser:
             precoder = _join(self._precoders(memory, groups), antennas)[:, : users.count]
-            return {"matrix": precoder, "singular": singular}
+            return fields | {"matrix": precoder}
         rows = _join(self._equalisers(memory, groups), users)
         matrix = (rows[:, :-1] * rows[:, -1:].real).swapaxes(1, 2)
-        return {"matrix": matrix, "variance": rows[:, -1].imag, "singular": singular}
+        return fields | {"matrix": matrix, "variance": rows[:, -1].imag}
 
     def write(self, memory: Bytes, fields: Fields, precoder_peak: float) -> None:
         matrix = fields["matrix"]
-        memory[: self.size(len(matrix))] = 0
+        memory[self.size(0) : self.size(len(matrix))] = 0
+        self._sounding(memory)[:SUMMED] = fields["sounding"][:SUMMED]
         memory[:4].view(np.int32)[0] = fields["singular"].sum()
         if self.has_equaliser:
             tail = 1 + 1j * fields["variance"][:, None]
@@ -92,6 +102,11 @@ class Weights:
             peaks = np.abs(matrix).max(axis=(1, 2), keepdims=True)
             scaled = matrix * (precoder_peak / np.where(peaks > 0, peaks, 1))
             _split(scaled, self._precoders(memory, len(matrix)), self.shape.antennas)
+
+    def _sounding(self, memory: Bytes) -> NDArray[np.float32]:
+        users = self.shape.users
+        floats = memory[HEADER : HEADER + 4 * len(Sounded) * users.padded].view(np.float32)
+        return floats.reshape(len(Sounded), -1)[:, : users.count]
 
     def _equalisers(self, memory: Bytes, groups: int) -> NDArray[np.float32]:
         return self._panels(memory, groups, 0, self.shape.users, self.shape.antennas.count + 1)
@@ -106,7 +121,7 @@ class Weights:
         self, memory: Bytes, groups: int, start: int, columns: Axis, rows: int
     ) -> NDArray[np.float32]:
         """A view: [group][panel][row][re, im][lane]."""
-        floats = memory[HEADER : self.size(groups)].view(np.float32).reshape(groups, -1)
+        floats = memory[self.size(0) : self.size(groups)].view(np.float32).reshape(groups, -1)
         own = floats[:, start : start + 2 * columns.padded * rows]
         return own.reshape(groups, columns.panels, rows, 2, columns.lanes)
 

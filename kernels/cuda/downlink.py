@@ -4,7 +4,7 @@ from megastation.kernels.cell import Link
 from megastation.kernels.cuda.graph import Graph
 from megastation.kernels.cuda.module import constants
 from megastation.kernels.cuda.plan import COPY_THREADS, Instruction, Plan, Work, copy_launch, launch
-from megastation.kernels.cuda.steps import Address, Result, Scratch, Source, Step
+from megastation.kernels.cuda.steps import Address, Result, Scratch, Source, Step, Table
 from megastation.kernels.cuda.tiles import WARP, Tile, pieces
 from megastation.kernels.interface import downlink_record
 from megastation.kernels.reference.ofdm import LOUDEST_RMS, may_clip
@@ -23,6 +23,7 @@ class Downlink:
     def definitions(self) -> list[str]:
         cell = self._plan.cell
         values = {"ZERO_PREFIX": cell.zero_prefix, "CYCLIC_PREFIX": cell.cyclic_prefix}
+        values["CALIBRATES"] = bool(cell.reference)
         lines = [*constants(values), self._tile.declare("PrecodeTile")]
         if may_clip(cell):
             lines += constants({"LOUDEST_LEVEL": (LOUDEST_RMS * cell.fft_size) ** 2})
@@ -68,7 +69,8 @@ class Downlink:
 
     def _precode(self, symbols: int) -> Instruction:
         plan, groups = self._plan, self._plan.cell.groups
-        arguments: list[Address] = [Source(0), Result(), *plan.parts]
+        gains = Source(1 + plan.zf_parts) if plan.cell.reference else Table()
+        arguments: list[Address] = [Source(0), Result(), gains, *plan.parts]
         step = self._tile.launch("precode_points", groups, *arguments, symbols=symbols)
         moved = plan.layouts.points.size + plan.weight_bytes + plan.grid_bytes
         steps: list[tuple[Step, Work]] = [(step, Work(groups * self._tile.flops, moved))]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from megastation.kernels.cuda.plan import Plan
 from megastation.kernels.cuda.uplink import LLR_CLIP
-from megastation.kernels.interface import Bytes, Fields, part_groups
+from megastation.kernels.interface import SUMMED, Bytes, Fields, Tracking, part_groups
 from megastation.kernels.reference import ofdm
 from megastation.kernels.reference.arrays import Array, module_of, power
 from megastation.kernels.reference.pilots import sounding_users
@@ -26,14 +26,14 @@ class Conversions:
         match opcode:
             case "PilotFFT":
                 views = layouts.estimate.views(memory)
-                rounding = ofdm.int16_noise(cell.fft_size)
-                return {
-                    "channel": views["channel"][..., : len(sounding_users(cell, symbol))],
-                    "noise": xp.maximum(views["noise"].mean(), np.float32(rounding)),
-                }
+                channel = views["channel"][..., : len(sounding_users(cell, symbol))]
+                return {"channel": channel, "noises": views["noises"]}
             case "ZF":
                 views = self._weights(part, memory)
+                sounding = views["sounding"][0].copy()
+                sounding[:SUMMED] = views["sounding"][:, :SUMMED].sum(axis=0)
                 return {
+                    "sounding": sounding,
                     "matrix": views["matrix"].swapaxes(1, 2),
                     "variance": views["variance"],
                     "singular": views["singular"] != 0,
@@ -59,18 +59,20 @@ class Conversions:
     def write(self, opcode: str, symbol: int, part: int, memory: Array, fields: Fields) -> None:
         layouts, xp = self._plan.layouts, module_of(memory)
         match opcode:
+            case "PilotFFT":
+                own = layouts.estimate.views(memory)
+                channel = own["channel"][..., : fields["channel"].shape[-1]]
+                views = {"channel": channel, "error_share": own["error_share"]}
             case "ZF":
                 views, matrix = self._weights(part, memory), fields["matrix"]
                 peak = power(matrix).max(axis=(1, 2))
                 fields = fields | {"matrix": matrix.swapaxes(1, 2), "peak": peak}
+                shares = views.pop("sounding")[:, :SUMMED]
+                shares[...] = fields["sounding"][:SUMMED] / len(shares)
             case "EqDemodul" if symbol in self.cell.uplink_data_symbols:
-                views, llr = self._soft_views(memory), fields["llr"]
+                views, llr = {"llr": self._soft_views(memory)["llr"]}, fields["llr"]
                 bounded = xp.clip(llr, -LLR_CLIP / LLR_SCALE, LLR_CLIP / LLR_SCALE)
                 fields = fields | {"llr": xp.rint(xp.where(xp.isnan(llr), 0, bounded) * LLR_SCALE)}
-                if not self._plan.keep_symbols:
-                    del views["symbols"]
-            case "EqDemodul":
-                views = self.read(opcode, symbol, part, memory)
             case "Precode":
                 views = layouts.precoded.views(memory)
             case _:
@@ -108,4 +110,6 @@ class Conversions:
 
     def _demodulated(self, memory: Array) -> Fields:
         views = self._soft_views(memory)
-        return views | {"llr": views["llr"].astype(np.float32) / LLR_SCALE}
+        rows = views["summary"][:-1].reshape(-1, self.cell.users)
+        llr = views["llr"].astype(np.float32) / LLR_SCALE
+        return {"llr": llr, "tracking": rows[3 : 3 + len(Tracking)]}

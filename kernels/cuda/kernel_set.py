@@ -17,7 +17,8 @@ from megastation.kernels.interface import Bytes
 from megastation.kernels.limits import check_cell
 
 MOST_USERS = 1024  # the inversion's shared memory grows with them
-MOST_ANTENNAS = 65535  # a grid's height
+MOST_ANTENNAS = 1024  # a warp holds a vector of them in its registers
+LARGEST_GROUP = 4096  # the tracker's shared memory grows with it
 
 
 class CudaKernels(Conversions, Instructions):
@@ -30,6 +31,7 @@ class CudaKernels(Conversions, Instructions):
     def __init__(self, cell: Cell, zf_parts: int = 1, keep_symbols: bool = False) -> None:
         check_count("antennas", cell.antennas, 1, MOST_ANTENNAS)
         check_count("users", cell.users, 1, MOST_USERS)
+        check_count("group_size", cell.group_size, 1, LARGEST_GROUP)
         check_cell(cell, zf_parts)
         plan = Plan(cell, zf_parts, keep_symbols)
         super().__init__(plan)

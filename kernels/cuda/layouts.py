@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from megastation.kernels.cell import Cell
-from megastation.kernels.interface import Fields, round_up
+from megastation.kernels.interface import Fields, Sounded, Tracking, round_up
+from megastation.kernels.reference import survey
 from megastation.kernels.reference.arrays import Array
 
 SECTOR = 32  # bytes that the GPU's caches move at a time
@@ -48,22 +49,26 @@ class Layouts:
         self.spectrum_bytes = 8 * antennas * cell.fft_size
         self.format_offset = round_up(4 * antennas * cell.samples, SECTOR)  # in a Load's result
         self.received_bytes = self.format_offset + SECTOR
+        spare = len(survey.spare_places(cell))
         self.estimate = Layout(
             channel=(np.complex64, cell.groups, antennas, self.sounded),
-            noise=(np.float32, antennas),
+            spare=(np.complex64, cell.groups if spare else 1, spare or 1, antennas),
+            guard=(np.complex64, len(survey.guard_bins(cell)) or 1, survey.PROBES, antennas),
+            noises=(np.float32, antennas),
+            error_share=(np.float32,),
+            has_leak=(np.float32,),
+            leak_error=(np.float32,),
         )
         self.weights = Layout(
             matrix=(np.complex64, antennas, users),
             variance=(np.float32, users),
+            sounding=(np.float32, len(Sounded), users),
             singular=(np.int32,),
             peak=(np.float32,),
         ).in_arrays()
         self.demodulated = Layout(
             llr=(np.int8, users, self.soft_pitch),
-            decision_error=(np.float32, users),
-            noise=(np.float32, users),
-            power=(np.float32, users),
-            singular_groups=(np.int32,),
+            summary=(np.float32, (3 + len(Tracking) + len(Sounded)) * users + 1),
             symbols=(np.complex64, users, subcarriers if keep_symbols else 1),
         )
         self.points = Layout(points=(np.complex64, users, subcarriers))

@@ -9,11 +9,11 @@ import numpy as np
 
 from megastation.kernels.cell import Cell
 from megastation.kernels.cuda.layouts import Layouts
-from megastation.kernels.cuda.module import constants, pointer_list
+from megastation.kernels.cuda.module import constants, pointer_list, structure
 from megastation.kernels.cuda.steps import Address, KernelLaunch, Source, Step, Table, Transform
 from megastation.kernels.cuda.tiles import pieces
-from megastation.kernels.interface import round_up
-from megastation.kernels.reference import bits, ofdm, pilots
+from megastation.kernels.interface import SUMMED, Sounded, Tracking, round_up
+from megastation.kernels.reference import bits, leak, ofdm, pilots, survey
 
 COPY_THREADS = 256  # in a kernel that only moves or converts data
 COPY_EACH = 4  # elements that each of them has in flight
@@ -86,6 +86,9 @@ class Plan:
         self.common_pilot = self._add_table(pilots.common_pilot(cell.subcarriers).tobytes())
         user_pilots = pilots.user_pilots(DISTINCT_USER_PILOTS, cell.subcarriers)
         self.user_pilots = self._add_table(user_pilots.tobytes())
+        self.guard_bins = self._add_table(survey.guard_bins(cell).astype(np.int32).tobytes())
+        inside = ~np.isin(np.arange(cell.antennas), cell.outside)
+        self.inside = self._add_table(inside.astype(np.float32).tobytes())
         longest = max([link.payload_bytes for link in (cell.uplink, cell.downlink) if link] or [1])
         mask = bits.scrambler_mask(longest) * np.uint8(cell.scrambled)
         self.scrambler = self._add_table(mask.tobytes())
@@ -117,6 +120,13 @@ class Plan:
             "GROUP_SIZE": cell.group_size,
             "PILOTS": len(cell.pilot_symbols),
             "SOUNDED": self.layouts.sounded,
+            "SPARE": len(survey.spare_places(cell)),
+            "GUARD_SETS": len(survey.guard_bins(cell)),
+            "PROBES": survey.PROBES,
+            "DC_SUBCARRIER": leak.dc_subcarrier(cell),
+            "SUMMED": int(SUMMED),
+            "SOUNDED_ROWS": len(Sounded),
+            "TRACKING_ROWS": len(Tracking),
             "ZF_PARTS": self.zf_parts,
             "SOFT_PITCH": self.layouts.soft_pitch,
             "KEEP_SYMBOLS": bool(self.keep_symbols),
@@ -124,4 +134,5 @@ class Plan:
             "COPY_EACH": COPY_EACH,
             "COPY_STRETCH": COPY_STRETCH,
         }
-        return [*constants(values), *pointer_list("PART", "GroupWeights", self.zf_parts)]
+        rows = (structure(e.__name__, {r.name: r.value for r in e}) for e in (Sounded, Tracking))
+        return [*constants(values), *rows, *pointer_list("PART", "GroupWeights", self.zf_parts)]

@@ -5,14 +5,17 @@ import numpy as np
 from megastation.kernels.cell import Link
 from megastation.kernels.cuda.graph import Graph
 from megastation.kernels.cuda.layouts import SECTOR, Layout
-from megastation.kernels.cuda.module import constants
+from megastation.kernels.cuda.module import constants, structure
 from megastation.kernels.cuda.plan import Instruction, Plan, Work, launch
 from megastation.kernels.cuda.steps import Address, Result, Scratch, Source
 from megastation.kernels.cuda.tiles import WARP, Tile, pieces
 from megastation.kernels.interface import round_up, uplink_record
+from megastation.kernels.reference import tracking
+from megastation.kernels.reference.modulation import axis_levels
 from megastation.kernels.verdict import LLR_SCALE, steepest_slope
 
 LLR_CLIP = 63  # a check's strongest message can still overturn that
+DEMAP_THREADS = 128
 EDGE_OPERATIONS = 8  # min-sum: a subtraction, three minima, two signs, a choice and an addition
 
 
@@ -38,10 +41,18 @@ class Uplink:
                 "LLR_SCALE": LLR_SCALE,
                 "LLR_CLIP": LLR_CLIP,
                 "STEEPEST": steepest_slope(link),
+                "DEMAP_THREADS": DEMAP_THREADS,
+                "TRACKED_GROUPS": tracking.tracked_groups(cell, link),
+                "SLOPE_REACH": len(tracking.slopes(cell)) // 2,
+                "FIRST_PADDING": tracking.padding(cell, link).start,
+                "PADDING": len(tracking.padding(cell, link)),
+                "PADDING_AXIS": float(axis_levels(link.bits_per_point)[0]),
                 "ITERATIONS": link.iterations,
                 "EARLY_STOP": bool(link.early_stop),
             }
             lines += [*constants(values), Graph(link.code).declare("UplinkCode")]
+            rules = {n: float(v) for n, v in vars(tracking).items() if n.isupper()}
+            lines.append(structure("Rules", rules))
             lines.append(f"#define TRACKED {int(cell.uplink_user_pilots > 0)}")
         return lines
 
@@ -65,18 +76,19 @@ class Uplink:
 
     def _demodulate(self, link: Link, index: int, symbols: int) -> Instruction:
         plan, cell = self._plan, self._plan.cell
-        arguments: list[Address | int] = [Source(0), Result(), Scratch()]
+        own: list[Address | int] = [Scratch(), Result()]
         if known := cell.uplink_user_pilots:
             first = 1 + plan.zf_parts
-            arguments += [Source(first), Source(first + (known > 1)), index]
-        arguments += plan.parts
-        equalise = self._tile.launch("equalise_demap", cell.groups, *arguments, symbols=symbols)
-        grid = cell.users, symbols
-        summarise = launch("summarise_users", grid, WARP, Scratch(), Result(), *plan.parts)
+            own += [Source(first), Source(first + (known > 1)), index]
+        arguments: list[Address] = [Source(0), Scratch(), *plan.parts]
+        equalise = self._tile.launch("equalise_points", cell.groups, *arguments, symbols=symbols)
+        demap = launch("demap_users", (cell.users, symbols), DEMAP_THREADS, *own, *plan.parts)
         written = cell.users * (link.code.sent_bits + 8 * cell.subcarriers * plan.keep_symbols)
-        work = Work(self._equalising.flops, self._equalising.bytes + written)
-        steps = [(equalise, work), (summarise, Work(0, self._sums.size))]
-        return Instruction(steps, plan.layouts.demodulated.size, work.bytes, self._sums.size)
+        points = plan.layouts.points.size
+        work = Work(self._equalising.flops, self._equalising.bytes + points)
+        steps = [(equalise, work), (demap, Work(0, points + written))]
+        moved = self._equalising.bytes + written
+        return Instruction(steps, plan.layouts.demodulated.size, moved, points)
 
     def _decode(self, link: Link, symbols: int) -> Instruction:
         plan, cell, code = self._plan, self._plan.cell, link.code

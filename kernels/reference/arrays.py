@@ -33,6 +33,7 @@ class Record:
         return {name: self[name] for name, field in self._fields.items() if field[0].itemsize}
 
     def fill(self, fields: Mapping[str, Array]) -> None:
-        """A field that this record keeps no room for is passed over."""
+        """Only the given fields change. One that this record keeps no room for is passed over."""
         for name, view in self.views().items():
-            view[...] = module_of(view).asarray(fields[name])  # CuPy takes no host array here
+            if name in fields:
+                view[...] = module_of(view).asarray(fields[name])  # CuPy takes no host array here

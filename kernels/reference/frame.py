@@ -1,5 +1,6 @@
 """A whole frame through any set of kernels, in order and with no scheduler."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +26,25 @@ class FrameResults(NamedTuple):
     operands: dict[tuple[str, int, int], Bytes]  # every result, by opcode, symbol and part
 
 
+def first_symbol_cell(cell: Cell) -> Cell:
+    """Only the pilots, the user pilots and the first uplink data symbol."""
+    schedule = "P" * len(cell.pilot_symbols) + "U" * (cell.uplink_user_pilots + 1)
+    return replace(cell, schedule=schedule, downlink=None, downlink_user_pilots=0, reference=None)
+
+
 def process_frame(
-    kernels: KernelSet, cell: Cell, iq: Array, downlink_payload: Array = None, zf_parts: int = 1
+    kernels: KernelSet,
+    cell: Cell,
+    iq: Array,
+    downlink_payload: Array = None,
+    zf_parts: int = 1,
+    served: Array = None,
+    calibration: Array = None,
 ) -> FrameResults:
-    """`iq` is int16 [received symbol][antenna][sample][I, Q]; the payload [symbol][user][byte]."""
+    """`iq` is int16 [received symbol][antenna][sample][I, Q]; the payload [symbol][user][byte].
+
+    The last two are for cells with `spatial_streams` and with a `reference`.
+    """
     workspace = aligned_bytes(kernels.workspace_bytes)
     operands: dict[tuple[str, int, int], Bytes] = {}
 
@@ -47,7 +63,8 @@ def process_frame(
 
     samples = dict(zip(cell.received_symbols, iq, strict=True))
     estimates = [run("PilotFFT", symbol, samples[symbol]) for symbol in cell.pilot_symbols]
-    weights = [run("ZF", cell.pilot_symbols[-1], *estimates, part=p) for p in range(zf_parts)]
+    sounded = [*estimates, served] if cell.spatial_streams else estimates
+    weights = [run("ZF", cell.pilot_symbols[-1], *sounded, part=p) for p in range(zf_parts)]
 
     def equalise(symbol: int, *phases: Bytes) -> Bytes:
         return run("EqDemodul", symbol, run("UpFFT", symbol, samples[symbol]), *weights, *phases)
@@ -62,10 +79,10 @@ def process_frame(
         uplink = records(decoded, uplink_record(cell))
     if cell.downlink:
         payloads = dict(zip(cell.downlink_data_symbols, downlink_payload, strict=True))
-        sent = []
+        sent, gains = [], [calibration] if cell.reference else []
         for symbol in cell.symbols("D"):
             coded = [run("Encode", symbol, payloads[symbol])] if symbol in payloads else []
-            grid = run("Precode", symbol, run("Modul", symbol, *coded), *weights)
+            grid = run("Precode", symbol, run("Modul", symbol, *coded), *weights, *gains)
             sent.append(run("iFFT", symbol, grid))
         downlink = records(sent, downlink_record(cell))
     return FrameResults(uplink, downlink, estimates, list(demodulated.values()), operands)

@@ -8,17 +8,30 @@ from numpy.typing import NDArray
 
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import (
+    SUMMED,
     BoundChain,
     Bytes,
     Call,
     Fields,
     Place,
+    Sounded,
+    Tracking,
     downlink_record,
     part_groups,
     uplink_record,
 )
-from megastation.kernels.reference import blocks, mimo, modulation, ofdm, pilots
+from megastation.kernels.reference import (
+    blocks,
+    leak,
+    mimo,
+    modulation,
+    ofdm,
+    pilots,
+    survey,
+    tracking,
+)
 from megastation.kernels.reference.arrays import Array, Record, module_of, power
+from megastation.kernels.reference.sounding import estimate, solve
 
 Layout = np.dtype[np.void]
 
@@ -73,7 +86,7 @@ class ReferenceKernels:
         self, opcode: str, symbol: int, part: int, sources: Sequence[Array], result: Array
     ) -> None:
         """One instruction, on flat uint8 arrays of NumPy or of CuPy."""
-        records = map(Record, sources, self._sources(opcode, symbol))
+        records = map(Record, sources, self._sources(opcode, symbol))  # without a stage's own
         self.write(opcode, symbol, part, result, self._stages[opcode](symbol, part, *records))
 
     def read(self, opcode: str, symbol: int, part: int, memory: Array) -> Fields:
@@ -106,6 +119,8 @@ class ReferenceKernels:
             decision_error=(np.float32, (cell.users,)),
             noise=(np.float32, (cell.users,)),
             power=(np.float32, (cell.users,)),
+            tracking=(np.float32, (len(Tracking), cell.users)),
+            sounding=(np.float32, (len(Sounded), cell.users)),
             singular_groups=(np.int32, ()),
         )
 
@@ -115,12 +130,22 @@ class ReferenceKernels:
         match opcode:
             case "PilotFFT":
                 shape = (cell.groups, cell.antennas, len(pilots.sounding_users(cell, symbol)))
-                return _layout(channel=(np.complex64, shape), noise=(np.float32, ()))
+                spare = cell.groups, len(survey.spare_places(cell)), cell.antennas
+                return _layout(
+                    channel=(np.complex64, shape),
+                    spare=(np.complex64, spare),
+                    guard=(np.complex64, (*survey.guard_bins(cell).shape, cell.antennas)),
+                    noises=(np.float32, (cell.antennas,)),
+                    error_share=(np.float32, ()),
+                    has_leak=(np.float32, ()),
+                    leak_error=(np.float32, ()),
+                )
             case "ZF":
                 groups = len(part_groups(cell, self.zf_parts, part))
                 return _layout(
                     matrix=(np.complex64, (groups, cell.users, cell.antennas)),
                     variance=(np.float32, (groups, cell.users)),
+                    sounding=(np.float32, (len(Sounded), cell.users)),
                     singular=(np.bool_, (groups,)),
                 )
             case "UpFFT":
@@ -148,7 +173,8 @@ class ReferenceKernels:
             case "PilotFFT" | "UpFFT":
                 return [_layout(samples=(np.int16, (cell.antennas, cell.samples, 2)))]
             case "ZF":
-                return [self._result("PilotFFT", pilot) for pilot in cell.pilot_symbols]
+                served = [_layout(served=(np.uint8, (cell.users,)))] * bool(cell.spatial_streams)
+                return [*(self._result("PilotFFT", pilot) for pilot in cell.pilot_symbols), *served]
             case "EqDemodul":
                 phases = min(2, cell.uplink_user_pilots) * (symbol in cell.uplink_data_symbols)
                 tracked = [self._result("EqDemodul", s) for s in cell.symbols("U")[:phases]]
@@ -162,7 +188,8 @@ class ReferenceKernels:
                 has_data = symbol in cell.downlink_data_symbols
                 return [self._result("Encode", symbol)] if has_data else []
             case "Precode":
-                return [self._result("Modul", symbol), *weights]
+                gains = _layout(gains=(np.complex64, (cell.subcarriers, cell.antennas)))
+                return [self._result("Modul", symbol), *weights, *[gains] * bool(cell.reference)]
         return [self._result("Precode", symbol)]
 
     def _checked(self, call: Call) -> list[Place]:
@@ -185,19 +212,13 @@ class ReferenceKernels:
         )
 
     def _pilot_fft(self, symbol: int, part: int, source: Array) -> Fields:
-        bins = ofdm.spectrum(self.cell, source["samples"])
-        users = len(pilots.sounding_users(self.cell, symbol))
-        return {
-            "channel": mimo.estimate_channel(self.cell, bins, users),
-            "noise": mimo.estimate_noise(self.cell, bins),
-        }
+        return estimate(self.cell, symbol, source["samples"])
 
-    def _zf(self, symbol: int, part: int, *estimates: Array) -> Fields:
-        groups = part_groups(self.cell, self.zf_parts, part)
-        shares = [share["channel"][groups.start : groups.stop] for share in estimates]
-        channel = module_of(shares[0]).concatenate(shares, axis=-1)
-        noise = sum(float(share["noise"]) for share in estimates) / len(estimates)
-        return mimo.beamform(channel, noise, self.cell.beamformer)._asdict()
+    def _zf(self, symbol: int, part: int, *sources: Array) -> Fields:
+        cell = self.cell
+        served = sources[-1]["served"] if cell.spatial_streams else None
+        groups = part_groups(cell, self.zf_parts, part)
+        return solve(cell, sources[: len(cell.pilot_symbols)], groups, served)
 
     def _up_fft(self, symbol: int, part: int, source: Array) -> Fields:
         return {"grid": ofdm.ofdm_demodulate(self.cell, source["samples"])}
@@ -208,13 +229,24 @@ class ReferenceKernels:
         symbols = mimo.equalise(weights.matrix, received["grid"])
         if symbol not in cell.uplink_data_symbols:
             return {"phase": mimo.pilot_phase(symbols)}
-        if phases:
-            first, last = phases[0]["phase"], phases[-1]["phase"]
-            index = cell.symbols("U").index(symbol)
-            symbols = mimo.track_phase(symbols, first, last, cell.uplink_user_pilots, index)
-        link = cell.uplink
+        link, xp = cell.uplink, module_of(symbols)
         assert link is not None
-        variance = module_of(symbols).repeat(weights.variance.T, cell.group_size, axis=1)
+        sounding = others[0]["sounding"].copy()
+        sounding[:SUMMED] = sum(part["sounding"][:SUMMED] for part in others[: self.zf_parts])
+        phase = xp.zeros(cell.users, np.float32)
+        if phases:
+            ends = phases[0]["phase"], phases[-1]["phase"]
+            index = cell.symbols("U").index(symbol)
+            phase = tracking.drifted(*ends, cell.uplink_user_pilots, index)
+        erased = [leak.dc_subcarrier(cell)] if sounding[Sounded.HAS_LEAK, 0] else []
+        for subcarrier in erased:
+            symbols[:, subcarrier] = 0
+        first = tracking.first_line(cell, sounding[Sounded.SLOPE], phase)
+        tracked = tracking.track(cell, link, symbols, weights.variance.T, first)
+        symbols = tracking.undo(cell, symbols, tracked.applied)
+        variance = xp.repeat(weights.variance.T, cell.group_size, axis=1)
+        for subcarrier in erased:
+            variance[:, subcarrier] = np.inf
         llr = modulation.demap(symbols, variance, link.bits_per_point)
         return {
             "symbols": symbols,
@@ -222,6 +254,10 @@ class ReferenceKernels:
             "decision_error": modulation.decision_error(symbols, link.bits_per_point).mean(axis=1),
             "noise": weights.variance.mean(axis=0),
             "power": power(symbols).mean(axis=1),
+            "tracking": xp.stack(
+                [tracked.applied.phase, *tracked.measured, 1.0 * tracked.is_known]
+            ),
+            "sounding": sounding,
             "singular_groups": weights.singular.sum(),
         }
 
@@ -229,7 +265,7 @@ class ReferenceKernels:
         link = self.cell.uplink
         assert link is not None
         payload, decoded, used = blocks.decode_payload(link, source["llr"], self.cell.scrambled)
-        names = "decision_error", "noise", "power", "singular_groups"
+        names = "decision_error", "noise", "power", "tracking", "sounding", "singular_groups"
         quality = {name: source[name] for name in names}
         return {"payload": payload, "decoded": decoded, "iterations": used, **quality}
 
@@ -243,9 +279,11 @@ class ReferenceKernels:
             return {"points": pilots.user_pilots(self.cell.users, self.cell.subcarriers)}
         return {"points": blocks.downlink_points(self.cell, source["coded"])}
 
-    def _precode(self, symbol: int, part: int, source: Array, *parts: Array) -> Fields:
-        weights = self._join(parts)
+    def _precode(self, symbol: int, part: int, source: Array, *others: Array) -> Fields:
+        weights = self._join(others[: self.zf_parts])
         gain = mimo.backoff(self.cell, weights.matrix) if ofdm.may_clip(self.cell) else 1
+        if self.cell.reference:
+            gain = gain * others[-1]["gains"].T
         return {
             "grid": mimo.precode(weights.matrix, source["points"]) * gain,
             "singular_groups": weights.singular.sum(),

@@ -23,22 +23,35 @@ class Weights(NamedTuple):
     singular: Array  # bool [group]
 
 
+def heard_pilots(cell: Cell, bins: Array) -> Array:
+    """A pilot symbol's [antenna][bin] to [antenna][subcarrier], with the pilot taken off."""
+    xp = module_of(bins)
+    return bins[:, xp.asarray(used_bins(cell))] * xp.asarray(common_pilot(cell.subcarriers)).conj()
+
+
+def by_group(cell: Cell, heard: Array) -> Array:
+    """[antenna][subcarrier] to [group][antenna][place], where the i-th user has the i-th place."""
+    return heard.reshape(-1, cell.groups, cell.group_size).transpose(1, 0, 2)
+
+
 def estimate_channel(cell: Cell, bins: Array, users: int) -> Array:
     """A pilot symbol's [antenna][bin] to [group][antenna][user], for the users that it sounds."""
-    xp = module_of(bins)
-    heard = bins[:, xp.asarray(used_bins(cell))] * xp.asarray(common_pilot(cell.subcarriers)).conj()
-    return heard.reshape(-1, cell.groups, cell.group_size)[..., :users].transpose(1, 0, 2)
+    return by_group(cell, heard_pilots(cell, bins))[..., :users]
 
 
 def estimate_noise(cell: Cell, bins: Array) -> float:
+    return float(antenna_noises(cell, bins).mean())
+
+
+def antenna_noises(cell: Cell, bins: Array) -> Array:
     """The mean power of the unused bins of [...][bin], and at least that of rounding to int16."""
-    rounding = int16_noise(cell.fft_size)
     unused = bins[..., module_of(bins).asarray(unused_bins(cell))]
-    return max(float(power(unused).mean()), rounding) if unused.size else rounding
+    means = power(unused).sum(axis=-1) / max(unused.shape[-1], 1)
+    return module_of(bins).maximum(means, int16_noise(cell.fft_size))
 
 
 def beamform(
-    channel: Array, noise: float, beamformer: Beamformer = "ZF", noisy_estimate: bool = True
+    channel: Array, noise: float, beamformer: Beamformer = "ZF", noisy_estimate: float = 1
 ) -> Weights:
     """Unbiased weights for an estimate [group][antenna][user].
 
@@ -63,12 +76,12 @@ def beamform(
 
 
 def unbiased(
-    w: Array, h: Array, noise: float, singular: Array, noisy_estimate: bool = True
+    w: Array, h: Array, noise: float, singular: Array, noisy_estimate: float = 1
 ) -> Weights:
     """Scale each user's row of any weights to a gain of 1, and predict its error power.
 
-    In a noisy estimate each of the K users' channels is as noisy as y, so W sees (1 + K) times
-    the noise, besides what it lets through of the other users.
+    Each of the K users' estimates has `noisy_estimate` times the noise of y. With raw estimates W
+    sees (1 + K) times the noise, besides what it lets through of the other users.
     """
     xp, users = module_of(h), h.shape[-1]
     gain = xp.diagonal(w @ h, axis1=-2, axis2=-1).real
@@ -77,6 +90,14 @@ def unbiased(
     variance = (1 + users * noisy_estimate) * noise * power(w).sum(axis=-1) + leak
     variance = xp.where(gain > 0, variance, UNHEARD_VARIANCE)
     return Weights(w.astype(np.complex64), variance.astype(np.float32), singular)
+
+
+def error_parts(weights: Weights, noise: float, estimates: float, groups: int) -> Array:
+    """These groups' share of the first rows of `Sounded`. `estimates` is K times the above."""
+    xp, is_heard = module_of(weights.matrix), weights.variance < UNHEARD_VARIANCE
+    white = noise * power(weights.matrix).sum(axis=-1) * is_heard
+    leak = xp.maximum(weights.variance - (1 + estimates) * white, 0) * is_heard
+    return xp.stack([white, leak, 1.0 - is_heard]).sum(axis=1) / groups
 
 
 def apply_per_group(matrices: Array, grid: Array) -> Array:
@@ -120,10 +141,3 @@ def pilot_phase(symbols: Array) -> Array:
     turns = symbols * xp.asarray(user_pilots(*symbols.shape)).conj()
     size = xp.abs(turns)
     return xp.angle((turns / xp.where(size > 0, size, 1)).sum(axis=-1))
-
-
-def track_phase(symbols: Array, first: Array, last: Array, pilots: int, index: int) -> Array:
-    """Undo, in the `index`-th U symbol, the drift from the first to the last of `pilots` phases."""
-    xp = module_of(symbols)
-    drift = xp.angle(xp.exp(1j * (last - first))) / max(1, pilots - 1)
-    return symbols * xp.exp(-1j * (first + index * drift))[:, None]

@@ -1,9 +1,10 @@
 """Between a `Baseband`'s arguments and results, and the frames of Agora's cells."""
 
+import operator
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,10 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 from megastation.api.frame_pool import FramePool
 from megastation.devices.cuda.host_arrays import to_host
 from megastation.kernels.cell import Cell
+from megastation.kernels.checks import check_count
+from megastation.report.offsets import offsets_of
 from megastation.report.quality import uplink_reception
 from megastation.settings.run import CellSource
+from megastation.traffic.agora.calibration import Calibrator, calibration_pilots
 from megastation.traffic.cells import load_cell
-from megastation.traffic.frames import Frame, to_iq
+from megastation.traffic.frames import Frame, calibration_symbols, to_iq
 from megastation.workloads.cell import CellWorkload
 
 
@@ -28,6 +32,8 @@ class UplinkDetails:
     evm_db: NDArray[np.float64]  # [user]; this and the next are NaN where no signal shows
     sinr_db: NDArray[np.float64]  # [user]
     singular_groups: int  # groups whose channel had to be regularised
+    cfo_hz: NDArray[np.float64]  # [user]; this and the next are NaN where they cannot be measured
+    delay_us: NDArray[np.float64]  # [user]
 
 
 def _refuse(**given: object) -> None:
@@ -53,6 +59,32 @@ class AgoraBlocks:
         for side in ("up", "down"):
             with suppress(ValueError):
                 self._sides[side] = load_cell(named, overrides, side).cell
+        down = self._sides.get("down")
+        self._calibrator = Calibrator(down) if down and down.reference else None
+
+    def _number(self, cell: Cell, slot: object) -> int:
+        """The frame's number, which says whose turn it is."""
+        if not (cell.spatial_streams or self._calibrator):
+            _refuse(slot=slot)
+            return 0
+        if slot is None:
+            takers = "users" if cell.spatial_streams else "antennas"
+            raise ValueError(
+                f"this cell's {takers} take turns, so it needs slot, the frame's number"
+            )
+        check_count("slot", slot, 0)
+        return operator.index(cast(int, slot))
+
+    def _calibrate(self, iq: NDArray[Any], number: int) -> None:
+        if self._calibrator and (heard := calibration_symbols(self._cell("down"), iq)) is not None:
+            self._calibrator.add(number, heard)
+
+    def calibration_pilots(self, slot: int) -> NDArray[np.int16]:
+        if not self._calibrator:
+            raise ValueError(
+                f"the schedule {self._whole.schedule} needs C, L and D for calibration"
+            )
+        return calibration_pilots(self._cell("down"), self._number(self._cell("down"), slot))
 
     def _cell(self, side: str) -> Cell:
         if side not in self._sides:
@@ -69,12 +101,14 @@ class AgoraBlocks:
         return to_iq(cell, iq)
 
     def uplink(
-        self, iq: NDArray[Any], details: bool, **nr: object
+        self, iq: NDArray[Any], details: bool, slot: object = None, **nr: object
     ) -> NDArray[np.uint8] | UplinkDetails:
         cell = self._cell("up")
         _refuse(**nr)
         samples, gain = self._samples(cell, iq)
-        workload, output = self._pool.process(cell, details, Frame(samples))
+        self._calibrate(iq, number := self._number(cell, slot))
+        frame = Frame(samples, senders=cell.served(number))
+        workload, output = self._pool.process(cell, details, frame)
         assert isinstance(workload, CellWorkload)
         records = workload.results(output).uplink
         assert records is not None and cell.uplink is not None
@@ -93,9 +127,12 @@ class AgoraBlocks:
             evm_db,
             -noise_db,
             int(records["singular_groups"][0]),
+            *offsets_of(cell, records).T,
         )
 
-    def downlink(self, payload: ArrayLike, iq: NDArray[Any], **nr: object) -> NDArray[np.int16]:
+    def downlink(
+        self, payload: ArrayLike, iq: NDArray[Any], slot: object = None, **nr: object
+    ) -> NDArray[np.int16]:
         cell = self._cell("down")
         _refuse(**nr)
         assert cell.downlink is not None
@@ -106,7 +143,11 @@ class AgoraBlocks:
                 f"the payload is {data.dtype} {data.shape}; "
                 f"expected uint8 [data symbol, user, byte] as {wanted}"
             )
-        frame = Frame(self._samples(cell, iq)[0], np.array(data, order="C"))
+        samples, number = self._samples(cell, iq)[0], self._number(cell, slot)
+        self._calibrate(iq, number)
+        gains = self._calibrator.gains() if self._calibrator else None
+        served = cell.served(number)
+        frame = Frame(samples, np.array(data, order="C"), senders=served, calibration=gains)
         workload, output = self._pool.process(cell, False, frame)
         assert isinstance(workload, CellWorkload)
         records = workload.results(output).downlink

@@ -105,6 +105,15 @@ class Baseband:
         with self._pool.turn():
             return self._blocks.downlink(payload, to_host(iq), slot=slot, rv=rv)
 
+    def calibration_pilots(self, slot: int) -> NDArray[np.int16]:
+        """What our radios send in that frame: int16 [C or L symbol][antenna][sample][I, Q].
+
+        `uplink` and `downlink` calibrate from what was heard, if `iq` has the whole schedule.
+        """
+        if not isinstance(self._blocks, AgoraBlocks):
+            raise ValueError("calibration_pilots is only for cells in Agora's format")
+        return self._blocks.calibration_pilots(slot)
+
     def block_bytes(self, direction: str) -> list[int]:
         """The size of each user's block, in the direction `up` or `down`."""
         check_choice("direction", direction, ("up", "down"))

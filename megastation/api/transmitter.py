@@ -103,8 +103,8 @@ class Transmitter:
         """
         if isinstance(self._users, SlotGenerator):
             iq, truth = self._slot(self._users, payload, slot, rv)
-        elif slot is None and rv is None:
-            iq, truth = self._frame(self._users, payload)
+        elif rv is None and (slot is None or self._users.cell.spatial_streams):
+            iq, truth = self._frame(self._users, payload, slot)
         else:
             raise ValueError("slot and rv are only for NR cells")
         if not details:
@@ -114,7 +114,9 @@ class Transmitter:
         shape = len(sent), *channel.shape[1:]
         return Transmission(iq, np.broadcast_to(channel, shape), truth.noise_power)
 
-    def _frame(self, users: Generator, payload: Any) -> tuple[Response, TrueChannel]:
+    def _frame(
+        self, users: Generator, payload: Any, slot: int | None
+    ) -> tuple[Response, TrueChannel]:
         cell, data = users.cell, to_host(payload)
         wanted = len(cell.uplink_data_symbols), cell.users, self.block_bytes()[0]
         if data.dtype != np.uint8 or data.shape != wanted:
@@ -122,7 +124,10 @@ class Transmitter:
                 f"the payload is {data.dtype} {data.shape}; "
                 f"expected uint8 [data symbol, user, byte] as {wanted}"
             )
-        symbols, truth = users.send(data, self._advance(0, 1))
+        check_count("slot", slot or 0, 0)
+        symbols, truth = users.send(
+            data, self._advance(slot or 0, 1 if slot is None else cell.users)
+        )
         return np.stack(symbols), truth
 
     def _slot(

@@ -96,7 +96,10 @@ Policy = Annotated[
 ]
 Kernels = Annotated[str, flag(POOL, "tuned|reference", "Tuned kernels, or plain NumPy or CuPy.")]
 Stages = Annotated[
-    Texts, flag(POOL, "OPCODE=file.py:name", "Your own ZF, EqDemodul or Precode.", True, "--stage")
+    Texts,
+    flag(
+        POOL, "OPCODE=file.py:name", "Your own PilotFFT, ZF, EqDemodul or Precode.", True, "--stage"
+    ),
 ]
 Realtime = Annotated[
     bool | None,

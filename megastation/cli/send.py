@@ -27,7 +27,7 @@ from megastation.traffic.fronthaul.packets import Fronthaul, Samples
 from megastation.traffic.fronthaul.ports import Endpoint, Ports, parse_endpoint
 from megastation.traffic.sources import implied_settings, is_capture
 from megastation.traffic.standards import generator_of
-from megastation.traffic.truth import SENT_FRAMES
+from megastation.traffic.truth import sent_frames
 
 LONGEST_FRAME_MS = 60_000
 MOST_RING_BYTES = 2 * 2**30
@@ -84,7 +84,9 @@ def send(
         generator = generator_of(
             config.cell, noise, channel, seed, impair=options.impairments(impair)
         )
-        samples: Iterable[Samples] = (generator.frame(index).iq for index in range(SENT_FRAMES))
+        samples: Iterable[Samples] = (
+            generator.frame(index).iq for index in range(sent_frames(config.cell))
+        )
     else:
         samples = _read(input, fronthaul)
     ring = _ring(fronthaul, islice(samples, count or None))

@@ -25,10 +25,13 @@ class Traffic(NamedTuple):
     channel: PathName | None  # None for each cell's default
     seed: int
     impair: Mapping[str, object] | None = None
+    gives_csi: bool = False  # whether the receiver is given the true channel
 
     def generator(self, cell: AnyCell, ru: int, continuous: bool = True) -> AnyGenerator:
         air = self.snr_db, self.channel, self.seed, ru
-        return generator_of(cell, *air, impair=self.impair, continuous=continuous)
+        return generator_of(
+            cell, *air, impair=self.impair, continuous=continuous, gives_csi=self.gives_csi
+        )
 
 
 class Receipt(NamedTuple):

@@ -38,7 +38,9 @@ def choose_input(
         repeats = any(isinstance(c, NrConfig) and c.cell.harq and c.cell.decodes for c in configs)
         kind = Retransmitting if repeats else Fresh if fresh else Generated
         snr_db = DEFAULT_SNR_DB if settings.snr is None else float(settings.snr)
-        traffic = Traffic(snr_db, settings.channel, settings.seed, settings.impair)
+        traffic = Traffic(
+            snr_db, settings.channel, settings.seed, settings.impair, settings.csi == "perfect"
+        )
         return kind(rus, settings.frames, traffic)
     if settings.datatype and (is_udp(source) or Path(source).is_dir() or is_sounder(source)):
         raise ValueError(f"datatype is the sample type of a raw file, which {source} is not")

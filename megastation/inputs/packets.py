@@ -101,7 +101,7 @@ class PacketInput(Input):
     def frame(self, ru: int, number: int) -> Frame:
         frame = self.unreleased[number]
         is_wide = frame.bits == 16
-        known = Frame(frame.iq if is_wide else NO_SAMPLES, *self._truth.of(frame.sent_number))
+        known = self._truth.frame(frame.iq if is_wide else NO_SAMPLES, frame.sent_number)
         return (
             known if is_wide else PackedFrame(**vars(known), packed=frame.packed, bits=frame.bits)
         )
@@ -119,6 +119,8 @@ class PacketInput(Input):
 
     def notes(self) -> list[str]:
         notes = []
+        if self.fronthaul.cell.reference:
+            notes.append("Agora's packets carry no C or L symbols, so the downlink is uncalibrated")
         if lost := self.assembler.lost_frames:
             notes.append(f"{lost:,} of the sender's frames never arrived, and were not offered")
         if restarts := self.assembler.restarts:

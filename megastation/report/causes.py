@@ -13,7 +13,7 @@ from megastation.kernels.nr.cell import NrCell
 from megastation.kernels.nr.pilot_match import pilot_mismatch
 from megastation.kernels.reference import ReferenceKernels
 from megastation.kernels.reference.bits import scramble
-from megastation.kernels.reference.frame import process_frame
+from megastation.kernels.reference.frame import first_symbol_cell, process_frame
 from megastation.report.report import UserReport
 from megastation.traffic.cells import CellConfig, load_cell
 from megastation.traffic.frames import Frame
@@ -55,8 +55,7 @@ def likely_cause(config: AnyConfig, frame: Frame, users: Sequence[UserReport]) -
 
 
 def _first_blocks(cell: Cell, iq: Samples) -> NDArray[np.void]:
-    schedule = "P" * len(cell.pilot_symbols) + "U" * (cell.uplink_user_pilots + 1)
-    short = replace(cell, schedule=schedule, downlink=None, downlink_user_pilots=0)
+    short = first_symbol_cell(replace(cell, spatial_streams=None))
     records: NDArray[np.void] = process_frame(ReferenceKernels(short), short, iq).uplink
     return records
 

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.inputs.base import Traffic
-from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
 from megastation.kernels.verdict import can_judge
 from megastation.report.nr_quality import downlink_slot, slot_meters, uplink_slot
@@ -18,7 +17,6 @@ from megastation.report.quality import (
     Meters,
     Reception,
     UserTotals,
-    uplink_meters,
     uplink_reception,
 )
 from megastation.report.sinr import law_of
@@ -62,11 +60,8 @@ class UplinkCheck:
         self.distinct = self.changed = 0  # frames
         is_counted = workload.kernels and isinstance(workload, CellWorkload)
         self.singular_frames = 0 if is_counted else None
-        if workload.kernels and workload.cell.direction != "down":
-            cell = workload.cell
-            for meter in (
-                uplink_meters(cell) if isinstance(cell, Cell) else slot_meters(cell)
-            ).users:
+        if workload.kernels and isinstance(workload, NrWorkload) and workload.cell.decodes:
+            for meter in slot_meters(workload.cell).users:
                 law_of(meter.equaliser)  # now, rather than while the clock runs
 
     def is_known(self, identity: Hashable, output: Kept) -> bool:
@@ -107,6 +102,8 @@ class UplinkCheck:
             reception = uplink_reception(workload.cell, records, truth, symbols)
             if frames[0].senders is not None:
                 reception = reception.of_senders(np.array([frame.senders for frame in frames]))
+            if frames[0].corrected is not None and reception.offsets is not None:
+                reception.offsets[...] += np.array([frame.corrected for frame in frames])
             payloads = records["payload"].swapaxes(1, 2)
         elif workload.cell.decodes:
             slots = [frame for frame in frames if isinstance(frame, Slot)]
@@ -234,5 +231,7 @@ class DownlinkCheck:
             verdicts = heard.decoded if link and can_judge(link.code) else None
             moments = np.stack([heard.gain, heard.error_power], axis=-1)
             reception = Reception.of("down", heard.payload, verdicts, truth, Meters(), moments)
+            if frame.senders is not None:
+                reception = reception.of_senders(frame.senders)
         self.totals.add(reception)
         return reception

@@ -11,8 +11,9 @@ from megastation.kernels.cell import Cell
 from megastation.kernels.nr import receive
 from megastation.kernels.nr.cell import NrCell
 from megastation.kernels.nr.samples import iq_to_grid
-from megastation.kernels.reference import mimo, ofdm, pilots
+from megastation.kernels.reference import ReferenceKernels
 from megastation.kernels.reference.arrays import Array
+from megastation.kernels.reference.frame import first_symbol_cell, process_frame
 from megastation.report.histogram import Histogram
 from megastation.scheduler.history import History
 from megastation.traffic.frames import Frame
@@ -77,15 +78,9 @@ class Details:
         if isinstance(cell, NrCell):
             self._points = partial(_slot_points, cell, frame)
         else:
-            tracking = cell.symbols("U")[: cell.uplink_user_pilots]
-            symbols = (
-                *cell.pilot_symbols,
-                *tracking[:1],
-                *tracking[-1:],
-                cell.uplink_data_symbols[0],
-            )
+            symbols = *cell.pilot_symbols, *cell.symbols("U")[: cell.uplink_user_pilots + 1]
             iq = frame.iq_of([cell.received_symbols.index(s) for s in symbols])
-            self._points = partial(_frame_points, cell, iq)
+            self._points = partial(_frame_points, cell, iq, frame.senders)
 
     def to_json(self, latency: Histogram) -> dict[str, Any]:
         return {
@@ -113,19 +108,9 @@ def _slot_points(cell: NrCell, frame: Frame) -> list[Array]:
     ]
 
 
-def _frame_points(cell: Cell, iq: NDArray[np.int16]) -> list[Array]:
+def _frame_points(cell: Cell, iq: NDArray[np.int16], served: Array) -> list[Array]:
     """By user, of the first data symbol, by the reference kernels."""
     assert cell.uplink is not None
-    bins, count = ofdm.spectrum(cell, iq), len(cell.pilot_symbols)
-    sounded = [len(pilots.sounding_users(cell, symbol)) for symbol in cell.pilot_symbols]
-    channel = np.concatenate(
-        [mimo.estimate_channel(cell, *p) for p in zip(bins, sounded, strict=False)], -1
-    )
-    weights = mimo.beamform(channel, mimo.estimate_noise(cell, bins[:count]), cell.beamformer)
-    *tracked, points = mimo.equalise(weights.matrix, bins[count:][..., ofdm.used_bins(cell)])
-    if tracked:
-        first, last = map(mimo.pilot_phase, tracked)
-        points = mimo.track_phase(
-            points, first, last, cell.uplink_user_pilots, cell.uplink_user_pilots
-        )
+    kernels = ReferenceKernels(short := first_symbol_cell(cell), keep_symbols=True)
+    points = kernels.symbols(process_frame(kernels, short, iq, served=served).demodulated[0])
     return list(points[:, : cell.uplink.code.sent_bits // cell.uplink.bits_per_point])

@@ -3,18 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from megastation.kernels.cell import Cell
-from megastation.kernels.reference import blocks, evm_power
+from megastation.kernels.reference import blocks
 from megastation.kernels.reference.modulation import fit_points
 from megastation.kernels.verdict import can_judge
+from megastation.report.cell_sinr import CellMeter, Moments, moments_of
+from megastation.report.offsets import offsets_of
 from megastation.report.report import UserReport
-from megastation.report.sinr import Equaliser, Meter, Powers, without_dropped
+from megastation.report.sinr import Meter, Powers
 
 Counts = NDArray[np.int64]
 
@@ -30,6 +32,12 @@ def sinr_db(noise: float) -> float | None:
 
 def known(value: float) -> float | None:
     return None if math.isnan(value) else float(value)
+
+
+def fitted_error(moments: Powers) -> Powers:
+    """EVM squared, from moments that end in the two of `fit_points`."""
+    gain, distance = moments[..., -2], moments[..., -1]
+    return (distance - (1 - gain) ** 2) / np.where(gain != 0, gain**2, np.nan)
 
 
 class Meters:
@@ -50,8 +58,7 @@ class Meters:
             noise[..., users] = meter.error_power(own[..., 0], own[..., 1], own[..., 2], frames)
         if moments.shape[-1] == 3:
             return noise, noise
-        gain, distance = moments[..., -2], moments[..., -1]
-        error = (distance - (1 - gain) ** 2) / np.where(gain != 0, gain**2, np.nan)
+        error = fitted_error(moments)
         return error, noise if self.users else error
 
 
@@ -137,18 +144,17 @@ _COUNTS = "failed_blocks", "bit_errors", "block_errors"
 _BY_USER = *_COUNTS, "moments", "senders", "offsets"
 
 
-@lru_cache(maxsize=64)
-def uplink_meters(cell: Cell) -> Meters:
-    assert cell.uplink is not None
-    unused = (cell.fft_size - cell.subcarriers) * cell.antennas * len(cell.pilot_symbols)
-    meter = Meter(
-        Equaliser(cell.antennas, cell.users, cell.beamformer),
-        cell.uplink.bits_per_point,
-        points=cell.subcarriers * len(cell.uplink_data_symbols),
-        estimates=cell.groups,
-        noise_samples=unused or math.inf,
-    )
-    return Meters([meter] * cell.users)
+class CellMeters(Meters):
+    """Its moments are `Moments`, and then the two of `fit_points` if the sent points are known."""
+
+    def __init__(self, cell: Cell) -> None:
+        super().__init__()
+        self._cell = cell
+
+    def levels(self, moments: Powers, frames: float) -> tuple[Powers, Powers]:
+        own = Moments(*np.moveaxis(moments, -1, 0)[: len(Moments._fields)])
+        noise = CellMeter(self._cell, own, frames).error_power()
+        return noise if moments.shape[-1] == len(own) else fitted_error(moments), noise
 
 
 def uplink_reception(
@@ -160,23 +166,21 @@ def uplink_reception(
     """From [...][data symbol] records. EVM is exact given the `truth` and equalised `symbols`."""
     link = cell.uplink
     assert link is not None
-    predicted, decided, heard = (
-        np.add.reduce(records[field], axis=-2, dtype=np.float64) / records.shape[-1]
-        for field in ("noise", "decision_error", "power")
-    )
-    moments = [without_dropped(predicted, heard), evm_power(decided, link.bits_per_point), heard]
+    moments = moments_of(cell, records)
     if truth is not None and symbols is not None:
         coded = blocks.encode_payload(link, truth, cell.scrambled)
         moments += fit_points(symbols, blocks.fill_points(link, coded, cell.subcarriers), (-3, -1))
-    return Reception.of(
+    reception = Reception.of(
         "up",
         records["payload"],
         records["decoded"] if can_judge(link.code) else None,
         truth,
-        uplink_meters(cell),
+        CellMeters(cell),
         np.stack(moments, axis=-1),
         records.shape[-1] / len(cell.uplink_data_symbols),
     )
+    is_one_frame = records.shape[-1] == len(cell.uplink_data_symbols)
+    return replace(reception, offsets=offsets_of(cell, records)) if is_one_frame else reception
 
 
 class UserTotals:

@@ -9,9 +9,16 @@ from numpy.typing import NDArray
 
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes, Operands, downlink_record, round_up, uplink_record
-from megastation.scheduler.instruction_unit import FrameShape, frame_program
+from megastation.kernels.reference.pilots import sounding_users
+from megastation.scheduler.instruction_unit import (
+    CALIBRATION_LOAD,
+    CHANNEL_LOAD,
+    SERVED_LOAD,
+    FrameShape,
+    frame_program,
+)
 from megastation.scheduler.program import Opcode
-from megastation.traffic.frames import PAYLOAD, SAMPLES, Frame
+from megastation.traffic.frames import CALIBRATION, CSI, PAYLOAD, SAMPLES, SENDERS, Frame
 from megastation.workloads.base import Load, Station, Workload
 from megastation.workloads.nr import NrWorkload
 
@@ -49,6 +56,7 @@ class CellWorkload(Workload):
         cell: Cell,
         kernels: Callable[[Cell, int, bool], Operands] | None = None,
         save: Collection[str] = (),
+        knows_channel: bool = False,
     ) -> None:
         self.cell, self.save, self.zf_parts = cell, tuple(save), zf_parts(cell)
         program = frame_program(
@@ -62,10 +70,13 @@ class CellWorkload(Workload):
                 self.zf_parts,
                 cell.frame_seconds,
                 {SAVED_OPERANDS[name] for name in save},
+                knows_channel,
+                bool(cell.spatial_streams),
+                bool(cell.reference),
             )
         )
         loads = {
-            index: _load(cell, program.symbol_of[index])
+            index: _load(cell, program.symbol_of[index], program.part_of[index])
             for index, opcode in enumerate(program.opcodes)
             if opcode == Opcode.LOAD
         }
@@ -75,7 +86,7 @@ class CellWorkload(Workload):
         self._by_opcode = {opcode: self.stored_by(opcode) for opcode in Opcode}
         sides = (cell.uplink, cell.uplink_data_symbols), (cell.downlink, cell.downlink_data_symbols)
         self.payload_bits = sum(
-            8 * link.payload_bytes * cell.users * len(data) for link, data in sides if link
+            8 * link.payload_bytes * cell.streams * len(data) for link, data in sides if link
         )
         self._uplink = uplink_record(cell) if cell.uplink else None
         self._downlink = downlink_record(cell) if cell.downlink else None
@@ -112,7 +123,15 @@ class CellWorkload(Workload):
         return arrays
 
 
-def _load(cell: Cell, symbol: int) -> Load:
+def _load(cell: Cell, symbol: int, part: int) -> Load:
+    if part == CHANNEL_LOAD:
+        size = 8 * cell.groups * cell.antennas  # for each user
+        users = sounding_users(cell, symbol)
+        return Load(CSI, size * users.start, size * len(users))
+    if part == SERVED_LOAD:
+        return Load(SENDERS, 0, cell.users)
+    if part == CALIBRATION_LOAD:
+        return Load(CALIBRATION, 0, 8 * cell.subcarriers * cell.antennas)
     if cell.downlink and symbol in cell.downlink_data_symbols:
         size = cell.users * cell.downlink.payload_bytes
         return Load(PAYLOAD, cell.downlink_data_symbols.index(symbol) * size, size)

@@ -15,7 +15,7 @@ UPLINK = [
     "ul_8x2_udp",
     "uldl_8x4_time_cp",
 ]
-REFUSED = {"reference_config": "pilot", "ul-hw": "topology", "dl-vulture": "calibration"}
+REFUSED = {"reference_config": "pilot", "ul-hw": "topology", "dl-vulture": "topology"}
 
 
 def run_case(cli, case, out):

@@ -98,7 +98,7 @@ def test_agoras_configs_read_as_in_agora(shared, name, mimo, schedule, z):
     ("name", "cause"),
     [
         ("ul-hw", r"topology\.json \(serial_file\) was not found"),
-        ("dl-vulture", r"calibration symbols.*serial_file"),
+        ("dl-vulture", r"vulture\.json \(serial_file\) was not found"),
         ("reference_config", r"1 pilot symbol\(s\) for 8 users"),
     ],
 )
@@ -200,8 +200,7 @@ def test_topology_beside_the_config_gives_the_counts(tmp_path):
     loaded = load_cell(tmp_path / "cell.json", direction="up")
     assert loaded.cell.mimo == "8x2"
     assert load_cell(loaded.config).cell == loaded.cell
-    with pytest.raises(ValueError, match="reference radio"):
-        load_cell(tmp_path / "cell.json")
+    assert loaded.cell.outside == load_cell(tmp_path / "cell.json").cell.outside == (6, 7)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import math
 
-from megastation.kernels.cell import MODULATIONS, Cell, Link
+from megastation.kernels.cell import MODULATIONS, Cell, Link, Reference
 from megastation.kernels.code import INFO_COLUMNS, PUNCTURED_COLUMNS, LdpcCode, lifting_sets
 from megastation.traffic.agora.keys import MOST_ANTENNAS, MOST_USERS, Settings
 from megastation.traffic.agora.mac import HEADER_BYTES
@@ -69,6 +69,32 @@ def _link(settings: Settings, section: str, notes: list[str]) -> Link:
     return Link(bits, code, iterations, settings[f"{section}.earlyTermination"])
 
 
+def _streams(settings: Settings) -> int | None:
+    """None if every user is served in every frame."""
+    users, streams = user_count(settings), settings["spatial_streams"]
+    if streams and streams > users:
+        raise ValueError(f"spatial_streams is {streams}; it must be at most the {users} user(s)")
+    return None if streams == users else streams
+
+
+def _reference(settings: Settings, schedule: str) -> tuple[Reference | None, tuple[int, ...]]:
+    """As in Agora, calibration needs both C and L. Also the antennas that serve no user."""
+    radios, channels = settings["bs_radio_num"], len(settings["channel"])
+    radio = radios - 1 if settings["reference_radio"] is None else settings["reference_radio"]
+    is_outside = settings["external_ref_node"]
+    if radio >= radios or (is_outside and radio != radios - 1):
+        wanted = f"the last, {radios - 1}" if is_outside else f"below bs_radio_num, {radios}"
+        raise ValueError(f"reference_radio is {radio}; it must be {wanted}")
+    own = tuple(range(radio * channels, (radio + 1) * channels))
+    if not set("CLD") <= set(schedule):
+        return None, own * is_outside
+    if settings["cells"] > 1:
+        raise ValueError("calibrating several cells is not supported: replace C and L with G")
+    offsets = (settings[f"ofdm_rx_zero_prefix_cal_{side}"] for side in ("ul", "dl"))
+    # A radio does not hear itself, so the reference's second antenna cannot be calibrated.
+    return Reference(own[0], (radios - is_outside) * channels, *offsets), own[not is_outside :]
+
+
 def refuse_unsupported(settings: Settings) -> None:
     users = user_count(settings)
     unsupported = {
@@ -76,7 +102,6 @@ def refuse_unsupported(settings: Settings) -> None:
         "adapt_ues": (False, "a changing number of users"),
         "ue_ant_offset": (0, "serving a slice of the users"),
         "ue_ant_total": (users, "serving a slice of the users"),
-        "spatial_streams": (users, "scheduling a subset of the users"),
     }
     for key, (harmless, feature) in unsupported.items():
         if settings[key] not in (None, harmless):
@@ -88,9 +113,11 @@ def refuse_unsupported(settings: Settings) -> None:
 def _check_array(cell: Cell, cells: int) -> None:
     if cell.antennas > MOST_ANTENNAS or cell.users > MOST_USERS:
         raise ValueError(f"the cell is {cell.mimo}; the limit is {MOST_ANTENNAS}x{MOST_USERS}")
-    if cell.beamformer == "ZF" and cell.antennas < cell.users:
+    if not cell.array_size:
+        raise ValueError("the only radio is the external_ref_node, so no antenna serves the users")
+    if cell.beamformer == "ZF" and cell.array_size < cell.streams:
         raise ValueError(
-            f"zero-forcing cannot separate {cell.users} users with {cell.antennas} antennas; "
+            f"zero-forcing cannot separate {cell.streams} users with {cell.array_size} antennas; "
             "use at least as many antennas as users, or set beamforming to MMSE"
         )
     if cell.antennas % cells:
@@ -126,11 +153,15 @@ def _check_symbol(cell: Cell) -> None:
         )
     if cell.cyclic_prefix > size:
         raise ValueError(f"cp_size is {cell.cyclic_prefix}; it must be at most fft_size, {size}")
-    if cell.receive_offset > (padding := cell.zero_prefix + cell.zero_postfix):
-        raise ValueError(
-            f"ofdm_rx_zero_prefix_bs is {cell.receive_offset}, so the FFT window overruns the "
-            f"symbol; it must be at most the zero prefix and postfix together, {padding}"
-        )
+    offsets = {"bs": cell.receive_offset}
+    if own := cell.reference:
+        offsets |= {"cal_ul": own.uplink_offset, "cal_dl": own.downlink_offset}
+    for name, offset in offsets.items():
+        if offset > (padding := cell.zero_prefix + cell.zero_postfix):
+            raise ValueError(
+                f"ofdm_rx_zero_prefix_{name} is {offset}, so the FFT window overruns the "
+                f"symbol; it must be at most the zero prefix and postfix together, {padding}"
+            )
 
 
 def symbol_samples(settings: Settings) -> int:
@@ -143,6 +174,7 @@ def build_cell(settings: Settings, schedule: str, notes: list[str]) -> Cell:
     start = settings["ofdm_data_start"]
     centred = 8 * ((settings["fft_size"] - settings["ofdm_data_num"]) // 16)
     up, down = "U" in schedule, "D" in schedule
+    reference, outside = _reference(settings, schedule)
     cell = Cell(
         antennas=antenna_count(settings),
         users=user_count(settings),
@@ -164,6 +196,9 @@ def build_cell(settings: Settings, schedule: str, notes: list[str]) -> Cell:
         beamformer=settings["beamforming"],
         frame_seconds=len(schedule) * symbol_samples(settings) / settings["sample_rate"],
         iq_bits=settings["iq_bits"],
+        spatial_streams=_streams(settings),
+        outside=outside,
+        reference=reference,
     )
     _check_symbol(cell)
     _check_array(cell, settings["cells"])
@@ -172,6 +207,13 @@ def build_cell(settings: Settings, schedule: str, notes: list[str]) -> Cell:
             f"ofdm_rx_zero_prefix_bs is {cell.receive_offset} but ofdm_tx_zero_prefix is "
             f"{cell.zero_prefix}, so files from Agora's own generator will not decode"
         )
+    if cell.spatial_streams and settings["scheduler_type"] not in (None, "round_robbin"):
+        notes.append(
+            f"scheduler_type is {settings['scheduler_type']}, but users take turns by round robin; "
+            "an input's users must have done so too"
+        )
+    if down and not reference and set("CL") & set(schedule):
+        notes.append("calibration needs both C and L symbols, so the downlink is uncalibrated")
     if cell.subcarriers == cell.fft_size:
         notes.append("no FFT bin is unused, so the receiver cannot measure the noise")
     return cell

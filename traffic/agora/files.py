@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from megastation.kernels.cell import Cell
 from megastation.kernels.reference import blocks, mimo, ofdm, pilots
 from megastation.kernels.reference.arrays import Array, power
+from megastation.traffic.agora.calibration import RecordedCalibration
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.drafts import Drafts
 from megastation.traffic.file_array import AnyArray, FileArray, viewed
@@ -156,17 +157,28 @@ class _Recording(LazyFrames[Frame]):
         self._cell, self._is_develop = cell, received.dtype.kind == "i"
         in_place = list(cell.received_symbols)
         self._slots = in_place if self._is_develop else _received_slots(cell, received[0])
+        self._calibration = RecordedCalibration(cell, len(self), self._heard)
 
     def __len__(self) -> int:
         return len(self._received)
 
     def _frame(self, index: int) -> Frame:
-        samples = self._received[index][self._slots]
+        cell, index = self._cell, range(len(self))[index]
+        payload = {side: np.array(file[index], order="C") for side, file in self._payloads.items()}
+        if (served := cell.served(index)) is not None:
+            served |= self._is_develop  # Agora's generator lets every user send
+        gains = self._calibration.gains(index) if cell.reference else None
+        iq = self._read(index, self._slots)
+        return Frame(iq, payload.get("dl"), payload.get("ul"), senders=served, calibration=gains)
+
+    def _heard(self, index: int) -> NDArray[np.int16]:
+        return self._read(index, list(self._cell.symbols("CL")))
+
+    def _read(self, index: int, slots: list[int]) -> NDArray[np.int16]:
+        samples = self._received[index][slots]
         if not np.isfinite(samples).all():
             raise ValueError(f"frame {index} of {self._path} holds NaN or infinity, not samples")
-        payload = {side: np.array(file[index], order="C") for side, file in self._payloads.items()}
-        iq = _in_window(self._cell, samples) if self._is_develop else quantised(samples)[0]
-        return Frame(iq, payload.get("dl"), payload.get("ul"))
+        return _in_window(self._cell, samples) if self._is_develop else quantised(samples)[0]
 
 
 def _in_window(cell: Cell, bodies: NDArray[np.int16]) -> NDArray[np.int16]:
@@ -199,9 +211,9 @@ def write_frames(folder: Folder, config: CellConfig, frames: Iterable[Frame]) ->
     """Write config.json and Agora's files, frame by frame, replacing any of the same names."""
     with Drafts(Path(folder)) as drafts:
         write_config(drafts, Path(folder), config)
-        for frame in frames:
+        for number, frame in enumerate(frames):
             write_payloads(drafts, Path(folder), config.cell, frame)
-            for name, array in _samples(config.cell, frame):
+            for name, array in _samples(config.cell, frame, number):
                 drafts.file(Path(folder, name)).write(np.ascontiguousarray(array).data)
 
 
@@ -223,17 +235,20 @@ def sample_bytes(cell: Cell) -> int:
     return (8 * len(cell.schedule) + 4 * len(cell.symbols("D"))) * cell.antennas * cell.samples
 
 
-def _samples(cell: Cell, frame: Frame) -> Iterator[tuple[str, Array]]:
+def _samples(cell: Cell, frame: Frame, number: int) -> Iterator[tuple[str, Array]]:
     received = dict(zip(cell.received_symbols, frame.iq, strict=True))
+    if frame.chains:
+        received |= zip(cell.symbols("CL"), frame.chains.heard(number), strict=True)
     silence = np.zeros_like(frame.iq[0])
     for symbol in range(len(cell.schedule)):
         yield received_name(cell), ofdm.from_iq(received.get(symbol, silence))
     if cell.downlink:
         weights = _ideal_weights(cell, frame)
+        gains = 1 if frame.calibration is None else frame.calibration.T
         user_pilots = pilots.user_pilots(cell.users, cell.subcarriers)
         coded = blocks.encode_payload(cell.downlink, frame.downlink_payload, cell.scrambled)
         grids = [*[user_pilots] * cell.downlink_user_pilots, *blocks.downlink_points(cell, coded)]
-        symbols = [ofdm.ofdm_modulate(cell, mimo.precode(weights, points)) for points in grids]
+        symbols = [ofdm.ofdm_modulate(cell, mimo.precode(weights, each) * gains) for each in grids]
         # A block's spare points are all alike, and can add up to more than `backoff` expects.
         gain = min(float(mimo.backoff(cell, weights)), (1 - 1 / ofdm.FULL_SCALE) / peak_of(symbols))
         yield from ((transmitted_name(cell), ofdm.quantise(gain * each)) for each in symbols)
@@ -251,4 +266,8 @@ def _ideal_weights(cell: Cell, frame: Frame) -> Array:
         sounded = np.arange(cell.groups)[:, None] * cell.group_size + users % cell.group_size
         block = sounded * frame.channel.shape[-1] // cell.subcarriers
         channel = frame.channel[:, users, block].swapaxes(0, 1)
-    return mimo.beamform(channel, mimo.estimate_noise(cell, bins), cell.beamformer).matrix
+    served = np.ones(cell.users, bool) if frame.senders is None else frame.senders
+    channel[:, list(cell.outside)] = 0
+    noise, weights = mimo.estimate_noise(cell, bins), np.zeros_like(channel.swapaxes(1, 2))
+    weights[:, served] = mimo.beamform(channel[..., served], noise, cell.beamformer).matrix
+    return weights

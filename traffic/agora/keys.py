@@ -86,6 +86,12 @@ KEYS = {
     "ofdm_tx_zero_prefix": Key(whole(0, LARGEST_FFT), 0),
     "ofdm_tx_zero_postfix": Key(whole(0, LARGEST_FFT), 0),
     "ofdm_rx_zero_prefix_bs": Key(whole(0, 2 * LARGEST_FFT), 0),
+    "ofdm_rx_zero_prefix_cal_ul": Key(whole(0, 2 * LARGEST_FFT), 0),
+    "ofdm_rx_zero_prefix_cal_dl": Key(whole(0, 2 * LARGEST_FFT), 0),
+    "reference_radio": Key(whole(0, MOST_ANTENNAS - 1)),
+    "external_ref_node": Key(FLAG, False),
+    "spatial_streams": Key(whole(1, MOST_USERS)),
+    "scheduler_type": Key(TEXT),
     "freq_orthogonal_pilot": Key(FLAG, False),
     "pilot_sc_group_size": Key(whole(1, LARGEST_FFT), 8),
     "client_ul_pilot_syms": Key(whole(0, MOST_SYMBOLS), 0),
@@ -110,7 +116,6 @@ KEYS = {
     "adapt_ues": Key(FLAG),
     "ue_ant_offset": Key(whole(0, 2**31)),
     "ue_ant_total": Key(whole(0, 2**31)),
-    "spatial_streams": Key(whole(0, 2**31)),
 }
 DEFAULTS = {name: key.default for name, key in KEYS.items()}
 _KINDS = {name: key.kind for name, key in KEYS.items()}
@@ -121,9 +126,9 @@ _WITHOUT_EFFECT = """
     *_thread_num *core_offset exclude_cores *_block_size bigstation_mode dpdk_* log_* trace_file
     *mac_*_port mac_remote_addr ue_*_addr ue_*_port *gain* frequency nco_frequency beamsweep
     beacon_antenna *hw_framer tx_advance corr_scale ue_resync_period calibrate_* init_calib_repeat
-    smooth_calib ofdm_rx_zero_prefix_client ofdm_rx_zero_prefix_cal_* noise_level Zc UE
-    zf_* correct_phase_shift hubs irises ref_ant external_ref_node
-    dynamic_core flex_formats profiling_frame rp_* scheduler_type
+    smooth_calib ofdm_rx_zero_prefix_client noise_level Zc UE
+    zf_* correct_phase_shift hubs irises ref_ant
+    dynamic_core flex_formats profiling_frame rp_*
 """
 
 

@@ -62,17 +62,9 @@ def check(schedule: str, settings: Settings) -> None:
             f"frame_schedule {schedule} lists 5G slot formats, which are not supported: "
             "write a letter for each symbol, and give sample_rate"
         )
-    if "S" in schedule:
+    if strange := set(schedule) - set("PUDGBCLS"):
         raise ValueError(
-            f"frame_schedule {schedule} has a control symbol (S), which is not supported: "
-            "replace it with G"
-        )
-    if strange := set(schedule) - set("PUDGBCL"):
-        raise ValueError(f"frame_schedule holds {min(strange)!r}; its letters are P, U, D, G and B")
-    if set(schedule) & set("CL"):
-        raise ValueError(
-            f"frame_schedule {schedule} has calibration symbols (C, L), which are not supported: "
-            "replace them with G"
+            f"frame_schedule holds {min(strange)!r}; its letters are P, U, D, G, B, C, L and S"
         )
     if schedule.count("B") > 1 or "B" in schedule[2:]:
         raise ValueError(f"frame_schedule {schedule} may have one beacon B, at index 0 or 1")
@@ -91,6 +83,9 @@ def check(schedule: str, settings: Settings) -> None:
 
 def select(schedule: str, settings: Settings, direction: str | None, notes: list[str]) -> str:
     """Turn to G the directions that are not asked for, or that hold only user pilots."""
+    if "S" in schedule:
+        notes.append("control symbols (S) are not sent, and are treated as guards")
+        schedule = schedule.replace("S", "G")
     for name, side, letter in (("uplink", "ul", "U"), ("downlink", "dl", "D")):
         key, count = f"client_{side}_pilot_syms", schedule.count(letter)
         wanted = direction is None or letter in LETTERS[direction]

@@ -11,6 +11,7 @@ class Topology(NamedTuple):
     radios: int  # the outside references among them
     user_radios: int  # 0 where the file lists none
     outside_references: int
+    reference: int  # the last cell's reference radio
 
 
 def find_topology(name: str, config_folder: Path | None) -> Path | None:
@@ -27,14 +28,16 @@ def read_topology(path: Path, cells: int) -> Topology:
     stations = document.get("BaseStations")
     if not isinstance(stations, dict) or len(stations) != cells:
         raise ValueError(f"serial_file {path} must list {cells} BaseStations, as cells is {cells}")
-    radios = outside = 0
+    radios = outside = reference = 0
     for name in (f"BS{index}" for index in range(cells)):
         station = stations.get(name)
         if not isinstance(station, dict) or not (serials := _serials(station)):
             raise ValueError(f"serial_file {path} lists no radios in BaseStations.{name}.sdr")
-        radios += len(serials)
-        outside += bool(station.get("reference")) and station["reference"] not in serials
-    return Topology(radios + outside, len(_serials(document.get("Clients"))), outside)
+        own = station.get("reference") or serials[-1]
+        reference = radios + [*serials, own].index(own)
+        radios += len(serials) + (own not in serials)
+        outside += own not in serials
+    return Topology(radios, len(_serials(document.get("Clients"))), outside, reference)
 
 
 def _serials(group: object) -> list[object]:

@@ -38,6 +38,8 @@ def config_of(file: SounderFile) -> dict[str, object]:
     users = file.count("CL_NUM", default=slots) if pilot_group(file) > 1 else slots
     if len(file.values("UL_PILOT_SLOTS")):
         config["client_ul_pilot_syms"] = file.count("UL_PILOT_SLOTS")
+    if senders(file, users) is not None:
+        config["spatial_streams"] = file.setting("spatial_streams")
     return config | {
         "bs_radio_num": file.antennas,
         "ue_radio_num": users,

@@ -1,6 +1,7 @@
 """A Sounder file as frames that are ready to decode."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,11 +81,16 @@ class SounderFrames(LazyFrames[Frame]):
         iq, found = self._aligner.align(self._without_dc(ofdm.from_iq(samples)))
         self._offsets += [(offset.delay, offset.frequency) for offset in found]
         self._aligned += 1
-        downlink, uplink = self._truth.of(number)
+        uplink = self._truth.of(number).uplink
         if self._sent is not None:
             uplink = np.array(self._sent[number % len(self._sent)])
-        sending = None if self._senders is None else self._senders[number % len(self._senders)]
-        return Frame(iq, downlink, uplink, senders=sending)
+        sending = self._cell.served(number)
+        if self._senders is not None:
+            sending = self._senders[number % len(self._senders)]
+        rate = self.file.number("RATE")
+        corrected = [(o.frequency * rate / self.file.fft_size, o.delay * 1e6 / rate) for o in found]
+        frame = self._truth.frame(iq, number)
+        return replace(frame, uplink_payload=uplink, senders=sending, corrected=np.array(corrected))
 
     def _without_dc(self, stream: NDArray[np.complex64]) -> NDArray[np.complex64]:
         """The middle subcarrier carries data, so a mean that it could explain is left in."""

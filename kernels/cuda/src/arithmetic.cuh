@@ -54,6 +54,31 @@ __device__ inline float sum_cta(float value, float (&partial)[WARPS]) {
   return total;
 }
 
+// Shared memory for up to MOST sums at once. It may be used again straight away.
+template <int THREADS, int MOST>
+struct CtaSums {
+  float partial[MOST][THREADS / WARP];
+
+  // Every thread's values become the sums.
+  template <int COUNT>
+  __device__ void add(float (&values)[COUNT]) {
+    static_assert(COUNT <= MOST);
+#pragma unroll
+    for (int n = 0; n < COUNT; ++n) {
+      const float sum = sum_lanes(values[n]);
+      if (threadIdx.x % WARP == 0) partial[n][threadIdx.x / WARP] = sum;
+    }
+    __syncthreads();
+#pragma unroll
+    for (int n = 0; n < COUNT; ++n) {
+      values[n] = 0;
+#pragma unroll
+      for (int warp = 0; warp < THREADS / WARP; ++warp) values[n] += partial[n][warp];
+    }
+    __syncthreads();
+  }
+};
+
 // Sources arrive as separate parameters. Indexing a list of them would put it in local memory.
 template <class T, int COUNT>
 __device__ inline T* pick(T* const (&list)[COUNT], int index) {

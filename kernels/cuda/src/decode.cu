@@ -5,10 +5,7 @@
 constexpr int UPLINK_BYTES = UplinkCode::INFO_COLUMNS * UplinkCode::Z / 8;
 
 struct UplinkRecord {
-  float decision_error[USERS];
-  float noise[USERS];
-  float power[USERS];
-  int singular_groups;
+  Summary summary;
   unsigned char iterations[USERS];
   bool decoded[USERS];
   unsigned char payload[USERS][UPLINK_BYTES];
@@ -23,13 +20,9 @@ extern "C" __global__ void __launch_bounds__(UplinkCode::Z, 1)
   in = nth(in, blockIdx.y), out = nth(out, blockIdx.y);
   far = nth(far, blockIdx.y, 4 * PAIR_WORDS * pieces(USERS, 2));
   const int first_user = 2 * blockIdx.x, last_user = min(first_user + 1, USERS - 1);
-  if (const int user = first_user + threadIdx.x; user <= last_user) {
-    out->decision_error[user] = in->decision_error[user];
-    out->noise[user] = in->noise[user];
-    out->power[user] = in->power[user];
-    if (user == 0) out->singular_groups = in->singular_groups;
-  }
-
+  for (int i = blockIdx.x * Code::Z + threadIdx.x; i < sizeof(Summary) / 4;
+       i += pieces(USERS, 2) * Code::Z)
+    reinterpret_cast<float*>(&out->summary)[i] = reinterpret_cast<const float*>(&in->summary)[i];
   const BlockPair blocks = {{in->llr[first_user], in->llr[last_user]}};
   decode_pair<Code>(
       blocks, last_user > first_user, far + blockIdx.x * PAIR_WORDS, Code::ROWS, UPLINK_BYTES,

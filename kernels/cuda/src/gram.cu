@@ -2,8 +2,9 @@
 #include "product.cuh"
 #include "zf.cuh"
 
-extern "C" __global__ void __launch_bounds__(GramTile::THREADS)
-    form_gram(GroupSystem* __restrict__ systems, int first_group, ESTIMATE_PARAMETERS) {
+extern "C" __global__ void __launch_bounds__(GramTile::THREADS, 4)
+    form_gram(GroupSystem* __restrict__ systems, const GroupWeights* __restrict__ part,
+              int first_group, ESTIMATE_PARAMETERS) {
   using Gram = Product<GramTile, Along::ROWS>;
   __shared__ Gram::Shared shared;
   const int last_row = Gram::first_row() + GramTile::ROWS - 1;
@@ -11,7 +12,9 @@ extern "C" __global__ void __launch_bounds__(GramTile::THREADS)
 
   Estimates estimates = {ESTIMATE_ARGUMENTS};
   const int group = first_group + blockIdx.x;
+  const bool is_whitened = systems[blockIdx.x].is_whitened;
   const auto channel = [&](int antenna, int user) {
+    if (is_whitened) return part[blockIdx.x].matrix[antenna][user];
     return channel_of(estimates, group, antenna, user);
   };
   Gram gram;

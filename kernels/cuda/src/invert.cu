@@ -19,7 +19,6 @@ struct Sweep {
   float power[USERS];
   float loading[USERS];
   bool dropped[USERS];
-  float partial[INVERT_THREADS / WARP];
 };
 
 // A thread's share of the matrix: the same place in each block on or below the diagonal.
@@ -70,16 +69,6 @@ struct Share {
   }
 };
 
-// At least that of rounding to int16.
-__device__ inline float mean_noise(Estimates& estimates, Sweep& sweep) {
-  float total = 0;
-  for (int antenna = threadIdx.x; antenna < ANTENNAS; antenna += INVERT_THREADS)
-#pragma unroll
-    for (int pilot = 0; pilot < PILOTS; ++pilot) total += estimates[pilot]->noise[antenna];
-  const float mean = sum_cta(total, sweep.partial) * (1.0f / (PILOTS * ANTENNAS));
-  return fmaxf(mean, FFT_SIZE / (6 * FULL_SCALE * FULL_SCALE));
-}
-
 // Leaves the negated inverse in the shares. Returns whether a user was dropped.
 __device__ inline bool sweep_pivots(Share& share, Sweep& sweep, float noise) {
   float strongest = 0;
@@ -102,7 +91,7 @@ __device__ inline bool sweep_pivots(Share& share, Sweep& sweep, float noise) {
       const float own = sweep.power[user], pivot = IS_MRC ? own : pivot_column[user].x;
       const bool sound = own > silence && pivot + usual > own * DEPENDENT_BELOW;
       const float loading = sound ? usual : strongest + hiss;
-      singular |= !sound;
+      singular |= !sound && (STREAMS == USERS || share.system.is_served[user]);
       if (threadIdx.x == 0) sweep.loading[user] = loading, sweep.dropped[user] = !sound;
       if (!IS_MRC) share.eliminate(block, place, pivot_column, __fdividef(1, pivot + loading));
     }
@@ -134,7 +123,7 @@ __device__ inline Response respond(const GroupSystem& system, const Sweep& sweep
 
 // Grid: (group in the part).
 extern "C" __global__ void __launch_bounds__(INVERT_THREADS)
-    invert_gram(GroupSystem* systems, GroupWeights* __restrict__ part, ESTIMATE_PARAMETERS) {
+    invert_gram(GroupSystem* systems, GroupWeights* __restrict__ part) {
   __shared__ Sweep sweep;
   GroupSystem& system = systems[blockIdx.x];
   GroupWeights& out = part[blockIdx.x];
@@ -144,8 +133,8 @@ extern "C" __global__ void __launch_bounds__(INVERT_THREADS)
     entry = row < USERS && column < USERS ? system.matrix[row][column] : float2{0, 0};
     if (row == column && row < USERS) sweep.power[row] = entry.x;
   });
-  Estimates estimates = {ESTIMATE_ARGUMENTS};
-  const float noise = mean_noise(estimates, sweep);  // its barrier also publishes the powers
+  __syncthreads();
+  const float noise = system.noise;
   const bool singular = sweep_pivots(share, sweep, noise);
   share.each([&](int a, int b, float2& entry) {
     const float2 value = scaled(entry, IS_MRC ? 1 : -1);
@@ -158,10 +147,16 @@ extern "C" __global__ void __launch_bounds__(INVERT_THREADS)
     const Response response = respond(system, sweep, user, IS_MMSE || IS_MRC || singular);
     const bool heard = !sweep.dropped[user] && response.gain > 0;
     const float unbias = heard ? 1 / response.gain : 0;
-    // Every user's estimate brings as much noise as the data symbol has itself.
-    const float error = (response.leak + response.energy * noise * (1 + USERS)) * unbias * unbias;
+    const float white = response.energy * noise * unbias * unbias;
+    const float leak = (response.leak + response.energy * system.leak_error) * unbias * unbias;
+    // Every user's estimate brings its own noise, besides the data symbol's.
+    const float error = leak + white * (1 + system.estimates);
+    const bool is_kept = heard && error < UNHEARD_VARIANCE;
     system.unbias[user] = unbias;
-    out.variance[user] = heard ? fminf(error, UNHEARD_VARIANCE) : UNHEARD_VARIANCE;
+    out.variance[user] = is_kept ? error : UNHEARD_VARIANCE;
+    out.sounding[Sounded::WHITE][user] = is_kept ? white / GROUPS : 0;
+    out.sounding[Sounded::LEAK][user] = is_kept ? leak / GROUPS : 0;
+    out.sounding[Sounded::LOST][user] = is_kept ? 0 : 1.0f / GROUPS;
   }
   if (threadIdx.x == 0) out.singular = singular, out.peak = 0;
 }

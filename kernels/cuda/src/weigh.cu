@@ -3,7 +3,7 @@
 #include "zf.cuh"
 
 // The inverse is Hermitian, so the transpose of W is the conjugate of H (G + D)^-1.
-extern "C" __global__ void __launch_bounds__(WeighTile::THREADS)
+extern "C" __global__ void __launch_bounds__(WeighTile::THREADS, 4)
     form_weights(const GroupSystem* __restrict__ systems, GroupWeights* __restrict__ part,
                  int first_group, ESTIMATE_PARAMETERS) {
   using Weigh = Product<WeighTile, Along::DEPTH>;
@@ -11,7 +11,9 @@ extern "C" __global__ void __launch_bounds__(WeighTile::THREADS)
   Estimates estimates = {ESTIMATE_ARGUMENTS};
   const GroupSystem& system = systems[blockIdx.x];
   GroupWeights& out = part[blockIdx.x];
+  const bool is_whitened = system.is_whitened;
   const auto channel = [&](int user, int antenna) {
+    if (is_whitened) return system.twice_whitened[antenna][user];
     return channel_of(estimates, first_group + blockIdx.x, antenna, user);
   };
   const auto inverse = [&](int other, int user) { return system.matrix[other][user]; };

@@ -48,6 +48,8 @@ def link_cell(source: CellSource, overrides: Mapping[str, object]) -> CellConfig
         if "U" in (schedule := load_cell(source, overrides).cell.schedule):
             raise
         raise ValueError(f"the link carries the uplink, and {schedule} has no U symbol") from None
+    if config.cell.spatial_streams:  # the link listens to every user in every slot
+        config = load_cell(source, {**overrides, "spatial_streams": config.cell.users}, "up")
     # The radios' keys do nothing to a cell, but they do here; and the link finds its own timing.
     idle = re.compile(r"setting (frequency|\w*gain\w*) has no effect|ofdm_rx_zero_prefix_bs is")
     return CellConfig(

@@ -151,6 +151,9 @@ def frame_work(workload: CellWorkload) -> list[Work]:
         if opcode == Opcode.STORE:
             works.append(Work(int(read)))
             continue
+        if opcode == Opcode.LOAD and program.part_of[i]:
+            works.append(Work(workload.loads[i].size))
+            continue
         groups = len(part_groups(cell, workload.zf_parts, program.part_of[i]))
         work = WORK[opcode](Site(cell, program.symbol_of[i], groups))
         if opcode == Opcode.ZF:  # a part reads only its own groups

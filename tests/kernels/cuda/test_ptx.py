@@ -11,6 +11,7 @@ from megastation.devices.cuda.kernel_sets import GpuSlotKernels
 from megastation.devices.host import HostSpec
 from megastation.kernels.cuda.kernel_set import CudaKernels
 from megastation.kernels.cuda.module import Module
+from megastation.kernels.interface import Sounded, Tracking
 from megastation.traffic.agora.files import read_frames
 from megastation.traffic.cells import load_cell
 from tests.kernels.cuda.cells import CELLS, check_frame, frame_of, kernels_of, make_cell, run_frame
@@ -147,8 +148,17 @@ def test_stores_touch_few_more_sectors_than_they_fill():
     cell = replace(make_cell(64, 32, 32, 64, 128, "UD", bits=6, code=(2, 7)), iq_bits=12)
     (kernels, interpreter), frame = on_ptx(CudaKernels(cell)), frame_of(cell)
     np.testing.assert_array_equal(run_frame(kernels, frame).uplink["payload"], frame.uplink_payload)
-    assert interpreter.store_overhead("equalise_demap") < 1.15
-    for name in ("unpack_samples", "form_gram", "form_weights", "precode_points"):
+    llrs, words = 64 * 6, 3 + len(Tracking) + len(Sounded)  # each word has a sector of its own
+    assert interpreter.store_overhead("demap_users") < 1.01 * (llrs + 32 * words) / (
+        llrs + 4 * words
+    )
+    for name in (
+        "unpack_samples",
+        "equalise_points",
+        "form_gram",
+        "form_weights",
+        "precode_points",
+    ):
         assert interpreter.store_overhead(name) < 1.01, name
 
 

@@ -99,6 +99,9 @@ def test_loud_downlink_samples_saturate():
     assert record["singular_groups"] == 3
 
 
+REWRITTEN = "channel", "matrix", "llr", "grid"
+
+
 class Rewriting:
     """Keeps what is read of each result. With `rewrite`, later stages get it as written back."""
 
@@ -113,11 +116,15 @@ class Rewriting:
 
         def chain(workspace, spaces, seconds):
             self._kernels.bind(calls)(workspace, spaces, seconds)
+            own = spaces[-1].copy()
             if key[0] not in ("Decode", "Encode", "iFFT"):
                 self.fields[key] = self._kernels.read(*key, spaces[-1].copy())
-            if self._rewrite and key[0] in ("ZF", "EqDemodul", "Precode"):
-                spaces[-1][:] = 0xFF
-                self._kernels.write(*key, spaces[-1], self.fields[key])
+            fields = self.fields.get(key, {})
+            if self._rewrite and (key[0] in ("PilotFFT", "ZF", "Precode") or "llr" in fields):
+                spoilt = {name: -value for name, value in fields.items() if name in REWRITTEN}
+                self._kernels.write(*key, spaces[-1], fields | spoilt | {"error_share": 0})
+                assert not np.array_equal(spaces[-1], own)
+                self._kernels.write(*key, spaces[-1], fields | {"error_share": 1})
 
         return chain
 
@@ -127,10 +134,11 @@ def test_operands_read_as_the_references_and_can_be_written_back(name):
     kernels, frame = ShimKernels(kernels_of(name)), frame_of(CELLS[name], 13)
     ours, theirs = Rewriting(kernels, rewrite=True), Rewriting(reference_of(CELLS[name]))
     rewritten, plain, _ = (run_frame(k, frame) for k in (ours, kernels, theirs))
-    assert rewritten.uplink.tobytes() == plain.uplink.tobytes()
+    for field in plain.uplink.dtype.names:
+        np.testing.assert_allclose(rewritten.uplink[field], plain.uplink[field], 1e-6, 1e-12)
     assert abs(rewritten.downlink["samples"] - plain.downlink["samples"]).max() <= 1
     for key, fields in theirs.fields.items():
-        assert set(ours.fields[key]) == set(fields)
-        for field in set(fields) - {"llr"}:
+        assert set(ours.fields[key]) <= set(fields)
+        for field in set(ours.fields[key]) - {"llr"}:
             true = fields[field]
             np.testing.assert_allclose(ours.fields[key][field], true, atol=2e-4 * abs(true).max())

@@ -41,7 +41,8 @@ def test_zf_parts_do_not_change_the_result():
     cell = load_cell("8x3", SMALL, "both").cell
     frame = Generator(cell).frame(0)
     whole, cut = process(cell, frame), process(cell, frame, 3)
-    assert whole.uplink.tobytes() == cut.uplink.tobytes()
+    for field in whole.uplink.dtype.names:  # the parts' sums round differently
+        np.testing.assert_allclose(cut.uplink[field], whole.uplink[field], 1e-6, 1e-12)
     assert whole.downlink.tobytes() == cut.downlink.tobytes()
 
 
@@ -65,13 +66,13 @@ def test_predicted_noise_equals_measured_evm():
     assert measured == pytest.approx(records["noise"].mean(), rel=0.1)
 
 
-@pytest.mark.parametrize(("pilots", "decodes"), [(0, False), (2, True), (3, True)])
-def test_user_pilots_remove_a_frequency_offset(pilots, decodes):
+@pytest.mark.parametrize("pilots", [0, 1, 2, 3])
+def test_a_frequency_offset_is_removed_with_any_count_of_user_pilots(pilots):
     cell = load_cell("8x2", SMALL | {"client_ul_pilot_syms": pilots}).cell
     frame = Generator(cell, 40).frame(0)
     drift = np.exp(0.3j * np.arange(7))[:, None, None]
     frame.iq[...] = ofdm.quantise(0.7 * drift * ofdm.from_iq(frame.iq))
-    assert np.array_equal(process(cell, frame).uplink["payload"], frame.uplink_payload) == decodes
+    assert np.array_equal(process(cell, frame).uplink["payload"], frame.uplink_payload)
 
 
 @pytest.mark.parametrize("beamformer", ["ZF", "MMSE", "MRC"])

@@ -58,6 +58,47 @@ def test_other_beamformers_too(tmp_path, small, beamformer):
     assert [user.sinr_db for user in users] == pytest.approx(true, abs=1.5)
 
 
+@pytest.mark.parametrize(("snr", "beamformer"), [(5, "ZF"), (30, "ZF"), (20, "MMSE")])
+def test_a_channel_that_varies_within_groups(tmp_path, snr, beamformer):
+    overrides = NARROW | {"beamforming": beamformer}
+    users, true = reported_and_true(tmp_path, "32x8", overrides, snr, 4, "tdl-a:300ns")
+    assert [user.sinr_db for user in users] == pytest.approx(true, abs=1.5)
+    assert max(true) < snr - 0.5 or snr < 10
+
+
+def block_channel(path, change):
+    draws = np.random.default_rng(0).normal(size=(17, 32, 8, 38, 2)).view(complex)[..., 0]
+    draws[:, :, 1] = change(draws[:, :, 0], draws[:, :, 1])
+    np.save(path, draws.repeat(16, axis=-1).astype(np.complex64))
+    return path
+
+
+@pytest.mark.parametrize(("snr", "beamformer"), [(-15, "ZF"), (-5, "ZF"), (-5, "MMSE")])
+def test_users_on_one_channel_in_much_noise(tmp_path, snr, beamformer):
+    channel = block_channel(tmp_path / "h.npy", lambda first, second: first)
+    overrides = NARROW | {"beamforming": beamformer}
+    users, true = reported_and_true(tmp_path / "out", "32x8", overrides, snr, 17, channel)
+    assert [user.sinr_db for user in users] == pytest.approx(true, abs=1.5)
+
+
+def test_a_user_too_weak_to_make_out_has_no_sinr_and_spoils_no_other(tmp_path):
+    channel = block_channel(tmp_path / "h.npy", lambda first, second: second / 10)
+    users, true = reported_and_true(tmp_path / "out", "32x8", NARROW, -15, 17, channel)
+    assert users.pop(1).sinr_db is None and true[1] < -30
+    assert [user.sinr_db for user in users] == pytest.approx(np.delete(true, 1), abs=1.5)
+
+
+@pytest.mark.parametrize("name", ["4x2", "4x4"])
+def test_a_tiny_cell_is_right_or_says_nothing(tmp_path, small, name):
+    known = 0
+    for snr in (-12, -4, 4, 12, 20):
+        users, true = reported_and_true(tmp_path / str(snr), name, small["set"], snr, 17)
+        pairs = [(u.sinr_db, t) for u, t in zip(users, true, strict=True) if u.sinr_db is not None]
+        assert all(abs(ours - theirs) < 1.5 for ours, theirs in pairs), snr
+        known += len(pairs) == len(users)
+    assert known >= 2
+
+
 @pytest.mark.parametrize("snr", [10, 35])
 @pytest.mark.parametrize(("name", "shape"), [("32x8", (32, 8, 608)), ("nr:16x4", (16, 4, 624))])
 def test_two_users_on_one_channel_show_as_such(tmp_path, name, shape, snr):

@@ -44,7 +44,8 @@ def test_phase_noise_is_tracked_symbol_by_symbol(link, monkeypatch):
     tracked = link(*flags)
     assert (tracked["frames"]["phase_tracked"], tracked["bit_errors"]) == (12, 0)
     monkeypatch.setattr("megastation.apps.link.receiver.RESTLESS", np.inf)
-    assert link(*flags)["bler"] > 0.1
+    by_kernels = link(*flags)  # they have only the padding to tell quarter turns apart
+    assert by_kernels["frames"]["phase_tracked"] == 0 and by_kernels["bler"] < 0.05
 
 
 def test_a_config_with_guards_padding_and_user_pilots_runs_in_fading(link, tmp_path):

@@ -42,6 +42,10 @@ def precode(points, channel, weights, noise):
     return mimo.precode(weights, points)
 
 
+def smooth(channel, noise):
+    return 0.99 * channel
+
+
 STAGES = {"ZF": zero_force, "EqDemodul": Equaliser, "Precode": precode}
 
 
@@ -83,6 +87,26 @@ def test_cupy_gives_what_the_cpu_gives(two_gpus, small, tmp_path, request, choic
         uses = request.getfixturevalue("machine").cupy_uses()
         assert {"cuda.Stream.from_external", "concatenate axis"} <= uses
         assert lacking_in_cupy(uses) == []
+
+
+@pytest.mark.parametrize(
+    "choice",
+    [{"csi": "perfect"}, {"kernels": "reference"}, {"stages": STAGES | {"PilotFFT": smooth}}],
+    ids=["perfect", "reference", "stages"],
+)
+def test_turns_calibration_and_impairments_give_what_the_cpu_gives(
+    two_gpus, small, tmp_path, request, choice
+):
+    keys = {"frame_schedule": ["CLPUUDD"], "spatial_streams": 3, "external_ref_node": True}
+    band = {"fft_size": 256, "ofdm_data_num": 192}
+    impair = {"cfo": 50} | ({} if "stages" in choice else {"interferer": 0, "dc": -20})
+    cell = {"cell": small["cell"], "set": band | keys, "impair": impair, **choice}
+    bits, samples = results(tmp_path / "gpu", **cell, devices=two_gpus, policy="symbol")
+    right_bits, right_samples = results(tmp_path / "cpu", **cell, devices="cpu")
+    np.testing.assert_array_equal(bits, right_bits)
+    assert np.linalg.norm(samples - right_samples) < 1e-2 * np.linalg.norm(right_samples)
+    if "stand-in" in request.node.name:
+        assert lacking_in_cupy(request.getfixturevalue("machine").cupy_uses()) == []
 
 
 def test_a_name_or_keyword_that_cupy_lacks_would_show():
