@@ -65,6 +65,7 @@ class Tracking(IntEnum):
     PHASE = 1  # as measured, even if that was too small to undo
     SLOPE = 2  # likewise, in radians per subcarrier
     IS_KNOWN = 3  # 1 if the points showed those two
+    DRIFT = 4  # radians per symbol since the first user-pilot symbol; 0 if there is none
 
 
 class Place(NamedTuple):

@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
+from operator import add
 from typing import NamedTuple
 
 from megastation.kernels.cpu.angles import angle
@@ -32,6 +34,7 @@ from megastation.kernels.verdict import LLR_SCALE
 
 # Silence lands on the inner points of a QAM, which reads as the all-zero code word.
 LEAST_POWER = 0.1
+PACKED_LANES = 8
 TRACKING_ROW = 3  # in an `uplink_record`, counting rows of a float for each user
 SOUNDING_ROW = TRACKING_ROW + len(Tracking)
 
@@ -137,6 +140,29 @@ class Demodulate:
             self._demap_panel(code, on, panel, turns)
         self._finish(code, on)
 
+    @property
+    def _packing(self) -> tuple[int, int]:
+        """A few users leave most lanes idle, so neighbouring subcarriers then share a vector.
+
+        It gives the lanes of each, and their count, which is the same at every width.
+        """
+        shape = self.products.weights.shape
+        if shape.users.count > PACKED_LANES // 2:
+            return shape.users.lanes, 1
+        side = 1 << (shape.users.count - 1).bit_length()
+        return side, math.gcd(shape.group_size, PACKED_LANES // side)
+
+    def _packed(self, rows: Matrix, first: Value) -> Complex:
+        side, count = self._packing
+        pieces = [rows.piece(first + n, 0, side) for n in range(count)]
+        return Complex(join([p.re for p in pieces]), join([p.im for p in pieces]))
+
+    def _unpacked(self, vector: Value, n: int) -> Value:
+        """The n-th subcarrier's, with zeros for the spare users."""
+        side, count = self._packing
+        order = [n * side + i if i < side else side * count for i in range(self.tracker.lanes)]
+        return vector.shuffle(order, vector.like(0))
+
     def _has_leak(self, on: Operands) -> Value:
         weights = self.products.weights
         rows = weights.sounding(on.parts.follow(0, F32))
@@ -145,40 +171,35 @@ class Demodulate:
     def _points(self, code: Code, points: Matrix, variances: Pointer) -> Points:
         tracker, lanes = self.tracker, points.lanes
         zero, own = code.constant(0, F32, lanes), code.local(F32, tracker.groups * lanes)
-        total = Variable(zero)
+        whole = Variable(zero)
         for group in code.loop(tracker.groups):
             weight = 1 / ((variances + group * lanes).load(lanes) + WEIGHT_FLOOR)
             (own + group * lanes).store(weight)
-            total.value += weight
+            whole.value += weight
 
         def weight_of(group: Value) -> Value:
             return (own + group * lanes).load(lanes)
 
-        # A few users leave most lanes idle, so neighbouring places then share a vector.
-        shape = self.products.weights.shape
-        side = min(lanes, 1 << (shape.users.count - 1).bit_length())
-        count = math.gcd(tracker.group_size, shape.machine.width // 4 // side)
+        side, count = self._packing
 
-        def packed(rows: Matrix, first: Value) -> Complex:
-            pieces = [rows.piece(first + n, 0, side) for n in range(count)]
-            return Complex(join([p.re for p in pieces]), join([p.im for p in pieces]))
-
-        def add_up(turns: Matrix, result: Pointer) -> None:
+        def add_up(turns: Matrix, result: Pointer, step: Value) -> Value:
+            taken = (step + (tracker.groups - 1)) // step
             for place in (i * count for i in code.loop(tracker.group_size // count)):
-                turn = packed(turns, place)
+                turn = self._packed(turns, place)
                 sums = [Variable(turn.re.like(0)) for _ in range(TERMS)]
-                for group in code.loop(tracker.groups):
-                    point = packed(points, group * tracker.group_size + place)
+                for group in (i * step for i in code.loop(taken)):
+                    point = self._packed(points, group * tracker.group_size + place)
                     weight = weight_of(group).shuffle([*range(side)] * count)
                     tracker.terms(point * turn, weight, sums)
                 for n, (term, total) in product(range(count), enumerate(sums)):
-                    order = [
-                        n * side + lane if lane < side else side * count for lane in range(lanes)
-                    ]
-                    kept = total.value.shuffle(order, total.value.like(0))
+                    kept = self._unpacked(total.value, n)
                     (result + ((place + n) * TERMS + term) * lanes).store(kept)
+            weights = Variable(zero)
+            for index in code.loop(taken):
+                weights.value += weight_of(index * step)
+            return weights.value
 
-        return Points(add_up, points.load, weight_of, total.value)
+        return Points(add_up, points.load, weight_of, whole.value)
 
     def _track(self, code: Code, on: Operands, panel: Value, points: Points) -> Matrix:
         weights = self.products.weights
@@ -196,7 +217,10 @@ class Demodulate:
         turns, found = self.tracker.track(
             code, points, Line(phase, slope), anchor, on.slopes, on.work
         )
-        self._report(code, on, panel, TRACKING_ROW, found)
+        drift = phase.like(0)
+        if self.user_pilots:
+            drift = (found[Tracking.PHASE] - angle(first)) / on.position.to(F32).spread(users.lanes)
+        self._report(code, on, panel, TRACKING_ROW, [*found, drift])
         return turns
 
     def _report(self, code: Code, on: Operands, panel: Value, row: int, rows: list[Value]) -> None:
@@ -212,19 +236,54 @@ class Demodulate:
     def _demap_panel(self, code: Code, on: Operands, panel: Value, turns: Matrix) -> None:
         shape, step = self.products.weights.shape, self.qam.step
         (kept, variances), lanes = self._kept(on, panel), shape.users.lanes
-        totals = [Variable(code.constant(0, F32, lanes)) for _ in range(3)]
+        side, count = self._packing
+        errors, power = (Variable(code.constant(0, F32, side * count)) for _ in range(2))
+        predicted = Variable(code.constant(0, F32, lanes))
         for group in code.loop(self.groups):
             variance = (variances + group * lanes).load(lanes)
             slope = (LLR_SCALE * 4 * step**2 / variance).min(self.steepest)
-            totals[1].value += variance
-            for offset, size in code.tiles(shape.group_size, 2):
-                first = group * shape.group_size + offset
-                points = [kept.load(first + n) * turns.load(offset + n) for n in range(size)]
-                margins = self._demap(points, totals[0], totals[2])
-                self._store_soft(on.soft, panel, first * self.qam.bits, margins, slope)
-                for n, point in enumerate(points if self.keep_symbols else []):
-                    (point * step).store(shape.users.matrix(on.symbols).place(first + n, panel))
-        self._report(code, on, panel, 0, self._means([total.value for total in totals]))
+            predicted.value += variance
+            for offset, size in code.tiles(shape.group_size // count, 2 if count == 1 else 1):
+                start = group * shape.group_size
+                places = [(offset + n) * count for n in range(size)]
+                points = [self._packed(kept, start + p) * self._packed(turns, p) for p in places]
+                margins, bit = (
+                    self._demap(points, errors, power),
+                    (start + places[0]) * self.qam.bits,
+                )
+                if (side, count) == (lanes, 1):
+                    self._store_soft(on.soft, panel, bit, margins, slope)
+                else:
+                    own = slope.shuffle([*range(side)] * count)
+                    for place, first in zip(
+                        places, range(0, len(margins), self.qam.bits), strict=True
+                    ):
+                        llrs = [m.scaled_to_integer(own) for m in margins[first:][: self.qam.bits]]
+                        self._store_packed(on.soft, start + place, llrs, side)
+                for (place, point), n in product(zip(places, points, strict=True), range(count)):
+                    if self.keep_symbols:
+                        row = Complex(*(self._unpacked(p * step, n) for p in (point.re, point.im)))
+                        row.store(shape.users.matrix(on.symbols).place(start + place + n, panel))
+        error, heard = (
+            reduce(add, (self._unpacked(each.value, n) for n in range(count)))
+            for each in (errors, power)
+        )
+        self._report(code, on, panel, 0, self._means([error, predicted.value, heard]))
+
+    def _store_packed(self, soft: Pointer, first: Value, llrs: list[Value], side: int) -> None:
+        """From [bit][subcarrier][user], in a cell of one panel. Spare blocks repeat the last."""
+        bits, batch, lanes = self.qam.bits, self.soft.batch, llrs[0].lanes
+        vectors = llrs + llrs[: (1 << (bits - 1).bit_length()) - bits]
+        counts = join(vectors).clip(-128, 127).to(I8).clip(-LLR_CLIP, LLR_CLIP)
+        for start in range(0, side, batch):
+            order = [
+                bit * lanes + place + min(start + block, side - 1)
+                for place in range(0, lanes, side)
+                for bit in range(bits)
+                for block in range(batch)
+            ]
+            own = soft + start // batch * self.soft.batch_bytes
+            (own + first * (bits * batch)).store(counts.shuffle(order))
 
     def _means(self, totals: list[Value]) -> list[Value]:
         """From the sums of the squared errors, the groups' variances and the points' powers."""

@@ -61,7 +61,6 @@ class DemodulateAcross(Demodulate):
         assert isinstance(layout, ByAntenna)
         users, antennas = weights.shape.users, weights.shape.antennas.count
         zero = code.constant(0, F32, LANES)
-        totals = [Variable(zero) for _ in range(users.count)]
         for vector in code.loop(self._vectors):
             carries = lane_numbers(code, vector, LANES) < self.groups
             rows = weights.equaliser(weights.group(on.parts.follow(0, F32), vector * LANES), 0)
@@ -74,13 +73,11 @@ class DemodulateAcross(Demodulate):
                 (total * (tail.re * (1 / HEARD_SCALE / step))).store(own)
                 trust = carries.select(1 / (tail.im + WEIGHT_FLOOR), 0)
                 Complex(tail.im, trust).store(own + 2 * LANES)
-                totals[user].value += trust
         with code.when(self._has_leak(on)):
             for user in range(users.count):
                 own = self._own(on, on.dc // LANES, user) + on.dc % LANES
                 own[0] = own[LANES] = code.constant(0, F32)
-        total_weight = self._by_user([_add_lanes(total.value) for total in totals])
-        turns = self._track(code, on, code.index(0), self._across(code, on, total_weight))
+        turns = self._track(code, on, code.index(0), self._across(code, on))
         self._demap_across(code, on, turns)
         self._finish(code, on)
 
@@ -89,29 +86,40 @@ class DemodulateAcross(Demodulate):
         lanes = range(self.tracker.lanes)
         return join([scalars[min(lane, len(scalars) - 1)].spread(1) for lane in lanes])
 
-    def _across(self, code: Code, on: Operands, total_weight: Value) -> Points:
+    def _across(self, code: Code, on: Operands) -> Points:
         users, lanes = range(self.products.weights.shape.users.count), self.tracker.lanes
 
         def field(index: int, subcarrier: Value) -> Value:
             places = (self._own(on, subcarrier // LANES, user) for user in users)
             return self._by_user([place[subcarrier % LANES + index * LANES] for place in places])
 
-        def add_up(turns: Matrix, result: Pointer) -> None:
+        def add_up(turns: Matrix, result: Pointer, step: Value) -> Value:
+            weights = code.local(F32, lanes)
+            weights.store(code.constant(1, F32, lanes))
             result.clear_bytes(4 * TERMS * lanes)
             for user in code.loop(len(users)):
                 sums = [Variable(code.constant(0, F32, LANES)) for _ in range(TERMS)]
                 turn = turns.spread(0, user, LANES)
-                for vector in code.loop(self._vectors):
+                trust = Variable(code.constant(0, F32, LANES))
+                for vector in (i * step for i in code.loop((step + (self._vectors - 1)) // step)):
                     own = self._own(on, vector, user)
                     point, weight = Complex.load(own, LANES), (own + 3 * LANES).load(LANES)
                     self.tracker.terms(point * turn, weight, sums)
+                    trust.value += weight
+                weights[user] = _add_lanes(trust.value)
                 for n, total in enumerate(sums):
                     result[user + n * lanes] = _add_lanes(total.value)
+            return weights.load(lanes)
 
         def point(subcarrier: Value) -> Complex:
             return Complex(field(0, subcarrier), field(1, subcarrier))
 
-        return Points(add_up, point, partial(field, 3), total_weight)
+        totals = [Variable(code.constant(0, F32, LANES)) for _ in users]
+        for vector in code.loop(self._vectors):
+            for user, total in enumerate(totals):
+                total.value += (self._own(on, vector, user) + 3 * LANES).load(LANES)
+        whole = self._by_user([_add_lanes(total.value) for total in totals])
+        return Points(add_up, point, partial(field, 3), whole)
 
     def _demap_across(self, code: Code, on: Operands, turns: Matrix) -> None:
         users, step = self.products.weights.shape.users, self.qam.step

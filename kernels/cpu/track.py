@@ -19,6 +19,7 @@ from megastation.kernels.cpu.vectors import F32, Code, Pointer, Value, Variable
 from megastation.kernels.reference import tracking as rules
 
 TERMS = 6  # that `Tracker.terms` gives
+SAMPLE_POINTS, LARGEST_STEP = 96, 4  # the first look takes at least so many, and every n-th group
 
 
 class Line(NamedTuple):
@@ -32,7 +33,9 @@ class Line(NamedTuple):
 class Points(NamedTuple):
     """One panel's, in whatever layout."""
 
-    add_up: Callable[[Matrix, Pointer], None]  # given `turns`, writes `terms` as [place][term]
+    # Given `turns`, it writes `terms` as [place][term], over every n-th group. It returns the sum
+    # of those groups' weights.
+    add_up: Callable[[Matrix, Pointer, Value], Value]
     point: Callable[[Value], Complex]  # by subcarrier
     weight: Callable[[Value], Value]  # by group
     total_weight: Value
@@ -67,6 +70,10 @@ class Tracker:
     @property
     def _spread(self) -> float:
         return (self.group_size**2 - 1) / 12
+
+    @property
+    def _clear(self) -> float:
+        return float(rules.CLEAR / (2**self.qam.bits - 1))
 
     def terms(self, y: Complex, weight: Value, sums: list[Variable]) -> None:
         """Add -y^4, its square size, y's turn from the nearest point, its power and its error."""
@@ -185,17 +192,33 @@ class Tracker:
         is_sure = count * gained * abs(self.padding_point) ** 2 > least * doubt
         return (fits & is_sure).select(turn, 0)
 
+    def _is_calm(
+        self, code: Code, points: Points, turns: Matrix, residue: Line, error: Value
+    ) -> Value:
+        is_calm = error < self._clear
+        is_calm &= self._harm(residue) < error * rules.WORTHWHILE
+        if self.padding:
+            turn = self._padding_turn(code, points, turns, is_calm, error.like(rules.LOCK))
+            is_calm &= turn.equals(0)
+        return is_calm
+
     def track(
         self, code: Code, points: Points, first: Line, anchor: Value, table: Pointer, work: Pointer
     ) -> tuple[Matrix, list[Value]]:
         """The turns to apply, and the rows of `Tracking`.
 
-        The loop's second round, which measures the moved line, is only for a panel that has one.
+        Round -1 of the loop looks at a sample of the groups. A user whose points are all but on
+        the constellation there needs no more, which makes a clean symbol quick. Round 1 measures
+        the moved line, and is only for a panel that has one.
         """
         sums, zero = work + 2 * self.group_size * self.lanes, code.constant(0, F32, self.lanes)
         line, coarse, fine = ([Variable(v) for v in start] for start in (first, *[[zero] * 2] * 2))
         moves, is_locked, is_heard = (Variable(zero > 0) for _ in range(3))
-        error, rounds, done = Variable(zero), Variable(code.index(1)), Variable(code.index(0))
+        step = min(self.groups * self.group_size // SAMPLE_POINTS, LARGEST_STEP, self.groups // 2)
+        error, rounds = Variable(zero), Variable(code.index(1))
+        may_be_calm = self.groups / points.total_weight - rules.WEIGHT_FLOOR < self._clear
+        first_round = may_be_calm.bits().differs(0).select(code.index(-1 if step > 1 else 0), 0)
+        done, is_calm = Variable(first_round), Variable(zero > 0)
 
         def put(variables: list[Variable], values: Line, where: Value) -> None:
             for variable, value in zip(variables, values, strict=True):
@@ -205,8 +228,19 @@ class Tracker:
             return Line(*(variable.value for variable in variables))
 
         for _ in code.until(lambda: done.value.equals(rounds.value)):
-            points.add_up(self.turns(code, work, get(line)), sums)
-            noise, residue, seen = self._totals(code, sums, points.total_weight)
+            turns, every = (
+                self.turns(code, work, get(line)),
+                (done.value < 0).select(code.index(step), 1),
+            )
+            weight = points.add_up(turns, sums, every)
+            noise, residue, seen = self._totals(code, sums, weight)
+            if step > 1:
+                with code.when(done.value < 0):
+                    is_calm.value = self._is_calm(code, points, turns, residue, seen) & (noise > 0)
+                    is_calm.value &= may_be_calm
+                    put(fine, residue, is_calm.value)
+                    is_busy = ~is_calm.value & (noise > 0)
+                    rounds.value = is_busy.bits().differs(0).select(code.index(1), 0)
             with code.when(done.value.equals(1)):
                 moves.value &= ~(seen > error.value * rules.WORSE)
                 put(line, first, ~moves.value)
@@ -214,25 +248,27 @@ class Tracker:
                 error.value = moves.value.select(seen, error.value)
             with code.when(done.value.equals(0)):
                 change, locked, is_off = self._fit_fourth(code, sums, noise, table, anchor)
-                worst = seen.max(self.groups / points.total_weight - rules.WEIGHT_FLOOR)
+                worst = seen.max(self.groups / weight - rules.WEIGHT_FLOOR)
                 turned = locked & is_off & (self._harm(change) > worst * rules.WORTHWHILE)
                 moved = first.moved(change, turned)
                 if self.padding:
                     with code.when(turned.bits().differs(0)):
                         self.turns(code, work, moved)
                     least = turned.select(zero.like(rules.TURNED_LOCK), rules.LOCK)
-                    turns = Matrix(work, 2 * self.lanes, self.lanes)
                     turn = self._padding_turn(code, points, turns, locked, least)
                     moved, turned = Line(moved.phase + turn, moved.slope), turned | turn.differs(0)
                 for variables, values in (line, moved), (coarse, change), (fine, residue):
-                    put(variables, values, zero.equals(0))
+                    put(variables, values, ~is_calm.value)
+                turned &= ~is_calm.value
                 moves.value, is_locked.value, is_heard.value = turned, locked, noise > 0
                 error.value = seen
                 rounds.value = turned.bits().differs(0).select(code.index(2), 1)
             done.value += 1
         least_share = max(rules.WORTHWHILE, rules.EVIDENCE / (2 * self.groups * self.group_size))
         is_off = self._harm(get(fine)) > error.value * least_share
-        is_clear = (error.value < rules.CLEAR / (2**self.qam.bits - 1)) & is_heard.value
+        is_off &= ~is_calm.value
+        is_clear = (error.value < self._clear) & is_heard.value
+        is_clear |= is_calm.value
         is_decided = is_clear | moves.value | ~is_locked.value
         measured = get(line).moved(get(fine), is_decided).moved(get(coarse), ~is_decided)
         applied = get(line).moved(get(fine), moves.value | is_off)

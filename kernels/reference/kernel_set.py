@@ -244,6 +244,8 @@ class ReferenceKernels:
         first = tracking.first_line(cell, sounding[Sounded.SLOPE], phase)
         tracked = tracking.track(cell, link, symbols, weights.variance.T, first)
         symbols = tracking.undo(cell, symbols, tracked.applied)
+        undone = tracked.applied.phase
+        drift = (tracked.measured.phase - ends[0]) / index if phases else phase
         variance = xp.repeat(weights.variance.T, cell.group_size, axis=1)
         for subcarrier in erased:
             variance[:, subcarrier] = np.inf
@@ -254,9 +256,7 @@ class ReferenceKernels:
             "decision_error": modulation.decision_error(symbols, link.bits_per_point).mean(axis=1),
             "noise": weights.variance.mean(axis=0),
             "power": power(symbols).mean(axis=1),
-            "tracking": xp.stack(
-                [tracked.applied.phase, *tracked.measured, 1.0 * tracked.is_known]
-            ),
+            "tracking": xp.stack([undone, *tracked.measured, 1.0 * tracked.is_known, drift]),
             "sounding": sounding,
             "singular_groups": weights.singular.sum(),
         }

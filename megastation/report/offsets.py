@@ -37,6 +37,8 @@ def _drift(cell: Cell, rows: Array) -> Array:
     known = rows[Tracking.IS_KNOWN]
     phases = rows[Tracking.PHASE] + rows[Tracking.SLOPE] * tracking.anchors(cell)[:, None]
     is_seen = known.mean(axis=-1) > 0.5
+    if cell.uplink_user_pilots and len(cell.uplink_data_symbols) == 1:
+        return np.where(is_seen, rows[Tracking.DRIFT][..., 0], np.nan)
     sounded = np.array(cell.pilot_symbols)[np.arange(cell.users) // cell.group_size]
     times = np.array(cell.uplink_data_symbols) - sounded[:, None]
     is_next = np.diff(cell.uplink_data_symbols) == 1

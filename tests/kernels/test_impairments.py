@@ -88,7 +88,10 @@ def decoded(cell, iq, payload):
         np.testing.assert_array_equal(own["payload"], payload)
         assert own["decoded"].all() and not own["singular_groups"].any()
         turns = np.exp(1j * (own["tracking"] - records[0]["tracking"])[:, Tracking.PHASE])
-        np.testing.assert_allclose(turns, 1, atol=3e-3)
+        np.testing.assert_allclose(turns, 1, atol=0.03)  # the CPU measures on fewer points
+        np.testing.assert_allclose(
+            *(r["tracking"][:, Tracking.DRIFT] for r in (own, records[0])), atol=0.01
+        )
         for row in (Sounded.HAS_LEAK, Sounded.IS_INTERFERED):
             assert (own["sounding"][:, row] == records[0]["sounding"][:, row]).all()
         np.testing.assert_allclose(own["decision_error"], records[0]["decision_error"], rtol=0.2)
@@ -121,6 +124,17 @@ def test_an_early_user_beside_a_late_one(name):
     delays[:2] = -1, 30
     records = decoded(cell, *received(cell, delays=delays))
     np.testing.assert_allclose(offsets_of(cell, records)[:, 1], 1e6 * delays / RATE, atol=0.06)
+
+
+@pytest.mark.parametrize("user_pilots", [0, 1, 2])
+def test_one_data_symbol_is_enough_to_report_an_offset(user_pilots):
+    schedule = "PPU" + "U" * user_pilots
+    cell = replace(CELLS["time"], schedule=schedule, uplink_user_pilots=user_pilots)
+    cell = replace(cell, frame_seconds=len(schedule) * cell.samples / RATE)
+    iq, _ = received(cell, hertz=np.array([300, -200]))
+    for kernels in (ReferenceKernels(cell), TunedKernels(cell)):
+        found = offsets_of(cell, process_frame(kernels, cell, iq).uplink)
+        np.testing.assert_allclose(found[:, 0], [300, -200], atol=30)
 
 
 def test_noise_alone_has_no_offsets():

@@ -103,6 +103,12 @@ extern "C" __global__ void __launch_bounds__(DEMAP_THREADS, 4)
     summary.tracking[Tracking::PHASE][user] = tracked.measured.phase;
     summary.tracking[Tracking::SLOPE][user] = tracked.measured.slope;
     summary.tracking[Tracking::IS_KNOWN][user] = tracked.is_known;
+#if TRACKED
+    const float turned = tracked.measured.phase - first_phases[user];
+    summary.tracking[Tracking::DRIFT][user] = turned / (first_symbol + int(blockIdx.y));
+#else
+    summary.tracking[Tracking::DRIFT][user] = 0;
+#endif
 #pragma unroll
     for (int row = 0; row < SUMMED; ++row) summary.sounding[row][user] = totals[3 + row];
   } else if (SUMMED <= threadIdx.x && threadIdx.x < SOUNDED_ROWS) {
