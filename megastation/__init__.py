@@ -16,11 +16,13 @@ from megastation.api.transmitter import Transmission, Transmitter
 from megastation.report.report import Report
 from megastation.scheduler.errors import PolicyError
 from megastation.scheduler.policy import Placement, Policy
+from megastation.traffic.oran.capture import OranCapture
 from megastation.version import __version__ as __version__
 
 __all__ = [
     "Baseband",
     "FoundSlots",
+    "OranCapture",
     "Placement",
     "Policy",
     "PolicyError",

@@ -28,6 +28,8 @@ def test_every_data_file_is_shipped():
 def test_the_public_surface():
     assert megastation.__all__ == [
         "Baseband",
+        "FoundSlots",
+        "OranCapture",
         "Placement",
         "Policy",
         "PolicyError",
@@ -36,6 +38,7 @@ def test_the_public_surface():
         "Transmitter",
         "TransportBlock",
         "UplinkDetails",
+        "find_slots",
         "run",
     ]
     assert all(hasattr(megastation, name) for name in megastation.__all__)

@@ -31,6 +31,8 @@ from megastation.settings.policy_loader import load_policy
 from megastation.settings.run import DEADLINE_FRAME_TIMES, MOST_SLOTS, Settings
 from megastation.settings.scenario import Scenario, scenario_of
 from megastation.traffic import impairments
+from megastation.traffic.nr.config import NrConfig
+from megastation.traffic.oran.cells import as_received
 from megastation.traffic.outputs import Outputs
 from megastation.traffic.sources import implied_settings
 from megastation.traffic.standards import AnyCell, AnyConfig, default_channel, load_any_cell
@@ -247,6 +249,9 @@ def _load_cells(
         id(ru): load_any_cell(ru.cell, ru.overrides, ru.direction, implied)
         for ru in {id(ru): ru for ru in scenario.rus}.values()
     }
+    for key, config in configs.items():
+        if isinstance(config, NrConfig) and not settings.datatype:
+            configs[key] = as_received(config, settings.input)
     cells = [configs[id(ru)].cell for ru in scenario.rus]
     notes += [note for config in configs.values() for note in config.notes]
     if modelled:

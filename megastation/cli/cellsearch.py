@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import redirect_stdout
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -11,6 +12,8 @@ from megastation.cli.console import console, figure, note, print_json, table
 from megastation.cli.options import flag
 from megastation.cli.progress import TerminalProgress
 from megastation.cli.recordings import RECORDING, Datatype, Frequency, Rate
+from megastation.traffic.fronthaul.pcap import is_pcap
+from megastation.traffic.oran.capture import OranCapture
 from megastation.traffic.radio.iq_files import open_iq, swap_note
 from megastation.traffic.radio.recording import Recording
 
@@ -22,14 +25,20 @@ def cellsearch(
         str | None,
         typer.Argument(
             metavar="[FILE]",
-            help="SigMF, NumPy, MATLAB, WAV, CSV or raw IQ.",
+            help="SigMF, NumPy, MATLAB, WAV, CSV, raw IQ, or a capture of O-RAN's downlink.",
             show_default="a demonstration",
         ),
     ] = None,
     rate: Rate = None,
     frequency: Frequency = None,
     datatype: Datatype = None,
-    antenna: Annotated[int, flag(RECORDING, "N", "The channel to search, of several.")] = 0,
+    antenna: Annotated[
+        int | None, flag(RECORDING, "N", "The channel to search.", "0; of a capture, all")
+    ] = None,
+    set: Annotated[
+        options.Texts,
+        flag(RECORDING, "KEY=VALUE", "What a capture's packets leave in doubt.", True, "--set"),
+    ] = None,
     spacing: Annotated[
         int | None, flag(SEARCH, "KHZ", "Try only this one: 15, 30, 120 or 240.", "all")
     ] = None,
@@ -45,10 +54,21 @@ def cellsearch(
     """Find the 5G NR cells in a recording, and decode their MIBs."""
     from megastation.apps.cellsearch.search import search
 
+    seconds, keys = None if duration is None else duration / 1e3, options.overrides(set)
+    if file is not None and not datatype and is_pcap(Path(file)):
+        if rate is not None:
+            raise ValueError(f"--rate describes samples, and {file} is a capture of packets")
+        keys = {**keys, "scs": spacing} if spacing else keys
+        _show(_in_capture(OranCapture(file, keys), antenna, frequency, seconds), duration, json)
+        return
+    if keys:
+        raise ValueError("--set describes a capture of O-RAN's packets, and FILE is not one")
+    if file is not None and file.lower().endswith((".pcap", ".pcapng")) and not datatype:
+        raise FileNotFoundError(f"the capture {file} does not exist")
     if file is not None:
         parts = open_iq(file, datatype, rate, frequency).captures()
-        captures = [Recording.from_file(part, antenna) for part in parts]
-    elif (rate, frequency, datatype, antenna) == (None, None, None, 0):
+        captures = [Recording.from_file(part, antenna or 0) for part in parts]
+    elif (rate, frequency, datatype, antenna or 0) == (None, None, None, 0):
         captures = [_demonstration()]
     else:
         raise ValueError("--rate, --frequency, --datatype and --antenna describe a FILE; give one")
@@ -57,7 +77,7 @@ def cellsearch(
         found = search(
             captures,
             None if spacing is None else 1e3 * spacing,
-            None if duration is None else duration / 1e3,
+            seconds,
             lambda share: progress.reach(round(100 * share)),
             devices=devices,
             threads=threads,
@@ -66,7 +86,29 @@ def cellsearch(
     document = found.to_dict() | {"emulated": file is None}
     if file and found.is_swapped:
         note(swap_note(file))
-    if duration is None and found.samples < sum(capture.length for capture in captures):
+    _show(document, duration, json)
+
+
+def _in_capture(
+    capture: OranCapture, antenna: int | None, frequency: float | None, seconds: float | None
+) -> dict[str, Any]:
+    from megastation.apps.cellsearch.fronthaul import search_capture
+
+    document = search_capture(capture, antenna, frequency, seconds)
+    for link in document["fronthaul"]:
+        note(
+            "the downlink has {slots:,} slot(s) of {prbs} PRBs at {spacing_khz} kHz, compression "
+            "{compression}, on the streams {eaxc}; {lost:,} PRBs are missing".format(
+                **link, lost=link["packets"]["missing_prbs"]
+            )
+        )
+    for text in capture.notes:
+        note(text)
+    return document | {"emulated": False}
+
+
+def _show(document: dict[str, Any], duration: float | None, json: bool) -> None:
+    if duration is None and document["searched_ms"] < document["length_ms"]:
         searched = "the first {searched_ms:.0f} ms of {length_ms:.0f}".format(**document)
         note(f"searched {searched}; --duration inf searches it all")
     if json:

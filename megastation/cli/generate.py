@@ -23,7 +23,9 @@ from megastation.traffic.frames import Frame
 from megastation.traffic.fronthaul.packets import Fronthaul, Samples
 from megastation.traffic.fronthaul.pcap import pcap_bytes, truth_folder, write_pcap
 from megastation.traffic.nr.config import NrConfig
-from megastation.traffic.nr.files import DOWNLINK, IQ, UPLINK, write_slots
+from megastation.traffic.nr.files import DOWNLINK, IQ, UPLINK, with_truth, write_slots
+from megastation.traffic.oran.cells import as_sent
+from megastation.traffic.oran.played import numbered, packetiser_of, write_capture
 from megastation.traffic.outputs import Outputs
 from megastation.traffic.standards import AnyCell, generator_of, load_any_cell
 
@@ -48,30 +50,30 @@ def generate(
     overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
-    """Write generated traffic with its config: Agora's data files, a capture, or NR slots."""
+    """Write generated traffic with its config: Agora's data files, NR slots, or a capture."""
     check_count("frames", frames, 1, MOST_FRAMES)
     config = load_any_cell(cell, options.overrides(set), direction)
     check_memory([config.cell], [1])
     noise, is_capture = DEFAULT_SNR_DB if snr is None else snr, out.suffix.lower() == ".pcap"
     if isinstance(config, NrConfig) and is_capture:
-        raise ValueError(
-            "a capture holds Agora's packets, so for an NR cell out must name a folder"
-        )
+        config = as_sent(config)
     first_slot = config.first_slot if isinstance(config, NrConfig) else 0
     generator = generator_of(
         config.cell, noise, channel, seed, first_slot=first_slot, impair=options.impairments(impair)
     )
     fronthaul = Fronthaul.of(config) if is_capture and isinstance(config, CellConfig) else None
-    folder = truth_folder(out) if fronthaul else out
-    if out.suffix.lower() == ".pcapng" or folder.is_file() or (fronthaul and out.is_dir()):
+    folder = truth_folder(out) if is_capture else out
+    if out.suffix.lower() == ".pcapng" or folder.is_file() or (is_capture and out.is_dir()):
         raise ValueError(f"out is {out}; it must name a folder or a .pcap file")
     outputs = Outputs(
         overwrite, files_read(Settings(cell, set=options.overrides(set), channel=channel))
     )
     outputs.claim_folder("out", folder, _WRITTEN)
-    if fronthaul:
+    if is_capture:
         outputs.claim_file("out", out)
     size = pcap_bytes(fronthaul, frames) if fronthaul else frames * _stored_bytes(config.cell)
+    if is_capture and isinstance(config, NrConfig):
+        size = packetiser_of(config).pcap_bytes(frames, len(config.cell.received_symbols))
     check_space(out, size)
     for text in config.notes:
         note(text)
@@ -84,7 +86,10 @@ def generate(
                 yield generator.frame(index)
                 progress.advance()
 
-        if isinstance(config, NrConfig):
+        if isinstance(config, NrConfig) and is_capture:
+            slots = with_truth(outputs, folder, config, each_frame())
+            write_capture(outputs.file(out), config, numbered(config, slots))
+        elif isinstance(config, NrConfig):
             write_slots(out, config, each_frame())
         elif fronthaul:
             _write_capture(outputs, out, config, fronthaul, each_frame())
@@ -92,8 +97,8 @@ def generate(
             write_frames(out, config, each_frame())
     if json:
         summary = {"mimo": config.cell.mimo, "direction": config.cell.direction, "frames": frames}
-        paths = [out, *_files_in(folder)] if fronthaul else _files_in(out)
-        files = [str(path.relative_to(out.parent if fronthaul else out)) for path in paths]
+        paths = [out, *_files_in(folder)] if is_capture else _files_in(out)
+        files = [str(path.relative_to(out.parent if is_capture else out)) for path in paths]
         print_json({"format": FORMAT, **summary, "out": str(out), "files": files})
     else:
         print(f"Wrote {frames} frame(s) of {config.cell.mimo}. To run them:")

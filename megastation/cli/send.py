@@ -2,15 +2,14 @@
 
 import errno
 import signal
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple, TypeVar
 
-import numpy as np
 import typer
-from numpy.typing import NDArray
 
 from megastation.cli import options
 from megastation.cli.console import note, print_json
@@ -22,15 +21,33 @@ from megastation.kernels.checks import check_count
 from megastation.report.report import FORMAT
 from megastation.settings.run import MOST_FRAMES, check_milliseconds
 from megastation.traffic.agora.files import read_frames
-from megastation.traffic.cells import load_cell
+from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.packets import Fronthaul, Samples
 from megastation.traffic.fronthaul.ports import Endpoint, Ports, parse_endpoint
+from megastation.traffic.nr.config import NrConfig
+from megastation.traffic.oran import played
+from megastation.traffic.oran.cells import as_received, as_sent
+from megastation.traffic.oran.options import USUAL_PORT
+from megastation.traffic.oran.truth import period_of
 from megastation.traffic.sources import implied_settings, is_capture
-from megastation.traffic.standards import generator_of
+from megastation.traffic.standards import AnyGenerator, generator_of, load_any_cell
 from megastation.traffic.truth import sent_frames
 
 LONGEST_FRAME_MS = 60_000
 MOST_RING_BYTES = 2 * 2**30
+
+Entry = TypeVar("Entry")
+
+
+class _Radio(NamedTuple):
+    """Ready to send, in either kind of packets."""
+
+    ports: Ports
+    frames: int
+    play: Callable[[int, Callable[[], bool]], None]
+    sender: Any  # a `Sender` or a `SlotSender`
+    transmitter: Any  # it counts what was `sent` and `unsent`
+    packet_bytes: Callable[[], int]  # the mean
 
 
 def send(
@@ -38,7 +55,8 @@ def send(
     to: Annotated[str, flag(TRAFFIC, "HOST:PORT", "The baseband, and its first radio's port.")],
     set: options.Set = None,
     input: Annotated[
-        Path | None, flag(TRAFFIC, "PATH", "Agora data files or a capture.", "generated")
+        Path | None,
+        flag(TRAFFIC, "PATH", "Agora's data files, NR slots, or a capture.", "generated"),
     ] = None,
     direction: options.Direction = None,
     frames: Annotated[
@@ -57,9 +75,13 @@ def send(
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
-    """Be a radio unit: send frames as Agora's UDP packets."""
-    config = load_cell(cell, options.overrides(set), direction, implied_settings(input))
-    fronthaul = Fronthaul.of(config)
+    """Be a radio unit: send frames as Agora's UDP packets, or NR slots as eCPRI."""
+    config = load_any_cell(cell, options.overrides(set), direction, implied_settings(input))
+    port, radios = USUAL_PORT, 1
+    if isinstance(config, NrConfig):
+        config = as_received(config, input) if input else as_sent(config)
+    else:
+        port, radios = (fronthaul := Fronthaul.of(config)).baseband_port, fronthaul.radios
     if frames is not None:
         check_count("frames", frames, 1, MOST_FRAMES)
     seconds = config.cell.frame_seconds
@@ -71,44 +93,36 @@ def send(
         raise ValueError(
             "input cannot be used with snr, channel or impair, which shape generated traffic"
         )
-    target = parse_endpoint(to, fronthaul.baseband_port, fronthaul.radios)
+    target = parse_endpoint(to, port, radios)
     if not target.port:
         raise ValueError(f"to is {to}; it needs a port above 0")
     check_memory([config.cell], [1])
     for text in config.notes:
         note(text)
 
-    count = frames or min(config.config.get("max_frame", 0), MOST_FRAMES)
+    source: Path | AnyGenerator
     if input is None:
-        noise = DEFAULT_SNR_DB if snr is None else snr
-        generator = generator_of(
-            config.cell, noise, channel, seed, impair=options.impairments(impair)
-        )
-        samples: Iterable[Samples] = (
-            generator.frame(index).iq for index in range(sent_frames(config.cell))
+        noise, first = DEFAULT_SNR_DB if snr is None else snr, getattr(config, "first_slot", 0)
+        impairments = options.impairments(impair)
+        source = generator_of(
+            config.cell, noise, channel, seed, first_slot=first, impair=impairments
         )
     else:
-        samples = _read(input, fronthaul)
-    ring = _ring(fronthaul, islice(samples, count or None))
-    count = count or (len(ring) if input else DEFAULT_FRAMES)
-
-    from megastation.traffic.fronthaul.sender import Sender, Transmitter  # it loads Numba
-
-    ports = _own_ports(fronthaul, target)
-    with closing(ports), TerminalProgress() as progress, _interruptions() as interrupted:
-        transmitter = Transmitter(fronthaul, ports, target, uplink=True)
-        sender = Sender(fronthaul, transmitter, seconds, slow_start)
+        source = input
+    how = source, frames, target, seconds, slow_start
+    radio = _oran(config, *how) if isinstance(config, NrConfig) else _agora(config, *how)
+    with closing(radio.ports), TerminalProgress() as progress, _interruptions() as interrupted:
 
         def goes_on() -> bool:
             progress.advance()
             return not interrupted
 
-        progress.count("Sending", count)
-        sender.play(ring, count, goes_on)
-    where = target.describe(fronthaul.radios)
+        progress.count("Sending", radio.frames)
+        radio.play(radio.frames, goes_on)
+    where, sender, transmitter = target.describe(radios), radio.sender, radio.transmitter
     if not transmitter.sent:
         raise OSError(f"the system refused every packet to {where}; is there a route to it?")
-    rate = transmitter.sent / sender.seconds
+    rate, size = transmitter.sent / sender.seconds, radio.packet_bytes()
     summary: dict[str, Any] = {
         "format": FORMAT,
         "mimo": config.cell.mimo,
@@ -116,10 +130,10 @@ def send(
         "frames": sender.frames,
         "packets": transmitter.sent,
         "unsent_packets": transmitter.unsent,
-        "packet_bytes": fronthaul.packet_bytes,
+        "packet_bytes": size,
         "seconds": sender.seconds,
         "packets_per_s": rate,
-        "gbit_per_s": rate * fronthaul.packet_bytes * 8e-9,
+        "gbit_per_s": rate * size * 8e-9,
         "most_behind_ms": sender.most_behind * 1e3,
         "downlink_packets": sender.downlink_packets,
         "interrupted": bool(interrupted),
@@ -134,8 +148,60 @@ def send(
     )
     if transmitter.unsent:
         print(f"The system refused {transmitter.unsent:,} more")
-    if config.cell.downlink:
+    if config.cell.direction != "up":
         print(f"{sender.downlink_packets:,} downlink packets came back")
+
+
+def _agora(
+    config: CellConfig,
+    source: Path | AnyGenerator,
+    frames: int | None,
+    target: Endpoint,
+    seconds: float,
+    slow_start: bool,
+) -> _Radio:
+    from megastation.traffic.fronthaul.sender import Sender, Transmitter  # it loads Numba
+
+    fronthaul = Fronthaul.of(config)
+    count = frames or min(config.config.get("max_frame", 0), MOST_FRAMES)
+    if isinstance(source, Path):
+        samples = _read(source, fronthaul)
+    else:
+        samples = (source.frame(index).iq for index in range(sent_frames(config.cell)))
+    ring = _ring(map(fronthaul.payloads, islice(samples, count or None)), lambda each: each.nbytes)
+    count = count or (len(ring) if isinstance(source, Path) else DEFAULT_FRAMES)
+    ports = _own_ports(fronthaul, target)
+    transmitter = Transmitter(fronthaul, ports, target, uplink=True)
+    sender = Sender(fronthaul, transmitter, seconds, slow_start)
+    play = partial(sender.play, ring)
+    return _Radio(ports, count, play, sender, transmitter, lambda: fronthaul.packet_bytes)
+
+
+def _oran(
+    config: NrConfig,
+    source: Path | AnyGenerator,
+    frames: int | None,
+    target: Endpoint,
+    seconds: float,
+    slow_start: bool,
+) -> _Radio:
+    from megastation.traffic.oran.sender import Outlet, Ring, SlotSender  # it loads Numba
+
+    cell = config.cell
+    if isinstance(source, Path):
+        numbered = played.recorded(source, config, frames)
+    else:
+        distinct = range(cell.carrier.slots)[:frames]
+        numbered = played.numbered(config, map(source.frame, distinct))
+    slots = _ring(numbered, lambda each: each[1].nbytes)
+    ring = Ring(slots, period_of(slots[-1][0] + 1 - slots[0][0], config))
+    count = frames or (len(slots) if isinstance(source, Path) else DEFAULT_FRAMES)
+    ports = Ports(_own_endpoint(target), 1)
+    outlet, packetiser = Outlet(ports.sockets[0], may_block=True), played.packetiser_of(config)
+    pace = seconds, slow_start, cell.sends
+    sender = SlotSender(packetiser, cell.received_symbols, outlet, target[1:], *pace)
+    play = partial(sender.play, ring)
+    return _Radio(ports, count, play, sender, outlet, lambda: round(outlet.bytes / outlet.sent))
 
 
 def _read(path: Path, fronthaul: Fronthaul) -> Iterable[Samples]:
@@ -146,24 +212,27 @@ def _read(path: Path, fronthaul: Fronthaul) -> Iterable[Samples]:
     return captured_frames(path, fronthaul)
 
 
-def _ring(fronthaul: Fronthaul, frames: Iterable[Samples]) -> Sequence[NDArray[np.uint8]]:
+def _ring(frames: Iterable[Entry], size_of: Callable[[Entry], int]) -> list[Entry]:
     """Packed before the clock starts."""
-    ring: list[NDArray[np.uint8]] = []
-    for iq in frames:
-        if len(ring) * iq.nbytes > MOST_RING_BYTES:
+    ring: list[Entry] = []
+    for frame in frames:
+        if len(ring) * size_of(frame) > MOST_RING_BYTES:
             raise ValueError(
                 f"the distinct frames pass the limit of {MOST_RING_BYTES / 2**30:g} GiB; "
                 f"pass --frames {len(ring)} or fewer"
             )
-        ring.append(fronthaul.payloads(iq))
+        ring.append(frame)
     return ring
+
+
+def _own_endpoint(target: Endpoint) -> Endpoint:
+    anywhere = "::" if ":" in target.host else "0.0.0.0"
+    return Endpoint(target.family, target.host if target.is_loopback else anywhere, 0)
 
 
 def _own_ports(fronthaul: Fronthaul, target: Endpoint) -> Ports:
     """Agora's baseband takes packets only from the config's ports, and answers to them."""
-    anywhere = "::" if ":" in target.host else "0.0.0.0"
-    own = Endpoint(target.family, target.host if target.is_loopback else anywhere, 0)
-    first, radios = fronthaul.radio_port, fronthaul.radios
+    own, first, radios = _own_endpoint(target), fronthaul.radio_port, fronthaul.radios
     if first + radios <= 2**16 and abs(first - target.port) >= radios:
         try:
             return Ports(own._replace(port=first), radios)

@@ -6,6 +6,7 @@ from pathlib import Path
 from megastation.devices.base import PoolSpec
 from megastation.inputs.base import Input, Traffic
 from megastation.inputs.harq import Retransmitting
+from megastation.inputs.oran_capture import OranCaptured
 from megastation.inputs.rings import DEFAULT_SNR_DB, Fresh, Generated, Recorded, Timetabled
 from megastation.inputs.samples import Sampled
 from megastation.settings.run import Settings
@@ -13,9 +14,10 @@ from megastation.settings.scenario import RadioUnitSpec
 from megastation.traffic.agora.files import read_frames
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.packets import Fronthaul
-from megastation.traffic.fronthaul.pcap import check_capture
+from megastation.traffic.fronthaul.pcap import check_capture, is_pcap
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
 from megastation.traffic.nr.config import NrConfig
+from megastation.traffic.oran.options import USUAL_PORT
 from megastation.traffic.radio.iq_files import names_samples
 from megastation.traffic.radio.sounder import is_sounder
 from megastation.traffic.sources import is_capture, is_udp
@@ -46,13 +48,19 @@ def choose_input(
         raise ValueError(f"datatype is the sample type of a raw file, which {source} is not")
     if settings.datatype or names_samples(source):
         return Sampled(settings, rus, config, Path(source))
-    if isinstance(config, NrConfig):
-        if is_udp(source) or is_sounder(source) or Path(source).is_file():
+    if isinstance(config, NrConfig) and not is_udp(source):
+        if is_capture(source) and is_pcap(Path(source)):
+            return OranCaptured(settings, rus, config, Path(source))
+        if is_sounder(source) or Path(source).is_file():
             raise ValueError(
-                f"input is {source}; an NR cell reads a folder from generate, or a file of samples "
-                "such as SigMF, .npy or .mat; for raw IQ, give --datatype"
+                f"input is {source}; an NR cell reads a folder from generate, a capture, or a file "
+                "of samples such as SigMF, .npy or .mat; for raw IQ, give --datatype"
             )
         return Sampled(settings, rus, config, Path(source))
+    if isinstance(config, NrConfig):
+        if len(rus) > 1:
+            raise ValueError(f"rus is {len(rus)}, but {source} takes one RU; start a run for each")
+        return _listen(settings, config, str(source), modelled)
     if is_sounder(source):
         from megastation.inputs.sounder import Sounded  # here, because it loads the tuned decoder
 
@@ -69,17 +77,23 @@ def choose_input(
         from megastation.inputs.captured import Captured  # here, because it loads Numba
 
         return Captured(settings, config, Path(source))
+    return _listen(settings, config, str(source), modelled)
+
+
+def _listen(settings: Settings, config: AnyConfig, address: str, modelled: bool) -> Input:
+    """The sockets are bound first, and so hold what is sent while all else is made ready."""
     if modelled:
         raise ValueError("a sim pool keeps its own time, so it cannot take UDP; give it a capture")
-    return _listen(settings, config, str(source))
-
-
-def _listen(settings: Settings, config: CellConfig, address: str) -> Input:
-    """The sockets are bound first, and so hold what is sent while all else is made ready."""
-    fronthaul = Fronthaul.of(config)
-    endpoint = parse_endpoint(address, fronthaul.baseband_port, fronthaul.radios)
-    ports = Ports(endpoint, fronthaul.radios)
+    port, radios = USUAL_PORT, 1
+    if isinstance(config, CellConfig):
+        fronthaul = Fronthaul.of(config)
+        port, radios = fronthaul.baseband_port, fronthaul.radios
+    ports = Ports(parse_endpoint(address, port, radios), radios)
     try:
+        if isinstance(config, NrConfig):
+            from megastation.inputs.oran_live import OranLive
+
+            return OranLive(settings, config, ports)
         from megastation.inputs.live import Live
 
         return Live(settings, config, ports)

@@ -167,10 +167,7 @@ class Live(PacketInput):
         if not counts["received"]:
             notes.append(f"no frame came: {self.assembler.why_no_frame()}")
         elif counts["missing"] and not self._ports.has_large_buffers:
-            notes.append(
-                f"each socket buffers only {self._ports.buffer_bytes / 2**20:.1f} MiB; "
-                "if packets go missing under load, raise net.core.rmem_max"
-            )
+            notes.append(self._ports.buffer_note)
         return notes
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""Reading pcap and pcapng files into an assembler."""
+"""Reading pcap and pcapng files: packet by packet, or into an assembler."""
 
 import os
 import weakref
@@ -35,6 +35,9 @@ _VERSION = 2  # of pcap
 _RESOLUTION, _OFFSET = 9, 14  # an interface's options
 _CURSOR = record("at status is_pcapng big_endian interfaces", "time")
 _LINK = record("type", "tick offset")
+_FOUND = record("link start size", "time")
+_LISTED_AT_ONCE = 1024
+_HEADER_CUT = -2  # in place of an interface
 
 
 @native
@@ -133,6 +136,37 @@ def _pcapng_block(
     return interface, at + head, max(kept, 0), length
 
 
+@native
+def _step(
+    cursor: Any, links: NDArray[Any], data: NDArray[np.uint8], is_last: bool
+) -> tuple[int, int, int, int]:
+    """As `_pcap_record`. `data` is a stretch of the file; with `is_last`, nothing follows it."""
+    start = address_of(data)
+    first, interfaces, left = cursor.at, cursor.interfaces, len(data) - cursor.at
+    if left < PCAP_HEADER_BYTES and not is_last:
+        cursor.status = _HUNGRY
+        return -1, 0, 0, 0
+    if left <= 0:
+        cursor.status = _CUT if left else _FINISHED
+        return -1, 0, 0, 0
+    if _starts_pcap(cursor, links, start + first, left):
+        return -1, 0, 0, 0
+    cursor.is_pcapng |= left >= 4 and load_u32(start + first) == PCAPNG
+    if cursor.is_pcapng:
+        interface, at, kept, length = _pcapng_block(cursor, links, start + first, left)
+    else:
+        interface, at, kept, length = _pcap_record(cursor, links, start + first, left)
+    # A block that is too long for the buffer has all that is needed at its start.
+    if (cursor.at > len(data) or cursor.status == _CUT) and first and not is_last:
+        cursor.at, cursor.interfaces, cursor.status = first, interfaces, _HUNGRY
+        return -1, 0, 0, 0
+    if cursor.at > len(data) and is_last:
+        cursor.status, kept = _CUT, min(kept, start + len(data) - at)
+    elif cursor.status == _CUT:
+        interface = _HEADER_CUT
+    return interface, at, kept, length
+
+
 @entry
 def _read(
     t: Tables,
@@ -142,67 +176,60 @@ def _read(
     data: NDArray[np.uint8],
     is_last: bool,
 ) -> None:
-    """`data` is a stretch of the file, and `is_last` says that nothing follows it."""
-    cursor, start = cursors[0], address_of(data)
+    cursor = cursors[0]
     while cursor.status == _READING and has_room(t):
-        first, interfaces, left = cursor.at, cursor.interfaces, len(data) - cursor.at
-        if left < PCAP_HEADER_BYTES and not is_last:
-            cursor.status = _HUNGRY
-            return
-        if left <= 0:
-            cursor.status = _CUT if left else _FINISHED
-            break
-        if _starts_pcap(cursor, links, start + first, left):
-            continue
-        cursor.is_pcapng |= left >= 4 and load_u32(start + first) == PCAPNG
-        if cursor.is_pcapng:
-            interface, at, kept, length = _pcapng_block(cursor, links, start + first, left)
-        else:
-            interface, at, kept, length = _pcap_record(cursor, links, start + first, left)
-        # A block that is too long for the buffer has all that is needed at its start.
-        if (cursor.at > len(data) or cursor.status == _CUT) and first and not is_last:
-            cursor.at, cursor.interfaces, cursor.status = first, interfaces, _HUNGRY
-            return
-        if cursor.at > len(data) and is_last:
-            cursor.status, kept = _CUT, min(kept, start + len(data) - at)
-        elif cursor.status == _CUT:
+        interface, at, kept, length = _step(cursor, links, data, is_last)
+        if interface == _HEADER_CUT:
             t.counts[TRUNCATED] += 1
         if interface >= 0:
             take_frame(t, f, links[interface].type, at, kept, kept < length, cursor.time)
-    if cursor.status != _READING:
+    if cursor.status != _READING and cursor.status != _HUNGRY:
         give_up_all(t, f)
 
 
-class Capture:
+@entry
+def _list(
+    found: NDArray[Any],
+    cursors: NDArray[Any],
+    links: NDArray[Any],
+    data: NDArray[np.uint8],
+    is_last: bool,
+) -> int:
+    cursor, count = cursors[0], 0
+    while cursor.status == _READING and count < len(found):
+        interface, at, kept, _ = _step(cursor, links, data, is_last)
+        if interface >= 0:
+            packet = found[count]
+            packet.link, packet.time = links[interface].type, cursor.time
+            packet.start, packet.size = at - address_of(data), kept
+            count += 1
+    return count
+
+
+class CaptureFile:
     """Times are the capture's own. A damaged file is read up to the damage."""
 
-    def __init__(self, path: Path, assembler: Assembler) -> None:
-        self.path, self.assembler, self.has_ended = path, assembler, False
+    def __init__(self, path: Path) -> None:
+        self.path = path
         check_capture(path)
         self._file, self._size = open_capture(path), path.stat().st_size
         weakref.finalize(self, self._file.close)
         self._buffer = np.empty(BUFFER_BYTES, np.uint8)
         self._data, self._passed = self._buffer[:0], 0  # the stretch in hand, and bytes before it
         self._is_last = self._is_gzip_broken = False
-        self._fragments = Fragments.empty()
         self._cursors, self._links = np.zeros(1, _CURSOR), np.zeros(MOST_INTERFACES, _LINK)
         self._cursor = self._cursors[0]
 
-    def read(self) -> list[Closed]:
-        """The next symbols to close; none at the end, or until a buffer is released."""
-        assembler, cursor = self.assembler, self._cursor
-        closed: list[Closed] = []
-        while not closed and not self.has_ended and assembler.reclaim():
-            if cursor["status"] == _HUNGRY:
-                self._refill()
-            if cursor["status"] == _READING:
-                tables = assembler.tables, self._fragments, self._cursors, self._links
-                _read(*tables, self._data, self._is_last)
-            else:
-                assembler.end_all(float(assembler.state["followed_at"]))
-                self.has_ended = True
-            closed = assembler.collect()
-        return closed
+    def packets(self) -> Iterator[tuple[int, float, memoryview]]:
+        """Each one's link type, time and bytes, for whoever takes them apart in Python."""
+        found = np.zeros(_LISTED_AT_ONCE, _FOUND)
+        while self._cursor["status"] in (_READING, _HUNGRY):
+            self._refill()
+            kept = memoryview(self._data.tobytes())
+            while self._cursor["status"] == _READING:
+                count = _list(found, self._cursors, self._links, self._data, self._is_last)
+                for link, start, size, time in found[:count].tolist():
+                    yield link, time, kept[start : start + size]
 
     def _refill(self) -> None:
         used = min(int(self._cursor["at"]), len(self._data))
@@ -232,6 +259,30 @@ class Capture:
         for link in sorted({*self._links["type"][: self._cursor["interfaces"]]} - {*LINK_TYPES}):
             notes.append(f"{self.path} has the link type {link}, which is not supported")
         return notes
+
+
+class Capture(CaptureFile):
+    """Of Agora's packets."""
+
+    def __init__(self, path: Path, assembler: Assembler) -> None:
+        super().__init__(path)
+        self.assembler, self.has_ended, self._fragments = assembler, False, Fragments.empty()
+
+    def read(self) -> list[Closed]:
+        """The next symbols to close; none at the end, or until a buffer is released."""
+        assembler, cursor = self.assembler, self._cursor
+        closed: list[Closed] = []
+        while not closed and not self.has_ended and assembler.reclaim():
+            if cursor["status"] == _HUNGRY:
+                self._refill()
+            if cursor["status"] == _READING:
+                tables = assembler.tables, self._fragments, self._cursors, self._links
+                _read(*tables, self._data, self._is_last)
+            else:
+                assembler.end_all(float(assembler.state["followed_at"]))
+                self.has_ended = True
+            closed = assembler.collect()
+        return closed
 
     def no_frame(self) -> ValueError:
         causes = "; ".join([self.assembler.why_no_frame(), *self.notes()])

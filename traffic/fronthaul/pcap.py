@@ -48,6 +48,19 @@ def check_capture(path: Path) -> None:
         )
 
 
+def is_pcap(path: Path) -> bool:
+    """By its name or, where that says nothing, by its content."""
+    if not path.is_file():
+        return False
+    if {".pcap", ".pcapng"} & {suffix.lower() for suffix in path.suffixes[-2:]}:
+        return True
+    try:
+        check_capture(path)
+    except ValueError:
+        return False
+    return True
+
+
 def truth_folder(capture: Path) -> Path:
     """Where a generated capture's config and payloads are kept."""
     return capture.with_name(f"{Path(capture.name.removesuffix('.gz')).stem}.truth")

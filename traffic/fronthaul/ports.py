@@ -92,6 +92,13 @@ class Ports:
     def has_large_buffers(self) -> bool:
         return self.buffer_bytes >= _buffer_size(len(self.sockets))
 
+    @property
+    def buffer_note(self) -> str:
+        return (
+            f"each socket buffers only {self.buffer_bytes / 2**20:.1f} MiB; "
+            "if packets go missing under load, raise net.core.rmem_max"
+        )
+
     def close(self) -> None:
         for each in self.sockets:
             each.close()

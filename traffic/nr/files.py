@@ -2,9 +2,8 @@
 
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,22 +28,54 @@ IQ, UPLINK, DOWNLINK = "iq.npy", "uplink_payload.npy", "downlink_payload.npy"
 
 
 def write_slots(folder: Path, config: NrConfig, slots: Iterable[Frame]) -> None:
-    cell, arrays = config.cell, {}
     with Drafts(folder) as drafts:
-        text = json.dumps(config.config, indent=2) + "\n"
-        drafts.file(folder / "config.json").write(text.encode())
-        for slot in slots:
-            rows: dict[str, NDArray[Any]] = {IQ: slot.iq}
-            if slot.uplink_payload is not None:
-                rows[UPLINK] = padded(split_blocks(cell.pusch, slot.uplink_payload))
-            if slot.downlink_payload is not None:
-                rows[DOWNLINK] = padded(split_blocks(cell.pdsch, slot.downlink_payload))
-            for name, row in rows.items():
+        samples = None
+        for slot in with_truth(drafts, folder, config, slots):
+            samples = samples or GrowingArray(drafts.file(folder / IQ), slot.iq)
+            samples.append(slot.iq)
+    # An earlier cell's would pass as truth.
+    for name, is_written in (UPLINK, config.cell.decodes), (DOWNLINK, config.cell.sends):
+        if not is_written:
+            (folder / name).unlink(missing_ok=True)
+
+
+def with_truth(
+    drafts: Drafts, folder: Path, config: NrConfig, slots: Iterable[Frame]
+) -> Iterator[Frame]:
+    """It passes the slots on, and writes their config and payloads."""
+    cell, arrays = config.cell, {}
+    drafts.file(folder / "config.json").write((json.dumps(config.config, indent=2) + "\n").encode())
+    for slot in slots:
+        for name, channels, payload in (
+            (UPLINK, cell.pusch, slot.uplink_payload),
+            (DOWNLINK, cell.pdsch, slot.downlink_payload),
+        ):
+            if payload is not None:
+                row = padded(split_blocks(channels, payload))
                 if name not in arrays:
                     arrays[name] = GrowingArray(drafts.file(folder / name), row)
                 arrays[name].append(row)
-    for name in {UPLINK, DOWNLINK} - set(arrays):  # an earlier cell's, which would pass as truth
-        (folder / name).unlink(missing_ok=True)
+        yield slot
+
+
+def read_blocks(path: Path, channels: Sequence[SharedChannel], slots: int = 0) -> AnyArray:
+    """With any count of slots, unless that is given."""
+    blocks, size = open_array(path), max(channel.payload_bytes for channel in channels)
+    wanted = slots or max([*blocks.shape[:1], 1]), len(channels), size
+    if blocks.dtype != np.uint8 or blocks.shape != wanted:
+        raise ValueError(
+            f"{path} is {blocks.dtype} {blocks.shape}; this cell and input need "
+            f"uint8 [slot, user, byte] as {wanted}"
+        )
+    return blocks
+
+
+def joined_blocks(
+    table: AnyArray | None, row: int, channels: Sequence[SharedChannel]
+) -> Bytes | None:
+    if table is None:
+        return None
+    return np.concatenate([b[: c.payload_bytes] for b, c in zip(table[row], channels, strict=True)])
 
 
 class SlotFiles(LazyFrames[Slot]):
@@ -58,13 +89,13 @@ class SlotFiles(LazyFrames[Slot]):
         datatype: str | None = None,
     ) -> None:
         cell, path = config.cell, Path(source)
-        self._cell, self._first, self._soft = cell, config.first_slot, no_soft_bits(cell)
+        self._cell, self.first_slot, self._soft = cell, config.first_slot, no_soft_bits(cell)
         self._path = path / IQ if path.is_dir() else path
         self._samples = open_samples(self._path, datatype, cell.antennas)
         self._count, self._is_swapped = len(self._samples), False
         if isinstance(self._samples, IqFile):
-            self._cut, self._count, self.notes = align(self._samples, cell, self._first)
-            self._first = self._cut.first_slot
+            self._cut, self._count, self.notes = align(self._samples, cell, self.first_slot)
+            self.first_slot = self._cut.first_slot
         else:
             self._is_swapped = self._shows_swap(self._read(0))
             self.notes = [swap_note(self._path)] * self._is_swapped
@@ -81,20 +112,16 @@ class SlotFiles(LazyFrames[Slot]):
         cell, grant = self._cell, max(self._cell.uplink, key=lambda grant: grant.prbs)
         symbol = grant.dmrs_symbols[0]
         places = dmrs_subcarriers(grant, grant.dmrs.port(grant.ports[0]).group)
-        known = dmrs_sequence(grant, self._first, symbol)
+        known = dmrs_sequence(grant, self.first_slot, symbol)
         row = iq[cell.received_symbols.index(symbol)]
         # Cover codes repeat after two pilots.
         return is_swapped(row, lambda iq: to_subcarriers(cell, iq)[:, places] / known, 2)
 
     def _blocks(self, path: Path, channels: Sequence[SharedChannel]) -> AnyArray:
-        blocks = open_array(path)
-        wanted = len(self), len(channels), max(channel.payload_bytes for channel in channels)
-        if blocks.dtype != np.uint8 or blocks.shape != wanted:
-            raise ValueError(
-                f"{path} is {blocks.dtype} {blocks.shape}; this cell and input need "
-                f"uint8 [slot, user, byte] as {wanted}" + "".join(f"; {n}" for n in self.notes[:1])
-            )
-        return blocks
+        try:
+            return read_blocks(path, channels, len(self))
+        except ValueError as error:
+            raise ValueError("; ".join([str(error), *self.notes[:1]])) from None
 
     def _read(self, index: int) -> NDArray[np.int16]:
         if isinstance(self._samples, IqFile):
@@ -102,7 +129,7 @@ class SlotFiles(LazyFrames[Slot]):
         else:
             samples = self._samples[index]
         try:
-            slot = (self._first + index) % self._cell.carrier.slots
+            slot = (self.first_slot + index) % self._cell.carrier.slots
             return slot_iq(self._cell, samples, slot)[0]
         except ValueError as error:
             raise ValueError(f"in slot {index} of {self._path}, {error}") from None
@@ -113,15 +140,10 @@ class SlotFiles(LazyFrames[Slot]):
     def _frame(self, index: int) -> Slot:
         cell: NrCell = self._cell
         iq = self._read(index := range(len(self))[index])
-
-        def joined(table: AnyArray | None, channels: Sequence[SharedChannel]) -> Bytes | None:
-            rows = () if table is None else zip(table[index], channels, strict=True)
-            return np.concatenate([row[: c.payload_bytes] for row, c in rows]) if rows else None
-
         return Slot(
             iq[..., ::-1] if self._is_swapped else iq,
-            joined(self._downlink, cell.pdsch),
-            joined(self._uplink, cell.pusch),
-            control=slot_control(cell, self._first + index),
+            joined_blocks(self._downlink, index, cell.pdsch),
+            joined_blocks(self._uplink, index, cell.pusch),
+            control=slot_control(cell, self.first_slot + index),
             soft=self._soft,
         )

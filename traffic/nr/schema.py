@@ -41,6 +41,15 @@ RECEIVER = {
     **dict.fromkeys(("direction", "input"), TEXT),
     **dict.fromkeys(("early_stop", "harq", "interpolate_time"), FLAG),
 }
+FRONTHAUL = {  # O-RAN's
+    "compression": tidied(
+        TEXT, lambda name: "none" if name is False else validation.spelling(name).lower()
+    ),
+    "compression_header": FLAG,
+    "eaxc": tidied(list_of(whole(0, 65535)), lambda ids: [ids] if isinstance(ids, int) else ids),
+    "ru_address": TEXT,
+    "mtu": whole(200, 65000),
+}
 SHARED = {  # a user's keys that the top level can set for all
     **_whole("layers", "mcs", "n_id", "rv", "first_symbol", "symbols", "overhead", "tbs_lbrm"),
     "mcs_table": validation.described(
@@ -62,6 +71,7 @@ CELL = {
     "scs": number(),
     "sample_rate": number(),
     **RECEIVER,
+    **FRONTHAUL,
     **SHARED,
     "csi_rs": record(CSI_RS),
     "downlink": record(SHARED),

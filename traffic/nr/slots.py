@@ -13,6 +13,7 @@ from megastation.kernels.nr.ofdm import SYMBOLS, slot_samples
 from megastation.kernels.nr.samples import split_slot
 from megastation.kernels.nr.slot import control_record
 from megastation.traffic.frames import Frame, check_sample_type, quantised
+from megastation.traffic.nr.slot_time import SlotTime
 
 INPUT_ARRAYS = ("iq", "payload", "control", "soft")  # as a plan names `Slot.arrays`
 
@@ -23,6 +24,7 @@ class Slot(Frame):
 
     control: Bytes
     soft: NDArray[np.int8] | None = None
+    time: SlotTime | None = None  # where packets say
 
     @property
     def arrays(self) -> tuple[NDArray[Any] | None, ...]:

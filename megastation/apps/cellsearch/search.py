@@ -46,16 +46,7 @@ class Found:
         return {
             "format": FORMAT,
             "cells": cells,
-            "undecoded": [
-                {
-                    "pci": block.reception.cell_id,
-                    "spacing_khz": round(block.spacing / 1e3),
-                    "offset_hz": round(block.hertz),
-                    "frequency_hz": None if centre is None else round(centre + block.hertz),
-                    "pss_sample": round(block.sample),
-                }
-                for block, centre in self.undecoded
-            ],
+            "undecoded": [undecoded_entry(*each) for each in self.undecoded],
             "sample_rate_hz": rate,
             "frequency_hz": centres.pop() if len(centres) == 1 else None,
             "iq_swapped": self.is_swapped,
@@ -68,6 +59,16 @@ class Found:
     def _global(self, sample: int) -> int:
         begun = [each for each in self.captures if each.start <= sample] or self.captures[:1]
         return sample - begun[-1].start + begun[-1].global_start
+
+
+def undecoded_entry(block: Block, centre: float | None) -> dict[str, Any]:
+    return {
+        "pci": block.reception.cell_id,
+        "spacing_khz": round(block.spacing / 1e3),
+        "offset_hz": round(block.hertz),
+        "frequency_hz": None if centre is None else round(centre + block.hertz),
+        "pss_sample": round(block.sample),
+    }
 
 
 def _spacings(recording: Recording, wanted: float | None) -> tuple[float, ...]:

@@ -1,0 +1,1 @@
+"""O-RAN's 7.2x fronthaul: eCPRI messages, and the slots that they carry."""

@@ -1,0 +1,200 @@
+"""An NR cell on an O-RAN fronthaul: what the packets add to its config, and its slots' input."""
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from megastation.kernels.nr.cell import NrCell, layers_by_prb
+from megastation.kernels.nr.compression import Compression
+from megastation.kernels.nr.ofdm import SYMBOLS
+from megastation.kernels.nr.slot import slot_control
+from megastation.traffic.frames import LazyFrames
+from megastation.traffic.fronthaul.pcap import is_pcap
+from megastation.traffic.nr.config import NrConfig, load_nr_cell
+from megastation.traffic.nr.generator import no_soft_bits
+from megastation.traffic.nr.slots import Slot
+from megastation.traffic.oran.capture import OranCapture
+from megastation.traffic.oran.inference import Layout
+from megastation.traffic.oran.options import USUAL, Options
+from megastation.traffic.oran.slot_grid import SlotGrid, prb_bits
+from megastation.traffic.oran.survey import Link
+from megastation.traffic.oran.truth import SlotTruth
+
+_MOST_NAMED = 4  # losses, in a slot's damage
+
+
+def _with(config: NrConfig, **keys: object) -> NrConfig:
+    return load_nr_cell(config.config | keys)
+
+
+def as_sent(config: NrConfig) -> NrConfig:
+    """For packets that we write."""
+    return _with(config, input="grid", compression=config.config.get("compression", USUAL.name))
+
+
+def as_received(config: NrConfig, source: str | os.PathLike[str] | None) -> NrConfig:
+    """If `source` is UDP or a capture: with a grid as the input, and what a capture shows."""
+    if isinstance(source, str) and source.lower().startswith("udp://"):
+        return _with(config, input="grid")
+    if source is None or not is_pcap(Path(source)):
+        return config
+    options, antennas = Options.of(config.config), config.cell.antennas
+    link = OranCapture(source, options).link("up")
+    if len(link.streams) != antennas:
+        raise ValueError(f"{source} {wrong_streams(link, antennas)}")
+    keys: dict[str, object] = {
+        "input": "grid",
+        "eaxc": list(link.streams),
+        "compression": link.compression.name,
+        "compression_header": link.layout.static is None,
+    }
+    if options.numerology is None and link.numerology is not None:
+        keys["numerology"] = link.numerology
+    # A radio may send only the PRBs in use. Users that name theirs then say how far they reach.
+    users = config.config["users"]
+    named = [user for user in users if "prbs" in user] if isinstance(users, list) else []
+    reach = max((user.get("first_prb", 0) + user["prbs"] for user in named), default=0)
+    fitted = _with(config, prbs=max(link.prbs, reach), **keys)
+    spacing = f"{fitted.cell.carrier.spacing_hz // 1000} kHz"
+    if link.numerology is None:
+        spacing = f"a spacing that they do not show ({spacing} is taken; scs sets another)"
+    note = (
+        f"{source} has the uplink streams {list(link.streams)} of {link.prbs} PRBs at {spacing}, "
+        f"{'dynamic' if link.layout.static is None else 'static'} {link.compression.name}"
+    )
+    return replace(fitted, notes=(*fitted.notes, note))
+
+
+def wrong_streams(link: Link, antennas: int) -> str:
+    some = list(link.streams[:antennas])
+    other = f"choose some, as in --set eaxc={str(some).replace(' ', '')}"
+    return (
+        f"has the uplink streams {list(link.streams)}, and the cell has {antennas} antenna(s); set "
+        f"antennas, or {other if len(link.streams) > antennas else 'list them all in eaxc'}"
+    )
+
+
+def link_of(config: NrConfig) -> Link:
+    """The uplink, as far as the config says."""
+    options, carrier = Options.of(config.config), config.cell.carrier
+    compression = options.compression or USUAL
+    layout = Layout(None if options.has_header else compression)
+    streams = options.eaxc or tuple(range(config.cell.antennas))
+    return Link(
+        False, options.radio, streams, layout, compression, carrier.prbs, carrier.numerology
+    )
+
+
+def needed_prbs(cell: NrCell) -> list[int]:
+    """By symbol, a bit for each PRB that the cell's grants read."""
+    needed = [0] * SYMBOLS
+    for grant in cell.uplink:
+        for symbol in grant.symbol_range if cell.decodes else grant.dmrs_symbols:
+            needed[symbol] |= prb_bits(grant.prb_range)
+    return needed
+
+
+def on_the_wire(iq: NDArray[np.int16], compression: Compression) -> NDArray[np.uint8]:
+    """A slot's grid as [symbol][antenna][PRB][byte]."""
+    return np.asarray(compression.pack(iq))
+
+
+def damage_of(grid: SlotGrid) -> str | None:
+    if not any(grid.missing):
+        return None
+    losses = grid.losses
+    named = [f"{prbs} PRB(s) of eAxC {eaxc} in symbol {symbol}" for eaxc, symbol, prbs in losses]
+    more = f" and {len(losses) - _MOST_NAMED} more" * (len(losses) > _MOST_NAMED)
+    return f"lacks {', '.join(named[:_MOST_NAMED])}{more}"
+
+
+class SlotMaker:
+    def __init__(self, cell: NrCell, truth: SlotTruth) -> None:
+        self._cell, self._truth, self._soft = cell, truth, no_soft_bits(cell)
+        self.needed = needed_prbs(cell)
+        self._layers = int(layers_by_prb(cell.uplink).max())
+
+    def _damaged_antennas(self, grid: SlotGrid) -> list[int]:
+        """Zeros in one symbol would pass as signal, so such an antenna is left out of the slot,
+        if enough remain."""
+        lacking = (p for p, bits in enumerate(grid.missing) if bits & self.needed[p % SYMBOLS])
+        antennas = sorted({place // SYMBOLS for place in lacking})
+        return antennas if self._cell.antennas - len(antennas) >= self._layers else []
+
+    def slot(self, grid: SlotGrid, index: int) -> Slot:
+        """`index` is its place among the input's slots."""
+        cell, values = self._cell, grid.values()
+        values[:, self._damaged_antennas(grid)] = 0
+        shift = max(math.frexp(max(-values.min() - 1, values.max()))[1] - 15, 0)
+        iq = (values >> shift).astype(np.int16)
+        if not cell.decodes:
+            iq = iq[list(cell.received_symbols)]
+        return Slot(
+            iq,
+            *self._truth.of(grid.time, index),
+            control=slot_control(cell, grid.time.slot),
+            soft=self._soft,
+            time=grid.time,
+        )
+
+
+class CapturedSlots(LazyFrames[Slot]):
+    """A capture's uplink, for a config from `as_received`. They are quick to read in order."""
+
+    def __init__(
+        self, path: Path, config: NrConfig, truth: SlotTruth, most: int | None = None
+    ) -> None:
+        self._capture, self._link = OranCapture(path, Options.of(config.config)), link_of(config)
+        self._maker = SlotMaker(config.cell, truth)
+        found, self.notes = [], []
+        for grid in self._grids():
+            found.append((grid.time, grid.is_cut, damage_of(grid)))
+            if most and len(found) > most + 1:
+                break
+        self.counts, self.notes = self._capture.counts, list(self._capture.notes)
+        whole = [index for index, (_, is_cut, _) in enumerate(found) if not is_cut]
+        self._indices = (whole or list(range(len(found))))[:most]
+        if not found:
+            raise ValueError(f"{path} holds no uplink slot of this cell: {self.counts}")
+        self.times = [found[index][0] for index in self._indices]
+        self.damage = [found[index][2] for index in self._indices]
+        self.notes += [
+            f"{path} holds only a part of frame {time.frame}'s slot {time.slot}, which is left out"
+            for time, is_cut, _ in found
+            if is_cut and whole
+        ]
+        if most is None or len(found) <= most:
+            truth.fit(len(found), len(self), self._indices[0])
+        self._reading, self._next = self._grids(), 0
+
+    def _grids(self) -> Iterator[SlotGrid]:
+        return self._capture.slots(self._link, self._maker.needed)
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def _frame(self, index: int) -> Slot:
+        wanted = self._indices[index]
+        if wanted < self._next:
+            self._reading, self._next = self._grids(), 0
+        for grid in self._reading:
+            self._next += 1
+            if self._next > wanted:
+                return self._maker.slot(grid, wanted)
+        raise ValueError(f"{self._capture.path} changed while it was being read")
+
+
+def count_notes(counts: dict[str, int]) -> Sequence[str]:
+    notes = []
+    if lost := counts["lost_slots"]:
+        notes.append(
+            f"{lost:,} slot(s) that the C-plane announced never came, and were not offered"
+        )
+    if restarts := counts["restarts"]:
+        notes.append(f"the sender's numbering began anew {restarts} time(s); ours kept rising")
+    return notes
