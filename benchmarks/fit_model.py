@@ -16,7 +16,7 @@ from paper_experiments import Figure, Testbed
 from scipy.optimize import least_squares
 
 from megastation.devices.sim import GpuProfile, Links
-from megastation.devices.sim.profile import Stage
+from megastation.devices.sim.profile import Stage, Watts
 
 
 class Parameter(NamedTuple):
@@ -45,6 +45,10 @@ SOFT = {"C1": 3.0, "C7": 2.0, "C9": 2.0}  # a small difference, or a set-up that
 FIT_FRAMES = 6
 
 
+# Assumed, and not fitted: full power is the board's limit, for the PCIe cards and the H100 SXM.
+WATTS = {"A100": Watts(50, 250), "V100": Watts(40, 250), "H100": Watts(100, 700)}
+
+
 def profiles(values: dict[str, float]) -> dict[str, GpuProfile]:
     def gpu(
         name: str, *sheet: object, slowness: float, links=(12, 12, 64), **about: object
@@ -67,6 +71,7 @@ def profiles(values: dict[str, float]) -> dict[str, GpuProfile]:
             jitter=JITTER,
             links=Links(*links, round(values["link_latency_us"], 2)),
             stages={opcode: stage(opcode) for opcode in ("default", *LAUNCHES, *products)},
+            watts=WATTS[name],
             **about,
         )
 

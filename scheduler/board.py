@@ -8,6 +8,7 @@ from megastation.scheduler import gpu_stat
 from megastation.scheduler.costs import Costs
 from megastation.scheduler.program import Program
 from megastation.scheduler.records import WHOLE
+from megastation.scheduler.scales import Scales
 from megastation.scheduler.scoreboard import DeviceState, OpenFrame, Outcome, Scoreboard
 
 Scope = Literal["instruction", "symbol", "frame"]
@@ -133,6 +134,11 @@ class FrameInfo:
         return self._frame.unit.slots
 
     @property
+    def scales(self) -> Scales | None:
+        """By instruction, its cost over the profile's. None stands for 1 throughout."""
+        return self._frame.scales
+
+    @property
     def outcome(self) -> Outcome | None:
         """None until it has ended."""
         return self._frame.outcome
@@ -246,7 +252,8 @@ class Board:
             return self._scoreboard.latency[program]
         costs, first = device._state.executor.costs, self._scoreboard.tables.first_cost[program]
         stop = program.strands_of[instruction.symbol][-1].stop if scope == "symbol" else index + 1
-        return sum(costs[first + each].seconds for each in range(index, stop))
+        status, row = self._scoreboard.shared.status, instruction._frame.row.first
+        return sum(costs[first + i].seconds * status[row + i].scale for i in range(index, stop))
 
     def copy_seconds(self, instruction: Instruction, device: Device) -> float:
         """The expected time to bring the inputs that are not already headed there."""

@@ -62,7 +62,7 @@ class Scheduler:
         self._expects_device = self._any_draining = False
         self._open_frame, self._clear_plan = native(plans.open_frame), native(plans.clear_plan)
         self._close_round, self._collect = native(plans.close_round), native(plans.collect)
-        self._announce = native(plans.announce)
+        self._announce, self._scale_frame = native(plans.announce), native(plans.scale_frame)
         self.dispatches = _choose_rule(tables.shared.rule, policy) == records.BY_POLICY
         self._admits = getattr(policy.admit, "__func__", None) is not Policy.admit
         self.offered = self.ended = self.replayed_instructions = self._calls = 0
@@ -121,11 +121,16 @@ class Scheduler:
             refusal = DropReason.NO_DEVICE
         elif free:
             frame = OpenFrame(scoreboard.tables, ru, number, free[0], event.time, event.pace)
+            frame.scales = scales = event.scales
+            if scales and scales.program is not frame.program:
+                raise ValueError(f"frame {number} of RU {ru} has the scales of another program")
             if self._is_admitted(frame):
                 free.popleft()
                 self._by_number[ru, number] = scoreboard.frames[frame.index] = frame
                 self._unplaced[frame] = None
                 self._open_frame(self._planner, frame.index, number, event.time, event.pace)
+                if scales:
+                    self._scale_frame(self._planner, frame.index, scales.table)
                 symbols = () if event.pace == records.ANNOUNCED else frame.program.symbols
                 yield Open(ru, number, frame.slot, symbols)
                 return

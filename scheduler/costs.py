@@ -84,4 +84,4 @@ class Costs:
             row.sms, row.bytes, row.like = self.sms[index], self.result_bytes[index], first + like
             row.alone = row.seconds = self.alone[index]
             row.crowded, row.to_end = self.crowded[index], to_end[index]
-            row.window_seconds, row.window_count = 0.0, 0
+            row.window_seconds = row.window_scales = 0.0

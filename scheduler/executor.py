@@ -18,7 +18,7 @@ from megastation.scheduler.jobs import (
     take_launch,
 )
 from megastation.scheduler.launching import launch_at_once, launch_by_lroc
-from megastation.scheduler.opcode_info import record_chain, record_copy
+from megastation.scheduler.opcode_info import record_chain, record_copy, scale_paths
 from megastation.scheduler.records import (
     AT_ONCE,
     BY_LROC,
@@ -72,6 +72,8 @@ def take_order(executor: Executor, order: Order) -> None:
             operand = executor.operands[row]
             operand.writer = NONE
             operand.is_present = operand.is_imported = operand.is_exported = False
+        if frame.is_scaled:
+            scale_paths(executor, slot)
     part.taken += 1
     executor.progress.parts += not part.jobs
     part.jobs += 1  # the order itself, so that one that brings no work is answered too
@@ -188,4 +190,5 @@ def commit(executor: Executor, id: int, now: float) -> None:
         record_copy(executor, job)
     elif job.kind == EXPORT:
         shared.status[job.start].is_published = progress.has_published = True
+        executor.costs[shared.instructions[job.start].cost].exports += 1
     end_job(executor, job)

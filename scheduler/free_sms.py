@@ -64,7 +64,8 @@ def run_seconds(planner: Planner, start: int, stop: int, reader: int) -> float:
     for row in range(start, stop):
         instruction = shared.instructions[row]
         if instruction.symbol == shared.instructions[start].symbol:
-            seconds += shared.costs[chosen * shared.cost_count + instruction.cost].seconds
+            cost = shared.costs[chosen * shared.cost_count + instruction.cost]
+            seconds += cost.seconds * shared.status[row].scale
     return seconds
 
 

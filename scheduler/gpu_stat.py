@@ -30,6 +30,7 @@ def add_load(shared: Shared, row: int) -> None:
     instruction, home = shared.instructions[row], shared.status[row].home
     device = shared.devices[home]
     seconds = shared.costs[home * shared.cost_count + instruction.cost].crowded
+    seconds *= shared.status[row].scale
     if instruction.kind == LOAD:
         device.inbound += seconds
     elif instruction.kind == STORE:
@@ -104,13 +105,13 @@ def book(planner: Planner, slot: int, row: int) -> None:
     status = shared.status[row]
     cost = shared.costs[status.home * shared.cost_count + shared.instructions[row].cost]
     start = ready_at(planner, slot, row) + copy_seconds(planner, row, status.home)
-    start = max(start, min(status.launched_at, now))
-    if start + cost.seconds < now:
+    start, seconds = max(start, min(status.launched_at, now)), cost.seconds * status.scale
+    if start + seconds < now:
         following = shared.status[min(row + 1, shared.frames[slot].stop - 1)]
         goes_on = following.launched_at < inf and following.chain == status.chain
         if not goes_on or row + 1 == shared.frames[slot].stop:
             start = now
-    status.expected_end = start + cost.seconds
+    status.expected_end = start + seconds
     first = status.home * POINTS
     for point in range(next_point(planner, start), next_point(planner, status.expected_end)):
         planner.held[first + point] += cost.sms

@@ -222,6 +222,8 @@ def claim(executor: Executor, row: int) -> int:
 def enqueue(executor: Executor, id: int) -> None:
     progress, job = executor.progress, executor.jobs[id]
     to_end = executor.costs[executor.shared.instructions[job.start].cost].to_end
+    if executor.shared.frames[job.slot].is_scaled:
+        to_end = executor.operands[job.start].to_end
     job.state, job.latest_start = QUEUED, executor.shared.frames[job.slot].deadline - to_end
     position, sms = progress.queued, claim(executor, job.start)
     while position:

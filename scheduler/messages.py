@@ -8,6 +8,7 @@ from megastation.scheduler import records
 from megastation.scheduler.history import History
 from megastation.scheduler.occupancy import Grid
 from megastation.scheduler.program import Program
+from megastation.scheduler.scales import Scales
 
 
 class Priority(IntEnum):
@@ -101,6 +102,7 @@ class FrameOffered:
     frame: int
     time: float  # when its first symbol arrived
     pace: Pace
+    scales: Scales | None = None  # if it costs more or less than the frame that was profiled
 
 
 @dataclass(slots=True)

@@ -14,7 +14,8 @@ def record_chain(executor: Executor, job: Job, now: float) -> None:
         like = costs[costs[shared.instructions[row].cost].like]
         like.window_seconds += shared.status[row].seconds
         like.total_seconds += shared.status[row].seconds
-        like.window_count += 1
+        like.window_scales += shared.status[row].scale
+        like.total_scales += shared.status[row].scale
     first = costs[shared.instructions[frame.first].cost]
     first.commits += job.stop - job.start
     if first.commits - first.window_opened >= WINDOW_FRAMES * (frame.stop - frame.first):
@@ -30,9 +31,9 @@ def close_window(executor: Executor, slot: int) -> None:
     shared, costs, frame = executor.shared, executor.costs, executor.shared.frames[slot]
     for row in range(frame.first, frame.stop):
         cost = costs[shared.instructions[row].cost]
-        if cost.window_count:
-            cost.seconds = cost.window_seconds / cost.window_count
-            cost.window_seconds, cost.window_count = 0.0, 0
+        if cost.window_scales:
+            cost.seconds = cost.window_seconds / cost.window_scales
+            cost.window_seconds = cost.window_scales = 0.0
         cost.seconds, cost.to_end = costs[cost.like].seconds, 0.0
     for row in range(frame.stop - 1, frame.first - 1, -1):
         instruction = shared.instructions[row]
@@ -41,6 +42,19 @@ def close_window(executor: Executor, slot: int) -> None:
         for edge in range(instruction.first_source, instruction.source_stop):
             source = costs[shared.instructions[shared.sources[edge]].cost]
             source.to_end = max(source.to_end, cost.to_end)
+
+
+def scale_paths(executor: Executor, slot: int) -> None:
+    """The longest paths to the end of a frame whose costs are its own."""
+    shared, operands, frame = executor.shared, executor.operands, executor.shared.frames[slot]
+    for row in range(frame.first, frame.stop):
+        operands[row].to_end = 0.0
+    for row in range(frame.stop - 1, frame.first - 1, -1):
+        instruction = shared.instructions[row]
+        operands[row].to_end += executor.costs[instruction.cost].seconds * shared.status[row].scale
+        for edge in range(instruction.first_source, instruction.source_stop):
+            source = operands[shared.sources[edge]]
+            source.to_end = max(source.to_end, operands[row].to_end)
 
 
 def seconds_together(alone: float, crowded: float, share: float, count: int) -> float:
@@ -64,7 +78,8 @@ def time_against_profile(executor: Executor, job: Job, now: float) -> None:
         if cost.sms and cost.alone:
             count, share = peers(executor, job, row), cost.sms / executor.device.sms
             usual = seconds_together(cost.alone, cost.crowded, share, count) / count
-            ratio = shared.status[row].seconds / usual
+            # A light frame may well save less than its scale says, with no fault of the device's.
+            ratio = shared.status[row].seconds / usual / max(shared.status[row].scale, 1.0)
             least = min(least, ratio) if least else ratio
     jobs = progress.waiting + progress.queued + progress.launched
     is_idle = progress.parts == 1 if job.is_batch else jobs <= shared.frames[job.slot].strands
@@ -84,6 +99,7 @@ def nominal_copy_seconds(executor: Executor, job: Job) -> float:
 
 def record_copy(executor: Executor, job: Job) -> None:
     progress, nominal = executor.progress, nominal_copy_seconds(executor, job)
+    executor.costs[executor.shared.instructions[job.start].cost].copies += 1
     left = progress.copying - nominal
     progress.copying = left if left > 1e-12 else 0.0  # sheds rounding residue
     if nominal:

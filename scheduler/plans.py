@@ -22,12 +22,21 @@ def open_frame(planner: Planner, slot: int, number: int, start: float, pace: int
     frame = shared.frames[slot]
     frame.number, frame.start, frame.lag = number, start, 0.0
     frame.deadline, frame.is_patient = start + frame.allowed, not frame.realtime
-    frame.is_announced = pace == ANNOUNCED
+    frame.is_announced, frame.is_scaled = pace == ANNOUNCED, False
     frame.unannounced = frame.stop - frame.first if frame.is_announced else 0
     for row in range(frame.first, frame.stop):
         delay = shared.instructions[row].air_time if pace == ON_AIR else 0.0
         shared.status[row].arrives_at = inf if pace == ANNOUNCED else start + delay
+        shared.status[row].scale = 1.0
     clear_plan(planner, slot)
+
+
+def scale_frame(planner: Planner, slot: int, scales: Table[float]) -> None:
+    """Of a frame that has just been opened."""
+    frame = planner.shared.frames[slot]
+    frame.is_scaled = True
+    for row in range(frame.first, frame.stop):
+        planner.shared.status[row].scale = scales[row - frame.first]
 
 
 def clear_plan(planner: Planner, slot: int) -> None:

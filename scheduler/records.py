@@ -73,6 +73,7 @@ class Status(Record):
     placed_at: float
     arrives_at: float  # its symbol
     expected_end: float
+    scale: float  # of its cost in this frame, over that in the frame that was profiled
     is_joined: bool  # it opens a strand, but continues the chain before it
     is_batched: bool  # its chain is one of `batches`
     is_delayed: bool
@@ -100,6 +101,7 @@ class Frame(Record):
     realtime: bool
     is_open: bool
     is_announced: bool
+    is_scaled: bool  # some `scale` of its rows may be other than 1
     is_patient: bool  # it completes late rather than be given up
     is_spoilt: bool  # a lost device had something that it needs
     is_complete: bool
@@ -148,11 +150,14 @@ class Cost(Record):
     crowded: float  # what one more adds on a full device or link
     like: int  # instructions that cost the same share the measurements of this row
     # Written by the executor.
-    seconds: float  # the mean of the last window
+    seconds: float  # the mean of the last window, at a scale of 1
     to_end: float  # from its start to its frame's end
     window_seconds: float
-    window_count: int
+    window_scales: float  # added up
     total_seconds: float
+    total_scales: float
+    copies: int  # of its result to this device
+    exports: int  # and from it
     commits: int  # of its whole program, kept in the program's first row
     window_opened: int  # the `commits` at that time
 
@@ -266,6 +271,7 @@ class Operand(Record):
     """On one device."""
 
     writer: int  # the launched job that brings it here
+    to_end: float  # in a scaled frame, in place of its `Cost`'s
     is_present: bool
     is_imported: bool  # another device writes it, and this one reads it
     is_exported: bool  # and the reverse

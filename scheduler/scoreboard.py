@@ -12,6 +12,7 @@ from megastation.scheduler.history import Copied, History, Runner
 from megastation.scheduler.messages import DeviceAdded, DeviceInfo, Pace
 from megastation.scheduler.program import Program
 from megastation.scheduler.records import NO_REASON, POINTS, Planner
+from megastation.scheduler.scales import Scales
 from megastation.scheduler.tables import Tables, array_of
 
 Outcome = Literal["on time", "late", "dropped"]
@@ -26,7 +27,7 @@ class OpenFrame:
 
     __slots__ = (
         *("deadline", "index", "number", "outcome", "pace", "program"),
-        *("reasons", "replayed", "row", "ru", "slot", "start", "unit", "unplaced"),
+        *("reasons", "replayed", "row", "ru", "scales", "slot", "start", "unit", "unplaced"),
     )
 
     def __init__(self, tables: Tables, ru: int, number: int, slot: int, start: float, pace: Pace):
@@ -39,6 +40,7 @@ class OpenFrame:
         self.reasons: list[str] = []
         self.outcome: Outcome | None = None
         self.replayed = False
+        self.scales: Scales | None = None
 
     def reason(self, text: str) -> int:
         """Its number in this frame's rows."""

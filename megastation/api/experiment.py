@@ -67,7 +67,7 @@ class Experiment:
         self.spec = _pool_spec(self._scenario, settings, self.notes.append)
         modelled = self.spec.clock == "modelled"
         self._computes = settings.compute or not modelled
-        self._faults, self._spares = plan_faults(settings.fault_list, self.spec.count)
+        self._faults, self._spares = plan_faults(self._scenario.faults, self.spec.count)
         self._out = None if settings.out is None else Path(settings.out)
         self._trace = None if settings.trace is None else Path(settings.trace)
         self.outputs = Outputs(

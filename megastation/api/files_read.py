@@ -33,7 +33,7 @@ def files_read(settings: Settings) -> list[Path]:
         kind, _, pool = scenario.devices.strip().partition(":")
         paths += profile_files(pool) if kind.lower() == "sim" else ()
         for ru in {id(ru): ru for ru in scenario.rus}.values():
-            paths += _cell_files(ru)
+            paths += [*_cell_files(ru), *filter(None, [ru.trace])]
     return [path for path in dict.fromkeys(paths) if os.path.isfile(path)]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
+from statistics import fmean
 
 from rich.table import Table
 
@@ -9,6 +10,7 @@ from megastation.cli.console import console, figure, print_sheet, table
 from megastation.report.report import RadioUnitReport, Report, UserReport
 
 MOST_USER_ROWS = 16
+BUSY = ("sms", "link_in", "link_out")
 DIRECTIONS = {"up": "uplink", "down": "downlink", "both": "uplink and downlink", "mixed": "RUs"}
 
 
@@ -58,6 +60,14 @@ def _lines(report: Report) -> Iterator[tuple[str, str]]:
     stages = ", ".join(f"{name} {figure(ms)}" for name, ms in report.stage_ms.items() if ms)
     yield f"Stages{modelled}", f"{stages} ms a frame"
     yield "Scheduler", f"{figure(report.host_us_per_frame, 0)} us of CPU time for a frame"
+    busy = [each for each in report.utilisation if each.sms]
+    if busy:
+        shares = (f"{fmean(getattr(each, name) or 0 for each in busy):.0%}" for name in BUSY)
+        links = " of SMs, {} of links in and {} out" if busy[0].link_in is not None else ""
+        yield f"Busy{modelled}", ("{}" + links).format(*shares) + f", on {len(busy)} device(s)"
+    if metered := [each for each in report.utilisation if each.energy_j is not None]:
+        joules = figure(sum(each.energy_j or 0 for each in metered), 1)
+        yield f"Energy ({metered[0].energy_is})", f"{joules} J on {len(metered)} device(s)"
     if report.bit_errors is not None:
         bits = f"{report.bit_errors:,} of {report.bits:,} bits"
         yield "Errors", f"{bits}, {report.block_errors:,} of {report.blocks:,} blocks"

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
+from megastation.devices.utilisation import Utilisation
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes, Operands
 from megastation.kernels.stages import StageSource
@@ -100,6 +101,10 @@ class Pool(Protocol):
 
     def lower_bound(self, ru: int, burst: bool) -> Bound | None:
         """On one frame's latency under any policy, where the true costs are known."""
+        ...
+
+    def utilisation(self) -> Sequence[Utilisation]:
+        """Of each device, since `start`."""
         ...
 
     def reserve(self, splits_symbols: bool) -> None:

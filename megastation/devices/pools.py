@@ -45,6 +45,7 @@ class SimSpec(HostSpec):
             host_time=self.host_time,
             links=Links.from_json(self.links),
             background=[Background.from_json(load) for load in self.background],
+            spares=range(self.count, self.count + spares),
             fallback=fallback,
         )
 

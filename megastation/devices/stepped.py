@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from statistics import fmean
 
 from megastation.native import native
 from megastation.scheduler import executor, plans
@@ -27,6 +28,7 @@ class Launch:
     waits: list[int]  # uncommitted jobs that write its inputs
     stages: Stages = ()  # of a batch or a fetch: just these run, each in one launch
     is_fetch: bool = False  # it need not be committed; that only records its times
+    scales: Sequence[float] = ()  # of each of its `steps`, where the frame has any
 
     @property
     def steps(self) -> Stages:
@@ -87,6 +89,11 @@ class SteppedExecutor:
                 inputs = (self._operands[first + i] for i in program.span(start, stop).inputs)
                 work.waits = [operand.writer for operand in inputs if not operand.is_present]
             self._rows[id] = [first + index for rows in work.steps for index in rows]
+            if frame.is_scaled and kind != TRIAL:
+                work.scales = [
+                    fmean(self._status[first + index].scale for index in rows)
+                    for rows in work.steps
+                ]
             yield work
 
     def commit(self, id: int, now: float, seconds: Sequence[float]) -> None:

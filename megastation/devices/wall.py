@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 from megastation.devices.base import Clock, Device, News
 from megastation.devices.clock import MONOTONIC
+from megastation.devices.utilisation import Utilisation, counted
 from megastation.native import table
 from megastation.scheduler.tables import Tables
 
@@ -95,6 +96,14 @@ class WallPool:
 
     def lower_bound(self, ru: int, burst: bool) -> None:
         return None
+
+    def utilisation(self) -> list[Utilisation]:
+        seconds, joules = self.now(), self._joules()
+        return [counted(self.tables, id, seconds, joules.get(id)) for id in sorted(self.devices)]
+
+    def _joules(self) -> dict[int, float]:
+        """By device, where that is known."""
+        return {}
 
     def reserve(self, splits_symbols: bool) -> None:
         """Devices on the host copy directly."""

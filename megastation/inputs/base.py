@@ -12,6 +12,7 @@ from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.runtime.feed import Arrival, FreeSlots
 from megastation.scheduler.messages import FrameOffered
+from megastation.scheduler.scales import Scales
 from megastation.settings.run import PathName
 from megastation.traffic.frames import Frame
 from megastation.traffic.standards import AnyCell, AnyGenerator, generator_of
@@ -89,7 +90,12 @@ class Input:
             if isinstance(arrival, FrameOffered):
                 self.unended[arrival.ru].add(arrival.frame)
                 self.offered += 1
+                arrival.scales = self.scales(arrival.ru, arrival.frame)
         return arrivals
+
+    def scales(self, ru: int, number: int) -> Scales | None:
+        """Of a frame that is being offered, if it costs more or less than the RU's `example`."""
+        return None
 
     def _arrivals(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
         raise NotImplementedError

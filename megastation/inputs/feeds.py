@@ -3,11 +3,13 @@
 import heapq
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import compress, repeat
 
 from megastation.runtime.feed import Arrival, Feed, FreeSlots
 from megastation.scheduler.messages import FrameOffered, Pace
 from megastation.scheduler.program import Program
+from megastation.settings.load import Load
 
 MOST_LEAD = 8  # frames
 
@@ -19,27 +21,21 @@ class Timetable:
     program: Program
     numbers: Sequence[int]
     offset: float = 0.0
-    load: Sequence[tuple[float, float]] = ()  # from each time on, the share of frames in use
+    load: Load = field(default_factory=Load)
+    ru: int = 0  # each draws its own random load
 
     def count(self) -> int | None:
         """None where it would take long to tell."""
-        if not self.load:
+        if not self.load.steps:
             return len(self.numbers)
         return sum(1 for _ in self) if len(self.numbers) < 10**5 else None
 
     def __iter__(self) -> Iterator[tuple[int, float]]:
-        """The number and air time of each frame in use, evenly spread."""
-        steps, share, credit = list(reversed(self.load)), 1.0, 0.5
-        for count, number in enumerate(self.numbers):
-            time = self.offset + count * self.program.frame_seconds
-            while steps and steps[-1][0] <= time + 1e-12:
-                share = steps.pop()[1]
-            if not (share or steps):
-                return
-            credit += share
-            if credit >= 1:
-                credit -= 1
-                yield number, time
+        """The number and air time of each frame in use."""
+        offset, seconds = self.offset, self.program.frame_seconds
+        in_use = self.load.in_use(self.ru, offset, seconds) if self.load.steps else repeat(True)
+        for count, number in compress(enumerate(self.numbers), in_use):
+            yield number, offset + count * seconds
 
 
 class AirFeed:

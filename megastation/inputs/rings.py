@@ -50,8 +50,8 @@ class Timetabled(Input):
 
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         self._timetables = [
-            Timetable(station.workload.program, self._numbers, ru.offset, ru.load)
-            for station, ru in zip(stations, self._rus, strict=True)
+            Timetable(station.workload.program, self._numbers, ru.offset, ru.load, index)
+            for index, (station, ru) in enumerate(zip(stations, self._rus, strict=True))
         ]
 
     def _read_ahead(

@@ -70,6 +70,7 @@ def build_report(session: Session[Any], tally: Tally, conditions: Conditions) ->
         faults=Faults(statistics.applied_faults, statistics.replayed_instructions),
         host_us_per_frame=host_us / frames.offered if frames.offered else None,
         scheduler_us_per_instruction=host_us / instructions if instructions else None,
+        utilisation=list(statistics.utilisation),
         drop_reasons=dict(sorted(tally.counts.drop_reasons.items())),
         blame=dict(tally.counts.blame.most_common()),
         damaged_frames=tally.counts.damaged,

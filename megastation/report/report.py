@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from megastation.devices.utilisation import Utilisation
 from megastation.report.histogram import Histogram
 from megastation.report.history import SlowestFrame
 
@@ -112,6 +113,7 @@ class Report:
     faults: Faults
     host_us_per_frame: float | None  # all the CPU time of the scheduling thread, over those offered
     scheduler_us_per_instruction: float | None  # the same, over the instructions that ran
+    utilisation: list[Utilisation]  # by device
     drop_reasons: dict[str, int]
     blame: dict[str, int]  # late and dropped frames, by the stage, link or queue at fault
     damaged_frames: int  # completed, although some of their input was missing

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from megastation.devices.base import PoolSpec
+from megastation.devices.utilisation import Utilisation
 from megastation.kernels.interface import Bytes
 from megastation.runtime.feed import Arrival, FrameSource, FreeSlots
 from megastation.runtime.loop import PoolChange, Runtime, Sink
 from megastation.scheduler.messages import Complete, Drop, FrameOffered, Pace, Release
 from megastation.scheduler.policy import Policy
+from megastation.scheduler.scales import Scales
 from megastation.settings.faults import Fault
 from megastation.settings.run import DEADLINE_FRAME_TIMES
 from megastation.workloads.base import Inputs, Station, Workload
@@ -32,6 +34,7 @@ class Statistics(NamedTuple):
     applied_faults: int
     faults_to_come: Sequence[Fault]
     pool_changes: Sequence[PoolChange]
+    utilisation: Sequence[Utilisation]  # up to the end of the last `play`
 
 
 @dataclass(slots=True)
@@ -84,9 +87,10 @@ class Session(Generic[Output]):
             self.pool.close()
             raise
         self._inputs: dict[int, Inputs] = {}  # submitted, and not yet ended
-        self._unoffered: deque[tuple[int, int, float]] = deque()  # RU, number and time
+        self._unoffered: deque[FrameOffered] = deque()  # each with its earliest time
         self._ended: dict[int, Ended[Output] | Drop] = {}
         self._submitted = self._collected = 0
+        self._utilisation: Sequence[Utilisation] = ()
         self.latency = math.nan  # in seconds, of the frame that was collected last
 
     @property
@@ -112,6 +116,7 @@ class Session(Generic[Output]):
             runtime.hot_plug.applied,
             tuple(runtime.hot_plug.to_come),
             tuple(runtime.pool_changes),
+            self._utilisation,
         )
 
     def add_faults(self, faults: Iterable[Fault]) -> None:
@@ -127,8 +132,9 @@ class Session(Generic[Output]):
         """Return once the source has ended and every slot is free."""
         self.runtime.on_release = sink.release
         self.runtime.play(source, source.frame, sink)
+        self._utilisation = self.pool.utilisation()
 
-    def submit(self, inputs: Inputs, ru: int = 0) -> None:
+    def submit(self, inputs: Inputs, ru: int = 0, scales: Scales | None = None) -> None:
         """Return once the frame has started, which waits for a free slot."""
         if not self.is_warm:
             self.warm_up([inputs])
@@ -136,7 +142,7 @@ class Session(Generic[Output]):
             while self._inputs:
                 self._turn()
             self.runtime.settle()
-        self._add(inputs, ru, 0.0)
+        self._add(inputs, ru, 0.0, scales)
         while self._unoffered:
             self._turn()
 
@@ -151,9 +157,9 @@ class Session(Generic[Output]):
             self._add(inputs, 0, time)
         return [self._collect() for _ in frames]
 
-    def _add(self, inputs: Inputs, ru: int, time: float) -> None:
+    def _add(self, inputs: Inputs, ru: int, time: float, scales: Scales | None = None) -> None:
         self._inputs[self._submitted] = inputs
-        self._unoffered.append((ru, self._submitted, time))
+        self._unoffered.append(FrameOffered(ru, self._submitted, time, Pace.WHOLE, scales))
         self._submitted += 1
 
     def _collect(self) -> Ended[Output]:
@@ -177,14 +183,15 @@ class Session(Generic[Output]):
 
     def next_time(self, free_slots: FreeSlots) -> float:
         waiting = self._unoffered
-        return waiting[0][2] if waiting and free_slots(waiting[0][0]) else math.inf
+        return waiting[0].time if waiting and free_slots(waiting[0].ru) else math.inf
 
     def take(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
         waiting, arrivals = self._unoffered, list[Arrival]()
-        ru = waiting[0][0]
+        ru = waiting[0].ru
         for _ in range(free_slots(ru)):
-            if waiting and waiting[0][0] == ru and waiting[0][2] <= now:
-                arrivals.append(FrameOffered(ru, waiting.popleft()[1], now, Pace.WHOLE))
+            if waiting and waiting[0].ru == ru and waiting[0].time <= now:
+                waiting[0].time = now
+                arrivals.append(waiting.popleft())
         return arrivals
 
     def first_to_come(self, ru: int) -> float:

@@ -10,6 +10,8 @@ from typing import Any
 from pydantic_core import core_schema
 
 from megastation.kernels.checks import check_count
+from megastation.settings.load import Load
+from megastation.settings.load_trace import read_trace
 from megastation.settings.run import MOST_RUS, CellSource, Settings, check_milliseconds
 from megastation.traffic.json_text import read_object
 from megastation.traffic.sources import config_with, recorded_cell_of_size
@@ -34,6 +36,9 @@ _SHARE = number(0, 1)
 _STEP = described(
     core_schema.tuple_schema([number(0), _SHARE]), "[from ms, share], with a share from 0 to 1"
 )
+_SHARES = either(_SHARE, (list, tuple), list_of(_STEP))
+_PATH = described(core_schema.is_instance_schema((str, os.PathLike)), "a file's path")
+_LOAD = record({"share": _SHARES, "burst_ms": number(), "trace": _PATH, "column": TEXT})
 _CELL = described(
     core_schema.is_instance_schema((str, os.PathLike, Mapping)),
     "a size, a config's path or a config",
@@ -44,14 +49,16 @@ _RADIO_UNIT = {
     "direction": nullable(TEXT),
     "offset_ms": number(0),
     "deadline_ms": nullable(number()),
-    "load": either(_SHARE, (list, tuple), list_of(_STEP)),
+    "load": either(_SHARES, Mapping, _LOAD),
     "count": whole(1, MOST_RUS),
 }
 _SCENARIO = {
     "format": described(whole(FORMAT, FORMAT), f"{FORMAT}, as this version reads format {FORMAT}"),
     "description": ANYTHING,
     "rus": list_of(record(_RADIO_UNIT, ["cell"])),
-    "pool": record({"devices": TEXT, "links": OBJECT, "background": list_of(OBJECT)}),
+    "pool": record(
+        {"devices": TEXT, "links": OBJECT, "background": list_of(OBJECT), "faults": list_of(TEXT)}
+    ),
 }
 
 
@@ -62,7 +69,8 @@ class RadioUnitSpec:
     direction: str | None = None
     offset: float = 0.0  # seconds, as are the other times
     deadline: float | None = None
-    load: tuple[tuple[float, float], ...] = ()  # from each time on, the share of frames in use
+    load: Load = field(default_factory=Load)
+    trace: Path | None = None  # from which that was read
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,7 @@ class Scenario:
     devices: str = "auto"
     links: Mapping[str, object] = field(default_factory=dict)
     background: tuple[Mapping[str, object], ...] = ()
+    faults: tuple[str, ...] = ()
 
 
 def scenario_of(settings: Settings) -> Scenario:
@@ -123,25 +132,41 @@ def _parse(document: Mapping[str, object], folder: Path | None, settings: Settin
         str(settings.devices if settings.devices is not None else pool.get("devices", "auto")),
         pool.get("links", {}),
         tuple(pool.get("background", ())),
+        tuple(settings.fault_list or pool.get("faults", ())),
     )
 
 
 def _radio_unit(
     name: str, fields: Mapping[str, Any], folder: Path | None, settings: Settings
 ) -> RadioUnitSpec:
-    cell, load = fields["cell"], fields.get("load", [])
+    cell = fields["cell"]
     if folder and isinstance(cell, str) and (folder / cell).is_file():
         cell = folder / cell
     deadline = settings.deadline or fields.get("deadline_ms")
     direction = settings.direction if settings.direction is not None else fields.get("direction")
-    steps = load if isinstance(load, list) else [(0, load)]
-    if any(later <= earlier for (earlier, _), (later, _) in pairwise(steps)):
-        raise ValueError(f"the times in {name}.load must rise")
     return RadioUnitSpec(
         cell,
         {**fields.get("set", {}), **(settings.set or {})},
         None if direction is None else str(direction),
         fields.get("offset_ms", 0) / 1e3,
         None if deadline is None else check_milliseconds(f"{name}.deadline_ms", deadline),
-        tuple((milliseconds / 1e3, share) for milliseconds, share in steps),
+        *_load(f"{name}.load", fields.get("load", []), folder, settings.seed),
     )
+
+
+def _load(name: str, given: Any, folder: Path | None, seed: int) -> tuple[Load, Path | None]:
+    keys = given if isinstance(given, Mapping) else {"share": given}
+    if ("share" in keys) == ("trace" in keys) or ("column" in keys and "share" in keys):
+        raise ValueError(f"{name} must have either a share, or a trace and perhaps its column")
+    trace = Path(keys["trace"]) if "trace" in keys else None
+    if trace:
+        trace = folder / trace if folder and (folder / trace).is_file() else trace
+        steps = read_trace(trace, keys.get("column"))
+    else:
+        shares = keys["share"] if isinstance(keys["share"], list) else [(0, keys["share"])]
+        steps = tuple((milliseconds / 1e3, share) for milliseconds, share in shares)
+    if any(later <= earlier for (earlier, _), (later, _) in pairwise(steps)):
+        raise ValueError(f"the times in {name} must rise")
+    burst = check_milliseconds(f"{name}.burst_ms", keys["burst_ms"]) if "burst_ms" in keys else None
+    is_random = keys is given and (burst or not trace)
+    return Load(steps, f"{seed} {name}" if is_random else None, burst), trace

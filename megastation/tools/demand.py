@@ -35,7 +35,7 @@ class Demand:
 
         rus, background = scenario_of(settings).rus, [*map(Background.from_json, spec.background)]
         self.least_gpus = max((load.device + 1 for load in background), default=1)
-        steps = {0.0, *(ru.offset for ru in rus), *(time for ru in rus for time, _ in ru.load)}
+        steps = {0.0, *(ru.offset for ru in rus), *(t for ru in rus for t, _ in ru.load.steps)}
         self._loads = {tuple(_load_at(ru, time) for ru in rus) for time in steps}
         if not any(map(any, self._loads)):
             raise ValueError("every RU's load is always 0, so there is nothing to plan for")
@@ -72,6 +72,5 @@ class Demand:
 
 
 def _load_at(ru: RadioUnitSpec, time: float) -> float:
-    if time < ru.offset:
-        return 0.0
-    return next((share for start, share in reversed(ru.load) if start <= time), 1.0)
+    """Of random load this is the mean. Its peaks show only in a run."""
+    return 0.0 if time < ru.offset else ru.load.share_at(time)

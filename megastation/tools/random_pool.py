@@ -109,6 +109,9 @@ class RandomPool:
     def describe(self) -> dict[str, Any]:
         return {"name": "a random pool"}
 
+    def utilisation(self) -> tuple[()]:
+        return ()
+
     def lower_bound(self, ru: int, burst: bool) -> None:
         return None
 

@@ -16,6 +16,7 @@ from megastation.scheduler.policies.ledger import MOST_HELPERS, REFUSED, Booking
 from megastation.scheduler.policies.outline import outline_of
 from megastation.scheduler.policy import Placement, Policy
 from megastation.scheduler.rules import AtOnce
+from megastation.scheduler.scales import Scales
 
 CHAINS_PER_WORKER = 2  # of a frame on a CPU
 SHORTEST_JOIN, LONGEST_JOIN = 0.05e-3, 0.25e-3  # seconds; waking a worker costs about 10 us
@@ -55,6 +56,7 @@ class Kind(NamedTuple):
     outlines: Table[Outline]
     whole: list[Placement]
     may_be_refused: bool
+    unscaled: Scales
 
 
 class Accounts:
@@ -80,12 +82,13 @@ class Accounts:
             candidate.behind, candidate.beside, candidate.dealt = work
         for candidate, device in zip(self._candidates, self.devices, strict=False):
             candidate.link_bytes_per_second = device.link_bytes_per_second
+            candidate.all_sms = device.all_sms
         self._kinds: dict[tuple[object, ...], Kind] = {}
         self._by_ru: dict[tuple[int, bool], Kind] = {}
         self._kind: Kind | None = None  # whose outlines the ledger has
-        self._homes: dict[
-            tuple[int, int], tuple[int, Kind]
-        ] = {}  # of frames that are admitted and not placed
+        self._scales: Scales | None = None
+        # Of frames that are admitted and not placed.
+        self._homes: dict[tuple[int, int], tuple[int, Kind]] = {}
         self._admitted: deque[FrameInfo] = deque()
         self._now, self._most_leaves = -math.inf, -1
 
@@ -108,8 +111,7 @@ class Accounts:
         (home, kind), devices = self._homes.pop(key), self.devices
         if len(devices) == 1:
             return kind.whole[home]
-        if kind is not self._kind:
-            self._prepare(frame, board)
+        self._prepare(frame, board)
         if not self._choose_helpers(self._ledger, home, frame.slots):
             return kind.whole[home]
         leaves, deal = kind.outlines[home].leaves, self._ledger.deal
@@ -124,8 +126,10 @@ class Accounts:
         if board.now != self._now:
             self._read(board)
         kind = self._by_ru.get((frame.ru, frame.paced)) or self._describe(frame, board)
-        if kind is not self._kind:
-            self._kind, self._ledger.outlines = kind, kind.outlines
+        scales, own = frame.scales, self._ledger
+        if kind is not self._kind or scales is not self._scales:
+            self._kind, self._scales, own.outlines = kind, scales, kind.outlines
+            own.scales, own.is_scaled = (scales or kind.unscaled).table, scales is not None
         return kind
 
     def _read(self, board: Board) -> None:
@@ -133,7 +137,7 @@ class Accounts:
             self.devices, self._candidates, self._work, strict=False
         ):
             behind.inbound, behind.compute, behind.outbound = device.load
-            candidate.crowding, candidate.slowness = device.all_sms / device.sms, device.slowness
+            candidate.sms, candidate.slowness = device.sms, device.slowness
         self._now, admitted = board.now, self._admitted
         self._open_accounts(self._ledger, self._now)
         while admitted and (outcome := admitted[0].outcome):
@@ -155,7 +159,8 @@ class Accounts:
                 self._most_leaves = outlines[0].leaf_count
                 self._ledger.deal = table(int, self._most_leaves)
             # With one slot an RU waits for its last frame, so it cannot overload the pool.
-            self._kinds[key] = Kind(outlines, whole, frame.realtime and frame.slots > 1)
+            may_be_refused = frame.realtime and frame.slots > 1
+            self._kinds[key] = Kind(outlines, whole, may_be_refused, Scales(frame.program, {}))
         return self._by_ru.setdefault((frame.ru, frame.paced), self._kinds[key])
 
 

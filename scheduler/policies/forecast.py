@@ -7,6 +7,7 @@ symbol still needs afterwards. Times are seconds from now.
 
 from megastation.native import Record, Table, record
 
+INBOUND, COMPUTE, OUTBOUND = range(3)
 COPY_START = 60e-6  # for an executor to see the weights commit, and for their copy to get going
 
 
@@ -24,11 +25,30 @@ class Leaf(Record):
 
 
 @record
+class Step(Record):
+    """An instruction, as it was profiled."""
+
+    alone: float
+    crowded: float
+    resource: int
+    sms: int
+    leaf: int  # that it belongs to, or NONE for a root
+    needs_weights: bool  # it or an earlier one of its leaf
+    release: float
+    first_source: int  # of a root, in its outline's `sources`
+    source_stop: int
+    end: float
+
+
+@record
 class Outline(Record):
     """A program on one kind of device. The roots, which end in the weights, stay on its home."""
 
     leaves: Table[Leaf]
     leaf_count: int
+    steps: Table[Step]  # from which the rest is worked out
+    step_count: int
+    sources: Table[int]
     inbound: float  # all its work
     compute: float
     outbound: float
@@ -37,6 +57,8 @@ class Outline(Record):
     weights_ready: float
     roots_loaded: float
     weight_bytes: int
+    timed_for: int  # the SMs on which its times hold at a scale of 1, or else 0
+    latency: float  # of a frame alone, on all the SMs of a device that is well
 
 
 @record
@@ -54,7 +76,8 @@ class Candidate(Record):
     behind: Work  # earlier frames' work that can be done now
     beside: Work  # their work that will be released along with this frame's
     dealt: Work  # this frame's leaves so far
-    crowding: float  # all its SMs, over those that other programs leave us
+    sms: int  # that other programs leave us
+    all_sms: int
     slowness: float  # of every kernel, over its profile
     link_bytes_per_second: float
 
@@ -127,10 +150,10 @@ def leaf_end(
     if not is_home and release < arrives and loaded > weights:
         loaded += min(copy_seconds(candidate), arrives - release)
 
-    ready, pace = max(release + before, arrives), candidate.crowding * slowness
+    ready, pace = max(release + before, arrives), candidate.all_sms / candidate.sms * slowness
     computed = max(ready, behind.compute * pace)
     computed += (beside.compute * left + dealt.compute + leaf.compute) * pace
     link_out_free = max(behind.outbound, weights + copying if is_home else 0.0)
     first_store = max(ready + after - leaf.outbound, link_out_free)
-    end = max(loaded - leaf.inbound + before + after, computed - leaf.compute * slowness + after)
+    end = max(loaded - leaf.inbound + before + after, computed - leaf.compute * pace + after)
     return max(end, first_store + beside.outbound * left + dealt.outbound + leaf.outbound)

@@ -3,6 +3,7 @@
 from megastation.native import Record, Table, address, record
 from megastation.scheduler.policies.admission import Admission, admits
 from megastation.scheduler.policies.forecast import Candidate, Outline, add, clear, forecast
+from megastation.scheduler.policies.timing import time_outline
 
 REFUSED = -1
 LEAST_GAIN = 0.03  # in latency, that is worth one more copy of the weights
@@ -41,6 +42,8 @@ class Ledger(Record):
     candidates: Table[Candidate]  # and then one that stays idle
     candidate_count: int
     outlines: Table[Outline]  # by candidate, of the kind of frame at hand
+    scales: Table[float]  # of that frame, if it `is_scaled`, and else all 1
+    is_scaled: bool
     verdicts: Table[Verdict]
     ends: Table[float]  # by candidate, the forecast for that frame there
     bookings: Table[Booking]
@@ -92,12 +95,20 @@ def judge(ledger: Ledger) -> None:
     idle = ledger.candidates[ledger.candidate_count]
     for index in range(ledger.candidate_count):
         candidate, verdict = ledger.candidates[index], ledger.verdicts[index]
-        if verdict.is_current and address(candidate.outline) == address(ledger.outlines[index]):
+        outline = ledger.outlines[index]
+        is_timed = outline.timed_for == candidate.sms and not ledger.is_scaled
+        if is_timed and verdict.is_current and address(candidate.outline) == address(outline):
             continue
-        idle.outline = candidate.outline = ledger.outlines[index]
-        idle.crowding = idle.slowness = 1.0
-        verdict.is_current, verdict.latency = True, end_on(ledger, ledger.candidate_count)
-        idle.crowding, idle.slowness = candidate.crowding, candidate.slowness
+        idle.outline = candidate.outline = outline
+        idle.sms = idle.all_sms = candidate.all_sms
+        if not is_timed:
+            idle.slowness, outline.timed_for = 1.0, 0 if ledger.is_scaled else candidate.sms
+            time_outline(outline, ledger.scales, idle.sms, idle.sms)
+            outline.latency = end_on(ledger, ledger.candidate_count)
+            if candidate.sms < idle.sms:
+                time_outline(outline, ledger.scales, candidate.sms, idle.sms)
+        verdict.is_current, verdict.latency = True, outline.latency
+        idle.sms, idle.slowness = candidate.sms, candidate.slowness
         verdict.alone, ledger.ends[index] = (
             end_on(ledger, ledger.candidate_count),
             end_on(ledger, index),

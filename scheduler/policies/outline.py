@@ -1,51 +1,46 @@
 """A program on one kind of device, reduced to what `auto`'s forecast needs."""
 
 from megastation.native import table
-from megastation.scheduler.board import Load
 from megastation.scheduler.costs import Costs
-from megastation.scheduler.policies.forecast import Leaf, Outline
-from megastation.scheduler.program import Opcode, Span
+from megastation.scheduler.policies.forecast import COMPUTE, INBOUND, OUTBOUND, Leaf, Outline, Step
+from megastation.scheduler.program import Opcode
+from megastation.scheduler.records import NONE
+
+RESOURCES: dict[str, int] = {Opcode.LOAD: INBOUND, Opcode.STORE: OUTBOUND}
 
 
 def outline_of(costs: Costs, paced: bool) -> Outline:
-    """If not `paced`, all symbols are there from the start."""
-    program, leaves = costs.program, []
-    ends: dict[int, float] = {}
-    link = sms = 0.0  # when the roots are through with each
-    shared: set[int] = set()
-    for strand in program.strands:
-        release = program.air_time[strand.symbol] if paced else 0.0
-        # A placement moves whole symbols, so a leaf must have its symbol to itself.
-        if not strand.export_mask and strand.inputs and not program.strands_of[strand.symbol][1:]:
-            before = sum(costs.alone[strand.start : strand.meeting])
-            after = sum(costs.alone[strand.meeting : strand.stop])
-            leaves.append(Leaf(strand.symbol, release, before, after, *_load(costs, strand)))
-            shared.update(strand.inputs)
-            continue
-        time = release
-        for i in range(strand.start, strand.stop):
-            time = max([time, *(ends[source] for source in program.sources[i])])
-            if program.opcodes[i] == Opcode.LOAD:
-                time = max(time, link)
-                link = time + costs.crowded[i]
-                time += costs.alone[i]
-            else:
-                sms = max(sms, time) + costs.crowded[i]
-                time = max(time + costs.alone[i], sms)
-            ends[i] = time
-    outline = Outline(table(Leaf, len(leaves)), len(leaves), *_load(costs, program.whole))
-    for position, leaf in enumerate(leaves):
-        outline.leaves[position] = leaf
+    """It has no times until `timing.time_outline`. If not `paced`, all symbols come at once."""
+    program = costs.program
+    # A placement moves whole symbols, so a leaf must have its symbol to itself.
+    leaves = [
+        strand
+        for strand in program.strands
+        if not strand.export_mask and strand.inputs and not program.strands_of[strand.symbol][1:]
+    ]
+    outline = Outline(
+        table(Leaf, len(leaves)), len(leaves), table(Step, len(program)), len(program)
+    )
+    outline.sources, edge = table(int, sum(map(len, program.sources))), 0
+    for index, strand in enumerate(program.strand_of):
+        step = outline.steps[index]
+        step.alone, step.crowded, step.sms = (
+            costs.alone[index],
+            costs.crowded[index],
+            costs.sms[index],
+        )
+        step.resource = RESOURCES.get(program.opcodes[index], COMPUTE)
+        step.release = program.air_time[strand.symbol] if paced else 0.0
+        step.leaf = leaves.index(strand) if strand in leaves else NONE
+        step.needs_weights, step.first_source = index >= strand.meeting, edge
+        for source in program.sources[index]:
+            outline.sources[edge], edge = source, edge + 1
+        step.source_stop = edge
+        if step.leaf != NONE:
+            leaf = outline.leaves[step.leaf]
+            leaf.symbol, leaf.release = strand.symbol, step.release
     outline.frame_seconds = program.frame_seconds
     outline.window = program.air_time[program.symbols[-1]] if paced else 0.0
-    outline.weights_ready, outline.roots_loaded = max(ends.values(), default=0.0), link
-    outline.weight_bytes = sum(costs.result_bytes[i] for i in shared)
+    shared = {index for strand in leaves for index in strand.inputs}
+    outline.weight_bytes = sum(costs.result_bytes[index] for index in shared)
     return outline
-
-
-def _load(costs: Costs, span: Span) -> Load:
-    resources: dict[str, int] = {Opcode.LOAD: 0, Opcode.STORE: 2}
-    seconds = [0.0, 0.0, 0.0]
-    for index in range(span.start, span.stop):
-        seconds[resources.get(costs.program.opcodes[index], 1)] += costs.crowded[index]
-    return Load(*seconds)

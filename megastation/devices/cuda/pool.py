@@ -7,6 +7,7 @@ from typing import Any
 from megastation.devices.base import Joined, News
 from megastation.devices.cuda.device import CudaDevice, State
 from megastation.devices.cuda.discovery import Gpu
+from megastation.devices.cuda.energy import joules_so_far
 from megastation.devices.cuda.holdings import held_at, next_change
 from megastation.devices.cuda.host import Host
 from megastation.devices.cuda.watcher import Sighting, Watcher
@@ -23,6 +24,7 @@ class CudaPool(WallPool):
         super().__init__({}, host.tables)
         self._host, self._grows, self._calls_before = host, grows, 0
         self._splits_symbols = False
+        self._joules_at_start: dict[str, float] = {}
         host.inbox = self.inbox
         self.cleanup.push(host.cleanup)
         self.stagers.append(host.stage)
@@ -67,7 +69,18 @@ class CudaPool(WallPool):
     def _calls(self) -> int:
         return sum(device.control.calls for device in self.gpus.values())
 
+    def _joules(self) -> dict[int, float]:
+        """A counter starts again when its GPU is reset."""
+        before, now = self._joules_at_start, joules_so_far()
+        uuids = {id: device.gpu.uuid for id, device in self.gpus.items()}
+        return {
+            id: now[uuid] - before[uuid]
+            for id, uuid in uuids.items()
+            if now.get(uuid, -1.0) >= before.get(uuid, math.inf)
+        }
+
     def start(self) -> None:
+        self._joules_at_start = joules_so_far()
         super().start()
         self._host.started, self._calls_before, self._next_pulse = True, self._calls(), -math.inf
         for device in self.gpus.values():

@@ -73,6 +73,13 @@ def together(costs: Sequence[Cost], rows: Sequence[int]) -> Cost:
     return Cost(max(launch), max(delay), sum(sms), max(wave), sum(size))
 
 
+def scaled(cost: Cost, scale: float) -> Cost:
+    """Its launch costs the same, and it claims the same SMs."""
+    if not cost.sms:
+        return cost._replace(delay=cost.delay * scale, bytes=round(cost.bytes * scale))
+    return cost._replace(delay=cost.delay * scale, wave=cost.wave * scale)
+
+
 def least_seconds(cost: Cost, sms: int, bytes_per_second: float) -> float:
     """With this many SMs and this link to itself, and no jitter."""
     if cost.sms:

@@ -12,15 +12,16 @@ T = TypeVar("T")
 class Lane:
     """One direction of one link."""
 
-    __slots__ = ("bytes_per_second", "free_at")
+    __slots__ = ("bytes_per_second", "carried", "free_at")
 
     def __init__(self, bytes_per_second: float) -> None:
-        self.bytes_per_second, self.free_at = bytes_per_second, 0.0
+        self.bytes_per_second, self.free_at, self.carried = bytes_per_second, 0.0, 0
 
     def carry(self, now: float, size: int) -> float:
         """Take the next turn, and return when it ends."""
         start = now if now > self.free_at else self.free_at
         self.free_at = start + size / self.bytes_per_second
+        self.carried += size
         return self.free_at
 
 

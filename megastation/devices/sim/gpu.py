@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from megastation.devices.base import Joined
 from megastation.devices.host_memory import HostMemory, WorkerMemory
-from megastation.devices.sim.costs import Cost, link_rates, together
+from megastation.devices.sim.costs import Cost, link_rates, scaled, together
 from megastation.devices.sim.fabric import CopyEngine, Lane
 from megastation.devices.sim.host_costs import HostCosts
 from megastation.devices.sim.jitter import DRAWS, Luck
@@ -16,6 +16,7 @@ from megastation.devices.sim.profile import GpuProfile
 from megastation.devices.sim.sms import SmArray
 from megastation.devices.sim.timeline import Timeline
 from megastation.devices.stepped import Copy, Launch, SteppedExecutor
+from megastation.devices.utilisation import Utilisation, share_of
 from megastation.scheduler.messages import Answered, DeviceInfo, DeviceLost, ForeignLoad, Resources
 from megastation.scheduler.program import Program
 from megastation.scheduler.tables import Tables
@@ -64,6 +65,8 @@ class Run(Job):
     def __init__(self, command: Launch, table: Table, walk: tuple[int, int], now: float) -> None:
         self.command, self.table, self.walk, self.steps = command, table, walk, command.steps
         self.costs, self.index = [together(table.costs, rows) for rows in self.steps], 0
+        if command.scales:
+            self.costs = [*map(scaled, self.costs, command.scales)]
         self.awaited: list[Job] = []  # by its first step that reads what others write
         self.launched = now  # when the launch thread had submitted all before `index`
         self.scale = 1.0  # the current instruction's jitter
@@ -101,6 +104,9 @@ class SimGpu:
         self._stores = CopyEngine(timeline, self.outbound, self._end_instruction)
         self._copies = CopyEngine(timeline, self.inbound, self._end_copy)
         self._thread_free_at, self.foreign_sms = 0.0, 0
+        self.lightened: set[int] = set()  # RUs that have had frames cheaper than their table
+        self._sm_seconds = self._powered_seconds = self._powered_at = 0.0
+        self._is_powered = True
         self._unfinished: dict[int, Job] = {}
         self._tails: dict[tuple[int, int], Run] = {}  # each busy stream's last launch
         self._jitter, self._commit_delay = profile.jitter, profile.commit_us / 1e6
@@ -111,12 +117,40 @@ class SimGpu:
     def reset_clock(self) -> None:
         self._step_at = math.inf
         self._thread_free_at = self.inbound.free_at = self.outbound.free_at = 0.0
+        self._sm_seconds = self._powered_seconds = self._powered_at = 0.0
+        self.inbound.carried = self.outbound.carried = 0
+
+    def power(self, is_on: bool) -> None:
+        now = self._timeline.now
+        self._powered_seconds += (now - self._powered_at) * self._is_powered
+        self._powered_at, self._is_powered = now, is_on
+
+    def utilisation(self) -> Utilisation:
+        """Its power is assumed to rise in a line from idle to full, with the share of its SMs."""
+        self.power(self._is_powered)
+        seconds, busy, watts = (
+            self._timeline.now,
+            self._sm_seconds / self.info.sms,
+            self.profile.watts,
+        )
+        link_in, link_out = (
+            share_of(lane.carried / self.rates.gpu, seconds)
+            if self.info.compute_capability
+            else None
+            for lane in (self.inbound, self.outbound)
+        )
+        shares = Utilisation(self.info.id, seconds, share_of(busy, seconds), link_in, link_out)
+        if watts is None:
+            return shares
+        joules = watts.idle * self._powered_seconds + (watts.full - watts.idle) * busy
+        return replace(shares, energy_j=joules, energy_is="assumed")
 
     def resources(self, ru: int) -> Resources:
         return self.tables[ru].resources
 
     def remove(self) -> None:
         self.hang()
+        self.power(False)
         if not self._removed:
             self._removed = True
             self._timeline.tell(self._timeline.now + self._commit_delay, DeviceLost(self.info.id))
@@ -125,6 +159,7 @@ class SimGpu:
         if not self._answers:
             self.remove()
         self._answers, self._removed, self._slowness = True, False, 1.0
+        self.power(True)
         self._timeline.tell(self._timeline.now + self._commit_delay, Joined(self.info.id))
         if self.foreign_sms:
             load = ForeignLoad(self.info.id, self.foreign_sms)
@@ -197,6 +232,8 @@ class SimGpu:
     def _launch(self, command: Launch, time: float) -> None:
         table = self.tables[command.ru]
         run = Run(command, table, self._host.luck[command.ru].walk(command.frame), time)
+        if command.scales and min(command.scales) < 1:
+            self.lightened.add(command.ru)
         for cost in run.costs:
             time += cost.launch
         self._thread_free_at = time
@@ -247,6 +284,7 @@ class SimGpu:
         _, _, sms, wave, size = run.costs[run.index]
         if sms:
             priority = run.command.priority
+            self._sm_seconds += sms * wave * run.scale
             self.sms.run(now, sms, wave * run.scale, priority, self._end_instruction, run)
         elif run.table.program.store_mask >> run.steps[run.index][0] & 1:
             self._stores.move(now, size, self._host.from_gpus, 0.0, run)

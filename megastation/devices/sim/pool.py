@@ -20,6 +20,7 @@ from megastation.devices.sim.jitter import Luck
 from megastation.devices.sim.profile import GpuProfile
 from megastation.devices.sim.timeline import Timeline
 from megastation.devices.sim.work import Work
+from megastation.devices.utilisation import Utilisation
 from megastation.scheduler.messages import Resources
 from megastation.scheduler.program import Opcode
 from megastation.scheduler.tables import Tables
@@ -40,9 +41,13 @@ class SimPool:
         host_time: str = "own",
         links: Links = Links(),  # noqa: B008 (it is frozen)
         background: Sequence[Background] = (),
+        spares: range = range(0),
         fallback: bool = False,
     ) -> None:
-        """With `fallback`, the last of `gpus` stands by until no other is left."""
+        """With `fallback`, the last of `gpus` stands by until no other is left.
+
+        `spares` take no power until they are added.
+        """
         if not 1 <= len(gpus) <= MOST_GPUS:
             raise ValueError(f"the pool has {len(gpus)} GPUs; it may have 1 to {MOST_GPUS}")
         if host_time not in HOST_COSTS:
@@ -60,6 +65,8 @@ class SimPool:
         self._host_seconds, self._done = 0.0, (0, 0, 0)  # charged to the clock, and what for
         self.devices: dict[int, SimGpu] = {}
         self._build([replace(gpu, links=links.over(gpu.links)) for gpu in gpus], seed, fallback)
+        for id in spares:
+            self.devices[id].power(False)
         self._tenants = [
             Tenants(gpu, self._timeline, [load for load in background if load.device == id])
             for id, gpu in self.devices.items()
@@ -150,8 +157,10 @@ class SimPool:
     def last_foreign_kernel_end(self) -> float:
         return max(tenants.last_kernel_end for tenants in self._tenants)
 
-    def lower_bound(self, ru: int, burst: bool) -> LowerBound:
+    def lower_bound(self, ru: int, burst: bool) -> LowerBound | None:
         """No policy gives a frame of this RU less latency. A `burst` is all symbols at once."""
+        if any(ru in gpu.lightened for gpu in self.devices.values()):
+            return None
         machines = [
             Machine(
                 gpu.tables[ru].costs,
@@ -163,6 +172,9 @@ class SimPool:
             for gpu, tenants in zip(self.devices.values(), self._tenants, strict=True)
         ]
         return lower_bound(self._stations[ru].workload.program, machines, self._costs, burst)
+
+    def utilisation(self) -> list[Utilisation]:
+        return [gpu.utilisation() for gpu in self.devices.values()]
 
     def describe(self) -> dict[str, Any]:
         """Where GPUs differ, `links` has the worst value of each field."""

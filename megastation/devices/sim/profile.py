@@ -60,7 +60,21 @@ _REQUIRED = {
         dict.fromkeys(map(str, (DEFAULT_STAGE, *Opcode)), record(_STAGE, _STAGE)), [DEFAULT_STAGE]
     ),
 }
-_PROFILE = record(_REQUIRED | {"extrapolated": FLAG, "source": TEXT}, _REQUIRED)
+_WATTS = dict.fromkeys(("idle", "full"), TIME)
+_OPTIONAL = {"watts": nullable(record(_WATTS, _WATTS)), "extrapolated": FLAG, "source": TEXT}
+_PROFILE = record(_REQUIRED | _OPTIONAL, _REQUIRED)
+
+
+@dataclass(frozen=True)
+class Watts:
+    """A board's power with no SM busy, and with all."""
+
+    idle: float
+    full: float
+
+    def __post_init__(self) -> None:
+        if self.full < self.idle:
+            raise ValueError(f"watts.full is {self.full:g}; it must not be below watts.idle")
 
 
 @dataclass(frozen=True)
@@ -88,6 +102,7 @@ class GpuProfile:
     stages: Mapping[str, Stage]  # by opcode; "default" serves those that are not named
     extrapolated: bool = False  # no measurement of this GPU stands behind it
     source: str = ""
+    watts: Watts | None = None
 
     def stage(self, opcode: str) -> Stage:
         return self.stages.get(MOST_ALIKE.get(opcode, opcode)) or self.stages[DEFAULT_STAGE]
@@ -97,6 +112,7 @@ class GpuProfile:
         values = validated(_PROFILE, mapping, "the profile")
         del values["format"]
         values["links"] = Links(**values["links"])
+        values["watts"] = Watts(**values["watts"]) if values.get("watts") else None
         values["stages"] = {opcode: Stage(**stage) for opcode, stage in values["stages"].items()}
         return cls(**values)
 

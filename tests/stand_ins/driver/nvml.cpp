@@ -1,4 +1,5 @@
 // NVML, in the terms of its Python module. As in the real one, GPUs are listed when it starts.
+#include <chrono>
 #include <cstring>
 #include <mutex>
 #include <vector>
@@ -11,6 +12,7 @@ enum {
   OK,
   UNINITIALIZED,
   INVALID_ARGUMENT,
+  NOT_SUPPORTED,
   NOT_FOUND = 6,
   INSUFFICIENT_SIZE,
   DRIVER_NOT_LOADED = 9,
@@ -126,6 +128,13 @@ int nvmlDeviceGetMemoryInfo(Board* board, Memory* memory) {
 
 int nvmlDeviceGetUtilizationRates(Board* board, Utilisation* rates) {
   return *rates = {unsigned(board->foreign_percent), 0}, state(board);
+}
+
+// Each board draws 100 W, and those before Volta have no counter.
+int nvmlDeviceGetTotalEnergyConsumption(Board* board, unsigned long long* millijoules) {
+  auto now = std::chrono::steady_clock::now().time_since_epoch();
+  *millijoules = std::chrono::duration_cast<std::chrono::microseconds>(now).count() / 10;
+  return board->capability < 70 ? NOT_SUPPORTED : state(board);
 }
 
 int nvmlDeviceGetMaxPcieLinkGeneration(Board* board, unsigned* value) {

@@ -70,3 +70,10 @@ def test_a_background_that_cannot_be_is_refused(machine, open_rig):
         open_rig("cuda:0", background=[Background(device=1)])
     with pytest.raises(ValueError, match=r"holds 108 SMs .* at least one of its 108"):
         open_rig("cuda:0", background=[Background(sms=100), Background(sms=8, from_ms=5)])
+
+
+def test_energy_comes_from_nvmls_counter_and_links_count_their_bytes(two_gpus, small):
+    options = {"set": small["set"], "devices": "cuda", "policy": "symbol", "frames": 3}
+    for gpu in megastation.run(small["cell"], **options).utilisation:
+        assert gpu.energy_is == "measured" and gpu.energy_j > 99 * gpu.seconds  # at 100 W
+        assert gpu.sms > 0 and gpu.link_in > 0 and gpu.link_out > 0

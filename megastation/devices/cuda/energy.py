@@ -1,0 +1,17 @@
+"""NVML's counter of each GPU's energy, which GPUs have from Volta on."""
+
+from contextlib import suppress
+
+from megastation.devices.cuda.discovery import CudaUnavailable, nvml_started
+
+
+def joules_so_far() -> dict[str, float]:
+    """By UUID, since the driver was loaded. It is the whole board's, whoever uses it."""
+    found = {}
+    with suppress(CudaUnavailable), nvml_started() as nvml:
+        for index in range(nvml.nvmlDeviceGetCount()):
+            with suppress(nvml.NVMLError):
+                handle = nvml.nvmlDeviceGetHandleByIndex(index)
+                millijoules = nvml.nvmlDeviceGetTotalEnergyConsumption(handle)
+                found[nvml.nvmlDeviceGetUUID(handle)] = millijoules / 1e3
+    return found
