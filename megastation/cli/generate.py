@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from megastation.api.baseband import Baseband
 from megastation.api.files_read import files_read
 from megastation.cli import options
 from megastation.cli.console import note, print_json
@@ -14,6 +15,7 @@ from megastation.inputs.base import check_memory, frame_bytes
 from megastation.inputs.rings import DEFAULT_SNR_DB
 from megastation.kernels.cell import Cell
 from megastation.kernels.checks import check_count
+from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.report.report import FORMAT
 from megastation.settings.run import MOST_FRAMES, Settings
 from megastation.traffic.agora.files import sample_bytes, write_config, write_frames, write_payloads
@@ -24,8 +26,9 @@ from megastation.traffic.fronthaul.packets import Fronthaul, Samples
 from megastation.traffic.fronthaul.pcap import pcap_bytes, truth_folder, write_pcap
 from megastation.traffic.nr.config import NrConfig
 from megastation.traffic.nr.files import DOWNLINK, IQ, UPLINK, with_truth, write_slots
+from megastation.traffic.nr.slots import split_blocks
 from megastation.traffic.oran.cells import as_sent
-from megastation.traffic.oran.played import numbered, packetiser_of, write_capture
+from megastation.traffic.oran.played import packetiser_of, write_capture
 from megastation.traffic.outputs import Outputs
 from megastation.traffic.standards import AnyCell, generator_of, load_any_cell
 
@@ -73,7 +76,8 @@ def generate(
         outputs.claim_file("out", out)
     size = pcap_bytes(fronthaul, frames) if fronthaul else frames * _stored_bytes(config.cell)
     if is_capture and isinstance(config, NrConfig):
-        size = packetiser_of(config).pcap_bytes(frames, len(config.cell.received_symbols))
+        symbols = len(config.cell.received_symbols) + SYMBOLS * config.cell.sends
+        size = packetiser_of(config).pcap_bytes(frames, symbols)
     check_space(out, size)
     for text in config.notes:
         note(text)
@@ -87,8 +91,7 @@ def generate(
                 progress.advance()
 
         if isinstance(config, NrConfig) and is_capture:
-            slots = with_truth(outputs, folder, config, each_frame())
-            write_capture(outputs.file(out), config, numbered(config, slots))
+            _write_oran(outputs, out, config, each_frame())
         elif isinstance(config, NrConfig):
             write_slots(out, config, each_frame())
         elif fronthaul:
@@ -121,6 +124,23 @@ def _write_capture(
 
     write_config(drafts, truth_folder(out), config)
     write_pcap(drafts.file(out), fronthaul, samples())
+
+
+def _write_oran(drafts: Drafts, out: Path, config: NrConfig, frames: Iterator[Frame]) -> None:
+    """A cell that sends has its downlink in the capture too, as a baseband on the CPU forms it."""
+    slots, cell = with_truth(drafts, truth_folder(out), config, frames), config.cell
+    if not cell.sends:
+        write_capture(drafts.file(out), config, slots, None)
+        return
+    with Baseband(config.config, direction="down", devices="cpu") as baseband:
+        rows = [cell.received_symbols.index(symbol) for symbol in cell.pilot_symbols]
+
+        def precode(slot: Frame, number: int) -> Any:
+            assert slot.downlink_payload is not None
+            blocks = split_blocks(cell.pdsch, slot.downlink_payload)
+            return baseband.downlink(blocks, slot.iq[rows], slot=number)
+
+        write_capture(drafts.file(out), config, slots, precode)
 
 
 def _files_in(folder: Path) -> list[Path]:

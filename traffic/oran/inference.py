@@ -111,26 +111,24 @@ class Beat(NamedTuple):
     symbol: int
 
 
-def find_numerology(beats: Sequence[Beat], prbs: int | None) -> int | None:
-    """By the slots' numbers, their pace and the carrier's size; None if several fit."""
+def find_numerologies(beats: Sequence[Beat], prbs: int | None) -> Sequence[int]:
+    """Those that fit the slots' numbers, their pace and the carrier's size."""
     highest = max(beat.slot for beat in beats)
-    possible: Collection[int] = [each for each in CARRIERS if highest < 1 << each]
+    possible = [each for each in CARRIERS if highest < 1 << each]
     by_subframe: dict[int, set[int]] = {}
     for beat in beats:
         by_subframe.setdefault(beat.subframe, set()).add(beat.slot)
     if not possible:
-        return None
+        return ()
     lowest = min(possible)
     if len(by_subframe) > 2 and (paced := _by_pace(beats, possible)) is not None:
-        return paced
+        return [paced]
     # A sender that used only the first slots of three subframes in a row would be strange.
     full = {subframe for subframe, slots in by_subframe.items() if len(slots) == 1 << lowest}
     if any({subframe + 1, subframe + 2} <= full for subframe in full):
-        return lowest
-    sized = [each for each in possible if prbs in CARRIERS[each]]
-    if len(sized) == 1:
-        return sized[0]
-    return _by_pace(beats, sized or possible)
+        return [lowest]
+    sized = [each for each in possible if prbs in CARRIERS[each]] or possible
+    return sized if (paced := _by_pace(beats, sized)) is None else [paced]
 
 
 def _by_pace(beats: Sequence[Beat], possible: Collection[int]) -> int | None:

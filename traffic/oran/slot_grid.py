@@ -1,5 +1,6 @@
 """One slot of one direction, as its U-plane sections."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from megastation.traffic.oran.sections import Section
 Coverage = list[int]  # by stream and then symbol, a bit for each PRB
 
 
+@lru_cache(maxsize=1024)
 def prb_bits(prbs: range) -> int:
     return ((1 << prbs.step * len(prbs)) - 1) // ((1 << prbs.step) - 1) << prbs.start
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from megastation.kernels.nr.compression import UNCOMPRESSED, Compression
-from megastation.traffic.oran.inference import Beat, Layout, find_layout, find_numerology
+from megastation.traffic.oran.inference import Beat, Layout, find_layout, find_numerologies
 from megastation.traffic.oran.options import Options, address_name
 from megastation.traffic.oran.sections import MIXED, control_of, user_sections
 from megastation.traffic.oran.transport import Message
@@ -58,6 +58,7 @@ class Link(NamedTuple):
     compression: Compression  # one that holds every section's values exactly
     prbs: int
     numerology: int | None
+    candidates: tuple[int, ...] = ()  # for that, where it is None
 
 
 class _Radio:
@@ -139,8 +140,11 @@ class Survey:
             raise ValueError(f"its {side} has PRB {highest - 1}, and prbs is {options.prbs}")
         prbs = options.prbs or max(highest, radio.announced if radio.announced <= 275 else 0)
         beats = list(radio.beats.values())
+        candidates: tuple[int, ...] = ()
         if (numerology := options.numerology) is None:
-            numerology = find_numerology(beats, prbs)
+            candidates = tuple(find_numerologies(beats, prbs))
+            if len(candidates) == 1:
+                (numerology,), candidates = candidates, ()
         elif sum(beat.slot >> numerology > 0 for beat in beats) > len(beats) / 8:
             slot = max(beat.slot for beat in beats)
             raise ValueError(
@@ -148,7 +152,8 @@ class Survey:
                 f"{1 << numerology}; set numerology"
             )
         compression = _holding({section.compression for section in sections})
-        return Link(self._is_downlink, address, streams, layout, compression, prbs, numerology)
+        carrier = prbs, numerology, candidates
+        return Link(self._is_downlink, address, streams, layout, compression, *carrier)
 
 
 def _holding(used: set[Compression]) -> Compression:

@@ -95,6 +95,19 @@ def _search_link(
     seconds: float | None,
 ) -> dict[str, Any]:
     if link.numerology is None:
+        # Not every spacing has an SSB, and a MIB names its carrier's.
+        tried = [
+            _search_link(capture, link._replace(numerology=each), antenna, centre, seconds)
+            for each in link.candidates
+            if each in ssb.NUMEROLOGIES
+        ]
+        agreed = [
+            each
+            for each in tried
+            if any(cell["spacing_khz"] == cell["mib"]["scs_common_khz"] for cell in each["cells"])
+        ]
+        if len(tried) == 1 or len(agreed) == 1:
+            return (agreed or tried)[0]
         raise ValueError(
             f"the packets in {capture.path} do not show the subcarrier spacing; give --spacing"
         )

@@ -141,9 +141,24 @@ def test_cellsearch_finds_an_ssb_among_data_on_any_stream(cli, tmp_path):
     assert (cell["pci"], cell["spacing_khz"], cell["mib"]["sfn"]) == (777, 30, 512)
     assert (cell["ssb"]["eaxc"], cell["ssb"]["offset_hz"]) == (1, -86 * 30e3)
     assert "No cells" in cli("cellsearch", path, "--antenna", 0)[1]
-    status, _, error = cli("cellsearch", downlink(tmp_path / "b.pcap", packed[2:3], 2))
+    # One slot without times: 51 PRBs are a carrier at 30 or 60 kHz, and the second has no SSB.
+    assert "777   30" in cli("cellsearch", downlink(tmp_path / "b.pcap", packed[2:3], 2))[1]
+    empty = downlink(tmp_path / "c.pcap", packed[:1, :, :, :47], 2)
+    status, _, error = cli("cellsearch", empty)
     assert status == 2 and "--spacing" in error
-    assert "777" in cli("cellsearch", tmp_path / "b.pcap", "--spacing", 30)[1]
+    assert "No cells" in cli("cellsearch", empty, "--spacing", 30)[1]
+
+
+@pytest.mark.parametrize("numerology", [0, 3])
+def test_a_generated_downlink_has_its_cell_and_its_data(cli, tmp_path, numerology):
+    keys = {"prbs": 21, "n_id": 321, "direction": "both", "numerology": numerology}
+    path = generated(cli, tmp_path / "a.pcap", 2, **keys)
+    [cell] = json.loads(cli("cellsearch", path, "--json")[1])["cells"]
+    assert (cell["pci"], cell["spacing_khz"]) == (321, 15 << numerology)
+    assert report_of(cli, "--input", path, "--out", tmp_path / "out")["bit_errors"] == 0
+    formed = np.load(tmp_path / "out" / "downlink.npy")[1]
+    sent = list(megastation.OranCapture(path).slots("down"))[1].values()
+    assert np.linalg.norm(sent - formed) < 0.01 * np.linalg.norm(formed)
 
 
 def live(cli, listener, sender):
