@@ -113,7 +113,7 @@ class Beat(NamedTuple):
 
 def find_numerologies(beats: Sequence[Beat], prbs: int | None) -> Sequence[int]:
     """Those that fit the slots' numbers, their pace and the carrier's size."""
-    highest = max(beat.slot for beat in beats)
+    highest = sorted(beat.slot for beat in beats)[-1 - len(beats) // 50]  # but for damaged ones
     possible = [each for each in CARRIERS if highest < 1 << each]
     by_subframe: dict[int, set[int]] = {}
     for beat in beats:

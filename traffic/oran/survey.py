@@ -1,16 +1,25 @@
 """What one direction of a fronthaul carries, worked out from its messages."""
 
 from collections import Counter
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from megastation.kernels.nr.compression import UNCOMPRESSED, Compression
-from megastation.traffic.oran.inference import Beat, Layout, find_layout, find_numerologies
+from megastation.kernels.nr.grant import MOST_PRBS
+from megastation.traffic.oran.inference import (
+    CARRIERS,
+    Beat,
+    Layout,
+    find_layout,
+    find_numerologies,
+)
 from megastation.traffic.oran.options import Options, address_name
 from megastation.traffic.oran.sections import MIXED, control_of, user_sections
 from megastation.traffic.oran.transport import Message
+
+Key = TypeVar("Key")
 
 SUBFRAMES = 2560  # after which the frame numbers repeat
 _SAMPLED, _MOST_BEATS, _MOST_REMEMBERED = 64, 2000, 4096
@@ -68,7 +77,8 @@ class _Radio:
         self.samples: dict[tuple[int, int, bytes], Message] = {}  # one of each shape
         self.shapes = Counter[tuple[int, int, bytes]]()
         self.beats: dict[tuple[int, int, int], Beat] = {}
-        self.announced = self.latest = 0
+        self.announced = Counter[int]()  # C-plane messages, by the end of their PRBs
+        self.latest = 0
 
 
 class Survey:
@@ -89,7 +99,7 @@ class Survey:
                 ids = (section.id for section in control.sections)
                 if control.sections and not radio.prach.announce(message, control.type, ids):
                     ends = (s.first_prb + s.step * (s.prbs - 1) + 1 for s in control.sections)
-                    radio.announced = max(radio.announced, *ends)
+                    radio.announced[max(ends)] += 1
         elif message.is_downlink != self._is_downlink:
             self.others["downlink U-plane" if message.is_downlink else "uplink U-plane"] += 1
         elif radio.prach.is_prach(message):
@@ -110,7 +120,7 @@ class Survey:
     @property
     def radios(self) -> list[bytes]:
         """Those that have data in this direction."""
-        return [address for address, radio in self._radios.items() if radio.streams]
+        return _common({address: radio.streams.total() for address, radio in self._radios.items()})
 
     def link(self, address: bytes | None = None) -> Link:
         """It raises `ValueError` with a clause about "it", the capture or the traffic."""
@@ -124,7 +134,9 @@ class Survey:
             names = ", ".join(map(address_name, self.radios))
             raise ValueError(f"it has the radios {names}; choose one with --set ru_address=...")
         radio = self._radios[address := self.radios[0] if address is None else address]
-        seen = sorted(set(radio.streams) - radio.prach.own_streams) or sorted(radio.streams)
+        # In the downlink, a stream may carry only the SSB.
+        known = sorted(radio.streams if self._is_downlink else _common(radio.streams))
+        seen = [eaxc for eaxc in known if eaxc not in radio.prach.own_streams] or known
         streams = options.eaxc or tuple(seen)
         shapes = [message for message in radio.samples.values() if message.eaxc in streams]
         if not shapes:
@@ -134,11 +146,15 @@ class Survey:
         picks = np.searchsorted(totals, (np.arange(_SAMPLED) + 0.5) * totals[-1] / _SAMPLED)
         sampled = [shapes[pick] for pick in picks]
         layout = find_layout(sampled, options.compression, options.has_header, options.prbs)
-        sections = [s for message in shapes for s in user_sections(message, layout.static) or ()]
-        highest = max(section.prbs.stop for section in sections)
+        ends, used = Counter[int](), set[Compression]()
+        for key, message in radio.samples.items():
+            if key[0] in streams and (sections := user_sections(message, layout.static)):
+                ends[max(section.prbs.stop for section in sections)] += radio.shapes[key]
+                used.update(section.compression for section in sections)
+        highest = _highest(ends)
         if highest > (options.prbs or highest):
             raise ValueError(f"its {side} has PRB {highest - 1}, and prbs is {options.prbs}")
-        prbs = options.prbs or max(highest, radio.announced if radio.announced <= 275 else 0)
+        prbs = options.prbs or max(highest, _highest(radio.announced))
         beats = list(radio.beats.values())
         candidates: tuple[int, ...] = ()
         if (numerology := options.numerology) is None:
@@ -151,9 +167,22 @@ class Survey:
                 f"it has slot {slot} in a subframe, and at {15 << numerology} kHz a subframe has "
                 f"{1 << numerology}; set numerology"
             )
-        compression = _holding({section.compression for section in sections})
+        compression = _holding(used)
         carrier = prbs, numerology, candidates
         return Link(self._is_downlink, address, streams, layout, compression, *carrier)
+
+
+def _common(counts: Mapping[Key, int]) -> list[Key]:
+    """Without what one or two packets among hundreds show, as those may be damaged."""
+    least = min(sum(counts.values()) // 100, 2)
+    return [key for key, count in counts.items() if count > least]
+
+
+def _highest(ends: Mapping[int, int]) -> int:
+    """A rare end counts too, unless the usual ones already fill a carrier."""
+    ends = {end: count for end, count in ends.items() if end <= MOST_PRBS}
+    usual = max(_common(ends), default=0)
+    return usual if any(usual in sizes for sizes in CARRIERS.values()) else max(ends, default=0)
 
 
 def _holding(used: set[Compression]) -> Compression:

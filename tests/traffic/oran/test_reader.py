@@ -172,6 +172,15 @@ def test_a_start_inside_a_slot_and_the_gaps_of_tdd_are_no_loss(read, rng):
     assert [grid.is_cut for grid in slots] == [True, False, False, True] and "missing" not in counts
 
 
+def test_a_damaged_packet_does_not_change_what_is_inferred(tmp_path, rng):
+    frames = [frame for number in range(16) for frame in slot(rng, number, prbs=11)]
+    body = section(*draw(rng, 3)[:2], first=200)
+    frames += [message(0, body, 7, 0, eaxc=99, numerology=3), message(0, body, 15, 0)]
+    frames.append(ethernet(frames[0], ru=bytes(6)))
+    link = OranCapture(save(tmp_path / "a.pcap", frames)).link()
+    assert (link.streams, link.prbs, link.numerology) == ((0,), 11, 1)
+
+
 def test_a_stray_number_and_a_restart(read, rng):
     frames = [*slot(rng, 700), *slot(rng, 701), *slot(rng, 3), *slot(rng, 4)]
     frames.insert(20, slot(rng, 2000, [0])[0])
