@@ -213,10 +213,11 @@ class Tracker:
         """
         sums, zero = work + 2 * self.group_size * self.lanes, code.constant(0, F32, self.lanes)
         line, coarse, fine = ([Variable(v) for v in start] for start in (first, *[[zero] * 2] * 2))
-        moves, is_locked, is_heard = (Variable(zero > 0) for _ in range(3))
+        moves, is_locked, is_tried, is_heard = (Variable(zero > 0) for _ in range(4))
         step = min(self.groups * self.group_size // SAMPLE_POINTS, LARGEST_STEP, self.groups // 2)
         error, rounds = Variable(zero), Variable(code.index(1))
-        may_be_calm = self.groups / points.total_weight - rules.WEIGHT_FLOOR < self._clear
+        predicted = self.groups / points.total_weight - rules.WEIGHT_FLOOR
+        may_be_calm = predicted < self._clear
         first_round = may_be_calm.bits().differs(0).select(code.index(-1 if step > 1 else 0), 0)
         done, is_calm = Variable(first_round), Variable(zero > 0)
 
@@ -242,20 +243,23 @@ class Tracker:
                     is_busy = ~is_calm.value & (noise > 0)
                     rounds.value = is_busy.bits().differs(0).select(code.index(1), 0)
             with code.when(done.value.equals(1)):
-                moves.value &= ~(seen > error.value * rules.WORSE)
+                better = zero.like(rules.confirming(self.groups * self.group_size))
+                moves.value &= ~(seen > error.value * is_tried.value.select(better, rules.WORSE))
                 put(line, first, ~moves.value)
                 put(fine, residue, moves.value)
                 error.value = moves.value.select(seen, error.value)
             with code.when(done.value.equals(0)):
                 change, locked, is_off = self._fit_fourth(code, sums, noise, table, anchor)
-                worst = seen.max(self.groups / weight - rules.WEIGHT_FLOOR)
+                worst = seen.max(predicted)
+                is_tried.value = ~locked & (seen > predicted * rules.WORSE) & (noise > 0)
                 turned = locked & is_off & (self._harm(change) > worst * rules.WORTHWHILE)
+                turned |= is_tried.value
                 moved = first.moved(change, turned)
                 if self.padding:
                     with code.when(turned.bits().differs(0)):
                         self.turns(code, work, moved)
                     least = turned.select(zero.like(rules.TURNED_LOCK), rules.LOCK)
-                    turn = self._padding_turn(code, points, turns, locked, least)
+                    turn = self._padding_turn(code, points, turns, locked | is_tried.value, least)
                     moved, turned = Line(moved.phase + turn, moved.slope), turned | turn.differs(0)
                 for variables, values in (line, moved), (coarse, change), (fine, residue):
                     put(variables, values, ~is_calm.value)

@@ -34,6 +34,7 @@ class Uplink:
     def definitions(self) -> list[str]:
         cell, lines = self._plan.cell, [self._tile.declare("EqualiseTile")]
         if link := cell.uplink:
+            groups = tracking.tracked_groups(cell, link)
             span = cell.uplink_user_pilots - 1
             values = {
                 "PER_PILOT_SPAN": 1 / span if span > 0 else 0.0,
@@ -42,7 +43,8 @@ class Uplink:
                 "LLR_CLIP": LLR_CLIP,
                 "STEEPEST": steepest_slope(link),
                 "DEMAP_THREADS": DEMAP_THREADS,
-                "TRACKED_GROUPS": tracking.tracked_groups(cell, link),
+                "TRACKED_GROUPS": groups,
+                "CONFIRMING": tracking.confirming(groups * cell.group_size),
                 "SLOPE_REACH": len(tracking.slopes(cell)) // 2,
                 "FIRST_PADDING": tracking.padding(cell, link).start,
                 "PADDING": len(tracking.padding(cell, link)),

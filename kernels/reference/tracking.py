@@ -9,6 +9,7 @@ line. It is moved only on strong evidence, so a clean frame stays as it is:
 3. Decisions give the small rest.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -83,6 +84,11 @@ def padding(cell: Cell, link: Link) -> range:
 def tracked_groups(cell: Cell, link: Link) -> int:
     """Those that hold the code block or `padding`."""
     return -(-padding(cell, link).stop // cell.group_size)
+
+
+def confirming(points: int) -> float:
+    """The factor to which a line must lower the decisions' error, as chance would not."""
+    return 1 - 4 / math.sqrt(points)
 
 
 def first_line(cell: Cell, slope: Array, phase: Array) -> Line:
@@ -179,17 +185,22 @@ def track(cell: Cell, link: Link, symbols: Array, variance: Array, first: Line) 
         return change.phase**2 + change.slope**2 * spread(cell)
 
     before = _sums(cell, link, undo(cell, symbols, first), weights)
-    error = xp.maximum(before.error, groups / weights.sum(axis=1) - WEIGHT_FLOOR)
+    predicted = groups / weights.sum(axis=1) - WEIGHT_FLOOR
+    error = xp.maximum(before.error, predicted)
     coarse, is_locked, is_off = _fit_fourth(cell, before)
-    moves = is_locked & is_off & (harm(coarse) > WORTHWHILE * error)
+    # Too few points for a lock may still give a line that decisions then confirm.
+    is_tried = ~is_locked & (before.error > WORSE * predicted) & (before.fourth_noise > 0)
+    moves = (is_locked & is_off & (harm(coarse) > WORTHWHILE * error)) | is_tried
     line = _moved(first, coarse, moves)
     if padding(cell, link):
         least = xp.where(moves, TURNED_LOCK, LOCK)
-        turn = _padding_turn(cell, link, undo(cell, symbols, line), weights, is_locked, least)
+        turn = _padding_turn(
+            cell, link, undo(cell, symbols, line), weights, is_locked | is_tried, least
+        )
         line, moves = Line(line.phase + turn, line.slope), moves | (turn != 0)
     after = _sums(cell, link, undo(cell, symbols, line), weights)
     # Payloads that are far from random can mislead the fourth power.
-    moves &= after.error <= WORSE * before.error
+    moves &= after.error <= xp.where(is_tried, confirming(symbols.shape[1]), WORSE) * before.error
     line = Line(*(xp.where(moves, *pair) for pair in zip(line, first, strict=True)))
     pairs = zip(after.residue, before.residue, strict=True)
     fine = Line(*(xp.where(moves, *pair) for pair in pairs))

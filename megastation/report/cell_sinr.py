@@ -19,6 +19,7 @@ from megastation.kernels.interface import Sounded
 from megastation.kernels.reference import evm_power, survey, tracking
 from megastation.kernels.reference.arrays import Array
 from megastation.kernels.reference.modulation import constellation
+from megastation.report.offsets import uprightness
 
 Powers = NDArray[np.float64]
 
@@ -45,6 +46,7 @@ class Moments(NamedTuple):
     far_lag: Array
     interfered: Array  # the share of the frames
     erased: Array  # the share of the points
+    upright: Array  # see `uprightness`
     seen: Array  # the error power that decisions show
     heard: Array  # the power of y
     sent: Array  # that of s, which the padding moves from 1
@@ -80,6 +82,7 @@ def moments_of(cell: Cell, records: NDArray[np.void]) -> list[Powers]:
         rows[Sounded.FAR_LAG],
         rows[Sounded.IS_INTERFERED],
         rows[Sounded.HAS_LEAK] / cell.subcarriers,
+        uprightness(cell, records.reshape(*by_frame.shape[:-2], -1)).mean(axis=-2),
         evm_power(decided, link.bits_per_point),
         heard,
         data + (1 - data) * abs(constellation(link.bits_per_point)[0]) ** 2,
@@ -127,6 +130,7 @@ class CellMeter:
             shrink, spread = self._within_groups(error)
             gain, error = Estimate(g * shrink, gain.doubt), error + spread
             error = self._checked(gain, error) + (m.lost + m.erased) * gain.value**2
+            error = (error + gain.value**2 * (1 - m.upright**2)) / m.upright**2
             # The users' true channels scatter about what the pilots say of them.
             chance = (g * m.error_share * m.white / self._estimates + error / self._points) / 2
             chance *= 1 + 2 * (self._spread > 1)  # its tails are then long

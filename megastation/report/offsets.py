@@ -11,6 +11,7 @@ from megastation.kernels.reference import tracking
 from megastation.kernels.reference.arrays import Array
 from megastation.kernels.reference.survey import LEAST_COHERENCE, SIGMAS
 
+LARGE_TURN = 0.4  # radians; decisions show a smaller one
 INTERFERED_COMMON = 0.9  # of the power of neighbouring estimates; an interferer blurs the rest
 
 
@@ -22,6 +23,28 @@ def offsets_of(cell: Cell, records: NDArray[np.void]) -> NDArray[np.float64]:
     body_us = 1e6 * symbol_seconds * cell.fft_size / cell.samples
     delay = -_slope(cell, rows, records["sounding"][..., 0, :, :]) * body_us / (2 * np.pi)
     return np.stack([hertz, delay], axis=-1, dtype=np.float64)
+
+
+def uprightness(cell: Cell, records: NDArray[np.void]) -> Array:
+    """[...][user]: the mean cosine of the large turns that were left in the points.
+
+    A kernel sees one symbol. All together show where it was a quarter turn out, or saw no phase.
+    """
+    rows = np.moveaxis(records["tracking"], (-2, -3), (0, -1))
+    known, drift = rows[Tracking.IS_KNOWN] > 0, _drift(cell, rows)[..., None]
+    lever, line = rows[Tracking.SLOPE] * tracking.anchors(cell)[:, None], drift * _times(cell)
+    rest = np.where(known, rows[Tracking.PHASE] + lever - line, 0)
+    start = rest[..., :1] * bool(cell.uplink_user_pilots)
+    steady = np.unwrap(np.concatenate([start, rest], axis=-1), period=np.pi / 2)[..., 1:]
+    left = _wrapped(line + steady - rows[Tracking.UNDONE] - lever * known, math.tau)
+    is_sure = known.all(axis=-1, keepdims=True) | (cell.uplink_user_pilots == 0)
+    return np.cos(np.where(is_sure & (np.abs(left) > LARGE_TURN), left, 0)).mean(axis=-1)
+
+
+def _times(cell: Cell) -> Array:
+    """[user][data symbol], in symbols from the user's P symbol."""
+    sounded = np.array(cell.pilot_symbols)[np.arange(cell.users) // cell.group_size]
+    return np.array(cell.uplink_data_symbols) - sounded[:, None]
 
 
 def _wrapped(radians: Array, period: float) -> Array:
@@ -39,9 +62,7 @@ def _drift(cell: Cell, rows: Array) -> Array:
     is_seen = known.mean(axis=-1) > 0.5
     if cell.uplink_user_pilots and len(cell.uplink_data_symbols) == 1:
         return np.where(is_seen, rows[Tracking.DRIFT][..., 0], np.nan)
-    sounded = np.array(cell.pilot_symbols)[np.arange(cell.users) // cell.group_size]
-    times = np.array(cell.uplink_data_symbols) - sounded[:, None]
-    is_next = np.diff(cell.uplink_data_symbols) == 1
+    times, is_next = _times(cell), np.diff(cell.uplink_data_symbols) == 1
     steps, pairs = np.diff(phases), known[..., 1:] * known[..., :-1] * is_next
     rough = _mean_angle(steps, pairs)
     rough += _mean_angle(4 * (steps - rough[..., None]), pairs) / 4

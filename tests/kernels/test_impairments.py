@@ -137,6 +137,15 @@ def test_one_data_symbol_is_enough_to_report_an_offset(user_pilots):
         np.testing.assert_allclose(found[:, 0], [300, -200], atol=30)
 
 
+def test_decisions_confirm_a_turn_where_points_are_too_few_for_a_lock():
+    keys = {"ofdm_data_num": 112, "ul_mcs.code_rate": 0.7, "frame_schedule": ["PUUUUUU"]}
+    cell = load_cell("11x3", BASE | keys).cell
+    iq, payload = received(cell, hertz=np.array([-200, 150, 250]))
+    for kernels, parts in kernel_sets(cell):
+        records = process_frame(kernels, cell, iq, None, parts).uplink
+        np.testing.assert_array_equal(records["payload"], payload)
+
+
 def test_noise_alone_has_no_offsets():
     cell = CELLS["spare"]
     iq, _ = received(cell, snr=-60)

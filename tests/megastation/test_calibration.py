@@ -117,6 +117,22 @@ def test_users_take_turns_and_may_outnumber_the_antennas(options):
     assert all(user.sinr_db > 20 for user in report.per_ru[0].users)
 
 
+def test_turns_follow_the_numbers_of_packets_and_files(cli, tmp_path):
+    (tmp_path / "cell.json").write_text(json.dumps(TURNS))
+    for name in ("files", "frames.pcap"):
+        flags = "--frames", 6, "--snr", 35, "--out", tmp_path / name
+        assert cli("generate", tmp_path / "cell.json", *flags)[0] == 0
+        report = megastation.run(TURNS, input=tmp_path / name)
+        assert (report.blocks, report.block_errors, report.failed_blocks) == (24, 0, 0)
+
+
+@pytest.mark.parametrize("options", [{}, {"compute": True, "csi": "perfect"}])
+def test_a_model_runs_such_cells_too(options):
+    keywords = {"set": {"spatial_streams": 2}, "frames": 3, "policy": "symbol", **options}
+    report = megastation.run(CELL, devices="sim:h100x2", **keywords)
+    assert report.frames.completed == 3 and report.block_errors == (0 if options else None)
+
+
 def test_the_frames_number_says_whose_turn_it_is():
     users = megastation.Transmitter(TURNS, channel="flat", snr=35)
     payload = users.random_payload(0)

@@ -148,14 +148,17 @@ struct Tracker {
     const bool is_locked = size * size > Rules::LOCK * sums.fourth_noise;
     bool moves = is_locked && 4 * size * (size - upright) > Rules::EVIDENCE * sums.fourth_noise &&
                  coarse.harm() > Rules::WORTHWHILE * fmaxf(sums.error, sums.variance);
+    const bool is_tried = is_heard && !is_locked && sums.error > Rules::WORSE * sums.variance;
+    moves |= is_tried;
     Line line = moves ? first + coarse : first;
     if (PADDING > 0) {
-      const float turn = padding_turn(line, is_locked, moves ? Rules::TURNED_LOCK : Rules::LOCK);
+      const float least = moves ? Rules::TURNED_LOCK : Rules::LOCK;
+      const float turn = padding_turn(line, is_locked || is_tried, least);
       line.phase += turn, moves |= turn != 0;
     }
     if (moves) {
       const Sums after = add_up(line);
-      moves = after.error <= Rules::WORSE * sums.error;
+      moves = after.error <= (is_tried ? CONFIRMING : Rules::WORSE) * sums.error;
       if (moves) sums = after;
       else line = first;
     }

@@ -66,6 +66,15 @@ def test_a_channel_that_varies_within_groups(tmp_path, snr, beamformer):
     assert max(true) < snr - 0.5 or snr < 10
 
 
+def test_symbols_that_are_a_quarter_turn_out_lower_the_sinr(tmp_path):
+    """This cell has too little padding to tell them apart in so much noise."""
+    options = {"set": {"ul_mcs.modulation": "16QAM"}, "snr": 4, "impair": {"cfo": 350}}
+    report = megastation.run("32x8", **options, frames=2, save="symbols", out=tmp_path)
+    users = report.per_ru[0].users
+    assert [u.sinr_db for u in users] == pytest.approx([-u.evm_db for u in users], abs=1.5)
+    assert [u.cfo_hz for u in users] == pytest.approx(np.linspace(350, -350, 8), abs=10)
+
+
 def block_channel(path, change):
     draws = np.random.default_rng(0).normal(size=(17, 32, 8, 38, 2)).view(complex)[..., 0]
     draws[:, :, 1] = change(draws[:, :, 0], draws[:, :, 1])
