@@ -19,14 +19,13 @@ from megastation.kernels.interface import Sounded
 from megastation.kernels.reference import evm_power, survey, tracking
 from megastation.kernels.reference.arrays import Array
 from megastation.kernels.reference.modulation import constellation
-from megastation.report.offsets import uprightness
 
 Powers = NDArray[np.float64]
 
 LARGEST_DOUBT = 0.12  # one sigma of G, over G. That is 1 dB, and beyond it the SINR is unknown.
 UNLIKE_SIGMAS = 3.0  # a user who differs less from the others is taken to be like them
 AUDIBLE_SIGMAS = 2.0  # if its absence would show less than this, it may not be there
-ABSENT_ODDS = 2.0  # the log-likelihood by which absence must win, as users are seldom silent
+ABSENT_ODDS = 3.0  # the log-likelihood by which absence must win, as users are seldom silent
 MODEL_ERROR = 0.002  # relative, of what is predicted from means over groups
 DECISIONS_SURE = 0.1  # of the decision error of evenly spread points; below it, all are right
 DECISIONS_FAIL = 0.6  # and beyond this, many are wrong
@@ -46,7 +45,7 @@ class Moments(NamedTuple):
     far_lag: Array
     interfered: Array  # the share of the frames
     erased: Array  # the share of the points
-    upright: Array  # see `uprightness`
+    upright: Array  # see `Followed`
     seen: Array  # the error power that decisions show
     heard: Array  # the power of y
     sent: Array  # that of s, which the padding moves from 1
@@ -63,7 +62,7 @@ class Estimate(NamedTuple):
         return (self.value - other.value) / np.hypot(self.doubt, other.doubt)
 
 
-def moments_of(cell: Cell, records: NDArray[np.void]) -> list[Powers]:
+def moments_of(cell: Cell, records: NDArray[np.void], upright: Array) -> list[Powers]:
     """The `Moments` of [...][data symbol] records, which may be several frames' end to end."""
     link = cell.uplink
     assert link is not None
@@ -82,7 +81,7 @@ def moments_of(cell: Cell, records: NDArray[np.void]) -> list[Powers]:
         rows[Sounded.FAR_LAG],
         rows[Sounded.IS_INTERFERED],
         rows[Sounded.HAS_LEAK] / cell.subcarriers,
-        uprightness(cell, records.reshape(*by_frame.shape[:-2], -1)).mean(axis=-2),
+        upright,
         evm_power(decided, link.bits_per_point),
         heard,
         data + (1 - data) * abs(constellation(link.bits_per_point)[0]) ** 2,
@@ -219,12 +218,11 @@ class CellMeter:
         is_like = is_alike & is_there & ~(is_sound & (by_data < -UNLIKE_SIGMAS))
         # Users on one channel arrive with more power than either's G explains.
         is_shared = is_sound & (by_data > UNLIKE_SIGMAS) & (abs(by_pilots) < UNLIKE_SIGMAS)
-        gain = Estimate(common.value / (1 + is_shared * g), common.doubt).where(
-            is_like | is_shared, own
-        )
-        shared = Estimate(pilots.value / (1 + pilots.value), pilots.doubt + weights.doubt / 3)
+        alone = common.where(is_like | is_shared, own)
+        shared = Estimate(alone.value / (1 + alone.value), alone.doubt + weights.doubt / 3)
+        gain = Estimate(shared.value, alone.doubt).where(is_shared, alone)
         sigmas, misfit = weights.sigmas_from(gain), abs(weights.sigmas_from(shared))
-        is_other = (abs(sigmas) > UNLIKE_SIGMAS + 0.5) | (sigmas**2 - misfit**2 > UNLIKE_SIGMAS**2)
+        is_other = (abs(sigmas) > UNLIKE_SIGMAS + 1) | (sigmas**2 - misfit**2 > UNLIKE_SIGMAS**2)
         fits = (misfit < UNLIKE_SIGMAS) & (shared.doubt < weights.doubt)
         return shared.where(fits, weights).where(is_other, gain)
 

@@ -14,7 +14,7 @@ from megastation.kernels.reference import blocks
 from megastation.kernels.reference.modulation import fit_points
 from megastation.kernels.verdict import can_judge
 from megastation.report.cell_sinr import CellMeter, Moments, moments_of
-from megastation.report.offsets import offsets_of
+from megastation.report.offsets import follow
 from megastation.report.report import UserReport
 from megastation.report.sinr import Meter, Powers
 
@@ -166,7 +166,8 @@ def uplink_reception(
     """From [...][data symbol] records. EVM is exact given the `truth` and equalised `symbols`."""
     link = cell.uplink
     assert link is not None
-    moments = moments_of(cell, records)
+    by_frame = follow(cell, records.reshape(*records.shape[:-1], -1, len(cell.uplink_data_symbols)))
+    moments = moments_of(cell, records, by_frame.upright.mean(axis=-2))
     if truth is not None and symbols is not None:
         coded = blocks.encode_payload(link, truth, cell.scrambled)
         moments += fit_points(symbols, blocks.fill_points(link, coded, cell.subcarriers), (-3, -1))
@@ -180,7 +181,7 @@ def uplink_reception(
         records.shape[-1] / len(cell.uplink_data_symbols),
     )
     is_one_frame = records.shape[-1] == len(cell.uplink_data_symbols)
-    return replace(reception, offsets=offsets_of(cell, records)) if is_one_frame else reception
+    return replace(reception, offsets=by_frame.offsets[..., 0, :, :]) if is_one_frame else reception
 
 
 class UserTotals:

@@ -119,6 +119,11 @@ def test_a_recording_with_gaps_and_each_users_own_offsets_decodes(trace, cli, tm
     assert (status, report["mimo"], report["frames"]["offered"]) == (0, "32x4", len(NUMBERS))
     assert (report["bits"], report["bit_errors"]) == (8 * payload.size * len(NUMBERS), 0)
     assert max(user["evm_db"] for user in report["per_ru"][0]["users"]) < -27
+    found = [
+        (user["delay_us"] * 1e-6 * RATE, user["cfo_hz"]) for user in report["per_ru"][0]["users"]
+    ]
+    np.testing.assert_allclose(np.array(found)[:, 0], DELAYS, atol=0.6)
+    np.testing.assert_allclose(np.array(found)[:, 1], OFFSETS, atol=0.005 * SPACING)
     assert (np.load(tmp_path / "decoded.npy") == payload).all()
     with (tmp_path / "frames.csv").open() as file:
         assert tuple(int(row["frame"]) for row in csv.DictReader(file)) == NUMBERS
