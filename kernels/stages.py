@@ -161,7 +161,8 @@ class Staging:
             singular = ~xp.isfinite(matrix).all(axis=(1, 2))
             matrix = xp.where(singular[:, None, None], 0, matrix)
         estimates = share * cell.streams
-        weights = mimo.unbiased(matrix, channel * served, noise, singular, estimates / cell.users)
+        channel *= served
+        weights = mimo.unbiased(matrix, channel, noise, singular, estimates / cell.users)
         if "ZF" in self._found:
             parts = {"sounding": own["sounding"].copy()}
             counted = int(own["sounding"][Sounded.GROUPS, 0])
