@@ -79,7 +79,8 @@ class LineTransform:
         points, passes = self._panel(on.work, panel), len(self.radices)
 
         def sample(n: Value, gap: int, leg: int) -> Complex:
-            return self._read(samples + panel * lanes + n * PHASES + leg * gap * PHASES)
+            first = panel * lanes + n * PHASES + leg * gap * PHASES
+            return self._read(self._find(on, samples, first, (leg + 1) * gap * PHASES))
 
         for index, radix in enumerate(self.radices):
             gap = span // radix
@@ -112,6 +113,10 @@ class LineTransform:
             for q, x in dft(PHASES, phases.__getitem__):
                 if q * self.points < self.length:
                     self._write_bins(row, first, q * self.points, x)
+
+    def _find(self, on: Operands, samples: Pointer, first: Value, before: int) -> Pointer:
+        """Where the samples from `first` on lie. They are known to come `before` that one."""
+        return samples + first
 
     def _read(self, place: Pointer) -> Complex:
         return widen(place.load(self.lanes))

@@ -8,7 +8,13 @@ from typing import NamedTuple
 from megastation.kernels.code import CORE_ROWS, Edge, LdpcCode
 from megastation.kernels.cuda.module import structure
 from megastation.kernels.cuda.tiles import pieces
-from megastation.kernels.verdict import core_total, is_short, most_doubt, total_may_decide
+from megastation.kernels.verdict import (
+    SHORT_BELOW,
+    core_total,
+    is_short,
+    most_doubt,
+    total_may_decide,
+)
 
 # Up to 256 threads may have 255 registers each, and 384 may have 168. A row's work needs the rest.
 WIDE_ABOVE = 256
@@ -26,7 +32,10 @@ class Words(NamedTuple):
 
 @dataclass(frozen=True)
 class Graph:
+    """If it `is_generic`, the kernel puts its lifting size and shifts in shared memory."""
+
     code: LdpcCode
+    is_generic: bool = False
 
     @cached_property
     def _rows(self) -> list[list[Edge]]:
@@ -40,7 +49,8 @@ class Graph:
     def words(self) -> Words:
         z, left = self.code.z, pieces(self.edges, 2)
         near = min(left, NEAR_WORDS_IF_WIDE if z > WIDE_ABOVE else NEAR_WORDS)
-        middle = min(left - near, SHARED_BYTES // (4 * z) - self.code.info_columns - CORE_ROWS)
+        taken = self.code.info_columns + CORE_ROWS + self.is_generic
+        middle = min(left - near, SHARED_BYTES // (4 * z) - taken)
         return Words(near, middle, left - near - middle)
 
     def _layer_ends(self) -> list[int]:
@@ -53,9 +63,16 @@ class Graph:
             touched = columns if ends[-1] else touched | columns
         return [*ends[1:], 1]
 
+    def all_rows(self) -> list[list[Edge]]:
+        """The core's total follows the last. A generic one keeps the edges that may cancel."""
+        total = core_total(self.code)
+        if self.is_generic:
+            core = (edge for row in self._rows[:CORE_ROWS] for edge in row)
+            total = [*(edge for edge in core if edge[0] < self.code.info_columns), total[-1]]
+        return [*self._rows, total]
+
     def declare(self, name: str) -> str:
-        """The core's total follows the last row."""
-        code, rows = self.code, [*self._rows, core_total(self.code)]
+        code, rows = self.code, self.all_rows()
         tables = {
             "start": list(accumulate(map(len, rows), initial=0)),
             "column": [column for row in rows for column, _ in row],
@@ -71,10 +88,18 @@ class Graph:
             "NEAR_WORDS": self.words.near,
             "MIDDLE_WORDS": self.words.middle,
             "FAR_WORDS": self.words.far,
-            "IS_SHORT": is_short(code),
-            "TOTAL_MAY_DECIDE": total_may_decide(code),
-            "MOST_DOUBT": most_doubt(code),
+            "SHORT_Z": SHORT_BELOW - 1 if self.is_generic else code.z * is_short(code),
         }
+        answers = {
+            "int z()": (code.z, "lifting.z"),
+            "int rows()": (code.parity_rows, "lifting.rows"),
+            "bool has_check()": (1, "int(threadIdx.x) < lifting.z"),
+            "bool total_may_decide()": (int(total_may_decide(code)), "lifting.total_may_decide"),
+            "float most_doubt()": (most_doubt(code), "lifting.most_doubt"),
+        }
+        if self.is_generic:
+            del tables["shift"]
+            answers["int shift(int i)"] = 0, "lifting.shifts[i]"
         arrays = [
             f"__device__ constexpr short {name}_{table}[] = {{{', '.join(map(str, entries))}}};"
             for table, entries in tables.items()
@@ -82,5 +107,9 @@ class Graph:
         readers = [
             f"  __device__ static constexpr int {table}(int i) {{ return {name}_{table}[i]; }}"
             for table in tables
+        ]
+        readers += [
+            f"  __device__ static {head} {{ return {both[self.is_generic]}; }}"
+            for head, both in answers.items()
         ]
         return "\n".join([*arrays, structure(name, values, *readers)])

@@ -1,14 +1,15 @@
-"""The runs of PRBs that are estimated and solved together. Each has one set of layers."""
+"""How a slot's grants cut the carrier: into bands that have one set of layers, and into runs over
+which two DM-RS ports keep their users. Subcarriers count from the carrier's lowest."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from megastation.kernels.nr.grant import PRB, Grant, prb_edges
+from megastation.kernels.nr.grant import PRB, Grant, overlap, prb_edges
 
-BAND_PRBS = 16  # enough for one antenna to know the noise, and few enough to stay in the cache
-TILE = 16  # subcarriers that are interpolated from one window of pilots
-_TILED_PRBS = 4  # whole tiles make up this many
+SUBBAND = 4 * PRB  # subcarriers that share a noise covariance and a window of pilots
+MARGIN = 2 * PRB  # by which that window reaches past its subband on each side
+WINDOW = SUBBAND + 2 * MARGIN
 
 
 class Layer(NamedTuple):
@@ -20,24 +21,64 @@ class Band(NamedTuple):
     subcarriers: range
     layers: tuple[Layer, ...]
 
+
+class PortPair(NamedTuple):
+    """Two ports that only the cover code in frequency tells apart."""
+
+    subcarriers: range
+    group: int  # CDM group
+    time_cover: int
+    layers: tuple[Layer | None, Layer | None]  # None for a port that nobody uses
+
     @property
-    def tiles(self) -> range:
-        """The first subcarrier of each. The last may reach past the band."""
-        return self.subcarriers[::TILE]
+    def user(self) -> int:
+        """One of its users. Both have the same DM-RS."""
+        return next(layer.user for layer in self.layers if layer)
 
 
-def cut_bands(grants: Sequence[Grant], edges: Iterable[int] = ()) -> tuple[Band, ...]:
+def cut_bands(grants: Sequence[Grant], edges: Iterable[int] = ()) -> list[Band]:
     """They end where a grant does, and at the PRBs in `edges`."""
-    bands = []
-    for first, stop in pairwise(sorted({*prb_edges(grants), *edges})):
-        layers = tuple(
-            Layer(user, number)
-            for user, grant in enumerate(grants)
-            if first in grant.prb_range
-            for number in range(grant.layers)
-        )
-        units = (stop - first) // _TILED_PRBS
-        count = max(1, -(-units * _TILED_PRBS // BAND_PRBS))
-        cuts = [*(first + units * i // count * _TILED_PRBS for i in range(count)), stop]
-        bands += [Band(range(PRB * a, PRB * b), layers) for a, b in pairwise(cuts) if layers]
-    return tuple(bands)
+    users = [
+        (grant.prb_range, [Layer(user, number) for number in range(grant.layers)])
+        for user, grant in enumerate(grants)
+    ]
+    return [
+        Band(range(PRB * first, PRB * stop), layers)
+        for first, stop in pairwise(sorted({*prb_edges(grants), *edges}))
+        if (layers := tuple(layer for prbs, own in users if first in prbs for layer in own))
+    ]
+
+
+def pair_ports(grants: Sequence[Grant], edges: Iterable[int] = ()) -> list[PortPair]:
+    """A pair ends where either port changes hands, and at the PRBs in `edges`."""
+    sharing: dict[tuple[int, int], list[tuple[range, int, Layer]]] = {}
+    for user, grant in enumerate(grants):
+        for number, port in enumerate(map(grant.dmrs.port, grant.ports)):
+            entry = grant.prb_range, port.frequency_cover, Layer(user, number)
+            sharing.setdefault((port.group, port.time_cover), []).append(entry)
+    pairs, edges = [], set(edges)
+    for (group, time_cover), entries in sharing.items():
+        ends = edges.union(*((prbs.start, prbs.stop) for prbs, _, _ in entries))
+        for first, stop in pairwise(sorted(ends)):
+            if heard := {cover: layer for prbs, cover, layer in entries if first in prbs}:
+                layers = heard.get(0), heard.get(1)
+                pairs.append(PortPair(range(PRB * first, PRB * stop), group, time_cover, layers))
+    return pairs
+
+
+def widened(part: range) -> range:
+    """The subcarriers whose pilots the windows of a part of the carrier hold."""
+    return range(part.start - MARGIN, part.stop + MARGIN)
+
+
+def by_subband(subcarriers: range) -> Iterator[tuple[int, range]]:
+    """Each subband that they touch, and their share of it."""
+    for subband in range(subcarriers.start // SUBBAND, -(-subcarriers.stop // SUBBAND)):
+        yield subband, overlap(subcarriers, range(SUBBAND * subband, SUBBAND * (subband + 1)))
+
+
+def window_of(pair: range, subband: int) -> range:
+    """The subcarriers, within a pair's, from which its channel in a subband is estimated."""
+    width = min(len(pair), WINDOW)
+    first = min(max(SUBBAND * subband - MARGIN, pair.start), pair.stop - width)
+    return range(first, first + width)

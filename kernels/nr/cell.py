@@ -7,8 +7,9 @@ from itertools import combinations
 
 import numpy as np
 
-from megastation.kernels.checks import check_count
+from megastation.kernels.checks import check_choice, check_count
 from megastation.kernels.nr.grant import (
+    MOST_PORTS,
     Carrier,
     CsiRs,
     Dmrs,
@@ -27,7 +28,7 @@ __all__ = ["Carrier", "CsiRs", "Dmrs", "Grant", "NrCell", "PtRs", "Reserved", "S
 MOST_ANTENNAS = 1024
 
 
-def check_sharing(grants: Sequence[Grant], antennas: int) -> None:
+def check_sharing(grants: Sequence[Grant], antennas: int, most_layers: int = 0) -> None:
     """Refuse users whose DM-RS cannot be told apart, or whom the antennas cannot separate."""
     for (i, a), (j, b) in combinations(enumerate(grants), 2):
         if not (shared := overlap(a.prb_range, b.prb_range)):
@@ -53,10 +54,15 @@ def check_sharing(grants: Sequence[Grant], antennas: int) -> None:
         raise ValueError(
             f"PRB {layers.argmax()} has {layers.max()} layers, more than the {antennas} antenna(s)"
         )
+    if layers.max() > most_layers > 0:
+        raise ValueError(
+            f"PRB {layers.argmax()} has {layers.max()} layers, and the cell's most_layers is "
+            f"{most_layers}"
+        )
 
 
 def layers_by_prb(grants: Sequence[Grant]) -> np.ndarray:
-    layers = np.zeros(max(grant.prb_range.stop for grant in grants), int)
+    layers = np.zeros(max((grant.prb_range.stop for grant in grants), default=1), int)
     for grant in grants:
         layers[as_slice(grant.prb_range)] += grant.layers
     return layers
@@ -80,6 +86,8 @@ class NrCell:
     early_stop: bool = True
     harq: bool = False
     interpolate_time: bool = True  # else the DM-RS occasions are averaged, which is quicker
+    most_layers: int = 0  # on a PRB, if each slot may have grants of its own; 0 if they are fixed
+    beams_from: str = "dmrs"  # or "channel": one that comes with each slot
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "uplink", tuple(self.uplink))
@@ -91,49 +99,54 @@ class NrCell:
             raise ValueError(f"direction is {self.direction!r}; it must be up, down or both")
         if self.input not in ("samples", "grid"):
             raise ValueError(f"input is {self.input!r}; it must be samples or grid")
-        for (i, a), (j, b) in combinations(enumerate(self.uplink), 2):
-            if a.rnti == b.rnti:
-                raise ValueError(f"users {i} and {j} have the same rnti, {a.rnti}")
-        for name, channels in ("uplink", self.pusch), ("downlink", self.pdsch):
-            try:
-                if channels:
-                    check_sharing([channel.grant for channel in channels], self.antennas)
-            except ValueError as error:
-                raise ValueError(f"in the {name}, {error}") from None
-        if self.pdsch:
-            self._check_sounding()
+        check_count("most_layers", self.most_layers, 0, min(MOST_PORTS, self.antennas))
+        check_choice("beams_from", self.beams_from, ("dmrs", "channel"))
+        self.check_sounding(self.pusch, self.pdsch)
 
-    def _check_sounding(self) -> None:
-        check_count("the count of downlink grants", len(self.pdsch), self.users, self.users)
-        for user, (up, channel) in enumerate(zip(self.uplink, self.pdsch, strict=True)):
-            down = channel.grant
+    def check_sounding(
+        self, pusch: Sequence[SharedChannel], pdsch: Sequence[SharedChannel]
+    ) -> None:
+        """Unless a channel is given, downlink user i is precoded from uplink user i's DM-RS."""
+        if not pdsch or self.beams_from == "channel":
+            return
+        check_count("the count of downlink grants", len(pdsch), len(pusch), len(pusch))
+        for user, (up, down) in enumerate(
+            (a.grant, b.grant) for a, b in zip(pusch, pdsch, strict=True)
+        ):
             if overlap(up.prb_range, down.prb_range) != down.prb_range or down.layers > up.layers:
                 raise ValueError(
                     f"user {user}'s downlink is precoded from its uplink DM-RS, so it must keep to "
                     f"PRBs {up.first_prb} to {up.prb_range[-1]} and {up.layers} layer(s)"
                 )
 
-    def _channels(self, grants: Sequence[Grant], downlink: bool) -> tuple[SharedChannel, ...]:
+    def channels(self, grants: Sequence[Grant], downlink: bool) -> tuple[SharedChannel, ...]:
+        """One direction of a slot. It refuses grants that do not fit the cell or each other."""
         channels, csi_rs = [], self.csi_rs if downlink else None
+        name, first_with = "downlink" if downlink else "uplink", dict[int, int]()
         edges = prb_edges(grants) if downlink else ()
         for user, grant in enumerate(grants):
             try:
                 inner = tuple(edge for edge in edges if edge in grant.prb_range[1:])
                 channels.append(SharedChannel(self.carrier, grant, downlink, csi_rs, inner))
             except ValueError as error:
-                name = "downlink" if downlink else "uplink"
                 raise ValueError(f"user {user}'s {name}: {error}") from None
+            if (other := first_with.setdefault(grant.rnti, user)) != user:
+                raise ValueError(f"users {other} and {user} have the same rnti, {grant.rnti}")
+        try:
+            check_sharing(grants, self.antennas, self.most_layers)
+        except ValueError as error:
+            raise ValueError(f"in the {name}, {error}") from None
         return tuple(channels)
 
     @cached_property
     def pusch(self) -> tuple[SharedChannel, ...]:
-        return self._channels(self.uplink, downlink=False)
+        return self.channels(self.uplink, downlink=False)
 
     @cached_property
     def pdsch(self) -> tuple[SharedChannel, ...]:
         """None in an uplink cell."""
         grants = (self.downlink or self.uplink) if self.sends else ()
-        return self._channels(grants, downlink=True)
+        return self.channels(grants, downlink=True)
 
     @property
     def decodes(self) -> bool:
@@ -177,4 +190,6 @@ class NrCell:
     @property
     def received_symbols(self) -> tuple[int, ...]:
         """The rows of a frame's `iq` array."""
-        return tuple(range(SYMBOLS)) if self.decodes else self.pilot_symbols
+        if not self.decodes and self.beams_from == "channel":
+            return ()
+        return tuple(range(SYMBOLS)) if self.decodes or self.most_layers else self.pilot_symbols

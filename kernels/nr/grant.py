@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 from megastation.kernels.cell import MODULATIONS
@@ -14,6 +16,8 @@ from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS, mcs_entry
 PRB = 12  # subcarriers
 MOST_PRBS = 275
 MOST_LAYERS = 4  # in one code word
+MOST_PORTS = 12  # and so layers, on one PRB
+MOST_DMRS = 4  # symbols
 FFT_SIZES = (256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
 _FULLEST = 0.85  # the share of an FFT's bins that a carrier may use, unless its size is given
 
@@ -84,7 +88,7 @@ class Port(NamedTuple):
 
 @dataclass(frozen=True)
 class Dmrs:
-    """Mapping type A."""
+    """Mapping type A, unless `symbols` says where it lies."""
 
     type: int = 1
     length: int = 1  # single or double symbol
@@ -94,6 +98,7 @@ class Dmrs:
     n_id: int = 0
     n_scid: int = 0
     reference_prb: int = 0  # the carrier's PRB at which the sequence starts; it may be negative
+    symbols: tuple[int, ...] = ()  # the first of each occasion, in place of position and additional
 
     def __post_init__(self) -> None:
         check_count("the DM-RS type", self.type, 1, 2)
@@ -107,6 +112,18 @@ class Dmrs:
         check_count("the DM-RS n_id", self.n_id, 0, 65535)
         check_count("n_scid", self.n_scid, 0, 1)
         check_count("reference_prb", self.reference_prb, -2199, MOST_PRBS - 1)
+        if self.symbols:
+            object.__setattr__(self, "symbols", tuple(self.symbols))
+            self._check_symbols()
+
+    def _check_symbols(self) -> None:
+        check_count("the count of DM-RS symbols", len(self.symbols) * self.length, 1, MOST_DMRS)
+        ends = pairwise((*self.symbols, SYMBOLS))
+        if self.symbols[0] < 0 or any(first + self.length > then for first, then in ends):
+            raise ValueError(
+                f"DM-RS of length {self.length} cannot start in symbols {list(self.symbols)}; "
+                f"they must rise, not overlap, and lie from 0 to {SYMBOLS - 1}"
+            )
 
     @property
     def groups(self) -> int:
@@ -146,6 +163,8 @@ class Dmrs:
 
     def occasions(self, end: int) -> tuple[int, ...]:
         """The first symbol of each DM-RS, for an allocation that ends before symbol `end`."""
+        if self.symbols:
+            return self.symbols
         rows = [row for least, row in _ADDITIONAL[self.length].items() if end >= least]
         return self.position, *(rows[0][self.additional - 1] if rows and self.additional else ())
 
@@ -209,6 +228,8 @@ class Grant:
     ptrs: PtRs | None = None
     overhead: int = 0  # xOverhead: elements in each PRB that the block's size does not count
     tbs_lbrm: int | None = None
+    tbs: int | None = None  # a retransmission's block size in bits, which its first grant set
+    base_graph: int | None = None  # likewise
     reserved: tuple[Reserved, ...] = ()
 
     def __post_init__(self) -> None:
@@ -220,6 +241,12 @@ class Grant:
         check_count("n_id", self.n_id, 0, 1023)
         check_count("rv", self.rv, 0, REDUNDANCY_VERSIONS - 1)
         check_choice("overhead", self.overhead, (0, 6, 12, 18))
+        if self.tbs is not None:
+            check_count("tbs", self.tbs, 24)
+            if self.tbs % 8:
+                raise ValueError(f"tbs is {self.tbs} bits; it must be whole bytes")
+        if self.base_graph is not None:
+            check_count("base_graph", self.base_graph, 1, 2)
         self._check_coding()
         self._check_ports()
         self._check_symbols()
@@ -246,8 +273,9 @@ class Grant:
             )
 
     def _check_symbols(self) -> None:
-        check_count("first_symbol", self.first_symbol, 0, self.dmrs.position)
-        check_count("symbols", self.symbols, 3, SYMBOLS - self.first_symbol)
+        check_count("first_symbol", self.first_symbol, 0, self.occasions[0])
+        least = 1 if self.dmrs.symbols else 3
+        check_count("symbols", self.symbols, least, SYMBOLS - self.first_symbol)
         if self.dmrs_symbols[-1] not in self.symbol_range:
             raise ValueError(
                 f"symbols is {self.symbols}, which ends before the DM-RS in symbol "
@@ -286,11 +314,11 @@ class Grant:
     def symbol_range(self) -> range:
         return range(self.first_symbol, self.first_symbol + self.symbols)
 
-    @property
+    @cached_property
     def occasions(self) -> tuple[int, ...]:
         return self.dmrs.occasions(self.symbol_range.stop)
 
-    @property
+    @cached_property
     def dmrs_symbols(self) -> tuple[int, ...]:
         return tuple(first + i for first in self.occasions for i in range(self.dmrs.length))
 

@@ -1,10 +1,11 @@
-"""The tables that turn DM-RS into a channel estimate. Every set of kernels uses the same.
+"""From the pilots of a pair of DM-RS ports to both channels, by a Wiener filter made for the slot.
 
-Dividing by the sequence and undoing the cover code in time leaves q = h0 + s h1 + noise on a CDM
-group's subcarriers: the channels of two ports, with s alternating in sign. A Wiener filter over
-the nearest 16 of them separates the ports and interpolates at once. Its even and odd taps are
-summed apart, as E and O, and then h0 = E + O and h1 = E - O. What no channel within the cyclic
-prefix can put into those 16 is noise.
+Dividing by the sequence and undoing the cover code in time leaves q = h0 + s h1 + n on a CDM
+group's subcarriers: the channels of two ports, with s alternating in sign. A periodogram of q gives
+each port's power delay profile, and so the covariance of q. The filter estimates each channel at
+4, 8 or 12 subcarriers of a subband, its *nodes*, and a fixed basis fills in between them.
+
+Delays are shares of a symbol without its prefix, which is itself 0.07 long.
 """
 
 from collections.abc import Sequence
@@ -13,223 +14,172 @@ from typing import NamedTuple
 
 import numpy as np
 
-from megastation.kernels.nr import reference_signals as signals
-from megastation.kernels.nr.bands import TILE, Band
-from megastation.kernels.nr.grant import PRB, Dmrs, Port, as_slice, overlap
-from megastation.kernels.nr.ofdm import SYMBOLS
-from megastation.kernels.nr.shared_channel import Kind, SharedChannel
-from megastation.kernels.reference.arrays import Array
+from megastation.kernels.nr.bands import WINDOW
+from megastation.kernels.nr.grant import Dmrs
+from megastation.kernels.reference.arrays import Array, module_of, on_host, power
 
-TAPS = 16
-MOST_QUIET = 8  # outputs of a filter that measure the noise
-ANTENNAS_FOR_A_PROBE = 8  # with more antennas, fewer tiles are enough to know the noise
-# Delays are shares of a symbol, whose prefix is 0.07. Their power falls off exponentially.
-_DELAYS = np.linspace(-0.01, 0.07, 161)
-_EARLY_DECAY = 0.002
-# The late decay and the noise that a filter is designed for. Fewer pilots cannot afford as long a
-# channel, but dense constellations suffer more from the error that is left than from the noise.
-_WIDE, _NARROW, _NARROW_AND_DENSE = (0.012, 1e-3), (0.005, 3e-3), (0.008, 1e-3)
-_DENSE_FROM = 6  # bits in a point
-_QUIET_BELOW = 1e-3  # the share of a channel's power that may pass for noise
-
-
-class Filter(NamedTuple):
-    """complex64 [pilot][lane of a tile]"""
-
-    taps: Array
-    quiet: Array  # the powers of its outputs add up to that of the pilots' noise
+DELAY_STEP, DELAY_BINS, ZERO_BIN = 0.0025, 64, 30
+DELAYS = DELAY_STEP * (np.arange(DELAY_BINS) - ZERO_BIN)
+LONGEST_LOOK = 384  # subcarriers in one periodogram
+MOST_LOOKS = 16  # periodograms that are averaged
+QUIET_RUN = 8  # bins of which the quietest run gives a first level of the noise
+NOISE_BELOW, PATH_ABOVE = 4.0, 3.0  # standard deviations of a bin that holds only noise
+UNSEEN_PATHS = 0.5  # the most that a bin is taken to hide, in the same unit
+LEAST_SNR, MOST_SNR = 1e-3, 1e4  # of a pilot; float32 can factor no stronger covariance
+# A pair that is narrower than the window cannot resolve paths, so it has an assumed profile: one
+# strong path, and others that fall off on each side of it.
+ASSUMED_SNR, ASSUMED_DECAY, FEW_PILOTS, DECAY_IF_FEW = 1e3, 0.012, 4, 0.004
+EARLY_FALL = 2.0  # how much faster they fall off before it than after it
+IGNORED_POWER = 0.02  # of the noise: what the ends of a profile may lose
+NODE_STEP, MOST_NODES = 4, 12
+BINS_FOR_NODES = 10, 34  # the longest profiles that 4 and 8 nodes serve
+_REACH = {4: 0.008, 8: 0.042, 12: 0.075}  # the delays on each side that a basis follows
 
 
-class Window(NamedTuple):
-    first: int  # the subcarrier of its first pilot
-    shape: tuple[int, int, int, int, bool]  # the arguments of `design`
+class Profile(NamedTuple):
+    shape: Array  # [bin of DELAYS], with a sum of 1
+    snr: float  # a pilot's power over that of the noise
+    delay: float  # the mean
 
 
-class PortPair(NamedTuple):
-    """Two ports that only the cover code in frequency tells apart."""
-
-    time_cover: int
-    layers: tuple[int | None, int | None]  # of the band, where it uses the port
-    windows: tuple[Window, ...]  # by tile
+class Basis(NamedTuple):
+    nodes: Array  # subcarriers
+    weights: Array  # float32 [node][subcarrier]
 
 
-class Span(NamedTuple):
-    """Symbols that share a channel estimate, and each DM-RS occasion's weight in it."""
+class PortFilter(NamedTuple):
+    """For one port and subband."""
 
-    symbols: tuple[int, ...]
-    weights: tuple[float, ...]
+    taps: Array  # [pilot of the window][subcarrier]
+    nodes: Array
+    passed: float  # the share of the pilots' noise that is left at a node
 
 
-def pilot_offsets(dmrs_type: int, count: int) -> Array:
-    """Subcarriers from a window's first pilot."""
-    dmrs, pilots = Dmrs(dmrs_type), np.arange(count)
+def pilot_offsets(dmrs: Dmrs, width: int) -> Array:
+    """A CDM group's pilots in `width` subcarriers, counted from the first of them."""
+    pilots = np.arange(2 * width // dmrs.pair_pitch)
     return pilots // 2 * dmrs.pair_pitch + pilots % 2 * dmrs.pair_gap
 
 
+def cover_signs(count: int) -> Array:
+    """[port][pilot]"""
+    return 1 - 2 * np.outer([0, 1], np.arange(count) % 2)
+
+
 @cache
-def design(dmrs_type: int, count: int, tile: int, width: int, dense: bool) -> Filter:
-    """For `width` subcarriers that start `tile` after the first of `count` pilots."""
-    # Four pilots give a line through each port's channel, and no design can do more.
-    late, noise = _WIDE if count == TAPS else _NARROW_AND_DENSE if dense and count > 4 else _NARROW
-    decay = np.where(_DELAYS < 0, -_EARLY_DECAY, late)
-    profile = np.exp(-_DELAYS / decay)
-    pilots, wanted = (
-        np.exp(-2j * np.pi * np.outer(places, _DELAYS)) * np.sqrt(profile / profile.sum())
-        for places in (pilot_offsets(dmrs_type, count), tile + np.arange(width))
+def delay_turns() -> Array:
+    """What a path does to each subcarrier of a look: complex64 [subcarrier][bin]."""
+    return np.exp(-2j * np.pi * np.outer(np.arange(LONGEST_LOOK), DELAYS)).astype(np.complex64)
+
+
+@cache
+def basis(width: int, count: int) -> Basis:
+    """The best interpolation between `count` nodes, for delays spread evenly over its reach."""
+    even = np.linspace(-1, 1, count)
+    # Nodes crowd towards the ends, where there is nothing beyond to interpolate from.
+    crowded = (np.polynomial.legendre.leggauss(count)[0] + 0.97 * even) / 2
+    nodes = (
+        np.rint((crowded + 1) / 2 * (width - 1)).astype(int) if width > count else np.arange(width)
     )
-    signs = (-1) ** np.arange(count)
-    covariance = pilots @ pilots.conj().T * (1 + np.outer(signs, signs))
-    taps = np.linalg.solve(covariance + noise * np.eye(count), pilots @ wanted.conj().T).conj()
-    powers, directions = np.linalg.eigh(covariance)
-    pairs = int(np.sum(powers[::2] < _QUIET_BELOW))  # even and odd come alike
-    kept = min(2 * max(1, pairs), MOST_QUIET)
-    quiet = directions[:, :kept].conj() / np.sqrt(kept)
-    padded = (np.pad(m, [(0, 0), (0, TILE - m.shape[1])]) for m in (taps, quiet))
-    return Filter(*(matrix.astype(np.complex64) for matrix in padded))
+    between = np.sinc(2 * _REACH[count] * np.subtract.outer(nodes, np.arange(width)))
+    weights = np.linalg.solve(between[:, nodes] + 1e-9 * np.eye(count), between)
+    return Basis(nodes, weights.astype(np.float32))
 
 
-def linear_weights(known: Sequence[float], place: float) -> tuple[float, ...]:
-    """The line through the two nearest of several places, beyond their ends too."""
-    weights = [0.0] * len(known)
-    if len(known) == 1:
-        return (1.0,)
-    left = min(max(int(np.searchsorted(known, place)) - 1, 0), len(known) - 2)
-    share = (place - known[left]) / (known[left + 1] - known[left])
-    weights[left : left + 2] = 1 - share, share
-    return tuple(weights)
+def _periodograms(pilots: Array, dmrs: Dmrs, width: int) -> tuple[Array, int]:
+    """[port][bin], and the count of looks. Each look has the same weight, however loud it is."""
+    xp, (occasions, antennas, _) = module_of(pilots), pilots.shape
+    span = min(width, LONGEST_LOOK)
+    windows, offsets = -(-width // span), pilot_offsets(dmrs, span)
+    looks = np.arange(min(windows * occasions * antennas, MOST_LOOKS))
+    occasion, window = np.divmod(looks * windows * occasions // len(looks), windows)
+    antenna = looks * max(antennas // len(looks), 1) % antennas
+    first = 2 * np.minimum(window * span, width - span) // dmrs.pair_pitch
+    chosen = occasion[:, None], antenna[:, None], first[:, None] + np.arange(len(offsets))
+    taper = np.sin(np.pi * (np.arange(len(offsets)) // 2 + 1) / (len(offsets) // 2 + 1))
+    rows = on_host(pilots[tuple(map(xp.asarray, chosen))]) * taper ** (3 if width >= WINDOW else 1)
+    rows /= np.sqrt(power(rows).sum(axis=1, keepdims=True) + 1e-30)
+    spectra = (rows * cover_signs(len(offsets))[:, None]) @ delay_turns()[offsets].conj()
+    return power(spectra).mean(axis=1), len(looks)
 
 
-class Sounding:
-    """How one band's channel is estimated from the DM-RS of `channels`."""
-
-    def __init__(self, channels: Sequence[SharedChannel], band: Band) -> None:
-        self.band, self._channels = band, channels
-        first = channels[band.layers[0].user]
-        self.dmrs, self.occasions = first.grant.dmrs, first.grant.occasions
-        amplitude = signals.dmrs_amplitude(self.dmrs, first.downlink)
-        self.pilot_gain = self.dmrs.length * amplitude**2  # the data's noise over that in q
-        shared: dict[Port, list[int | None]] = {}
-        for index, (user, number) in enumerate(band.layers):
-            port = self.dmrs.port(channels[user].grant.ports[number])
-            pair = shared.setdefault(port._replace(frequency_cover=0), [None, None])
-            pair[port.frequency_cover] = index
-        self.pairs = [
-            PortPair(port.time_cover, (even, odd), self._windows(port))
-            for port, (even, odd) in shared.items()
-        ]
-
-    def _steady(self, pair: Port) -> range:
-        """The subcarriers around the band over which neither port changes hands or beams."""
-        own = self.band.subcarriers
-        edges = {PRB * edge for channel in self._channels for edge in channel.precoder_edges}
-        for grant in (channel.grant for channel in self._channels):
-            ports = (grant.dmrs.port(n)._replace(frequency_cover=0) for n in grant.ports)
-            if pair in ports:
-                edges |= {grant.subcarrier_range.start, grant.subcarrier_range.stop}
-        return range(
-            max(edge for edge in edges if edge <= own.start),
-            min(edge for edge in edges if edge >= own.stop),
-        )
-
-    def _windows(self, pair: Port) -> tuple[Window, ...]:
-        dmrs, steady, windows = self.dmrs, self._steady(pair), []
-        firsts = steady[dmrs.first_subcarrier(pair.group) :: dmrs.pair_pitch]
-        pairs = min(len(firsts), TAPS // 2)
-        bits = max(self._channels[user].grant.bits_per_point for user, _ in self.band.layers)
-        for tile in self.band.tiles:
-            width = len(overlap(range(tile, tile + TILE), self.band.subcarriers))
-            middle = (tile + (width - 1 - dmrs.pair_gap) / 2 - firsts[0]) / dmrs.pair_pitch
-            first = firsts[min(max(int(middle - pairs / 2 + 1), 0), len(firsts) - pairs)]
-            shape = dmrs.type, 2 * pairs, tile - first, width, bits >= _DENSE_FROM
-            windows.append(Window(first, shape))
-        return tuple(windows)
-
-    @property
-    def reach(self) -> range:
-        """The subcarriers that the windows cover."""
-        firsts = (pair.windows[0].first for pair in self.pairs)
-        lasts = (pair.windows[-1] for pair in self.pairs)
-        return range(
-            min(firsts), max(w.first + int(pilot_offsets(*w.shape[:2])[-1]) + 1 for w in lasts)
-        )
-
-    def probed_tiles(self, antennas: int) -> range:
-        """Where the first pair's pilots give the noise."""
-        return range(0, len(self.band.tiles), max(1, antennas // ANTENNAS_FOR_A_PROBE))
-
-    def noise_mean(self, antennas: int) -> float:
-        """From the sum of the probes' powers to the noise on a data element."""
-        return self.pilot_gain / (len(self.probed_tiles(antennas)) * len(self.occasions) * antennas)
-
-    def error_share(self, span: Span) -> float:
-        """An estimate's error power, over the noise on a data element."""
-        shapes = [window.shape for pair in self.pairs for window in pair.windows]
-        passed = sum(map(_passed_noise, shapes)) / sum(shape[3] for shape in shapes)
-        return passed / self.pilot_gain * sum(weight**2 for weight in span.weights)
-
-    def mean(self, symbols: Sequence[int] = range(SYMBOLS)) -> Span:
-        return Span(tuple(symbols), (1 / len(self.occasions),) * len(self.occasions))
-
-    def spans(self, interpolate: bool) -> list[Span]:
-        """They cover each symbol in which the band has data or PT-RS."""
-        own = as_slice(self.band.subcarriers)
-        kinds = np.hstack([self._channels[user].kinds[:, own] for user, _ in self.band.layers])
-        symbols = np.flatnonzero(((kinds == Kind.DATA) | (kinds == Kind.PTRS)).any(axis=1)).tolist()
-        if not symbols:
-            return []
-        if not interpolate or len(self.occasions) == 1:
-            return [self.mean(symbols)]
-        middles = [first + (self.dmrs.length - 1) / 2 for first in self.occasions]
-        return [Span((symbol,), linear_weights(middles, symbol)) for symbol in symbols]
+def _falling_off(delay: float, decay: float) -> Array:
+    shape = np.exp(-np.maximum(DELAYS - delay, EARLY_FALL * (delay - DELAYS)) / decay)
+    return shape / shape.sum()
 
 
-@cache
-def _passed_noise(shape: tuple[int, int, int, int, bool]) -> float:
-    return float((np.abs(design(*shape).taps) ** 2).sum())
+def _measured_profile(periodogram: Array, looks: int, dmrs: Dmrs) -> Profile:
+    deviation = looks**-0.5
+    level = periodogram.reshape(-1, QUIET_RUN).mean(axis=1).min() + 1e-7
+    for _ in range(2):
+        level = periodogram[periodogram < level * (1 + NOISE_BELOW * deviation)].mean() + 1e-7
+    paths = np.where(periodogram > level * (1 + PATH_ABOVE * deviation), periodogram / level - 1, 0)
+    total = paths.sum() + 1e-3
+    delay = float(paths @ DELAYS / total)
+    paths += np.minimum(total * _falling_off(delay, ASSUMED_DECAY), UNSEEN_PATHS * deviation)
+    return Profile(paths / paths.sum(), paths.sum() * DELAY_STEP * dmrs.pair_pitch / 2, delay)
 
 
-def despreaders(channels: Sequence[SharedChannel], slot: int) -> Array:
-    """What each DM-RS element is multiplied by: complex64 [a grant's nth DM-RS symbol][subcarrier].
-
-    A double symbol's two products are then added, or for a time cover subtracted.
-    """
-    most = max(len(channel.grant.dmrs_symbols) for channel in channels)
-    table = np.zeros((most, channels[0].carrier.subcarriers), np.complex64)
-    done: set[tuple[int, range]] = set()
-    for channel in channels:
-        grant, dmrs = channel.grant, channel.grant.dmrs
-        groups = {(dmrs.port(n).group, grant.prb_range) for n in grant.ports} - done
-        scale = 1 / (dmrs.length * signals.dmrs_amplitude(dmrs, channel.downlink))
-        for row, symbol in enumerate(grant.dmrs_symbols if groups else ()):
-            inverse = signals.dmrs_sequence(grant, slot, symbol).conj() * scale
-            for group, _ in groups:
-                table[row, signals.dmrs_subcarriers(grant, group)] = inverse
-        done |= groups
-    return table
+def _assumed_profile(periodogram: Array, pilots: int) -> Profile:
+    peak = 1 + int(periodogram[1:-1].argmax())
+    before, top, after = periodogram[peak - 1 : peak + 2]
+    shift = np.clip((after - before) / max(4 * top - 2 * (before + after), 1e-9), -0.5, 0.5)
+    delay = float(DELAYS[peak] + DELAY_STEP * shift)
+    strong = np.maximum(1 - abs(DELAYS - delay) / DELAY_STEP, 0)
+    others = _falling_off(delay, ASSUMED_DECAY if pilots > FEW_PILOTS else DECAY_IF_FEW)
+    return Profile((strong + others) / 2, ASSUMED_SNR, delay)
 
 
-def phase_weights(channel: SharedChannel, interpolate: bool) -> Array:
-    """Each symbol's phase from those of the others: float32 [symbol][measured symbol].
-
-    PT-RS measures some. In a DM-RS symbol the phase is 0, unless the occasions were averaged.
-    """
-    grant = channel.grant
-    known = set(np.flatnonzero((channel.kinds == Kind.PTRS).any(axis=1)).tolist())
-    if interpolate or len(grant.occasions) == 1 or not known:
-        known |= set(grant.dmrs_symbols)
-    order, weights = sorted(known), np.zeros((SYMBOLS, SYMBOLS), np.float32)
-    for symbol in range(SYMBOLS):
-        weights[symbol, order] = linear_weights(order, min(max(symbol, order[0]), order[-1]))
-    return weights
+def delay_profiles(pilots: Array, dmrs: Dmrs, width: int) -> list[Profile]:
+    """Of both ports, from [occasion][antenna][pilot] over `width` subcarriers."""
+    periodograms, looks = _periodograms(pilots, dmrs, width)
+    if width < WINDOW:
+        return [_assumed_profile(each, pilots.shape[-1]) for each in periodograms]
+    return [with_snr(_measured_profile(each, looks, dmrs)) for each in periodograms]
 
 
-class Loading(NamedTuple):
-    """What an estimate's error does to the MMSE equaliser, whatever the noise."""
-
-    noise_factor: float  # the error adds to the noise
-    shrinkage: float  # and to the estimate's power: points shrink by this times their variance
+def with_snr(profile: Profile, snr: float | None = None) -> Profile:
+    return profile._replace(snr=min(max(profile.snr if snr is None else snr, LEAST_SNR), MOST_SNR))
 
 
-def loading(antennas: int, layers: int, error_share: float) -> Loading:
-    factor = 1 + layers * error_share
-    return Loading(factor, (antennas - layers) * error_share / factor)
+def _extent(profile: Profile) -> tuple[float, int]:
+    """The middle of the delays that matter, and the count of nodes that they need."""
+    ignored = min(IGNORED_POWER / profile.snr, 0.25)
+    first = int((np.cumsum(profile.shape) < ignored).sum())
+    last = DELAY_BINS - 1 - int((np.cumsum(profile.shape[::-1]) < ignored).sum())
+    count = NODE_STEP * (1 + sum(last - first > most for most in BINS_FOR_NODES))
+    return float(DELAYS[[first, last]].mean()), count
+
+
+class PairDesign:
+    """The filters of a pair whose windows are `width` wide. An unused port has no profile."""
+
+    def __init__(self, profiles: Sequence[Profile | None], dmrs: Dmrs, group: int, width: int):
+        self.places = dmrs.first_subcarrier(group) + pilot_offsets(dmrs, width)
+        self.signs = cover_signs(len(self.places))
+        self._extents, self._correlations = {}, {}
+        covariance = np.eye(len(self.places), dtype=complex)
+        for port, profile in enumerate(profiles):
+            if profile:
+                ahead = delay_turns()[:WINDOW] @ (profile.snr * profile.shape)
+                self._correlations[port] = np.concatenate([ahead, ahead[:0:-1].conj()])  # by lag
+                self._extents[port] = _extent(profile)
+                covariance += self._between(port, self.places) * self.signs[port]
+        self._inverse = np.linalg.inv(covariance)
+        self.filters = cache(self._filters)
+
+    def _between(self, port: int, subcarriers: Array) -> Array:
+        """The mean of each pilot times the conjugate of the port's channel on `subcarriers`."""
+        lags = np.subtract.outer(self.places, subcarriers)
+        return self._correlations[port][lags] * self.signs[port][:, None]
+
+    def _filters(self, first: int, width: int) -> dict[int, PortFilter]:
+        """By port, for `width` subcarriers that start at `first` in the window."""
+        filters = {}
+        for port, (middle, count) in self._extents.items():
+            nodes, weights = basis(width, count)
+            taps = (self._inverse @ self._between(port, first + nodes)).conj()
+            turns = np.exp(2j * np.pi * middle * np.subtract.outer(nodes, np.arange(width)))
+            whole = (taps @ (weights * turns)).astype(np.complex64)
+            filters[port] = PortFilter(whole, nodes, float(power(taps).sum() / count))
+        return filters

@@ -5,13 +5,13 @@ the pilots' symbols, and constant outside them. These are the relay paper's and 
 which need one port to a CDM group; `interpolation` has the Wiener filter that separates two.
 """
 
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from megastation.kernels.nr import reference_signals as signals
-from megastation.kernels.nr.interpolation import linear_weights
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array, module_of, power
@@ -39,6 +39,17 @@ class _Filter(NamedTuple):
     def __call__(self, values: Array) -> Array:
         xp = module_of(values)
         return (values[:, xp.asarray(self.pilots)] * xp.asarray(self.weights)).sum(axis=-1)
+
+
+def linear_weights(known: Sequence[float], place: float) -> tuple[float, ...]:
+    """The line through the two nearest of several places, beyond their ends too."""
+    weights = [0.0] * len(known)
+    if len(known) == 1:
+        return (1.0,)
+    left = min(max(int(np.searchsorted(known, place)) - 1, 0), len(known) - 2)
+    share = (place - known[left]) / (known[left + 1] - known[left])
+    weights[left : left + 2] = 1 - share, share
+    return tuple(weights)
 
 
 def _gaussian(places: Array, wanted: Array, width: float) -> _Filter:

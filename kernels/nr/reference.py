@@ -1,48 +1,73 @@
 """An NR slot's instructions as plain array code: what the tuned kernels are held to."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.kernels.interface import BoundChain, Bytes, Call, Fields, Place
+from megastation.kernels.interface import BoundChain, Bytes, Call, Place
 from megastation.kernels.nr import coding, receive, samples
+from megastation.kernels.nr.assignment import Assignment, Placed
 from megastation.kernels.nr.bands import Band, cut_bands
-from megastation.kernels.nr.grant import as_slice
-from megastation.kernels.nr.interpolation import despreaders
+from megastation.kernels.nr.estimation import Sounding, occasion_times, sound
+from megastation.kernels.nr.grant import as_slice, overlap, prb_edges
 from megastation.kernels.nr.ofdm import SYMBOLS
-from megastation.kernels.nr.slot import (
-    CONTROL,
-    LLR_CLIP,
-    SOFT_CLIP,
-    Name,
-    Op,
-    SlotPlan,
-    check_call,
-    user_record,
-)
+from megastation.kernels.nr.records import MEASURED, SOUNDED, grant_of, soft_bytes, user_record
+from megastation.kernels.nr.slot import CONTROL, LLR_CLIP, SOFT_CLIP, Name, Op, SlotPlan, check_call
 from megastation.kernels.nr.transmit import slot_grid
 from megastation.kernels.reference import mimo
-from megastation.kernels.reference.arrays import Array, Record, module_of, power
+from megastation.kernels.reference.arrays import Array, Record, module_of, on_host, power
 from megastation.kernels.reference.kernel_set import timed_chain
 from megastation.kernels.reference.ldpc import ldpc_decode
-from megastation.kernels.reference.modulation import decision_error
 from megastation.kernels.reference.ofdm import quantise
 from megastation.kernels.verdict import LLR_SCALE
 
 Operands = dict[Name, Record]
 
 
+class Control(NamedTuple):
+    """A slot's control input, read back."""
+
+    slot: int
+    assignment: Assignment
+    fields: Any
+
+    def users(self, side: str, part: int) -> list[tuple[int, Placed]]:
+        placed = self.assignment.up if side == "up" else self.assignment.down
+        return [(number, user) for number, user in enumerate(placed) if user.part == part]
+
+
+@lru_cache(maxsize=64)
+def _assignment(plan: SlotPlan, up: tuple[Any, ...], down: tuple[Any, ...]) -> Assignment:
+    return Assignment(plan, plan.cell.channels(up, False), plan.cell.channels(down, True))
+
+
+def read_control(plan: SlotPlan, memory: Array) -> Control:
+    fields = on_host(memory[: plan.control.itemsize]).view(plan.control)[0]
+    up, down = (
+        tuple(map(grant_of, fields[side][: fields[f"{side}_starts"][-1]]))
+        for side in ("up", "down")
+    )
+    return Control(int(fields["slot"]), _assignment(plan, up, down), fields)
+
+
 class ReferenceNrKernels:
-    """Each operand is one record of a structured type. Its fields are numbered by user or band."""
+    """Each operand is one record of a structured type, with room for any slot of the plan."""
 
     workspace_bytes = 0
 
-    def __init__(self, plan: SlotPlan, keep_symbols: bool = False) -> None:
+    def __init__(
+        self, plan: SlotPlan, keep_symbols: bool = False, decoder: coding.Decoder | None = None
+    ) -> None:
         self.plan, self.cell, self.keep_symbols = plan, plan.cell, keep_symbols
-        self._stages: dict[str, Callable[[int, Operands], Fields]] = {
-            Op.FFT: self._fft,
+        options: dict[str, Any] = {
+            "iterations": self.cell.iterations,
+            "early_stop": self.cell.early_stop,
+        }
+        self._decoder = decoder or partial(ldpc_decode, **options)
+        self._stages: dict[str, Callable[[int, Control, Operands, Record], None]] = {
             Op.ESTIMATE: self._estimate,
             Op.EQUALISE: self._equalise,
             Op.DEMAP: self._demap,
@@ -50,9 +75,8 @@ class ReferenceNrKernels:
             Op.DECODE: self._decode,
             Op.ENCODE: self._encode,
             Op.PRECODE: self._precode,
-            Op.IFFT: self._ifft,
         }
-        self._layouts = {name: self._layout(*name) for name in plan.sources}
+        self._layouts = {name: np.dtype(self._fields(*name)) for name in plan.sources}
         for part, piece in enumerate(plan.loads):
             self._layouts[Op.LOAD, part] = np.dtype([("bytes", np.uint8, (piece.size,))])
 
@@ -73,217 +97,223 @@ class ReferenceNrKernels:
         """One instruction, on flat uint8 arrays of NumPy or of CuPy."""
         names = self.plan.sources_of(opcode, part)
         operands = {n: Record(s, self._layouts[n]) for n, s in zip(names, sources, strict=True)}
-        Record(result, self._layouts[opcode, part]).fill(self._stages[opcode](part, operands))
+        out = Record(result, self._layouts[opcode, part])
+        if opcode == Op.FFT:
+            self._fft(operands, out)
+        elif opcode == Op.IFFT:
+            self._ifft(part, operands, out)
+        else:
+            self._stages[opcode](
+                part, read_control(self.plan, operands[CONTROL]["bytes"]), operands, out
+            )
 
-    def channel(self, estimate: Bytes) -> NDArray[np.complex64]:
-        return np.array(Record(estimate, self._layouts[Op.ESTIMATE, 0])["channel"])
-
-    def symbols(self, demapped: Sequence[Bytes]) -> list[NDArray[np.complex64]]:
+    def symbols(
+        self, assignment: Assignment, demapped: Sequence[Bytes]
+    ) -> list[NDArray[np.complex64]]:
         if not self.keep_symbols:
             raise ValueError("equalised symbols are kept only with keep_symbols=True")
-        return self._by_user("points", demapped)
-
-    def llr(self, demapped: Sequence[Bytes]) -> list[NDArray[np.float32]]:
-        return self._by_user("llr", demapped)
-
-    def _by_user(self, field: str, demapped: Sequence[Bytes]) -> list[Array]:
+        parts = [Record(own, self._layouts[Op.DEMAP, n]) for n, own in enumerate(demapped)]
         return [
-            np.array(Record(demapped[part], self._layouts[Op.DEMAP, part])[f"{field}{user}"])
-            for part, users in enumerate(self.plan.uplink_users)
-            for user in users
+            np.array(parts[user.part]["points"][user.at.points :][: user.channel.transport.points])
+            for user in assignment.up
         ]
 
-    def _layout(self, opcode: str, part: int) -> np.dtype[np.void]:
-        plan, cell, subcarriers = self.plan, self.cell, self.cell.carrier.subcarriers
-        fields: list[tuple[str, type, tuple[int, ...]]] = []
+    def llr(self, assignment: Assignment, demapped: Sequence[Bytes]) -> list[NDArray[np.float32]]:
+        parts = [Record(own, self._layouts[Op.DEMAP, n]) for n, own in enumerate(demapped)]
+        return [np.array(self._llr(parts[user.part], user)) for user in assignment.up]
+
+    def _fields(self, opcode: str, part: int) -> list[tuple[str, type, tuple[int, ...]]]:
+        plan, antennas, most = self.plan, self.cell.antennas, self.plan.capacity
         if piece := plan.stores.get((opcode, part)):
-            fields.append(("bytes", np.uint8, (piece.size,)))
-        elif opcode == Op.FFT:
-            shape = len(plan.row_runs[part]), cell.antennas, subcarriers
-            fields.append(("grid", np.complex64, shape))
-        elif opcode == Op.ESTIMATE:
-            fields.append(("channel", np.complex64, (cell.antennas, cell.layers, subcarriers)))
-        elif opcode == Op.EQUALISE:
-            for i, band in enumerate(plan.uplink_bands[part]):
-                shape = len(band.layers), SYMBOLS, len(band.subcarriers)
-                fields += [
-                    (f"symbols{i}", np.complex64, shape),
-                    (f"variance{i}", np.float32, shape),
-                ]
-        elif opcode == Op.DEMAP:
-            for user in plan.uplink_users[part]:
-                transport = cell.pusch[user].transport
-                points = transport.points * self.keep_symbols
-                fields.append((f"points{user}", np.complex64, (points,)))
-                fields.append((f"llr{user}", np.float32, (transport.coded_bits,)))
-                fields.append((f"quality{user}", np.float32, (3,)))
-        elif opcode == Op.ENCODE:
-            for user in plan.downlink_users[part]:
-                shape = cell.pdsch[user].grant.layers, SYMBOLS, subcarriers
-                fields.append((f"grid{user}", np.complex64, shape))
-        else:
-            for i, band in enumerate(plan.downlink_bands[part]):
-                shape = SYMBOLS, cell.antennas, len(band.subcarriers)
-                fields.append((f"grid{i}", np.complex64, shape))
-            shape = (
-                len(plan.downlink_bands[part]),
-                len(samples.measured_symbols(cell)),
-                cell.antennas,
-            )
-            fields.append(("levels", np.float32, shape))
-        return np.dtype(fields)
+            return [("bytes", np.uint8, (piece.size,))]
+        if opcode == Op.FFT:
+            shape = len(plan.row_runs[part]), antennas, self.cell.carrier.subcarriers
+            return [("grid", np.complex64, shape)]
+        if opcode == Op.ESTIMATE:
+            return [("channel", np.complex64, (most.up.rows, antennas, most.width))]
+        if opcode == Op.EQUALISE:
+            shape = most.up.rows, SYMBOLS, most.width
+            seen = "seen", np.float32, (most.up.users, len(SOUNDED))
+            return [("symbols", np.complex64, shape), ("variance", np.float32, shape), seen]
+        if opcode == Op.DEMAP:
+            sizes = most.up.parts[part]
+            return [
+                ("points", np.complex64, (sizes.points * self.keep_symbols,)),
+                ("llr", np.float32, (sizes.llrs,)),
+                ("measured", np.float32, (most.up.users, MEASURED.itemsize // 4)),
+            ]
+        if opcode == Op.ENCODE:
+            return [("grid", np.complex64, (most.down.parts[part].elements,))]
+        grid = "grid", np.complex64, (SYMBOLS, antennas, len(plan.parts[part]))
+        return [grid, ("levels", np.float32, (SYMBOLS, antennas))]
 
-    def _slot(self, operands: Operands) -> int:
-        return int(operands[CONTROL]["bytes"][:4].view(np.int32)[0]) % self.cell.carrier.slots
-
-    def _versions(self, operands: Operands, user: int) -> tuple[int, int, int]:
-        """The user's rv, new-data flag and downlink rv."""
-        rv, new_data, downlink_rv = map(int, operands[CONTROL]["bytes"][4 + 4 * user :][:3])
-        return rv % 4, new_data % 2, downlink_rv % 4
-
-    def _grid(self, operands: Operands) -> Array:
+    def _grid(self, control: Control, operands: Operands) -> Array:
         """[antenna][symbol][subcarrier] without the symbol phase; zeros where nothing was read."""
         cell, xp = self.cell, module_of(operands[CONTROL]["bytes"])
         grid = xp.zeros((cell.antennas, SYMBOLS, cell.carrier.subcarriers), np.complex64)
-        turns = samples.symbol_turns(cell, self._slot(operands)).conj()
+        turns = samples.symbol_turns(cell, control.slot).conj()
         for (opcode, part), operand in operands.items():
             for row, symbol in enumerate(self.plan.symbols_of(part) if opcode == Op.FFT else ()):
                 grid[:, symbol] = operand["grid"][row] * turns[symbol]
         return grid
 
-    def _mean_channels(self, operands: Operands, bands: Sequence[Band]) -> list[Array]:
-        grid, table = self._grid(operands), despreaders(self.cell.pusch, self._slot(operands))
-        soundings = [receive.sounding_of(self.cell.pusch, band) for band in bands]
-        return [receive.estimate_band(s, grid, table).during(s.mean()) for s in soundings]
+    def _sound(self, part: int, control: Control, grid: Array, follow: bool) -> Sounding:
+        pusch, least = control.assignment.pusch, samples.rounding_noise(self.cell)
+        return sound(pusch, grid, control.slot, self.plan.parts[part], least, follow)
 
-    def _fft(self, part: int, operands: Operands) -> Fields:
+    def _within(self, part: int, bands: Sequence[Band]) -> list[Band]:
+        cut = (overlap(band.subcarriers, self.plan.parts[part]) for band in bands)
+        return [Band(own, band.layers) for band, own in zip(bands, cut, strict=True) if own]
+
+    def _mean_channel(self, control: Control, sounding: Sounding, band: Band) -> Array:
+        """[antenna][subcarrier][layer], with each user's phase in the middle of its DM-RS."""
+        pusch = control.assignment.pusch
+        middle = np.mean(occasion_times(pusch[band.layers[0].user].grant))
+        turns = np.exp([1j * middle * sounding.motion[user].turn for user, _ in band.layers])
+        channel = receive.channel_at(pusch, sounding, band, 0)[0]
+        return channel * module_of(channel).asarray(turns, np.complex64)
+
+    def _fft(self, operands: Operands, out: Record) -> None:
         (load,), cell = operands.values(), self.cell
         iq = load["bytes"].view(np.int16).reshape(-1, cell.antennas, cell.samples, 2)
-        return {"grid": samples.to_subcarriers(cell, iq)}
+        out["grid"][...] = samples.to_subcarriers(cell, iq)
 
-    def _estimate(self, part: int, operands: Operands) -> Fields:
-        cell, bands = self.cell, cut_bands(self.cell.uplink)
-        estimates = self._mean_channels(operands, bands)
-        shape = cell.antennas, cell.layers, cell.carrier.subcarriers
-        channel = module_of(estimates[0]).zeros(shape, np.complex64)
-        for band, estimate in zip(bands, estimates, strict=True):
-            for index, layer in enumerate(band.layers):
-                own = as_slice(band.subcarriers)
-                channel[:, cell.first_layer(layer.user) + layer.number, own] = estimate[
-                    ..., index
-                ].T
-        return {"channel": channel}
+    def _estimate(self, part: int, control: Control, operands: Operands, out: Record) -> None:
+        up, first = control.assignment.up, self.plan.parts[part].start
+        sounding = self._sound(part, control, self._grid(control, operands), follow=False)
+        for band in self._within(part, cut_bands([user.channel.grant for user in up])):
+            channel = self._mean_channel(control, sounding, band)
+            for index, (user, number) in enumerate(band.layers):
+                out["channel"][up[user].rows[number], :, as_slice(band.subcarriers, first)] = (
+                    channel[..., index]
+                )
 
-    def _equalise(self, part: int, operands: Operands) -> Fields:
-        cell, fields = self.cell, {}
-        grid, table = self._grid(operands), despreaders(cell.pusch, self._slot(operands))
-        for i, band in enumerate(self.plan.uplink_bands[part]):
-            sounding = receive.sounding_of(cell.pusch, band)
-            fields[f"symbols{i}"], fields[f"variance{i}"] = receive.equalise_band(
-                sounding, grid, table, cell.interpolate_time, samples.rounding_noise(cell)
+    def _equalise(self, part: int, control: Control, operands: Operands, out: Record) -> None:
+        grid, within = self._grid(control, operands), self.plan.parts[part]
+        sounding = self._sound(part, control, grid, self.cell.interpolate_time)
+        users = receive.equalise_part(control.assignment.pusch, sounding, grid, within)
+        for number, motion in sounding.motion.items():
+            user, equalised = control.assignment.up[number], users[number]
+            own = as_slice(overlap(user.channel.grant.subcarrier_range, within), within.start)
+            for row, symbols, variance in zip(user.rows, *equalised, strict=True):
+                out["symbols"][row, :, own], out["variance"][row, :, own] = (
+                    symbols[:, own],
+                    variance[:, own],
+                )
+            seen = motion.turn, sounding.delay[number], motion.signal, motion.noise
+            out["seen"][number] = module_of(grid).asarray(seen)
+
+    def _demap(self, part: int, control: Control, operands: Operands, out: Record) -> None:
+        xp = module_of(out["llr"])
+        for number, user in control.users("up", part):
+            channel, grant = user.channel, user.channel.grant
+            shape, seen = (grant.layers, *channel.kinds.shape), xp.zeros(len(SOUNDED), np.float32)
+            whole = receive.Equalised(xp.zeros(shape, np.complex64), xp.ones(shape, np.float32))
+            for source, within in enumerate(self.plan.parts):
+                if own := overlap(grant.subcarrier_range, within):
+                    operand, there = operands[Op.EQUALISE, source], as_slice(own, within.start)
+                    for target, name in zip(whole, whole._fields, strict=True):
+                        target[..., as_slice(own)] = operand[name][xp.asarray(user.rows)][
+                            ..., there
+                        ]
+                    seen += operand["seen"][number] * (len(own) / len(grant.subcarrier_range))
+            points, variance, turn, quality = receive.track(
+                channel, whole, control.slot, self.cell.interpolate_time
             )
-        return fields
+            self._llr(out, user)[...] = receive.soft_bits(channel, points, variance, quality)
+            out["measured"][number] = xp.asarray(
+                [*quality, turn + float(seen[0]), *seen[1:].tolist()]
+            )
+            if self.keep_symbols:
+                out["points"][user.at.points :][: len(points)] = points
 
-    def _demap(self, part: int, operands: Operands) -> Fields:
-        cell, fields = self.cell, {}
-        bands = [
-            (band, receive.Equalised(operand[f"symbols{i}"], operand[f"variance{i}"]))
-            for (opcode, source), operand in operands.items()
-            if opcode == Op.EQUALISE
-            for i, band in enumerate(self.plan.uplink_bands[source])
-        ]
-        for user in self.plan.uplink_users[part]:
-            channel, slot = cell.pusch[user], self._slot(operands)
-            own = receive.gather_user(channel, user, bands)
-            own = receive.correct_phase(channel, own, slot, cell.interpolate_time)
-            points, variance = receive.take_data(channel, own)
-            error = decision_error(points, channel.grant.bits_per_point)
-            fields[f"points{user}"] = points
-            fields[f"llr{user}"] = receive.soft_bits(channel, points, variance)
-            means = error.mean(), variance.mean(), power(points).mean()
-            fields[f"quality{user}"] = module_of(error).stack(means)
-        return fields
+    @staticmethod
+    def _llr(demapped: Record, user: Placed) -> Array:
+        return demapped["llr"][user.at.llrs :][: user.channel.transport.coded_bits]
 
-    def _buffer(self, memory: Array, part: int, user: int) -> Array:
-        starts, transport = self.plan.soft_starts, self.cell.pusch[user].transport
-        own = memory[starts[user] - starts[self.plan.uplink_users[part].start] :].view(np.int8)
-        return own[: transport.blocks * transport.buffer_bits].reshape(transport.blocks, -1)
+    @staticmethod
+    def _buffer(operand: Record, user: Placed) -> Array:
+        own = operand["bytes"][user.at.soft :][: soft_bytes(user.channel)]
+        return own.view(np.int8).reshape(user.channel.transport.blocks, -1)
 
-    def _combine(self, part: int, operands: Operands) -> Fields:
-        _, demapped, earlier = operands.values()
-        xp = module_of(earlier["bytes"])
-        result = xp.zeros_like(earlier["bytes"])
-        for user in self.plan.uplink_users[part]:
-            rv, new_data, _ = self._versions(operands, user)
-            counts = xp.clip(xp.rint(demapped[f"llr{user}"] * LLR_SCALE), -LLR_CLIP, LLR_CLIP)
-            soft = coding.recover_rate(self.cell.pusch[user].transport, counts, rv)
-            if not new_data:
-                soft += self._buffer(earlier["bytes"], part, user)
-            self._buffer(result, part, user)[...] = xp.clip(soft, -SOFT_CLIP, SOFT_CLIP)
-        return {"bytes": result}
+    def _combine(self, part: int, control: Control, operands: Operands, out: Record) -> None:
+        (_, demapped, earlier), xp = operands.values(), module_of(out["bytes"])
+        for number, user in control.users("up", part):
+            fields = control.fields["up"][number]
+            counts = xp.clip(xp.rint(self._llr(demapped, user) * LLR_SCALE), -LLR_CLIP, LLR_CLIP)
+            soft = coding.recover_rate(user.channel.transport, counts, int(fields["rv"]))
+            if not fields["new_data"]:
+                soft += self._buffer(earlier, user)
+            self._buffer(out, user)[...] = xp.clip(soft, -SOFT_CLIP, SOFT_CLIP)
 
-    def _decode(self, part: int, operands: Operands) -> Fields:
-        cell, users, demapped = self.cell, self.plan.uplink_users[part], operands[Op.DEMAP, part]
-        starts, xp = self.plan.record_starts, module_of(operands[CONTROL]["bytes"])
-        result = xp.zeros(self.plan.stores[Op.DECODE, part].size, np.uint8)
-        decoder = partial(ldpc_decode, iterations=cell.iterations, early_stop=cell.early_stop)
-        for user in users:
-            transport = cell.pusch[user].transport
-            if cell.harq:
-                counts = self._buffer(operands[Op.COMBINE, part]["bytes"], part, user)
-                soft = counts.astype(np.float32) / LLR_SCALE
+    def _decode(self, part: int, control: Control, operands: Operands, out: Record) -> None:
+        demapped = operands[Op.DEMAP, part]
+        for number, user in control.users("up", part):
+            transport = user.channel.transport
+            if self.cell.harq:
+                soft = self._buffer(operands[Op.COMBINE, part], user).astype(np.float32) / LLR_SCALE
             else:
-                rv = self._versions(operands, user)[0]
-                soft = coding.recover_rate(transport, demapped[f"llr{user}"], rv)
-            decoded = coding.decode_transport(transport, soft, decoder)
-            memory = result[starts[user] - starts[users.start] :]
-            record = Record(memory, user_record(cell.pusch[user]))
-            for index, name in enumerate(("decision_error", "noise", "power")):
-                record[name][...] = demapped[f"quality{user}"][index]
+                rv = int(control.fields["up"][number]["rv"])
+                soft = coding.recover_rate(transport, self._llr(demapped, user), rv)
+            decoded = coding.decode_transport(transport, soft, self._decoder)
+            record = Record(out["bytes"][user.at.record :], user_record(user.channel.payload_bytes))
+            for name, value in zip(MEASURED.names or (), demapped["measured"][number], strict=True):
+                record[name][...] = value
             record["payload"][...], record["decoded"][...] = coding.pack(decoded.bits), decoded.ok
             record["failed_blocks"][...] = decoded.failed_blocks
             record["iterations"][...] = decoded.iterations
-        return {"bytes": result}
 
-    def _encode(self, part: int, operands: Operands) -> Fields:
-        (_, payload), users, fields = operands.values(), self.plan.downlink_users[part], {}
-        starts, slot = self.plan.payload_starts, self._slot(operands)
-        for user in users:
-            own = as_slice(range(*starts[user : user + 2]), starts[users.start])
-            bits, rv = coding.unpack(payload["bytes"][own]), self._versions(operands, user)[2]
-            fields[f"grid{user}"] = slot_grid(self.cell.pdsch[user], bits, slot, rv)
-        return fields
+    @staticmethod
+    def _sent(encoded: Record, user: Placed) -> Array:
+        """[layer][symbol][subcarrier of the grant]"""
+        shape = user.channel.grant.layers, SYMBOLS, len(user.channel.grant.subcarrier_range)
+        return encoded["grid"][user.at.elements :][: np.prod(shape)].reshape(shape)
 
-    def _precode(self, part: int, operands: Operands) -> Fields:
+    def _encode(self, part: int, control: Control, operands: Operands, out: Record) -> None:
+        _, payload = operands.values()
+        for number, user in control.users("down", part):
+            bits = coding.unpack(payload["bytes"][user.at.payload :][: user.channel.payload_bytes])
+            grid = slot_grid(
+                user.channel, bits, control.slot, int(control.fields["down"][number]["rv"])
+            )
+            self._sent(out, user)[...] = grid[..., as_slice(user.channel.grant.subcarrier_range)]
+
+    def _precode(self, part: int, control: Control, operands: Operands, out: Record) -> None:
         """Each layer's zero-forcing beam has unit power."""
-        cell, bands, fields = self.cell, self.plan.downlink_bands[part], {}
-        grids = {
-            user: operand[f"grid{user}"]
-            for (opcode, source), operand in operands.items()
-            if opcode == Op.ENCODE
-            for user in self.plan.downlink_users[source]
-        }
-        turns = samples.symbol_turns(cell, self._slot(operands)) * samples.downlink_gain(cell)
-        for i, estimate in enumerate(self._mean_channels(operands, bands)):
-            xp, own = module_of(estimate), as_slice(bands[i].subcarriers)
-            weights = mimo.beamform(estimate, 0).matrix
+        cell, assignment, first = self.cell, control.assignment, self.plan.parts[part].start
+        xp, down, grid = module_of(out["grid"]), assignment.down, out["grid"]
+        if is_given := cell.beams_from == "channel":
+            given = list(operands.values())[1]["bytes"].view(np.complex64)
+            given = given.reshape(-1, cell.antennas, self.plan.capacity.width)
+        else:
+            sounding = self._sound(part, control, self._grid(control, operands), follow=False)
+        edges = () if is_given else prb_edges(channel.grant for channel in assignment.pusch)
+        turns = samples.symbol_turns(cell, control.slot) * control.fields["downlink_gain"]
+        grid[...] = 0
+        for band in self._within(part, cut_bands([user.channel.grant for user in down], edges)):
+            own = as_slice(band.subcarriers, first)
+            if is_given:
+                estimate = xp.stack([given[down[u].rows[n], :, own] for u, n in band.layers], -1)
+            else:
+                estimate = self._mean_channel(control, sounding, band)
+            weights = mimo.beamform(estimate.swapaxes(0, 1), 0).matrix
             sizes = xp.sqrt(power(weights).sum(axis=-1, keepdims=True))
             beams = (weights / xp.where(sizes > 0, sizes, 1)).swapaxes(1, 2)
-            points = xp.stack([grids[user][n, :, own] for user, n in bands[i].layers], axis=1)
-            sent = (beams @ points.transpose(2, 1, 0)).transpose(2, 1, 0)
-            fields[f"grid{i}"] = sent * xp.asarray(turns)[:, None, None]
-        measured = xp.asarray(samples.measured_symbols(cell))
-        levels = xp.stack([samples.levels(cell, grid[measured]) for grid in fields.values()])
-        return fields | {"levels": levels}
+            layers = []
+            for user, number in ((down[u], n) for u, n in band.layers):
+                there = as_slice(band.subcarriers, user.channel.grant.subcarrier_range.start)
+                layers.append(self._sent(operands[Op.ENCODE, user.part], user)[number, :, there])
+            sent = (beams @ xp.stack(layers).transpose(2, 0, 1)).transpose(2, 1, 0)
+            grid[..., own] = sent * xp.asarray(turns)[:, None, None]
+        measured = int(control.fields["measured_symbols"]) >> np.arange(SYMBOLS) & 1
+        out["levels"][...] = samples.levels(cell, grid) * xp.asarray(measured[:, None])
 
-    def _ifft(self, part: int, operands: Operands) -> Fields:
-        cell, symbols = self.cell, self.plan.symbol_runs[part]
-        xp = module_of(operands[Op.PRECODE, 0]["grid0"])
-        grid = xp.zeros((len(symbols), cell.antennas, cell.carrier.subcarriers), np.complex64)
-        for (_, source), operand in operands.items():
-            for i, band in enumerate(self.plan.downlink_bands[source]):
-                grid[..., as_slice(band.subcarriers)] = operand[f"grid{i}"][as_slice(symbols)]
-        grid *= samples.backoff(
-            cell, xp.concatenate([each["levels"] for each in operands.values()])
+    def _ifft(self, part: int, operands: Operands, out: Record) -> None:
+        cell, symbols, xp = (
+            self.cell,
+            as_slice(self.plan.symbol_runs[part]),
+            module_of(out["bytes"]),
         )
-        return {"bytes": quantise(samples.to_samples(cell, grid)).ravel().view(np.uint8)}
+        grid = xp.concatenate([each["grid"][symbols] for each in operands.values()], axis=-1)
+        grid *= samples.backoff(cell, xp.stack([each["levels"] for each in operands.values()]))
+        out["bytes"][...] = quantise(samples.to_samples(cell, grid)).ravel().view(np.uint8)

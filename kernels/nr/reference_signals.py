@@ -17,7 +17,7 @@ _PTRS_SUBCARRIERS = {  # by DM-RS type and cover code in frequency, from the gro
 }
 
 
-def _seed(shift: int, slot: int, symbol: int, n_id: int, last: int) -> int:
+def sequence_seed(shift: int, slot: int, symbol: int, n_id: int, last: int) -> int:
     return (((SYMBOLS * slot + symbol + 1) * (2 * n_id + 1) << shift) + last) % 2**31
 
 
@@ -37,7 +37,7 @@ def dmrs_sequence(grant: Grant, slot: int, symbol: int) -> Array:
     """For each of `dmrs_subcarriers`, at unit power and without the cover codes."""
     dmrs, per_prb = grant.dmrs, PRB // grant.dmrs.groups
     skipped = (grant.first_prb - dmrs.reference_prb) * per_prb
-    seed = _seed(17, slot, symbol, dmrs.n_id, 2 * dmrs.n_id + dmrs.n_scid)
+    seed = sequence_seed(17, slot, symbol, dmrs.n_id, 2 * dmrs.n_id + dmrs.n_scid)
     return gold_points(seed, skipped + grant.prbs * per_prb)[skipped:]
 
 
@@ -55,20 +55,26 @@ def ptrs_symbols(grant: Grant) -> list[int]:
 
 
 def ptrs_subcarriers(grant: Grant) -> Array:
+    own = ptrs_range(grant)
+    return np.arange(own.start, own.stop, own.step)
+
+
+def ptrs_range(grant: Grant) -> range:
     if grant.ptrs is None:
-        return np.zeros(0, int)
+        return range(0)
     dmrs, spacing = grant.dmrs, grant.ptrs.frequency_density
     port = dmrs.port(grant.ports[0])
     within = _PTRS_SUBCARRIERS[dmrs.type][port.frequency_cover][grant.ptrs.offset]
-    prbs = np.arange(grant.rnti % (grant.prbs % spacing or spacing), grant.prbs, spacing)
-    return PRB * (grant.first_prb + prbs) + dmrs.first_subcarrier(port.group) + within
+    prb = grant.first_prb + grant.rnti % (grant.prbs % spacing or spacing)
+    first = PRB * prb + dmrs.first_subcarrier(port.group) + within
+    return range(first, grant.subcarrier_range.stop, PRB * spacing)
 
 
 def ptrs_sequence(grant: Grant, slot: int) -> Array:
     """For each of `ptrs_subcarriers`: what the first DM-RS symbol's sequence has there."""
     pilots = dmrs_subcarriers(grant, grant.dmrs.port(grant.ports[0]).group)
     chosen = np.searchsorted(pilots, ptrs_subcarriers(grant))
-    return dmrs_sequence(grant, slot, grant.dmrs.position)[chosen]
+    return dmrs_sequence(grant, slot, grant.occasions[0])[chosen]
 
 
 def csi_rs_subcarriers(csi_rs: CsiRs, prbs: int) -> Array:
@@ -77,7 +83,7 @@ def csi_rs_subcarriers(csi_rs: CsiRs, prbs: int) -> Array:
 
 def csi_rs_sequence(csi_rs: CsiRs, prbs: int, slot: int) -> Array:
     """For each of `csi_rs_subcarriers`, at unit power."""
-    seed = _seed(10, slot, csi_rs.symbol, csi_rs.n_id, csi_rs.n_id)
+    seed = sequence_seed(10, slot, csi_rs.symbol, csi_rs.n_id, csi_rs.n_id)
     return gold_points(seed, prbs * csi_rs.density)
 
 

@@ -3,12 +3,15 @@
 A symbol of samples has the normal prefix only; a long prefix's extra samples are left out.
 """
 
+from collections.abc import Sequence
+from operator import le
+
 import numpy as np
 
 from megastation.kernels.nr import ofdm
 from megastation.kernels.nr.cell import NrCell, layers_by_prb
-from megastation.kernels.nr.grant import PRB
-from megastation.kernels.nr.shared_channel import Kind
+from megastation.kernels.nr.grant import PRB, Carrier
+from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array, module_of, power
 from megastation.kernels.reference.ofdm import (
     FULL_SCALE,
@@ -21,6 +24,7 @@ from megastation.kernels.reference.ofdm import (
 )
 
 DOWNLINK_RMS = 1 / 8  # of the mean antenna: 18 dB of room, unless `backoff` makes more
+WINDOW_ROWS, PREFIX_PIECES = 16, 9  # what `window_start` compares
 
 
 def symbol_turns(cell: NrCell, slot: int) -> Array:
@@ -35,23 +39,25 @@ def rounding_noise(cell: NrCell) -> float:
     return int16_noise(cell.carrier.fft_size if cell.input == "samples" else 1)
 
 
-def downlink_gain(cell: NrCell) -> float:
+def downlink_gain(cell: NrCell, pdsch: Sequence[SharedChannel]) -> float:
     """The amplitude of a layer's point, summed in power over the antennas."""
-    layers = layers_by_prb([channel.grant for channel in cell.pdsch]) / cell.antennas
+    layers = layers_by_prb([channel.grant for channel in pdsch]) / cell.antennas
+    if not pdsch:
+        return 0.0
     if cell.input == "grid":
         return float(DOWNLINK_RMS / np.sqrt(layers.max()))
     return float(DOWNLINK_RMS * cell.carrier.fft_size / np.sqrt(PRB * layers.sum()))
 
 
-def measured_symbols(cell: NrCell) -> list[int]:
+def measured_symbols(cell: NrCell, pdsch: Sequence[SharedChannel]) -> list[int]:
     """Those whose `levels` set the slot's `backoff`. Of samples, one stands for all the symbols
     in which the same users or fewer have data."""
     if cell.input == "grid":
         return list(range(ofdm.SYMBOLS))
-    counts = np.array([(channel.kinds == Kind.DATA).sum(axis=1) for channel in cell.pdsch]).T
+    counts = list(zip(*(channel.data_counts for channel in pdsch), strict=True))
     chosen: list[int] = []
-    for symbol in np.argsort(-counts.sum(axis=1), kind="stable").tolist():
-        if not any((counts[symbol] <= counts[other]).all() for other in chosen):
+    for symbol in sorted(map(counts.index, set(counts)), key=lambda s: (-sum(counts[s]), s)):
+        if not any(all(map(le, counts[symbol], counts[other])) for other in chosen):
             chosen.append(symbol)
     return sorted(chosen)
 
@@ -76,12 +82,35 @@ def backoff(cell: NrCell, parts: Array) -> Array:
     return (loudest_level(cell) / module_of(parts).maximum(loudest, loudest_level(cell))) ** 0.5
 
 
+def window_start(carrier: Carrier, iq: Array) -> int:
+    """The sample of the prefix at which FFTs of int16 [...][sample][I, Q] should start.
+
+    A late user spoils the start of the prefix, and an early one the end of the symbol. Where
+    neither does, the prefix equals that end. The window starts in the middle of that stretch.
+    """
+    xp, rows = module_of(iq), iq.reshape(-1, *iq.shape[-2:])
+    count = min(len(rows), WINDOW_ROWS)
+    rows = rows[xp.asarray(np.arange(count) * len(rows) // count)].astype(np.float32)
+    apart = (rows[:, : carrier.prefix] - rows[:, carrier.fft_size :]) ** 2 + 1
+    apart = apart.reshape(count, PREFIX_PIECES, -1).sum(axis=2)
+    apart = (apart / apart.sum(axis=1, keepdims=True)).sum(axis=0)
+    weights = (apart.min() / apart) ** 4
+    middle = float(weights @ xp.arange(0.5, PREFIX_PIECES) / weights.sum())
+    return int(middle * carrier.prefix / PREFIX_PIECES + 0.25)
+
+
 def to_subcarriers(cell: NrCell, iq: Array) -> Array:
     """int16 [...][sample][I, Q] to [...][subcarrier], with the symbol phase still on."""
     if cell.input == "grid":
         return from_iq(iq)
-    bins = centred_bins(cell.carrier.fft_size, cell.carrier.subcarriers)
-    return from_bodies(from_iq(iq[..., cell.carrier.prefix :, :]), bins)
+    carrier, start = cell.carrier, window_start(cell.carrier, iq)
+    # What the window takes of the prefix goes where it repeats, which leaves every phase alone.
+    pieces = (
+        iq[..., carrier.prefix : start + carrier.fft_size, :],
+        iq[..., start : carrier.prefix, :],
+    )
+    bodies = from_iq(module_of(iq).concatenate(pieces, axis=-2))
+    return from_bodies(bodies, centred_bins(carrier.fft_size, carrier.subcarriers))
 
 
 def to_samples(cell: NrCell, grid: Array) -> Array:

@@ -15,6 +15,10 @@ from megastation.kernels.nr.transport import Transport, transport_block_size
 from megastation.kernels.reference.arrays import Array
 from megastation.kernels.verdict import LLR_SCALE, steepest_slope_at
 
+WHOLE_PRB = (1 << PRB) - 1
+# By DM-RS type and the count of groups without data: the subcarriers of a PRB that keep data.
+_BESIDE_DMRS = {1: (0b101010101010, 0), 2: (0b111100111100, 0b110000110000, 0)}
+
 
 class Kind(IntEnum):
     EMPTY = 0
@@ -41,14 +45,43 @@ class SharedChannel:
                 f"PRBs {grant.first_prb} to {grant.prb_range[-1]} lie outside the carrier, "
                 f"which has {self.carrier.prbs} PRBs"
             )
-        if not self.downlink:
+        if not (self.downlink or grant.dmrs.symbols):
             check_count("first_symbol, in PUSCH mapping type A,", grant.first_symbol, 0, 0)
             check_count("symbols, in PUSCH mapping type A,", grant.symbols, 4)
         if self.csi_rs and not self.downlink:
             raise ValueError("CSI-RS is a downlink signal")
         if self.csi_rs and self.csi_rs.symbol in grant.dmrs_symbols:
             raise ValueError(f"the CSI-RS symbol is {self.csi_rs.symbol}, which holds DM-RS")
-        check_count("the count of coded bits", self.transport.coded_bits, self.transport.size)
+        least = 1 if grant.tbs else self.transport.size  # a retransmission may send only a part
+        check_count("the count of coded bits", self.transport.coded_bits, least)
+
+    @cached_property
+    def data_masks(self) -> list[int]:
+        """By symbol, a bit for each of a PRB's subcarriers that has data, unless PT-RS takes it."""
+        grant, dmrs = self.grant, self.grant.dmrs
+        masks = [WHOLE_PRB * (symbol in grant.symbol_range) for symbol in range(SYMBOLS)]
+        for symbol in grant.dmrs_symbols:
+            masks[symbol] = _BESIDE_DMRS[dmrs.type][dmrs.groups_without_data - 1]
+        if self.csi_rs:
+            taken = range(self.csi_rs.subcarrier, PRB, PRB // self.csi_rs.density)
+            masks[self.csi_rs.symbol] &= ~sum(1 << subcarrier for subcarrier in taken)
+        return masks
+
+    @cached_property
+    def ptrs_symbols(self) -> list[int]:
+        """Those in which CSI-RS does not take its place."""
+        place = signals.ptrs_range(self.grant).start % PRB
+        return [s for s in signals.ptrs_symbols(self.grant) if self.data_masks[s] >> place & 1]
+
+    @cached_property
+    def data_counts(self) -> list[int]:
+        """The elements with data in each symbol."""
+        if self.grant.reserved:
+            return list((self.kinds == Kind.DATA).sum(axis=1).tolist())
+        counts = [self.grant.prbs * mask.bit_count() for mask in self.data_masks]
+        for symbol in self.ptrs_symbols if self.grant.ptrs else ():
+            counts[symbol] -= len(signals.ptrs_range(self.grant))
+        return counts
 
     @cached_property
     def kinds(self) -> Array:
@@ -81,9 +114,9 @@ class SharedChannel:
         elements = PRB * grant.symbols - pilots - grant.overhead
         check_count("the count of data elements in a PRB", elements, 1)
         bits, rate, layers = grant.bits_per_point, grant.code_rate, grant.layers
-        size = transport_block_size(elements, grant.prbs, bits, rate, layers)
-        coded_bits = len(self.data_places) * layers * bits
-        return Transport(size, rate, coded_bits, bits, layers, grant.tbs_lbrm)
+        size = grant.tbs or transport_block_size(elements, grant.prbs, bits, rate, layers)
+        coded_bits = sum(self.data_counts) * layers * bits
+        return Transport(size, rate, coded_bits, bits, layers, grant.tbs_lbrm, grant.base_graph)
 
     @property
     def payload_bytes(self) -> int:
@@ -100,11 +133,6 @@ class SharedChannel:
         bits = self.grant.bits_per_point
         slope = steepest_slope_at(bits, bits * self.grant.code_rate)
         return float(LLR_SCALE * 4 * 1.5 / (2**bits - 1) / slope)
-
-    @property
-    def blind_error(self) -> float:
-        """The mean decision error of points that are spread evenly."""
-        return float(1 / (2**self.grant.bits_per_point - 1))
 
     def pilots(self, slot: int) -> Array:
         """Every reference signal, with zeros between: complex64 [layer][symbol][subcarrier].

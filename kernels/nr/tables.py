@@ -1,35 +1,24 @@
-"""What compiled kernels look up, for every slot of the radio frame. QPSK is kept as its signs."""
+"""What compiled kernels look up. None of it depends on a grant."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
-from megastation.kernels.nr import reference_signals as signals
+from megastation.kernels.code import LdpcCode
+from megastation.kernels.nr.bands import SUBBAND
 from megastation.kernels.nr.cell import NrCell
 from megastation.kernels.nr.crc import crc
-from megastation.kernels.nr.interpolation import Sounding, despreaders
+from megastation.kernels.nr.grant import PRB
+from megastation.kernels.nr.interpolation import MOST_NODES, NODE_STEP, basis
 from megastation.kernels.nr.samples import symbol_turns
-from megastation.kernels.nr.shared_channel import Kind, SharedChannel
+from megastation.kernels.nr.sequences import DEGREE, SKIPPED, first_register, second_register
 from megastation.kernels.reference.arrays import Array
 
-
-class Pilots(NamedTuple):
-    places: Array  # in a flat [layer][symbol][subcarrier of the carrier]
-    sizes: Array  # float32: of the real part and of the imaginary part
-    signs: Array  # int8 [slot][pilot][re, im]
-
-
-def _signs(points: Array) -> Array:
-    return np.sign(np.stack([points.real, points.imag], axis=-1)).astype(np.int8)
-
-
-def despreader_signs(cell: NrCell) -> Array:
-    """Of `despreaders`: int8 [slot][nth DM-RS symbol][subcarrier][re, im]."""
-    return np.stack([_signs(despreaders(cell.pusch, slot)) for slot in range(cell.carrier.slots)])
-
-
-def despreader_size(sounding: Sounding) -> float:
-    return float((2 * sounding.dmrs.length * sounding.pilot_gain) ** -0.5)
+PRBS = SUBBAND // PRB
+WORD = 32
+MOST_Z = 384
+PILOT_WORDS = 960  # of the longest DM-RS sequence, from the lowest `reference_prb`
 
 
 def turns_by_slot(cell: NrCell) -> Array:
@@ -37,39 +26,57 @@ def turns_by_slot(cell: NrCell) -> Array:
     return np.stack([symbol_turns(cell, slot) for slot in range(cell.carrier.slots)])
 
 
-def sent_pilots(channel: SharedChannel) -> Pilots:
-    first = channel.pilots(0).ravel()
-    places = np.flatnonzero(first)
-    signs = [_signs(channel.pilots(slot).ravel()[places]) for slot in range(channel.carrier.slots)]
-    return Pilots(places, np.abs(first[places].real), np.stack(signs))
+@cache
+def bases() -> tuple[Array, Array]:
+    """Each `basis` in its subband, by [nodes / 4 - 1][first PRB][last PRB].
+
+    The nodes follow as int32 [node], and the weights as float32 [node][subcarrier].
+    """
+    shape = MOST_NODES // NODE_STEP, PRBS, PRBS, MOST_NODES
+    nodes, weights = np.zeros(shape, np.int32), np.zeros((*shape, SUBBAND), np.float32)
+    for steps, first, last in np.ndindex(shape[:3]):
+        if first <= last:
+            count, start, stop = NODE_STEP * (steps + 1), PRB * first, PRB * (last + 1)
+            own = basis(stop - start, count)
+            nodes[steps, first, last, :count] = start + own.nodes
+            weights[steps, first, last, :count, start:stop] = own.weights
+    return nodes, weights
 
 
-def ptrs_signs(channel: SharedChannel) -> Array:
-    """int8 [slot][PT-RS subcarrier][re, im]"""
-    slots = range(channel.carrier.slots)
-    return np.stack([_signs(signals.ptrs_sequence(channel.grant, slot)) for slot in slots])
+def _words(bits: Array) -> Array:
+    return np.packbits(bits, bitorder="little").view(np.uint32)
 
 
-def ptrs_places(channel: SharedChannel) -> Array:
-    """int32 [symbol][PT-RS subcarrier], counted from the grant's first; -1 where there is none."""
-    places = signals.ptrs_subcarriers(channel.grant)
-    own = places - channel.grant.subcarrier_range.start
-    return np.ascontiguousarray(np.where(channel.kinds[:, places] == Kind.PTRS, own, -1), np.int32)
+@cache
+def fixed_words(count: int) -> Array:
+    """The half of the Gold sequence that no seed changes: uint32 [word], first bit lowest."""
+    return _words(first_register(SKIPPED + WORD * count)[SKIPPED:])
 
 
-def point_places(channel: SharedChannel, row_pitch: int, layer_pitch: int) -> Array:
-    """Each point's index in a grid [layer][symbol][subcarrier of the grant] with these pitches."""
-    symbols, subcarriers = np.divmod(channel.data_places, channel.carrier.subcarriers)
-    places = symbols * row_pitch + subcarriers - channel.grant.subcarrier_range.start
-    return np.add.outer(places, layer_pitch * np.arange(channel.grant.layers)).ravel()
+@cache
+def seeded_words(count: int) -> Array:
+    """The other half is linear in the seed: uint32 [bit of the seed][word]."""
+    runs = (second_register(1 << bit, SKIPPED + WORD * count)[SKIPPED:] for bit in range(DEGREE))
+    return np.stack(list(map(_words, runs)))
 
 
-def scrambler_labels(channel: SharedChannel) -> Array:
-    """uint8 [point]: its scrambling bits, with the first lowest."""
-    flips = channel.scrambler.reshape(channel.transport.points, -1)
-    return np.packbits(flips, axis=1, bitorder="little")[:, 0]
+@cache
+def jumps(stretches: int, words: int) -> Array:
+    """The seed for each stretch of `words`: uint32 [stretch][bit of the first seed]."""
+    places = WORD * words * np.arange(stretches)[:, None] + np.arange(DEGREE)
+    states = [second_register(1 << bit, places[-1, -1] + 1)[places] for bit in range(DEGREE)]
+    return (np.stack(states, axis=1) @ (1 << np.arange(DEGREE))).astype(np.uint32)
 
 
+def by_code(codes: Sequence[LdpcCode], entries: list[list[int]]) -> Array:
+    """As int32, after an index of where each code's entries start: [base graph - 1][Z]."""
+    index, start = np.zeros((2, MOST_Z + 1), int), 2 * (MOST_Z + 1)
+    for code, own in zip(codes, entries, strict=True):
+        index[code.base_graph - 1, code.z], start = start, start + len(own)
+    return np.concatenate([index.ravel(), *entries]).astype(np.int32)
+
+
+@cache
 def crc_slices(name: str, count: int) -> Array:
     """int32 [zero bytes that follow][byte]: its CRC, with first bits lowest in both."""
     bits = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")

@@ -1,6 +1,7 @@
 """A transport block's sizes: TS 38.214 clause 5.1.3, and TS 38.212 clauses 5.2.2, 5.4.2 and 7.2."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -41,6 +42,11 @@ def _small_sizes() -> list[int]:
     return [int(size) for _, size in read_table("tbs.csv")]
 
 
+@cache
+def _lifting_sizes() -> list[int]:
+    return list(lifting_sets())
+
+
 def transport_block_size(
     elements_per_prb: int, prbs: int, bits_per_point: int, rate: float, layers: int = 1
 ) -> int:
@@ -48,7 +54,7 @@ def transport_block_size(
     info = min(156, elements_per_prb) * prbs * bits_per_point * layers * rate
     if info <= SMALL_BLOCK:
         step = 1 << max(3, math.floor(math.log2(info)) - 6)
-        return next(size for size in _small_sizes() if size >= info // step * step)
+        return _small_sizes()[bisect_left(_small_sizes(), info // step * step)]
     step = 1 << math.floor(math.log2(info - 24)) - 5
     total = max(3840, step * math.floor((info - 24) / step + 0.5)) + 24
     blocks = -(-total // (3816 if rate <= 0.25 else 8424)) if rate <= 0.25 or total > 8448 else 1
@@ -65,6 +71,7 @@ class Transport:
     bits_per_point: int
     layers: int = 1
     tbs_lbrm: int | None = None  # limits the circular buffer
+    chosen_graph: int | None = None  # by the block's first transmission, whose rate may differ
 
     def __post_init__(self) -> None:
         if (self.size + self.crc_bits) % self.blocks:
@@ -92,8 +99,10 @@ class Transport:
     def crc_bits(self) -> int:
         return 24 if self.size > SMALL_BLOCK else 16
 
-    @property
+    @cached_property
     def base_graph(self) -> int:
+        if self.chosen_graph:
+            return self.chosen_graph
         small = self.size <= 292 or (self.size <= SMALL_BLOCK and self.rate <= 0.67)
         return 2 if small or self.rate <= 0.25 else 1
 
@@ -119,16 +128,16 @@ class Transport:
         columns = INFO_COLUMNS[graph]
         if graph == 2 and total <= 640:
             columns = 9 if total > 560 else 8 if total > 192 else 6
-        z = next(z for z in lifting_sets() if columns * z >= self.block_bits)
+        z = _lifting_sizes()[bisect_left(_lifting_sizes(), self.block_bits / columns)]
         return LdpcCode(graph, z, MOST_ROWS[graph])
 
-    @property
+    @cached_property
     def fillers(self) -> range:
         """Their places in the circular buffer. They are zeros, and are never sent."""
         punctured = PUNCTURED_COLUMNS * self.code.z
         return range(self.block_bits - punctured, self.code.info_bits - punctured)
 
-    @property
+    @cached_property
     def buffer_bits(self) -> int:
         if self.tbs_lbrm is None:
             return self.code.sent_bits
@@ -141,25 +150,31 @@ class Transport:
         each, longer = divmod(self.coded_bits // unit, self.blocks)
         return (unit * each,) * (self.blocks - longer) + (unit * (each + 1),) * longer
 
-    def start(self, rv: int) -> int:
-        """Where a redundancy version begins in the buffer, counted without the fillers."""
-        check_count("rv", rv, 0, REDUNDANCY_VERSIONS - 1)
-        columns = _START_COLUMNS[self.base_graph][rv] * self.buffer_bits // self.code.sent_bits
-        first, fillers = columns * self.code.z, self.fillers
-        return first - min(max(first - fillers.start, 0), len(fillers))
+    @property
+    def starts(self) -> list[int]:
+        """Where each redundancy version begins in the buffer, counted without the fillers."""
+        z, fillers, whole = self.code.z, self.fillers, self.code.sent_bits
+        firsts = (n * self.buffer_bits // whole * z for n in _START_COLUMNS[self.base_graph])
+        return [first - min(max(first - fillers.start, 0), len(fillers)) for first in firsts]
 
     def selection(self, rv: int, length: int) -> Array:
         """The place in the buffer of each of a code block's bits, before interleaving."""
+        check_count("rv", rv, 0, REDUNDANCY_VERSIONS - 1)
         fillers = self.fillers
-        places = (self.start(rv) + np.arange(length)) % (self.buffer_bits - len(fillers))
+        places = (self.starts[rv] + np.arange(length)) % (self.buffer_bits - len(fillers))
         return places + len(fillers) * (places >= fillers.start)
+
+    def _rows_reaching(self, bits: int) -> int:
+        return max(-(-bits // self.code.z) + PUNCTURED_COLUMNS - self.code.info_columns, CORE_ROWS)
 
     def code_reaching(self, bits: int) -> LdpcCode:
         """With only the rows that the first `bits` of the buffer need."""
-        rows = -(-bits // self.code.z) + PUNCTURED_COLUMNS - self.code.info_columns
-        return LdpcCode(self.base_graph, self.code.z, max(rows, CORE_ROWS))
+        return LdpcCode(self.base_graph, self.code.z, self._rows_reaching(bits))
 
-    def code_for(self, fresh: bool) -> LdpcCode:
+    def rows_for(self, fresh: bool) -> int:
         """A `fresh` buffer holds redundancy version 0 and nothing else."""
         reach = self.lengths[-1] + len(self.fillers) if fresh else self.buffer_bits
-        return self.code_reaching(min(reach, self.buffer_bits))
+        return self._rows_reaching(min(reach, self.buffer_bits))
+
+    def code_for(self, fresh: bool) -> LdpcCode:
+        return LdpcCode(self.base_graph, self.code.z, self.rows_for(fresh))

@@ -14,6 +14,10 @@ def module_of(array: Array) -> Any:
     return sys.modules[type(array).__module__.partition(".")[0]]
 
 
+def on_host(values: Array) -> Array:
+    return values if isinstance(values, np.ndarray) else values.get()
+
+
 def power(values: Array) -> Array:
     return values.real**2 + values.imag**2
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -13,16 +12,16 @@ from megastation.api.frame_pool import FramePool
 from megastation.devices.cuda.host_arrays import to_host
 from megastation.kernels.checks import check_count
 from megastation.kernels.interface import Bytes
+from megastation.kernels.nr.assignment import assignment_of
 from megastation.kernels.nr.cell import NrCell
 from megastation.kernels.nr.pilot_match import pilot_mismatch
+from megastation.kernels.nr.records import soft_bytes
 from megastation.kernels.nr.samples import join_slot
-from megastation.kernels.nr.slot import slot_control, soft_bytes, starts
 from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
 from megastation.report.nr_quality import uplink_slot
-from megastation.report.quality import decibels, sinr_db
+from megastation.report.quality import decibels, known, sinr_db
 from megastation.settings.run import CellSource
 from megastation.traffic.nr.config import load_nr_cell
-from megastation.traffic.nr.generator import no_soft_bits
 from megastation.traffic.nr.slots import Slot, is_continuous, slot_iq
 from megastation.workloads.nr import NrWorkload
 
@@ -38,6 +37,8 @@ class TransportBlock:
     iterations: int  # the most that one of its code blocks took
     sinr_db: float | None
     evm_db: float | None
+    cfo_hz: float | None
+    delay_us: float | None
     soft: NDArray[np.int8] | None = field(repr=False)  # what a retransmission is combined with
     channel: NDArray[np.complex64] | None = field(repr=False)  # [antenna][layer][subcarrier]
     symbols: NDArray[np.complex64] | None = field(repr=False)  # in the order of the coded bits
@@ -86,9 +87,9 @@ class NrBlocks:
         frame = _downlink_input(cell, payload, iq, number, rv)
         workload, output = self._pool.process(cell, False, frame)
         assert isinstance(workload, NrWorkload)
-        samples = workload.plan.results(output).downlink
+        samples = frame.assignment.results(output).downlink
         assert samples is not None
-        return join_slot(cell, samples, frame.number(cell)) if is_continuous(iq) else samples.copy()
+        return join_slot(cell, samples, frame.number) if is_continuous(iq) else samples.copy()
 
     def block_bytes(self, side: str) -> list[int]:
         cell = self._cell(side)
@@ -116,40 +117,39 @@ def _uplink_input(
         raise ValueError(
             f"earlier has {len(earlier)} entries; it needs one for each of {cell.users}"
         )
-    control = slot_control(cell, slot, rv, [block is None for block in earlier])
-    soft, sizes = no_soft_bits(cell), [soft_bytes(channel) for channel in cell.pusch]
-    for user, (block, start) in enumerate(zip(earlier, starts(sizes, 64), strict=False)):
-        if block is not None:
-            kept = getattr(block, "soft", None)
-            if soft is None or kept is None or len(kept) != sizes[user]:
-                raise ValueError(f"earlier[{user}] must be None, or a block of that user's grant")
-            soft[start : start + len(kept)] = kept
-    return Slot(iq, control=control, soft=soft), gain
+    assignment = assignment_of(cell)
+    control = assignment.control(slot, rv, [block is None for block in earlier])
+    buffers = [getattr(block, "soft", None) for block in earlier]
+    for user, (block, kept, channel) in enumerate(zip(earlier, buffers, cell.pusch, strict=True)):
+        if block is not None and (kept is None or len(kept) != soft_bytes(channel)):
+            raise ValueError(f"earlier[{user}] must be None, or a block of that user's grant")
+    return Slot(
+        iq, assignment=assignment, control=control, soft=assignment.soft_input(buffers)
+    ), gain
 
 
 def _uplink_blocks(
     workload: NrWorkload, slot: Slot, output: Bytes, gain: float
 ) -> list[TransportBlock]:
-    cell, results = workload.cell, workload.plan.results(output)
-    reception, blocks = uplink_slot(workload, slot, output), []
-    saved = {name: workload.saved(name, output) for name in workload.save}
-    channel = np.stack(saved["channel"]) / np.float32(gain) if saved else None
-    for user, (start, _) in enumerate(pairwise(workload.plan.soft_starts)):
-        record, size = results.uplink[user], soft_bytes(cell.pusch[user])
-        layers = slice(cell.first_layer(user), cell.first_layer(user + 1))
-        block = TransportBlock(
+    results, reception = slot.assignment.results(output), uplink_slot(workload, slot, output)
+    saved = {name: workload.saved(name, output, slot.assignment) for name in workload.save}
+    assert reception.offsets is not None
+    return [
+        TransportBlock(
             record["payload"].copy(),
             bool(record["decoded"]),
             int(record["iterations"]),
             sinr_db(reception.noise_power[user]),
             decibels(reception.error_power[user]),
-            None if results.soft is None else results.soft[start : start + size].copy(),
-            None if channel is None else channel[:, layers],
+            known(reception.offsets[user, 0]),
+            known(reception.offsets[user, 1]),
+            results.soft[user].copy() if results.soft else None,
+            saved["channel"][user] / np.float32(gain) if saved else None,
             saved["symbols"][user] if saved else None,
             saved["llr"][user] if saved else None,
         )
-        blocks.append(block)
-    return blocks
+        for user, record in enumerate(results.uplink)
+    ]
 
 
 def _downlink_input(
@@ -168,4 +168,6 @@ def _downlink_input(
     iq = slot_iq(cell, samples, slot % cell.carrier.slots)[0]
     if mismatch := pilot_mismatch(cell, iq, slot % cell.carrier.slots):
         raise ValueError(f"no beams can be formed, as {mismatch}")
-    return Slot(iq, np.concatenate(blocks), control=slot_control(cell, slot, downlink_rv=rv))
+    assignment = assignment_of(cell)
+    control = assignment.control(slot, downlink_rv=rv)
+    return Slot(iq, np.concatenate(blocks), assignment=assignment, control=control)

@@ -4,7 +4,6 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -57,16 +56,12 @@ class Retransmitting(Fresh):
         return partial(self._draw, ru, number, due)
 
     def _draw(self, ru: int, number: int, due: Sequence[Failure | None]) -> Slot:
-        generator, plan = self._generators[ru], self._workloads[ru].plan
+        generator = self._generators[ru]
         assert isinstance(generator, SlotGenerator)
         slot = generator.frame(number, [f and (f.block, VERSIONS[f.transmissions]) for f in due])
         if not any(due):
             return slot
-        soft = np.zeros(plan.input_bytes["soft"], np.int8)
-        for failure, start in zip(due, plan.soft_starts, strict=False):
-            if failure:
-                soft[start : start + len(failure.soft)] = failure.soft
-        return replace(slot, soft=soft)
+        return replace(slot, soft=slot.assignment.soft_input([f.soft if f else None for f in due]))
 
     def frame(self, ru: int, number: int) -> Frame | None:
         slot = self._flying[ru, number] = super().frame(ru, number)
@@ -76,9 +71,9 @@ class Retransmitting(Fresh):
         if ru not in self._workloads:
             return Receipt()
         workload, due = self._workloads[ru], self._due.pop((ru, number))
-        slot, results = self._flying[ru, number], workload.plan.results(output)
-        assert slot and slot.uplink_payload is not None and results.soft is not None
-        for user, (start, stop) in enumerate(pairwise(workload.plan.soft_starts)):
+        slot, results = self._flying[ru, number], workload.assignment.results(output)
+        assert slot and slot.uplink_payload is not None
+        for user, soft in enumerate(results.soft):
             sent = earlier.transmissions + 1 if (earlier := due[user]) else 1
             self._counts["retransmissions"] += sent > 1
             if results.uplink[user]["decoded"]:
@@ -87,8 +82,7 @@ class Retransmitting(Fresh):
                 self._counts["abandoned"] += 1
             else:
                 block = split_blocks(workload.cell.pusch, slot.uplink_payload)[user]
-                soft = results.soft[start:stop].copy()
-                self._failures[ru][user].append(Failure(block, soft, sent))
+                self._failures[ru][user].append(Failure(block, soft.copy(), sent))
         return Receipt()
 
     def release(self, ru: int, number: int) -> None:

@@ -148,7 +148,7 @@ class OranLive(Input):
             self._receiver.assembler,
         )
         assert assembler and isinstance(workload, NrWorkload)
-        link, grid = assembler.link, workload.plan.results(output).downlink
+        link, grid = assembler.link, workload.assignment.results(output).downlink
         if self._packetiser is None:
             options = Options.of(self._config.config)._replace(
                 compression=link.compression,

@@ -160,7 +160,7 @@ class Fresh(Timetabled):
 def _check_pilots(cell: AnyCell, recording: Sequence[Frame]) -> None:
     """Wrong beams show in no figure, as a recording has no users who hear them."""
     if isinstance(cell, NrCell) and cell.sends and isinstance(first := recording[0], Slot):
-        mismatch = pilot_mismatch(cell, first.iq, first.number(cell))
+        mismatch = pilot_mismatch(cell, first.iq, first.number)
         if mismatch:
             raise ValueError(f"no beams can be formed from the input's first slot, as {mismatch}")
 

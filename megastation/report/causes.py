@@ -93,8 +93,8 @@ def _guesses(config: CellConfig, iq: Samples) -> Iterator[tuple[str, Cell, Sampl
 
 
 def _wrong_pilots(cell: NrCell, slot: Slot) -> str | None:
-    mismatch = pilot_mismatch(cell, slot.iq, slot.number(cell))
-    if mismatch and not pilot_mismatch(cell, slot.iq[..., ::-1], slot.number(cell)):
+    mismatch = pilot_mismatch(cell, slot.iq, slot.number)
+    if mismatch and not pilot_mismatch(cell, slot.iq[..., ::-1], slot.number):
         return SWAPPED
     return mismatch
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from megastation.inputs.base import Traffic
 from megastation.kernels.interface import Bytes
 from megastation.kernels.verdict import can_judge
-from megastation.report.nr_quality import downlink_slot, slot_meters, uplink_slot
+from megastation.report.nr_quality import downlink_slot, uplink_slot
 from megastation.report.outputs import Kept
 from megastation.report.quality import (
     Meters,
@@ -19,7 +19,6 @@ from megastation.report.quality import (
     UserTotals,
     uplink_reception,
 )
-from megastation.report.sinr import law_of
 from megastation.scheduler.program import Opcode
 from megastation.traffic.frames import Frame
 from megastation.traffic.nr.slots import Slot
@@ -60,9 +59,6 @@ class UplinkCheck:
         self.distinct = self.changed = 0  # frames
         is_counted = workload.kernels and isinstance(workload, CellWorkload)
         self.singular_frames = 0 if is_counted else None
-        if workload.kernels and isinstance(workload, NrWorkload) and workload.cell.decodes:
-            for meter in slot_meters(workload.cell).users:
-                law_of(meter.equaliser)  # now, rather than while the clock runs
 
     def is_known(self, identity: Hashable, output: Kept) -> bool:
         """Whether this very output has been counted. It then needs no `add`, which is slow."""
@@ -109,7 +105,10 @@ class UplinkCheck:
             slots = [frame for frame in frames if isinstance(frame, Slot)]
             pairs = zip(slots, outputs, strict=True)
             reception = Reception.stack([uplink_slot(workload, *pair) for pair in pairs])
-            payloads = [[r["payload"] for r in workload.plan.results(o).uplink] for o in outputs]
+            payloads = [
+                [record["payload"] for record in slot.assignment.results(output).uplink]
+                for slot, output in zip(slots, outputs, strict=True)
+            ]
         else:
             return None
         reception = self._count(reception, payloads, identities)
@@ -205,7 +204,7 @@ class DownlinkCheck:
 
     def _samples(self, output: Bytes) -> NDArray[np.int16]:
         if isinstance(self._workload, NrWorkload):
-            samples = self._workload.plan.results(output).downlink
+            samples = self._workload.assignment.results(output).downlink
         else:
             records = self._workload.results(output).downlink
             samples = None if records is None else records["samples"]

@@ -100,11 +100,12 @@ def _constellations(users: Sequence[Array]) -> list[list[list[float]]]:
 def _slot_points(cell: NrCell, frame: Frame) -> list[Array]:
     """By user, from the reference kernels."""
     assert isinstance(frame, Slot)
-    slot = frame.number(cell)
-    users = receive.equalise_slot(cell.pusch, iq_to_grid(cell, frame.iq, slot), slot)
+    slot = frame.number
+    pusch = frame.assignment.pusch
+    users = receive.equalise_slot(pusch, iq_to_grid(cell, frame.iq, slot), slot)
     return [
-        receive.take_data(channel, receive.correct_phase(channel, equalised, slot))[0]
-        for channel, equalised in zip(cell.pusch, users, strict=True)
+        receive.track(channel, equalised, slot).points
+        for channel, equalised in zip(pusch, users, strict=True)
     ]
 
 

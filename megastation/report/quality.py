@@ -16,8 +16,8 @@ from megastation.kernels.verdict import can_judge
 from megastation.report.cell_sinr import CellMeter, Moments, moments_of
 from megastation.report.offsets import follow
 from megastation.report.report import UserReport
-from megastation.report.sinr import Meter, Powers
 
+Powers = NDArray[np.float64]
 Counts = NDArray[np.int64]
 
 
@@ -43,23 +43,13 @@ def fitted_error(moments: Powers) -> Powers:
 class Meters:
     """From users' moments to their levels. Moments can be averaged over frames, unlike levels.
 
-    They are [...][user][moment]: the three of `Meter.error_power` if there are `meters`, and then
-    the two of `fit_points` if the sent points are known.
+    They are [...][user][moment]. Each kind of receiver has its own, which end in the two of
+    `fit_points` if the sent points are known. Here there are only those.
     """
-
-    def __init__(self, meters: Sequence[Meter] = ()) -> None:
-        self.users = {m: [u for u, own in enumerate(meters) if own == m] for m in set(meters)}
 
     def levels(self, moments: Powers, frames: float) -> tuple[Powers, Powers]:
         """EVM squared, and the inverse of the SINR."""
-        noise = np.empty(moments.shape[:-1])
-        for meter, users in self.users.items():
-            own = moments[..., users, :]
-            noise[..., users] = meter.error_power(own[..., 0], own[..., 1], own[..., 2], frames)
-        if moments.shape[-1] == 3:
-            return noise, noise
-        error = fitted_error(moments)
-        return error, noise if self.users else error
+        return fitted_error(moments), fitted_error(moments)
 
 
 @dataclass(frozen=True)

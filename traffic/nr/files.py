@@ -9,17 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.kernels.interface import Bytes
+from megastation.kernels.nr.assignment import assignment_of
 from megastation.kernels.nr.cell import NrCell, SharedChannel
 from megastation.kernels.nr.reference_signals import dmrs_sequence, dmrs_subcarriers
 from megastation.kernels.nr.samples import to_subcarriers
-from megastation.kernels.nr.slot import slot_control
 from megastation.traffic.drafts import Drafts
 from megastation.traffic.file_array import AnyArray
 from megastation.traffic.frames import Frame, LazyFrames
 from megastation.traffic.npy import GrowingArray, open_array
 from megastation.traffic.nr.alignment import align
 from megastation.traffic.nr.config import NrConfig
-from megastation.traffic.nr.generator import no_soft_bits
 from megastation.traffic.nr.slots import Slot, padded, slot_iq, split_blocks
 from megastation.traffic.radio.iq_files import IqFile, swap_note
 from megastation.traffic.sample_frames import is_swapped, open_samples
@@ -89,7 +88,11 @@ class SlotFiles(LazyFrames[Slot]):
         datatype: str | None = None,
     ) -> None:
         cell, path = config.cell, Path(source)
-        self._cell, self.first_slot, self._soft = cell, config.first_slot, no_soft_bits(cell)
+        self._cell, self.first_slot, self._soft = (
+            cell,
+            config.first_slot,
+            assignment_of(cell).soft_input(),
+        )
         self._path = path / IQ if path.is_dir() else path
         self._samples = open_samples(self._path, datatype, cell.antennas)
         self._count, self._is_swapped = len(self._samples), False
@@ -144,6 +147,7 @@ class SlotFiles(LazyFrames[Slot]):
             iq[..., ::-1] if self._is_swapped else iq,
             joined_blocks(self._downlink, index, cell.pdsch),
             joined_blocks(self._uplink, index, cell.pusch),
-            control=slot_control(cell, self.first_slot + index),
+            assignment=assignment_of(cell),
+            control=assignment_of(cell).control(self.first_slot + index),
             soft=self._soft,
         )

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from megastation.kernels.checks import check_count
 from megastation.kernels.interface import Bytes
+from megastation.kernels.nr.assignment import assignment_of
 from megastation.kernels.nr.cell import NrCell, SharedChannel
 from megastation.kernels.nr.coding import unpack
 from megastation.kernels.nr.receive import Received, receive
 from megastation.kernels.nr.samples import iq_to_grid, symbol_turns
-from megastation.kernels.nr.slot import slot_control, soft_bytes, starts
 from megastation.kernels.nr.transmit import slot_grid
 from megastation.kernels.reference.arrays import power
 from megastation.kernels.reference.ofdm import FULL_SCALE
@@ -27,12 +27,6 @@ from megastation.traffic.true_channel import TrueChannel
 
 DEFAULT_CHANNEL = "tdl-a"
 PEAK_LEVEL = 0.1  # RMS of the strongest antenna and symbol; it leaves 20 dB for peaks
-
-
-def no_soft_bits(cell: NrCell) -> NDArray[np.int8] | None:
-    """The HARQ input of a slot that holds only new data."""
-    size = starts([soft_bytes(channel) for channel in cell.pusch], 64)[-1]
-    return np.zeros(size, np.int8) if cell.harq and cell.decodes else None
 
 
 def random_blocks(channels: Sequence[SharedChannel], seed: np.random.SeedSequence) -> Bytes | None:
@@ -61,7 +55,8 @@ class SlotGenerator:
         self.cell, self._seed, self._ru, self._first_slot = cell, seed, ru, first_slot
         aperture, size = Aperture.of(cell), cell.carrier.fft_size
         self._air = Air(aperture, size, snr_db, channel, impair, seed, ru, continuous)
-        self._soft = no_soft_bits(cell)
+        self._assignment = assignment_of(cell)
+        self._soft = self._assignment.soft_input()
 
     def frame(self, index: int, again: Sequence[tuple[Bytes, int] | None] = ()) -> Slot:
         """`again` has, for each user that retransmits, its block and redundancy version."""
@@ -84,7 +79,8 @@ class SlotGenerator:
             uplink if cell.decodes else None,
             truth.air(cell.pilot_symbols[0]).transpose(1, 2, 0) if cell.sends else None,
             true_channel=truth,
-            control=slot_control(cell, slot, versions, [not each for each in again] or True),
+            assignment=self._assignment,
+            control=self._assignment.control(slot, versions, [not each for each in again] or True),
             soft=self._soft,
         )
 
@@ -122,7 +118,7 @@ def receive_downlink(
     from megastation.kernels.nr.cpu.ldpc import HostDecoder  # here, because it loads LLVM
 
     assert frame.true_channel is not None
-    slot = frame.number(cell)
+    slot = frame.number
     sent = np.ascontiguousarray(iq_to_grid(cell, samples, slot).swapaxes(0, 1))
     heard = frame.true_channel.downlink(sent, range(len(sent))).swapaxes(0, 1)
     grids = [heard[cell.first_layer(u) :][: c.grant.layers] for u, c in enumerate(cell.pdsch)]

@@ -8,31 +8,45 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.kernels.interface import Bytes
+from megastation.kernels.nr.assignment import Assignment
 from megastation.kernels.nr.cell import NrCell, SharedChannel
 from megastation.kernels.nr.ofdm import SYMBOLS, slot_samples
 from megastation.kernels.nr.samples import split_slot
-from megastation.kernels.nr.slot import control_record
 from megastation.traffic.frames import Frame, check_sample_type, quantised
 from megastation.traffic.nr.slot_time import SlotTime
 
-INPUT_ARRAYS = ("iq", "payload", "control", "soft")  # as a plan names `Slot.arrays`
+INPUT_ARRAYS = ("iq", "payload", "control", "soft", "channel")  # as a plan names `Slot.arrays`
 
 
 @dataclass(frozen=True, kw_only=True)
 class Slot(Frame):
-    """Payloads are the users' transport blocks end to end, and the channel goes by layer."""
+    """Payloads are the users' transport blocks end to end, and the channel goes by layer.
 
+    `control` and the inputs after it are as `assignment` makes them.
+    Fixed grants need no `payload_input`.
+    """
+
+    assignment: Assignment
     control: Bytes
     soft: NDArray[np.int8] | None = None
+    payload_input: Bytes | None = None
+    channel_input: NDArray[np.complex64] | None = None
     time: SlotTime | None = None  # where packets say
 
     @property
     def arrays(self) -> tuple[NDArray[Any] | None, ...]:
-        return self.iq, self.downlink_payload, self.control, self.soft
+        payload = self.downlink_payload if self.payload_input is None else self.payload_input
+        return self.iq, payload, self.control, self.soft, self.channel_input
 
-    def number(self, cell: NrCell) -> int:
+    @property
+    def number(self) -> int:
         """Within its radio frame."""
-        return int(self.control.view(control_record(cell))["slot"][0])
+        return int(self.control[:4].view(np.int32)[0])
+
+    def versions(self, side: str) -> list[int]:
+        """Each user's redundancy version, `up` or `down`."""
+        users = self.control.view(self.assignment.plan.control)[0][side]
+        return list(users["rv"][: len(getattr(self.assignment, side))].tolist())
 
 
 def split_blocks(channels: Sequence[SharedChannel], payload: Bytes) -> list[Bytes]:

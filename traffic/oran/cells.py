@@ -9,14 +9,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from megastation.kernels.nr.assignment import assignment_of
 from megastation.kernels.nr.cell import NrCell, layers_by_prb
 from megastation.kernels.nr.compression import Compression
 from megastation.kernels.nr.ofdm import SYMBOLS
-from megastation.kernels.nr.slot import slot_control
 from megastation.traffic.frames import LazyFrames
 from megastation.traffic.fronthaul.pcap import is_pcap
 from megastation.traffic.nr.config import NrConfig, load_nr_cell
-from megastation.traffic.nr.generator import no_soft_bits
 from megastation.traffic.nr.slots import Slot
 from megastation.traffic.oran.capture import OranCapture
 from megastation.traffic.oran.inference import Layout
@@ -115,7 +114,7 @@ def damage_of(grid: SlotGrid) -> str | None:
 
 class SlotMaker:
     def __init__(self, cell: NrCell, truth: SlotTruth) -> None:
-        self._cell, self._truth, self._soft = cell, truth, no_soft_bits(cell)
+        self._cell, self._truth, self._soft = cell, truth, assignment_of(cell).soft_input()
         self.needed = needed_prbs(cell)
         self._layers = int(layers_by_prb(cell.uplink).max())
 
@@ -137,7 +136,8 @@ class SlotMaker:
         return Slot(
             iq,
             *self._truth.of(grid.time, index),
-            control=slot_control(cell, grid.time.slot),
+            assignment=assignment_of(cell),
+            control=assignment_of(cell).control(grid.time.slot),
             soft=self._soft,
             time=grid.time,
         )

@@ -54,7 +54,7 @@ def recorded(path: Path, config: NrConfig, most: int | None) -> Numbered:
         if cell.input == "samples":
             whole = np.zeros((SYMBOLS, *iq.shape[1:]), np.int16)
             whole[rows] = iq
-            iq = quantised(iq_to_grid(cell, whole, slot.number(cell)).swapaxes(0, 1)[rows])[0]
+            iq = quantised(iq_to_grid(cell, whole, slot.number).swapaxes(0, 1)[rows])[0]
         yield files.first_slot + index, on_the_wire(iq, link.compression)
 
 

@@ -13,21 +13,23 @@ __device__ inline void encode(unsigned char (&word)[Code::CORE_COLUMNS * Code::Z
   };
   const auto solve = [&](auto row) { bit_of<Code>(word, row.LAST, check) = rest(row); };
   const auto send = [&](int column, unsigned bit) {
-    sent[(column - PUNCTURED_COLUMNS) * Code::Z + check] = bit;
+    sent[(column - PUNCTURED_COLUMNS) * Code::z() + check] = bit;
   };
 #pragma unroll
   for (int column = 0; column < Code::INFO_COLUMNS; ++column)
-    word[column * Code::Z + check] = message(column * Code::Z + check);
+    if (Code::has_check()) word[column * Code::z() + check] = message(column * Code::z() + check);
   __syncthreads();
   // In the total of the core rows all parity cancels, but for one shift of its first column.
-  solve(Row<Code, Code::ROWS>());
+  if (Code::has_check()) solve(Row<Code, Code::ROWS>());
   __syncthreads();
   // The other three columns are unshifted in these rows, so a thread reads only its own results.
-  each_row<Code, 0, CORE_ROWS - 1>(solve);
+  if (Code::has_check()) each_row<Code, 0, CORE_ROWS - 1>(solve);
   __syncthreads();
+  if (!Code::has_check()) return;
 #pragma unroll
   for (int column = PUNCTURED_COLUMNS; column < Code::CORE_COLUMNS; ++column)
-    send(column, word[column * Code::Z + check]);
-  each_row<Code, CORE_ROWS, Code::ROWS>(
-      [&](auto row) { send(Code::INFO_COLUMNS + row.INDEX, rest(row)); });
+    send(column, word[column * Code::z() + check]);
+  each_row<Code, CORE_ROWS, Code::ROWS>([&](auto row) {
+    if (row.INDEX < Code::rows()) send(Code::INFO_COLUMNS + row.INDEX, rest(row));
+  });
 }

@@ -1,4 +1,6 @@
 // Walking an LDPC graph. A `Code` comes from graph.py; its tables fold away where loops unroll.
+// Its lifting size is z(). That may be known only at run time, and then Z is the largest, and only
+// some of the CTA's Z threads have a check.
 #pragma once
 
 constexpr int CORE_ROWS = 4;
@@ -10,8 +12,8 @@ template <class Code, class Word, int BITS>
 __device__ __forceinline__ Word& bit_of(Word (&words)[BITS], int edge, int check) {
   constexpr int SIZE = sizeof(Word);
   const int shift = Code::shift(edge), own = check * SIZE;
-  const int base = shift != 0 && check >= Code::Z - shift ? own - Code::Z * SIZE : own;
-  return *(Word*)((char*)&words[Code::column(edge) * Code::Z + shift] + base);
+  const int base = shift != 0 && check >= Code::z() - shift ? own - Code::z() * SIZE : own;
+  return *(Word*)((char*)&words[Code::column(edge) * Code::z() + shift] + base);
 }
 
 // The XOR of what a check has on DEGREE edges.

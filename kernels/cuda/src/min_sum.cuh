@@ -80,28 +80,32 @@ struct MinSum {
   // `far` has FAR_WORDS * Z words for this CTA.
   __device__ MinSum(BlockPair blocks, Beliefs& beliefs, Middle& middle, unsigned* far)
       : beliefs(beliefs), bytes{middle, far + threadIdx.x} {
+    if (Code::has_check()) load(blocks);
+    __syncthreads();
+  }
+
+  __device__ __forceinline__ void load(BlockPair blocks) {
 #pragma unroll
     for (int column = 0; column < Code::CORE_COLUMNS; ++column) {
-      const int sent = (column - PUNCTURED_COLUMNS) * Code::Z + check;
+      const int sent = (column - PUNCTURED_COLUMNS) * Code::z() + check;
       const bool is_sent = column >= PUNCTURED_COLUMNS;
-      beliefs[column * Code::Z + check] = is_sent ? as_word(unbiased(blocks.biased(sent))) : 0;
+      beliefs[column * Code::z() + check] = is_sent ? as_word(unbiased(blocks.biased(sent))) : 0;
     }
 #pragma unroll
     for (int index = 0; index < Code::NEAR_WORDS + Code::MIDDLE_WORDS + Code::FAR_WORDS; ++index)
       bytes.word(index) = 0;
 #pragma unroll
     for (int row = CORE_ROWS; row < Code::ROWS; ++row) {
-      const int sent = (Code::INFO_COLUMNS + row - PUNCTURED_COLUMNS) * Code::Z + check;
+      const int sent = (Code::INFO_COLUMNS + row - PUNCTURED_COLUMNS) * Code::z() + check;
       bytes.put(Code::start(row + 1) - 1, blocks.biased(sent));
     }
-    __syncthreads();
   }
 
   __device__ __forceinline__ void iterate(int rows) {
     each_row<Code, 0, Code::ROWS>([&](auto row) {
       constexpr bool HAS_PARITY = row.INDEX >= CORE_ROWS;
       if (HAS_PARITY && row.INDEX >= rows) return;
-      update<row.DEGREE - HAS_PARITY, HAS_PARITY>(row.FIRST);
+      if (Code::has_check()) update<row.DEGREE - HAS_PARITY, HAS_PARITY>(row.FIRST);
       if (Code::ends_layer(row.INDEX)) __syncthreads();
     });
     if (rows < Code::ROWS) __syncthreads();

@@ -1,237 +1,187 @@
-"""A band's channel and noise from its DM-RS, as `interpolation.py` defines them.
+"""All that the DM-RS shows in one part of the carrier, in the steps of `nr/estimation.py`."""
 
-Lanes are subcarriers, since each has a channel of its own. A column is one layer's channel on
-one vector of subcarriers: [antenna][re, im].
-"""
-
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from megastation.kernels.cpu.machine import Machine
 from megastation.kernels.cpu.matrices import Complex
-from megastation.kernels.cpu.vectors import (
-    F32,
-    I64,
-    Code,
-    Floats,
-    Index,
-    Ints,
-    Octets,
-    Pointer,
-    Rest,
-    Value,
-    Variable,
-)
-from megastation.kernels.nr.bands import TILE
-from megastation.kernels.nr.cpu.steps import slot_of
-from megastation.kernels.nr.interpolation import MOST_QUIET, TAPS
-from megastation.kernels.nr.ofdm import SYMBOLS
+from megastation.kernels.cpu.vectors import F32, I64, Code, Floats, Ints, Rest, Value, Variable
+from megastation.kernels.nr.bands import SUBBAND
+from megastation.kernels.nr.cpu.arithmetic import load_apart, spread, store_apart
+from megastation.kernels.nr.cpu.delays import limited, measure_delays
+from megastation.kernels.nr.cpu.doppler import add_up, follow_users, mean_power
+from megastation.kernels.nr.cpu.filters import PairFilter
+from megastation.kernels.nr.cpu.gold import group_pilots
+from megastation.kernels.nr.cpu.interference import NoiseFit, Scratch
+from megastation.kernels.nr.cpu.part import STATUS, Part, Spectra, amplitude, subbands
+from megastation.kernels.nr.cpu.rows import Integers, Row
+from megastation.kernels.nr.estimation import SNR_TOLERANCE
+from megastation.kernels.nr.grant import MOST_DMRS, PRB
+from megastation.kernels.nr.shared_channel import WHOLE_PRB
 
-FILTER_FLOATS = 2 * TILE * TAPS  # [pilot][re, im][lane]; a filter's quiet outputs follow its taps
-JOB_WORDS = 5
+MEASURE, FILTER = 1, 2  # what a pair needs next, as bits
 
 
-class Sum:
-    """A complex `Variable` that starts at zero."""
-
-    def __init__(self, code: Code, lanes: int) -> None:
-        self._parts = [Variable(code.constant(0, F32, lanes)) for _ in range(2)]
-
-    @property
-    def value(self) -> Complex:
-        return Complex(*(part.value for part in self._parts))
-
-    def add_product(self, a: Complex, b: Complex) -> None:
-        total = self.value.plus_product(a, b)
-        self._parts[0].value, self._parts[1].value = total.re, total.im
-
-
-def load_apart(place: Pointer, gap: Index, lanes: int) -> Complex:
-    return Complex(place.load(lanes), (place + gap).load(lanes))
-
-
-def store_apart(x: Complex, place: Pointer, gap: Index) -> None:
-    place.store(x.re)
-    (place + gap).store(x.im)
-
-
-def lane_total(vector: Value) -> Value:
-    while (half := vector.lanes // 2) >= 1:
-        vector = vector.shuffle(range(half)) + vector.shuffle(range(half, 2 * half))
-    return vector.lane(0)
-
-
-class Clock(NamedTuple):
-    control: Ints
-    slots: Value
-    turns: Floats  # complex [slot][symbol]
-
-    def now(self) -> Pointer:
-        """This slot's turns."""
-        return self.turns + slot_of(self.control, self.slots) * (2 * SYMBOLS)
-
-
-class Spectra(NamedTuple):
-    """A `ByAntenna` layout."""
-
-    length: Value
-    pitch: Value
-
-
-class Pilots(NamedTuple):
-    """Despread, with the same layout as a spectrum: [occasion][time cover][antenna]."""
-
-    values: Floats
-    length: Value
-    antennas: Value
-    occasions: Value
-    covers: Value
-
-    def row(self, occasion: Value, cover: Index, antenna: Index) -> Pointer:
-        return self.values + (
-            ((occasion * self.covers + cover) * self.antennas + antenna) * self.length * 2
-        )
+def _symbol(user: Row, row: Value) -> Value:
+    return user.dmrs_symbols[row // user.dmrs_length] + row % user.dmrs_length  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)
 class Despread:
-    lanes: int
-    symbols: int  # in an occasion
+    """`spectra` has each symbol's. Bands come in order, and each covers what the last ran over."""
 
-    def emit(
+    lanes: int
+
+    def emit(self, code: Code, part: Part, layout: Spectra, spectra: Rest) -> None:
+        self._make_factors(code, part)
+        for band in part.each_band(code):
+            user = part.users[band.user]
+            for length in 1, 2:
+                with code.when(user.dmrs_length.equals(length)):
+                    for occasion in code.loop(user.occasions):
+                        self._despread(
+                            code,
+                            part,
+                            band,
+                            layout,
+                            spectra + user.dmrs_symbols[occasion],
+                            occasion * length,
+                            length,
+                        )
+
+    def _make_factors(self, code: Code, part: Part) -> None:
+        def turn(user: Row, row: Value) -> Complex:
+            size: Value = 1 / user.dmrs_length.to(F32).intrinsic("sqrt")
+            return part.turn(_symbol(user, row)) * size
+
+        part.heard.clear_bytes(part.length * (4 * MOST_DMRS))
+        for band in part.each_band(code):
+            user = part.users[band.user]
+            empty = (user.data_masks[user.dmrs_symbols[0]] ^ WHOLE_PRB).truths(16)
+            ones = empty.select(code.constant(1, F32, 16), 0)
+            for row in code.loop(user.occasions * user.dmrs_length):
+                factor = spread(turn(user, row), 16) * ones
+                for along in (
+                    part.along(prb * PRB) for prb in code.loop(band.stop // PRB, band.first // PRB)
+                ):
+                    (part.heard + row * part.length + along).store(ones)
+                    store_apart(factor, part.factors + row * part.length * 2 + along, part.length)
+        for _, pair in part.each_pair(code):
+            user = part.users[pair.user]
+            for row in code.loop(user.occasions * user.dmrs_length):
+                sent = part.gold.dmrs(
+                    code, user, part.slot[0].to(I64), _symbol(user, row), pair.stop
+                )
+                factors, own = part.factors + row * part.length * 2, turn(user, row)
+                for subcarrier, number, _ in group_pilots(
+                    code, user, pair.group, pair.first, pair.stop
+                ):
+                    store_apart(
+                        sent(number).conjugate() * own,
+                        factors + part.along(subcarrier),
+                        part.length,
+                    )
+
+    def _despread(
         self,
         code: Code,
-        pilots: Pilots,
-        clock: Clock,
+        part: Part,
+        band: Row,
         layout: Spectra,
-        factors: Floats,
-        signs: Octets,
-        signs_pitch: Value,
-        slot_pitch: Value,
-        size: Floats,
-        firsts: Ints,
-        vectors: Value,
         spectra: Rest,
+        row: Value,
+        length: int,
     ) -> None:
-        """`signs` is [slot][nth DM-RS symbol][re, im][subcarrier]. It and the spectra, which go by
-        that nth symbol too, start at the first subcarrier of `pilots`."""
-        lanes, count, turns = self.lanes, self.symbols, clock.now()
-        signs += slot_of(clock.control, clock.slots) * slot_pitch
-        for occasion in code.loop(pilots.occasions):
-            for i in range(count):
-                turn = Complex.spread(turns + (firsts[occasion] + i) * 2, lanes)
-                turn *= size[0].spread(lanes)
-                own = signs + (occasion * count + i) * signs_pitch * 2
-                for v in code.loop(vectors):
-                    known = load_apart(own + v * lanes, signs_pitch, lanes)
-                    factor = Complex(known.re.to(F32), known.im.to(F32)) * turn
-                    factor.store(factors + (v * count + i) * (2 * lanes))
-            sources = [spectra.follow(occasion * count + i, F32) for i in range(count)]
-            for antenna in code.loop(pilots.antennas):
-                plus, minus = (pilots.row(occasion, c, antenna) for c in (0, pilots.covers - 1))
-                for v in code.loop(vectors):
-                    places = [source + antenna * layout.pitch + v * lanes for source in sources]
-                    heard = [
-                        load_apart(place, layout.length, lanes)
-                        * Complex.load(factors + (v * count + i) * (2 * lanes), lanes)
-                        for i, place in enumerate(places)
-                    ]
-                    for place in places:
-                        for half in 0, layout.length:
-                            (place + layout.pitch * 2 + half).prefetch()
-                    if count == 2:  # first, so that the sum overwrites it where it has no room
-                        store_apart(heard[0] - heard[1], minus + v * lanes, pilots.length)
-                    store_apart(sum(heard[1:], heard[0]), plus + v * lanes, pilots.length)
-
-
-class Filters(NamedTuple):
-    bank: Floats
-    jobs: Ints  # [tile][pair][time cover, first pilot, filter, even column, odd column]
-    pairs: Value
-    pair_pitch: Value
-    pair_gap: Value
-    counts: Ints  # by filter: its pairs of pilots
+        lanes, first = self.lanes, band.first
+        vectors = (band.stop - first + (lanes - 1)) // lanes
+        sources = [spectra.follow(i, F32) + first for i in range(length)]
+        factors = [
+            part.factors + (row + i) * part.length * 2 + part.along(first) for i in range(length)
+        ]
+        for antenna in code.loop(part.antennas):
+            targets = [part.pilot_row(row + i, antenna, first) for i in range(length)]
+            for along in (v * lanes for v in code.loop(vectors)):
+                places = [source + antenna * layout.pitch + along for source in sources]
+                heard = [
+                    load_apart(place, layout.length, lanes)
+                    * load_apart(factor + along, part.length, lanes)
+                    for place, factor in zip(places, factors, strict=True)
+                ]
+                for place in places:
+                    for half in 0, layout.length:
+                        (place + layout.pitch * 2 + half).prefetch()
+                covers = heard if length == 1 else [heard[0] + heard[1], heard[0] - heard[1]]
+                for x, target in zip(covers, targets, strict=True):
+                    store_apart(x, target + along, part.length)
 
 
 @dataclass(frozen=True)
-class Interpolator:
+class Sound:
     lanes: int
     antennas: int  # that share each load of a tap
 
-    @classmethod
-    def plan(cls, machine: Machine, antennas: int) -> "Interpolator":
-        return cls(machine.width // 4, min(machine.sums // 2, antennas))
-
-    def outputs(
-        self, code: Code, pilots: Pilots, filters: Filters, job: Pointer, taps: Pointer, at: Value
-    ) -> Iterator[tuple[Value, list[tuple[Complex, Complex]]]]:
-        """A loop over the antennas in groups, of which the last two may overlap. It gives the
-        first of each, and for each the sums over the even and the odd pilots."""
-        lanes, count = self.lanes, self.antennas
-        taps += job[2].to(I64) * (2 * FILTER_FLOATS)
-        for group in code.loop((pilots.antennas + (count - 1)) // count):
-            first = (group * count).min(pilots.antennas - count)
-            rows = [pilots.row(at, job[0].to(I64), first + n) + job[1] for n in range(count)]
-            sums = [(Sum(code, lanes), Sum(code, lanes)) for _ in rows]
-            for pair in code.loop(filters.counts[job[2]]):
-                for odd in 0, 1:
-                    tap = load_apart(taps + (pair * 2 + odd) * (2 * TILE), TILE, lanes)
-                    offset = pair * filters.pair_pitch + filters.pair_gap * odd
-                    for row, own in zip(rows, sums, strict=True):
-                        parts = (row[offset + half].spread(lanes) for half in (0, pilots.length))
-                        own[odd].add_product(tap, Complex(*parts))
-            yield first, [(even.value, odd.value) for even, odd in sums]
-
-    def fill(
-        self,
-        code: Code,
-        pilots: Pilots,
-        filters: Filters,
-        first: Value,
-        columns: Pointer,
-        pitch: Value,
-        per_occasion: Value,
-    ) -> None:
-        """Each occasion's columns for the vector that starts at the band's subcarrier `first`."""
-        for occasion in code.loop(pilots.occasions):
-            for pair in code.loop(filters.pairs):
-                job = filters.jobs + (first // TILE * filters.pairs + pair) * JOB_WORDS
-                targets = [
-                    columns + (occasion * per_occasion + job[i].to(I64)) * pitch for i in (3, 4)
-                ]
-                taps = filters.bank + first % TILE
-                for antenna, sums in self.outputs(code, pilots, filters, job, taps, occasion):
-                    for n, (even, odd) in enumerate(sums):
-                        place = (antenna + n) * (2 * self.lanes)
-                        (even + odd).store(targets[0] + place)
-                        (even - odd).store(targets[1] + place)
-
-
-@dataclass(frozen=True)
-class MeasureNoise:
-    lanes: int
-
     def emit(
         self,
         code: Code,
-        pilots: Pilots,
-        filters: Filters,
-        result: Floats,
-        probes: Value,
-        stride: Value,
-        constants: Floats,
+        part: Part,
+        scratch: Scratch,
+        needs_table: Ints,
+        by_subcarrier: Floats,
+        by_delay: Floats,
+        follow: Value,
     ) -> None:
-        """`constants` has the factor from the powers' sum to the noise, and the least noise."""
-        lanes = self.lanes
-        total, one_by_one = Variable(code.constant(0, F32, lanes)), Interpolator(lanes, 1)
-        for occasion in code.loop(pilots.occasions):
-            for probe in code.loop(probes):
-                job = filters.jobs + probe * stride * filters.pairs * JOB_WORDS
-                for vector in code.loop(-(-MOST_QUIET // lanes)):
-                    taps = filters.bank + FILTER_FLOATS + vector * lanes
-                    for _, (sums,) in one_by_one.outputs(
-                        code, pilots, filters, job, taps, occasion
-                    ):
-                        total.value += (sums[0] + sums[1]).power()
-        result[0] = (lane_total(total.value) * constants[0]).max(constants[1])
+        """The two tables are `delay_turns`, each way round."""
+        needs, again = Integers(needs_table), Variable(code.index(1))
+        part.status_place.clear_bytes(STATUS.itemsize)
+        for number, _ in part.each_pair(code):
+            needs[number] = MEASURE | FILTER
+        for attempt in code.loop(2):
+            with code.when(again.value > 0):
+                for number, _ in part.each_pair(code):
+                    with code.when((needs[number] & MEASURE) > 0):
+                        self._measure(code, part, number, by_subcarrier, attempt > 0)
+                    with code.when(needs[number] > 0):
+                        PairFilter(code, part, number, self.lanes, self.antennas).estimate(by_delay)
+                for start in subbands(code, part.first, part.stop):
+                    rows = self._rows(code, part, start)
+                    with code.when(rows > 0):
+                        NoiseFit(code, part, scratch, start, rows, self.lanes).run(
+                            attempt.equals(0)
+                        )
+                again.value = code.index(0)
+                for number, _ in part.each_pair(code):
+                    add_up(code, part, number, scratch.on_dc)
+                    with code.when(attempt.equals(0)):
+                        needs[number] = self._review(code, part, number)
+                        again.value |= needs[number]
+        follow_users(code, part, follow)
+
+    def _measure(
+        self, code: Code, part: Part, number: Value, turns: Floats, keeps_snr: Value
+    ) -> None:
+        ports = [part.ports[number * 2 + n] for n in (0, 1)]
+        before = [port.snr for port in ports]
+        measure_delays(code, part, number, turns)
+        for port, snr in zip(ports, before, strict=True):
+            port.snr = keeps_snr.select(snr, port.snr)
+
+    def _rows(self, code: Code, part: Part, start: Value) -> Value:
+        rows = Variable(code.index(0))
+        for row in code.loop(MOST_DMRS):
+            heard = part.heard + row * part.length + part.along(start)
+            prbs = [heard[first] for first in range(0, SUBBAND, PRB)]  # the first is in group 0
+            rows.value += (sum(prbs[1:], prbs[0]) > 0).to(I64)
+        return rows.value
+
+    def _review(self, code: Code, part: Part, number: Value) -> Value:
+        """What a pair needs again. If it needs anything, its ports get the measured SNR."""
+        pair, measured = part.pairs[number], code.local(F32, 2)
+        user, is_off = part.users[pair.user], Variable(code.index(0))
+        scale = amplitude(user) * amplitude(user) / (pair.own_stop - pair.own_first).to(F32)
+        for index, port in part.each_port(code, number):
+            snr = measured[index] = limited(mean_power(port.cross, user.occasions) * scale)
+            is_off.value |= ((snr / port.snr).max(port.snr / snr) > SNR_TOLERANCE).to(I64)
+        has_dc = pair.group.equals(0) & (pair.first < part.dc + 1) & (part.dc < pair.stop)
+        needs = (part.status.leaks & has_dc.to(I64)) * (MEASURE | FILTER) | is_off.value * FILTER
+        with code.when(needs > 0):
+            for index, port in part.each_port(code, number):
+                port.snr = measured[index]
+        return needs  # type: ignore[no-any-return]

@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from megastation.kernels.cpu.chain import WORKSPACE, Step, inside
-from megastation.kernels.cpu.fft import FULL_SCALE, PER_LINE, narrow, widen
+from megastation.kernels.cpu.fft import FORWARD_GAIN, FULL_SCALE, PER_LINE, narrow, widen
 from megastation.kernels.cpu.line_fft import (
     PHASES,
     LineTransform,
@@ -22,6 +21,7 @@ from megastation.kernels.cpu.native import load
 from megastation.kernels.cpu.spectrum import ByAntenna
 from megastation.kernels.cpu.vectors import (
     F32,
+    I32,
     I64,
     Code,
     Floats,
@@ -32,11 +32,11 @@ from megastation.kernels.cpu.vectors import (
     Variable,
 )
 from megastation.kernels.interface import Call, round_up
-from megastation.kernels.nr.bands import TILE, Band
 from megastation.kernels.nr.cell import NrCell
+from megastation.kernels.nr.cpu.arithmetic import counting, lane_total, zero
 from megastation.kernels.nr.grant import PRB, overlap
-from megastation.kernels.nr.ofdm import SYMBOLS
-from megastation.kernels.nr.samples import loudest_level, measured_symbols
+from megastation.kernels.nr.ofdm import SYMBOLS, normal_prefix
+from megastation.kernels.nr.samples import PREFIX_PIECES, WINDOW_ROWS, loudest_level
 from megastation.kernels.nr.slot import PAIR, SlotPlan
 
 
@@ -77,14 +77,68 @@ class Unpack:
 
 
 def _grid_lanes(cell: NrCell, machine: Machine) -> int:
-    return machine.width // 4 if cell.carrier.subcarriers >= TILE else 4
+    return machine.width // 4 if cell.carrier.subcarriers >= PER_LINE else 4
 
 
 @dataclass(frozen=True)
 class ForwardTransform(LineTransform):
-    """A slot's spectra outgrow the caches, and stores of part of a line wait for it to arrive."""
+    """It takes the end of each body from the prefix, as far as `samples.window_start` says.
+
+    That end is put together after the transform's own room in `work`.
+    """
+
+    @property
+    def _tail(self) -> int:
+        return round_up(normal_prefix(self.points * PHASES), PHASES)
+
+    def _tail_of(self, on: Operands) -> Pointer:
+        return (on.work + 2 * self.points * PHASES).view(I32)
+
+    def emit(self, code: Code, on: Operands) -> None:
+        size, tail = self.points * PHASES, self._tail
+        early = normal_prefix(size) - self._window_start(code, on, size, normal_prefix(size)).to(
+            I64
+        )
+        for antenna in code.loop(on.antennas):
+            samples = on.samples + antenna * on.pitch
+            self._tail_of(on).copy_bytes(samples + (size - tail), (tail - early) * PAIR)
+            (self._tail_of(on) + (tail - early)).copy_bytes(samples + -early, early * PAIR)
+            for panel in code.loop(PHASES // self.lanes):
+                self._transform_phases(code, on, samples, panel)
+            self._join_phases(code, on, on.spectrum + antenna * self.row_pitch)
+
+    def _find(self, on: Operands, samples: Pointer, first: Value, before: int) -> Pointer:
+        body = self.points * PHASES - self._tail
+        if before <= body:
+            return samples + first
+        return samples.unless(first > body - 1, self._tail_of(on) + -body) + first
+
+    def _window_start(self, code: Code, on: Operands, size: int, prefix: int) -> Value:
+        piece, count = prefix // PREFIX_PIECES, on.antennas.min(WINDOW_ROWS)
+        pieces, sums = code.local(F32, PER_LINE), zero(code, PER_LINE)
+        lanes = math.gcd(piece, self.lanes)
+        pieces.clear_bytes(4 * PER_LINE)
+        for row in (on.samples + n * on.antennas // count * on.pitch for n in code.loop(count)):
+            for n in code.loop(PREFIX_PIECES):
+                total = zero(code, lanes)
+                for place in (
+                    row + (n * piece + v * lanes - prefix) for v in code.loop(piece // lanes)
+                ):
+                    total.value += (
+                        widen(place.load(lanes)) - widen((place + size).load(lanes))
+                    ).power()
+                pieces[n] = lane_total(total.value) + 2.0 * piece * FORWARD_GAIN**2
+            own = pieces.load(PER_LINE)
+            sums.value += own * (1 / lane_total(own)).spread(PER_LINE)
+        is_piece = counting(code, PER_LINE) < PREFIX_PIECES
+        least = lane_total(is_piece.select(sums.value, math.inf), Value.min)
+        ratio = is_piece.select(least.spread(PER_LINE) / sums.value, 0)
+        weights, middles = ratio * ratio * ratio * ratio, counting(code, PER_LINE).to(F32) + 0.5
+        middle = lane_total(weights * middles) / lane_total(weights)
+        return (middle * piece + 0.25).intrinsic("floor").scaled_to_integer(1)
 
     def _write(self, place: Pointer, x: Complex) -> None:
+        """A slot's spectra outgrow the caches, and stores of part of a line wait for it."""
         super()._write(place, x)
         if self.lanes < PER_LINE:
             for half in 0, self.length:
@@ -96,7 +150,7 @@ class Demodulator:
         self._plan, cell, carrier = plan, plan.cell, plan.cell.carrier
         radices, subcarriers = _radices(cell, machine), carrier.subcarriers
         length = round_up(
-            subcarriers, math.lcm(TILE, 1 if cell.input == "grid" else math.prod(radices))
+            subcarriers, math.lcm(PER_LINE, 1 if cell.input == "grid" else math.prod(radices))
         )
         self.layout = ByAntenna(cell.antennas, subcarriers, PRB, length)
         if cell.input == "grid":
@@ -105,9 +159,9 @@ class Demodulator:
             lanes, first = _lanes(radices, machine), carrier.fft_size - subcarriers // 2
             self._address = load(ForwardTransform(radices, lanes, length, self.layout.pitch))
             self._tables = line_tables(radices, lanes, first)
-            self.workspace_bytes = 8 * carrier.fft_size
+            self.workspace_bytes = 9 * carrier.fft_size
 
-    def result_bytes(self, part: int) -> int:
+    def result_bytes(self, opcode: str, part: int) -> int:
         return len(self._plan.row_runs[part]) * self.layout.bytes
 
     def steps(self, call: Call) -> list[Step]:
@@ -121,42 +175,36 @@ class Demodulator:
         return [(self._address, window, call.result, WORKSPACE, *self._tables, rows, cell.samples)]
 
 
-def precoded_layout(cell: NrCell, bands: tuple[Band, ...]) -> ByAntenna:
-    """A symbol of a ZfPrecode result: from its first band's first subcarrier on, with room for a
-    last tile that runs over."""
-    width = bands[-1].subcarriers.stop - bands[0].subcarriers.start
-    return ByAntenna(cell.antennas, width, PRB, round_up(width, TILE) + TILE)
+def precoded_layout(plan: SlotPlan) -> ByAntenna:
+    """A symbol of a ZfPrecode result, from its part's first subcarrier on."""
+    return ByAntenna(plan.cell.antennas, plan.capacity.width, PRB, plan.capacity.width)
 
 
 @dataclass(frozen=True)
 class MeasureLevels:
-    """Adds a band to `samples.levels`, which follow a ZfPrecode result's symbols."""
+    """`samples.levels`, which follow a ZfPrecode result's symbols. Others than `measured` get 0."""
 
     is_grid: bool
 
     def emit(
         self,
         code: Code,
-        band: Floats,
         levels: Floats,
-        symbols: Ints,
-        count: Value,
+        measured: Ints,
         antennas: Value,
         width: Value,
+        spectra: Floats,
         length: Value,
         pitch: Value,
     ) -> None:
         lanes = 4  # whatever the machine's width, so that every width sums in the same order
         join = Value.max if self.is_grid else Value.__add__
-        for index in code.loop(count):
-            for antenna in code.loop(antennas):
-                row = band + (symbols[index].to(I64) * antennas + antenna) * pitch
-                own = Variable(code.constant(0, F32, lanes))
-                for place in (row + vector * lanes for vector in code.loop(width // lanes)):
-                    re, im = place.load(lanes), (place + length).load(lanes)
-                    own.value = join(own.value, join(re * re, im * im))
-                total = levels + index * antennas + antenna
-                total[0] = reduce(join, map(own.value.lane, range(lanes)), total[0])
+        for row in code.loop(antennas * SYMBOLS):
+            own, count = zero(code, lanes), (measured[0].to(I64) >> row // antennas & 1) * width
+            for place in (spectra + row * pitch + v * lanes for v in code.loop(count // lanes)):
+                re, im = place.load(lanes), (place + length).load(lanes)
+                own.value = join(own.value, join(re * re, im * im))
+            levels[row] = lane_total(own.value, join)
 
 
 @dataclass(frozen=True)
@@ -254,7 +302,7 @@ class Modulator:
 
     def __init__(self, plan: SlotPlan, machine: Machine) -> None:
         self._plan, cell, carrier = plan, plan.cell, plan.cell.carrier
-        self._layouts = [precoded_layout(cell, bands) for bands in plan.downlink_bands]
+        self._layout = precoded_layout(plan)
         self._size = carrier.subcarriers if cell.input == "grid" else carrier.fft_size
         self._runs = np.array(self._find_runs(), np.int32)
         self._bins_bytes = round_up(8 * self._size)
@@ -271,37 +319,32 @@ class Modulator:
             self._tables = line_tables(radices, lanes, 0)
 
     def _find_runs(self) -> list[list[int]]:
-        """Neighbouring bands make one run, but for where the bins wrap round."""
-        cell = self._plan.cell
-        subcarriers, runs = cell.carrier.subcarriers, []
-        middle = 0 if cell.input == "grid" else subcarriers // 2
-        for part, bands in enumerate(self._plan.downlink_bands):
-            layout, origin = self._layouts[part], bands[0].subcarriers.start
-            for half in range(middle), range(middle, subcarriers):
-                stop = None
-                for own in filter(None, (overlap(band.subcarriers, half) for band in bands)):
-                    if own.start != stop:
-                        first, bin = own.start - origin, (own.start - middle) % self._size
-                        runs.append([part, layout.length, layout.pitch, first, bin, 0])
-                    runs[-1][-1] += len(own)
-                    stop = own.stop
-        return runs
+        """Each part makes one run, or two where the bins wrap round."""
+        cell, layout = self._plan.cell, self._layout
+        middle = 0 if cell.input == "grid" else cell.carrier.subcarriers // 2
+        return [
+            [
+                number,
+                layout.length,
+                layout.pitch,
+                own.start - part.start,
+                (own.start - middle) % self._size,
+                len(own),
+            ]
+            for number, part in enumerate(self._plan.parts)
+            for half in (range(middle), range(middle, cell.carrier.subcarriers))
+            if (own := overlap(part, half))
+        ]
 
-    def result_bytes(self, part: int) -> int:
+    def result_bytes(self, opcode: str, part: int) -> int:
         return len(self._plan.symbol_runs[part]) * self._plan.symbol_bytes
 
     def steps(self, call: Call) -> list[Step]:
         cell, symbols = self._plan.cell, self._plan.symbol_runs[call.part]
-        parts = [
-            inside(source, symbols.start * layout.bytes)
-            for source, layout in zip(call.sources, self._layouts, strict=True)
-        ]
+        parts = [inside(source, symbols.start * self._layout.bytes) for source in call.sources]
         bins, gain = (inside(WORKSPACE, n * self._bins_bytes) for n in (1, 2))
-        levels = [
-            inside(source, SYMBOLS * layout.bytes)
-            for source, layout in zip(call.sources, self._layouts, strict=True)
-        ]
-        count, rows = len(measured_symbols(cell)) * cell.antennas, len(symbols) * cell.antennas
+        levels = [inside(source, SYMBOLS * self._layout.bytes) for source in call.sources]
+        count, rows = SYMBOLS * cell.antennas, len(symbols) * cell.antennas
         back_off: Step = self._back_off, gain, self._limit, count, len(levels), *levels
         gather: Step = bins, self._runs, len(self._runs), rows, self._size, gain, *parts
         if cell.input == "grid":

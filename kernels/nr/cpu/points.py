@@ -1,7 +1,8 @@
-"""Between a user's grid and its coded bits. Lanes are points, in the order of the coded bits.
+"""Between a user's grid and its coded bits.
 
 Bits lie in planes, [bit of the point][point]. Rate matching interleaves a code block by writing
-just such rows, so nothing has to be interleaved.
+just such rows, so nothing has to be interleaved. Between the two, a symbol passes through rows of
+bytes that go by subcarrier, where layers and pilots are cheap to sort out.
 """
 
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from megastation.kernels.cpu.qam import Qam
 from megastation.kernels.cpu.vectors import (
     F32,
     I8,
+    I64,
     Code,
     Floats,
     Ints,
@@ -22,40 +24,65 @@ from megastation.kernels.cpu.vectors import (
     Variable,
     join,
 )
-from megastation.kernels.nr.cpu.estimation import Sum, lane_total, load_apart, store_apart
-from megastation.kernels.nr.cpu.solving import PLANES
-from megastation.kernels.nr.cpu.steps import slot_of
+from megastation.kernels.nr.cpu.arithmetic import load_apart, store_apart
+from megastation.kernels.nr.cpu.gold import Gold, group_pilots, pilot_number
+from megastation.kernels.nr.cpu.rows import Row, Rows
+from megastation.kernels.nr.cpu.tracking import WIDE, Heard, Tracker, data_symbols, has_ptrs
+from megastation.kernels.nr.grant import MOST_LAYERS, PRB
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.receive import ERROR_MARGIN
+from megastation.kernels.nr.records import MEASURED, USER
+from megastation.kernels.nr.shared_channel import WHOLE_PRB
 from megastation.kernels.nr.slot import LLR_CLIP
 from megastation.kernels.verdict import LLR_SCALE
 
+RUN = 16  # subcarriers whose layers are sorted at a time
 
-class Points(NamedTuple):
-    """A vector has as many points as the machine's has bytes."""
 
-    grid: Floats  # a `Patch`
+class Users(NamedTuple):
+    """One part's, in the control input."""
+
+    slot: Ints
+    starts: Ints
+    table: Octets
+
+    def each(self, code: Code, bits: int = 0) -> Iterator[tuple[Value, Row]]:
+        """A loop over those with these bits in a point, or over all."""
+        for number, user in Rows(self.table, USER).run(code, self.starts):
+            with code.when(user.bits.equals(bits) if bits else user.bits > 0):
+                yield number, user
+
+
+class Staging(NamedTuple):
+    gold: Gold
+    words: Ints  # the user's scrambling sequence
+    labels: Octets  # the same by point
+    rows: Octets  # one symbol's
     pitch: Value
-    places: Ints  # by point
-    starts: Ints  # by vector: its first place if all follow each other, or else -1
-    scrambler: Octets  # `scrambler_labels`, up to a whole vector
-    number: Value
-    planes: Octets
-    plane_pitch: Value
 
-    def vectors(self, code: Code, lanes: int) -> Iterator[tuple[Value, Value]]:
-        """A loop that gives each vector's first point and its entry in `starts`."""
-        for vector in code.loop((self.number + (lanes - 1)) // lanes):
-            yield vector * lanes, self.starts[vector]
 
-    def scattered(self, code: Code, first: Value, lanes: int) -> Iterator[tuple[Value, Pointer]]:
-        """A loop over a vector's lanes that hold a point, with its place."""
-        for lane in code.loop((self.number - first).min(lanes)):
-            yield lane, self.grid + self.places[first + lane]
+def data_runs(code: Code, user: Row, symbol: Value) -> Iterator[tuple[Value, Value, Value]]:
+    """A loop over a symbol's unbroken runs of data: each one's first subcarrier in the grant, its
+    length and its first point."""
+    mask, width, pitch, layers = user.data_masks[symbol], user.width, user.ptrs_pitch, user.layers
+    first, point = Variable(code.index(0)), Variable(user.data_starts[symbol] * layers)
+    pilot = Variable(has_ptrs(user, symbol).select(user.ptrs_first - user.first, width))
+    holes = (mask ^ WHOLE_PRB) * (1 + (1 << PRB))
+    for _ in code.until(lambda: first.value > width - 1):
+        ahead = holes >> first.value % PRB
+        to_hole = ((ahead & -ahead) - 1).intrinsic("ctpop")
+        stop = (holes > 0).select(first.value + to_hole, width).min(pilot.value).min(width)
+        with code.when(stop > first.value):
+            yield first.value, stop - first.value, point.value
+        point.value += (stop - first.value) * layers
+        pilot.value += stop.equals(pilot.value).select(pitch, 0)
+        first.value = stop + 1
 
-    def flips(self, first: Value, bit: Value, lanes: int) -> Value:
-        mask = (bit.like(1) << bit).to(I8).spread(lanes)
-        return ((self.scrambler + first).load(lanes) & mask).differs(0)
+
+def _by_layers(code: Code, user: Row) -> Iterator[int]:
+    for layers in range(1, MOST_LAYERS + 1):
+        with code.when(user.layers.equals(layers)):
+            yield layers
 
 
 def _max_log(margin: Value, levels: int) -> Value:
@@ -66,167 +93,247 @@ def _max_log(margin: Value, levels: int) -> Value:
     return most.intrinsic("copysign", margin) if levels > 1 else margin
 
 
+class Demapped(NamedTuple):
+    measured: Octets  # by user
+    planes: Octets
+    kept: Floats  # complex points, or null
+
+
 @dataclass(frozen=True)
 class Demap:
-    """`receive.soft_bits`. Where the variances must shrink, it takes a second pass."""
+    """`receive.track` and `receive.soft_bits`, for the users of one constellation."""
 
     qam: Qam
     width: int
 
     def emit(
-        self, code: Code, points: Points, limits: Floats, quality: Floats, kept: Floats, keep: Value
+        self,
+        code: Code,
+        users: Users,
+        staging: Staging,
+        sample: Floats,
+        follow: Value,
+        out: Demapped,
+        heard: Heard,
     ) -> None:
-        """`limits` has the channel's `least_variance` and `blind_error`. `kept` takes the points
-        as two planes of floats."""
-        share, passes = Variable(code.constant(1, F32)), Variable(code.index(1))
-        done = Variable(code.index(0))
-        for _ in code.until(lambda: done.value.equals(passes.value)):
-            sums = self._pass(code, points, limits, share.value, kept, keep)
-            count = points.number.to(F32)
-            error, noise, expected, power = (lane_total(each.value) / count for each in sums)
-            spare = ((points.number + (self.width - 1)) // self.width * self.width).to(F32) - count
-            quality[2] = (power - spare * (2 * self.qam.step**2) / count).max(0)
-            quality[0], quality[1] = error * self.qam.step**2, noise
-            share.value = quality[0] * ERROR_MARGIN / expected
-            with code.when((noise > limits[0]) & (share.value < 1)):
-                passes.value = code.index(2)
-            done.value += 1
+        for number, user in users.each(code, self.qam.bits):
+            measured = Rows(out.measured, MEASURED)[number]
+            tracker = Tracker(code, user, heard, sample, self.qam, self.width // 4)
+            tracker.run(number, staging.gold, users.slot[0].to(I64), follow, measured)
+            share = (measured.decision_error * ERROR_MARGIN / measured.expected_error).min(1)
+            staging.gold.labels(code, user, self.qam.bits, staging.words, staging.labels)
+            for symbol in data_symbols(code, user):
+                back = load_apart(tracker.turns + symbol, WIDE, 0).conjugate()
+                for first, stop, rows, _ in heard.pieces(code, user):
+                    for layer in code.loop(user.layers):
+                        target = (
+                            staging.rows
+                            + layer * self.qam.bits * staging.pitch
+                            + (first - user.first)
+                        )
+                        source = rows.at(user.rows[layer], symbol, first)
+                        self._soften(
+                            code,
+                            source,
+                            rows.pitch,
+                            stop - first,
+                            back,
+                            share,
+                            user.least_variance,
+                            target,
+                            staging.pitch,
+                        )
+                self._order(code, user, symbol, staging, out.planes + user.at.llrs)
+                with code.when(out.kept.address().differs(0)):
+                    self._keep(code, user, symbol, heard, back, out.kept + user.at.points * 2)
 
-    def _pass(
-        self, code: Code, points: Points, limits: Floats, share: Value, kept: Floats, keep: Value
-    ) -> list[Variable]:
+    def _soften(
+        self,
+        code: Code,
+        source: Pointer,
+        gap: Value,
+        count: Value,
+        back: Complex,
+        share: Value,
+        least: Value,
+        target: Pointer,
+        pitch: Value,
+    ) -> None:
+        """One layer's run of subcarriers to a row of LLRs for each bit."""
         qam, width, lanes = self.qam, self.width, self.width // 4
-        room, slopes = code.local(F32, PLANES * width), code.local(F32, width)
-        sums = [Variable(code.constant(0, F32, lanes)) for _ in range(4)]
-        errors, noise, expected, power = sums
-        least, blind, shares = (value.spread(lanes) for value in (limits[0], limits[1], share))
-        offsets = range(0, width, lanes)
-        for first, place in points.vectors(code, width):
-            with code.when(place < 0):
-                for plane, spare in enumerate((qam.step, qam.step, 0)):  # these add only power
-                    (room + plane * width).store(code.constant(spare, F32, width))
-                for lane, own in points.scattered(code, first, width):
-                    for plane in range(PLANES):
-                        room[lane + plane * width] = own[points.pitch * plane]
-            start = room.unless(place > -1, points.grid + place)
-            gap = (place > -1).select(points.pitch, width)
+        slopes, offsets = code.local(F32, width), range(0, width, lanes)
+        turn, shares, floor = back * (1 / qam.step), share.spread(lanes), least.spread(lanes)
+        for first in (v * width for v in code.loop((count + (width - 1)) // width)):
             for offset in offsets:
-                variance = (start + gap * 2 + offset).load(lanes)
-                noise.value += variance
-                expected.value += variance.min(blind)
+                variance = (source + gap * 2 + first + offset).load(lanes)
                 (slopes + offset).store(
-                    LLR_SCALE * 4 * qam.step**2 / (variance * shares).max(least)
+                    LLR_SCALE * 4 * qam.step**2 / (variance * shares).max(floor)
                 )
             for axis in code.loop(2):
-                levels = [(start + gap * axis + offset).load(lanes) for offset in offsets]
+                of_re, of_im = (
+                    (axis > 0).select(b, a).spread(lanes)
+                    for a, b in ((turn.re, turn.im), (-turn.im, turn.re))
+                )
                 counts = []
-                for offset, level in zip(offsets, levels, strict=True):
-                    slope = (slopes + offset).load(lanes)
-                    margins, error = qam.margins(level * (1 / qam.step))
-                    errors.value = errors.value.plus_product(error, error)
-                    power.value = power.value.plus_product(level, level)
+                for offset in offsets:
+                    x, slope = (
+                        load_apart(source + first + offset, gap, lanes),
+                        (slopes + offset).load(lanes),
+                    )
+                    margins = qam.margins((x.re * of_re).plus_product(x.im, of_im))[0]
                     llr = (_max_log(m, 2 ** (len(margins) - d)) for d, m in enumerate(margins, 1))
                     counts.append([each.scaled_to_integer(slope) for each in llr])
                 for depth, pieces in enumerate(zip(*counts, strict=True)):
-                    bit = axis + 2 * depth
                     small = join(pieces).clip(-128, 127).to(I8).clip(-LLR_CLIP, LLR_CLIP)
-                    flipped = points.flips(first, bit, width).select(-small, small)
-                    (points.planes + points.plane_pitch * bit + first).store(flipped)
-            with code.when(keep.differs(0)):
-                store_apart(load_apart(start, gap, width), kept + first, points.plane_pitch)
-        return sums
+                    (target + (axis + 2 * depth) * pitch + first).store(small)
 
-
-def _unit(x: Complex) -> Complex:
-    size = x.power().intrinsic("sqrt")
-    return (x * (1 / size)).where(size > 0, 1)
-
-
-@dataclass(frozen=True)
-class CorrectPhase:
-    lanes: int
-
-    def emit(
-        self,
-        code: Code,
-        grid: Floats,
-        pitch: Value,
-        layers: Value,
-        control: Ints,
-        slots: Value,
-        signs: Octets,
-        places: Ints,
-        count: Value,
-        weights: Floats,
+    def _order(
+        self, code: Code, user: Row, symbol: Value, staging: Staging, planes: Pointer
     ) -> None:
-        """The tables are those of `ptrs_signs`, `ptrs_places` and `phase_weights`."""
-        lanes, measured = self.lanes, code.local(F32, 2 * SYMBOLS)
-        signs += slot_of(control, slots) * count * 2
-        for symbol in code.loop(SYMBOLS):
-            total = Sum(code, 0)
-            for i in code.loop(count):
-                along = places[symbol * count + i]
-                with code.when(along > -1):
-                    row = grid + symbol * PLANES * pitch + along
-                    sent = Complex(signs[i * 2].to(F32), signs[i * 2 + 1].to(F32))
-                    total.add_product(
-                        load_apart(row, pitch, 0), sent.conjugate() * (1 / row[pitch * 2])
-                    )
-            store_apart(_unit(total.value), measured + symbol, SYMBOLS)
-        for symbol in code.loop(SYMBOLS):
-            total = Sum(code, 0)
-            for other in code.loop(SYMBOLS):
-                weight = weights[symbol * SYMBOLS + other]
-                total.add_product(
-                    load_apart(measured + other, SYMBOLS, 0), Complex(weight, weight.like(0))
-                )
-            phase = _unit(total.value)
-            turn = Complex(phase.re.spread(lanes), -phase.im.spread(lanes))
-            for layer in code.loop(layers):
-                row = grid + (layer * SYMBOLS + symbol) * PLANES * pitch
-                for place in (row + v * lanes for v in code.loop(pitch // lanes)):
-                    store_apart(load_apart(place, pitch, lanes) * turn, place, pitch)
+        """Layer demapping and descrambling. Each run covers what the one before it ran over."""
+        bits, plane_pitch = self.qam.bits, user.plane_pitch
+        for layers in _by_layers(code, user):
+            run = self.width if layers == 1 else RUN
+            order = [n % layers * run + n // layers for n in range(layers * run)]
+            for first, count, point in data_runs(code, user, symbol):
+                for bit in code.loop(bits):
+                    own = (code.index(1) << bit).to(I8).spread(len(order))
+                    for along in (v * run for v in code.loop((count + (run - 1)) // run)):
+                        rows = [
+                            (
+                                staging.rows + (bit + layer * bits) * staging.pitch + first + along
+                            ).load(run)
+                            for layer in range(layers)
+                        ]
+                        llr = join(rows + rows[: layers == 3]).shuffle(order)
+                        place = point + along * layers
+                        flips = ((staging.labels + place).load(len(order)) & own).differs(0)
+                        (planes + bit * plane_pitch + place).store(flips.select(-llr, llr))
+
+    def _keep(
+        self, code: Code, user: Row, symbol: Value, heard: Heard, back: Complex, kept: Pointer
+    ) -> None:
+        for start, count, point in data_runs(code, user, symbol):
+            for first, stop, rows, _ in heard.pieces(code, user):
+                own = user.first + start
+                for subcarrier in code.loop(stop.min(own + count), first.max(own)):
+                    for layer in code.loop(user.layers):
+                        x = load_apart(rows.at(user.rows[layer], symbol, subcarrier), rows.pitch, 0)
+                        store_apart(
+                            x * back,
+                            kept + (point + (subcarrier - own) * user.layers + layer) * 2,
+                            1,
+                        )
+
+
+def _grid_row(grids: Pointer, user: Row, layer: Value | int, symbol: Value) -> Pointer:
+    """[re, im][subcarrier of the grant]"""
+    return grids + (user.at.elements + (symbol + layer * SYMBOLS) * user.grid_pitch) * 2  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)
 class Modulate:
-    """A plane's byte is a 1 unless it is zero."""
+    """For the users of one constellation. A plane's byte is a 1 unless it is zero."""
 
     qam: Qam
     width: int
 
-    def emit(self, code: Code, points: Points) -> None:
-        qam, width, room = self.qam, self.width, code.local(F32, 2 * self.width)
-        for first, place in points.vectors(code, width):
-            ones = [
-                (points.planes + points.plane_pitch * bit + first).load(width).differs(0)
-                ^ points.flips(first, code.index(bit), width)
-                for bit in range(qam.bits)
-            ]
-            levels = (qam.level(ones[axis::2], code.constant(1, I8, width)) for axis in (0, 1))
-            x = Complex(*(level.to(F32) * qam.step for level in levels))
-            start = room.unless(place > -1, points.grid + place)
-            store_apart(x, start, (place > -1).select(points.pitch, width))
-            with code.when(place < 0):
-                for lane, own in points.scattered(code, first, width):
-                    store_apart(load_apart(room + lane, width, 0), own, points.pitch)
+    def emit(
+        self, code: Code, users: Users, staging: Staging, planes: Octets, grids: Floats
+    ) -> None:
+        qam, width, has_data = self.qam, self.width, staging.rows + staging.pitch * MOST_LAYERS
+        for _, user in users.each(code, qam.bits):
+            staging.gold.labels(code, user, qam.bits, staging.words, staging.labels)
+            own, plane_pitch, pitch = planes + user.at.llrs, user.plane_pitch, user.grid_pitch
+            for first in (v * width for v in code.loop((user.points + (width - 1)) // width)):
+                labels = (staging.labels + first).load(width)
+                for bit in range(qam.bits):
+                    is_one = (own + plane_pitch * bit + first).load(width).differs(0)
+                    labels ^= is_one.select(labels.like(1 << bit), 0)
+                (staging.labels + first).store(labels)
+            for symbol in code.loop(SYMBOLS):
+                has_data.clear_bytes(staging.pitch)
+                with code.when(user.data_masks[symbol] > 0):
+                    self._order(code, user, symbol, staging, has_data)
+                for layer in code.loop(user.layers):
+                    row = _grid_row(grids, user, layer, symbol)
+                    for first in (
+                        v * width for v in code.loop((user.width + (width - 1)) // width)
+                    ):
+                        labels = (staging.rows + layer * staging.pitch + first).load(width)
+                        ones = [(labels & 1 << bit).differs(0) for bit in range(qam.bits)]
+                        size = (has_data + first).load(width)
+                        levels = (qam.level(ones[axis::2], size) for axis in (0, 1))
+                        store_apart(
+                            Complex(*(level.to(F32) * qam.step for level in levels)),
+                            row + first,
+                            pitch,
+                        )
+
+    def _order(
+        self, code: Code, user: Row, symbol: Value, staging: Staging, has_data: Pointer
+    ) -> None:
+        """Layer mapping: each layer's labels by subcarrier, and a 1 where they count."""
+        for layers in _by_layers(code, user):
+            for first, count, point in data_runs(code, user, symbol):
+                for along in (v * RUN for v in code.loop((count + (RUN - 1)) // RUN)):
+                    labels = (staging.labels + point + along * layers).load(RUN * layers)
+                    for layer in range(layers):
+                        own = labels.shuffle(range(layer, RUN * layers, layers))
+                        (staging.rows + staging.pitch * layer + first + along).store(own)
+                    (has_data + first + along).store(code.constant(1, I8, RUN))
+                (has_data + first + count).store(code.constant(0, I8, RUN))
+
+
+class CsiRs(NamedTuple):
+    symbol: Value  # negative for none
+    subcarrier: Value
+    density: Value
+    n_id: Value
 
 
 @dataclass(frozen=True)
 class PlacePilots:
-    def emit(
-        self,
-        code: Code,
-        grid: Floats,
-        pitch: Value,
-        control: Ints,
-        slots: Value,
-        places: Ints,
-        sizes: Floats,
-        signs: Octets,
-        count: Value,
-    ) -> None:
-        signs += slot_of(control, slots) * count * 2
-        for i in code.loop(count):
-            pilot = Complex(signs[i * 2].to(F32), signs[i * 2 + 1].to(F32)) * sizes[i]
-            store_apart(pilot, grid + places[i], pitch)
+    def emit(self, code: Code, users: Users, gold: Gold, csi_rs: CsiRs, grids: Floats) -> None:
+        slot = users.slot[0].to(I64)
+        for _, user in users.each(code):
+            first, stop, pitch, groups = (
+                user.first,
+                user.first + user.width,
+                user.grid_pitch,
+                user.dmrs_type + 1,
+            )
+            for row in code.loop(user.occasions * user.dmrs_length):
+                second = row % user.dmrs_length
+                symbol = user.dmrs_symbols[row // user.dmrs_length] + second
+                sent = gold.dmrs(code, user, slot, symbol, stop)
+                for layer in code.loop(user.layers):
+                    port, grid = user.ports[layer], _grid_row(grids, user, layer, symbol) + -first
+                    size = user.pilot_size * (1 - (port // (groups * 2) & second) * 2).to(F32)
+                    sizes = size, size * (1 - (port & 1) * 2).to(F32)
+                    for subcarrier, number, odd in group_pilots(
+                        code, user, (port >> 1) % groups, first, stop
+                    ):
+                        store_apart(sent(number) * sizes[odd], grid + subcarrier, pitch)
+                with code.when(row.equals(0)):
+                    boost = user.layers.to(F32).intrinsic("sqrt")
+                    for other in code.loop(SYMBOLS):
+                        grid = _grid_row(grids, user, 0, other) + -first
+                        for n in code.loop(has_ptrs(user, other).select(user.ptrs_count, 0)):
+                            subcarrier = user.ptrs_first + n * user.ptrs_pitch
+                            store_apart(
+                                sent(pilot_number(user, subcarrier)) * boost,
+                                grid + subcarrier,
+                                pitch,
+                            )
+            with code.when(csi_rs.symbol > -1):
+                seed = (
+                    (slot * SYMBOLS + csi_rs.symbol + 1) * (csi_rs.n_id * 2 + 1) << 10
+                ) + csi_rs.n_id
+                step, grid = (
+                    code.index(PRB) // csi_rs.density,
+                    _grid_row(grids, user, 0, csi_rs.symbol) + -first,
+                )
+                known = gold.pilots(code, seed, stop // step)
+                for n in code.loop(stop // step, first // step):
+                    store_apart(known(n), grid + n * step + csi_rs.subcarrier, pitch)

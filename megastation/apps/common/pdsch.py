@@ -8,7 +8,7 @@ import numpy as np
 
 from megastation.apps.common.blocks import Block
 from megastation.kernels.interface import Fields
-from megastation.kernels.nr import coding, ofdm, one_antenna, receive, transmit
+from megastation.kernels.nr import coding, ofdm, one_antenna, receive, tracking, transmit
 from megastation.kernels.nr.grant import Carrier, as_slice
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array, module_of
@@ -63,19 +63,21 @@ def _equalise(pdsch: Pdsch, block: Fields, slot: Fields) -> Fields:
     response = estimate.channel.reshape(-1, 1, 1)
     heard, shape = grid[:, own].reshape(1, -1, len(response)), (1, *grid.shape)
     equalised = receive.Equalised(xp.zeros(shape, np.complex64), xp.ones(shape, np.float32))
-    for whole, part in zip(
-        equalised, receive.equalise(response, heard, estimate.noise), strict=True
-    ):
+    weighed = response / np.float32(max(estimate.noise, receive.LEAST_NOISE))
+    for whole, part in zip(equalised, receive.equalise(response, weighed, heard), strict=True):
         whole[0, :, own] = part.reshape(ofdm.SYMBOLS, -1)
     if pdsch.track_phase:
-        equalised = receive.correct_phase(channel, equalised, number)
-    points, variance = receive.take_data(channel, equalised)
+        points, variance, *_ = receive.track(channel, equalised, number, find_offset=False)
+    else:
+        points, variance = receive.take_data(channel, equalised)
     measured = {name: getattr(estimate, name) for name in _MEASURED}
     return {"points": points, "variance": variance, "channel": estimate.at_pilots, **measured}
 
 
 def _demap(pdsch: Pdsch, block: Fields, slot: Fields) -> Fields:
-    return {"llr": receive.soft_bits(pdsch.channel, block["points"], block["variance"])}
+    channel, heard = pdsch.channel, (block["points"], block["variance"])
+    quality = tracking.quality(*heard, channel.grant.bits_per_point)
+    return {"llr": receive.soft_bits(channel, *heard, quality)}
 
 
 def _decode(pdsch: Pdsch, decoder: coding.Decoder | None, block: Fields, slot: Fields) -> Fields:

@@ -80,7 +80,7 @@ class GpuSlotKernels:
             self.tuned = CudaNrKernels(plan, keep_symbols)
         base = self._base = self.tuned or ReferenceNrKernels(plan, keep_symbols)
         self.result_bytes = base.result_bytes
-        self.channel, self.symbols, self.llr = base.channel, base.symbols, base.llr
+        self.symbols, self.llr = base.symbols, base.llr
 
     def __reduce__(self) -> tuple[Any, ...]:
         return GpuSlotKernels, self._arguments

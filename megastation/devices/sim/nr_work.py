@@ -14,11 +14,12 @@ from megastation.devices.sim.work import (
     MIN_SUM_FLOPS,
     Work,
 )
-from megastation.kernels.nr.bands import Band
+from megastation.kernels.nr.assignment import Assignment
+from megastation.kernels.nr.bands import Band, cut_bands
 from megastation.kernels.nr.cell import NrCell, SharedChannel
-from megastation.kernels.nr.grant import PRB, as_slice
+from megastation.kernels.nr.grant import PRB, overlap
 from megastation.kernels.nr.ofdm import SYMBOLS
-from megastation.kernels.nr.slot import Op, SlotPlan
+from megastation.kernels.nr.slot import Op
 from megastation.scheduler.occupancy import WARP, Grid
 from megastation.scheduler.program import Opcode
 from megastation.workloads.nr import NrWorkload
@@ -61,11 +62,12 @@ def _code_work(users: Sequence[SharedChannel], fresh: bool) -> tuple[int, int, i
     codes = [(user.transport.blocks, user.transport.code_for(fresh)) for user in users]
     edges = [sum(map(len, code.rows())) for _, code in codes]
     lifted = sum(n * code.z * each for (n, code), each in zip(codes, edges, strict=True))
-    return sum(n for n, _ in codes), max(edges), lifted
+    return sum(n for n, _ in codes), max(edges, default=0), lifted
 
 
-def _work(plan: SlotPlan, opcode: str, part: int) -> tuple[Work, float]:
+def _work(assignment: Assignment, opcode: str, part: int) -> tuple[Work, float]:
     """With the share of its sources' bytes that it reads."""
+    plan = assignment.plan
     cell, stored = plan.cell, plan.stores.get((opcode, part))
     size, carrier = stored.size if stored else 0, cell.carrier.subcarriers
     if opcode == Op.FFT:
@@ -75,22 +77,23 @@ def _work(plan: SlotPlan, opcode: str, part: int) -> tuple[Work, float]:
         symbols = len(plan.symbol_runs[part])
         return _transforms(cell, symbols, size), symbols / SYMBOLS
     if opcode == Op.ESTIMATE:
-        values = cell.antennas * cell.layers * carrier
+        values = cell.antennas * plan.capacity.up.rows * len(plan.parts[part])
         grid = Grid(ceil(values / POINTS_IN_A_CTA), 8 * WARP, 30, 0)
         flops = COMPLEX_MAC_FLOPS * INTERPOLATION_TAPS * values
         return Work(COMPLEX_BYTES * values, grid, flops, INTERPOLATION_TAPS), 1
     if opcode in (Op.EQUALISE, Op.PRECODE):
         is_up = opcode == Op.EQUALISE
-        bands = (plan.uplink_bands if is_up else plan.downlink_bands)[part]
+        whole = cut_bands([channel.grant for channel in (cell.pusch if is_up else cell.pdsch)])
+        bands = [Band(overlap(own, plan.parts[part]), layers) for own, layers in whole]
         follows = is_up and cell.interpolate_time and any(g.occasions[1:] for g in cell.uplink)
         work = _beams(cell, bands, SYMBOLS if follows else 1, None if is_up else cell.antennas)
         return work, sum(len(band.subcarriers) for band in bands) / carrier
     if opcode == Op.ENCODE:
-        users = cell.pdsch[as_slice(plan.downlink_users[part])]
+        users = [user.channel for user in assignment.down if user.part == part]
         blocks, edges, lifted = _code_work(users, fresh=True)
         grids = sum(SYMBOLS * u.grant.layers * len(u.grant.subcarrier_range) for u in users)
         return Work(COMPLEX_BYTES * grids, Grid(blocks, 8 * WARP, 56, 843), lifted, edges), 1
-    users = cell.pusch[as_slice(plan.uplink_users[part])]
+    users = [user.channel for user in assignment.up if user.part == part]
     if opcode == Op.DEMAP:
         soft = LLR_BYTES * sum(user.transport.coded_bits for user in users)
         return _pointwise(users, soft), sum(user.grant.layers for user in users) / cell.layers
@@ -109,7 +112,7 @@ def slot_work(workload: NrWorkload) -> list[Work]:
         if opcode in (Opcode.LOAD, Opcode.STORE):
             works.append(Work(read or workload.loads[i].size))
             continue
-        work, share = _work(workload.plan, opcode, part)
+        work, share = _work(workload.assignment, opcode, part)
         moved = work.memory_bytes + share * read + work.result_bytes
         works.append(work._replace(memory_bytes=moved))
     return works

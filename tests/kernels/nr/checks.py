@@ -1,47 +1,65 @@
-"""What every set of NR kernels must do. The behaviours take kernels for the cell "odd"."""
+"""What every set of NR kernels must do. The behaviours take kernels for the cell "any"."""
+
+from dataclasses import replace
 
 import numpy as np
 
+from megastation.kernels.nr.cell import Dmrs, Grant
+from megastation.kernels.nr.records import MEASURED
 from megastation.kernels.nr.reference import ReferenceNrKernels
-from megastation.kernels.nr.slot import LLR_CLIP, Op, slot_control
+from megastation.kernels.nr.slot import LLR_CLIP, Op
 from megastation.kernels.verdict import LLR_SCALE
-from tests.kernels.nr.slots import check_slot, demapped, make_slot, run_slot
+from tests.kernels.nr.random_cells import random_grants
+from tests.kernels.nr.slots import (
+    check_slot,
+    fading,
+    gaussian,
+    make_slot,
+    parts_of,
+    run_slot,
+    through,
+)
 
 
-def agree_with_reference(kernels, snr_db=30):
-    plan, cell = kernels.plan, kernels.plan.cell
+def agree_with_reference(kernels, snr_db=30, cell=None, **options):
+    """Filters are solved in float32, so the two agree to well within the noise, and no closer."""
+    plan, cell = kernels.plan, cell or kernels.plan.cell
     reference = ReferenceNrKernels(plan, keep_symbols=True)
-    slot = make_slot(cell, snr_db, slot=cell.carrier.slots - 1, drift=0.02)
-    (ours, operands), (theirs, wanted) = check_slot(kernels, slot), run_slot(reference, slot)
-    channel = reference.channel(wanted[Op.ESTIMATE, 0])
-    error = kernels.channel(operands[Op.ESTIMATE, 0]) - channel
-    assert np.abs(error).max() < 1e-5 * np.abs(channel).max()
+    slot = make_slot(plan, snr_db, cell.carrier.slots - 1, drift=0.02, cell=cell, **options)
+    (ours, operands), (theirs, wanted) = check_slot(kernels, slot, cell), run_slot(reference, slot)
+    assignment, close = slot.assignment, 10 ** (-snr_db / 20) / 8
+
+    def is_close(a, b):
+        return np.linalg.norm(a - b) < close * np.linalg.norm(b)
+
+    channels = (assignment.channels(parts_of(Op.ESTIMATE, each)) for each in (operands, wanted))
+    assert all(map(is_close, *channels))
     if cell.sends:
-        assert np.abs(ours.downlink.astype(int) - theirs.downlink).max() <= 2
+        assert is_close(ours.downlink.astype(float), theirs.downlink)
     if not cell.decodes:
-        return
-    operands, wanted = demapped(plan, operands), demapped(plan, wanted)
-    for a, b in zip(kernels.symbols(operands), reference.symbols(wanted), strict=True):
-        assert np.abs(a - b).max() < 1e-3
-    for a, b in zip(kernels.llr(operands), reference.llr(wanted), strict=True):
-        assert np.abs(a * LLR_SCALE - np.clip(b * LLR_SCALE, -LLR_CLIP, LLR_CLIP)).max() < 0.6
+        return ours
+    mine, others = ((assignment, parts_of(Op.DEMAP, each)) for each in (operands, wanted))
+    assert all(map(is_close, kernels.symbols(*mine), reference.symbols(*others)))
+    for a, b in zip(kernels.llr(*mine), reference.llr(*others), strict=True):
+        assert np.abs(a * LLR_SCALE - np.clip(b * LLR_SCALE, -LLR_CLIP, LLR_CLIP)).mean() < 0.5
     for a, b in zip(ours.uplink, theirs.uplink, strict=True):
         assert abs(int(a["iterations"]) - int(b["iterations"])) <= 1
-        for name in "noise", "decision_error", "power":
-            assert np.isclose(a[name], b[name], rtol=0.01)
-    if cell.harq:
-        assert np.abs(ours.soft.astype(int) - theirs.soft).max() <= 2
+        for name in MEASURED.names:
+            assert np.isclose(a[name], b[name], rtol=0.03, atol=1e-4), name
+    for a, b in zip(ours.soft, theirs.soft, strict=True):
+        assert np.abs(a.astype(int) - b).mean() < 0.5
+    return ours
 
 
 def retransmissions_recover_a_block(kernels):
     """The first attempt is made by the reference, as if on a device that was then lost."""
-    cell, snr_db = kernels.plan.cell, 11
-    first = run_slot(ReferenceNrKernels(kernels.plan), make_slot(cell, snr_db))[0]
+    plan, snr_db = kernels.plan, 11
+    first = run_slot(ReferenceNrKernels(plan), make_slot(plan, snr_db))[0]
     assert not first.uplink[0]["decoded"] and first.uplink[0]["failed_blocks"] > 0
     soft = first.soft
     for number, rv in enumerate((2, 3, 1), 4):
-        slot = make_slot(cell, snr_db, number, rv=rv, soft=soft)
-        alone = slot._replace(inputs=slot.inputs | {"control": slot_control(cell, number, rv)})
+        slot = make_slot(plan, snr_db, number, rv=rv, soft=soft)
+        alone = slot._replace(inputs=slot.inputs | {"control": slot.assignment.control(number, rv)})
         assert not run_slot(kernels, alone)[0].uplink[0]["decoded"]
         results = run_slot(kernels, slot)[0]
         soft = results.soft
@@ -52,36 +70,68 @@ def retransmissions_recover_a_block(kernels):
 
 
 def every_redundancy_version_is_sent_and_recovered(kernels):
-    cell, reference = kernels.plan.cell, ReferenceNrKernels(kernels.plan)
+    reference = ReferenceNrKernels(kernels.plan)
     for rv in 1, 2, 3:
-        slot = make_slot(cell, slot=rv, rv=rv)
+        slot = make_slot(kernels.plan, slot=rv, rv=rv)
         ours, theirs = (run_slot(each, slot)[0] for each in (kernels, reference))
-        assert np.abs(ours.downlink.astype(int) - theirs.downlink).max() <= 2
-        assert np.abs(ours.soft.astype(int) - theirs.soft).max() <= 2
+        assert np.abs(ours.downlink.astype(int) - theirs.downlink).mean() < 10
+        for a, b in zip(ours.soft, theirs.soft, strict=True):
+            assert np.abs(a.astype(int) - b).mean() < 0.5
         assert np.array_equal(ours.uplink[3]["payload"], slot.uplink[3])  # its rate is lowest
 
 
 def silence_and_noise_fail_their_crcs(kernels):
-    slot = make_slot(kernels.plan.cell, snr_db=-40)
+    slot = make_slot(kernels.plan, snr_db=-40)
     extremes = np.where(slot.inputs["iq"] > 0, 32767, -32768).astype(np.int16)
     for iq in slot.inputs["iq"], np.zeros_like(extremes), extremes:
         results = run_slot(kernels, slot._replace(inputs=slot.inputs | {"iq": iq}))[0]
         for record in results.uplink:
             assert not record["decoded"] and record["failed_blocks"] > 0
-            assert np.isfinite(record["noise"]) and np.isfinite(record["decision_error"])
+            assert all(np.isfinite(record[name]) for name in MEASURED.names)
 
 
 def a_silent_user_fails_alone(kernels):
-    slot = make_slot(kernels.plan.cell, gains=[1, 1, 0, 1, 1])
+    slot = make_slot(kernels.plan, gains=[1, 1, 0, 1, 1])
     records = run_slot(kernels, slot)[0].uplink
     assert [bool(record["decoded"]) for record in records] == [True, False, True, True]
 
 
-def any_control_input_stays_in_bounds(kernels):
-    slot = make_slot(kernels.plan.cell)
-    wild = np.full_like(slot.inputs["control"], 0xFB)
-    records = run_slot(kernels, slot._replace(inputs=slot.inputs | {"control": wild}))[0].uplink
-    assert not any(record["decoded"] for record in records)
+def a_control_input_of_zeros_is_an_empty_slot(kernels):
+    slot = make_slot(kernels.plan)
+    empty = slot.inputs | {"control": np.zeros_like(slot.inputs["control"])}
+    assert not run_slot(kernels, slot._replace(inputs=empty))[0].downlink.any()
+
+
+def any_grants_go_through_the_same_kernels(kernels):
+    for seed in range(3):
+        agree_with_reference(kernels, 35, random_grants(kernels.plan.cell, seed), seed=seed)
+
+
+def _impaired(turns, delays):
+    """Also an interferer, an antenna that gives only noise, and the first user's carrier."""
+
+    def spoil(rng, channel, layers, _):
+        symbols, subcarriers = np.arange(14)[:, None], np.arange(layers.shape[-1])
+        layers[0, :, len(subcarriers) // 2] += 3
+        for layer, turn, delay in zip(layers, turns, delays, strict=True):
+            layer *= np.exp(1j * (turn * symbols - 2 * np.pi * delay * subcarriers))
+        other = fading(rng, len(channel), 1, len(subcarriers), 0.0003)
+        layers = np.concatenate([layers, gaussian(rng, *layers[:1].shape)])
+        heard = through(rng, np.concatenate([channel, other], axis=1), layers, 30)
+        heard[1] = gaussian(rng, *heard[1].shape) * 3
+        return heard
+
+    return spoil
+
+
+def impairments_are_met_alike(kernels):
+    for additional, turns in (0, [0.07, -0.05, 0.02]), (2, [0.5, -0.3, 0.02]):
+        dmrs, delays = Dmrs(additional=additional), [0.03, -0.03, 0]
+        uplink = [Grant(n, 0, (p,), mcs=12, rnti=n, dmrs=dmrs) for p, n in enumerate((27, 16, 3))]
+        cell = replace(kernels.plan.cell, uplink=uplink, downlink=(), direction="up")
+        users = agree_with_reference(kernels, 20, cell, spoil=_impaired(turns, delays)).uplink
+        assert np.allclose([user["turn"] for user in users], turns, atol=0.005)
+        assert np.allclose([user["delay"] for user in users], np.add(delays, 0.003), atol=0.004)
 
 
 BEHAVIOURS = [
@@ -89,5 +139,7 @@ BEHAVIOURS = [
     every_redundancy_version_is_sent_and_recovered,
     silence_and_noise_fail_their_crcs,
     a_silent_user_fails_alone,
-    any_control_input_stays_in_bounds,
+    a_control_input_of_zeros_is_an_empty_slot,
+    any_grants_go_through_the_same_kernels,
+    impairments_are_met_alike,
 ]

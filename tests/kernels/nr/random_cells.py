@@ -1,6 +1,7 @@
 """Seeded configs of legal cells, with a leaning to the edges of every range."""
 
 import random
+from dataclasses import replace
 
 from megastation.kernels.nr.cell import Dmrs
 from megastation.kernels.nr.grant import FFT_SIZES
@@ -22,6 +23,27 @@ def random_config(seed):
             return config
 
 
+def random_grants(cell, seed):
+    """The cell with other users, on stretches of the carrier that each have their own DM-RS."""
+    rng = random.Random(seed)
+    while True:
+        users, prbs = [], cell.carrier.prbs
+        for first, stop in (0, cut := rng.randint(1, prbs - 1)), (cut, prbs):
+            dmrs, ports = _dmrs(rng)
+            del ports[rng.randint(1, cell.most_layers) :]
+            for user in _users(rng, stop - first, ports):
+                users.append(user | {"first_prb": first + user["first_prb"], "dmrs": dmrs})
+        try:
+            other = load_nr_cell({"antennas": cell.antennas, "prbs": prbs, "users": users}).cell
+            other = replace(cell, uplink=other.uplink, downlink=other.downlink)
+        except ValueError:
+            continue
+        if all(map(_stands_alone, other.pusch + other.pdsch)) and not any(
+            g.rv for g in other.uplink + other.downlink
+        ):
+            return other
+
+
 def _stands_alone(channel):
     """Later redundancy versions lack information bits, unless they go round the buffer."""
     transport = channel.transport
@@ -30,8 +52,7 @@ def _stands_alone(channel):
     return transport.block_bits < 0.95 * transport.lengths[0]
 
 
-def _config(rng):
-    prbs = rng.choice([1, 2, 3, 5, 11, 17, 25, 33, 51, rng.randint(1, 80)])
+def _dmrs(rng):
     kind, length = rng.choice([1, 2]), rng.choice([1, 2])
     dmrs = {"type": kind, "length": length, "position": rng.choice([2, 2, 3])}
     dmrs |= {"additional": rng.randint(0, 3 if length == 1 else 1), "n_id": rng.randrange(65536)}
@@ -42,6 +63,12 @@ def _config(rng):
         if n // 2 % (kind + 1) < dmrs["groups_without_data"]
     ]
     rng.shuffle(ports)
+    return dmrs, ports
+
+
+def _config(rng):
+    prbs = rng.choice([1, 2, 3, 5, 11, 17, 25, 33, 51, rng.randint(1, 80)])
+    dmrs, ports = _dmrs(rng)
     del ports[rng.choice([1, 2, rng.randint(1, 12), 12]) :]
     config = {"standard": "nr", "direction": "both", "prbs": prbs, "dmrs": dmrs, "users": []}
     config["antennas"] = 2 * len(ports) + rng.choice([1, 2, 3, 8, 21])
@@ -54,11 +81,14 @@ def _config(rng):
     config |= _perhaps(rng, symbols=rng.randint(4, 14))
     csi_rs = {"symbol": rng.randrange(14), "subcarrier": rng.randrange(4)}
     config |= _perhaps(rng, csi_rs=csi_rs | {"density": rng.choice([1, 3])})
+    return config | {"users": list(_users(rng, prbs, ports))}
+
+
+def _users(rng, prbs, ports):
     while ports:
         layers = rng.choice([1, 1, 2, 3, 4])
-        config["users"].append(_user(rng, prbs, ports[:layers]))
+        yield _user(rng, prbs, ports[:layers])
         del ports[:layers]
-    return config
 
 
 def _user(rng, prbs, ports):

@@ -2,18 +2,18 @@
 
 import json
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from megastation.kernels.interface import Call, Place, aligned_bytes
-from megastation.kernels.nr.cell import Carrier, CsiRs, Dmrs, Grant, NrCell, PtRs, Reserved
+from megastation.kernels.nr.assignment import Assignment
+from megastation.kernels.nr.cell import Carrier, CsiRs, Dmrs, Grant, NrCell, PtRs
 from megastation.kernels.nr.coding import pack
 from megastation.kernels.nr.cpu.ldpc import HostDecoder
 from megastation.kernels.nr.receive import receive
 from megastation.kernels.nr.samples import iq_to_grid, symbol_turns, to_samples
-from megastation.kernels.nr.slot import Op, SlotPlan, slot_control
+from megastation.kernels.nr.slot import Op
 from megastation.kernels.nr.transmit import slot_grid
 from megastation.kernels.reference.ofdm import quantise
 
@@ -32,7 +32,7 @@ CELLS = {
         ),
         (
             Grant(19, 1, (0, 1), mcs=19, rnti=9, first_symbol=1, symbols=13, ptrs=PtRs(4, 2, 0)),
-            Grant(7, 13, (2,), mcs=9, rnti=10, reserved=(Reserved(14, 2, 6, 4),)),
+            Grant(7, 13, (2,), mcs=9, rnti=10),
             Grant(5, 17, (3,), mcs=11, rnti=11),
             Grant(2, 25, (0,), mcs=2, rnti=12, dmrs=_SPARSE),
         ),
@@ -73,6 +73,8 @@ CELLS["narrow"] = NrCell(
     ),
     direction="both",
 )
+CELLS["given"] = replace(CELLS["odd"], direction="down", harq=False, beams_from="channel")
+CELLS["any"] = replace(CELLS["odd"], most_layers=4)
 CELLS["down"] = replace(CELLS["odd"], direction="down", harq=False)
 
 
@@ -111,6 +113,7 @@ def through(rng, channel, layers, snr_db):
 
 
 class Slot(NamedTuple):
+    assignment: Assignment
     inputs: dict
     number: int
     channel: np.ndarray
@@ -118,8 +121,13 @@ class Slot(NamedTuple):
     downlink: list
 
 
-def make_slot(cell, snr_db=30, slot=3, seed=0, rv=0, soft=None, drift=0, gains=1):
-    """`seed` fixes the payloads; the channel and noise also depend on the slot."""
+def make_slot(
+    plan, snr_db=30, slot=3, seed=0, rv=0, soft=(), drift=0, gains=1, cell=None, spoil=None
+):
+    """`seed` fixes the payloads; the channel and noise also depend on the slot. `cell` has other
+    grants than the plan's, and `spoil` changes the grid that is heard."""
+    cell = cell or plan.cell
+    assignment = Assignment(plan, cell.pusch, cell.pdsch)
     data, air = np.random.default_rng(seed), np.random.default_rng([seed, slot])
     up, down = (
         [data.integers(0, 2, c.transport.size, np.uint8) for c in channels]
@@ -132,20 +140,26 @@ def make_slot(cell, snr_db=30, slot=3, seed=0, rv=0, soft=None, drift=0, gains=1
     channel = fading(air, cell.antennas, cell.layers, cell.carrier.subcarriers)
     channel *= np.reshape(gains, (-1, 1))
     heard = through(air, channel, np.concatenate(grids), snr_db)
+    if spoil:
+        heard = spoil(air, channel, np.concatenate(grids), heard).astype(np.complex64)
     size = 1 if cell.input == "grid" else cell.carrier.fft_size**0.5
     scale = np.float32(0.1 * size / np.sqrt(cell.layers + 10 ** (-snr_db / 10)))
     inputs = {
-        "control": slot_control(cell, slot, rv, soft is None, rv),
-        "iq": grid_to_iq(cell, heard * scale, slot)[list(cell.received_symbols)],
-        "payload": np.concatenate([np.zeros(0, np.uint8), *map(pack, down)]),
-        "soft": np.full(plan_of(cell).input_bytes["soft"], 77, np.int8) if soft is None else soft,
+        "control": assignment.control(slot, rv, not soft, rv),
+        "iq": grid_to_iq(cell, heard * scale, slot)[list(plan.cell.received_symbols)],
+        "payload": assignment.payload_input(
+            np.concatenate([np.zeros(0, np.uint8), *map(pack, down)])
+        ),
+        "soft": assignment.soft_input(soft)
+        if soft
+        else np.full(plan.input_bytes["soft"], 77, np.int8),
     }
-    return Slot(inputs, slot, channel * scale, list(map(pack, up)), list(map(pack, down)))
-
-
-@cache
-def plan_of(cell, grain=1):
-    return SlotPlan(cell, grain)
+    if plan.input_bytes["channel"]:
+        users = (channel[:, cell.first_layer(user) :] for user in range(cell.users))
+        inputs["channel"] = assignment.channel_input(list(users))
+    return Slot(
+        assignment, inputs, slot, channel * scale, list(map(pack, up)), list(map(pack, down))
+    )
 
 
 def poisoned(size):
@@ -169,11 +183,11 @@ def run_slot(kernels, slot):
     output = poisoned(plan.output_bytes)
     for name, (_, offset, size) in plan.stores.items():
         output[offset : offset + size] = operands[name]
-    return plan.results(output), operands
+    return slot.assignment.results(output), operands
 
 
-def demapped(plan, operands):
-    return [operands[Op.DEMAP, part] for part in range(len(plan.uplink_users))]
+def parts_of(opcode, operands):
+    return [operand for name, operand in operands.items() if name[0] == opcode]
 
 
 def users_decode(cell, slot, downlink, rv=0):
@@ -186,9 +200,9 @@ def users_decode(cell, slot, downlink, rv=0):
     return results
 
 
-def check_slot(kernels, slot):
+def check_slot(kernels, slot, cell=None):
     """Both directions carry their payloads."""
-    cell = kernels.plan.cell
+    cell = cell or kernels.plan.cell
     results, operands = run_slot(kernels, slot)
     assert len(results.uplink) == cell.users * cell.decodes
     for record, sent in zip(results.uplink, slot.uplink, strict=False):

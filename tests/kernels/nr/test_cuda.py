@@ -11,11 +11,12 @@ from megastation.kernels.cuda.compiler import compile_module
 from megastation.kernels.cuda.steps import KernelLaunch
 from megastation.kernels.nr.cell import Carrier, Dmrs, Grant, NrCell
 from megastation.kernels.nr.cuda.kernel_set import CudaNrKernels
+from megastation.kernels.nr.slot import plan_of
 from megastation.scheduler import ctas_per_sm
 from tests.kernels.cuda.conftest import nvrtc, shim  # noqa: F401
 from tests.kernels.cuda.test_compiler import CAPABILITIES
 from tests.kernels.nr import checks
-from tests.kernels.nr.slots import CELLS, check_slot, make_slot, plan_of
+from tests.kernels.nr.slots import CELLS, check_slot, make_slot
 from tests.stand_ins.shim import ShimKernels, build, is_available, sanitizer_environment
 
 # The most antennas and layers, and the longest code.
@@ -70,7 +71,7 @@ def test_every_stage_agrees_with_the_reference(name):
 @pytest.mark.usefixtures("shim")
 @pytest.mark.parametrize("check", checks.BEHAVIOURS)
 def test_behaviour(check):
-    check(on_shim("odd"))
+    check(on_shim("any"))
 
 
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
@@ -94,4 +95,6 @@ def test_the_kernels_are_clean(sanitizer):
 
 
 if __name__ == "__main__":  # a sanitizer must be loaded into a process from its start
-    check_slot(ShimKernels(kernels_of("odd"), library=sys.argv[1]), make_slot(CELLS["odd"]))
+    check_slot(
+        ShimKernels(kernels_of("odd"), library=sys.argv[1]), make_slot(kernels_of("odd").plan)
+    )

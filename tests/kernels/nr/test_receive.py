@@ -17,9 +17,9 @@ def hear(channel, gains=1):
     return user
 
 
-def test_a_block_decodes_though_four_pilots_overstate_the_noise():
+def test_one_prb_of_type_2_has_no_floor():
     user = hear(CELLS["narrow"].pdsch[0])
-    assert user.ok and user.noise > 100 * user.decision_error
+    assert user.ok and user.quality.decision_error < 1e-4
 
 
 def test_a_user_does_not_interpolate_across_a_jump_in_its_beam():

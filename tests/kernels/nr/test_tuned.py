@@ -7,8 +7,9 @@ import pytest
 
 from megastation.kernels.nr.cell import Carrier
 from megastation.kernels.nr.cpu.kernel_set import TunedNrKernels
+from megastation.kernels.nr.slot import plan_of
 from tests.kernels.nr import checks
-from tests.kernels.nr.slots import CELLS, plan_of
+from tests.kernels.nr.slots import CELLS
 
 
 @cache
@@ -29,7 +30,7 @@ def test_every_width_agrees(width):
 
 @pytest.mark.parametrize("check", checks.BEHAVIOURS)
 def test_behaviour(check):
-    check(tuned(CELLS["odd"], 0))
+    check(tuned(CELLS["any"], 0))
 
 
 @pytest.mark.parametrize("width", [16, 32, 64])

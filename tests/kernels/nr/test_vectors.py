@@ -5,6 +5,7 @@ import pytest
 
 from megastation.kernels.cell import MODULATIONS
 from megastation.kernels.nr import ofdm
+from megastation.kernels.nr.assignment import assignment_of
 from megastation.kernels.nr.cell import (
     Carrier,
     CsiRs,
@@ -26,10 +27,9 @@ from megastation.kernels.nr.reference_signals import csi_rs_grid
 from megastation.kernels.nr.samples import join_slot
 from megastation.kernels.nr.sequences import gold
 from megastation.kernels.nr.shared_channel import Kind
-from megastation.kernels.nr.slot import slot_control
 from megastation.kernels.nr.transmit import slot_grid
 from megastation.kernels.nr.transport import Transport, transport_block_size
-from tests.kernels.nr.slots import Slot, cases, fading, grid_to_iq, plan_of, run_slot, through
+from tests.kernels.nr.slots import Slot, cases, fading, grid_to_iq, run_slot, through
 
 NAMES = {bits: name for name, bits in MODULATIONS.items()}
 
@@ -180,8 +180,9 @@ def run_vector(kind, cell, heard, slot, payload=()):
     """A grid [antenna][symbol][subcarrier] through a set of kernels, as time samples."""
     scale = np.float32(0.1 * cell.carrier.fft_size**0.5 / heard.std())
     iq = grid_to_iq(cell, heard * scale, slot)[list(cell.received_symbols)]
-    inputs = {"control": slot_control(cell, slot), "iq": iq, "payload": payload}
-    return run_slot(kind(plan_of(cell)), Slot(inputs, slot, None, [], []))[0]
+    assignment = assignment_of(cell)
+    inputs = {"control": assignment.control(slot), "iq": iq, "payload": payload}
+    return run_slot(kind(assignment.plan), Slot(assignment, inputs, slot, None, [], []))[0]
 
 
 @pytest.mark.parametrize("kind", [ReferenceNrKernels, TunedNrKernels])

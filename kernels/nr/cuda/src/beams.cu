@@ -3,58 +3,68 @@
 #include "solve.cuh"
 
 struct Beams {
-  float2 values[SYMBOLS][ANTENNAS][DOWNLINK_WIDTH];
-  float levels[MEASURED * ANTENNAS];  // `samples.levels`, by symbol and antenna
+  float2 values[SYMBOLS][ANTENNAS][WIDTH];
+  float levels[SYMBOLS * ANTENNAS];  // `samples.levels`, or 0 for a symbol that is not measured
 };
 
 __device__ inline float join_levels(float a, float b) { return IS_GRID ? fmaxf(a, b) : a + b; }
 
-// The columns past those of G are the symbols. Grid: (tile).
-extern "C" __global__ void __launch_bounds__(TILE * PRECODE_COLUMNS)
-    precode_tiles(const char* __restrict__ tables, const Tile* __restrict__ tiles,
-                  const Control* __restrict__ control, const TileChannel* __restrict__ channels,
-                  Beams* __restrict__ out, GRID_PARAMETERS) {
-  __shared__ Solver<PRECODE_COLUMNS>::Shared shared;
-  __shared__ float2 inverse[LAYERS][LAYERS][TILE];
-  const Tile& tile = tiles[blockIdx.x];
-  Solver<PRECODE_COLUMNS> solver = {shared, tile, channels[blockIdx.x], *at<Span>(tables, tile.spans)};
-  const int lane = solver.lane, column = solver.column, symbol = column - LAYERS;
-  solver.solve(LEAST_NOISE, [](int) { return float2{0, 0}; });
-  if (column < tile.layers) {
+// The columns past those of G are the symbols. `source` is the sounding, or the given channel.
+// Grid: (PRB of the part).
+extern "C" __global__ void __launch_bounds__(PRB * COLUMNS, 1)
+    precode(const char* __restrict__ tables, const Control* __restrict__ control, int number,
+            const char* __restrict__ source, Beams* __restrict__ out, GRID_PARAMETERS) {
+  __shared__ Solver::Shared shared;
+  __shared__ float2 inverse[LAYERS][LAYERS][PRB];
+  const Part part(tables, control, number);
+  const int place = blockIdx.x * PRB + threadIdx.x % PRB, symbol = threadIdx.x / PRB - LAYERS;
+  const Band* const beam = band_with(control->beams, control->beam_starts + number, part.first + place);
+  if (!beam) {
+    for (int antenna = 0; antenna < (symbol < 0 ? 0 : ANTENNAS); ++antenna) out->values[symbol][antenna][place] = {0, 0};
+    return;
+  }
+  const Sounding& sounding = *at<Sounding>(source, 0);
+  Solver solver = {shared, beam->layers};
+  const int lane = solver.lane, column = solver.column;
+  if (!IS_GIVEN && int(threadIdx.x) < beam->layers)
+    shared.mixes[threadIdx.x].design(part, sounding, beam->sources[threadIdx.x], IN_THE_MIDDLE);
+  __syncthreads();
+  const auto channel = [&](int antenna, int layer) {
+    return IS_GIVEN ? at<float2>(source, 0)[(beam->sources[layer] * ANTENNAS + antenna) * WIDTH + place]
+                    : shared.mixes[layer].channel(sounding, antenna, place);
+  };
+  solver.solve(nullptr, LEAST_NOISE, channel, [](int) { return float2{0, 0}; });
+  if (column < beam->layers) {
     // A beam's power is its layer's entry on the diagonal of G^-1.
-    const float scale = DOWNLINK_GAIN / sqrtf(fmaxf(solver.diagonal(), LEAST_NOISE));
+    const float scale = control->downlink_gain * GAIN_SCALE / sqrtf(fmaxf(solver.diagonal(), LEAST_NOISE));
     solver.each_layer([&](int row) { inverse[row][column][lane] = scaled(solver.rows[row], scale); });
   }
   __syncthreads();
 
-  const bool has_point = symbol >= 0 && symbol < SYMBOLS && lane < tile.width;
   const float2* const grids[] = {GRID_ARGUMENTS};
   float2 solved[LAYERS] = {};
 #pragma unroll 1
-  for (int layer = 0; layer < (has_point ? tile.layers : 0); ++layer) {
-    const Feed& feed = at<Feed>(tables, tile.feeds)[layer];
-    const float2 point = pick(grids, feed.part)[feed.start + symbol * feed.pitch + tile.first + lane];
-    const float2 turned = times(point, turn_of(tables, control, symbol));
-    solver.each_layer(
-        [&](int row) { add_product(solved[row], conjugate(inverse[row][layer][lane]), turned); });
+  for (int layer = 0; layer < (symbol < 0 ? 0 : beam->layers); ++layer) {
+    const User& user = control->down[beam->feeds[layer] / MOST_LAYERS];
+    const int row = beam->feeds[layer] % MOST_LAYERS * SYMBOLS + symbol;
+    const float2 point = pick(grids, user.part)[user.at.elements + row * user.grid_pitch + part.first + place - user.first];
+    const float2 sent = times(point, turn_of(tables, control, symbol));
+    solver.each_layer([&](int other) { add_product(solved[other], conjugate(inverse[other][layer][lane]), sent); });
   }
-  solver.each_antenna([&](int antenna, const float2(&h)[LAYERS][TILE]) {
-    if (!has_point) return;
+  solver.each_antenna(channel, [&](int antenna, const float2(&h)[LAYERS][PRB]) {
+    if (symbol < 0) return;
     float2 sum = {0, 0};
     solver.each_layer([&](int layer) { add_product(sum, conjugate(h[layer][lane]), solved[layer]); });
-    out->values[symbol][antenna][tile.place + lane] = sum;
+    out->values[symbol][antenna][place] = sum;
   });
 }
 
-// Grid: (antenna, measured symbol).
+// Grid: (antenna, symbol).
 extern "C" __global__ void __launch_bounds__(WARP)
-    measure_beams(const Tile* __restrict__ tiles, int count, const int* __restrict__ symbols,
-                  Beams* out) {
+    measure_beams(const Control* __restrict__ control, int width, Beams* out) {
   float level = 0;
-  for (int i = threadIdx.x; i < count * TILE; i += WARP) {
-    const Tile& tile = tiles[i / TILE];
-    if (i % TILE >= tile.width) continue;
-    const float2 value = out->values[symbols[blockIdx.y]][blockIdx.x][tile.place + i % TILE];
+  for (int place = threadIdx.x; place < (control->measured_symbols >> blockIdx.y & 1 ? width : 0); place += WARP) {
+    const float2 value = out->values[blockIdx.y][blockIdx.x][place];
     level = join_levels(level, join_levels(value.x * value.x, value.y * value.y));
   }
   level = combine_lanes(level, [](float a, float b) { return join_levels(a, b); });
@@ -62,10 +72,9 @@ extern "C" __global__ void __launch_bounds__(WARP)
 }
 
 // `samples.backoff`. The whole warp must call it.
-template <int PARTS>
 __device__ inline float backoff(const Beams* const (&parts)[PARTS]) {
   float loudest = LOUDEST_LEVEL;
-  for (int i = threadIdx.x % WARP; i < MEASURED * ANTENNAS; i += WARP) {
+  for (int i = threadIdx.x % WARP; i < SYMBOLS * ANTENNAS; i += WARP) {
     float level = 0;
 #pragma unroll
     for (int part = 0; part < PARTS; ++part)
@@ -75,9 +84,9 @@ __device__ inline float backoff(const Beams* const (&parts)[PARTS]) {
   return sqrtf(LOUDEST_LEVEL / combine_lanes(loudest, [](float a, float b) { return fmaxf(a, b); }));
 }
 
-// `sources` has each subcarrier's address, or -1. Grid: (stretch of bins, antenna, symbol).
+// Grid: (stretch of bins, antenna, symbol).
 extern "C" __global__ void __launch_bounds__(COPY_THREADS)
-    place_beams(const int* __restrict__ sources, int first_symbol, Spectrum* __restrict__ out,
+    place_beams(const char* __restrict__ tables, int first_symbol, Spectrum* __restrict__ out,
                 BEAMS_PARAMETERS) {
   const Beams* const parts[] = {BEAMS_ARGUMENTS};
   const int antenna = blockIdx.y, symbol = first_symbol + blockIdx.z;
@@ -86,10 +95,12 @@ extern "C" __global__ void __launch_bounds__(COPY_THREADS)
   for (int n = 0; n < COPY_EACH; ++n) {
     const int place = blockIdx.x * COPY_STRETCH + n * COPY_THREADS + threadIdx.x;
     if (place >= FFT_SIZE) return;
-    const int source = place < SUBCARRIERS ? sources[place] : -1;
-    out[blockIdx.z].bins[antenna][bin_of(place)] =
-        source < 0 ? float2{0, 0}
-                   : scaled(pick(parts, part_of(source))->values[symbol][antenna][index_of(source)], gain);
+    float2 value = {0, 0};
+    if (place < SUBCARRIERS) {
+      const int part = part_with(tables, place);
+      value = scaled(pick(parts, part)->values[symbol][antenna][place - part_start(tables, part)], gain);
+    }
+    out[blockIdx.z].bins[antenna][bin_of(place)] = value;
   }
 }
 

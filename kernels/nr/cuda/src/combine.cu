@@ -1,22 +1,17 @@
 // HARQ: this slot's LLRs are added to those of the block's earlier transmissions.
 #include "recovered.cuh"
 
-// Grid: (stretch of the buffers and their padding, user).
+// Grid: (code block of the part, share of its buffer).
 extern "C" __global__ void __launch_bounds__(COPY_THREADS)
-    combine_buffers(const Receiver* __restrict__ users, const Control* __restrict__ control,
-                    const char* __restrict__ demapped, const signed char* __restrict__ earlier,
-                    signed char* __restrict__ out) {
-  const Receiver& user = users[blockIdx.y];
-  const int size = user.coding.buffer_bits;
+    combine_buffers(const Control* __restrict__ control, int part, const signed char* __restrict__ planes,
+                    const signed char* __restrict__ earlier, signed char* __restrict__ out) {
+  const User* const found = users_of(control, false, part).with_block(blockIdx.x);
+  if (!found) return;
+  const User& user = *found;
+  const int block = blockIdx.x - user.at.blocks, first = user.at.soft + block * user.buffer_bits;
 #pragma unroll 1
-  for (int n = 0; n < COPY_EACH; ++n) {
-    const int index = blockIdx.x * COPY_STRETCH + n * COPY_THREADS + threadIdx.x;
-    if (index >= user.buffer_bytes) return;
-    int sum = 0;
-    if (index < user.coding.blocks * size) {
-      sum = recovered(user, control, demapped, index / size, index % size);
-      if (control->users[user.coding.user].new_data % 2 == 0) sum += earlier[user.buffers + index];
-    }
-    out[user.buffers + index] = max(-SOFT_CLIP, min(sum, SOFT_CLIP));
+  for (int place = blockIdx.y * COPY_THREADS + threadIdx.x; place < user.buffer_bits; place += gridDim.y * COPY_THREADS) {
+    const int sum = recovered(user, planes, block, place) + (user.new_data ? 0 : earlier[first + place]);
+    out[first + place] = max(-SOFT_CLIP, min(sum, SOFT_CLIP));
   }
 }

@@ -1,8 +1,9 @@
-// A part of Equalise, by each band's own layers. Only symbols with data or PT-RS are set.
+// A part of Equalise. Only symbols with data or PT-RS are set, and only users with PRBs in it.
 #pragma once
-#include "slot.cuh"
+#include "sounding.cuh"
 
 struct Equalised {
-  float2 points[SYMBOLS * LAYERS * UPLINK_WIDTH];
-  float variance[SYMBOLS * LAYERS * UPLINK_WIDTH];
+  float2 points[UP_ROWS][SYMBOLS][WIDTH];
+  float variance[UP_ROWS][SYMBOLS][WIDTH];
+  Motion motions[UP_USERS];
 };

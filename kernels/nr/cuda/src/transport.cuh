@@ -1,4 +1,4 @@
-// A user's code blocks and their circular buffers. A `Coding` has the sizes of transport.py.
+// A user's code blocks and their circular buffers.
 #pragma once
 #include "qam.cuh"
 #include "slot.cuh"
@@ -8,41 +8,61 @@ struct PointRun {
   int first, count;
 };
 
-__device__ inline PointRun points_of(const Coding& coding, int block) {
-  const int longer = max(block - coding.short_blocks, 0);
-  return {block * coding.short_points + longer * coding.layers,
-          coding.short_points + (block >= coding.short_blocks ? coding.layers : 0)};
+__device__ inline PointRun points_of(const User& user, int block) {
+  const int longer = max(block - user.short_blocks, 0);
+  return {block * user.short_points + longer * user.layers,
+          user.short_points + (block >= user.short_blocks ? user.layers : 0)};
 }
 
-__device__ inline int block_of(const Coding& coding, int point) {
-  const int past = point - coding.short_blocks * coding.short_points;
-  return past < 0 ? point / coding.short_points
-                  : coding.short_blocks + past / (coding.short_points + coding.layers);
+__device__ inline int block_of(const User& user, int point) {
+  const int past = point - user.short_blocks * user.short_points;
+  return past < 0 ? point / user.short_points
+                  : user.short_blocks + past / (user.short_points + user.layers);
 }
 
 // The bits of the buffer that can be sent.
-__device__ inline int lap_of(const Coding& coding) { return coding.buffer_bits - coding.fillers; }
+__device__ inline int lap_of(const User& user) { return user.buffer_bits - user.fillers; }
 
-__device__ inline bool is_filler(const Coding& coding, int place) {
-  return place >= coding.first_filler && place < coding.first_filler + coding.fillers;
+__device__ inline bool is_filler(const User& user, int place) {
+  return place >= user.first_filler && place < user.first_filler + user.fillers;
 }
 
-// Sums over a stretch of a user's points, or means over them all.
-struct Quality {
-  float error, noise, expected_error, power;
-};
+// A fresh block takes only the parity rows that were sent, and any other takes all.
+__device__ inline int rows_of(const User& user) { return user.rv == 0 && user.new_data ? user.fresh_rows : user.all_rows; }
 
-// The whole warp must call it, and all of it gets the result.
-__device__ inline Quality mean_quality(const Receiver& user, const char* demapped) {
-  const int count = user.coding.points;
-  Quality sums = {0, 0, 0, 0};
-  for (int i = threadIdx.x % WARP; i < pieces(count, COPY_STRETCH); i += WARP) {
-    const Quality own = at<Quality>(demapped, user.quality)[i];
-    sums.error += own.error, sums.noise += own.noise, sums.expected_error += own.expected_error;
-    sums.power += own.power;
+// Where one of its code blocks starts among the part's code words, which have room for every row.
+__device__ inline int word_start(const User& user, int block) {
+  return user.at.code_bits + block * user.z * (user.base_graph == 1 ? 66 : 50);
+}
+
+// It fills `lifting` for the user's code. All threads must call it.
+template <class Code>
+__device__ inline void lift(const char* tables, const User& user) {
+  const int* const codes = at<int>(tables, CODES_TABLE);
+  const int* const entry = codes + codes[(user.base_graph - 1) * (Code::Z + 1) + user.z];
+  for (int edge = threadIdx.x; edge < Code::start(Code::ROWS + 1); edge += Code::Z) lifting.shifts[edge] = entry[1 + edge];
+  if (threadIdx.x == 0) {
+    lifting.z = user.z, lifting.rows = rows_of(user), lifting.total_may_decide = entry[0];
+    lifting.most_doubt = fmaxf((rows_of(user) - 2) * user.z - EVIDENCE_BITS, LEAST_DOUBT_BITS);
   }
-  return {sum_lanes(sums.error) / count, sum_lanes(sums.noise) / count,
-          sum_lanes(sums.expected_error) / count, sum_lanes(sums.power) / count};
+  __syncthreads();
+}
+
+// Each user's scrambling sequence, with a bit where its planes have a byte. Grid: (stretch of words).
+extern "C" __global__ void __launch_bounds__(COPY_THREADS)
+    scramble(const char* __restrict__ tables, const Control* __restrict__ control, int is_down, int part,
+             unsigned* __restrict__ words) {
+  const int word = blockIdx.x * COPY_THREADS + threadIdx.x;
+  const User* const user = users_of(control, is_down, part).last_before(32 * word, [](const User& each) { return each.at.llrs; });
+  if (user && 32 * word < user->at.llrs + user->points * user->bits + 32)
+    words[word] = gold_word(tables, (user->rnti << 15) + user->n_id, word - user->at.llrs / 32);
+}
+
+// A point's scrambling bits, with the first lowest. Any above its own are the next point's.
+__device__ inline unsigned scrambler_of(const unsigned* words, const User& user, int point) {
+  const int bit = user.at.llrs + point * user.bits;
+  const unsigned char* const bytes = reinterpret_cast<const unsigned char*>(words) + bit / 8;
+  return (bytes[0] | bytes[1] << 8) >> bit % 8;
 }
 
 // visit(Qam<bits>())
@@ -75,14 +95,22 @@ struct BlockSums {
   unsigned whole, own;  // towards the transport block's CRC, and the code block's own
 };
 
+__device__ inline const unsigned* whole_powers(const char* tables, const User& user) {
+  return at<unsigned>(tables, user.crc_bits == 16 ? SHORT_CRC_TABLE : LONG_CRC_TABLE);
+}
+
+__device__ inline const unsigned* block_powers(const char* tables, const User& user) {
+  return user.blocks > 1 ? at<unsigned>(tables, BLOCK_CRC_TABLE) : whole_powers(tables, user);
+}
+
 // Over the first `count` of a code block's bytes, by one warp.
 template <class Byte>
-__device__ inline BlockSums sum_block(const char* tables, const Coding& coding, int block, int count,
+__device__ inline BlockSums sum_block(const char* tables, const User& user, int block, int count,
                                       Byte byte_at) {
-  const int share = coding.share_bytes;
+  const int share = user.share_bytes;
   const unsigned* const whole =
-      at<unsigned>(tables, coding.whole_powers) + 8 * share * (coding.blocks - block) - 1;
-  const unsigned* const own = at<unsigned>(tables, coding.block_powers) + 8 * coding.block_bytes - 1;
+      whole_powers(tables, user) + 8 * share * (user.blocks - block) - 1;
+  const unsigned* const own = block_powers(tables, user) + 8 * user.block_bytes - 1;
   BlockSums sums = {0, 0};
   for (int index = threadIdx.x; index < count; index += WARP) {
     const unsigned byte = byte_at(index);

@@ -1,0 +1,308 @@
+"""One slot's grants in a plan: the control input that says so, and where each user's bytes lie."""
+
+import struct
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from megastation.kernels.checks import check_count
+from megastation.kernels.interface import Bytes
+from megastation.kernels.nr import samples
+from megastation.kernels.nr.bands import SUBBAND, Layer, cut_bands, pair_ports, widened
+from megastation.kernels.nr.capacity import Side, even_runs, weight_of
+from megastation.kernels.nr.cell import NrCell
+from megastation.kernels.nr.grant import (
+    MOST_LAYERS,
+    MOST_PORTS,
+    Grant,
+    as_slice,
+    overlap,
+    prb_edges,
+)
+from megastation.kernels.nr.ofdm import SYMBOLS
+from megastation.kernels.nr.records import (
+    USER,
+    Sizes,
+    padded,
+    sizes_of,
+    soft_bytes,
+    user_record,
+    user_row,
+)
+from megastation.kernels.nr.shared_channel import SharedChannel
+from megastation.kernels.nr.slot import Op, SlotPlan, plan_of
+from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
+
+Versions = int | Sequence[int] | None
+_FLOATS = [name for name in USER.names or () if USER[name] == np.float32]
+_FIRST_FLOAT = (USER.names or ()).index(_FLOATS[0])
+_USER_WORDS = struct.Struct(
+    f"{_FIRST_FLOAT}i{len(_FLOATS)}f{USER.itemsize // 4 - _FIRST_FLOAT - len(_FLOATS)}i"
+)
+
+
+class SlotResults(NamedTuple):
+    """Views of one slot's output."""
+
+    uplink: list[NDArray[np.void]]  # each user's `user_record`, with no axes
+    soft: list[NDArray[np.int8]]  # with HARQ, each user's buffer
+    downlink: NDArray[np.int16] | None  # [symbol][antenna][sample][I, Q]
+
+
+class Placed(NamedTuple):
+    """One user of one direction."""
+
+    channel: SharedChannel
+    part: int  # of the stages that go by user
+    at: Sizes  # in that part's operands
+    rows: list[int]  # by layer
+
+
+def rows_of(grants: Sequence[Grant]) -> list[list[int]]:
+    """Taken by rising first PRB, layers need no more rows than the fullest PRB has layers."""
+    rows: list[list[int]] = [[] for _ in grants]
+    free_from = [0] * MOST_PORTS
+    for user in sorted(range(len(grants)), key=lambda user: grants[user].first_prb):
+        first, count, layers = grants[user].first_prb, grants[user].prbs, grants[user].layers
+        rows[user] = [row for row, prb in enumerate(free_from) if prb <= first][:layers]
+        for row in rows[user]:
+            free_from[row] = first + count
+    return rows
+
+
+def _place(
+    channels: Sequence[SharedChannel], side: Side, name: str
+) -> tuple[list[Placed], list[int]]:
+    """With each part's first user."""
+    check_count(f"the count of {name} grants in a slot", len(channels), 0, side.users)
+    runs = side.runs or even_runs(list(map(weight_of, channels)), len(side.parts))
+    placed, rows = [], rows_of([channel.grant for channel in channels])
+    for part, (run, most) in enumerate(zip(runs, side.parts, strict=True)):
+        at = Sizes()
+        for user in run:
+            placed.append(Placed(channels[user], part, at, rows[user]))
+            at = at.plus(sizes_of(channels[user]))
+        if any(map(int.__gt__, at, most)):
+            raise ValueError(
+                f"the {name}'s transport blocks are together larger than the carrier could carry "
+                f"on {side.rows} layer(s); send some in another slot, or raise most_layers"
+            )
+    return placed, [*(run.start for run in runs), len(channels)]
+
+
+class Assignment:
+    """`pusch` and `pdsch` come from the cell's `channels`."""
+
+    def __init__(
+        self, plan: SlotPlan, pusch: Sequence[SharedChannel], pdsch: Sequence[SharedChannel]
+    ) -> None:
+        cell, most = plan.cell, plan.capacity
+        cell.check_sounding(pusch, pdsch)
+        if any(channel.grant.reserved for channel in (*pusch, *pdsch)):
+            raise ValueError("a cell's grants cannot have reserved areas")
+        self.plan, self.pusch, self.pdsch = plan, tuple(pusch), tuple(pdsch)
+        self.up, up_starts = _place(pusch if most.sounds else (), most.up, "uplink")
+        self.down, down_starts = _place(pdsch, most.down, "downlink")
+        self._control = np.zeros(plan.control.itemsize, np.uint8)
+        self._write("up_starts", up_starts)
+        self._write("down_starts", down_starts)
+        for name, users in ("up", self.up), ("down", self.down):
+            for index, user in enumerate(users):
+                offset = self._offset(name) + index * USER.itemsize
+                _USER_WORDS.pack_into(self._control.data, offset, *user_row(*user))
+        if pdsch:
+            self._write(
+                "measured_symbols", [sum(1 << s for s in samples.measured_symbols(cell, pdsch))]
+            )
+            gain = samples.downlink_gain(cell, pdsch)
+            struct.pack_into("f", self._control.data, self._offset("downlink_gain"), gain)
+        self._write_lists()
+
+    def _offset(self, name: str) -> int:
+        fields: Any = self.plan.control.fields
+        return int(fields[name][1])
+
+    def _write(self, name: str, words: Sequence[int]) -> None:
+        assert 4 * len(words) <= self.plan.control[name].itemsize
+        struct.pack_into(f"{len(words)}i", self._control.data, self._offset(name), *words)
+
+    def _write_lists(self) -> None:
+        """Each part of the carrier gets its own pairs, bands and beams."""
+        up, down = ([user.channel.grant for user in side] for side in (self.up, self.down))
+        is_given = self.plan.cell.beams_from == "channel"
+        all_pairs, all_bands = pair_ports(up), cut_bands(up)
+        all_beams = cut_bands(down, () if is_given else prb_edges(up)) if down else []
+        symbols = [
+            sum(1 << s for s, mask in enumerate(u.channel.data_masks) if mask) for u in self.up
+        ]
+        lists: dict[str, list[list[int]]] = {"pair": [], "band": [], "beam": []}
+        starts = {name: [0] for name in lists}
+        for part in self.plan.parts:
+            reach, pieces = widened(part), 0
+            sources: dict[Layer, list[tuple[int, int]]] = {}  # each pair's stop, and its number
+            for pair in all_pairs:
+                if own := overlap(pair.subcarriers, part):
+                    wide, number = (
+                        overlap(pair.subcarriers, reach),
+                        len(lists["pair"]) - starts["pair"][-1],
+                    )
+                    users, rows = [-1, -1], [0, 0]
+                    for port, layer in enumerate(pair.layers):
+                        if layer:
+                            users[port], rows[port] = (
+                                layer.user,
+                                self.up[layer.user].rows[layer.number],
+                            )
+                            sources.setdefault(layer, []).append((own.stop, 2 * number + port))
+                    ends = wide.start, wide.stop, own.start, own.stop
+                    lists["pair"].append(
+                        [*ends, pair.group, pair.time_cover, max(users), pieces, *users, *rows]
+                    )
+                    pieces += (own.stop - 1) // SUBBAND - own.start // SUBBAND + 1
+            for name, bands, within in ("band", all_bands, reach), ("beam", all_beams, part):
+                for subcarriers, layers in bands:
+                    if not (own := overlap(subcarriers, within)):
+                        continue
+                    user, used = layers[0].user, 0
+                    layers = layers if overlap(own, part) else ()
+                    if name == "beam" and is_given:
+                        found = [self.down[user].rows[number] for user, number in layers]
+                    else:
+                        first = max(own.start, part.start)
+                        found = [
+                            next(n for stop, n in sources[each] if stop > first) for each in layers
+                        ]
+                    for layer in layers if name == "band" else ():
+                        used |= symbols[layer.user]
+                    feeds = [MOST_LAYERS * user + number for user, number in layers]
+                    lists[name].append(
+                        [
+                            own.start,
+                            own.stop,
+                            user,
+                            len(layers),
+                            used,
+                            *padded(found, MOST_PORTS),
+                            *padded(feeds, MOST_PORTS),
+                        ]
+                    )
+            for name, entries in lists.items():
+                starts[name].append(len(entries))
+        for name, entries in lists.items():
+            self._write(f"{name}_starts", starts[name])
+            self._write(f"{name}s", [word for entry in entries for word in entry])
+
+    def control(
+        self,
+        slot: int = 0,
+        rv: Versions = None,
+        new_data: bool | Sequence[bool] = True,
+        downlink_rv: Versions = None,
+    ) -> Bytes:
+        """`slot` wraps at the radio frame; the others may go by user.
+
+        The grants give the redundancy versions that are left out.
+        """
+        control = self._control.copy()
+        record = control.view(self.plan.control)[0]
+        record["slot"] = slot % self.plan.cell.carrier.slots
+        if new_data is not True and not (self.plan.cell.harq or np.all(new_data)):
+            raise ValueError("a retransmission can be combined only in a cell with harq")
+        for name, values, side, field, count in (
+            ("rv", rv, "up", "rv", len(self.pusch)),
+            ("new_data", None if new_data is True else new_data, "up", "new_data", len(self.pusch)),
+            ("downlink_rv", downlink_rv, "down", "rv", len(self.pdsch)),
+        ):
+            if values is None or not count:
+                continue
+            if np.shape(values) not in ((), (count,)):
+                raise ValueError(f"{name} has {np.size(values)} values for {count} user(s)")
+            for value in np.ravel(values).tolist():
+                check_count(name, int(value), 0, REDUNDANCY_VERSIONS - 1)
+            if side == "down" or self.up:
+                record[side][field][:count] = values
+        return control
+
+    def payload_input(self, blocks: Bytes) -> Bytes:
+        """From the downlink's transport blocks, end to end."""
+        if len(blocks) == self.plan.input_bytes["payload"]:
+            return blocks
+        payload, done = np.zeros(self.plan.input_bytes["payload"], np.uint8), 0
+        for user in self.down:
+            first, size = (
+                self.plan.payload_starts[user.part] + user.at.payload,
+                user.channel.payload_bytes,
+            )
+            payload[first : first + size], done = blocks[done : done + size], done + size
+        return payload
+
+    def _soft_places(self) -> list[slice]:
+        firsts = (self.plan.soft_starts[user.part] + user.at.soft for user in self.up)
+        return [slice(n, n + soft_bytes(c)) for n, c in zip(firsts, self.pusch, strict=True)]
+
+    def soft_input(
+        self, earlier: Sequence[NDArray[np.int8] | None] = ()
+    ) -> NDArray[np.int8] | None:
+        """From each user's buffer, if it has one. Only a cell that decodes with HARQ takes any."""
+        if not self.plan.input_bytes["soft"]:
+            return None
+        soft = np.zeros(self.plan.input_bytes["soft"], np.int8)
+        for place, buffer in zip(self._soft_places(), earlier, strict=False):
+            if buffer is not None:
+                soft[place] = buffer
+        return soft
+
+    def _pieces(self, user: Placed) -> list[tuple[int, slice, slice]]:
+        """Each part with some of its subcarriers, and where they lie there and in the carrier."""
+        return [
+            (number, as_slice(own, part.start), as_slice(own))
+            for number, part in enumerate(self.plan.parts)
+            if (own := overlap(part, user.channel.grant.subcarrier_range))
+        ]
+
+    def channel_input(self, channels: Sequence[NDArray[np.complex64]]) -> NDArray[np.complex64]:
+        """From each downlink user's [antenna][layer][subcarrier of the carrier]."""
+        plan = self.plan
+        shape = len(plan.parts), plan.capacity.down.rows, plan.cell.antennas, plan.capacity.width
+        given = np.zeros(shape, np.complex64)
+        for user, channel in zip(self.down, channels, strict=True):
+            for part, there, own in self._pieces(user):
+                given[part, user.rows, :, there] = channel[:, : len(user.rows), own].swapaxes(0, 1)
+        return given
+
+    def channels(self, estimates: Sequence[Bytes]) -> list[NDArray[np.complex64]]:
+        """From the parts of Estimate: each user's [antenna][layer][subcarrier of the carrier]."""
+        cell, most, channels = self.plan.cell, self.plan.capacity, []
+        size, shape = self.plan.channel_bytes(most.up.rows), (-1, cell.antennas, most.width)
+        parts = [estimate[:size].view(np.complex64).reshape(shape) for estimate in estimates]
+        for user in self.up:
+            channel = np.zeros(
+                (cell.antennas, len(user.rows), cell.carrier.subcarriers), np.complex64
+            )
+            for part, there, own in self._pieces(user):
+                channel[..., own] = parts[part][user.rows, :, there].swapaxes(0, 1)
+            channels.append(channel)
+        return channels
+
+    def results(self, output: Bytes) -> SlotResults:
+        plan, cell, soft, downlink = self.plan, self.plan.cell, [], None
+        uplink: list[NDArray[np.void]] = [
+            np.ndarray((), user_record(user.channel.payload_bytes), output.data, start)
+            for user in (self.up if cell.decodes else ())
+            for start in [plan.record_starts[user.part] + user.at.record]
+        ]
+        if first := plan.stores.get((Op.COMBINE, 0)):
+            soft = [output[first.offset :][place].view(np.int8) for place in self._soft_places()]
+        if first := plan.stores.get((Op.IFFT, 0)):
+            pairs = output[first.offset :][: SYMBOLS * plan.symbol_bytes].view(np.int16)
+            downlink = pairs.reshape(SYMBOLS, cell.antennas, cell.samples, 2)
+        return SlotResults(uplink, soft, downlink)
+
+
+@lru_cache(maxsize=64)
+def assignment_of(cell: NrCell, grain: float = 1) -> Assignment:
+    """Of the cell's own grants."""
+    return Assignment(plan_of(cell, grain), cell.pusch, cell.pdsch)

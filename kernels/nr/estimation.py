@@ -1,0 +1,269 @@
+"""All that a slot's DM-RS shows in a part of the carrier: channels, noise, offsets and a leak.
+
+1. Each pair of ports gets a filter for its delay profiles, and its channels are estimated.
+2. What they leave of the DM-RS symbols gives each subband's noise and interference.
+3. Interference or a leaking carrier misleads step 1. So if the SNR behind the rejection of
+   interference is not the one that a filter was made for, or DC stands out, both steps run again.
+4. The occasions are compared, for each user's frequency offset and Doppler spread.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from megastation.kernels.nr import reference_signals as signals
+from megastation.kernels.nr.bands import (
+    SUBBAND,
+    Layer,
+    PortPair,
+    by_subband,
+    cut_bands,
+    pair_ports,
+    widened,
+    window_of,
+)
+from megastation.kernels.nr.doppler import Motion, fit_motion
+from megastation.kernels.nr.grant import MOST_DMRS, Grant, as_slice, overlap
+from megastation.kernels.nr.interference import Noise, fit_noise, is_leak
+from megastation.kernels.nr.interpolation import PairDesign, Profile, delay_profiles, with_snr
+from megastation.kernels.nr.shared_channel import SharedChannel
+from megastation.kernels.reference.arrays import Array, module_of, on_host, power
+
+SNR_TOLERANCE = 4.0  # a filter serves as well for an SNR within this factor of its own
+LEAST_SAMPLES = 1e-4
+LEAST_UNEXPLAINED = 0.05  # of a pilot, by a filter that includes it
+
+
+class Sounding(NamedTuple):
+    channels: dict[Layer, Array]  # complex64 [occasion][antenna][subcarrier of the carrier]
+    noise: dict[int, Noise]  # by subband
+    motion: dict[int, Motion]  # by user
+    delay: dict[int, float]  # by user, as a share of a symbol
+    leaks: bool  # whether the DC subcarrier holds a carrier
+
+
+class Sums(NamedTuple):
+    """Over the nodes of one port, each counted for the subcarriers that it stands for."""
+
+    cross: Array  # h_i' R^-1 h_j / antennas, [occasion][occasion]
+    noise: float  # the part of its diagonal that is noise
+    draws: float  # independent values of that noise
+    width: int
+
+
+@dataclass
+class _Pair:
+    ports: PortPair
+    own: range  # its subcarriers in the part
+    grant: Grant
+    amplitude: float  # of a despread pilot, whose noise is that of the data
+    profiles: list[Profile | None] = field(default_factory=list)
+    nodes: list[tuple[int, int, range, Array, float]] = field(default_factory=list)
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.ports.time_cover, len(self.grant.dmrs_symbols), self.grant.dmrs.length)
+
+
+def occasion_times(grant: Grant) -> list[float]:
+    return [first + (grant.dmrs.length - 1) / 2 for first in grant.occasions]
+
+
+def pilot_amplitude(channel: SharedChannel) -> float:
+    dmrs = channel.grant.dmrs
+    return float(signals.dmrs_amplitude(dmrs, channel.downlink) * dmrs.length**0.5)
+
+
+class _Sounder:
+    def __init__(
+        self, channels: Sequence[SharedChannel], grid: Array, slot: int, part: range, least: float
+    ) -> None:
+        grants, self._xp = [channel.grant for channel in channels], module_of(grid)
+        self._channels, self._part, self._least = channels, part, least
+        self._antennas, _, subcarriers = grid.shape
+        self._dc = subcarriers // 2
+        edges = [edge for channel in channels for edge in channel.precoder_edges]
+        self.pairs = [
+            _Pair(
+                ports._replace(subcarriers=overlap(ports.subcarriers, widened(part))),
+                own,
+                grants[ports.user],
+                pilot_amplitude(channels[ports.user]),
+            )
+            for ports in pair_ports(grants, edges)
+            if (own := overlap(ports.subcarriers, part))
+        ]
+        # [row][subcarrier]: the noise that each element of the residual holds, or would hold
+        self._pilots, self._heard = self._despread(grid, slot)
+        self._residual, self._samples = self._pilots.copy(), self._heard.copy()
+        self._unexplained = np.zeros(MOST_DMRS)  # of the pilot on DC
+        self.estimates = {
+            layer: self._xp.zeros((len(pair.grant.occasions), *grid.shape[::2]), np.complex64)
+            for pair in self.pairs
+            for layer in filter(None, pair.ports.layers)
+        }
+        self.noise: dict[int, Noise] = {}
+
+    def _despread(self, grid: Array, slot: int) -> tuple[Array, Array]:
+        """The groups without data as [occasion and time cover][antenna][subcarrier], and where."""
+        xp, grants = self._xp, [channel.grant for channel in self._channels]
+        factors = np.zeros((MOST_DMRS, grid.shape[-1]), np.complex64)
+        bands = [
+            (grants[band.layers[0].user], as_slice(reach))
+            for band in cut_bands(grants)
+            if (reach := overlap(band.subcarriers, widened(self._part)))
+        ]
+        for grant, own in bands:
+            dmrs = grant.dmrs
+            groups = np.arange(own.start, own.stop) // dmrs.type % dmrs.groups
+            factors[: len(grant.dmrs_symbols), own] = groups < dmrs.groups_without_data
+        heard = factors.real.copy()
+        for pair in self.pairs:
+            places = signals.dmrs_subcarriers(pair.grant, pair.ports.group)
+            within = (pair.ports.subcarriers.start <= places) & (
+                places < pair.ports.subcarriers.stop
+            )
+            for row, symbol in enumerate(pair.grant.dmrs_symbols):
+                sequence = signals.dmrs_sequence(pair.grant, slot, symbol)
+                factors[row, places[within]] = sequence[within].conj()
+        pilots = xp.zeros((MOST_DMRS, *grid.shape[::2]), np.complex64)
+        for grant, own in bands:
+            rows = [
+                grid[:, s, own] * xp.asarray(f[own])
+                for s, f in zip(grant.dmrs_symbols, factors, strict=False)
+            ]
+            if grant.dmrs.length == 2:
+                doubles = zip(rows[::2], rows[1::2], strict=True)
+                rows = [each * 0.5**0.5 for a, b in doubles for each in (a + b, a - b)]
+            pilots[: len(rows), :, own] = xp.stack(rows)
+        return pilots, heard
+
+    def measure_delays(self, pair: _Pair) -> None:
+        dmrs, reach = pair.grant.dmrs, pair.ports.subcarriers
+        places = signals.dmrs_subcarriers(pair.grant, pair.ports.group)
+        places = self._xp.asarray(places[(reach.start <= places) & (places < reach.stop)])
+        profiles = delay_profiles(self._pilots[pair.rows][..., places], dmrs, len(reach))
+        pair.profiles = [layer and p for layer, p in zip(pair.ports.layers, profiles, strict=True)]
+
+    def estimate(self, pair: _Pair) -> None:
+        xp, reach, pilots = self._xp, pair.ports.subcarriers, self._pilots[pair.rows]
+        design = PairDesign(
+            pair.profiles, pair.grant.dmrs, pair.ports.group, len(window_of(reach, 0))
+        )
+        pair.nodes = []
+        for subband, own in by_subband(pair.own):
+            window = window_of(reach, subband)
+            places = window.start + design.places
+            (inner,) = np.nonzero((own.start <= places) & (places < own.stop))
+            heard = pilots[..., xp.asarray(places)]
+            left = np.eye(len(places), dtype=np.complex64)[:, inner]  # of each pilot, in each
+            for port, made in design.filters(own.start - window.start, len(own)).items():
+                channel = heard @ xp.asarray(made.taps / np.float32(pair.amplitude))
+                layer = pair.ports.layers[port]
+                assert layer is not None
+                self.estimates[layer][..., as_slice(own)] = channel
+                left -= made.taps[:, places[inner] - own.start] * design.signs[port, inner]
+                at_nodes = channel[..., xp.asarray(made.nodes)]
+                pair.nodes.append((port, subband, own, at_nodes, made.passed))
+            self._residual[pair.rows][..., xp.asarray(places[inner])] = heard @ xp.asarray(left)
+            self._samples[pair.rows, places[inner]] = power(left).sum(axis=0)
+            for index in np.flatnonzero(places[inner] == self._dc):
+                self._unexplained[pair.rows] = max(
+                    left[inner[index], index].real, LEAST_UNEXPLAINED
+                )
+
+    def fit_noise(self) -> bool:
+        """It answers whether a carrier leaks. The DC subcarrier is left out of the fit."""
+        leaks = False
+        for subband, own in by_subband(self._part):
+            samples = self._samples[:, as_slice(own)].copy()
+            if not (rows := int(self._heard[:, as_slice(own)].any(axis=1).sum())):
+                continue
+            residual = self._residual[:rows, :, as_slice(own)].transpose(1, 0, 2).copy()
+            if self._dc in own:
+                on_dc = residual[..., self._dc - own.start].copy()
+                residual[..., self._dc - own.start] = samples[:, self._dc - own.start] = 0
+            count = max(float(samples.sum()), LEAST_SAMPLES)
+            noise = fit_noise(residual.reshape(self._antennas, -1), count, self._least)
+            self.noise[subband] = noise
+            if self._dc in own and (elements := int(self._heard[:, self._dc].sum())):
+                strength = float((on_dc.conj() * noise.weigh(on_dc)).real.sum())
+                leaks = is_leak(strength, elements * self._antennas, count * self._antennas)
+        return leaks
+
+    def mend_leak(self) -> None:
+        """Each pilot on DC becomes what the other pilots make of it."""
+        for row in np.flatnonzero(self._unexplained).tolist():
+            excess = self._residual[row, :, self._dc] / np.float32(self._unexplained[row])
+            self._pilots[row, :, self._dc] -= excess
+
+    def has_dc(self, pair: _Pair) -> bool:
+        return pair.ports.group == 0 and self._dc in pair.ports.subcarriers
+
+    def sums(self, pair: _Pair) -> Iterator[tuple[int, Sums]]:
+        """For each port in use."""
+        for port in (port for port, layer in enumerate(pair.ports.layers) if layer):
+            cross, noise, draws = 0, 0.0, 0.0
+            for _, subband, own, nodes, passed in (n for n in pair.nodes if n[0] == port):
+                weighed = self.noise[subband].weigh(nodes).reshape(len(nodes), -1)
+                share = len(own) / (nodes.shape[-1] * self._antennas)
+                cross += weighed.conj() @ nodes.reshape(len(nodes), -1).T * share
+                noise += len(own) * passed / pair.amplitude**2
+                draws += self._antennas * len(own) / SUBBAND
+            yield port, Sums(on_host(cross), noise, draws, len(pair.own))
+
+    def refit(self, pair: _Pair, leaks: bool) -> bool:
+        """Make its filters again if they were misled, and answer whether they were."""
+        measured = {
+            port: sums.cross.diagonal().real.mean() / sums.width * pair.amplitude**2
+            for port, sums in self.sums(pair)
+        }
+        if misled := leaks and self.has_dc(pair):
+            self.measure_delays(pair)
+        refitted = [p and with_snr(p, measured[port]) for port, p in enumerate(pair.profiles)]
+        ratios = [
+            new.snr / old.snr
+            for new, old in zip(refitted, pair.profiles, strict=True)
+            if new and old
+        ]
+        if misled := misled or max(*ratios, 1 / min(ratios)) > SNR_TOLERANCE:
+            pair.profiles = refitted
+            self.estimate(pair)
+        return misled
+
+
+def sound(
+    channels: Sequence[SharedChannel],
+    grid: Array,
+    slot: int,
+    part: range,
+    least_noise: float,
+    follow: bool = True,
+) -> Sounding:
+    """From a grid [antenna][symbol][subcarrier], for the subcarriers of `part`.
+
+    Unless it is to `follow` them in time, channels are taken not to fade.
+    """
+    sounder = _Sounder(channels, grid, slot, part, least_noise)
+    for pair in sounder.pairs:
+        sounder.measure_delays(pair)
+        sounder.estimate(pair)
+    if leaks := sounder.fit_noise():
+        sounder.mend_leak()
+    if [pair for pair in sounder.pairs if sounder.refit(pair, leaks)]:
+        sounder.fit_noise()
+    by_user: dict[int, list[tuple[Sums, float]]] = {}
+    for pair in sounder.pairs:
+        for port, sums in sounder.sums(pair):
+            layer, profile = pair.ports.layers[port], pair.profiles[port]
+            assert layer and profile
+            by_user.setdefault(layer.user, []).append((sums, profile.delay * sums.width))
+    motion, delay = {}, {}
+    for user, ports in by_user.items():
+        cross, noise, draws, width = map(sum, zip(*(sums for sums, _ in ports), strict=True))
+        times = occasion_times(channels[user].grant)
+        motion[user] = fit_motion(cross / width, noise / width, draws, times, follow)
+        delay[user] = sum(each for _, each in ports) / width
+    return Sounding(sounder.estimates, sounder.noise, motion, delay, leaks)
