@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from megastation.kernels.checks import check_choice, check_count
+from megastation.kernels.nr.compression import Compression
 from megastation.kernels.nr.grant import (
     MOST_PORTS,
     Carrier,
@@ -88,6 +89,7 @@ class NrCell:
     interpolate_time: bool = True  # else the DM-RS occasions are averaged, which is quicker
     most_layers: int = 0  # on a PRB, if each slot may have grants of its own; 0 if they are fixed
     beams_from: str = "dmrs"  # or "channel": one that comes with each slot
+    compression: str = "none"  # of a grid that comes in, such as "bfp9"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "uplink", tuple(self.uplink))
@@ -100,6 +102,7 @@ class NrCell:
         if self.input not in ("samples", "grid"):
             raise ValueError(f"input is {self.input!r}; it must be samples or grid")
         check_count("most_layers", self.most_layers, 0, min(MOST_PORTS, self.antennas))
+        Compression.parse(self.compression)
         check_choice("beams_from", self.beams_from, ("dmrs", "channel"))
         self.check_sounding(self.pusch, self.pdsch)
 
@@ -181,6 +184,17 @@ class NrCell:
         """I/Q pairs for each symbol and antenna: the normal prefix and the body, or the grid's."""
         carrier = self.carrier
         return carrier.subcarriers if self.input == "grid" else carrier.prefix + carrier.fft_size
+
+    @cached_property
+    def packing(self) -> Compression | None:
+        """The block floating point that SlotFFT unpacks. None for an input of int16."""
+        compression = Compression.parse(self.compression)
+        return compression if compression.has_exponent and self.input == "grid" else None
+
+    @property
+    def row_bytes(self) -> int:
+        """Of the input, for each symbol and antenna."""
+        return self.carrier.prbs * self.packing.prb_bytes if self.packing else 4 * self.samples
 
     @cached_property
     def pilot_symbols(self) -> tuple[int, ...]:

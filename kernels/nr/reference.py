@@ -175,7 +175,10 @@ class ReferenceNrKernels:
 
     def _fft(self, operands: Operands, out: Record) -> None:
         (load,), cell = operands.values(), self.cell
-        iq = load["bytes"].view(np.int16).reshape(-1, cell.antennas, cell.samples, 2)
+        if cell.packing:
+            iq = load["bytes"].reshape(-1, cell.antennas, cell.carrier.prbs, cell.packing.prb_bytes)
+        else:
+            iq = load["bytes"].view(np.int16).reshape(-1, cell.antennas, cell.samples, 2)
         out["grid"][...] = samples.to_subcarriers(cell, iq)
 
     def _estimate(self, part: int, control: Control, operands: Operands, out: Record) -> None:

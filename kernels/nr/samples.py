@@ -100,7 +100,9 @@ def window_start(carrier: Carrier, iq: Array) -> int:
 
 
 def to_subcarriers(cell: NrCell, iq: Array) -> Array:
-    """int16 [...][sample][I, Q] to [...][subcarrier], with the symbol phase still on."""
+    """int16 [...][sample][I, Q], or packed PRBs, to [...][subcarrier], with the symbol phase on."""
+    if cell.packing and iq.dtype == np.uint8:
+        return from_iq(cell.packing.unpack(iq))
     if cell.input == "grid":
         return from_iq(iq)
     carrier, start = cell.carrier, window_start(cell.carrier, iq)

@@ -3,7 +3,8 @@
 The input is up to five flat arrays, of which each Load reads one `Piece`:
 
     control   the slot's number and grants, from an `Assignment`
-    iq        int16 [received symbol][antenna][sample][I, Q]
+    iq        int16 [received symbol][antenna][sample][I, Q]; or with the cell's `packing`,
+              uint8 [received symbol][antenna][PRB][byte]
     payload   uint8: the downlink's transport blocks, first bit highest
     soft      int8: the uplink's HARQ buffers, as earlier slots' output had them
     channel   complex64 [part][row][antenna][subcarrier], if the beams come from a given one
@@ -106,7 +107,7 @@ class SlotPlan:
         self.channel_starts = starts(given * len(self.parts))
         self.input_bytes = {
             "control": self.control.itemsize,
-            "iq": self.symbol_bytes * len(cell.received_symbols),
+            "iq": cell.antennas * cell.row_bytes * len(cell.received_symbols),
             "payload": self.payload_starts[-1],
             "soft": self.soft_starts[-1],
             "channel": self.channel_starts[-1],
@@ -145,7 +146,7 @@ class SlotPlan:
 
     def _connect(self) -> None:
         cell, sources, most, parts = self.cell, self.sources, self.capacity, range(len(self.parts))
-        row_starts = starts([len(rows) * self.symbol_bytes for rows in self.row_runs])
+        row_starts = starts([len(rows) * cell.antennas * cell.row_bytes for rows in self.row_runs])
         for part in range(len(self.row_runs)):
             sources[Op.FFT, part] = (self._load("iq", row_starts, part),)
         spectra, pilots = (

@@ -264,8 +264,9 @@ def _load_cells(
 
 def _modelled_note(cell: AnyCell) -> str:
     if not isinstance(cell, Cell):
+        form = cell.compression if cell.packing else "16-bit"
         return (
-            f"modelled with 16-bit IQ and all {cell.iterations} LDPC iteration(s); the costs of "
+            f"modelled with {form} IQ and all {cell.iterations} LDPC iteration(s); the costs of "
             "NR's opcodes are counted from their arithmetic, and were not fitted to any measurement"
         )
     decoding = f" and at most {cell.uplink.iterations} LDPC iteration(s)" if cell.uplink else ""

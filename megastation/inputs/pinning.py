@@ -9,6 +9,7 @@ import numpy as np
 
 from megastation.devices.base import PoolSpec
 from megastation.inputs.read_ahead import FRAMES_AHEAD
+from megastation.kernels.nr.cell import NrCell
 from megastation.traffic.frames import Frame
 from megastation.workloads.cell import CellStation
 
@@ -21,7 +22,8 @@ class Pinning:
     def __init__(self, spec: PoolSpec, station: CellStation) -> None:
         count = 0 if spec.computes_on_host else station.unit.slots + FRAMES_AHEAD + SPARE_BUFFERS
         cell = station.workload.cell
-        self._size = 4 * len(cell.received_symbols) * cell.antennas * cell.samples
+        row = cell.row_bytes if isinstance(cell, NrCell) else 4 * cell.samples
+        self._size = len(cell.received_symbols) * cell.antennas * row
         self._free = deque(spec.host_bytes(self._size) for _ in range(count))
 
     def pinned(self, make: Callable[[], Frame]) -> Frame:

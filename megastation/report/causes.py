@@ -17,7 +17,7 @@ from megastation.kernels.reference.frame import first_symbol_cell, process_frame
 from megastation.report.report import UserReport
 from megastation.traffic.cells import CellConfig, load_cell
 from megastation.traffic.frames import Frame
-from megastation.traffic.nr.slots import Slot
+from megastation.traffic.nr.slots import Slot, with_swap
 from megastation.traffic.standards import AnyCell, AnyConfig
 
 Samples = NDArray[np.int16]
@@ -94,7 +94,7 @@ def _guesses(config: CellConfig, iq: Samples) -> Iterator[tuple[str, Cell, Sampl
 
 def _wrong_pilots(cell: NrCell, slot: Slot) -> str | None:
     mismatch = pilot_mismatch(cell, slot.iq, slot.number)
-    if mismatch and not pilot_mismatch(cell, slot.iq[..., ::-1], slot.number):
+    if mismatch and not pilot_mismatch(cell, with_swap(cell, slot.iq), slot.number):
         return SWAPPED
     return mismatch
 

@@ -181,12 +181,15 @@ def _build(config: Keys) -> NrCell:
         _merged(_merged(up, config.get("downlink", {})), user.get("downlink", {}))
         for up, user in zip(uplink, users, strict=True)
     ]
+    compressed: Keys = {}
+    if "compression" in config:  # which only a grid has
+        compressed = {"input": "grid", "compression": config["compression"]}
     return NrCell(
         carrier=carrier,
         uplink=_grants(uplink, "uplink"),
         downlink=_grants(downlink, "downlink") if downlink != uplink else (),
         csi_rs=CsiRs(**config["csi_rs"]) if "csi_rs" in config else None,
-        **_pick(config, schema.RECEIVER),
+        **compressed | _pick(config, schema.RECEIVER),
     )
 
 

@@ -19,7 +19,7 @@ from megastation.traffic.frames import Frame, LazyFrames
 from megastation.traffic.npy import GrowingArray, open_array
 from megastation.traffic.nr.alignment import align
 from megastation.traffic.nr.config import NrConfig
-from megastation.traffic.nr.slots import Slot, padded, slot_iq, split_blocks
+from megastation.traffic.nr.slots import Slot, padded, slot_iq, split_blocks, with_swap
 from megastation.traffic.radio.iq_files import IqFile, swap_note
 from megastation.traffic.sample_frames import is_swapped, open_samples
 
@@ -117,6 +117,7 @@ class SlotFiles(LazyFrames[Slot]):
         places = dmrs_subcarriers(grant, grant.dmrs.port(grant.ports[0]).group)
         known = dmrs_sequence(grant, self.first_slot, symbol)
         row = iq[cell.received_symbols.index(symbol)]
+        row = cell.packing.unpack(row) if cell.packing else row
         # Cover codes repeat after two pilots.
         return is_swapped(row, lambda iq: to_subcarriers(cell, iq)[:, places] / known, 2)
 
@@ -144,7 +145,7 @@ class SlotFiles(LazyFrames[Slot]):
         cell: NrCell = self._cell
         iq = self._read(index := range(len(self))[index])
         return Slot(
-            iq[..., ::-1] if self._is_swapped else iq,
+            with_swap(cell, iq) if self._is_swapped else iq,
             joined_blocks(self._downlink, index, cell.pdsch),
             joined_blocks(self._uplink, index, cell.pusch),
             assignment=assignment_of(cell),

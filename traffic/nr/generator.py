@@ -21,7 +21,7 @@ from megastation.traffic.air import Air, frame_seeds, noise_power
 from megastation.traffic.channels import complex_normal
 from megastation.traffic.fading import Aperture, Response
 from megastation.traffic.generator import peak_of, to_counts
-from megastation.traffic.nr.slots import Slot, split_blocks
+from megastation.traffic.nr.slots import Slot, as_input, split_blocks
 from megastation.traffic.timing import Timing
 from megastation.traffic.true_channel import TrueChannel
 
@@ -74,7 +74,7 @@ class SlotGenerator:
         gain = self._gain(symbols)
         truth = truth.scaled(gain)
         return Slot(
-            to_counts(symbols, gain * FULL_SCALE),
+            as_input(cell, to_counts(symbols, gain * FULL_SCALE)),
             random_blocks(cell.pdsch, down),
             uplink if cell.decodes else None,
             truth.air(cell.pilot_symbols[0]).transpose(1, 2, 0) if cell.sends else None,

@@ -66,11 +66,33 @@ def is_continuous(samples: NDArray[Any]) -> bool:
     return samples.ndim - (samples.dtype.kind != "c") == 2
 
 
-def slot_iq(cell: NrCell, samples: NDArray[Any], slot: int) -> tuple[NDArray[np.int16], float]:
+def as_input(cell: NrCell, counts: NDArray[Any]) -> NDArray[Any]:
+    """Integers [...][I, Q] as `Slot.iq`, which is packed in a cell with `packing`."""
+    return np.asarray(cell.packing.pack(counts)) if cell.packing else counts
+
+
+def with_swap(cell: NrCell, iq: NDArray[Any]) -> NDArray[Any]:
+    """`Slot.iq` with I and Q in each other's places."""
+    return as_input(cell, (cell.packing.unpack(iq) if cell.packing else iq)[..., ::-1])
+
+
+def _checked_packed(cell: NrCell, samples: NDArray[Any], size: int) -> NDArray[Any]:
+    row, rows = (cell.antennas, cell.carrier.prbs, size), list(cell.received_symbols)
+    if samples.shape not in ((SYMBOLS, *row), (len(rows), *row)):
+        raise ValueError(
+            f"the uint8 samples have the shape {samples.shape}; with {cell.compression}, expected "
+            f"[symbol, antenna, PRB, byte] as {(SYMBOLS, *row)}"
+        )
+    return np.require(samples if len(samples) == len(rows) else samples[rows], None, ["C", "W"])
+
+
+def slot_iq(cell: NrCell, samples: NDArray[Any], slot: int) -> tuple[NDArray[Any], float]:
     """A user's slot as `Slot.iq`, and the gain that was applied to it.
 
     It is [symbol][antenna][sample or subcarrier], or a continuous [antenna][sample].
     """
+    if cell.packing and samples.dtype == np.uint8:
+        return _checked_packed(cell, samples, cell.packing.prb_bytes), 1.0
     check_sample_type(samples)
     carrier, pair = cell.carrier, () if samples.dtype.kind == "c" else (2,)
     shapes = {(rows, cell.antennas, cell.samples) for rows in (SYMBOLS, len(cell.received_symbols))}
@@ -89,4 +111,5 @@ def slot_iq(cell: NrCell, samples: NDArray[Any], slot: int) -> tuple[NDArray[np.
         )
     if len(samples) != len(cell.received_symbols):
         samples = samples[list(cell.received_symbols)]
-    return quantised(samples)
+    counts, gain = quantised(samples)
+    return as_input(cell, counts), gain

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -98,9 +99,9 @@ def needed_prbs(cell: NrCell) -> list[int]:
     return needed
 
 
-def on_the_wire(iq: NDArray[np.int16], compression: Compression) -> NDArray[np.uint8]:
-    """A slot's grid as [symbol][antenna][PRB][byte]."""
-    return np.asarray(compression.pack(iq))
+def on_the_wire(iq: NDArray[Any], compression: Compression) -> NDArray[np.uint8]:
+    """A slot's grid as [symbol][antenna][PRB][byte]. One of bytes is so already."""
+    return iq if iq.dtype == np.uint8 else np.asarray(compression.pack(iq))
 
 
 def damage_of(grid: SlotGrid) -> str | None:
@@ -125,12 +126,19 @@ class SlotMaker:
         antennas = sorted({place // SYMBOLS for place in lacking})
         return antennas if self._cell.antennas - len(antennas) >= self._layers else []
 
+    def _input(self, grid: SlotGrid) -> NDArray[Any]:
+        """A cell that has not been told of the compression takes int16, scaled to fit."""
+        packing = self._cell.packing
+        values: NDArray[Any] = grid.packed(packing) if packing else grid.values()
+        values[:, self._damaged_antennas(grid)] = 0
+        if packing:
+            return values
+        shift = max(math.frexp(max(-values.min() - 1, values.max()))[1] - 15, 0)
+        return np.asarray(values >> shift, np.int16)
+
     def slot(self, grid: SlotGrid, index: int) -> Slot:
         """`index` is its place among the input's slots."""
-        cell, values = self._cell, grid.values()
-        values[:, self._damaged_antennas(grid)] = 0
-        shift = max(math.frexp(max(-values.min() - 1, values.max()))[1] - 15, 0)
-        iq = (values >> shift).astype(np.int16)
+        cell, iq = self._cell, self._input(grid)
         if not cell.decodes:
             iq = iq[list(cell.received_symbols)]
         return Slot(

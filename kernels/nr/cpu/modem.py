@@ -26,6 +26,7 @@ from megastation.kernels.cpu.vectors import (
     Code,
     Floats,
     Ints,
+    Octets,
     Pointer,
     Rest,
     Value,
@@ -33,6 +34,7 @@ from megastation.kernels.cpu.vectors import (
 )
 from megastation.kernels.interface import Call, round_up
 from megastation.kernels.nr.cell import NrCell
+from megastation.kernels.nr.compression import HIGHEST_EXPONENT, Compression
 from megastation.kernels.nr.cpu.arithmetic import counting, lane_total, zero
 from megastation.kernels.nr.grant import PRB, overlap
 from megastation.kernels.nr.ofdm import SYMBOLS, normal_prefix
@@ -74,6 +76,47 @@ class Unpack:
                 x = widen((source + first).load(self.lanes))
                 (row + first).store(x.re)
                 (row + length + first).store(x.im)
+
+
+@dataclass(frozen=True)
+class Decompress:
+    """A grid in block floating point as a spectrum. Four subcarriers fill `width` bytes."""
+
+    width: int
+
+    def emit(
+        self,
+        code: Code,
+        grid: Octets,
+        spectrum: Floats,
+        antennas: Value,
+        prbs: Value,
+        length: Value,
+        pitch: Value,
+    ) -> None:
+        width, size = self.width, Compression(True, self.width).prb_bytes
+        span = min(size, 16)  # bytes that are loaded at once, all within the PRB
+        starts = [width * value for value in (0, 2, 4, 6, 1, 3, 5, 7)]  # in bits: each I, each Q
+        # Mantissas are converted from the top of an int32, and the scale undoes that.
+        bias = 127 + int(math.log2(FORWARD_GAIN)) + width - 32
+        for antenna in code.loop(antennas):
+            for prb in code.loop(prbs):
+                source, row = grid + (antenna * prbs + prb) * size, spectrum + antenna * pitch
+                exponent = source[0].to(I32) & HIGHEST_EXPONENT
+                scale = (exponent + bias << 23).view(F32).spread(8)
+                for quarter in range(PRB // 4):
+                    first = min(offset := 1 + quarter * width, size - span)
+                    order = [
+                        min(offset - first + start // 8 + byte, span - 1)
+                        for start in starts
+                        for byte in (3, 2, 1, 0)
+                    ]
+                    words = (source + first).load(span).shuffle(order).view(I32, 8)
+                    aligned = words << words.like([start % 8 for start in starts])
+                    values = (aligned & -(1 << 32 - width)).to(F32) * scale
+                    place = row + (prb * PRB + 4 * quarter)
+                    place.store(values.shuffle(range(4)))
+                    (place + length).store(values.shuffle(range(4, 8)))
 
 
 def _grid_lanes(cell: NrCell, machine: Machine) -> int:
@@ -153,7 +196,9 @@ class Demodulator:
             subcarriers, math.lcm(PER_LINE, 1 if cell.input == "grid" else math.prod(radices))
         )
         self.layout = ByAntenna(cell.antennas, subcarriers, PRB, length)
-        if cell.input == "grid":
+        if cell.packing:
+            self._address, self.workspace_bytes = load(Decompress(cell.packing.width)), 0
+        elif cell.input == "grid":
             self._address, self.workspace_bytes = load(Unpack(_grid_lanes(cell, machine))), 0
         else:
             lanes, first = _lanes(radices, machine), carrier.fft_size - subcarriers // 2
@@ -169,7 +214,8 @@ class Demodulator:
         cell, layout, (samples,) = self._plan.cell, self.layout, call.sources
         rows = len(self._plan.row_runs[call.part]) * cell.antennas
         if cell.input == "grid":
-            sizes = rows, layout.subcarriers, layout.length, layout.pitch
+            count = cell.carrier.prbs if cell.packing else layout.subcarriers
+            sizes = rows, count, layout.length, layout.pitch
             return [(self._address, samples, call.result, *sizes)]
         window = inside(samples, PAIR * cell.carrier.prefix)
         return [(self._address, window, call.result, WORKSPACE, *self._tables, rows, cell.samples)]

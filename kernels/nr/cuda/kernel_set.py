@@ -73,6 +73,9 @@ class CudaNrKernels(Instructions):
             *(GRAPHS[graph].declare(f"Graph{graph}") for graph in sorted({*up, *down})),
         ]
         files, sized = [*_SOUNDING] * most.sounds, ["Sounding"]
+        if cell.packing:
+            definitions += constants({"MANTISSA_BITS": cell.packing.width})
+            files.append("decompress")
         if cell.decodes:
             files += ["equalise", "tracking", "demap", "recover", *["combine"] * cell.harq]
             sized += ["Equalised", "Demapping", "Decoding", "UserRecord"]

@@ -177,6 +177,10 @@ class Mimo:
     def fft(self, part: int) -> Instruction:
         symbols, steps = len(self._plan.row_runs[part]), Steps()
         size, rows = symbols * self._spectrum_bytes, symbols * self._cell.antennas
+        if self._cell.packing:
+            moved = size + rows * self._cell.row_bytes
+            unpack = self._copy("decompress", self._size, symbols, Source(0), Result())
+            return Instruction([(unpack, Work(0, moved))], size, moved)
         if self._cell.input == "samples":
             threads, read = (
                 round_up(WINDOW_ROWS * PREFIX_PIECES, WARP),

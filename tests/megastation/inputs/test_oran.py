@@ -13,6 +13,7 @@ import megastation
 from megastation.kernels.nr.compression import Compression
 from megastation.kernels.nr.control import ssb
 from megastation.kernels.nr.control.pbch import Mib, Ssb
+from tests.stand_ins.fixtures import machine, two_gpus  # noqa: F401
 from tests.traffic.oran.packets import fields, frames_in, message, save
 
 CELL = "nr:4x2", "--set", "prbs=11", "--set", "mcs=12"
@@ -66,6 +67,22 @@ def test_a_capture_with_losses_keeps_its_numbers_and_decodes(cli, tmp_path):
     rows = (tmp_path / "out" / "frames.csv").read_text().splitlines()[1:]
     assert [row.split(",")[1] for row in rows] == ["18", "19", "22"]
     assert rows[0].endswith("lacks 11 PRB(s) of eAxC 2 in symbol 6")
+
+
+def test_gpus_unpack_a_capture(cli, tmp_path, two_gpus):  # noqa: F811
+    path = generated(cli, tmp_path / "a.pcap", compression="bfp14", antennas=3)
+    report = megastation.run(input=path, devices=two_gpus)
+    assert (report.blocks, report.bit_errors) == (6, 0)
+
+
+def test_a_folder_holds_a_compressed_grid_as_it_is(cli, tmp_path):
+    folder = generated(cli, tmp_path / "slots", compression="bfp9", direction="both")
+    assert np.load(folder / "iq.npy").shape == (3, 14, 4, 11, 28)
+    assert report_of(cli, "--input", folder, "--out", tmp_path / "out")["bit_errors"] == 0
+    np.save(
+        folder / "iq.npy", Compression(True, 9).unpack(np.load(folder / "iq.npy"))[..., ::-1] / 4e4
+    )
+    assert report_of(cli, "--input", folder)["bit_errors"] == 0
 
 
 def test_the_streams_must_be_the_cells_antennas(cli, tmp_path):
@@ -190,5 +207,7 @@ def test_send_repeats_a_recording(cli, tmp_path, name):
     source = generated(cli, tmp_path / name, first_slot=19)
     truth = tmp_path / name.replace("pcap", "truth")
     flags = "--frames", 7, "--set", "first_slot=19"
-    report, _ = live(cli, [*flags, "--truth", truth], [*flags, "--input", source])
+    report, _ = live(
+        cli, [*flags, "--set", "compression=bfp9", "--truth", truth], [*flags, "--input", source]
+    )
     assert (report["blocks"], report["bit_errors"]) == (14, 0)
