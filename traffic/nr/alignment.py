@@ -22,6 +22,7 @@ from megastation.traffic.radio.iq_files import IqFile, swap_note
 
 USUAL_DELAY = 0.75  # prefixes; within it, users are early or late, and the slot is where it is said
 USUAL_STEP = 0.2  # radians a symbol, which 0.1 ppm stays below and the receiver follows
+_SLIGHT_JUMP = 0.06
 _PHASE_PRBS = 400  # over all the slots from which the phase is taken
 _TRIAL_VALUES = 2**24  # of the grids that are decoded on trial, but for the likeliest phases
 _MOST_TRIALS = 64
@@ -191,27 +192,39 @@ def _with_phase(
             break
     if not most:
         return None
-    is_untouched, phase = best is cut, (best.step, best.jump)
+    # The receiver follows some of the step, so other users may decode only nearer their own.
     for base, scores in options:
-        step, jump = scores.centred(phase)
+        step, jump = scores.centred((best.step, best.jump))
         is_large = abs(jump) > USUAL_STEP or (abs(step) > USUAL_STEP and has_one_pilot)
-        must_gain = is_untouched and not is_large and (is_as_said or abs(step) < USUAL_STEP / 2)
-        other = replace(base, step=step, jump=jump)
-        if must_gain and most == cell.users:
-            continue
-        if (count := trials.decoded(other, index)) >= most + must_gain:
+        is_free = best is not cut or is_large or (not is_as_said and abs(step) > USUAL_STEP / 2)
+        other, must_gain = (
+            replace(base, step=step, jump=jump),
+            base is not options[0][0] or not is_free,
+        )
+        needed = most + must_gain
+        if needed <= cell.users and (count := trials.decoded(other, index)) >= needed:
             best, most = other, count
-            if count == cell.users or base is options[-1][0]:
-                break
-            most += 1  # so that the less likely drift must do better
-    return best
+    base, scores = options[0]
+    for step, jump in map(scores.centred, scores.candidates()[: _ambiguous(cell)]):
+        other = replace(base, step=step, jump=jump)
+        if most < len(heard[index]) and (count := trials.decoded(other, index)) > most:
+            best, most = other, count
+    # Near the edge of decoding, a slight change may gain a block by chance.
+    is_slight = abs(best.step) < USUAL_STEP and abs(best.jump) < _SLIGHT_JUMP
+    is_slight &= (best.offset, best.drift) == (0, cut.drift)
+    return cut if is_as_said and is_slight else best
+
+
+def _ambiguous(cell: NrCell) -> int:
+    """The count of phases that have the same fourth power."""
+    return 4 if cell.carrier.numerology else 16
 
 
 def _guesses(
     cell: NrCell, cut: Cut, options: Sequence[tuple[Cut, PhaseScores]], slots: Sequence[int]
 ) -> Iterator[tuple[Cut, int]]:
     """The quarter turns of the likeliest phase on two slots; then others, if slots are small."""
-    ambiguous = 4 if cell.carrier.numerology else 16
+    ambiguous = _ambiguous(cell)
     ranked = [
         [replace(base, step=step, jump=jump) for step, jump in scores.candidates()[:_MOST_TRIALS]]
         for base, scores in options

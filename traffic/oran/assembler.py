@@ -7,13 +7,14 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from functools import reduce
 from operator import or_
+from typing import NamedTuple
 
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.traffic.nr.slot_time import SlotTime
 from megastation.traffic.oran.sections import Section, control_of, user_sections
 from megastation.traffic.oran.slot_grid import Coverage, SlotGrid, prb_bits
 from megastation.traffic.oran.survey import SUBFRAMES, Link, PrachFilter
-from megastation.traffic.oran.transport import Message
+from megastation.traffic.oran.transport import ECPRI, Message
 
 COUNTS = (
     *("received", "missing", "missing_prbs", "duplicate", "reordered", "late", "stray"),
@@ -24,6 +25,16 @@ OPEN_SLOTS = 4  # an incomplete slot waits until one this much later has begun
 NEAR_SLOTS = 40  # a number that is further off needs the clock, or the next packet, to agree
 RESTART_SECONDS = 0.05  # after such a pause, an old number is a new start
 _MOST_ANNOUNCED = 256
+
+
+class Repeat(NamedTuple):
+    """An eCPRI message of one section, as it comes again in every slot."""
+
+    eaxc: int
+    stream: int
+    section: Section
+    bits: int  # of its PRBs
+    start: int  # of its data
 
 
 class Assembler:
@@ -47,6 +58,8 @@ class Assembler:
         self._done = -1  # the number of the last that was closed
         self._last_symbol = -1, -1
         self._doubtful: Message | None = None
+        self._latest: SlotGrid | None = None  # that took a message
+        self.repeat: Repeat | None = None  # that message, if it can be repeated
 
     def add(self, message: Message) -> None:
         link, counts = self.link, self.counts
@@ -156,7 +169,26 @@ class Assembler:
         if is_news:
             symbol, grid.ended = (grid.time.number, message.symbol), message.time
             self.counts["reordered"] += symbol < self._last_symbol
-            self._last_symbol = symbol
+            self._last_symbol, self._latest, self.repeat = symbol, grid, None
+            start = ECPRI.size + (8 if self.link.layout.static else 10)
+            if len(sections) == 1 and section.symbol == message.symbol:
+                self.repeat = Repeat(message.eaxc, stream, section, bits, start)
+
+    def add_repeat(self, repeat: Repeat, payload: memoryview, time: float) -> bool:
+        """Take a message for the same slot as the last, or return False to leave it to `add`."""
+        eaxc, stream, (id, symbol, prbs, compression, data, is_whole), bits, start = repeat
+        grid, place = self._latest, stream * SYMBOLS + symbol
+        if not grid or grid.missing or grid.covered[place] & bits:
+            return False
+        if self._doubtful or symbol < self._last_symbol[1] or self._prach.may_be_in(eaxc):
+            return False
+        data = payload[start : start + len(data)]
+        grid.sections.append((stream, Section(id, symbol, prbs, compression, data, is_whole)))
+        grid.covered[place] |= bits
+        grid.ended = self._heard = time
+        self._last_symbol = grid.time.number, symbol
+        self.counts["received"] += 1
+        return True
 
     def close_complete(self) -> None:
         """For a live input: those that need wait for nothing more."""

@@ -1,25 +1,32 @@
 """The baseband's side of eCPRI over UDP: from a socket to the uplink's slots."""
 
-import select
 import socket
-import struct
 import time
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from megastation.traffic.fronthaul.ports import SO_TIMESTAMPNS
 from megastation.traffic.nr.config import NrConfig
-from megastation.traffic.oran.assembler import Assembler
+from megastation.traffic.oran.assembler import Assembler, Repeat
 from megastation.traffic.oran.cells import link_of, wrong_streams
+from megastation.traffic.oran.datagrams import Datagrams
 from megastation.traffic.oran.options import Options
 from megastation.traffic.oran.slot_grid import SlotGrid
 from megastation.traffic.oran.survey import Survey
-from megastation.traffic.oran.transport import Message, Transport
+from megastation.traffic.oran.transport import (
+    LAST_FRAGMENT,
+    REVISION,
+    USER_PLANE,
+    Message,
+    Transport,
+)
 
 SILENCE_SECONDS = 0.25  # after which incomplete slots are closed
-_STAMP = struct.Struct("qq")
-_LARGEST, _MOST_READS, _MOST_EARLY = 2**16, 64, 4096
+_MOST_EARLY, _MOST_KNOWN = 4096, 2**14
+
+
+def _is_data(message: Message) -> bool:
+    return not (message.is_control or message.is_downlink or message.filter)
 
 
 class Receiver:
@@ -29,9 +36,10 @@ class Receiver:
     """
 
     def __init__(self, channel: socket.socket, config: NrConfig, needed: Sequence[int]) -> None:
-        self._socket, self._config, self._needed = channel, config, needed
-        self._poller = select.poll()
-        self._poller.register(channel, select.POLLIN)
+        self._datagrams, self._config, self._needed = Datagrams(channel), config, needed
+        self._known: dict[tuple[int, int, bytes], Repeat] = {}  # by length, symbol and headers
+        self._has_header = False
+        self._slot_bits = -1  # of the last message that went the long way
         self.counts = Counter[str]()
         self._transport = Transport(self.counts)
         self._early: list[Message] = []  # until they show the link
@@ -43,16 +51,13 @@ class Receiver:
 
     def receive(self, wait_ms: int) -> list[SlotGrid]:
         """The slots that the next few packets close."""
-        offset, self.is_idle = time.perf_counter() - time.time(), not self._poller.poll(wait_ms)
-        for _ in range(0 if self.is_idle else _MOST_READS):
-            try:
-                data, stamps, _, peer = self._socket.recvmsg(_LARGEST, 64, socket.MSG_DONTWAIT)
-            except BlockingIOError:
-                break
-            stamp = (_STAMP.unpack(each) for _, kind, each in stamps if kind == SO_TIMESTAMPNS)
-            arrived = next((s + 1e-9 * ns + offset for s, ns in stamp), time.perf_counter())
-            for message in self._transport.of_payload(memoryview(data), arrived):
-                self._take(message, peer)
+        batch, latest = self._datagrams.receive(wait_ms), None
+        for index, (data, arrived) in enumerate(batch):
+            if self._take(data, arrived):
+                latest = index
+        if latest is not None:
+            self.peer, self.heard_at = self._datagrams.sender(latest), batch[latest][1]
+        self.is_idle = not batch
         is_silent = self.is_idle and time.perf_counter() - (self.heard_at or 0) > SILENCE_SECONDS
         if self.assembler is None and self._early:
             self._learn(is_silent)
@@ -61,20 +66,36 @@ class Receiver:
         assembler.flush() if is_silent else assembler.close_complete()
         return [assembler.closed.popleft() for _ in range(len(assembler.closed))]
 
-    def _take(self, message: Message, peer: Any) -> None:
-        if self.assembler:
-            before = self.counts["received"]
-            self.assembler.add(message)
-            is_data = self.counts["received"] > before
-        else:
-            self._early.append(message)
-            is_data = not (message.is_control or message.is_downlink or message.filter)
-        if is_data:
-            self.peer, self.heard_at = peer, message.time
+    def _take(self, data: bytes, arrived: float) -> bool:
+        """Return whether it is uplink data. Most have the headers of an earlier slot's, but for
+        the sequence and slot numbers, and are not parsed again."""
+        assembler, timing = self.assembler, int.from_bytes(data[9:12])
+        key = (
+            len(data),
+            timing & 63,
+            data[:6] + data[7:9] + data[12 : 18 if self._has_header else 16],
+        )
+        if not assembler:
+            messages = list(self._transport.of_payload(memoryview(data), arrived))
+            self._early += messages
+            return any(map(_is_data, messages))
+        repeat = self._known.get(key) if timing >> 6 == self._slot_bits else None
+        if repeat and assembler.add_repeat(repeat, memoryview(data), arrived):
+            return True
+        before = self.counts["received"]
+        for message in self._transport.of_payload(memoryview(data), arrived):
+            assembler.add(message)
+        if self.counts["received"] == before:
+            return False
+        is_whole = data[0] == REVISION and data[1] == USER_PLANE and data[7] == LAST_FRAGMENT
+        self._slot_bits = timing >> 6 if is_whole else -1
+        if is_whole and assembler.repeat and len(self._known) < _MOST_KNOWN:
+            self._known[key] = assembler.repeat
+        return True
 
     def _learn(self, is_silent: bool) -> None:
         """Once two whole symbols have passed, every stream has been seen."""
-        data = (m for m in self._early if not (m.is_control or m.is_downlink or m.filter))
+        data = filter(_is_data, self._early)
         symbols = {(m.frame, m.subframe, m.slot, m.symbol) for m in data}
         if len(symbols) < 4 and not is_silent and len(self._early) < _MOST_EARLY:
             return
@@ -94,5 +115,6 @@ class Receiver:
             self.problem = f"the traffic does not fit the cell, as {error}"
             return
         self.assembler = Assembler(link, self.counts, self._needed)
+        self._has_header = link.layout.static is None
         for message in early:
             self.assembler.add(message)

@@ -52,6 +52,9 @@ class PrachFilter:
         key = message.eaxc, message.frame, message.subframe, message.slot, id
         return self._sections.get(key, message.eaxc not in self._data_streams)
 
+    def may_be_in(self, eaxc: int) -> bool:
+        return eaxc in self._prach_streams
+
     @property
     def own_streams(self) -> set[int]:
         return self._prach_streams - self._data_streams

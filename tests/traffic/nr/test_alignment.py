@@ -42,6 +42,8 @@ def payloads(config, found):
         ({"antennas": 8, "mcs": 2}, {"interferer": 0}),
         ({}, {"offsets": (6000,)}),
         ({"prbs": 2}, {}),
+        # An eighth of a turn, which the receiver follows for one user and mistakes for the other.
+        ({"users": 2}, {"hertz": 3400, "offsets": (-300, 300)}),
         ({}, {"hertz": 0, "before": 0}),
     ],
 )
