@@ -8,6 +8,8 @@ from typing import Any
 
 def check_count(name: str, value: Any, least: int, most: float = math.inf) -> None:
     """NumPy's integers are whole numbers too, and booleans are not."""
+    if type(value) is int and least <= value <= most:  # each slot's grants come through here
+        return
     try:
         number = None if isinstance(value, bool) else operator.index(value)
     except TypeError:

@@ -11,7 +11,15 @@ from numpy.typing import NDArray
 from megastation.kernels.checks import check_count
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr import samples
-from megastation.kernels.nr.bands import SUBBAND, Layer, cut_bands, pair_ports, widened
+from megastation.kernels.nr.bands import (
+    SUBBAND,
+    Band,
+    Layer,
+    PortPair,
+    cut_bands,
+    pair_ports,
+    widened,
+)
 from megastation.kernels.nr.capacity import Side, even_runs, weight_of
 from megastation.kernels.nr.cell import NrCell
 from megastation.kernels.nr.grant import (
@@ -24,6 +32,8 @@ from megastation.kernels.nr.grant import (
 )
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.records import (
+    BAND,
+    PAIR,
     USER,
     Sizes,
     padded,
@@ -77,9 +87,13 @@ def _place(
     channels: Sequence[SharedChannel], side: Side, name: str
 ) -> tuple[list[Placed], list[int]]:
     """With each part's first user."""
+    if not channels and not side.runs:
+        return [], [0] * (len(side.parts) + 1)
     check_count(f"the count of {name} grants in a slot", len(channels), 0, side.users)
     runs = side.runs or even_runs(list(map(weight_of, channels)), len(side.parts))
     placed, rows = [], rows_of([channel.grant for channel in channels])
+    if max(map(max, rows), default=-1) >= side.rows:
+        raise ValueError(f"the {name} has more layers on a PRB than most_layers, {side.rows}")
     for part, (run, most) in enumerate(zip(runs, side.parts, strict=True)):
         at = Sizes()
         for user in run:
@@ -91,6 +105,15 @@ def _place(
                 f"on {side.rows} layer(s); send some in another slot, or raise most_layers"
             )
     return placed, [*(run.start for run in runs), len(channels)]
+
+
+def _band_words(band: Band, symbols: Sequence[int]) -> tuple[Sequence[int], Sequence[int]]:
+    """A `BAND`'s user, layers and symbols, and its feeds. `symbols` has each user's with data."""
+    used = 0
+    for user, _ in band.layers if symbols else ():
+        used |= symbols[user]
+    feeds = [MOST_LAYERS * user + number for user, number in band.layers]
+    return (band.layers[0].user, len(band.layers), used), padded(feeds, MOST_PORTS)
 
 
 class Assignment:
@@ -106,19 +129,19 @@ class Assignment:
         self.plan, self.pusch, self.pdsch = plan, tuple(pusch), tuple(pdsch)
         self.up, up_starts = _place(pusch if most.sounds else (), most.up, "uplink")
         self.down, down_starts = _place(pdsch, most.down, "downlink")
-        self._control = np.zeros(plan.control.itemsize, np.uint8)
+        self._control = bytearray(plan.control.itemsize)
         self._write("up_starts", up_starts)
         self._write("down_starts", down_starts)
         for name, users in ("up", self.up), ("down", self.down):
             for index, user in enumerate(users):
                 offset = self._offset(name) + index * USER.itemsize
-                _USER_WORDS.pack_into(self._control.data, offset, *user_row(*user))
+                _USER_WORDS.pack_into(self._control, offset, *user_row(*user))
         if pdsch:
             self._write(
                 "measured_symbols", [sum(1 << s for s in samples.measured_symbols(cell, pdsch))]
             )
             gain = samples.downlink_gain(cell, pdsch)
-            struct.pack_into("f", self._control.data, self._offset("downlink_gain"), gain)
+            struct.pack_into("f", self._control, self._offset("downlink_gain"), gain)
         self._write_lists()
 
     def _offset(self, name: str) -> int:
@@ -127,73 +150,70 @@ class Assignment:
 
     def _write(self, name: str, words: Sequence[int]) -> None:
         assert 4 * len(words) <= self.plan.control[name].itemsize
-        struct.pack_into(f"{len(words)}i", self._control.data, self._offset(name), *words)
+        struct.pack_into(f"{len(words)}i", self._control, self._offset(name), *words)
 
     def _write_lists(self) -> None:
         """Each part of the carrier gets its own pairs, bands and beams."""
         up, down = ([user.channel.grant for user in side] for side in (self.up, self.down))
         is_given = self.plan.cell.beams_from == "channel"
-        all_pairs, all_bands = pair_ports(up), cut_bands(up)
+        all_pairs = [(pair, self._pair_words(pair)) for pair in pair_ports(up)]
         all_beams = cut_bands(down, () if is_given else prb_edges(up)) if down else []
         symbols = [
-            sum(1 << s for s, mask in enumerate(u.channel.data_masks) if mask) for u in self.up
+            sum([1 << s for s, mask in enumerate(u.channel.data_masks) if mask]) for u in self.up
         ]
-        lists: dict[str, list[list[int]]] = {"pair": [], "band": [], "beam": []}
+        bands = [("band", band, *_band_words(band, symbols)) for band in cut_bands(up)]
+        bands += [("beam", band, *_band_words(band, ())) for band in all_beams]
+        lists: dict[str, list[int]] = {"pair": [], "band": [], "beam": []}
         starts = {name: [0] for name in lists}
         for part in self.plan.parts:
-            reach, pieces = widened(part), 0
-            sources: dict[Layer, list[tuple[int, int]]] = {}  # each pair's stop, and its number
-            for pair in all_pairs:
-                if own := overlap(pair.subcarriers, part):
-                    wide, number = (
-                        overlap(pair.subcarriers, reach),
-                        len(lists["pair"]) - starts["pair"][-1],
+            reach, pieces, port = widened(part), 0, 0
+            sources: dict[Layer | None, list[tuple[int, int]]] = {}  # each pair's stop, and port
+            for (span, group, cover, ports), words in all_pairs:
+                first, stop = max(span.start, part.start), min(span.stop, part.stop)
+                if first < stop:
+                    wide = max(span.start, reach.start), min(span.stop, reach.stop)
+                    lists["pair"] += (
+                        *wide,
+                        first,
+                        stop,
+                        group,
+                        cover,
+                        max(words[:2]),
+                        pieces,
+                        *words,
                     )
-                    users, rows = [-1, -1], [0, 0]
-                    for port, layer in enumerate(pair.layers):
-                        if layer:
-                            users[port], rows[port] = (
-                                layer.user,
-                                self.up[layer.user].rows[layer.number],
-                            )
-                            sources.setdefault(layer, []).append((own.stop, 2 * number + port))
-                    ends = wide.start, wide.stop, own.start, own.stop
-                    lists["pair"].append(
-                        [*ends, pair.group, pair.time_cover, max(users), pieces, *users, *rows]
-                    )
-                    pieces += (own.stop - 1) // SUBBAND - own.start // SUBBAND + 1
-            for name, bands, within in ("band", all_bands, reach), ("beam", all_beams, part):
-                for subcarriers, layers in bands:
-                    if not (own := overlap(subcarriers, within)):
-                        continue
-                    user, used = layers[0].user, 0
-                    layers = layers if overlap(own, part) else ()
-                    if name == "beam" and is_given:
-                        found = [self.down[user].rows[number] for user, number in layers]
-                    else:
-                        first = max(own.start, part.start)
-                        found = [
-                            next(n for stop, n in sources[each] if stop > first) for each in layers
-                        ]
-                    for layer in layers if name == "band" else ():
-                        used |= symbols[layer.user]
-                    feeds = [MOST_LAYERS * user + number for user, number in layers]
-                    lists[name].append(
-                        [
-                            own.start,
-                            own.stop,
-                            user,
-                            len(layers),
-                            used,
-                            *padded(found, MOST_PORTS),
-                            *padded(feeds, MOST_PORTS),
-                        ]
-                    )
+                    pieces += (stop - 1) // SUBBAND - first // SUBBAND + 1
+                    for layer in ports:
+                        sources.setdefault(layer, []).append((stop, port))
+                        port += 1
+            for name, (span, layers), head, feeds in bands:
+                within = reach if name == "band" else part
+                first, stop = max(span.start, within.start), min(span.stop, within.stop)
+                if first >= stop:
+                    continue
+                if stop <= part.start or first >= part.stop:  # only in a margin
+                    lists[name] += first, stop, head[0], 0, 0, *padded((), 2 * MOST_PORTS)
+                    continue
+                if name == "beam" and is_given:
+                    found = [self.down[user].rows[number] for user, number in layers]
+                else:
+                    found, inside = [], max(first, part.start)
+                    for layer in layers:
+                        for end, source in sources[layer]:
+                            if end > inside:
+                                found.append(source)
+                                break
+                lists[name] += first, stop, *head, *padded(found, MOST_PORTS), *feeds
             for name, entries in lists.items():
-                starts[name].append(len(entries))
+                starts[name].append(4 * len(entries) // (PAIR if name == "pair" else BAND).itemsize)
         for name, entries in lists.items():
             self._write(f"{name}_starts", starts[name])
-            self._write(f"{name}s", [word for entry in entries for word in entry])
+            self._write(f"{name}s", entries)
+
+    def _pair_words(self, pair: PortPair) -> list[int]:
+        """A `PAIR`'s users and rows."""
+        users = [layer.user if layer else -1 for layer in pair.layers]
+        return users + [self.up[each.user].rows[each.number] if each else 0 for each in pair.layers]
 
     def control(
         self,
@@ -206,9 +226,9 @@ class Assignment:
 
         The grants give the redundancy versions that are left out.
         """
-        control = self._control.copy()
-        record = control.view(self.plan.control)[0]
-        record["slot"] = slot % self.plan.cell.carrier.slots
+        words = self._control.copy()
+        struct.pack_into("i", words, self._offset("slot"), slot % self.plan.cell.carrier.slots)
+        control = np.frombuffer(words, np.uint8)
         if new_data is not True and not (self.plan.cell.harq or np.all(new_data)):
             raise ValueError("a retransmission can be combined only in a cell with harq")
         for name, values, side, field, count in (
@@ -223,7 +243,7 @@ class Assignment:
             for value in np.ravel(values).tolist():
                 check_count(name, int(value), 0, REDUNDANCY_VERSIONS - 1)
             if side == "down" or self.up:
-                record[side][field][:count] = values
+                control.view(self.plan.control)[0][side][field][:count] = values
         return control
 
     def payload_input(self, blocks: Bytes) -> Bytes:
@@ -244,12 +264,18 @@ class Assignment:
         return [slice(n, n + soft_bytes(c)) for n, c in zip(firsts, self.pusch, strict=True)]
 
     def soft_input(
-        self, earlier: Sequence[NDArray[np.int8] | None] = ()
+        self, earlier: Sequence[NDArray[np.int8] | None] = (), out: Bytes | None = None
     ) -> NDArray[np.int8] | None:
-        """From each user's buffer, if it has one. Only a cell that decodes with HARQ takes any."""
+        """From each user's buffer, if it has one. Only a cell that decodes with HARQ takes any.
+
+        `out` may hold anything, since kernels read only the buffers of users who retransmit.
+        """
         if not self.plan.input_bytes["soft"]:
             return None
-        soft = np.zeros(self.plan.input_bytes["soft"], np.int8)
+        size = self.plan.input_bytes["soft"]
+        soft = np.zeros(size, np.int8) if out is None else out.view(np.int8)
+        if all(buffer is None for buffer in earlier):
+            return soft
         for place, buffer in zip(self._soft_places(), earlier, strict=False):
             if buffer is not None:
                 soft[place] = buffer
@@ -263,11 +289,20 @@ class Assignment:
             if (own := overlap(part, user.channel.grant.subcarrier_range))
         ]
 
-    def channel_input(self, channels: Sequence[NDArray[np.complex64]]) -> NDArray[np.complex64]:
-        """From each downlink user's [antenna][layer][subcarrier of the carrier]."""
+    def channel_input(
+        self, channels: Sequence[NDArray[np.complex64]], out: Bytes | None = None
+    ) -> NDArray[np.complex64]:
+        """From each downlink user's [antenna][layer][subcarrier of the carrier].
+
+        `out` may hold an earlier slot's.
+        """
         plan = self.plan
         shape = len(plan.parts), plan.capacity.down.rows, plan.cell.antennas, plan.capacity.width
-        given = np.zeros(shape, np.complex64)
+        given = (
+            np.zeros(shape, np.complex64)
+            if out is None
+            else np.ndarray(shape, np.complex64, out.data)
+        )
         for user, channel in zip(self.down, channels, strict=True):
             for part, there, own in self._pieces(user):
                 given[part, user.rows, :, there] = channel[:, : len(user.rows), own].swapaxes(0, 1)

@@ -29,9 +29,23 @@ __all__ = ["Carrier", "CsiRs", "Dmrs", "Grant", "NrCell", "PtRs", "Reserved", "S
 MOST_ANTENNAS = 1024
 
 
+def _are_alike(grants: Sequence[Grant]) -> bool:
+    """Whether all have one DM-RS, and no port twice on a PRB. Most slots are so."""
+    taken = [0] * MOST_PORTS  # by port, a bit for each PRB
+    for grant in grants:
+        if grant.dmrs is not grants[0].dmrs or grant.occasions != grants[0].occasions:
+            return False
+        prbs = (1 << grant.prbs) - 1 << grant.first_prb
+        for port in grant.ports:
+            if taken[port] & prbs:
+                return False
+            taken[port] |= prbs
+    return True
+
+
 def check_sharing(grants: Sequence[Grant], antennas: int, most_layers: int = 0) -> None:
     """Refuse users whose DM-RS cannot be told apart, or whom the antennas cannot separate."""
-    for (i, a), (j, b) in combinations(enumerate(grants), 2):
+    for (i, a), (j, b) in combinations(enumerate(() if _are_alike(grants) else grants), 2):
         if not (shared := overlap(a.prb_range, b.prb_range)):
             continue
         both = f"users {i} and {j} share PRBs {shared[0]} to {shared[-1]}"
@@ -50,6 +64,8 @@ def check_sharing(grants: Sequence[Grant], antennas: int, most_layers: int = 0) 
                 raise ValueError(
                     f"{both} and a CDM group, so their DM-RS must have the same {name}"
                 )
+    if sum(len(grant.ports) for grant in grants) <= min(most_layers or antennas, antennas):
+        return
     layers = layers_by_prb(grants)
     if layers.max() > antennas:
         raise ValueError(

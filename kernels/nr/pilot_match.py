@@ -4,6 +4,7 @@ Once the right sequence is divided out, each pilot is nearly the one two further
 channel and the cover code. Under a wrong one, the two differ by a random quarter turn.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -31,15 +32,16 @@ def _coherence(terms: Array) -> float:
     return float(abs(terms.sum()) ** 2 / max(power(terms).sum(), 1e-300))
 
 
-def _turns(cell: NrCell, iq: Array) -> dict[Grant, Array]:
+def _turns(cell: NrCell, grants: Sequence[Grant], iq: Array) -> dict[Grant, Array]:
     """From each pilot to the next but one, as [DM-RS symbol][pilot]. Users on the same pilots
     have one entry, under the first of them."""
-    rows = [cell.received_symbols.index(symbol) for symbol in cell.pilot_symbols]
+    pilots = sorted({symbol for grant in grants for symbol in grant.dmrs_symbols})
+    rows = [cell.received_symbols.index(symbol) for symbol in pilots]
     grid, turns, done = to_subcarriers(cell, iq[rows]), {}, set()
-    for grant in cell.uplink:
+    for grant in grants:
         if (key := (grant.dmrs.port(grant.ports[0]).group, grant.prb_range)) not in done:
             done.add(key)
-            own = grid[[cell.pilot_symbols.index(symbol) for symbol in grant.dmrs_symbols]]
+            own = grid[[pilots.index(symbol) for symbol in grant.dmrs_symbols]]
             heard = own[..., signals.dmrs_subcarriers(grant, key[0])]
             turns[grant] = (heard[..., 2:] * heard[..., :-2].conj()).sum(axis=1, dtype=complex)
     return turns
@@ -55,17 +57,21 @@ def _scores(turns: dict[Grant, Array], slot: int) -> list[Score]:
     return [Score(_coherence(own * _expected(g, slot)), own.size) for g, own in turns.items()]
 
 
-def pilot_mismatch(cell: NrCell, iq: Array, slot: int) -> str | None:
-    """What is wrong with the pilots in `iq`, a slot's received symbols. A silent user is not."""
-    quick = _scores(_turns(cell, iq[:, :: -(-cell.antennas // QUICK_ANTENNAS)]), slot)
+def pilot_mismatch(cell: NrCell, iq: Array, slot: int, grants: Sequence[Grant] = ()) -> str | None:
+    """What is wrong with the pilots in `iq`, a slot's received symbols. A silent user is not.
+
+    The grants are by default the cell's own.
+    """
+    grants = grants or cell.uplink
+    quick = _scores(_turns(cell, grants, iq[:, :: -(-cell.antennas // QUICK_ANTENNAS)]), slot)
     if all(score.reaches(CLEAR) for score in quick):
         return None
-    turns = _turns(cell, iq)
+    turns = _turns(cell, grants, iq)
     scores = _scores(turns, slot)
     # The fourth power takes quarter turns out, so it shows pilots whatever their sequence.
     present = (_coherence(np.exp(4j * np.angle(own)) * abs(own)) for own in turns.values())
     foreign = [
-        cell.uplink.index(grant)
+        grants.index(grant)
         for grant, score, level in zip(turns, scores, present, strict=True)
         if level > max(CLEAR, 4 * score.own)
     ]

@@ -59,7 +59,8 @@ class SharedChannel:
     def data_masks(self) -> list[int]:
         """By symbol, a bit for each of a PRB's subcarriers that has data, unless PT-RS takes it."""
         grant, dmrs = self.grant, self.grant.dmrs
-        masks = [WHOLE_PRB * (symbol in grant.symbol_range) for symbol in range(SYMBOLS)]
+        masks = [0] * SYMBOLS
+        masks[as_slice(grant.symbol_range)] = [WHOLE_PRB] * grant.symbols
         for symbol in grant.dmrs_symbols:
             masks[symbol] = _BESIDE_DMRS[dmrs.type][dmrs.groups_without_data - 1]
         if self.csi_rs:

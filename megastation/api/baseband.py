@@ -18,6 +18,7 @@ from megastation.settings.faults import parse_fault
 from megastation.settings.policy_loader import load_policy
 from megastation.settings.run import CellSource, Settings
 from megastation.traffic.nr.config import is_nr
+from megastation.traffic.nr.grants import Grants
 
 
 class Baseband:
@@ -69,6 +70,7 @@ class Baseband:
         iq: ArrayLike,
         *,
         slot: int,
+        grants: Grants | None = None,
         rv: Versions = None,
         earlier: Sequence[TransportBlock | None] | None = None,
         details: bool = False,
@@ -78,6 +80,7 @@ class Baseband:
         iq: ArrayLike,
         *,
         slot: int | None = None,
+        grants: Grants | None = None,
         rv: Versions = None,
         earlier: Sequence[TransportBlock | None] | None = None,
         details: bool = False,
@@ -89,20 +92,36 @@ class Baseband:
 
         An NR cell returns each user's `TransportBlock`. `slot` is its number in the radio frame.
         A user that retransmits has its block from the last attempt in `earlier`, and others None.
+        `grants` are this slot's users, in the place of the cell's own.
         """
         with self._pool.turn():
+            if grants is not None:
+                return self._nr("grants").uplink(to_host(iq), details, slot, rv, earlier, grants)
             return self._blocks.uplink(to_host(iq), details, slot=slot, rv=rv, earlier=earlier)
 
     def downlink(
-        self, payload: ArrayLike, iq: ArrayLike, *, slot: int | None = None, rv: Versions = None
+        self,
+        payload: ArrayLike,
+        iq: ArrayLike | None = None,
+        *,
+        slot: int | None = None,
+        grants: Grants | None = None,
+        channel: ArrayLike | None = None,
+        rv: Versions = None,
     ) -> NDArray[np.int16]:
         """Precode uint8 [data symbol][user][byte] to int16 [D symbol][antenna][sample][I, Q].
 
         The channel is estimated from the pilots in `iq`, which may also hold the P symbols alone.
 
         An NR cell takes each user's transport block, and answers a continuous `iq` with one.
+        In the place of `iq` it takes a `channel` of [antenna][layer][subcarrier], or one for each
+        user. With neither, it precodes from what `uplink` last heard of each user on those PRBs.
         """
         with self._pool.turn():
+            if iq is None or grants is not None or channel is not None:
+                blocks = self._nr("grants, channel and a downlink without iq")
+                heard = None if iq is None else to_host(iq)
+                return blocks.downlink(payload, heard, slot, rv, grants, channel)
             return self._blocks.downlink(payload, to_host(iq), slot=slot, rv=rv)
 
     def calibration_pilots(self, slot: int) -> NDArray[np.int16]:
@@ -114,10 +133,18 @@ class Baseband:
             raise ValueError("calibration_pilots is only for cells in Agora's format")
         return self._blocks.calibration_pilots(slot)
 
-    def block_bytes(self, direction: str) -> list[int]:
+    def block_bytes(self, direction: str, *, grants: Grants | None = None) -> list[int]:
         """The size of each user's block, in the direction `up` or `down`."""
         check_choice("direction", direction, ("up", "down"))
+        if grants is not None:
+            with self._pool.turn():
+                return self._nr("grants").block_bytes(direction, grants)
         return self._blocks.block_bytes(direction)
+
+    def _nr(self, subject: str) -> NrBlocks:
+        if not isinstance(self._blocks, NrBlocks):
+            raise ValueError(f"{subject} are only for NR cells")
+        return self._blocks
 
     def fault(self, event: str) -> None:
         """Change the pool before the next frame, as in `remove:1`, `add:1` or `slow:1x4`."""

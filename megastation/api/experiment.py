@@ -32,6 +32,7 @@ from megastation.settings.run import DEADLINE_FRAME_TIMES, MOST_SLOTS, Settings
 from megastation.settings.scenario import Scenario, scenario_of
 from megastation.traffic import impairments
 from megastation.traffic.nr.config import NrConfig
+from megastation.traffic.nr.schedule import with_grants
 from megastation.traffic.oran.cells import as_received
 from megastation.traffic.outputs import Outputs
 from megastation.traffic.sources import implied_settings
@@ -103,7 +104,7 @@ class Experiment:
                 input,
                 progress.frame_ended,
                 tells_at_once=spec.clock == "modelled",
-                checks_at_once=self._fresh,
+                checks_at_once=self._fresh or input.wants_feedback,
             )
             stack.callback(tally.close)
             progress.phase("Warming the devices")
@@ -251,7 +252,8 @@ def _load_cells(
     }
     for key, config in configs.items():
         if isinstance(config, NrConfig) and not settings.datatype:
-            configs[key] = as_received(config, settings.input)
+            config = as_received(config, settings.input)
+        configs[key] = with_grants(config, settings.grants, settings.input)
     cells = [configs[id(ru)].cell for ru in scenario.rus]
     notes += [note for config in configs.values() for note in config.notes]
     if modelled:

@@ -16,14 +16,15 @@ from megastation.traffic.agora.topology import find_topology
 from megastation.traffic.fronthaul.pcap import truth_folder
 from megastation.traffic.json_text import read_object
 from megastation.traffic.nr.files import DOWNLINK, IQ, UPLINK
+from megastation.traffic.nr.grant_file import NAME as GRANTS
 from megastation.traffic.radio.iq_files import files_behind
 
-_DATA_FILES = ("config.json", "*_data_*.bin", IQ, UPLINK, DOWNLINK)  # in a folder of samples
+_DATA_FILES = ("config.json", "*_data_*.bin", IQ, UPLINK, DOWNLINK, GRANTS)  # beside samples
 
 
 def files_read(settings: Settings) -> list[Path]:
     """Those that exist. What is wrong with the settings is left for the run to say."""
-    named = settings.cell, settings.scenario, settings.channel
+    named = settings.cell, settings.scenario, settings.channel, settings.grants
     paths = [Path(name) for name in named if isinstance(name, str | os.PathLike)]
     paths += _code_files(settings)
     for name in filter(None, (settings.input, settings.truth)):
@@ -56,7 +57,7 @@ def _data_files(path: Path) -> Iterator[Path]:
     for pattern in _DATA_FILES:
         yield from sorted((path if path.is_dir() else truth_folder(path)).glob(pattern))
     if not path.is_dir():
-        yield from (path.with_name(name) for name in (UPLINK, DOWNLINK))
+        yield from (path.with_name(name) for name in (UPLINK, DOWNLINK, GRANTS))
         with suppress(ValueError, OSError):
             yield from files_behind(path)
 

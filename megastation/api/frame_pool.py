@@ -2,8 +2,9 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from megastation.devices.pools import parse_devices
 from megastation.inputs.base import check_memory
@@ -14,11 +15,20 @@ from megastation.settings.faults import Fault, Roster
 from megastation.settings.policy_loader import load_policy
 from megastation.settings.run import Settings
 from megastation.traffic.frames import Frame
+from megastation.traffic.nr.slots import Slot
 from megastation.traffic.standards import AnyCell
 from megastation.workloads.cell import SAVED_OPERANDS, CellWorkload
 from megastation.workloads.nr import NrWorkload
 
-Use = tuple[AnyCell, bool]  # one direction of the cell, and whether its operands are saved
+
+class Use(NamedTuple):
+    cell: AnyCell  # one direction of it
+    details: bool = False  # whether its operands are saved
+    only_sounds: bool = False  # an NR cell's uplink, as far as the channel estimate
+
+    @property
+    def saved(self) -> tuple[str, ...]:
+        return ("channel",) if self.only_sounds else tuple(SAVED_OPERANDS) * self.details
 
 
 class FramePool:
@@ -30,6 +40,8 @@ class FramePool:
         self._roster = Roster(count, may_grow=False)
         self._faults: dict[int, Fault] = {}  # the last on each device, for when it opens again
         self._examples: dict[Use, Frame] = {}  # each use is an RU, in this order
+        self._expected: dict[Use, Frame] = {}
+        self._rus: dict[Use, int] = {}
         self._workloads: list[CellWorkload | NrWorkload] = []
         self._session: Session[Bytes] | None = None
         self._lock, self._is_closed = threading.RLock(), False
@@ -49,17 +61,25 @@ class FramePool:
                 raise ValueError("this Baseband is closed")
             yield
 
+    def expect(self, examples: Mapping[Use, Frame]) -> None:
+        """These open together, when the pool next does, and are profiled on these frames."""
+        self._expected |= examples
+
     def process(
-        self, cell: AnyCell, details: bool, frame: Frame
+        self, cell: AnyCell, details: bool, frame: Frame, only_sounds: bool = False
     ) -> tuple[CellWorkload | NrWorkload, Bytes]:
         """The output is valid until the turn ends."""
+        use = Use(cell, details, only_sounds)
         try:
-            if (cell, details) not in self._examples:
-                self._open(self._examples | {(cell, details): frame})
+            if (ru := self._rus.get(use)) is None:
+                self._open(self._examples | self._expected | {use: self._expected.get(use, frame)})
+                ru = self._rus[use]
             assert self._session is not None
-            ru = list(self._examples).index((cell, details))
-            self._session.submit(frame, ru)
-            return self._workloads[ru], self._session.collect()
+            workload, scales = self._workloads[ru], None
+            if isinstance(workload, NrWorkload) and isinstance(frame, Slot):
+                scales = workload.scales(frame.assignment)
+            self._session.submit(frame, ru, scales)
+            return workload, self._session.collect()
         except BaseException:
             self._close_session()  # it may be half way through the frame
             raise
@@ -67,11 +87,10 @@ class FramePool:
     def _open(self, examples: dict[Use, Frame]) -> None:
         self._close_session()
         settings = self._settings
-        check_memory([cell for cell, _ in examples], [1] * len(examples))
+        check_memory([use.cell for use in examples], [1] * len(examples))
         spec = parse_devices(str(settings.devices), settings.threads)
         self._workloads = [
-            workload_of(cell, spec, settings, tuple(SAVED_OPERANDS) if details else ())
-            for cell, details in examples
+            workload_of(use.cell, spec, settings, use.saved, use.only_sounds) for use in examples
         ]
         self._session = Session(
             spec,
@@ -83,7 +102,7 @@ class FramePool:
         )
         self._session.warm_up(list(examples.values()))
         self._session.add_faults(self._faults.values())
-        self._examples = examples
+        self._examples, self._rus = examples, {use: ru for ru, use in enumerate(examples)}
 
     def fault(self, fault: Fault) -> None:
         self._roster.record(fault)
@@ -92,7 +111,7 @@ class FramePool:
             self._session.add_faults([fault])
 
     def _close_session(self) -> None:
-        session, self._session, self._examples = self._session, None, {}
+        session, self._session, self._examples, self._rus = self._session, None, {}, {}
         if session:
             session.close()
 

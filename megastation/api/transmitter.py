@@ -4,12 +4,13 @@ import math
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal, overload
 
 import numpy as np
-from numpy.typing import NDArray
 
+from megastation.api.nr_blocks import blocks_of
 from megastation.devices.cuda.host_arrays import to_host
 from megastation.kernels.checks import check_count
 from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
@@ -19,6 +20,8 @@ from megastation.traffic.fading import Response
 from megastation.traffic.generator import Generator
 from megastation.traffic.nr.config import is_nr, load_nr_cell
 from megastation.traffic.nr.generator import SlotGenerator
+from megastation.traffic.nr.grants import GrantReader, Grants, with_versions
+from megastation.traffic.nr.population import Population
 from megastation.traffic.true_channel import TrueChannel
 
 Versions = int | Sequence[int] | None
@@ -57,23 +60,40 @@ class Transmitter:
         self._users: Generator | SlotGenerator
         if is_nr(cell):
             nr = load_nr_cell(cell, set)
-            self._first_slot = nr.first_slot
-            self._users = SlotGenerator(replace(nr.cell, direction="up"), *air, impair=impair)
+            self._first_slot, self._config, self._air = nr.first_slot, nr, (*air, impair)
+            # A list of impairments may be for users who come only with grants.
+            own = impair if "users" in nr.config else None
+            self._users = SlotGenerator(replace(nr.cell, direction="up"), *air, impair=own)
         else:
             self._users = Generator(load_cell(cell, set or {}).cell, *air, impair=impair)
 
-    def block_bytes(self, direction: str = "up") -> list[int]:
+    @cached_property
+    def _reader(self) -> GrantReader:
+        if not isinstance(self._users, SlotGenerator):
+            raise ValueError("grants are only for NR cells")
+        return GrantReader(self._config)
+
+    @cached_property
+    def _population(self) -> Population:
+        return Population(self._reader.cell, *self._air[:2], self._air[3], self._air[2])
+
+    def block_bytes(self, direction: str = "up", *, grants: Grants | None = None) -> list[int]:
         """The size of each user's block."""
         if direction != "up":
             raise ValueError(f"direction is {direction!r}; users send only up")
+        if grants is not None:
+            return [channel.payload_bytes for channel in self._reader.read(grants, "up")[1]]
         if isinstance(self._users, SlotGenerator):
+            self._config.check_has_users("give grants")
             return [channel.payload_bytes for channel in self._users.cell.pusch]
         cell = self._users.cell
         return [cell.uplink.payload_bytes if cell.uplink else 0] * cell.users
 
-    def random_payload(self, seed: int | np.random.Generator | None = None) -> Any:
+    def random_payload(
+        self, seed: int | np.random.Generator | None = None, *, grants: Grants | None = None
+    ) -> Any:
         """Random bytes in the shape that `uplink` takes."""
-        rng, sizes = np.random.default_rng(seed), self.block_bytes()
+        rng, sizes = np.random.default_rng(seed), self.block_bytes(grants=grants)
         if isinstance(self._users, SlotGenerator):
             return [rng.integers(0, 256, size, np.uint8) for size in sizes]
         symbols = len(self._users.cell.uplink_data_symbols)
@@ -86,22 +106,38 @@ class Transmitter:
         *,
         slot: int | None = None,
         rv: Versions = None,
+        grants: Grants | None = None,
         details: Literal[False] = False,
     ) -> Response: ...
     @overload
     def uplink(
-        self, payload: Any, *, slot: int | None = None, rv: Versions = None, details: Literal[True]
+        self,
+        payload: Any,
+        *,
+        slot: int | None = None,
+        rv: Versions = None,
+        grants: Grants | None = None,
+        details: Literal[True],
     ) -> Transmission: ...
     def uplink(
-        self, payload: Any, *, slot: int | None = None, rv: Versions = None, details: bool = False
+        self,
+        payload: Any,
+        *,
+        slot: int | None = None,
+        rv: Versions = None,
+        grants: Grants | None = None,
+        details: bool = False,
     ) -> Response | Transmission:
         """uint8 [data symbol][user][byte] to complex64 [P or U symbol][antenna][sample].
 
         An NR cell takes each user's transport block, and gives a continuous [antenna][sample] or
         a grid of [symbol][antenna][subcarrier]. `slot` may count on past the radio frame; one that
         has passed stands for the next of the same number. `rv` is one version, or each user's.
+        `grants` stand in the place of the cell's own users.
         """
-        if isinstance(self._users, SlotGenerator):
+        if grants is not None:
+            iq, truth = self._granted(with_versions(grants, rv), payload, slot)
+        elif isinstance(self._users, SlotGenerator):
             iq, truth = self._slot(self._users, payload, slot, rv)
         elif rv is None and (slot is None or self._users.cell.spatial_streams):
             iq, truth = self._frame(self._users, payload, slot)
@@ -111,6 +147,8 @@ class Transmitter:
             return iq
         sent = truth.timing.sent
         channel = np.stack([truth.at(symbol) for symbol in (sent if truth.varies else sent[:1])])
+        if grants is not None and not grants:
+            channel = channel[:, :, :0]
         shape = len(sent), *channel.shape[1:]
         return Transmission(iq, np.broadcast_to(channel, shape), truth.noise_power)
 
@@ -135,10 +173,29 @@ class Transmitter:
     ) -> tuple[Response, TrueChannel]:
         cell, slot = users.cell, self._first_slot if slot is None else slot
         check_count("slot", slot, 0)
-        blocks = _blocks(payload, self.block_bytes())
+        blocks = blocks_of(payload, self.block_bytes())
         versions = _versions(rv, [grant.rv for grant in cell.uplink])
         symbols, truth = users.send(blocks, versions, self._advance(slot, cell.carrier.slots))
         return np.stack(symbols) if cell.input == "grid" else np.hstack(symbols), truth
+
+    def _granted(
+        self, grants: Grants, payload: Any, slot: int | None
+    ) -> tuple[Response, TrueChannel]:
+        reader = self._reader
+        cell, slot = (
+            replace(reader.cell, direction="up"),
+            self._first_slot if slot is None else slot,
+        )
+        check_count("slot", slot, 0)
+        with self._lock:
+            pusch = reader.read(grants, "up", slot)[1]
+        blocks = blocks_of(payload, [channel.payload_bytes for channel in pusch])
+        index = self._advance(slot, cell.carrier.slots)
+        symbols, truth = self._population.send(
+            cell, pusch, blocks, slot % cell.carrier.slots, index
+        )
+        iq = np.stack(symbols) if cell.input == "grid" else np.hstack(symbols)
+        return iq if pusch or self._air[1] else iq[..., :0, :], truth
 
     def _advance(self, wanted: int, period: int) -> int:
         """The first frame that has not been sent, from `wanted` on in steps of `period`."""
@@ -146,16 +203,6 @@ class Transmitter:
             index = int(max(wanted, self._next + (wanted - self._next) % period))
             self._next = index + 1
         return index
-
-
-def _blocks(payload: Any, sizes: list[int]) -> list[NDArray[np.uint8]]:
-    rows = payload if isinstance(payload, list | tuple) else np.atleast_1d(to_host(payload))
-    blocks = [np.frombuffer(r, np.uint8) if isinstance(r, bytes) else to_host(r) for r in rows]
-    if [(each.dtype, each.shape) for each in blocks] != [(np.dtype("u1"), (n,)) for n in sizes]:
-        raise ValueError(
-            f"the payload must be each user's bytes or uint8 array, of the sizes {sizes}"
-        )
-    return blocks
 
 
 def _versions(rv: Versions, own: list[int]) -> list[int]:

@@ -8,10 +8,11 @@ import typer
 
 from megastation.api.baseband import Baseband
 from megastation.api.files_read import files_read
+from megastation.api.granted_traffic import GrantedTraffic
 from megastation.cli import options
 from megastation.cli.console import note, print_json
 from megastation.cli.progress import TerminalProgress
-from megastation.inputs.base import check_memory, frame_bytes
+from megastation.inputs.base import Traffic, check_memory, frame_bytes
 from megastation.inputs.rings import DEFAULT_SNR_DB
 from megastation.kernels.cell import Cell
 from megastation.kernels.checks import check_count
@@ -26,13 +27,15 @@ from megastation.traffic.fronthaul.packets import Fronthaul, Samples
 from megastation.traffic.fronthaul.pcap import pcap_bytes, truth_folder, write_pcap
 from megastation.traffic.nr.config import NrConfig
 from megastation.traffic.nr.files import DOWNLINK, IQ, UPLINK, with_truth, write_slots
+from megastation.traffic.nr.grant_file import NAME as GRANTS
+from megastation.traffic.nr.schedule import GrantedConfig, with_grants
 from megastation.traffic.nr.slots import split_blocks
 from megastation.traffic.oran.cells import as_sent
 from megastation.traffic.oran.played import packetiser_of, write_capture
 from megastation.traffic.outputs import Outputs
 from megastation.traffic.standards import AnyCell, generator_of, load_any_cell
 
-_WRITTEN = ("config.json", "LDPC_*_data_*.bin", "orig_*_data_*.bin", IQ, UPLINK, DOWNLINK)
+_WRITTEN = ("config.json", "LDPC_*_data_*.bin", "orig_*_data_*.bin", IQ, UPLINK, DOWNLINK, GRANTS)
 
 
 def generate(
@@ -42,10 +45,12 @@ def generate(
         options.flag(options.OUTPUT, "DIR|FILE.pcap", "The folder or capture to write."),
     ],
     set: options.Set = None,
+    grants: options.Grants = None,
     direction: options.Direction = None,
     frames: Annotated[
-        int, typer.Option(metavar="N", help="Frames to write.", rich_help_panel=options.TRAFFIC)
-    ] = 1,
+        int | None,
+        options.flag(options.TRAFFIC, "N", "Frames to write.", "1, or the grants' slots"),
+    ] = None,
     snr: options.Snr = None,
     channel: options.Channel = None,
     impair: options.Impair = None,
@@ -54,22 +59,28 @@ def generate(
     json: options.Json = False,
 ) -> None:
     """Write generated traffic with its config: Agora's data files, NR slots, or a capture."""
-    check_count("frames", frames, 1, MOST_FRAMES)
+    check_count("frames", 1 if frames is None else frames, 1, MOST_FRAMES)
     config = load_any_cell(cell, options.overrides(set), direction)
     check_memory([config.cell], [1])
     noise, is_capture = DEFAULT_SNR_DB if snr is None else snr, out.suffix.lower() == ".pcap"
     if isinstance(config, NrConfig) and is_capture:
         config = as_sent(config)
-    first_slot = config.first_slot if isinstance(config, NrConfig) else 0
-    generator = generator_of(
-        config.cell, noise, channel, seed, first_slot=first_slot, impair=options.impairments(impair)
-    )
+    config, impairments = with_grants(config, grants), options.impairments(impair)
+    if isinstance(config, GrantedConfig):
+        granted = GrantedTraffic(config, Traffic(noise, channel, seed, impairments))
+        frames = frames or config.slots_in_file or 1
+    else:
+        first_slot, frames = config.first_slot if isinstance(config, NrConfig) else 0, frames or 1
+        generator = generator_of(
+            config.cell, noise, channel, seed, first_slot=first_slot, impair=impairments
+        )
     fronthaul = Fronthaul.of(config) if is_capture and isinstance(config, CellConfig) else None
     folder = truth_folder(out) if is_capture else out
     if out.suffix.lower() == ".pcapng" or folder.is_file() or (is_capture and out.is_dir()):
         raise ValueError(f"out is {out}; it must name a folder or a .pcap file")
     outputs = Outputs(
-        overwrite, files_read(Settings(cell, set=options.overrides(set), channel=channel))
+        overwrite,
+        files_read(Settings(cell, set=options.overrides(set), channel=channel, grants=grants)),
     )
     outputs.claim_folder("out", folder, _WRITTEN)
     if is_capture:
@@ -90,7 +101,10 @@ def generate(
                 yield generator.frame(index)
                 progress.advance()
 
-        if isinstance(config, NrConfig) and is_capture:
+        if isinstance(config, GrantedConfig):
+            progress.count("Generating", frames)
+            granted.write(outputs, out, is_capture, frames, progress.advance)
+        elif isinstance(config, NrConfig) and is_capture:
             _write_oran(outputs, out, config, each_frame())
         elif isinstance(config, NrConfig):
             write_slots(out, config, each_frame())
@@ -98,6 +112,11 @@ def generate(
             _write_capture(outputs, out, config, fronthaul, each_frame())
         else:
             write_frames(out, config, each_frame())
+    if isinstance(config, NrConfig):  # an earlier cell's files would pass as this one's
+        sent = {UPLINK: config.cell.decodes, DOWNLINK: config.cell.sends}
+        for name, is_written in (sent | {GRANTS: isinstance(config, GrantedConfig)}).items():
+            if not is_written:
+                (folder / name).unlink(missing_ok=True)
     if json:
         summary = {"mimo": config.cell.mimo, "direction": config.cell.direction, "frames": frames}
         paths = [out, *_files_in(folder)] if is_capture else _files_in(out)

@@ -53,6 +53,10 @@ Truth = Annotated[
 Datatype = Annotated[
     str | None, flag(TRAFFIC, "TYPE", "Of raw IQ: cf32, ci16, ci8, cu8...", "from the suffix")
 ]
+Grants = Annotated[
+    str | None,
+    flag(TRAFFIC, "FILE", "JSON Lines: each NR slot's number and grants.", "the cell's own users"),
+]
 Direction = Annotated[str | None, flag(TRAFFIC, "up|down|both", "What data symbols carry.")]
 Rus = Annotated[int | None, flag(TRAFFIC, "N", "Radio units.", "1")]
 Frames = Annotated[int | None, flag(TRAFFIC, "N", "Frames per RU.", "100, or those in the input")]
@@ -142,6 +146,7 @@ RUN_FLAGS: dict[str, object] = {
     "input": Input,
     "truth": Truth,
     "datatype": Datatype,
+    "grants": Grants,
     "direction": Direction,
     "rus": Rus,
     "frames": Frames,

@@ -79,6 +79,12 @@ def send(
     config = load_any_cell(cell, options.overrides(set), direction, implied_settings(input))
     port, radios = USUAL_PORT, 1
     if isinstance(config, NrConfig):
+        if not input and config.config.keys() & {"mac", "tdd"}:
+            raise ValueError(
+                "send has no MAC; play what generate wrote for this cell, with --input"
+            )
+        if not input:
+            config.check_has_users("give some, or --input")
         config = as_received(config, input) if input else as_sent(config)
     else:
         port, radios = (fronthaul := Fronthaul.of(config)).baseband_port, fronthaul.radios

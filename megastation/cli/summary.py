@@ -97,14 +97,25 @@ def _users(users: Sequence[tuple[int, UserReport]]) -> Table:
     if len(users) > MOST_USER_ROWS:
         caption = f"The worst {MOST_USER_ROWS} of {len(users)}; --json has them all."
         users = sorted(users, key=lambda row: _badness(row[1]), reverse=True)[:MOST_USER_ROWS]
-    columns = ("RU", "user", "link", "SINR dB", "EVM dB", "bit errors", "failed blocks")
+    rntis = [user.rnti for _, user in users]
+    by_rnti = None not in rntis and rntis != [user.user + 1 for _, user in users]
+    columns = (
+        "RU",
+        "RNTI" if by_rnti else "user",
+        "link",
+        "SINR dB",
+        "EVM dB",
+        "bit errors",
+        "failed blocks",
+    )
     has_offsets = any((user.cfo_hz, user.delay_us) != (None, None) for _, user in users)
     grid = table(*columns, *("CFO Hz", "delay us") * has_offsets, caption=caption)
     for ru, user in users:
         levels = figure(user.sinr_db, 1), figure(user.evm_db, 1)
         errors = figure(user.bit_errors, 0), figure(user.failed_blocks, 0)
         offsets = (figure(user.cfo_hz, 0), figure(user.delay_us, 2)) * has_offsets
-        grid.add_row(str(ru), str(user.user), user.direction, *levels, *errors, *offsets)
+        name = user.rnti if by_rnti else user.user
+        grid.add_row(str(ru), str(name), user.direction, *levels, *errors, *offsets)
     return grid
 
 

@@ -41,6 +41,7 @@ class Receipt(NamedTuple):
     identity: Hashable = None  # the same for frames with the same samples; None if they never recur
     damage: str | None = None  # what was wrong with its samples, for `frames.csv`
     send: Callable[[Bytes], None] | None = None  # takes its output, off the scheduling thread
+    payload_bits: int | None = None  # if they differ from frame to frame
 
 
 class Input:
@@ -52,6 +53,7 @@ class Input:
     is_live = False  # its frames come whether or not there is room, so real time is the default
     frames: int | None = None  # of each RU, if that is known beforehand
     traffic: Traffic | None = None  # if it is generated, so that simulated users can hear us
+    wants_feedback = False  # on each frame's blocks, before the next frame is offered
 
     def __init__(self) -> None:
         self.origin = math.inf
@@ -107,6 +109,11 @@ class Input:
     def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
         """It runs on the scheduling thread, so it must be quick."""
         return Receipt()
+
+    def feedback(
+        self, ru: int, number: int, direction: str, results: Mapping[int, tuple[bool, float | None]]
+    ) -> None:
+        """By RNTI, whether the block decoded, and its SINR. The scheduling thread waits for it."""
 
     def first_to_come(self, ru: int) -> float:
         raise NotImplementedError

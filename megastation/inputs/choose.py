@@ -5,6 +5,7 @@ from pathlib import Path
 
 from megastation.devices.base import PoolSpec
 from megastation.inputs.base import Input, Traffic
+from megastation.inputs.granted import Granted
 from megastation.inputs.harq import Retransmitting
 from megastation.inputs.oran_capture import OranCaptured
 from megastation.inputs.rings import DEFAULT_SNR_DB, Fresh, Generated, Recorded, Timetabled
@@ -17,6 +18,9 @@ from megastation.traffic.fronthaul.packets import Fronthaul
 from megastation.traffic.fronthaul.pcap import check_capture, is_pcap
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
 from megastation.traffic.nr.config import NrConfig
+from megastation.traffic.nr.granted_files import GrantedRecording, GrantedSamples
+from megastation.traffic.nr.schedule import GrantedConfig
+from megastation.traffic.oran.granted import GrantedCapture
 from megastation.traffic.oran.options import USUAL_PORT
 from megastation.traffic.radio.iq_files import names_samples
 from megastation.traffic.radio.sounder import is_sounder
@@ -34,16 +38,16 @@ def choose_input(
     """With `settings.input`, all RUs have the same cell. With `fresh`, no frame repeats."""
     source, modelled = settings.input, spec.clock == "modelled"
     config = configs[0]
+    if granted := [each for each in configs if isinstance(each, GrantedConfig)]:
+        if len(granted) < len(configs):
+            raise ValueError("either every RU or none must have grants that change")
+        return _granted(settings, rus, granted, modelled, fresh)
     if source is None or fresh:
         if modelled and not (settings.compute or fresh):
             return Timetabled(rus, settings.frames)
         repeats = any(isinstance(c, NrConfig) and c.cell.harq and c.cell.decodes for c in configs)
         kind = Retransmitting if repeats else Fresh if fresh else Generated
-        snr_db = DEFAULT_SNR_DB if settings.snr is None else float(settings.snr)
-        traffic = Traffic(
-            snr_db, settings.channel, settings.seed, settings.impair, settings.csi == "perfect"
-        )
-        return kind(rus, settings.frames, traffic)
+        return kind(rus, settings.frames, _traffic(settings))
     if settings.datatype and (is_udp(source) or Path(source).is_dir() or is_sounder(source)):
         raise ValueError(f"datatype is the sample type of a raw file, which {source} is not")
     if settings.datatype or names_samples(source):
@@ -78,6 +82,33 @@ def choose_input(
 
         return Captured(settings, config, Path(source))
     return _listen(settings, config, str(source), modelled)
+
+
+def _traffic(settings: Settings) -> Traffic:
+    snr_db = DEFAULT_SNR_DB if settings.snr is None else float(settings.snr)
+    return Traffic(
+        snr_db, settings.channel, settings.seed, settings.impair, settings.csi == "perfect"
+    )
+
+
+def _granted(
+    settings: Settings,
+    rus: Sequence[RadioUnitSpec],
+    configs: Sequence[GrantedConfig],
+    modelled: bool,
+    fresh: bool,
+) -> Input:
+    traffic = _traffic(settings)
+    recording: GrantedRecording | None = None
+    if modelled and not settings.compute:
+        traffic = traffic._replace(snr_db=DEFAULT_SNR_DB)
+    if settings.input is not None and not fresh:
+        path, truth, seed = Path(settings.input), settings.truth, int(settings.seed)
+        if not settings.datatype and not names_samples(path) and is_capture(path) and is_pcap(path):
+            recording = GrantedCapture(path, configs[0], truth, seed)
+        else:
+            recording = GrantedSamples(path, configs[0], truth, settings.datatype, seed)
+    return Granted(rus, settings.frames, configs, traffic, recording, fresh)
 
 
 def _listen(settings: Settings, config: AnyConfig, address: str, modelled: bool) -> Input:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from megastation.report.checks import has_any_grants
 from megastation.report.history import slowest_frame
 from megastation.report.report import (
     FORMAT,
@@ -46,7 +47,7 @@ def build_report(session: Session[Any], tally: Tally, conditions: Conditions) ->
     cells = [ru.station.workload.cell for ru in tally.rus]
     alike = len(set(cells)) == 1
     frames, seconds = tally.counts.frames, tally.counts.last_commit - tally.counts.first_arrival
-    payload = sum(ru.station.workload.payload_bits * ru.counts.latency.count for ru in tally.rus)
+    payload = sum(map(_payload_bits, tally.rus))
     statistics, stages = session.statistics(), session.stage_seconds()
     instructions, host_us = statistics.committed_instructions, 1e6 * statistics.host_seconds
     bounds = [ru.lower_bound for ru in per_ru if ru.lower_bound]
@@ -104,6 +105,12 @@ def _radio_unit(session: Session[Any], tally: Tally, ru: int, at_once: bool) -> 
         singular_frames=own.uplink.singular_frames,
         users=own.uplink.totals.reports() + _heard(own),
     )
+
+
+def _payload_bits(ru: RadioUnitTally) -> int:
+    if has_any_grants(ru.station.workload):
+        return ru.counts.own_payload_bits
+    return ru.station.workload.payload_bits * ru.counts.latency.count
 
 
 def _heard(ru: RadioUnitTally) -> list[UserReport]:

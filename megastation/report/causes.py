@@ -51,7 +51,7 @@ def likely_cause(config: AnyConfig, frame: Frame, users: Sequence[UserReport]) -
     else:
         assert isinstance(frame, Slot)
         cause = _wrong_pilots(config.cell, frame)
-    return f"every block failed: {cause or _from_sinr(config.cell, users)}"
+    return f"every block failed: {cause or _from_sinr(config.cell, frame, users)}"
 
 
 def _first_blocks(cell: Cell, iq: Samples) -> NDArray[np.void]:
@@ -93,8 +93,9 @@ def _guesses(config: CellConfig, iq: Samples) -> Iterator[tuple[str, Cell, Sampl
 
 
 def _wrong_pilots(cell: NrCell, slot: Slot) -> str | None:
-    mismatch = pilot_mismatch(cell, slot.iq, slot.number)
-    if mismatch and not pilot_mismatch(cell, with_swap(cell, slot.iq), slot.number):
+    grants = [channel.grant for channel in slot.assignment.pusch]
+    mismatch = pilot_mismatch(cell, slot.iq, slot.number, grants)
+    if mismatch and not pilot_mismatch(cell, with_swap(cell, slot.iq), slot.number, grants):
         return SWAPPED
     return mismatch
 
@@ -108,15 +109,13 @@ def _wrong_truth(config: AnyConfig, frame: Frame) -> str:
     return "the truth belongs to another input, or to another of its frames"
 
 
-def _from_sinr(cell: AnyCell, users: Sequence[UserReport]) -> str:
+def _from_sinr(cell: AnyCell, frame: Frame, users: Sequence[UserReport]) -> str:
     if not (levels := [user.sinr_db for user in users if user.sinr_db is not None]):
         return "no user's signal shows; check that this is the input's cell, and its timing"
-    if isinstance(cell, NrCell):
-        efficiency = min(
-            channel.transport.size / channel.transport.points for channel in cell.pusch
-        )
+    if isinstance(frame, Slot):
+        efficiency = min(c.transport.size / c.transport.points for c in frame.assignment.pusch)
     else:
-        assert cell.uplink is not None
+        assert isinstance(cell, Cell) and cell.uplink is not None
         code = cell.uplink.code
         efficiency = cell.uplink.bits_per_point * code.info_bits / code.sent_bits
     needed = 10 * math.log10(2**efficiency - 1) + SHANNON_GAP_DB

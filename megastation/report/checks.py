@@ -16,6 +16,7 @@ from megastation.report.outputs import Kept
 from megastation.report.quality import (
     Meters,
     Reception,
+    RntiTotals,
     UserTotals,
     uplink_reception,
 )
@@ -45,6 +46,16 @@ def _records(workload: CellWorkload, outputs: Bytes) -> NDArray[np.void]:
     )
 
 
+def has_any_grants(workload: CellWorkload | NrWorkload) -> bool:
+    return isinstance(workload, NrWorkload) and workload.cell.most_layers > 0
+
+
+def _totals(workload: CellWorkload | NrWorkload, direction: str) -> UserTotals | RntiTotals:
+    if has_any_grants(workload):
+        return RntiTotals(direction)
+    return UserTotals(workload.cell.users, direction)
+
+
 class UplinkCheck:
     """`first_runs` is how each frame that may recur was first decoded, by any RU."""
 
@@ -54,8 +65,8 @@ class UplinkCheck:
         self._workload, self._first_runs = workload, first_runs
         self._seen: set[Hashable] = set()
         self._known: dict[Hashable, tuple[bytes, bool]] = {}  # outputs, and whether singular
-        self.totals = UserTotals(workload.cell.users, "up")
-        self.unshared = UserTotals(workload.cell.users, "up")  # less what another RU had first
+        self.totals = _totals(workload, "up")
+        self.unshared = _totals(workload, "up")  # less what another RU had first
         self.distinct = self.changed = 0  # frames
         is_counted = workload.kernels and isinstance(workload, CellWorkload)
         self.singular_frames = 0 if is_counted else None
@@ -114,6 +125,18 @@ class UplinkCheck:
         reception = self._count(reception, payloads, identities)
         if not self.changed:  # or else one of these may be an error each time that it comes
             self._remember(identities, outputs, singular)
+        return reception
+
+    def add_slot(self, slot: Frame, identity: Hashable, output: Bytes) -> Reception | None:
+        """For a cell whose grants change. Only another RU can have had the same slot."""
+        assert isinstance(slot, Slot) and isinstance(self._workload, NrWorkload)
+        if not (self._workload.cell.decodes and slot.assignment.pusch):
+            return None
+        self.totals.add(reception := uplink_slot(self._workload, slot, output))
+        if identity is None or identity not in self._first_runs:
+            self.unshared.add(reception)
+        if identity is not None:
+            self._first_runs[identity] = ()
         return reception
 
     def _count(
@@ -176,7 +199,7 @@ class DownlinkCheck:
 
     def __init__(self, workload: CellWorkload | NrWorkload, ru: int, traffic: Traffic) -> None:
         self._workload, self._ru, self._traffic = workload, ru, traffic
-        self.totals = UserTotals(workload.cell.users, "down")
+        self.totals = _totals(workload, "down")
         self.first_runs: dict[Hashable, Downlink] = {}
         self._excerpts: dict[Hashable, bytes] = {}
         self.distinct = self.changed = 0  # frames

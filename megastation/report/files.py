@@ -20,6 +20,7 @@ from megastation.traffic.drafts import open_binary, open_text, write_text
 from megastation.traffic.npy import GrowingArray
 from megastation.traffic.outputs import Outputs
 from megastation.workloads.cell import SAVED_OPERANDS, CellStation
+from megastation.workloads.nr import NrWorkload
 
 FRAME_COLUMNS = (
     "ru",
@@ -34,11 +35,14 @@ FRAME_COLUMNS = (
 )
 USER_COLUMNS = (
     *("ru", "frame", "user", "direction", "sinr_db", "evm_db"),
-    *("bit_errors", "block_errors", "failed_blocks", "cfo_hz", "delay_us"),
+    *("bit_errors", "block_errors", "failed_blocks", "cfo_hz", "delay_us", "rnti"),
 )
 FIGURE_INDEX = "figures/index.json"
 RUN_FIGURES = ("resilience", "latency", "stages", "occupancy", "constellations", "users")
-_ARRAYS = [f"{name}.npy" for name in ("decoded", "crc_ok", "downlink", *SAVED_OPERANDS)]
+_ARRAYS = [
+    f"{name}.npy"
+    for name in ("decoded", "crc_ok", "rnti", "block_bytes", "downlink", *SAVED_OPERANDS)
+]
 _RESULTS = [
     "report.json",
     "frames.csv",
@@ -100,7 +104,10 @@ class InOrder(Generic[Row]):
 
 
 def _arrays(station: CellStation, slot: int) -> Arrays:
-    return station.workload.arrays(station.outputs[slot]) if station.workload.kernels else {}
+    workload, output = station.workload, station.outputs[slot]
+    if isinstance(workload, NrWorkload) and workload.kernels:
+        return workload.arrays(output, station.inputs[slot])
+    return workload.arrays(output) if workload.kernels else {}
 
 
 def _copied(arrays: Arrays) -> Arrays:
@@ -184,6 +191,7 @@ class ResultFolder:
                     *(None if level is None else f"{level:.2f}" for level in levels),
                     *(None if counts is None else counts[user] for counts in errors),
                     *(None if math.isnan(offset) else f"{offset:.3f}" for offset in offsets),
+                    reception.rntis[user] if reception.rntis else None,
                 )
             )
 

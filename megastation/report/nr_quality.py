@@ -12,14 +12,14 @@ from megastation.kernels.nr.transmit import data_points
 from megastation.kernels.reference.arrays import Array
 from megastation.kernels.reference.modulation import fit_points
 from megastation.report.nr_sinr import SlotMeters, error_powers
-from megastation.report.quality import Meters, Powers, Reception
+from megastation.report.quality import Meters, Powers, Reception, sinr_db
 from megastation.traffic.nr.generator import receive_downlink
 from megastation.traffic.nr.slots import Slot, split_blocks
 from megastation.workloads.nr import NrWorkload
 
 
 def _reception(
-    direction: str,
+    channels: Sequence[SharedChannel],
     blocks: Sequence[Bytes],
     crc_ok: Sequence[bool],
     truth: Bytes | None,
@@ -36,7 +36,10 @@ def _reception(
             block_errors = np.minimum(bit_errors, 1)
     failed = 1 - np.array(crc_ok, np.int64)
     counts = failed, bit_errors, block_errors
-    return Reception(direction, 1, 8 * sizes, *counts, meters, moments, offsets=offsets)
+    direction, rntis = "down" if channels[0].downlink else "up", [c.grant.rnti for c in channels]
+    return Reception(
+        direction, 1, 8 * sizes, *counts, meters, moments, offsets=offsets, rntis=tuple(rntis)
+    )
 
 
 def _fits(
@@ -82,7 +85,7 @@ def uplink_slot(workload: NrWorkload, slot: Slot, output: Bytes) -> Reception:
         moments = np.hstack(
             [moments, _fits(pusch, slot.uplink_payload, slot.versions("up"), points)]
         )
-    return _reception("up", blocks, crc_ok, slot.uplink_payload, SlotMeters(), moments, offsets)
+    return _reception(pusch, blocks, crc_ok, slot.uplink_payload, SlotMeters(), moments, offsets)
 
 
 def downlink_slot(
@@ -94,4 +97,13 @@ def downlink_slot(
     points = [user.points for user in users]
     moments = _fits(slot.assignment.pdsch, truth, slot.versions("down"), points)
     blocks = [pack(user.bits) for user in users]
-    return _reception("down", blocks, [user.ok for user in users], truth, Meters(), moments)
+    return _reception(
+        slot.assignment.pdsch, blocks, [user.ok for user in users], truth, Meters(), moments
+    )
+
+
+def by_rnti(reception: Reception) -> dict[int, tuple[bool, float | None]]:
+    """Whether each user's block decoded, and its SINR."""
+    assert reception.rntis and reception.failed_blocks is not None
+    users = zip(reception.rntis, reception.failed_blocks, reception.noise_power, strict=True)
+    return {rnti: (not failed, sinr_db(noise)) for rnti, failed, noise in users}

@@ -1,6 +1,7 @@
 """How well each user was received: errors, EVM and SINR."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -67,6 +68,7 @@ class Reception:
     frames: float = 1  # for a receiver that counts several as one
     senders: NDArray[np.bool_] | None = None  # where some users were not scheduled
     offsets: Powers | None = None  # [...][user][hertz, microseconds]; NaN where not measured
+    rntis: tuple[int, ...] | None = None  # of an NR slot's users
 
     @classmethod
     def of(
@@ -121,6 +123,11 @@ class Reception:
     def __getitem__(self, frames: int | list[int]) -> "Reception":
         own = {name: getattr(self, name) for name in _BY_USER}
         return replace(self, **{name: a[frames] for name, a in own.items() if a is not None})
+
+    def of_user(self, user: int) -> "Reception":
+        """Of one NR slot."""
+        own = {name: getattr(self, name) for name in (*_BY_USER, "block_bits", "rntis")}
+        return replace(self, **{n: a[user : user + 1] for n, a in own.items() if a is not None})
 
     def by_frame(self) -> list["Reception"]:
         """The levels are worked out for all frames at once, which costs as much as for one."""
@@ -184,11 +191,12 @@ class UserTotals:
         self._counts: dict[str, Counts | None] = dict.fromkeys(_COUNTS, np.zeros(users, np.int64))
         self._moments: list[Powers] = []  # their sum, once there is one
         self._offsets, self._measured = np.zeros((2, users, 2))
+        self._rntis: tuple[int, ...] | None = None
 
     def add(self, reception: Reception) -> None:
         users = len(self._bits)
         moments = reception.frames * reception.moments.reshape(-1, *reception.moments.shape[-2:])
-        self._meters = reception.meters
+        self._meters, self._rntis = reception.meters, reception.rntis
         rows: int | Counts = len(moments)
         if reception.senders is not None:
             senders = reception.senders.reshape(-1, users)
@@ -232,9 +240,25 @@ class UserTotals:
                 sinr_db=sinr_db(noise[user]),
                 cfo_hz=known(offsets[user, 0]),
                 delay_us=known(offsets[user, 1]),
+                rnti=self._rntis[user] if self._rntis else None,
                 **{
                     n: None if each is None else int(each[user]) for n, each in self._counts.items()
                 },
             )
             for user, bits in enumerate(self._bits)
         ]
+
+
+class RntiTotals:
+    """The same, for a cell whose users change from slot to slot. They count up by rising RNTI."""
+
+    def __init__(self, direction: str) -> None:
+        self._totals = defaultdict[int, UserTotals](lambda: UserTotals(1, direction))
+
+    def add(self, reception: Reception) -> None:
+        for user, rnti in enumerate(reception.rntis or ()):
+            self._totals[rnti].add(reception.of_user(user))
+
+    def reports(self) -> list[UserReport]:
+        by_rnti = (self._totals[rnti].reports()[0] for rnti in sorted(self._totals))
+        return [replace(report, user=user) for user, report in enumerate(by_rnti)]

@@ -66,6 +66,7 @@ class UserReport:
     sinr_db: float | None
     cfo_hz: float | None = None  # by which its carrier is above ours
     delay_us: float | None = None  # by which it is late
+    rnti: int | None = None  # in an NR cell
 
 
 @dataclass(frozen=True)

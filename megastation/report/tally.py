@@ -13,10 +13,11 @@ import numpy as np
 from megastation.inputs.base import Input, Receipt, frame_bytes
 from megastation.report.batches import BatchThread
 from megastation.report.causes import excerpt
-from megastation.report.checks import Decoded, Downlink, DownlinkCheck, UplinkCheck
+from megastation.report.checks import Decoded, Downlink, DownlinkCheck, UplinkCheck, has_any_grants
 from megastation.report.details import Details
 from megastation.report.files import ResultFolder
 from megastation.report.histogram import Histogram
+from megastation.report.nr_quality import by_rnti
 from megastation.report.outputs import Kept, OutputKeeper, as_rows
 from megastation.report.quality import Reception
 from megastation.report.report import Frames
@@ -24,6 +25,7 @@ from megastation.report.trace import Trace
 from megastation.scheduler.history import History
 from megastation.scheduler.messages import Complete, Drop, Release
 from megastation.traffic.frames import Frame
+from megastation.traffic.nr.slots import Slot
 from megastation.workloads.cell import CellStation
 
 MOST_WAITING = 2048  # frames that wait to be checked
@@ -46,7 +48,7 @@ class Ended(NamedTuple):
 class FrameCounts:
     def __init__(self) -> None:
         self.latency = Histogram()
-        self.late = self.damaged = 0
+        self.late = self.damaged = self.own_payload_bits = 0  # the last, of slots with grants
         self.drop_reasons: Counter[str] = Counter()
         self.blame: Counter[str] = Counter()
         self.first_arrival, self.last_commit = math.inf, -math.inf
@@ -61,6 +63,7 @@ class FrameCounts:
             else:
                 latencies.append(end.latency)
                 self.damaged += receipt.damage is not None
+                self.own_payload_bits += receipt.payload_bits or 0
                 if end.late:
                     self.late += 1
                     self.blame[str(end.blame)] += 1
@@ -132,6 +135,9 @@ class Tally:
     @property
     def distinct_frames(self) -> int | None:
         """Those in which errors are counted."""
+        if has_any_grants(workload := self.rus[0].station.workload):
+            counts = [ru.counts.latency.count * bool(workload.kernels) for ru in self.rus]
+            return (sum(counts) if self._input.traffic else max(counts)) or None
         counts = [
             max(r.uplink.distinct, r.downlink.distinct if r.downlink else 0) for r in self.rus
         ]
@@ -153,7 +159,7 @@ class Tally:
         # The folder reads outputs from stations, so it gets ones that only this object changes.
         self._written = [copy.copy(ru.station) for ru in self.rus]
         for station in self._written:
-            station.outputs = station.outputs.copy()
+            station.outputs, station.inputs = station.outputs.copy(), station.inputs.copy()
         self.folder = ResultFolder(path, self._written, self._first_unwritten)
 
     def finish(self) -> None:
@@ -179,9 +185,10 @@ class Tally:
         if done.latency >= self._slowest_latency:
             self._slowest_key, self._slowest_latency = (done.ru, done.frame), done.latency
         if frame and station.workload.kernels:
-            if self.details:
+            has_users = not isinstance(frame, Slot) or bool(frame.assignment.pusch)
+            if self.details and has_users:
                 self.details.sample(station.workload.cell, frame)
-            if self._wants_excerpt and not receipt.damage:
+            if self._wants_excerpt and has_users and not receipt.damage:
                 self.excerpt, self._wants_excerpt = excerpt(station.workload.cell, frame), False
             if frame.iq.nbytes > LARGEST_WAITING:
                 frame = replace(frame, iq=NO_SAMPLES)
@@ -245,6 +252,10 @@ class Tally:
             if ended.frame:
                 self.last_receptions = [uplink] if uplink else []
                 self._check_downlink(ended, ended.frame)
+                for each in self.last_receptions if self._input.wants_feedback else ():
+                    self._input.feedback(
+                        ended.end.ru, ended.end.frame, each.direction, by_rnti(each)
+                    )
             if not self._tells_at_once:
                 self._on_end(ended.end)
         for history in (item for item in items if isinstance(item, History)):
@@ -258,6 +269,15 @@ class Tally:
         self, ru: int, batch: Sequence[Ended], uplinks: dict[tuple[int, int], Reception]
     ) -> None:
         """Each frame's own reception goes to `uplinks`, if anything will read it."""
+        if has_any_grants(self.rus[ru].station.workload):
+            for end, receipt, slot, output, _ in batch:
+                self._thread.pause()
+                assert slot is not None
+                if own := self.rus[ru].uplink.add_slot(
+                    slot, receipt.identity, as_rows([output])[0]
+                ):
+                    uplinks[ru, end.frame] = own
+            return
         if not (self.folder or self._checks_at_once):
             is_known = self.rus[ru].uplink.is_known
             batch = [each for each in batch if not is_known(each.receipt.identity, each.output)]
@@ -275,7 +295,7 @@ class Tally:
     def _check_downlink(self, ended: Ended, frame: Frame) -> None:
         """It is the last to read the output."""
         ru, identity = self.rus[ended.end.ru], ended.receipt.identity
-        if ru.downlink:
+        if ru.downlink and (not isinstance(frame, Slot) or frame.assignment.pdsch):
             self._thread.pause()
             downlink = Downlink(ended.end.frame, frame, np.frombuffer(ended.output, np.uint8))
             if ru.downlink.keep(identity, downlink):
@@ -298,6 +318,7 @@ class Tally:
             folder.dropped(end)
         else:
             self._written[end.ru].outputs[end.slot] = np.frombuffer(ended.output, np.uint8)
+            self._written[end.ru].inputs[end.slot] = ended.frame
             folder.completed(end, uplink, ended.receipt.damage)
 
     def _first_unwritten(self, ru: int) -> float:

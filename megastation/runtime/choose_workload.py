@@ -12,7 +12,11 @@ from megastation.workloads.nr import NrWorkload
 
 
 def workload_of(
-    cell: AnyCell, spec: PoolSpec | None, settings: Settings, save: Collection[str] = ()
+    cell: AnyCell,
+    spec: PoolSpec | None,
+    settings: Settings,
+    save: Collection[str] = (),
+    only_sounds: bool = False,
 ) -> CellWorkload | NrWorkload:
     """Without a `spec` it has no kernels, and can only be modelled."""
     knows_channel = settings.csi == "perfect"
@@ -27,4 +31,5 @@ def workload_of(
         raise ValueError("csi perfect is not supported for NR cells")
     if settings.stages:
         raise ValueError("stages replace opcodes of Agora's frame, which an NR cell does not have")
-    return NrWorkload(cell, spec.slot_kernels(settings.kernels) if spec else None, save)
+    slot_kernels = spec.slot_kernels(settings.kernels) if spec else None
+    return NrWorkload(cell, slot_kernels, save, only_sounds)

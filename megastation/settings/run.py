@@ -44,6 +44,7 @@ class Settings:
     input: PathName | None = None
     truth: PathName | None = None
     datatype: str | None = None
+    grants: PathName | None = None
     direction: str | None = None
     rus: int | None = None
     frames: int | None = None
@@ -91,7 +92,7 @@ class Settings:
         for name in ("realtime", "burst", "compute", "pin", "overwrite"):
             if getattr(self, name) not in (None, False, True):
                 raise ValueError(f"{name} is {getattr(self, name)!r}; it must be True or False")
-        for name in ("input", "truth", "channel", "out", "trace"):
+        for name in ("input", "truth", "grants", "channel", "out", "trace"):
             if not isinstance(getattr(self, name), str | os.PathLike | None):
                 raise ValueError(f"{name} is {getattr(self, name)!r}; it must be a name or a path")
         impairments.checked(self.impair)

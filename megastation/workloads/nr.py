@@ -11,8 +11,11 @@ from megastation.kernels.nr.assignment import Assignment, assignment_of
 from megastation.kernels.nr.cell import NrCell
 from megastation.kernels.nr.slot import SlotPlan
 from megastation.scheduler.program import Opcode
-from megastation.traffic.nr.slots import INPUT_ARRAYS, padded
+from megastation.scheduler.scales import Scales
+from megastation.traffic.nr.granted import Room
+from megastation.traffic.nr.slots import INPUT_ARRAYS, Slot, padded
 from megastation.workloads.base import Load, ResultSizes, Workload
+from megastation.workloads.nr_costs import SlotCosts
 from megastation.workloads.nr_program import SAVED_OPERANDS, nr_program
 
 
@@ -37,12 +40,18 @@ class NrWorkload(Workload):
     warms_on_noise = False  # a control input of zeros is an empty slot, and noise is none
 
     def __init__(
-        self, cell: NrCell, kernels: SlotKernelFactory | None = None, save: Collection[str] = ()
+        self,
+        cell: NrCell,
+        kernels: SlotKernelFactory | None = None,
+        save: Collection[str] = (),
+        only_sounds: bool = False,
     ) -> None:
         self.cell, self.save = cell, tuple(save)
         self.assignment = assignment_of(cell)  # of the cell's own grants
         plan = self.plan = self.assignment.plan
-        program = nr_program(plan, {SAVED_OPERANDS[name] for name in save})
+        is_sounded = cell.direction == "both" and cell.beams_from == "channel"  # for later beams
+        stored = {SAVED_OPERANDS[name] for name in (*save, *["channel"] * is_sounded)}
+        program = nr_program(plan, stored, only_sounds)
         loads, fixed = {}, {}
         for index, name in enumerate(zip(program.opcodes, program.part_of, strict=True)):
             if name[0] == Opcode.LOAD:
@@ -53,8 +62,17 @@ class NrWorkload(Workload):
         super().__init__(
             program, loads, kernels(plan, "symbols" in save) if kernels else None, fixed
         )
-        channels = (*(cell.pusch if cell.decodes else ()), *cell.pdsch)
-        self.payload_bits = sum(channel.transport.size for channel in channels)
+        self.payload_bits = self.bits_of(self.assignment)
+        self.room = Room()  # of the result files, if grants change
+        self._costs = SlotCosts(program, self.assignment)
+
+    def bits_of(self, assignment: Assignment) -> int:
+        channels = (*(assignment.pusch if self.cell.decodes else ()), *assignment.pdsch)
+        return sum(channel.transport.size for channel in channels)
+
+    def scales(self, assignment: Assignment) -> Scales | None:
+        """Devices are profiled on the cell's own grants."""
+        return self._costs.scales(assignment) if self.cell.most_layers else None
 
     def saved(self, name: str, output: Bytes, assignment: Assignment) -> list[NDArray[Any]]:
         """One of `save`, by user."""
@@ -65,8 +83,11 @@ class NrWorkload(Workload):
         read = self.kernels.symbols if name == "symbols" else self.kernels.llr
         return read(assignment, operands)
 
-    def arrays(self, output: Bytes) -> dict[str, NDArray[Any]]:
+    def arrays(self, output: Bytes, slot: object = None) -> dict[str, NDArray[Any]]:
         """A row of each result file. A slot stands where Agora's cells have a data symbol."""
+        if self.cell.most_layers:
+            own = slot.assignment if isinstance(slot, Slot) else Assignment(self.plan, (), ())
+            return self._padded_arrays(output, own)
         results, arrays = self.assignment.results(output), {}
         for name in self.save:
             rows = self.saved(name, output, self.assignment)
@@ -74,6 +95,35 @@ class NrWorkload(Workload):
         if results.uplink:
             arrays["decoded"] = padded([record["payload"] for record in results.uplink])[None]
             arrays["crc_ok"] = np.array([record["decoded"] for record in results.uplink])
+        if results.downlink is not None:
+            arrays["downlink"] = results.downlink
+        return arrays
+
+    def _padded_arrays(self, output: Bytes, assignment: Assignment) -> dict[str, NDArray[Any]]:
+        """Users are in the order of the slot's grants. Places that it leaves have zeros."""
+        cell, room, results = self.cell, self.room, assignment.results(output)
+        arrays: dict[str, NDArray[Any]] = {}
+        for name in self.save:
+            rows = self.saved(name, output, assignment)
+            if name == "channel":
+                shape = cell.antennas, room.layers, cell.carrier.subcarriers
+                arrays[name] = np.zeros(shape, np.complex64)
+                if rows:
+                    arrays[name][:, : sum(row.shape[1] for row in rows)] = np.hstack(rows)
+            else:
+                size, kind = (
+                    (room.bits, np.float32) if name == "llr" else (room.points, np.complex64)
+                )
+                arrays[name] = padded(rows, (room.users, size), kind)[None]
+        if cell.decodes:
+            blocks = [record["payload"] for record in results.uplink]
+            arrays["decoded"] = padded(blocks, (room.users, room.bytes))[None]
+            for name, values, dtype in (
+                ("crc_ok", [record["decoded"] for record in results.uplink], np.bool_),
+                ("rnti", [channel.grant.rnti for channel in assignment.pusch], np.uint16),
+                ("block_bytes", list(map(len, blocks)), np.int32),
+            ):
+                arrays[name] = padded([np.array(values, dtype)], (1, room.users), dtype)[0]
         if results.downlink is not None:
             arrays["downlink"] = results.downlink
         return arrays

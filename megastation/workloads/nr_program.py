@@ -9,11 +9,13 @@ from megastation.scheduler.program import Node, Opcode, Program, ProgramBuilder
 SAVED_OPERANDS = {"channel": Op.ESTIMATE, "symbols": Op.DEMAP, "llr": Op.DEMAP}
 
 
-def nr_program(plan: SlotPlan, also_stored: Collection[str] = ()) -> Program:
+def nr_program(
+    plan: SlotPlan, also_stored: Collection[str] = (), only_sounds: bool = False
+) -> Program:
     """Each part of a stage has a strand, so that the parts can run side by side.
 
     A stage in one part goes on in the strand that feeds it, so a small cell has few. A Load always
-    starts its strand.
+    starts its strand. One that `only_sounds` ends with Estimate.
     """
     builder = ProgramBuilder()
     nodes: dict[Name, Node] = {}
@@ -53,6 +55,8 @@ def nr_program(plan: SlotPlan, also_stored: Collection[str] = ()) -> Program:
     stage(Op.FFT)
     if Op.ESTIMATE in also_stored:
         stage(Op.ESTIMATE)
+    if only_sounds:
+        return builder.build(SYMBOLS, plan.cell.frame_seconds)
     stage(Op.EQUALISE)
     stage(Op.DEMAP, Op.COMBINE, Op.DECODE)
     stage(Op.PRECODE)

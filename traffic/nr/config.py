@@ -3,16 +3,17 @@
 import copy
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import count, islice
+from functools import lru_cache
+from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from megastation.kernels.checks import check_count
 from megastation.kernels.nr.cell import Carrier, CsiRs, Dmrs, Grant, NrCell, PtRs
-from megastation.kernels.nr.grant import FFT_SIZES, MOST_LAYERS, overlap
+from megastation.kernels.nr.grant import FFT_SIZES, MOST_LAYERS, MOST_PRBS
 from megastation.traffic.json_text import flag_value, read_object
 from megastation.traffic.nr import schema
 from megastation.traffic.validation import validated
@@ -23,6 +24,12 @@ MOST_USERS = 1024
 MOST_PORTS = 12
 HIGHEST_RATE = 0.95  # that TS 38.214 5.1.3 asks a receiver to decode
 _SIZE = re.compile(r"\s*nr:\s*(\d{1,9})\s*[x\N{MULTIPLICATION SIGN}]\s*(\d{1,9})\s*", re.I)
+_DROPPED_BY = {
+    key: dropped
+    for these, those in schema.ALTERNATIVES
+    for chosen, dropped in ((these, those), (those, these))
+    for key in chosen
+}
 
 Source = str | os.PathLike[str] | Mapping[str, object]
 Keys = dict[str, Any]
@@ -35,13 +42,26 @@ class NrConfig:
     first_slot: int = 0  # the number, in its radio frame, of the input's first slot
     notes: tuple[str, ...] = ()
 
+    @property
+    def most_layers(self) -> int:
+        """On one PRB, where grants change from slot to slot."""
+        own = self.cell.layers if "users" in self.config else MOST_PORTS
+        return int(self.config.get("most_layers", min(own, MOST_PORTS, self.cell.antennas)))
+
+    def check_has_users(self, remedy: str) -> None:
+        """Without any, `cell` has one in their place."""
+        if "users" not in self.config:
+            raise ValueError(f"the cell has no users of its own; {remedy}")
+
 
 def is_nr(source: Source) -> bool:
     if not isinstance(source, Mapping):
         if not Path(source).is_file():
             return os.fspath(source).strip().lower().startswith("nr:")
         source = read_object(Path(source))
-    return "standard" in source or {"antennas", "users"} <= set(source)
+    return "standard" in source or (
+        "antennas" in source and any(key in source for key in ("users", "most_layers", "prbs"))
+    )
 
 
 def load_nr_cell(
@@ -58,10 +78,24 @@ def load_nr_cell(
         raise ValueError(f"format is {config['format']!r}; this version reads format {FORMAT}")
     if direction is not None:
         config["direction"] = direction
-    config = validated(schema.record(schema.CELL, ("antennas", "users")), config, "an NR cell")
+    config = validated(schema.record(schema.CELL, ("antennas",)), config, "an NR cell")
+    if config.get("users") in (0, []):
+        del config["users"]
     cell = _build(config)
     check_count("first_slot", config.get("first_slot", 0), 0, cell.carrier.slots - 1)
+    _check_scheduling(config, cell)
     return NrConfig(cell, config, config.get("first_slot", 0), tuple(_rate_notes(cell)))
+
+
+def _check_scheduling(config: Keys, cell: NrCell) -> None:
+    check_count("most_layers", config.get("most_layers", 1), 1, min(MOST_PORTS, cell.antennas))
+    if not re.fullmatch("[DSU]{1,160}", config.get("tdd", "U")):
+        raise ValueError(f"tdd is {config['tdd']!r}; it must be slots of D, S and U, as in DDDSU")
+    if len(special := config.get("special", schema.SPECIAL)) != 3 or sum(special) != 14:
+        raise ValueError(
+            f"special is {special}; it must be an S slot's downlink, guard and uplink symbols, "
+            "14 in all"
+        )
 
 
 def _rate_notes(cell: NrCell) -> Iterator[str]:
@@ -86,7 +120,7 @@ def _read(source: Source) -> Keys:
 
 
 def _users(config: Keys) -> list[Keys]:
-    users = config.get("users", [])
+    users = config.get("users", 1)
     if not isinstance(users, int | list | tuple):
         raise ValueError(f"users is {users!r}; it must be a count or a list")
     check_count(
@@ -105,6 +139,8 @@ def _override(config: Keys, key: str, value: object) -> None:
         if len(path) < 2 or not path[1].isdigit() or int(path[1]) >= len(users):
             raise ValueError(f"{key} names no user's key; the users are 0 to {len(users) - 1}")
         owners, path = [users[int(path[1])]], path[2:]
+    elif path[:1] == ["mac"] and isinstance(config.get("mac"), bool):
+        config["mac"] = {}
     elif (*path, last)[0] in schema.SHARED and isinstance(config.get("users"), list):
         owners += [user for user in config["users"] if isinstance(user, dict) and user]
     for owner in owners:
@@ -115,30 +151,35 @@ def _override(config: Keys, key: str, value: object) -> None:
         if isinstance(value, Mapping) and isinstance(owner.get(last), dict):
             owner[last] = {**owner[last], **value}
         else:
-            merged = _merged(owner, {last: value})
+            changed = merged(owner, {last: value})
             owner.clear()
-            owner.update(merged)
+            owner.update(changed)
 
 
-def _merged(general: Keys, particular: Keys) -> Keys:
+def merged(general: Keys, particular: Keys) -> Keys:
     """A choice drops the more general one that it stands in place of."""
-    merged = dict(general)
-    for these, those in schema.ALTERNATIVES:
-        for chosen, dropped in (these, those), (those, these):
-            if any(key in particular for key in chosen):
-                merged = {key: value for key, value in merged.items() if key not in dropped}
-    merged |= particular
+    keys = general | particular
+    for chosen in _DROPPED_BY.keys() & particular.keys():
+        for key in _DROPPED_BY[chosen]:
+            if key not in particular:
+                keys.pop(key, None)
     if isinstance(general.get("dmrs"), dict) and isinstance(particular.get("dmrs"), dict):
-        merged["dmrs"] = general["dmrs"] | particular["dmrs"]
-    return merged
+        keys["dmrs"] = general["dmrs"] | particular["dmrs"]
+    return keys
 
 
-@contextmanager
-def _about(subject: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{subject}: {error}") from None
+class _About(NamedTuple):
+    """A context whose errors name a user. One from `contextlib` would take longer."""
+
+    user: int
+    side: str
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if isinstance(error, ValueError):
+            raise ValueError(f"user {self.user}'s {self.side}: {error}") from None
 
 
 def _pick(config: Keys, keys: Mapping[str, object]) -> Keys:
@@ -167,18 +208,27 @@ def _carrier(config: Keys) -> Carrier:
     return Carrier(**keys)
 
 
-def _build(config: Keys) -> NrCell:
-    carrier, users = _carrier(config), _users(config)
-    shared = _merged({"mcs": DEFAULT_MCS}, _pick(config, schema.SHARED))
-    uplink = [_merged(shared, user | {"downlink": None}) for user in users]
+def shared_keys(config: Keys) -> Keys:
+    """What the cell sets for all its users."""
+    return merged({"mcs": DEFAULT_MCS}, _pick(config, schema.SHARED))
+
+
+def with_defaults(users: list[Keys], carrier: Carrier) -> list[Keys]:
+    """The same users, each with PRBs and an RNTI."""
     taken = {user["rnti"] for user in users if "rnti" in user}
     free = (rnti for rnti in count(1) if rnti not in taken)
-    for user in uplink:
+    for user in users:
         user.setdefault("first_prb", 0)
         user.setdefault("prbs", max(carrier.prbs - user["first_prb"], 1))
         user["rnti"] = user["rnti"] if "rnti" in user else next(free)
+    return users
+
+
+def _build(config: Keys) -> NrCell:
+    carrier, users, shared = _carrier(config), _users(config), shared_keys(config)
+    uplink = with_defaults([merged(shared, user | {"downlink": None}) for user in users], carrier)
     downlink = [
-        _merged(_merged(up, config.get("downlink", {})), user.get("downlink", {}))
+        merged(merged(up, config.get("downlink", {})), user.get("downlink", {}))
         for up, user in zip(uplink, users, strict=True)
     ]
     compressed: Keys = {}
@@ -186,22 +236,28 @@ def _build(config: Keys) -> NrCell:
         compressed = {"input": "grid", "compression": config["compression"]}
     return NrCell(
         carrier=carrier,
-        uplink=_grants(uplink, "uplink"),
-        downlink=_grants(downlink, "downlink") if downlink != uplink else (),
+        uplink=grants_of(uplink, "uplink"),
+        downlink=grants_of(downlink, "downlink") if downlink != uplink else (),
         csi_rs=CsiRs(**config["csi_rs"]) if "csi_rs" in config else None,
         **compressed | _pick(config, schema.RECEIVER),
     )
 
 
-def _grants(users: list[Keys], side: str) -> tuple[Grant, ...]:
+@lru_cache(maxsize=1024)
+def _dmrs(**keys: Any) -> Dmrs:
+    """Users with the same DM-RS get one object, which is quick to compare."""
+    return Dmrs(**{"groups_without_data": keys["type"] + 1} | keys)
+
+
+def grants_of(users: list[Keys], side: str) -> tuple[Grant, ...]:
     ports = _ports(users, side)
-    fitted = _fitted_dmrs(max(port for each in ports for port in each), users)
+    fitted = _fitted_dmrs(max(map(max, ports)), users)
     grants = []
     for index, (user, own) in enumerate(zip(users, ports, strict=True)):
         keys: Keys = {k: v for k, v in user.items() if k not in ("layers", "downlink")}
-        with _about(f"user {index}'s {side}"):
+        with _About(index, side):
             dmrs = fitted | user.get("dmrs", {})
-            keys["dmrs"] = Dmrs(**{"groups_without_data": dmrs["type"] + 1} | dmrs)
+            keys["dmrs"] = _dmrs(**dmrs | {"symbols": tuple(dmrs.get("symbols", ()))})
             keys["ptrs"] = PtRs(**user["ptrs"]) if "ptrs" in user else None
             keys["ports"] = own
             grants.append(Grant(**keys))
@@ -210,26 +266,35 @@ def _grants(users: list[Keys], side: str) -> tuple[Grant, ...]:
 
 def _ports(users: list[Keys], side: str) -> list[list[int]]:
     """A user that names none gets the lowest that are free on its PRBs. Port 1000 is port 0."""
-    spans = [range(user["first_prb"], user["first_prb"] + user["prbs"]) for user in users]
     ports = [[p - 1000 if p >= 1000 else p for p in user.get("ports", ())] for user in users]
-    for index, user in enumerate(users):
-        layers = user.get("layers", len(ports[index]) if "ports" in user else 1)
-        with _about(f"user {index}'s {side}"):
+    taken = defaultdict[int, int](int)  # by port, a bit for each PRB
+    spans = [_prb_bits(user["first_prb"], user["prbs"]) for user in users]
+    for span, own in zip(spans, ports, strict=True):
+        for port in own:
+            taken[port] |= span
+    for index, (user, span, own) in enumerate(zip(users, spans, ports, strict=True)):
+        layers = user.get("layers", len(own) if "ports" in user else 1)
+        with _About(index, side):
             check_count("the count of layers in a code word", layers, 1, MOST_LAYERS)
-            if "ports" in user and layers != len(ports[index]):
+            if "ports" in user and layers != len(own):
                 raise ValueError(f"layers is {layers}, but ports is {user['ports']}")
-            if "ports" not in user:
-                near = [
-                    p for p, span in zip(ports, spans, strict=True) if overlap(span, spans[index])
-                ]
-                free = (p for p in range(MOST_PORTS) if not any(p in taken for taken in near))
-                ports[index] = list(islice(free, layers))
-            if len(ports[index]) < layers:
+            for port in range(MOST_PORTS):
+                if len(own) == layers:
+                    break
+                if not taken[port] & span:
+                    taken[port] |= span
+                    own.append(port)
+            if len(own) < layers:
                 raise ValueError(
                     f"no DM-RS port is free for it, as NR has {MOST_PORTS} for the layers that "
                     "share a PRB; give users their own PRBs in a JSON cell"
                 )
     return ports
+
+
+def _prb_bits(first: int, count: int) -> int:
+    """None for PRBs that no carrier has, which `Grant` refuses."""
+    return (1 << count) - 1 << first if 0 <= first <= MOST_PRBS >= count >= 0 else 0
 
 
 def _fitted_dmrs(last_port: int, users: list[Keys]) -> Keys:

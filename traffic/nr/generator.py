@@ -71,7 +71,7 @@ class SlotGenerator:
                 blocks[user][:], versions[user] = repeated
         symbols, truth = self.send(blocks, versions, index)
         symbols = [symbol[:, -cell.samples :] for symbol in symbols]
-        gain = self._gain(symbols)
+        gain = input_gain(cell, symbols)
         truth = truth.scaled(gain)
         return Slot(
             as_input(cell, to_counts(symbols, gain * FULL_SCALE)),
@@ -87,25 +87,35 @@ class SlotGenerator:
     def send(
         self, blocks: Sequence[Bytes], versions: Sequence[int], index: int
     ) -> tuple[list[Response], TrueChannel]:
-        """Each received symbol, unscaled: [antenna][subcarrier], or samples with all its prefix."""
-        cell, slot = self.cell, (self._first_slot + index) % self.cell.carrier.slots
-        sent, rows = zip(cell.pusch, blocks, versions, strict=True), list(cell.received_symbols)
+        slot = (self._first_slot + index) % self.cell.carrier.slots
+        sent = zip(self.cell.pusch, blocks, versions, strict=True)
         layers = np.concatenate([slot_grid(c, unpack(block), slot, rv) for c, block, rv in sent])
-        points = layers.swapaxes(0, 1)[rows] * symbol_turns(cell, slot)[rows, None, None]
-        timing = Timing.of_slot(cell, slot)
-        if cell.input == "grid":
-            return self._air.grids(points, timing, index)
-        spans = [slice(timing.bodies[s] - timing.prefixes[s], timing.window(s).stop) for s in rows]
-        stream, truth = self._air.samples(points, timing, index, spans)
-        return [stream[:, span] for span in spans], truth
+        return through(self._air, self.cell, layers, slot, index)
 
-    def _gain(self, symbols: list[Response]) -> float:
-        """A grid's users may differ in level, so its peak decides. No sample may clip either."""
-        most = (FULL_SCALE - 1) / FULL_SCALE / peak_of(symbols)
-        if self.cell.input == "grid":
-            return most
-        strongest = max(float(np.vecdot(symbol, symbol).real.max()) for symbol in symbols)
-        return min(PEAK_LEVEL * math.sqrt(self.cell.samples / strongest), most)
+
+def through(
+    air: Air, cell: NrCell, layers: Response, slot: int, index: int
+) -> tuple[list[Response], TrueChannel]:
+    """From [layer][symbol][subcarrier], to each received symbol, unscaled.
+
+    That is [antenna][subcarrier], or samples with all its prefix.
+    """
+    rows, timing = list(cell.received_symbols), Timing.of_slot(cell, slot)
+    points = layers.swapaxes(0, 1)[rows] * symbol_turns(cell, slot)[rows, None, None]
+    if cell.input == "grid":
+        return air.grids(points, timing, index)
+    spans = [slice(timing.bodies[s] - timing.prefixes[s], timing.window(s).stop) for s in rows]
+    stream, truth = air.samples(points, timing, index, spans)
+    return [stream[:, span] for span in spans], truth
+
+
+def input_gain(cell: NrCell, symbols: list[Response]) -> float:
+    """A grid's users may differ in level, so its peak decides. No sample may clip either."""
+    most = (FULL_SCALE - 1) / FULL_SCALE / peak_of(symbols)
+    if cell.input == "grid":
+        return most
+    strongest = max(float(np.vecdot(symbol, symbol).real.max()) for symbol in symbols)
+    return min(PEAK_LEVEL * math.sqrt(cell.samples / strongest), most)
 
 
 def receive_downlink(
@@ -117,19 +127,26 @@ def receive_downlink(
     """
     from megastation.kernels.nr.cpu.ldpc import HostDecoder  # here, because it loads LLVM
 
-    assert frame.true_channel is not None
-    slot = frame.number
+    slot, pdsch, truth = frame.number, frame.assignment.pdsch, frame.listeners or frame.true_channel
+    assert truth is not None
     sent = np.ascontiguousarray(iq_to_grid(cell, samples, slot).swapaxes(0, 1))
-    heard = frame.true_channel.downlink(sent, range(len(sent))).swapaxes(0, 1)
-    grids = [heard[cell.first_layer(u) :][: c.grant.layers] for u, c in enumerate(cell.pdsch)]
+    heard = truth.downlink(sent, range(len(sent))).swapaxes(0, 1)
+    users = [truth.aperture.users[user] for user in frame.listening or range(len(pdsch))]
+    grids = [heard[own][: c.grant.layers] for own, c in zip(users, pdsch, strict=True)]
     levels = [
         power(grid.reshape(len(grid), -1)[:, channel.data_places]).mean(axis=1)
-        for grid, channel in zip(grids, cell.pdsch, strict=True)
+        for grid, channel in zip(grids, pdsch, strict=True)
     ]
     gain = 1 / (math.sqrt(np.concatenate(levels).mean()) or 1)
     rng, noise_rms = np.random.default_rng(seed), math.sqrt(noise_power(snr_db))
     decoder = HostDecoder(cell.iterations)
-    return [
-        receive([c], gain * g + noise_rms * complex_normal(rng, *g.shape), slot, decoder=decoder)[0]
-        for g, c in zip(grids, cell.pdsch, strict=True)
-    ]
+    noisy = (_mixed(gain * grid + noise_rms * complex_normal(rng, *grid.shape)) for grid in grids)
+    return [receive([c], g, slot, decoder=decoder)[0] for g, c in zip(noisy, pdsch, strict=True)]
+
+
+def _mixed(grid: Response) -> Response:
+    """A user's antennas, turned so that each hears every layer, which loses nothing.
+
+    Zero-forcing leaves each with only one, and the search for delays gives all the same weight.
+    """
+    return np.asarray(np.fft.fft(grid, axis=0, norm="ortho"), np.complex64)

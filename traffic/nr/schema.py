@@ -28,11 +28,11 @@ def record(keys: Mapping[str, Kind], required: tuple[str, ...] = ()) -> Kind:
     return tidied(validation.record(keys, required), present)
 
 
-_OBJECTS = "dmrs", "ptrs", "csi_rs", "downlink"
+_OBJECTS = "dmrs", "ptrs", "csi_rs", "downlink", "mac"
 DMRS = _whole(
     *("type", "length", "position", "additional", "groups_without_data"),
     *("n_id", "n_scid", "reference_prb"),
-)
+) | {"symbols": list_of(whole())}
 PTRS = _whole("time_density", "frequency_density", "offset")
 CSI_RS = _whole("symbol", "subcarrier", "density", "n_id")
 CARRIER = {**_whole("numerology", "prbs", "fft_size"), "carrier_hz": number()}
@@ -62,9 +62,22 @@ SHARED = {  # a user's keys that the top level can set for all
     "ptrs": record(PTRS),
 }
 GRANT = {**SHARED, **_whole("first_prb", "prbs", "rnti"), "ports": list_of(whole())}
+GRANT |= _whole("tbs", "base_graph")
+HARQ = {"harq_process": whole(0, 31), "new_data": FLAG}
+SLOT_GRANT = {**GRANT, **HARQ, "downlink": record(GRANT | HARQ)}
+SPECIAL = 10, 2, 2  # an S slot's symbols: downlink, guard and uplink
+MAC = {
+    "users": whole(1, 256),
+    "load": number(0, 100),
+    "packet_bytes": whole(1, 10**7),
+    "bler": number(0.001, 0.9),
+}
 USERS = list_of(record({**GRANT, "downlink": record(GRANT)}))
 CELL = {
-    **_whole("format", "first_slot"),
+    **_whole("format", "first_slot", "most_layers"),
+    "tdd": tidied(TEXT, lambda text: text.strip().upper() if isinstance(text, str) else text),
+    "special": list_of(whole(0, 14)),
+    "mac": record(MAC),
     "standard": validation.one_of("nr"),
     "description": TEXT,
     **CARRIER,

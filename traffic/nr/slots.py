@@ -14,6 +14,7 @@ from megastation.kernels.nr.ofdm import SYMBOLS, slot_samples
 from megastation.kernels.nr.samples import split_slot
 from megastation.traffic.frames import Frame, check_sample_type, quantised
 from megastation.traffic.nr.slot_time import SlotTime
+from megastation.traffic.true_channel import TrueChannel
 
 INPUT_ARRAYS = ("iq", "payload", "control", "soft", "channel")  # as a plan names `Slot.arrays`
 
@@ -32,6 +33,8 @@ class Slot(Frame):
     payload_input: Bytes | None = None
     channel_input: NDArray[np.complex64] | None = None
     time: SlotTime | None = None  # where packets say
+    listeners: TrueChannel | None = None  # to the downlink's users, if they are not the uplink's
+    listening: tuple[int, ...] | None = None  # of that channel's users, if only some are served
 
     @property
     def arrays(self) -> tuple[NDArray[Any] | None, ...]:
@@ -50,13 +53,27 @@ class Slot(Frame):
 
 
 def split_blocks(channels: Sequence[SharedChannel], payload: Bytes) -> list[Bytes]:
-    return np.split(payload, np.cumsum([channel.payload_bytes for channel in channels])[:-1])
+    return np.split(payload, np.cumsum([c.payload_bytes for c in channels], dtype=int))[:-1]
 
 
-def padded(rows: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    """[user][...], with zeros after each user's own."""
-    table = np.zeros((len(rows), max(map(len, rows))), rows[0].dtype)
-    for padded_row, row in zip(table, rows, strict=True):
+def join_blocks(blocks: Sequence[Bytes]) -> Bytes:
+    return np.concatenate(blocks) if blocks else np.zeros(0, np.uint8)
+
+
+def blank_iq(cell: NrCell) -> NDArray[Any]:
+    """`Slot.iq` of silence."""
+    rows = len(cell.received_symbols), cell.antennas
+    if cell.packing:
+        return np.zeros((*rows, cell.carrier.prbs, cell.packing.prb_bytes), np.uint8)
+    return np.zeros((*rows, cell.samples, 2), np.int16)
+
+
+def padded(
+    rows: Sequence[NDArray[Any]], shape: tuple[int, int] | None = None, dtype: type = np.uint8
+) -> NDArray[Any]:
+    """[user][...], with zeros after each user's own. A `shape` may have room for more."""
+    table = np.zeros(shape or (len(rows), max(map(len, rows))), dtype if shape else rows[0].dtype)
+    for padded_row, row in zip(table, rows, strict=False):
         padded_row[: len(row)] = row
     return table
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.kernels.nr.assignment import assignment_of
-from megastation.kernels.nr.cell import NrCell, layers_by_prb
+from megastation.kernels.nr.cell import Grant, NrCell, layers_by_prb
 from megastation.kernels.nr.compression import Compression
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.traffic.frames import LazyFrames
@@ -56,7 +56,7 @@ def as_received(config: NrConfig, source: str | os.PathLike[str] | None) -> NrCo
     if options.numerology is None and link.numerology is not None:
         keys["numerology"] = link.numerology
     # A radio may send only the PRBs in use. Users that name theirs then say how far they reach.
-    users = config.config["users"]
+    users = config.config.get("users")
     named = [user for user in users if "prbs" in user] if isinstance(users, list) else []
     reach = max((user.get("first_prb", 0) + user["prbs"] for user in named), default=0)
     fitted = _with(config, prbs=max(link.prbs, reach), **keys)
@@ -90,10 +90,10 @@ def link_of(config: NrConfig) -> Link:
     )
 
 
-def needed_prbs(cell: NrCell) -> list[int]:
-    """By symbol, a bit for each PRB that the cell's grants read."""
+def needed_prbs(cell: NrCell, grants: Sequence[Grant]) -> list[int]:
+    """By symbol, a bit for each PRB that the grants read."""
     needed = [0] * SYMBOLS
-    for grant in cell.uplink:
+    for grant in grants:
         for symbol in grant.symbol_range if cell.decodes else grant.dmrs_symbols:
             needed[symbol] |= prb_bits(grant.prb_range)
     return needed
@@ -113,32 +113,33 @@ def damage_of(grid: SlotGrid) -> str | None:
     return f"lacks {', '.join(named[:_MOST_NAMED])}{more}"
 
 
+def grid_input(
+    cell: NrCell, grid: SlotGrid, needed: Sequence[int], grants: Sequence[Grant]
+) -> NDArray[Any]:
+    """A cell that has not been told of the compression takes int16, scaled to fit.
+
+    Zeros in one symbol would pass as signal, so such an antenna is left out, if enough remain.
+    """
+    values: NDArray[Any] = grid.packed(cell.packing) if cell.packing else grid.values()
+    lacking = (p for p, bits in enumerate(grid.missing) if bits & needed[p % SYMBOLS])
+    antennas = sorted({place // SYMBOLS for place in lacking})
+    if antennas and cell.antennas - len(antennas) >= layers_by_prb(grants).max():
+        values[:, antennas] = 0
+    if cell.packing:
+        return values
+    shift = max(math.frexp(max(-values.min() - 1, values.max()))[1] - 15, 0)
+    return np.asarray(values >> shift, np.int16)
+
+
 class SlotMaker:
     def __init__(self, cell: NrCell, truth: SlotTruth) -> None:
         self._cell, self._truth, self._soft = cell, truth, assignment_of(cell).soft_input()
-        self.needed = needed_prbs(cell)
-        self._layers = int(layers_by_prb(cell.uplink).max())
-
-    def _damaged_antennas(self, grid: SlotGrid) -> list[int]:
-        """Zeros in one symbol would pass as signal, so such an antenna is left out of the slot,
-        if enough remain."""
-        lacking = (p for p, bits in enumerate(grid.missing) if bits & self.needed[p % SYMBOLS])
-        antennas = sorted({place // SYMBOLS for place in lacking})
-        return antennas if self._cell.antennas - len(antennas) >= self._layers else []
-
-    def _input(self, grid: SlotGrid) -> NDArray[Any]:
-        """A cell that has not been told of the compression takes int16, scaled to fit."""
-        packing = self._cell.packing
-        values: NDArray[Any] = grid.packed(packing) if packing else grid.values()
-        values[:, self._damaged_antennas(grid)] = 0
-        if packing:
-            return values
-        shift = max(math.frexp(max(-values.min() - 1, values.max()))[1] - 15, 0)
-        return np.asarray(values >> shift, np.int16)
+        self.needed = needed_prbs(cell, cell.uplink)
 
     def slot(self, grid: SlotGrid, index: int) -> Slot:
         """`index` is its place among the input's slots."""
-        cell, iq = self._cell, self._input(grid)
+        cell = self._cell
+        iq = grid_input(cell, grid, self.needed, cell.uplink)
         if not cell.decodes:
             iq = iq[list(cell.received_symbols)]
         return Slot(

@@ -20,6 +20,7 @@ from megastation.traffic.frames import Frame, quantised
 from megastation.traffic.fronthaul.pcap import is_pcap
 from megastation.traffic.nr.config import NrConfig
 from megastation.traffic.nr.files import SlotFiles
+from megastation.traffic.nr.slots import Slot
 from megastation.traffic.oran.capture import OranCapture
 from megastation.traffic.oran.cells import link_of, on_the_wire
 from megastation.traffic.oran.options import Options
@@ -78,13 +79,18 @@ def write_capture(
     slots: Iterable[Frame],
     precode: Callable[[Frame, int], NDArray[np.int16]] | None,
 ) -> None:
-    """`precode` gives the downlink's grid for a slot with that number. An SSB takes its place."""
+    """`precode` gives the downlink's grid for a slot with that number. An SSB takes its place.
+
+    A direction without grants has no packets.
+    """
     cell, up, down = config.cell, packetiser_of(config), packetiser_of(config, is_downlink=True)
 
     def bursts(number: int, slot: Frame) -> list[Burst]:
-        found = [*up.bursts(number, cell.received_symbols, on_the_wire(slot.iq, up.compression))]
-        if precode:
-            sync = _ssb_slot(cell, number)
+        assert isinstance(slot, Slot)
+        found, sync = list[Burst](), _ssb_slot(cell, number)
+        if slot.assignment.pusch:
+            found += up.bursts(number, cell.received_symbols, on_the_wire(slot.iq, up.compression))
+        if precode and (slot.assignment.pdsch or (sync is not None and not slot.assignment.pusch)):
             grid = precode(slot, number) if sync is None else sync
             found += down.bursts(number, range(SYMBOLS), down.compression.pack(grid))
         return sorted(found, key=lambda burst: burst.time)

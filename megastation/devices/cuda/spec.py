@@ -34,6 +34,7 @@ from megastation.kernels.interface import Bytes
 from megastation.kernels.reference.packing import pack, unpack
 from megastation.kernels.stages import StageError, StageSource
 from megastation.traffic.frames import Frame, PackedFrame
+from megastation.traffic.nr.slots import Slot
 from megastation.workloads.base import Station
 from megastation.workloads.nr import SlotKernelFactory
 from megastation.workloads.pipeline import StepKernels
@@ -102,6 +103,9 @@ class CudaSpec:
         for bits in sorted(self._formats - {16}) if type(frame) is Frame else ():
             if np.array_equal(unpack(packed := pack(frame.iq, bits), bits), frame.iq):
                 return PackedFrame(**arrays, packed=self._arena.copy_of(packed), bits=bits)
+        for name in ("control", "payload_input") if isinstance(frame, Slot) else ():
+            if (array := getattr(frame, name)) is not None:
+                arrays[name] = self._arena.copy_of(array)
         arrays["iq"] = self._arena.copy_of(frame.iq)
         return replace(frame, **arrays)
 

@@ -1,0 +1,191 @@
+"""Recorded slots whose grants come from a file, and the files that `generate` writes for them."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from megastation.kernels.interface import Bytes
+from megastation.kernels.nr.cell import SharedChannel
+from megastation.kernels.nr.pilot_match import pilot_mismatch
+from megastation.traffic.drafts import Drafts
+from megastation.traffic.file_array import AnyArray
+from megastation.traffic.npy import GrowingArray, open_array
+from megastation.traffic.nr.cut import Cut
+from megastation.traffic.nr.files import DOWNLINK, IQ, UPLINK
+from megastation.traffic.nr.grant_file import NAME, line_of
+from megastation.traffic.nr.granted import Room, assignment_for, granted_slot, seeded_blocks
+from megastation.traffic.nr.grants import SlotGrants
+from megastation.traffic.nr.schedule import GrantedConfig
+from megastation.traffic.nr.slots import Slot, join_blocks, padded, slot_iq, split_blocks
+from megastation.traffic.radio.iq_files import IqFile
+from megastation.traffic.sample_frames import open_samples
+
+PathName = str | os.PathLike[str]
+
+
+def with_grants_and_truth(
+    drafts: Drafts,
+    folder: Path,
+    config: GrantedConfig,
+    slots: Iterable[tuple[SlotGrants, Slot]],
+    rooms: tuple[Room, Room],
+) -> Iterator[Slot]:
+    """It passes the slots on, and writes their config, grants and payloads."""
+    cell, arrays = config.cell, {}
+    keys = config.config | {"first_slot": config.first_generated % cell.carrier.slots}
+    drafts.file(folder / "config.json").write((json.dumps(keys, indent=2) + "\n").encode())
+    lines = drafts.file(folder / NAME)
+    for index, (grants, slot) in enumerate(slots):
+        lines.write(line_of(grants, is_first=not index))
+        for name, channels, payload, room in (
+            (UPLINK, slot.assignment.pusch, slot.uplink_payload, rooms[0]),
+            (DOWNLINK, slot.assignment.pdsch, slot.downlink_payload, rooms[1]),
+        ):
+            if payload is not None:
+                row = padded(
+                    split_blocks(channels, payload), (max(room.users, 1), max(room.bytes, 1))
+                )
+                if name not in arrays:
+                    arrays[name] = GrowingArray(drafts.file(folder / name), row)
+                arrays[name].append(row)
+        yield slot
+
+
+class GrantedRecording:
+    """A subclass sets `numbers` and `offset`, and reads the samples.
+
+    The downlink's payloads are random, unless there is a file of them.
+    """
+
+    numbers: Sequence[int]  # of its slots, as the run's frames
+    offset = 0  # from those to the file of grants' own
+
+    def __init__(
+        self, config: GrantedConfig, truth: PathName | None, beside: Path | None, seed: int
+    ) -> None:
+        """`beside` is a folder whose payloads count if no `truth` is named."""
+        assert config.file is not None
+        self.cell, self.file, self._seed = config.cell, config.file, seed
+        self.notes: list[str] = []
+        self.counts: dict[str, Any] | None = None
+        named = Path(truth) if truth and not Path(truth).is_dir() else None
+        folder = Path(truth) if truth and not named else beside
+        paths = {
+            name: folder / name
+            for name in (UPLINK, DOWNLINK)
+            if folder and (folder / name).is_file()
+        }
+        if named or (folder and truth and self.cell.decodes):
+            paths[UPLINK if self.cell.decodes else DOWNLINK] = named or Path(truth or "") / UPLINK
+        self._tables: dict[str, tuple[Path, AnyArray]] = {
+            name: (path, open_array(path)) for name, path in paths.items()
+        }
+
+    def _iq(self, number: int) -> NDArray[Any]:
+        raise NotImplementedError
+
+    def _row(self, number: int) -> int:
+        """In the files of payloads."""
+        raise NotImplementedError
+
+    def damage(self, number: int) -> str | None:
+        return None
+
+    def grants(self, number: int) -> SlotGrants:
+        return self.file.slot(number + self.offset)
+
+    def slot(self, number: int) -> Slot:
+        cell, grants = self.cell, self.grants(number)
+        assignment, up, down = assignment_for(cell, grants), None, None
+        if cell.decodes:
+            up = self._blocks(UPLINK, number, assignment.pusch)
+        if cell.sends and (down := self._blocks(DOWNLINK, number, assignment.pdsch)) is None:
+            seeded = seeded_blocks((self._seed, 0), grants.number, grants.down, assignment.pdsch)
+            down = join_blocks(seeded)
+        return granted_slot(assignment, grants.number, self._iq(number), down, up)
+
+    def _blocks(self, name: str, number: int, channels: Sequence[SharedChannel]) -> Bytes | None:
+        if name not in self._tables:
+            return None
+        (path, table), row, room = self._tables[name], self._row(number), Room.of(channels)
+        least = row + 1, room.users, room.bytes
+        if (
+            table.dtype != np.uint8
+            or len(table.shape) != 3
+            or min(np.subtract(table.shape, least)) < 0
+        ):
+            raise ValueError(
+                f"{path} is {table.dtype} {table.shape}; the grants of slot {number + self.offset} "
+                f"need uint8 [slot, user, byte] of at least {least}"
+            )
+        rows = zip(table[row], channels, strict=False)
+        return join_blocks([block[: channel.payload_bytes] for block, channel in rows])
+
+    def check_pilots(self) -> None:
+        """Wrong beams show in no figure, as a recording has no users who hear them."""
+        first = next((number for number in self.numbers if self.grants(number).up), None)
+        if self.cell.sends and first is not None:
+            slot, grants = self.slot(first), [user.grant for user in self.grants(first).up]
+            if mismatch := pilot_mismatch(self.cell, slot.iq, slot.number, grants):
+                raise ValueError(
+                    f"no beams can be formed from the input's first uplink, as {mismatch}"
+                )
+
+
+class GrantedSamples(GrantedRecording):
+    """`source` is a folder, or the samples' own file. A continuous one must start on a slot."""
+
+    def __init__(
+        self,
+        source: Path,
+        config: GrantedConfig,
+        truth: PathName | None,
+        datatype: str | None,
+        seed: int,
+    ) -> None:
+        self._path = source / IQ if source.is_dir() else source
+        super().__init__(config, truth, self._path.parent if self._path.name == IQ else None, seed)
+        carrier, file, first = self.cell.carrier, self.file, config.first_slot
+        self._samples = samples = open_samples(self._path, datatype, self.cell.antennas)
+        if isinstance(samples, IqFile):
+            self._check_stream(samples)
+        count = len(
+            Cut(samples, carrier, first).whole_slots() if isinstance(samples, IqFile) else samples
+        )
+        choices = [first, file.first // carrier.slots * carrier.slots + first]
+        choices += [file.first] * ("first_slot" not in config.config)
+        first = file.offset(range(count), choices, "set first_slot to that of its first")
+        if isinstance(samples, IqFile):
+            self._cut = Cut(samples, carrier, first % carrier.slots)
+            count = len(self._cut.whole_slots())
+        self.numbers = range(first, first + count)
+        if isinstance(samples, IqFile) or first != config.first_slot:
+            self.notes.append(f"{self._path} is taken to begin with slot {first} of {file.path}")
+
+    def _check_stream(self, stream: IqFile) -> None:
+        rate = self.cell.carrier.sample_rate
+        if self.cell.input == "grid":
+            raise ValueError(
+                f"{stream.path} is one stream of samples, and the cell's input is grid"
+            )
+        if stream.sample_rate and abs(stream.sample_rate / rate - 1) > 1e-6:
+            raise ValueError(
+                f"{stream.path} has {stream.sample_rate / 1e6:g} MS/s and the cell {rate / 1e6:g}; "
+                "set the cell's sample_rate"
+            )
+
+    def _row(self, number: int) -> int:
+        return number - self.numbers[0]
+
+    def _iq(self, number: int) -> NDArray[Any]:
+        index, samples = self._row(number), self._samples
+        own = self._cut.symbols(index) if isinstance(samples, IqFile) else samples[index]
+        try:
+            return slot_iq(self.cell, own, number % self.cell.carrier.slots)[0]
+        except ValueError as error:
+            raise ValueError(f"in slot {index} of {self._path}, {error}") from None

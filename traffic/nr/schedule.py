@@ -1,0 +1,75 @@
+"""Where a run's grants come from: the cell's own users, a file, or the built-in MAC."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from megastation.traffic.fronthaul.pcap import truth_folder
+from megastation.traffic.nr.config import NrConfig
+from megastation.traffic.nr.grant_file import NAME, GrantFile
+from megastation.traffic.nr.mac import mac_cell
+from megastation.traffic.sources import is_udp
+from megastation.traffic.standards import AnyConfig
+
+PathName = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class GrantedConfig(NrConfig):
+    """Its cell has room for any grants. Without a file they come from the MAC."""
+
+    file: GrantFile | None = None
+    own: NrConfig | None = None  # as it was loaded
+
+    @property
+    def first_generated(self) -> int:
+        """The number of the first slot that is generated."""
+        if self.file is None:
+            return self.first_slot
+        slots, first = self.cell.carrier.slots, self.file.first
+        return first // slots * slots + self.first_slot if "first_slot" in self.config else first
+
+    @property
+    def slots_in_file(self) -> int | None:
+        """From that one to the file's last."""
+        return max(max(self.file.slots) + 1 - self.first_generated, 1) if self.file else None
+
+
+def grants_beside(source: PathName | None) -> Path | None:
+    """The file that `generate` wrote with that input."""
+    if source is None or is_udp(source):
+        return None
+    path = Path(source)
+    folder = path if path.is_dir() else path.parent if path.name == "iq.npy" else truth_folder(path)
+    return folder / NAME if (folder / NAME).is_file() else None
+
+
+def with_grants(
+    config: AnyConfig, grants: PathName | None, source: PathName | None = None
+) -> AnyConfig:
+    """`source` is the input, if the samples are not generated."""
+    if not isinstance(config, NrConfig):
+        if grants is not None:
+            raise ValueError("grants are only for NR cells, such as nr:16x4")
+        return config
+    if path := grants or grants_beside(source):
+        if source is not None and is_udp(source):
+            raise ValueError("grants cannot be used with live packets; record a capture of them")
+        file = GrantFile(Path(path), config)
+        keys = config.config | {"direction": file.cell.direction}
+        return GrantedConfig(file.cell, keys, config.first_slot, _notes(config), file, config)
+    if not config.config.keys() & {"mac", "tdd"}:
+        config.check_has_users("give --grants FILE, or --set mac=true")
+        return config
+    if source is not None:
+        raise ValueError(
+            f"mac and tdd schedule only generated traffic; give the grants of {source} in --grants"
+        )
+    cell = mac_cell(config)
+    keys = config.config | {"direction": cell.direction}
+    return GrantedConfig(cell, keys, config.first_slot, _notes(config), None, config)
+
+
+def _notes(config: NrConfig) -> tuple[str, ...]:
+    """Without those on the cell's own users, who are not scheduled."""
+    return tuple(note for note in config.notes if not note.startswith("user "))
