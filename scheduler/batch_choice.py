@@ -15,7 +15,7 @@ from megastation.scheduler.program import Opcode, Program, Span
 
 MOST_DELAY = 0.002  # of the latency, that fewer launches are worth
 LEAST_LAUNCH = 2e-6  # about what a call of the driver takes
-BUSY_LAUNCHING = 0.6  # of a frame's time; past that, launches queue far longer than is forecast
+BUSY_LAUNCHING = 0.9  # of a frame's time; past that, launches queue far longer than is forecast
 GAP_SHARE = 0.25  # of the SMs; a kernel that claims less often finds room at once
 ROUNDING = 1e-9
 LINKS = Opcode.LOAD.value, Opcode.STORE.value
@@ -50,15 +50,24 @@ class BatchChoice:
         self._steps = {span: [*map(self._step, self._stages(span))] for span in spans}
         self._apart = [[self._step((i,)) for i in range(s.start, s.stop)] for s in program.strands]
 
-    def best(self, sharers: int) -> list[Span] | None:
-        """For one of so many frames that share the device. None if no batches pay.
+    def most_apart(self) -> int | None:
+        """How many frames at a time the launch thread can serve without batches.
+
+        None if a link would be full first.
+        """
+        steps = [step for chain in self._apart for step in chain]
+        launching = sum(step.launch for step in steps)
+        if launching < max(sum(s.busy for s in steps if s.resource == link) for link in LINKS):
+            return None
+        seconds = self._program.frame_seconds if self._paced else _end(self._apart, 1)
+        return int(BUSY_LAUNCHING * seconds / launching)
+
+    def best(self, sharers: int, is_needed: bool) -> list[Span] | None:
+        """For one of so many frames that share the device. None if no batches pay, or are needed.
 
         Ties go to more batches, which the forecast flatters less.
         """
-        chosen, limit = None, (1 + MOST_DELAY) * _end(self._apart, sharers)
-        launching = sharers * sum(step.launch for steps in self._apart for step in steps)
-        if launching > BUSY_LAUNCHING * limit:
-            limit = inf
+        chosen, limit = None, inf if is_needed else (1 + MOST_DELAY) * _end(self._apart, sharers)
         for batches in self._batchings:
             if (end := _end([self._steps[span] for span in batches], sharers)) <= limit:
                 chosen, limit = batches, end + ROUNDING

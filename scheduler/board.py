@@ -144,6 +144,11 @@ class FrameInfo:
         return self._frame.outcome
 
     @property
+    def latency(self) -> float | None:
+        """None unless it has completed."""
+        return self._frame.latency
+
+    @property
     def replayed(self) -> bool:
         """Whether it had to start again, because a device was lost."""
         return self._frame.replayed
@@ -216,6 +221,10 @@ class Board:
     def radio_units(self) -> int:
         """How many there are."""
         return len(self._scoreboard.units)
+
+    def host_delay(self, frame: FrameInfo) -> float:
+        """How long after `now` the orders for its RU's frames have lately reached their device."""
+        return self._planner.host_delays[frame._frame.ru]
 
     def costs(self, frame: FrameInfo, device: Device) -> Costs:
         """The profile of a frame's program there. Devices of one kind give the same object."""

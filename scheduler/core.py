@@ -39,7 +39,7 @@ from megastation.scheduler.messages import (
     Wake,
 )
 from megastation.scheduler.placer import Placer
-from megastation.scheduler.policy import Policy
+from megastation.scheduler.policy import Placement, Policy
 from megastation.scheduler.rules import AtOnce, Lroc
 from megastation.scheduler.scoreboard import OpenFrame, Scoreboard
 from megastation.scheduler.tables import Tables
@@ -100,6 +100,8 @@ class Scheduler:
             frames, listed = self.scoreboard.frames, self._planner.listed
             for frame in [frames[listed[position]] for position in range(count)]:
                 yield from self._conclude(frame)
+        if len(offers) > 1:
+            offers.sort(key=lambda offer: offer.time + self.scoreboard.units[offer.ru].deadline)
         for offer in offers:
             yield from self._offer(offer)
         for arrival in arrivals:
@@ -124,7 +126,7 @@ class Scheduler:
             frame.scales = scales = event.scales
             if scales and scales.program is not frame.program:
                 raise ValueError(f"frame {number} of RU {ru} has the scales of another program")
-            if self._is_admitted(frame):
+            if answer := self._admission(frame):
                 free.popleft()
                 self._by_number[ru, number] = scoreboard.frames[frame.index] = frame
                 self._unplaced[frame] = None
@@ -133,6 +135,12 @@ class Scheduler:
                     self._scale_frame(self._planner, frame.index, scales.table)
                 symbols = () if event.pace == records.ANNOUNCED else frame.program.symbols
                 yield Open(ru, number, frame.slot, symbols)
+                # Its orders need not wait for the host to take in the frames that came with it.
+                if isinstance(answer, Placement):
+                    self._placer.follow(answer, frame)
+                    yield from self._place(frame, frame.program.mask)
+                elif not self._admits and scoreboard.live and len(self._unplaced) == 1:
+                    yield from self._place(frame, frame.unplaced)
                 return
             frame.outcome, refusal = "dropped", DropReason.REFUSED
         self.ended += 1
@@ -142,7 +150,7 @@ class Scheduler:
     def _waits_for_device(self, ru: int) -> bool:
         return self._expects_device and not self.scoreboard.units[ru].realtime
 
-    def _is_admitted(self, frame: OpenFrame) -> bool:
+    def _admission(self, frame: OpenFrame) -> bool | Placement:
         if not (self._admits and self.scoreboard.live):
             return True
         self.scoreboard.survey()
@@ -185,24 +193,28 @@ class Scheduler:
                 yield Wake(id)
 
     def _plan(self) -> Iterator[Command]:
-        scoreboard, planner = self.scoreboard, self._planner
+        scoreboard = self.scoreboard
         for frame in sorted(self._unplaced, key=_deadline):
-            row, unplaced = frame.row, frame.unplaced
+            row = frame.row
             if row.give_up_at <= scoreboard.now and row.part_count:
                 del self._unplaced[frame]  # its executors give it up, and then it is collected
             elif scoreboard.live or row.part_count:
-                scoreboard.survey()
-                if deferred := self._placer.place(frame):
-                    self._unplaced[frame] = deferred
-                else:
-                    del self._unplaced[frame]
-                if frame.unplaced != unplaced:
-                    round, count = row.round, self._close_round(planner, frame.index)
-                    for device in [planner.listed[position] for position in range(count)]:
-                        yield Send(device, frame.index, round)
+                yield from self._place(frame, frame.unplaced)
             elif not self._waits_for_device(frame.ru):
                 row.is_open = False
                 yield from self._end(frame, self._drop(frame, DropReason.NO_DEVICE, LOST_DEVICE))
+
+    def _place(self, frame: OpenFrame, unplaced: int) -> Iterator[Send]:
+        """Ask for what is left, and send all that has been placed since this was `unplaced`."""
+        self.scoreboard.survey()
+        if frame.unplaced and (deferred := self._placer.place(frame)):
+            self._unplaced[frame] = deferred
+        else:
+            del self._unplaced[frame]
+        if frame.unplaced != unplaced:
+            round, count = frame.row.round, self._close_round(self._planner, frame.index)
+            for device in [self._planner.listed[position] for position in range(count)]:
+                yield Send(device, frame.index, round)
 
     def _conclude(self, frame: OpenFrame) -> Iterator[Command]:
         """Every executor has answered for it."""
@@ -213,7 +225,7 @@ class Scheduler:
             end = row.stored_at
             latency, late = end - frame.start, end > frame.deadline
             self.scoreboard.note_latency(frame.program, latency)
-            frame.outcome = "late" if late else "on time"
+            frame.outcome, frame.latency = "late" if late else "on time", latency
             cause = self._blame(frame, end) if late else None
             done = Complete(frame.ru, frame.number, frame.slot, end, latency, late, cause)
             yield from self._end(frame, done)

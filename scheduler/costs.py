@@ -1,6 +1,5 @@
 """What a program costs on a kind of device, as its profile shows it. Times are seconds."""
 
-from bisect import bisect_left
 from collections.abc import Sequence
 
 from megastation.native import Table, table
@@ -10,7 +9,7 @@ from megastation.scheduler.program import Program, Span
 from megastation.scheduler.records import Cost
 
 MOST_JOINS = 64  # ways of joining strands that are remembered
-SHARERS = (1, 2, 4)  # for which batches are chosen, before any frame
+MOST_SHARERS = 2**20  # which no device ever has
 
 
 def _longest(seconds: Sequence[float], spans: Sequence[Span]) -> float:
@@ -48,17 +47,25 @@ class Costs:
         self._joins: dict[float, Table[bool]] = {}
 
         self._batches: dict[tuple[bool, int], Table[bool]] = {}  # by pace and sharers
+        self._needed_from = dict.fromkeys((False, True), MOST_SHARERS)  # so many sharers on
         timings = [*map(Timing, self.alone, self.crowded, shares)]
         for paced in (False, True) if capability and resources.runs_batches else ():
             choice = BatchChoice(program, timings, paced)
-            for sharers in SHARERS:
-                if batches := choice.best(sharers):
+            most = choice.most_apart()
+            needed = self._needed_from[paced] = MOST_SHARERS if most is None else most + 1
+            for sharers in {1, needed} - {MOST_SHARERS}:
+                if batches := choice.best(sharers, is_needed=sharers == needed):
                     self.longest_chain = max(self.longest_chain, _longest(self.crowded, batches))
                     self._batches[paced, sharers] = self._continuing(batches)
 
-    def batches(self, paced: bool, sharers: float) -> Table[bool] | None:
-        """Like `joins`, if batches pay where this many frames at a time share the device."""
-        return self._batches.get((paced, SHARERS[bisect_left(SHARERS[:-1], sharers)]))
+    def batches(self, paced: bool, sharers: int, has_all_sms: bool) -> Table[bool] | None:
+        """Like `joins`, if batches pay where this many frames at a time share the device.
+
+        In company a batch's late work meets that of others, so only the launch thread justifies it.
+        """
+        if sharers >= (needed := self._needed_from[paced]):
+            return self._batches.get((paced, needed))
+        return self._batches.get((paced, 1)) if sharers == 1 and has_all_sms else None
 
     def joins(self, limit: float) -> Table[bool]:
         """By instruction, whether it continues a chain, if chains are to take up to `limit`."""

@@ -8,6 +8,7 @@ as each but a fetch ends. Like the rest of the scheduler, this has no clock, thr
 from ctypes import sizeof
 
 from megastation.native import address, fence
+from megastation.scheduler.at_once import launch_at_once
 from megastation.scheduler.jobs import (
     add_job,
     advance,
@@ -17,7 +18,7 @@ from megastation.scheduler.jobs import (
     memmove,
     take_launch,
 )
-from megastation.scheduler.launching import launch_at_once, launch_by_lroc
+from megastation.scheduler.launching import launch_by_lroc
 from megastation.scheduler.opcode_info import record_chain, record_copy, scale_paths
 from megastation.scheduler.records import (
     AT_ONCE,
@@ -46,7 +47,7 @@ def step(executor: Executor, now: float) -> None:
     progress.steps += 1
     while progress.orders < executor.device.orders:
         fence()
-        take_order(executor, executor.orders[progress.orders % executor.most_orders])
+        take_order(executor, executor.orders[progress.orders % executor.most_orders], now)
         progress.orders += 1
     if progress.known_sms != executor.device.usable_sms:
         progress.known_sms, progress.has_changed = executor.device.usable_sms, True
@@ -63,11 +64,11 @@ def step(executor: Executor, now: float) -> None:
         advance(executor, now)  # what was launched may let further chains into the queue
 
 
-def take_order(executor: Executor, order: Order) -> None:
+def take_order(executor: Executor, order: Order, now: float) -> None:
     shared, slot = executor.shared, order.slot
     frame, part = shared.frames[slot], shared.parts[slot * shared.device_count + executor.id]
     if part.serial != frame.serial:
-        part.serial = frame.serial
+        part.serial, part.begun_at = frame.serial, now
         for row in range(frame.first, frame.stop):
             operand = executor.operands[row]
             operand.writer = NONE

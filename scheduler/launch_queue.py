@@ -6,9 +6,9 @@ from sortedcontainers import SortedList
 
 from megastation.native import native
 from megastation.scheduler import jobs
+from megastation.scheduler.at_once import launch_at_once
 from megastation.scheduler.board import Device, Instruction
 from megastation.scheduler.errors import PolicyError
-from megastation.scheduler.launching import launch_at_once
 from megastation.scheduler.records import BACKGROUND, NONE, NORMAL, QUEUED, URGENT
 from megastation.scheduler.scoreboard import Scoreboard
 

@@ -1,4 +1,4 @@
-"""Compiled: one round of launches from an executor's queue, by LROC or all at once.
+"""Compiled: one round of launches from an executor's queue, by LROC.
 
 `rules.Lroc.round` is the plain statement of LROC, and tests hold this one to it.
 """
@@ -13,17 +13,12 @@ from megastation.scheduler.jobs import (
 from megastation.scheduler.records import (
     BACKGROUND,
     COALESCED,
-    EARLY,
     FITS,
     LEAST_SLACK,
-    MOST_STREAMS,
     NONE,
     NORMAL,
-    ONE_STREAM,
     OVER_COMMIT,
-    URGENT,
     Executor,
-    Job,
     Queued,
 )
 
@@ -31,8 +26,6 @@ from megastation.scheduler.records import (
 # claims more than all of it for ever. So any free SM may start it, and it runs in waves.
 WAVES_SHARE = 2 / 3
 IDLE_SMS = 12  # giving back fewer than these is not worth a launch of its own
-SPARE_STREAMS = 0.25  # the share that a chain which must wait leaves idle for other frames
-TIGHT_SLACK = 0.25  # of the time allowed; with less, a chain goes on an urgent stream
 
 
 def launch_by_lroc(executor: Executor, now: float) -> None:
@@ -99,53 +92,3 @@ def stop_within(executor: Executor, id: int, reserved: int) -> int:
             break
         count, peak = count + 1, max(peak, wanted)
     return launch_stop(executor, id, count)
-
-
-def launch_at_once(executor: Executor, now: float) -> None:
-    rule = executor.shared.rule
-    for position in range(executor.progress.queued):
-        entry = executor.queue[position]
-        job = executor.jobs[entry.id]
-        stop = launch_stop(executor, entry.id, job.stop - job.start)
-        if rule.one_stream:
-            frame = executor.shared.frames[job.slot]
-            stream = (frame.number + 3 * frame.ru) % executor.device.streams
-            launch(executor, entry, stop, NORMAL, stream, ONE_STREAM, now)
-        elif rule.prioritised:
-            launch(executor, entry, stop, priority_of(executor, job, now), NONE, EARLY, now)
-        elif has_inputs(executor, entry) or may_block_a_stream(executor):
-            launch(executor, entry, stop, NORMAL, NONE, EARLY, now)
-
-
-def may_block_a_stream(executor: Executor) -> bool:
-    """A chain that must wait blocks its stream, which other frames may need."""
-    if executor.device.is_cpu or idle_share(executor, NORMAL) > SPARE_STREAMS:
-        return True
-    frames = 0
-    for slot in range(executor.shared.slot_count):
-        frames += executor.shared.frames[slot].is_open
-    return frames == 1
-
-
-def priority_of(executor: Executor, job: Job, now: float) -> int:
-    """Least slack first, and otherwise the nearer its frame's end, the more urgent.
-
-    So a new frame does not hold up an old one, and no Load queues behind a chain that waits.
-    """
-    frame, head = executor.shared.frames[job.slot], executor.shared.instructions[job.start]
-    if frame.realtime and 0 <= job.latest_start - now < TIGHT_SLACK * frame.allowed:
-        return URGENT
-    if executor.device.is_cpu or head.is_pilot:
-        return NORMAL
-    if head.first_source == head.source_stop:
-        return BACKGROUND
-    if not idle_share(executor, URGENT) and idle_share(executor, NORMAL) > SPARE_STREAMS:
-        return NORMAL
-    return URGENT
-
-
-def idle_share(executor: Executor, priority: int) -> float:
-    idle = 0
-    for stream in range(executor.device.streams):
-        idle += not executor.tails[priority * MOST_STREAMS + stream]
-    return idle / executor.device.streams

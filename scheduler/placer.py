@@ -60,6 +60,14 @@ class Placer:
                     raise failure(self._policy.name, instruction, error) from error
         return deferred
 
+    def follow(self, answer: Placement, frame: OpenFrame) -> None:
+        """An answer that `admit` gave for the frame's first instruction."""
+        instruction = Instruction(frame, 0)
+        try:
+            self._follow(answer, instruction)
+        except Exception as error:
+            raise failure(self._policy.name, instruction, error) from error
+
     def _follow(self, answer: Device | Placement, instruction: Instruction) -> None:
         frame, index = instruction._frame, instruction._index
         program = frame.program
@@ -99,13 +107,12 @@ class Placer:
     def _joins(
         self, answer: Placement, frame: OpenFrame, device: DeviceState
     ) -> Table[bool] | None:
-        costs, row, scoreboard = device.costs[frame.ru], device.row, self._scoreboard
+        costs, row = device.costs[frame.ru], device.row
         if row.is_cpu:
             return costs.joins(answer.join) if answer.join else None
         if not answer.batch:
             return None
-        sharers = len(scoreboard.units) / len(scoreboard.live) * row.sms / row.usable_sms
-        return costs.batches(frame.pace != WHOLE, sharers)
+        return costs.batches(frame.pace != WHOLE, answer.batch, row.usable_sms == row.sms)
 
     def _assign(
         self, frame: OpenFrame, span: Span, device: DeviceState, why: int, delayed: bool

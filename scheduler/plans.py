@@ -15,6 +15,8 @@ from megastation.scheduler.records import (
 )
 
 ON_TIME = 1e-9  # a symbol no later than this has kept pace; it absorbs rounding
+DELAY_SHARE = 1 / 4  # that each frame has in the running mean of the host's delay
+MOST_DELAY_STEP = 0.4e-3
 
 
 def open_frame(planner: Planner, slot: int, number: int, start: float, pace: int) -> None:
@@ -155,6 +157,15 @@ def is_answered(shared: Shared, slot: int) -> bool:
     return True
 
 
+def note_host_delay(planner: Planner, slot: int) -> None:
+    """One stall of the host must not count for much, so a step up is limited."""
+    shared, frame = planner.shared, planner.shared.frames[slot]
+    status, mean = shared.status[frame.first], planner.host_delays[frame.ru]
+    if status.round and frame.is_complete:
+        delay = shared.parts[slot * shared.device_count + status.home].begun_at - status.placed_at
+        planner.host_delays[frame.ru] += min(delay - mean, MOST_DELAY_STEP) * DELAY_SHARE
+
+
 def collect(planner: Planner, now: float) -> int:
     """Close and list the slots whose frames have ended, the earliest first. Return how many."""
     shared, listed, count = planner.shared, planner.listed, 0
@@ -170,6 +181,7 @@ def collect(planner: Planner, now: float) -> int:
             if shared.status[row].ended_at > last:
                 last = shared.status[row].ended_at
         frame.is_open, frame.is_complete, frame.stored_at = False, last < inf, last
+        note_host_delay(planner, slot)
         position = count
         while position and shared.frames[listed[position - 1]].stored_at > last:
             listed[position] = listed[position - 1]

@@ -20,7 +20,7 @@ class Placement:
     reason: str = ""  # for the trace
     join: float = 0.0  # in frame scope on a CPU: symbols share chains of up to this many seconds
     alpha: float | None = None  # in frame scope: the paper's Algorithm 1 chooses, not `device`
-    batch: bool = False  # in frame scope on a GPU: symbols share launches, if that costs no latency
+    batch: int = 0  # in frame scope on a GPU: use batches, if they pay where so many RUs share it
 
 
 class Policy(ABC):
@@ -37,8 +37,12 @@ class Policy(ABC):
         """What reports and errors call this policy."""
         return type(self).__name__
 
-    def admit(self, frame: FrameInfo, board: Board) -> bool:
-        """Whether to take a frame that has found a slot. One that is refused is dropped."""
+    def admit(self, frame: FrameInfo, board: Board) -> bool | Placement:
+        """Whether to take a frame that has found a slot. One that is refused is dropped.
+
+        Frames that come together are all admitted before any is placed. A `Placement` takes this
+        one and places it at once, as if `place` had answered so for its first instruction.
+        """
         return True
 
     @abstractmethod

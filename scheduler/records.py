@@ -130,6 +130,7 @@ class Part(Record):
     taken: int
     answered: int
     jobs: int  # that have not ended
+    begun_at: float  # when it took the frame's first order
 
 
 @record
@@ -289,6 +290,7 @@ class Rule(Record):
     urgency: float
     prioritised: bool
     one_stream: bool
+    stalls: bool
 
 
 @record
@@ -344,3 +346,4 @@ class Planner(Record):
     point_seconds: float
     held: Table[int]  # by device, the SMs in use at each point from now on
     spent: Table[float]  # for `blame`
+    host_delays: Table[float]  # by RU, the running mean from a plan to its executor's taking it

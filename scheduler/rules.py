@@ -81,12 +81,16 @@ class Lroc:
 class AtOnce:
     """Launch every chain as early as it may, and leave their order to the device."""
 
-    prioritised: bool = False  # by slack, and then by how near the frame's end it is
+    prioritised: bool = (
+        False  # by deadline and by how near the frame's end it is, onto idle streams
+    )
     one_stream: bool = False  # a frame's instructions run one after another
+    stalls: bool = False  # a chain that waits for another device holds up all that come after it
 
     def round(self, queue: Queue, now: float) -> None:
         queue._check_paused()
         if len(queue):
             rule = queue._scoreboard.shared.rule
             rule.prioritised, rule.one_stream = self.prioritised, self.one_stream
+            rule.stalls = self.stalls
             queue._launch_at_once(queue._executor, now)

@@ -26,7 +26,7 @@ class OpenFrame:
     """A frame that has found a slot. `row` is that slot's, and its own only until it has ended."""
 
     __slots__ = (
-        *("deadline", "index", "number", "outcome", "pace", "program"),
+        *("deadline", "index", "latency", "number", "outcome", "pace", "program"),
         *("reasons", "replayed", "row", "ru", "scales", "slot", "start", "unit", "unplaced"),
     )
 
@@ -39,6 +39,7 @@ class OpenFrame:
         self.unplaced = unit.program.mask
         self.reasons: list[str] = []
         self.outcome: Outcome | None = None
+        self.latency: float | None = None
         self.replayed = False
         self.scales: Scales | None = None
 
@@ -93,6 +94,7 @@ class Scoreboard:
         planner.is_headed = table(bool, shape.rows * shape.devices)
         planner.held = table(int, POINTS * shape.devices)
         planner.spent = table(float, FIRST_QUEUE + shape.devices + longest)
+        planner.host_delays = table(float, len(tables.units))
         self._survey, self._blame = native(gpu_stat.survey), native(blame)
         self.place = native(plans.place)
 

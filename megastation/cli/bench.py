@@ -1,6 +1,5 @@
 """`megastation bench`."""
 
-import json as json_module
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
@@ -11,29 +10,25 @@ from typing import Annotated, Any
 import typer
 
 from megastation.cli import options
-from megastation.cli.console import console, figure, note, print_json, say, table
-from megastation.cli.options import OUTPUT, TRAFFIC, Texts, flag, switch
+from megastation.cli.console import console, note, print_json, say, table
+from megastation.cli.options import OUTPUT, POOL, TRAFFIC, Texts, flag, switch
 from megastation.cli.progress import TerminalProgress
 from megastation.devices.host import usable_cores
 from megastation.devices.pools import parse_devices
 from megastation.kernels.checks import check_count
 from megastation.report.report import FORMAT
 from megastation.settings.policy_loader import load_policy
-from megastation.settings.run import Settings
+from megastation.settings.run import HOST_TIMES, Settings
 from megastation.tools.figures import pages
+from megastation.tools.sweeps import paper as papers
 from megastation.tools.sweeps import points as axes
-from megastation.tools.sweeps.folder import SweepFolder, read_runs
-from megastation.tools.sweeps.paper import paper_points
+from megastation.tools.sweeps.comparison import comparison_tables, matched
+from megastation.tools.sweeps.folder import SweepFolder
 from megastation.tools.sweeps.points import MOST_POINTS, Point
-from megastation.tools.sweeps.sweep import Sweep
-from megastation.tools.sweeps.table import (
-    DROPS_NOTE,
-    FIGURES,
-    by_experiment,
-    summary,
-    text_table,
-    varying,
-)
+from megastation.tools.sweeps.suite import suite_points
+from megastation.tools.sweeps.sweep import Sweep, conclusions
+from megastation.tools.sweeps.table import DROPS_NOTE, Table, by_experiment, text_table
+from megastation.tools.sweeps.vary import Axis, parse_axes, varied
 
 SWEEP = "Sweep"
 FRAMES = 200
@@ -49,7 +44,11 @@ _AXES = (
     "save",
     "trace",
 )
-_COMPARED = ("on_time", "mean_ms", "p99_ms", "frames_per_s")
+ERRORS = 200
+_LISTS = {"cell": "mimo"} | {
+    name: name for name in ("rus", "policy", "devices", "direction", "snr")
+}
+_SET_BY_EXPERIMENTS = ("mimo", "rus", "direction", "snr", "scenario", "input")
 
 
 @options.with_run_flags()
@@ -64,8 +63,20 @@ def bench(
     snr: Annotated[
         str | None, flag(SWEEP, "DB|0:30:2", "Several give error-rate curves.", "25")
     ] = None,
-    errors: Annotated[int, flag(SWEEP, "N", "Wrong blocks that end an error-rate point.")] = 200,
+    vary: Annotated[
+        Texts, flag(SWEEP, "NAME=A,B", "Any config key, stage or flag of run.", True, "--vary")
+    ] = None,
+    errors: Annotated[
+        int | None,
+        flag(SWEEP, "N", "Measure error rates, up to so many wrong blocks.", str(ERRORS)),
+    ] = None,
     seeds: Annotated[int, flag(SWEEP, "N", "Seeds from --seed on; several give intervals.")] = 1,
+    suite: Annotated[
+        bool, switch(SWEEP, "--suite", "Score --policy and the built-in ones on hard scenarios.")
+    ] = False,
+    draws: Annotated[
+        int | None, flag(SWEEP, "N", "Random scenarios, in place of the suite's own.")
+    ] = None,
     paper: Annotated[
         bool, switch(SWEEP, "--paper", "The paper's experiments, with all policies.")
     ] = False,
@@ -78,6 +89,10 @@ def bench(
         tuple[Path, Path] | None, flag(SWEEP, "DIR DIR", "Compare two sweeps, and run nothing.")
     ] = None,
     frames: Annotated[int | None, flag(TRAFFIC, "N", "Frames per RU.", str(FRAMES))] = None,
+    host_time: Annotated[
+        str | None,
+        flag(POOL, "|".join(HOST_TIMES), "On sim, the host's cost.", "own; paper with --paper"),
+    ] = None,
     out: Annotated[
         Path | None, flag(OUTPUT, "DIR", "Write results here, or go on with them.")
     ] = None,
@@ -90,13 +105,14 @@ def bench(
     json: options.Json = False,
     **flags: Any,
 ) -> None:
-    """Sweep sizes, RUs, policies, pools, directions, SNRs and seeds. Exits 1 if a point fails."""
+    """Sweep any setting, score policies, or run the paper's tests. Exits 1 if a point fails."""
     flags = flags | locals()
     if compare is not None:
         _compare(*compare, json)
         return
-    for name, value in (("seeds", seeds), ("errors", errors), ("jobs", jobs or 1)):
-        check_count(name, value, 1, MOST_POINTS * 10**4 if name == "errors" else MOST_POINTS)
+    for name in ("seeds", "errors", "jobs", "draws"):
+        if flags[name] is not None:
+            check_count(name, flags[name], 1, MOST_POINTS * (10**4 if name == "errors" else 1))
     points, notes = _points(flags)
     points = [_with_outputs(point, out, save, trace) for point in points]
     folder = SweepFolder(out, points, flags["overwrite"]) if out else None
@@ -118,11 +134,13 @@ def bench(
 
 
 def _points(flags: Mapping[str, Any]) -> tuple[list[Point], list[str]]:
+    flags, others = _with_lists(flags, parse_axes(flags["vary"]))
     settings = options.settings_of({name: v for name, v in flags.items() if name not in _AXES})
     base = {
         name: v for name, v in vars(settings).items() if v != getattr(Settings, name) and v != {}
     }
-    policies = axes.policies(flags["policy"] or (["all"] if flags["paper"] else None))
+    named = flags["policy"] or (papers.POLICIES if flags["paper"] else [])
+    policies = axes.policies([*named, *["all"] * flags["suite"]])
     pools = axes.split(flags["devices"], continues=r"\d")
     seeds = range(flags["seed"], flags["seed"] + flags["seeds"])
     Settings(seed=flags["seed"])
@@ -130,19 +148,18 @@ def _points(flags: Mapping[str, Any]) -> tuple[list[Point], list[str]]:
         options.quietly(load_policy, name)
     for pool in pools if flags["cluster"] is None else ():
         parse_devices(pool)
+    _refuse_conflicts(flags, pools)
     if flags["paper"]:
-        taken = [n for n in ("mimo", "rus", "direction", "snr", "scenario", "input") if flags[n]]
-        if taken or len(pools) > 1:
-            raise ValueError(f"--paper chooses its own {(taken or ['pools'])[0]}; leave that out")
-        return paper_points(base, pools[0] if pools else None, policies, seeds, flags["full"])
-    if flags["full"]:
-        raise ValueError("--full needs --paper; for any other sweep, set --frames")
-
-    levels = axes.decibels(flags["snr"])
-    is_curve = len(levels) > 1
+        base |= {"host_time": flags["host_time"] or "paper"}
+        return papers.paper_points(base, next(iter(pools), None), policies, seeds, flags["full"])
     base.setdefault("frames", FRAMES)
-    if is_curve:  # one frame at a time, so that a point stops at the same frame on every pool
-        base |= {"compute": True, "realtime": False, "slots": 1}
+    if flags["suite"]:
+        return varied(suite_points(base, policies, seeds, flags["draws"]), others), []
+
+    levels, errors = axes.decibels(flags["snr"]), flags["errors"]
+    if errors or len(levels) > 1 or any(axis.changes_only_the_signal for axis in others):
+        # One frame at a time, so that a point stops at the same frame on every pool.
+        base, errors = base | {"compute": True, "realtime": False, "slots": 1}, errors or ERRORS
     grid: dict[str, Sequence[Any]] = {
         "cell": axes.split(flags["mimo"]),
         "direction": axes.split([flags["direction"] or ""]),
@@ -152,7 +169,35 @@ def _points(flags: Mapping[str, Any]) -> tuple[list[Point], list[str]]:
         "policy": policies,
         "seed": seeds,
     }
-    return axes.grid(base, grid, flags["errors"] if is_curve else None), []
+    points = axes.grid(base, grid, errors)
+    return varied(points, others) if others else points, []
+
+
+def _with_lists(flags: Mapping[str, Any], given: list[Axis]) -> tuple[dict[str, Any], list[Axis]]:
+    """An axis that has a flag of its own goes into that. The others are returned."""
+    merged = dict(flags)
+    for axis in given:
+        if axis.field == "seed":
+            raise ValueError("--vary does not take seeds; --seeds N runs N, and gives intervals")
+        if name := _LISTS.get(axis.field):
+            if merged[name]:
+                raise ValueError(f"--vary {axis.name} cannot be used with --{name}")
+            listed = ",".join(axis.values)
+            merged[name] = [listed] if name in ("mimo", "policy", "devices") else listed
+    return merged, [axis for axis in given if axis.field not in _LISTS]
+
+
+def _refuse_conflicts(flags: Mapping[str, Any], pools: Sequence[str]) -> None:
+    if flags["full"] and not flags["paper"]:
+        raise ValueError("--full needs --paper; for any other sweep, set --frames")
+    if flags["draws"] and not flags["suite"]:
+        raise ValueError("--draws needs --suite")
+    if flags["paper"] and (flags["suite"] or flags["vary"]):
+        raise ValueError("--paper has its own experiments, so it takes neither --suite nor --vary")
+    for experiment, most_pools in (("paper", 1), ("suite", 0)):
+        taken = [name for name in _SET_BY_EXPERIMENTS if flags[name]]
+        if flags[experiment] and (taken := taken + ["pools"] * (len(pools) > most_pools)):
+            raise ValueError(f"--{experiment} chooses its own {taken[0]}; leave that out")
 
 
 def _with_outputs(point: Point, out: Path | None, save: str | None, trace: Path | None) -> Point:
@@ -185,53 +230,32 @@ def _run(sweep: Sweep, total: int, jobs: int, cluster: str | None, is_kept: bool
             raise
 
 
-def _show(title: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    console(wide=True).print(title, style="bold")
-    grid = table(*headings, lead=False)
-    for row in rows:
+def _show(shown: Table) -> None:
+    console(wide=True).print(shown.title, style="bold")
+    grid = table(*shown.headings, lead=False)
+    for row in shown.rows:
         grid.add_row(*row)
     console(wide=True).print(grid, "")
 
 
 def _print_tables(document: Mapping[str, Any]) -> None:
     for runs in by_experiment(document["runs"]).values():
-        _show(*text_table(runs))
+        _show(text_table(runs))
     if any(row["dropped"] for row in document["summary"]):
         console(wide=True).print(DROPS_NOTE)
+    for each in conclusions(document):
+        _show(each)
     if failures := document["failures"]:
         console(wide=True).print(f"{len(failures)} point(s) failed.")
 
 
 def _compare(first: Path, second: Path, json: bool) -> None:
-    before, after = (
-        {json_module.dumps(r["point"]): r for r in summary(read_runs(f))} for f in (first, second)
-    )
-    if not before.keys() & after.keys():  # then the same load on another pool is what is meant
-        before, after = (
-            {json_module.dumps(r["point"] | {"devices": None}): r for r in rows.values()}
-            for rows in (before, after)
-        )
-    pairs = [(row, after[key]) for key, row in before.items() if key in after]
-    if not pairs:
-        raise ValueError(f"{first} and {second} have no point in common")
-    alone = len(before) + len(after) - 2 * len(pairs)
+    pairs, alone = matched(first, second)
     if json:
         rows = [{"point": a["point"], "first": a, "second": b} for a, b in pairs]
         print_json({"format": FORMAT, "compared": rows, "unmatched": alone})
         return
-    names = varying([a["point"] for a, _ in pairs]) or ["policy"]
-    cells = [
-        [*(str(a["point"].get(n, "")) for n in names), *(_change(a[n], b[n]) for n in _COMPARED)]
-        for a, b in pairs
-    ]
-    clocks = ("modelled" if row["clock"] == "modelled" else "measured" for row in pairs[0])
-    title = f"From {first} ({next(clocks)}) to {second} ({next(clocks)})"
-    _show(title, [*names, *(FIGURES[name] for name in _COMPARED)], cells)
+    for each in comparison_tables(pairs, first, second):
+        _show(each)
     if alone:
         print(f"{alone} point(s) are in only one of them.")
-
-
-def _change(before: float | None, after: float | None) -> str:
-    digits = 0 if (before or 0) >= 100 else 3
-    change = f" ({after / before - 1:+.1%})" if before and after is not None else ""
-    return f"{figure(before, digits)} > {figure(after, digits)}{change}"

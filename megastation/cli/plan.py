@@ -6,10 +6,11 @@ from typing import Annotated
 import typer
 
 from megastation.cli import options
-from megastation.cli.console import note, print_json, say
+from megastation.cli.console import figure, note, print_json, say
 from megastation.cli.options import POOL, TRAFFIC, flag, switch
 from megastation.settings.run import Settings
 from megastation.tools import planner
+from megastation.tools import pooling as pools
 
 
 def plan(
@@ -29,6 +30,9 @@ def plan(
         str | None, flag(POOL, "sim:POOL", "Find the most RUs that this holds.")
     ] = None,
     spare: Annotated[bool, switch(POOL, "--spare", "The load must fit with one GPU lost.")] = False,
+    pooling: Annotated[
+        bool, switch(POOL, "--pooling", "Set the pool's GPUs and energy against a GPU for each RU.")
+    ] = False,
     policy: options.Policy = "auto",
     host_time: options.HostTime = Settings.host_time,
     frames: Annotated[
@@ -44,11 +48,14 @@ def plan(
         raise ValueError(
             "scenario cannot be used with cells or rus, as a scenario names its own RUs"
         )
+    saving = None
     if devices is not None:
         if gpu or rus or scenario or len(cells or ()) > 1:
             raise ValueError(
                 "with --devices, give one cell and neither --gpu, --rus nor --scenario"
             )
+        if pooling:
+            raise ValueError("--pooling finds its own pool, so it cannot be used with --devices")
         answer = planner.most_rus(replace(settings, cell=cells[0] if cells else None), spare, say)
     else:
         if cells is not None and len(cells) > 1:
@@ -56,13 +63,20 @@ def plan(
             settings = replace(settings, scenario={"format": 1, "rus": units})
         elif scenario is None:
             settings = replace(settings, cell=cells[0] if cells else None, rus=rus)
-        answer = planner.smallest_pool(settings, (gpu or "a100").removeprefix("sim:"), spare, say)
+        gpu = (gpu or "a100").removeprefix("sim:")
+        if pooling:
+            pools.check_can_pool(settings)
+        answer = planner.smallest_pool(settings, gpu, spare, say)
+        if pooling and answer.devices:
+            saving = pools.pooling(settings, gpu, answer.devices)
     for text in answer.notes:
         note(text)
     if json:
-        print_json(asdict(answer))
+        print_json(asdict(answer) | {"pooling": saving and asdict(saving)})
     else:
         _print(answer, asked_for_rus=devices is not None)
+        if saving:
+            _print_pooling(saving)
         print("Assumed:", *answer.assumptions, sep="\n- ")
 
 
@@ -89,3 +103,16 @@ def _print(plan: planner.Plan, asked_for_rus: bool) -> None:
         print(
             f"Latency: mean {plan.latency_ms['mean']:.2f} ms, most {plan.latency_ms['max']:.2f} ms."
         )
+
+
+def _print_pooling(saving: pools.Pooling) -> None:
+    pooled, dedicated = saving.pooled, saving.dedicated
+    for name, side in (("Pooled", pooled), ("A GPU for each RU", dedicated)):
+        print(
+            f"{name}: {side.gpus} GPU(s), {figure(side.energy_j, 1)} J in {saving.seconds:.2f} s; "
+            f"links {side.link_share:.0%} and SMs {side.sm_share:.0%} busy; {side.missed} missed."
+        )
+    saved = f"Pooling saves {dedicated.gpus - pooled.gpus} GPU(s)"
+    if pooled.energy_j and dedicated.energy_j:
+        saved += f" and {1 - pooled.energy_j / dedicated.energy_j:.0%} of the energy"
+    print(f"{saved} (modelled, with assumed power).")

@@ -19,6 +19,7 @@ class Refusals(Record):
     count: int
     lapse_at: float
     asked_at: float
+    delay: float  # of the host, for its frames
 
 
 @record
@@ -43,13 +44,13 @@ def admits(
             admission.refusals[other].count = 0
         most = max(most, admission.refusals[other].count)
     refused, own.asked_at = max(own.count, most - MOST_OWED), now
+    later = 0.0  # by which the host gets to those RUs
     for other in range(admission.ru_count):
-        owed += (
-            admission.refusals[other].count > refused and admission.refusals[other].asked_at != now
-        )
+        if admission.refusals[other].count > refused and admission.refusals[other].asked_at != now:
+            owed, later = owed + 1, max(later, admission.refusals[other].delay - own.delay)
 
     # It must fit behind a frame from each RU that has been refused more often.
-    end = ranked(ends, devices, owed % devices) + owed // devices * admission.cost
+    end = ranked(ends, devices, owed % devices) + owed // devices * admission.cost + later
     wait, slack = max(end - admission.alone, 0.0), left - admission.alone
     if slack >= 0 and admission.has_company:
         slack -= (admission.stretch - LEAST_STRETCH) * UNFORESEEN * admission.alone

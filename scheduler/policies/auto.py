@@ -1,6 +1,6 @@
 """Our own policy: a frame is planned whole, from measured costs, with links and copies counted.
 
-This file reads the board, and hands what it sees to the compiled `ledger`.
+This file reads the board, and hands what it sees to the compiled `ledger` and `choice`.
 """
 
 import math
@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 from megastation.native import Table, native, table
 from megastation.scheduler.board import Board, Device, FrameInfo, Instruction
-from megastation.scheduler.policies import ledger
+from megastation.scheduler.policies import choice, ledger
 from megastation.scheduler.policies.admission import LEAST_STRETCH, Admission, Refusals, stretched
+from megastation.scheduler.policies.choice import MOST_HELPERS, REFUSED
 from megastation.scheduler.policies.forecast import Candidate, Outline, Work
-from megastation.scheduler.policies.ledger import MOST_HELPERS, REFUSED, Booking, Ledger, Verdict
+from megastation.scheduler.policies.ledger import Booking, LastFrame, Ledger, Verdict
 from megastation.scheduler.policies.outline import outline_of
 from megastation.scheduler.policy import Placement, Policy
 from megastation.scheduler.rules import AtOnce
@@ -20,8 +21,9 @@ from megastation.scheduler.scales import Scales
 
 CHAINS_PER_WORKER = 2  # of a frame on a CPU
 SHORTEST_JOIN, LONGEST_JOIN = 0.05e-3, 0.25e-3  # seconds; waking a worker costs about 10 us
+BIAS_SHARE = 1 / 8  # that each frame has in its home's running mean
 BOOKINGS_PER_RU = 4 * (1 + 2 * MOST_HELPERS)
-COMPILED = ledger.open_accounts, ledger.choose_home, ledger.choose_helpers
+COMPILED = ledger.open_accounts, choice.choose_home, choice.choose_helpers
 
 
 class Auto(Policy):
@@ -37,9 +39,8 @@ class Auto(Policy):
         for function in COMPILED:  # now, so that the first frame does not wait for the compiler
             native(function)
 
-    def admit(self, frame: FrameInfo, board: Board) -> bool:
-        """Frames that come together all get a home before any of them takes a second device."""
-        return self._accounts_of(board).find_home(frame, board, may_refuse=True)
+    def admit(self, frame: FrameInfo, board: Board) -> bool | Placement:
+        return self._accounts_of(board).admission(frame, board)
 
     def place(self, instruction: Instruction, board: Board) -> Placement:
         return self._accounts_of(board).placement(instruction, board)
@@ -65,8 +66,8 @@ class Accounts:
     def __init__(self, board: Board) -> None:
         self.devices, count, rus = board.devices, len(board.devices), board.radio_units
         self._open_accounts = native(ledger.open_accounts)
-        self._choose_home = native(ledger.choose_home)
-        self._choose_helpers = native(ledger.choose_helpers)
+        self._choose_home = native(choice.choose_home)
+        self._choose_helpers = native(choice.choose_helpers)
         own = self._ledger = Ledger(candidate_count=count, most_bookings=BOOKINGS_PER_RU * rus)
         own.admission = self._admission = Admission(table(Refusals, rus), rus, LEAST_STRETCH)
         own.candidates, own.bookings = (
@@ -75,7 +76,7 @@ class Accounts:
         )
         own.verdicts, own.ends = table(Verdict, count), table(float, count)
         own.chosen = table(int, 1 + MOST_HELPERS)
-        own.last_offered, own.last_latency = table(float, rus), table(float, rus)
+        own.last_frames = table(LastFrame, rus)
         self._work = [(Work(), Work(), Work()) for _ in range(count + 1)]
         self._candidates = [own.candidates[index] for index in range(count + 1)]
         for candidate, work in zip(self._candidates, self._work, strict=True):
@@ -88,32 +89,41 @@ class Accounts:
         self._kind: Kind | None = None  # whose outlines the ledger has
         self._scales: Scales | None = None
         # Of frames that are admitted and not placed.
-        self._homes: dict[tuple[int, int], tuple[int, Kind]] = {}
+        self._homes: dict[tuple[int, int], int] = {}
+        # By home, the last of the frames that came together, whose forecast counts them all.
+        self._newest: dict[int, tuple[FrameInfo, float]] = {}
+        self._watched: deque[tuple[int, tuple[FrameInfo, float]]] = deque()  # until they end
         self._admitted: deque[FrameInfo] = deque()
         self._now, self._most_leaves = -math.inf, -1
 
-    def find_home(self, frame: FrameInfo, board: Board, may_refuse: bool) -> bool:
-        ru, deadline, kind = frame.ru, frame.deadline, self._prepare(frame, board)
-        may_refuse &= kind.may_be_refused
-        times = deadline - frame.start, deadline - self._now
-        home = self._choose_home(self._ledger, ru, *times, may_refuse)
+    def admission(self, frame: FrameInfo, board: Board) -> bool | Placement:
+        """Frames that come together all get a home before any of them takes a second device."""
+        kind = self._prepare(frame, board)
+        home = self._find_home(frame, board, kind.may_be_refused)
         if home == REFUSED:
             return False
-        self._homes[ru, frame.frame] = home, kind
-        if may_refuse:
+        if kind.may_be_refused:
             self._admitted.append(frame)
+        if frame.paced:
+            self._newest[home] = frame, self._candidates[home].last_end
+        if not self._ledger.may_spread:
+            return self._whole(kind, home)
+        self._homes[frame.ru, frame.frame] = home
         return True
 
+    def _find_home(self, frame: FrameInfo, board: Board, may_refuse: bool) -> int:
+        deadline = frame.deadline
+        times = deadline - frame.start, deadline - self._now, board.host_delay(frame)
+        return self._choose_home(self._ledger, frame.ru, *times, may_refuse)
+
     def placement(self, frame: FrameInfo, board: Board) -> Placement:
-        key = frame.ru, frame.frame
-        if key not in self._homes:  # it is being replayed, or has waited for a device
-            self.find_home(frame, board, may_refuse=False)
-        (home, kind), devices = self._homes.pop(key), self.devices
-        if len(devices) == 1:
-            return kind.whole[home]
-        self._prepare(frame, board)
-        if not self._choose_helpers(self._ledger, home, frame.slots):
-            return kind.whole[home]
+        kind, devices = self._prepare(frame, board), self.devices
+        home = self._homes.pop((frame.ru, frame.frame), None)
+        if home is None:  # it is being replayed, or has waited for a device
+            home = self._find_home(frame, board, may_refuse=False)
+        if len(devices) == 1 or not self._choose_helpers(self._ledger, home):
+            return self._whole(kind, home)
+        self._newest.pop(home, None)  # its forecast was for one device
         leaves, deal = kind.outlines[home].leaves, self._ledger.deal
         symbols = {
             leaves[i].symbol: devices[deal[i]] for i in range(kind.outlines[home].leaf_count)
@@ -122,6 +132,11 @@ class Accounts:
             devices[home], "frame", symbols=symbols, reason="spread, forecast to end sooner"
         )
 
+    def _whole(self, kind: Kind, home: int) -> Placement:
+        placement = kind.whole[home]
+        placement.batch = self._candidates[home].sharers
+        return placement
+
     def _prepare(self, frame: FrameInfo, board: Board) -> Kind:
         if board.now != self._now:
             self._read(board)
@@ -129,6 +144,7 @@ class Accounts:
         scales, own = frame.scales, self._ledger
         if kind is not self._kind or scales is not self._scales:
             self._kind, self._scales, own.outlines = kind, scales, kind.outlines
+            own.slots = frame.slots
             own.scales, own.is_scaled = (scales or kind.unscaled).table, scales is not None
         return kind
 
@@ -138,6 +154,7 @@ class Accounts:
         ):
             behind.inbound, behind.compute, behind.outbound = device.load
             candidate.sms, candidate.slowness = device.sms, device.slowness
+        self._learn_biases()
         self._now, admitted = board.now, self._admitted
         self._open_accounts(self._ledger, self._now)
         while admitted and (outcome := admitted[0].outcome):
@@ -145,6 +162,18 @@ class Accounts:
             # A lost device says nothing of the forecast.
             if not admitted.popleft().replayed and (has_missed or stretch > LEAST_STRETCH):
                 self._admission.stretch = stretched(stretch, has_missed)
+
+    def _learn_biases(self) -> None:
+        """They cover what no forecast sees, such as other programs' kernels."""
+        watched = self._watched
+        watched += self._newest.items()
+        self._newest.clear()
+        while watched and watched[0][1][0].outcome:
+            home, (frame, end) = watched.popleft()
+            if not frame.replayed:
+                expected, candidate = end - frame.start, self._candidates[home]
+                error = min((frame.latency or 2 * expected) - expected, expected)
+                candidate.bias += (error - candidate.bias) * BIAS_SHARE
 
     def _describe(self, frame: FrameInfo, board: Board) -> Kind:
         key = frame.program, frame.paced, frame.slots, frame.realtime
@@ -154,7 +183,7 @@ class Accounts:
                 outlines[candidate] = outline_of(board.costs(frame, device), frame.paced)
                 join = _join(frame, device, board) if device.is_cpu else 0.0
                 reason = "forecast to end first here"
-                whole.append(Placement(device, "frame", reason=reason, join=join, batch=True))
+                whole.append(Placement(device, "frame", reason=reason, join=join))
             if outlines[0].leaf_count > self._most_leaves:
                 self._most_leaves = outlines[0].leaf_count
                 self._ledger.deal = table(int, self._most_leaves)

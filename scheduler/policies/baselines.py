@@ -22,16 +22,20 @@ class Dealer:
 class FrameLevel(Policy):
     """LuMaMi: each frame goes whole to the device with the least work.
 
-    With `one_stream` a frame's instructions run one after another, as the paper measured it.
+    With `one_stream` a frame's instructions run one after another. With `release` they do, and
+    frames go round the devices whatever their load, as in the paper's authors' code.
     """
 
     name = "frame"
     splits_symbols = False
 
-    def __init__(self, one_stream: bool = False) -> None:
-        self.launching = AtOnce(one_stream=one_stream)
+    def __init__(self, one_stream: bool = False, release: bool = False) -> None:
+        self.launching = AtOnce(one_stream=one_stream or release)
+        self._dealer = Dealer() if release else None
 
     def place(self, instruction: Instruction, board: Board) -> Placement:
+        if self._dealer:
+            return Placement(self._dealer.deal(board.devices), "frame", reason="dealt in turn")
         return Placement(
             min(board.devices, key=lambda d: (d.backlog, -d.sms)),
             "frame",
@@ -42,14 +46,15 @@ class FrameLevel(Policy):
 class SymbolLevel(Policy):
     """Hydra: symbols are dealt round the devices, and each symbol's stages stay together.
 
-    A frame's pilots and ZF share a device, so that only the weights are copied.
+    A frame's pilots and ZF share a device, so that only the weights are copied. With `release`
+    an input on another device stalls the whole launch thread, as in the paper's authors' code.
     """
 
     name = "symbol"
-    launching = AtOnce()
     splits_symbols = False
 
-    def __init__(self) -> None:
+    def __init__(self, release: bool = False) -> None:
+        self.launching = AtOnce(stalls=release)
         self._pilots, self._data = Dealer(), Dealer()
         self._homes: dict[int, tuple[int, Device]] = {}  # each RU's newest frame, and its pilots'
 

@@ -56,7 +56,9 @@ class Outline(Record):
     window: float  # over which its symbols are released
     weights_ready: float
     roots_loaded: float
+    roots_compute: float
     weight_bytes: int
+    crowding: float  # how many times as long its work takes on the SMs that are left to us
     timed_for: int  # the SMs on which its times hold at a scale of 1, or else 0
     latency: float  # of a frame alone, on all the SMs of a device that is well
 
@@ -78,6 +80,16 @@ class Candidate(Record):
     dealt: Work  # this frame's leaves so far
     sms: int  # that other programs leave us
     all_sms: int
+    delay: float  # before the host's order reaches it
+    loading: float  # the work behind on its inbound link, by our own count
+    computing: float  # and on its SMs
+    pace: float  # seconds that a second of that work took, when some was last booked
+    last_end: float  # on the clock, as forecast without the bias, of the frame that was booked last
+    last_outline: int  # the address of that frame's
+    bias: float  # by which its frames have lately ended later than was forecast
+    biased_for: int  # the `sms` that it had then
+    sharers: int  # this RU, and the others whose last frames came here
+    company: float  # the work of a frame of each of those others
     slowness: float  # of every kernel, over its profile
     link_bytes_per_second: float
 
@@ -105,7 +117,9 @@ def forecast(
     # The roots take their turn on the link.
     span = outline.window if outline.window else max(outline.inbound, 1e-12)
     turn = home.beside.inbound * outline.roots_loaded / span
-    end = weights = outline.weights_ready * home.slowness + home.behind.inbound + turn
+    weights = outline.weights_ready * home.slowness + max(home.behind.inbound, home.delay) + turn
+    computed = (home.behind.compute + outline.roots_compute) * outline.crowding * home.slowness
+    end = weights = max(weights, computed)
     for position in range(count):
         clear(candidates[chosen[position]].dealt)
         copying += copy_seconds(candidates[chosen[position]]) if position else 0.0
@@ -145,12 +159,12 @@ def leaf_end(
         left = min(1 - release / outline.window + 1 / (outline.leaf_count + 1), 1.0)
 
     arrives = weights if is_home else weights + copying
-    link_free = behind.inbound + (outline.roots_loaded if is_home else 0.0)
+    link_free = max(behind.inbound, candidate.delay) + (outline.roots_loaded if is_home else 0.0)
     loaded = max(release, link_free) + beside.inbound * left + dealt.inbound + leaf.inbound
     if not is_home and release < arrives and loaded > weights:
         loaded += min(copy_seconds(candidate), arrives - release)
 
-    ready, pace = max(release + before, arrives), candidate.all_sms / candidate.sms * slowness
+    ready, pace = max(release + before, arrives), outline.crowding * slowness
     computed = max(ready, behind.compute * pace)
     computed += (beside.compute * left + dealt.compute + leaf.compute) * pace
     link_out_free = max(behind.outbound, weights + copying if is_home else 0.0)

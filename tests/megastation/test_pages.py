@@ -59,9 +59,10 @@ def test_a_sweeps_page_says_modelled_and_keeps_names_as_text(cli, tmp_path, monk
     sweep = "--rus", "1,2", "--devices", "sim:a100x1,sim:a100x2", "--frames", 10, "--out", "out"
     assert cli("bench", "--mimo", "8x2", "--policy", f"auto,{HOSTILE}.py:Named", *sweep)[0] == 0
     text, figures = open_page(tmp_path / "out" / "report.html")
-    assert HOSTILE in text and len(figures) == 7 and all("(modelled)" in title for title in figures)
+    assert HOSTILE in text and len(figures) == 9 and all("(modelled)" in title for title in figures)
+    assert figures[0].startswith("Missed deadlines") and "sim:a100x2" in text
     drawn = tmp_path / "out" / "figures"
     assert all("(modelled)" in figure.read_text() for figure in drawn.glob("*.svg"))
-    assert len(list(drawn.glob("*.pdf"))) == 7
+    assert len(list(drawn.glob("*.pdf"))) == 9
     with (tmp_path / "out" / "runs.csv").open() as file:
         assert {row["policy"] for row in csv.DictReader(file)} == {"auto", f"'{HOSTILE}.py:Named"}

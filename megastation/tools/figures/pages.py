@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from importlib.util import find_spec
@@ -10,7 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 from megastation.report.files import FIGURE_INDEX, drawn_figures
 from megastation.report.report import FORMAT
-from megastation.tools.sweeps.table import DROPS_NOTE, by_experiment, figure_prefix, text_table
+from megastation.tools.sweeps.sweep import conclusions
+from megastation.tools.sweeps.table import (
+    DROPS_NOTE,
+    by_experiment,
+    figure_prefix,
+    policy_names,
+    text_table,
+)
 from megastation.traffic.drafts import open_binary, write_text
 
 if TYPE_CHECKING:
@@ -18,6 +26,7 @@ if TYPE_CHECKING:
 
 Document = Mapping[str, Any]
 NEEDS_EXTRA = 'report.html and the figures need the report extra: pip install ".[report]"'
+_INTERVAL = re.compile(r" (\(\S+ to \S+\)\*?)$")
 _HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <link rel="icon" href="data:,">
@@ -25,6 +34,9 @@ _HEAD = """<!doctype html>
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem;
   color: #222; background: white; }
 img { display: block; max-width: 100%; margin: 1.5rem 0; }
+details { overflow-x: auto; }
+small { display: block; color: #666; }
+details td { white-space: nowrap; }
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums; }
 th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #ddd; }
 .facts th, .facts td { text-align: left; }
@@ -57,13 +69,16 @@ def write_sweep(folder: Path, document: Document, details: Sequence[Document]) -
     parts = [
         _facts({"Command": " ".join(document["command"]), "Versions": versions, "Machine": machine})
     ]
+    for title, headings, rows in conclusions(document):
+        parts += [f"<h2>{escape(title)}</h2>", _table(headings, rows)]
+    policies = policy_names(document["runs"])
     for name, runs in by_experiment(document["runs"]).items():
         title, headings, rows = text_table(runs)
         parts.append(f"<h2>{escape(title)}</h2>")
         clocks = dict.fromkeys(run["clock"] for run in runs)
         for clock in clocks:
             own = [run for run in runs if run["clock"] == clock]
-            figures = selection.of_experiment(own, [details_of[id(run)] for run in own])
+            figures = selection.of_experiment(own, [details_of[id(run)] for run in own], policies)
             prefix = figure_prefix(name) + f"-{clock}" * (len(clocks) > 1) + "-"
             parts += _images(folder, prefix, figures, ["svg", "pdf"])
         is_open = " open" * (len(rows) <= 40)
@@ -135,7 +150,9 @@ def _facts(facts: Mapping[str, str]) -> str:
 
 def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     def row(tag: str, cells: Sequence[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}" for cell in cells)
+        return "<tr>" + "".join(
+            f"<{tag}>" + _INTERVAL.sub(r"<small>\1</small>", escape(c)) for c in cells
+        )
 
     return f"<table>{row('th', headings)}{''.join(row('td', cells) for cells in rows)}</table>"
 

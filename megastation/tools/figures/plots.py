@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,8 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 Data = Mapping[str, Any]
-Curves = Mapping[str, Sequence[tuple[Any, float | None, float | None]]]
-"""By name, each point's x, y and half width of its interval."""
+Mark = tuple[Any, float | None, float | None, float | None]
+"""A point's x and y, and the ends of its interval."""
+Curves = Mapping[str, Sequence[Mark]]
+Scale = Literal["linear", "log", "percent"]
 
 STYLE = {
     "text.parse_math": False,
@@ -19,7 +21,10 @@ STYLE = {
     "font.size": 9,
     "pdf.fonttype": 42,
 }
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+COLOURS = (  # Okabe and Ito's, which colour-blind readers can tell apart, and then others
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9", "#999999"),
+    *("#332288", "#882255", "#999933", "#44AA99"),
+)
 MARKERS = "os^vDPX*"
 DASHES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1)))
 MOST_COLUMNS = 3
@@ -40,12 +45,13 @@ def _panels(
     return figure, panels
 
 
-def _legend(figure: Figure) -> None:
+def _legend(figure: Figure, order: Sequence[str] = ()) -> None:
     entries = {
         label: handle
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
+    entries = {name: entries[name] for name in order if name in entries} | entries
     columns = max(int(figure.get_figwidth() * 15) // (max(map(len, entries), default=0) + 8), 1)
     if entries:
         figure.legend(
@@ -54,6 +60,7 @@ def _legend(figure: Figure) -> None:
 
 
 def _look(names: Sequence[str], name: str) -> dict[str, Any]:
+    """It follows from the name's place in `names`, so one list gives one look in every figure."""
     index = names.index(name)
     return {"color": COLOURS[index % len(COLOURS)], "label": name.lstrip("_"), "zorder": 3 + index}
 
@@ -67,19 +74,21 @@ def _plain_log(axes: Axes) -> None:
     axes.yaxis.set_minor_formatter(lambda value, _: "")
 
 
-def ccdfs(title: str, clock: str, panels: Mapping[str, tuple[float, Mapping[str, Any]]]) -> Figure:
+def ccdfs(
+    title: str, clock: str, panels: Mapping[str, tuple[float, Mapping[str, Any]]], names: list[str]
+) -> Figure:
     """Each panel has its deadline, and by name the points of a latency CCDF."""
     figure, all_axes = _panels(len(panels), title, clock)
-    names = list(dict.fromkeys(name for _, curves in panels.values() for name in curves))
     for axes, (heading, (deadline, curves)) in zip(all_axes, panels.items(), strict=True):
+        ends = [ms for points in curves.values() for ms, _ in points if ms < math.inf]
+        edge = 1.05 * max([deadline, *ends])
         for name, points in curves.items():
-            if points:
-                look = _look(names, name)
-                look["linestyle"] = DASHES[names.index(name) % len(DASHES)]
-                axes.step(*zip(*points, strict=True), where="pre", **look)
+            look = _look(names, name)
+            look["linestyle"] = DASHES[names.index(name) % len(DASHES)]
+            axes.step(*zip(*((min(ms, edge), y) for ms, y in points), strict=True), **look)
         axes.axvline(deadline, color="0.3", linestyle=":", label="deadline")
         _plain_log(axes)
-        axes.set(title=heading, xlabel="latency, ms", ylabel="share of frames as slow")
+        axes.set(title=heading, xlabel="latency, ms", ylabel="share as slow, or dropped")
     _legend(figure)
     return figure
 
@@ -89,44 +98,74 @@ def curves(
     clock: str | None,
     labels: tuple[str, str],
     panels: Mapping[str, Curves],
-    log: bool = False,
+    names: Sequence[str],
+    scale: Scale = "linear",
 ) -> Figure:
-    """Lines where x is a number, and bars where it is a name."""
-    figure, all_axes = _panels(len(panels), title, clock, width=4.2)
-    names = list(dict.fromkeys(name for each in panels.values() for name in each))
+    """Lines where x is a number, and bars where it is a name. `names` has every curve's."""
+    xs = list(dict.fromkeys(m[0] for each in panels.values() for c in each.values() for m in c))
+    drawn = [name for name in names if any(name in each for each in panels.values())]
+    are_names = any(isinstance(x, str) for x in xs)
+    width = min(max(0.16 * len(xs) * (len(drawn) + 1) * are_names, 4.2), 14 / min(len(panels), 3))
+    figure, all_axes = _panels(len(panels), title, clock, width)
     for axes, (heading, each) in zip(all_axes, panels.items(), strict=True):
-        places = list(dict.fromkeys(x for points in each.values() for x, _, _ in points))
-        are_names = any(isinstance(x, str) for x in places)
-        for name, points in each.items():
-            known = [p for p in points if p[1] is not None and (p[1] > 0 or not log)]
-            if not known:
-                continue
-            xs, ys = [x for x, _, _ in known], np.array([y for _, y, _ in known], float)
-            above = np.array([max(margin or 0.0, 0.0) for _, _, margin in known])
-            below = np.minimum(above, 0.9 * ys) if log else above
-            bars = np.array([below, above]) if above.any() else None
-            index, width = names.index(name), 0.8 / len(names)
-            if are_names:
-                left = [places.index(x) - 0.4 + (index + 0.5) * width for x in xs]
-                axes.bar(left, ys, width, yerr=bars, **_look(names, name))
-            else:
-                # Hollow markers and dashes let a curve be seen through one that covers it.
-                marker = {"marker": MARKERS[index % len(MARKERS)], "fillstyle": "none"}
-                look = _look(names, name)
-                look.update(marker, linestyle=DASHES[index % len(DASHES)])
-                axes.errorbar(xs, ys, bars, markersize=4 + index % 5, capsize=2, **look)
+        places = [x for x in xs if any(x == mark[0] for marks in each.values() for mark in marks)]
+        for name, marks in each.items():
+            known = [m for m in marks if m[1] is not None and (m[1] > 0 or scale != "log")]
+            if known and are_names:
+                side = 0.8 / len(drawn)
+                shift = (drawn.index(name) + 0.5) * side - 0.4
+                placed = [(places.index(x) + shift, y, low, high) for x, y, low, high in known]
+                _bars(axes, placed, side, _look(names, name), scale)
+            elif known:
+                _line(axes, sorted(known), names.index(name), _look(names, name))
         if are_names:
-            axes.set_xticks(range(len(places)), map(str, places))
+            is_tight = sum(len(str(x)) + 2 for x in places) > 13 * width
+            slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if is_tight else {}
+            axes.set_xticks(range(len(places)), map(str, places), **slant)
+            axes.set_xlim(-0.6, len(places) - 0.4)
+            axes.grid(False, axis="x")
         elif all(float(x).is_integer() for x in places):
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        if log:
-            _plain_log(axes)
-        elif axes.get_ylim()[1] > 0 <= min(axes.dataLim.intervaly):
-            axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+        _set_scale(axes, scale)
         axes.set(title=heading, xlabel=labels[0], ylabel=labels[1])
-    if len(names) > 1:
-        _legend(figure)
+    if len(drawn) > 1:
+        _legend(figure, drawn)
     return figure
+
+
+def _with_errors(marks: Sequence[Mark]) -> tuple[Any, Any, Any]:
+    xs, ys, lows, highs = np.array(marks, float).T  # None becomes NaN
+    errors = np.nan_to_num([ys - lows, highs - ys]).clip(0)
+    return xs, ys, errors if errors.any() else None
+
+
+def _bars(
+    axes: Axes, marks: Sequence[Mark], width: float, look: dict[str, Any], scale: Scale
+) -> None:
+    xs, ys, errors = _with_errors(marks)
+    thin = {"elinewidth": 0.8, "ecolor": "0.25", "zorder": 99}
+    axes.bar(xs, ys, width, yerr=errors, error_kw=thin, **look)
+    if scale == "percent":  # or else a policy that misses nothing would look as if it had not run
+        zeros = ys == 0
+        axes.plot(xs[zeros], ys[zeros], "o", markersize=4, color=look["color"], clip_on=False)
+
+
+def _line(axes: Axes, marks: Sequence[Mark], index: int, look: dict[str, Any]) -> None:
+    """Hollow markers and dashes let a curve be seen through one that covers it."""
+    look.update(marker=MARKERS[index % len(MARKERS)], markersize=4 + index % 5)
+    look.update(fillstyle="none", linestyle=DASHES[index % len(DASHES)])
+    axes.errorbar(*_with_errors(marks), capsize=2, elinewidth=0.8, **look)
+
+
+def _set_scale(axes: Axes, scale: Scale) -> None:
+    if scale == "log":
+        _plain_log(axes)
+    elif scale == "percent":  # 0.1% and 10% differ greatly, and 0 must show too
+        axes.set_yscale("symlog", linthresh=0.1, linscale=0.5)
+        axes.set_yticks([0, 0.1, 1, 10, 100], ["0", "0.1", "1", "10", "100"])
+        axes.set_ylim(-0.02, 130)
+    elif axes.get_ylim()[1] > 0 <= min(axes.dataLim.intervaly):
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
 
 
 def stages(clock: str, by_run: Mapping[str, Mapping[str, float]]) -> Figure:

@@ -1,24 +1,43 @@
 """Which figures a run or a sweep gets."""
 
+import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 from matplotlib.figure import Figure
 
+from megastation.scheduler.policies import BUILT_IN
 from megastation.tools.figures import plots
-from megastation.tools.sweeps.table import Run, identity, summary, varying
+from megastation.tools.figures.plots import Mark, Scale
+from megastation.tools.sweeps.points import ERROR_RATES, SWEEP
+from megastation.tools.sweeps.table import (
+    MOST_DROPPED,
+    Run,
+    columns,
+    follows,
+    identity,
+    summary,
+    varying,
+)
 
 Named = Iterator[tuple[str, Figure]]
 Point = Mapping[str, Any]
+Panels = dict[str, dict[str, list[Point]]]
 MOST_PANELS, MOST_BARS = 12, 15
 AXIS_NAMES = {
     "rus": "radio units",
     "devices": "pool",
     "mimo": "antennas x users",
     "snr_db": "SNR, dB",
+    "deadline": "deadline, ms",
 }
 _PLAIN_AXES = ("experiment", "mimo", "direction", "rus", "devices", "snr_db", "policy")
+
+
+def colour_order(names: Sequence[str]) -> list[str]:
+    """The built-in policies come first, so that each has its colour in every sweep."""
+    return list(dict.fromkeys([*BUILT_IN, *names]))
 
 
 def of_run(report: Run, details: Mapping[str, Any]) -> Named:
@@ -26,12 +45,19 @@ def of_run(report: Run, details: Mapping[str, Any]) -> Named:
     if "resilience" in report:
         yield "resilience", plots.resilience(report["resilience"])
     if report["frames"]["completed"]:
-        panel = _deadline(report), {name: details["latency_ccdf"]}
-        yield "latency", plots.ccdfs("Latency of completed frames", clock, {"": panel})
+        panel = _deadline(report), {name: _ccdf(report, details)}
+        yield "latency", plots.ccdfs("Latency", clock, {"": panel}, colour_order([name]))
         yield "stages", plots.stages(clock, {name: report["stage_ms"]})
     if details["occupancy"]["devices"]:
         yield "occupancy", plots.occupancy(clock, {"": details["occupancy"]})
     yield from _signals(report, details)
+
+
+def _ccdf(run: Run, details: Mapping[str, Any]) -> list[tuple[float, float]]:
+    """Over all offered frames. One that was dropped never ends, so a curve levels off at those."""
+    dropped = run["frames"]["dropped"] / run["frames"]["offered"]
+    points = [(ms, dropped + share * (1 - dropped)) for ms, share in details["latency_ccdf"]]
+    return points + [(math.inf, dropped)] * bool(dropped)
 
 
 def _signals(report: Run, details: Mapping[str, Any]) -> Named:
@@ -57,66 +83,65 @@ def _caption(point: Point, names: Sequence[str]) -> str:
     return ", ".join(parts)
 
 
-def _panels(
-    rows: Sequence[Point], skip: Sequence[str], series: Callable[[Point], str]
-) -> dict[str, dict[str, list[Point]]]:
-    """Rows by panel and series. A panel is all that varies but for `skip` and the policy."""
-    names = [n for n in varying([row["point"] for row in rows]) if n not in (*skip, "policy")]
-    panels: dict[str, dict[str, list[Point]]] = {}
+def _panels(rows: Sequence[Point], names: Sequence[str], series: Callable[[Point], str]) -> Panels:
+    """Rows by panel and series. Panels differ in these `names`."""
+    panels: Panels = {}
     for row in rows:
         panels.setdefault(_caption(row["point"], names), {}).setdefault(series(row), []).append(row)
     return dict(list(panels.items())[:MOST_PANELS])
 
 
-def _policy(row: Point) -> str:
-    return str(row["point"]["policy"]).rpartition("/")[2]
+def of_experiment(
+    runs: Sequence[Run], details: Sequence[Mapping[str, Any]], policies: Mapping[str, str]
+) -> Named:
+    """The runs are of one experiment and one clock. Where it varies too much, the first part.
 
-
-def of_experiment(runs: Sequence[Run], details: Sequence[Mapping[str, Any]]) -> Named:
-    """The runs are of one experiment and one clock. Where it varies too much, the first part."""
-    points = [identity(run) for run in runs]
-    if points[0]["experiment"] == "error rates":
-        yield from _error_rates(runs)
-        return
-    clock, varied = runs[0]["clock"], varying(points)
-    labels = [name for name in points[0] if name not in _PLAIN_AXES]
-    sizes: list[str] = [name for name in ("rus", "devices") if name in varied] or ["mimo"]
-    for x in labels or sizes:
-        yield from _against(x, summary(runs), clock, ["devices"] if labels else [])
-
-    seed = runs[0]["seed"]
-    rows = [
-        {"point": point, "run": run, "details": each}
-        for point, run, each in zip(points, runs, details, strict=True)
-        if run["seed"] == seed and run["frames"]["completed"]
+    `policies` has the names of all in the sweep.
+    """
+    groups: list[Point] = [
+        row | {"name": policies[row["point"]["policy"]]} for row in summary(runs)
     ]
-    if not rows or labels:
+    points, order = [row["point"] for row in groups], colour_order([*policies.values()])
+    varied = varying(points)
+    labels = [name for name in varied if name not in _PLAIN_AXES]
+    if points[0]["experiment"] == ERROR_RATES:
+        yield from _error_rates(groups, next(iter([*{"snr_db"} & {*varied}, *labels]), "mimo"))
         return
-    panels = _panels(rows, [], _policy)
+    sizes = [name for name in ("rus", "devices") if name in varied]
+    for x in labels[:1] or sizes or ["scenario" if "scenario" in points[0] else "mimo"]:
+        yield from _against(x, groups, order, any(r["realtime"] or r["burst"] for r in runs))
+    if not labels:
+        yield from _first_seed(runs, details, policies)
+
+
+def _first_seed(
+    runs: Sequence[Run], details: Sequence[Mapping[str, Any]], policies: Mapping[str, str]
+) -> Named:
+    clock, rows = runs[0]["clock"], list[Point]()
+    for run, each in zip(runs, details, strict=True):
+        if run["seed"] == runs[0]["seed"] and run["frames"]["completed"]:
+            rows.append({"point": identity(run), "run": run, "details": each})
+    if not rows:
+        return
+    names = [name for name in columns([row["point"] for row in rows]) if name != "policy"]
+    panels = _panels(rows, names, lambda row: policies[row["point"]["policy"]])
     ccdfs = {
         heading: (
             _deadline(next(iter(by_policy.values()))[0]["run"]),
-            {n: r[0]["details"]["latency_ccdf"] for n, r in by_policy.items()},
+            {n: _ccdf(r[0]["run"], r[0]["details"]) for n, r in by_policy.items()},
         )
         for heading, by_policy in panels.items()
     }
-    yield "latency", plots.ccdfs("Latency of completed frames", clock, ccdfs)
+    yield "latency", plots.ccdfs("Latency", clock, ccdfs, colour_order([*policies.values()]))
     # The heaviest load that every policy carries says most about where time goes.
     heading, last = max(reversed(panels.items()), key=lambda panel: _drops_nothing(panel[1]))
     titled = {
         ", ".join(filter(None, (heading, name))): each[0]
         for name, each in list(last.items())[:MOST_BARS]
     }
-    yield (
-        "stages",
-        plots.stages(clock, {name: row["run"]["stage_ms"] for name, row in titled.items()}),
-    )
-    yield (
-        "occupancy",
-        plots.occupancy(
-            clock, {n: row["details"]["occupancy"] for n, row in list(titled.items())[:6]}
-        ),
-    )
+    yield "stages", plots.stages(clock, {n: row["run"]["stage_ms"] for n, row in titled.items()})
+    claimed = {name: row["details"]["occupancy"] for name, row in list(titled.items())[:6]}
+    yield "occupancy", plots.occupancy(clock, claimed)
     yield from _signals(rows[0]["run"], rows[0]["details"])
 
 
@@ -124,65 +149,80 @@ def _drops_nothing(by_policy: Mapping[str, Sequence[Point]]) -> bool:
     return not any(rows[0]["run"]["frames"]["dropped"] for rows in by_policy.values())
 
 
-def _against(x: str, rows: Sequence[Point], clock: str, skip: Sequence[str]) -> Named:
-    """Pools that differ only in their count of devices are set out by that count."""
-    values = {str(row["point"][x]): row["point"][x] for row in rows}
-    label = AXIS_NAMES.get(x, x)
-    counted = (
-        [re.fullmatch(r"(cpu:|[^+]*x)(\d+)", text) for text in values] if x == "devices" else []
-    )
-    if counted and len({match and match[1] for match in counted}) == 1 and counted[0]:
-        values, label = {match[0]: int(match[2]) for match in counted if match}, "devices"
-    panels = _panels(rows, [x, *skip], _policy)
+def _interval(row: Point, name: str) -> tuple[Any, Any, Any]:
+    return row[name], row[f"{name}_low"], row[f"{name}_high"]
 
-    def figure(title: str, y: str, value: Callable[[Point], tuple[Any, Any]]) -> Figure:
+
+def _x_axis(x: str, rows: Sequence[Point]) -> tuple[str, dict[str, Any]]:
+    """Its label, and each value's place. Pools that differ only in size are set out by it."""
+    values = {str(row["point"][x]): row["point"][x] for row in rows}
+    counted = [re.fullmatch(r"(cpu:|[^+]*x)(\d+)", text) for text in values if x == "devices"]
+    if counted and len({match and match[1] for match in counted}) == 1 and counted[0]:
+        return "devices", {match[0]: int(match[2]) for match in counted if match}
+    return AXIS_NAMES.get(x, x), values
+
+
+def _against(x: str, rows: Sequence[Point], order: list[str], has_deadline: bool) -> Named:
+    """Missed deadlines come first, since the other figures mean little without them."""
+    (label, places), points = _x_axis(x, rows), [row["point"] for row in rows]
+    others = [n for n in varying(points) if n != "policy" and not follows(points, n, x)]
+    if others and points[0]["experiment"] == SWEEP and "policy" not in varying(points):
+        panels = _panels(rows, [], lambda row: _caption(row["point"], others))
+        order = [*panels[""]]
+    else:
+        panels = _panels(rows, others, lambda row: str(row["name"]))
+
+    def figure(
+        kind: str, title: str, y: str, value: Callable[[Point], Any], scale: Scale = "linear"
+    ) -> tuple[str, Figure]:
         curves = {
             heading: {
-                n: [(values[str(r["point"][x])], *value(r)) for r in each] for n, each in by.items()
+                name: [(places[str(row["point"][x])], *value(row)) for row in own]
+                for name, own in by_name.items()
             }
-            for heading, by in panels.items()
+            for heading, by_name in panels.items()
         }
-        return plots.curves(title, clock, (label, y), curves)
+        drawn = plots.curves(title, rows[0]["clock"], (label, y), curves, order, scale)
+        return f"{kind}-by-" + re.sub(r"\W+", "-", label).lower(), drawn
 
-    def latency(row: Point) -> tuple[Any, Any]:
-        name = "p99_ms" if has_tails else "mean_ms"
-        return (None, None) if row["dropped"] else (row[name], row[f"{name}_ci95"])
+    def missed(row: Point) -> list[float | None]:
+        value, low, high = _interval(row, "on_time")
+        return [None if each is None else 100 * (1 - each) for each in (value, high, low)]
 
-    has_tails = all(row["p99_ms"] is not None for row in rows if not row["dropped"])
-    name = re.sub(r"\W+", "-", label).lower()
-    yield (
-        f"throughput-by-{name}",
-        figure(
-            "Throughput",
-            "frames completed a second",
-            lambda r: (r["frames_per_s"], r["frames_per_s_ci95"]),
-        ),
-    )
-    tail = "P99" if has_tails else "mean"
-    yield (
-        f"latency-by-{name}",
-        figure("Latency, where no frame was dropped", f"{tail} latency, ms", latency),
-    )
+    def latency(row: Point) -> tuple[Any, Any, Any]:
+        return _interval(row, f"{tail.lower()}_ms") if row in served else (None, None, None)
+
+    served = [row for row in rows if row["dropped_share"] <= MOST_DROPPED]
+    tail = "P99" if all(row["p99_ms"] is not None for row in served) else "mean"
+    rate, kept = ("on_time_per_s", "on time") if has_deadline else ("frames_per_s", "completed")
+    if has_deadline:
+        yield figure("missed", "Missed deadlines", "late or dropped, %", missed, "percent")
+    if any(row["bler"] for row in rows):
+        wrong = "share of blocks wrong"
+        yield figure("bler", "Block errors", wrong, lambda row: _interval(row, "bler"))
+    title = f"Latency, where at most {MOST_DROPPED:.0%} of frames were dropped"
+    yield figure("latency", title, f"{tail} latency, ms", latency)
+    per_second = f"frames {kept} a second"
+    yield figure("throughput", "Throughput", per_second, lambda row: _interval(row, rate))
 
 
-def _error_rates(runs: Sequence[Run]) -> Named:
-    points = [identity(run) | {"seed": run["seed"]} for run in runs]
-    names = [name for name in varying(points) if name != "snr_db"]
+def _error_rates(rows: Sequence[Point], x: str) -> Named:
+    names = [name for name in varying([row["point"] for row in rows]) if name != x]
     for key, title in (
         ("ber", "Bit error rate"),
         ("bler", "Block error rate"),
         ("evm_db", "EVM, dB"),
     ):
-        curves: dict[str, list[tuple[Any, float | None, float | None]]] = {}
-        for point, run in zip(points, runs, strict=True):
-            interval = (run["error_rates"] or {}).get(key, {})
-            if point["snr_db"] is not None and interval.get("value") is not None:
-                value = point["snr_db"], interval["value"], interval["high"] - interval["value"]
-                curves.setdefault(_caption(point, names) or point["mimo"], []).append(value)
+        curves: dict[str, list[Mark]] = {}
+        for row in rows:
+            if (point := row["point"])[x] is not None and row[key] is not None:
+                name = _caption(point, names) or point["mimo"]
+                curves.setdefault(name, []).append((point[x], *_interval(row, key)))
         is_rate = key != "evm_db"
-        if any(y or not is_rate for each in curves.values() for _, y, _ in each):
+        if any(mark[1] or not is_rate for each in curves.values() for mark in each):
             heading = title + ", where errors were seen" * is_rate
-            yield (
-                key.removesuffix("_db"),
-                plots.curves(heading, None, (AXIS_NAMES["snr_db"], title), {"": curves}, is_rate),
+            labels, scale = (AXIS_NAMES.get(x, x), title), "log" if is_rate else "linear"
+            figure = plots.curves(
+                heading, None, labels, {"": curves}, [*curves], cast(Scale, scale)
             )
+            yield key.removesuffix("_db"), figure

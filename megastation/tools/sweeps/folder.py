@@ -10,7 +10,7 @@ from typing import Any
 from megastation.report.files import RUN_FIGURES, drawn_figures
 from megastation.report.report import FORMAT
 from megastation.tools.sweeps.dependencies import fingerprint
-from megastation.tools.sweeps.points import Point, by_key
+from megastation.tools.sweeps.points import ERROR_RATES, SWEEP, Point, by_key
 from megastation.tools.sweeps.table import figure_prefix, run_row
 from megastation.traffic.cells import PAPER_SETTINGS, SIZE
 from megastation.traffic.drafts import check_new, open_binary, open_text, write_text
@@ -18,7 +18,16 @@ from megastation.traffic.outputs import Outputs
 
 JOURNAL = "journal.jsonl"
 _WRITTEN = (JOURNAL, "report.json", "runs.csv", "report.html")
-_FIGURES = (*RUN_FIGURES, "throughput-by-*", "latency-by-*", "ber", "bler", "evm")
+_FIGURES = (
+    *RUN_FIGURES,
+    "missed-by-*",
+    "bler-by-*",
+    "throughput-by-*",
+    "latency-by-*",
+    "ber",
+    "bler",
+    "evm",
+)
 _CLOCKS, _FORMATS = ("-", "-wall-", "-modelled-"), (".svg", ".pdf")
 Outcome = dict[str, Any]
 
@@ -129,7 +138,7 @@ def _with_todays_cell_name(run: dict[str, Any]) -> dict[str, Any]:
     was_lighter = run["clock"] == "modelled" and not set(PAPER_SETTINGS) <= set(
         settings.get("set", ())
     )
-    was_paper = point["experiment"] not in ("sweep", "error rates")
+    was_paper = point["experiment"] not in (SWEEP, ERROR_RATES)
     if (was_lighter or was_paper) and SIZE.fullmatch(str(settings.get("cell", run["mimo"]))):
         return run | {"point": point | {"settings": settings | {"cell": f"paper:{run['mimo']}"}}}
     return run

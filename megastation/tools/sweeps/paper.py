@@ -7,6 +7,7 @@ from typing import Any
 
 from megastation.devices.cuda import CudaSpec
 from megastation.devices.pools import SimSpec, parse_devices
+from megastation.scheduler.policies import BUILT_IN
 from megastation.tools.sweeps.points import Point
 
 SIZES = ("paper:64x32", "paper:128x32", "paper:128x64", "paper:256x64", "paper:256x128")
@@ -15,6 +16,8 @@ DIRECTIONS = ("up", "down")
 MAIN_GPUS = 4  # the paper does not give its main pool's size
 LROC_STEPS = ("least_slack", "reorder", "over_commit", "coalesce")
 ONE_AT_A_TIME = {"burst": True, "realtime": False}  # as the paper measures latency
+RELEASE = ":release=on"  # after a baseline's name: as the paper's authors released it
+POLICIES = (*BUILT_IN, *(name + RELEASE for name in ("frame", "symbol", "task")))
 PACED = {"realtime": True}
 
 

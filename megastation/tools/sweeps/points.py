@@ -14,10 +14,12 @@ from typing import Any
 from megastation.api.files_read import files_read
 from megastation.scheduler.policies import BUILT_IN
 from megastation.settings.run import Settings
+from megastation.settings.scenario import scenario_of
 from megastation.tools.sweeps.dependencies import fingerprint
 from megastation.version import __version__
 
 MOST_POINTS = 100_000
+SWEEP, ERROR_RATES = "sweep", "error rates"  # names of experiments
 
 
 @dataclass(frozen=True)
@@ -25,14 +27,17 @@ class Point:
     """One run. It is plain JSON, so that it can be stored, and sent to any worker."""
 
     settings: Mapping[str, Any]  # keywords of `megastation.run`
-    experiment: str = "sweep"
+    experiment: str = SWEEP
     labels: Mapping[str, Any] = field(default_factory=dict)  # what the settings alone do not show
     enough_errors: int | None = None  # for an error-rate point: the wrong blocks at which it stops
 
-    @property
+    @cached_property
     def is_modelled(self) -> bool:
         """Whether its times stay the same whatever else the machine does."""
-        devices = self.settings.get("devices") or ""
+        try:
+            devices = scenario_of(Settings(**self.settings)).devices
+        except (ValueError, OSError):  # the point will fail, and say why
+            return True
         return devices.lower().startswith("sim") and self.settings.get("host_time") != "measured"
 
     @cached_property
@@ -99,14 +104,18 @@ def decibels(text: str | None) -> list[float]:
     )
 
 
+def check_size(size: int) -> None:
+    if size > MOST_POINTS:
+        raise ValueError(f"the sweep has {size:,} points; the limit is {MOST_POINTS:,}")
+
+
 def grid(
     base: Mapping[str, Any], axes: Mapping[str, Sequence[Any]], enough_errors: int | None = None
 ) -> list[Point]:
     """Every combination. An empty axis is left to `base`."""
     axes = {name: values for name, values in axes.items() if values}
-    if (size := math.prod(map(len, axes.values()))) > MOST_POINTS:
-        raise ValueError(f"the sweep has {size:,} points; the limit is {MOST_POINTS:,}")
-    experiment = "error rates" if enough_errors else "sweep"
+    check_size(math.prod(map(len, axes.values())))
+    experiment = ERROR_RATES if enough_errors else SWEEP
     return [
         Point({**base, **dict(zip(axes, values, strict=True))}, experiment, {}, enough_errors)
         for values in product(*axes.values())

@@ -1,16 +1,18 @@
 """Runs the points of a sweep that have not been run, and gathers them into one document."""
 
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
 from megastation.devices.host import processor_name, usable_cores
 from megastation.report.report import FORMAT
+from megastation.tools.sweeps.claims import claim_table, paper_claims
 from megastation.tools.sweeps.executors import execute
 from megastation.tools.sweeps.folder import SweepFolder
-from megastation.tools.sweeps.points import Point, by_key
-from megastation.tools.sweeps.table import summary
+from megastation.tools.sweeps.points import ERROR_RATES, SWEEP, Point, by_key
+from megastation.tools.sweeps.suite import SUITE, score_table, scores
+from megastation.tools.sweeps.table import Table, clock_of, summary
 from megastation.version import __version__
 
 
@@ -42,10 +44,13 @@ class Sweep:
         runs = [outcome["run"] | {"point": outcome["point"]} for outcome in self._in_order("run")]
         failures = [{"point": o["point"], "error": o["error"]} for o in self._in_order("error")]
         versions = {name: version(name) for name in ("numpy", "numba")}
+        rows, experiments = summary(runs), {run["point"]["experiment"] for run in runs}
         return {
             "format": FORMAT,
             "runs": runs,
-            "summary": summary(runs),
+            "summary": rows,
+            "scores": scores(rows) if SUITE in experiments else None,
+            "paper": paper_claims(runs) if experiments - {SUITE, SWEEP, ERROR_RATES} else None,
             "failures": failures,
             "notes": list(
                 dict.fromkeys([*notes, *(note for run in runs for note in run["notes"])])
@@ -62,3 +67,11 @@ class Sweep:
                 "system": platform.platform(),
             },
         }
+
+
+def conclusions(document: Mapping[str, Any]) -> Iterator[Table]:
+    """What a sweep's runs come to, taken together."""
+    if document["scores"]:
+        yield score_table(document["scores"])
+    if document["paper"]:
+        yield claim_table(document["paper"], clock_of(document["runs"]))

@@ -1,22 +1,58 @@
 """A sweep's runs as rows: one for each run, and one for each set of seeds."""
 
 import json
+import math
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from statistics import fmean
+from typing import Any, NamedTuple
 
-from megastation.tools.sweeps.statistics import mean_and_margin
+from megastation.tools.sweeps.points import ERROR_RATES
+from megastation.tools.sweeps.statistics import mean_and_margin, rate
 
 Run = Mapping[str, Any]
+Row = Mapping[str, Any]
+
+
+class Figure(NamedTuple):
+    heading: str
+    form: str
+    most: float = math.inf  # that it can be
+
+
+class Table(NamedTuple):
+    """For the terminal or a page."""
+
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
 FIGURES = {
-    "on_time": "on time",
-    "mean_ms": "mean ms",
-    "p99_ms": "p99 ms",
-    "p9999_ms": "p99.99 ms",
-    "frames_per_s": "frames/s",
-    "scheduler_us": "policy us",
-    "lower_bound_ms": "bound ms",
+    "on_time": Figure("on time", ".1%", 1),
+    "mean_ms": Figure("mean ms", ".3f"),
+    "p99_ms": Figure("p99 ms", ".3f"),
+    "p9999_ms": Figure("p99.99 ms", ".3f"),
+    "frames_per_s": Figure("frames/s", ",.0f"),
+    "on_time_per_s": Figure("on time/s", ",.0f"),
+    "energy_j": Figure("energy J", ".1f"),
+    "scheduler_us": Figure("policy us", ".1f"),
+    "lower_bound_ms": Figure("bound ms", ".3f"),
+    "ber": Figure("BER", ".1e", 1),
+    "bler": Figure("BLER", ".1e", 1),
+    "evm_db": Figure("EVM dB", ".1f"),
 }
+RATES = ("ber", "bler", "evm_db")
+LATENCIES = ("mean_ms", "p99_ms", "p9999_ms")
+MOST_DROPPED = 0.01  # of the frames; with more, the survivors' P99 says nothing
+DROPS_NOTE = (
+    "* Frames were dropped, so this latency is of the survivors, and compares with no other."
+)
+_OF_A_SCENARIO = ("mimo", "direction", "rus")
+_IN_TABLES = [name for name in FIGURES if name not in ("on_time_per_s", "ber", "evm_db")]
+_WITHOUT_INTERVAL = ("scheduler_us", "lower_bound_ms")
 
 
 def figure_prefix(experiment: str) -> str:
@@ -26,31 +62,51 @@ def figure_prefix(experiment: str) -> str:
 def identity(run: Run) -> dict[str, Any]:
     """What tells its point from others, but for the seed."""
     point, settings = run["point"], run["point"]["settings"]
-    cell = settings.get("cell")
+    cell, scenario = settings.get("cell"), settings.get("scenario")
     is_named = isinstance(cell, str) and not re.fullmatch(r"\d+x\d+", cell.strip().lower())
     return {
         "experiment": point["experiment"],
+        **({"scenario": Path(scenario).stem} if isinstance(scenario, str) else {}),
         "mimo": cell if is_named else run["mimo"],
         "direction": run["direction"],
         "rus": run["rus"],
-        "devices": settings.get("devices", "auto"),
+        "devices": settings.get("devices") or run["pool"]["name"],
         "snr_db": run["snr_db"],
         **point["labels"],
         "policy": settings.get("policy", "auto"),
     }
 
 
-def figures(run: Run) -> dict[str, float | None]:
+def policy_names(runs: Iterable[Run]) -> dict[str, str]:
+    """From what `--policy` was given to a name for readers: the policy's own, with its options."""
+    names = {}
+    for run in runs:
+        given = run["point"]["settings"].get("policy", "auto")
+        options = re.search(r":(\w+=.*)", given)
+        words = re.sub(r"=on\b", "", options[1]) if options else ""
+        words = re.sub("[=_]", " ", words).replace(",", ", ")
+        names[given] = run["policy"] + f" ({words})" * bool(words)
+    uses = Counter(names.values())
+    return {given: name if uses[name] == 1 else given for given, name in names.items()}
+
+
+def figures(run: Run) -> dict[str, Any]:
+    """An error-rate run has only its rates, since its times include the generator's."""
+    if run["point"]["experiment"] == ERROR_RATES:
+        rates = run["error_rates"] or {}
+        return dict.fromkeys(FIGURES) | {name: each["value"] for name, each in rates.items()}
     frames, latency, bound = run["frames"], run["latency_ms"], run["lower_bound"]
-    on_time = (
-        (frames["completed"] - frames["late"]) / frames["offered"] if frames["offered"] else None
-    )
-    return {
-        "on_time": on_time,
+    on_time = frames["completed"] - frames["late"]
+    joules = [device["energy_j"] for device in run.get("utilisation", ())]
+    return dict.fromkeys(FIGURES) | {
+        "on_time": on_time / frames["offered"] if frames["offered"] else None,
         **{f"{name}_ms": latency[name] for name in ("mean", "p99", "p9999")},
         "frames_per_s": run["frames_per_s"],
+        "on_time_per_s": run["frames_per_s"] * on_time / max(frames["completed"], 1),
+        "energy_j": sum(joules) if joules and None not in joules else None,
         "scheduler_us": run["scheduler_us_per_instruction"],
         "lower_bound_ms": bound["latency_ms"] if bound else None,
+        "bler": None if run["block_errors"] is None else run["block_errors"] / (run["blocks"] or 1),
     }
 
 
@@ -77,26 +133,64 @@ def run_row(run: Run) -> dict[str, Any]:
 
 
 def summary(runs: Sequence[Run]) -> list[dict[str, Any]]:
-    """Each figure's mean over the seeds, and as `<figure>_ci95` its interval's half width."""
+    """Each figure's mean over the seeds, with its 95% interval from `<figure>_low` to `_high`.
+
+    `<figure>_ci95` is the half width by Student, before it is cut to what is possible.
+    """
     groups: dict[str, list[Run]] = {}
     for run in runs:
         groups.setdefault(json.dumps(identity(run)), []).append(run)
-    rows = []
+    rows, names = [], policy_names(runs)
     for alike in groups.values():
-        row = {"point": identity(alike[0]), "clock": alike[0]["clock"], "seeds": len(alike)}
-        row["dropped"] = sum(run["frames"]["dropped"] for run in alike)
+        point, by_seed = identity(alike[0]), [*map(figures, alike)]
+        row: dict[str, Any] = {"point": point, "name": names[point["policy"]]}
+        offered, dropped = (sum(r["frames"][n] for r in alike) for n in ("offered", "dropped"))
+        row |= {"clock": alike[0]["clock"], "seeds": len(alike), "frames": offered}
+        row |= {"dropped": dropped, "dropped_share": dropped / max(offered, 1)}
         for name in FIGURES:
-            values = [value for run in alike if (value := figures(run)[name]) is not None]
-            known = len(values) == len(alike)
-            row[name], row[f"{name}_ci95"] = mean_and_margin(values) if known else (None, None)
+            values = [each[name] for each in by_seed]
+            mean, margin = (None, None) if None in values else mean_and_margin(values)
+            row[name], row[f"{name}_ci95"] = mean, margin
+        for name in FIGURES:
+            row[f"{name}_low"], row[f"{name}_high"] = _interval(name, row, alike, by_seed)
         rows.append(row)
     return rows
+
+
+def _interval(
+    name: str, row: Row, runs: Sequence[Run], by_seed: Sequence[Row]
+) -> tuple[float | None, float | None]:
+    mean, margin = row[name], row[f"{name}_ci95"]
+    if mean is not None and runs[0].get("error_rates"):  # each seed's own is the safer
+        low, high = (fmean(r["error_rates"][name][end] for r in runs) for end in ("low", "high"))
+        return low, high
+    if margin is None:
+        return None, None
+    if name == "on_time":  # seeds that agree do not make it certain
+        missed = rate([1 - each[name] for each in by_seed], row["frames"])
+        return min(1 - missed["high"], mean), max(1 - missed["low"], mean)
+    least = min(row["lower_bound_ms"] or 0.0, mean) if name in LATENCIES else 0.0
+    is_alike = all(run["mimo"] != "mixed" for run in runs)  # or else the bound is one RU's
+    return max(mean - margin, least * is_alike), min(mean + margin, FIGURES[name].most)
 
 
 def varying(points: Sequence[Mapping[str, Any]]) -> list[str]:
     """The names in whose values some points differ."""
     names = dict.fromkeys(name for point in points for name in point)
     return [name for name in names if len({str(point.get(name)) for point in points}) > 1]
+
+
+def columns(points: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Those that vary, less what a scenario's name already says."""
+    names = varying(points)
+    told = [n for n in _OF_A_SCENARIO if "scenario" in names and follows(points, n, "scenario")]
+    return [name for name in names if name not in told] or ["policy"]
+
+
+def follows(points: Sequence[Mapping[str, Any]], name: str, other: str) -> bool:
+    """Whether the value of `other` settles that of `name`."""
+    pairs = {(str(point.get(other)), str(point.get(name))) for point in points}
+    return len(pairs) == len(dict(pairs))
 
 
 def by_experiment(runs: Sequence[Run]) -> dict[str, list[Run]]:
@@ -106,64 +200,47 @@ def by_experiment(runs: Sequence[Run]) -> dict[str, list[Run]]:
     return groups
 
 
-def text_table(runs: Sequence[Run]) -> tuple[str, list[str], list[list[str]]]:
-    """A title, headings and rows for one experiment, for the terminal or a page."""
-    points = [identity(run) for run in runs]
-    names = varying(points) or ["policy"]
-    same = [
-        f"{n} {v}"
-        for n, v in points[0].items()
-        if n not in (*names, "experiment") and v is not None
-    ]
-    clocks = " and ".join(
-        sorted({"modelled" if r["clock"] == "modelled" else "measured" for r in runs})
-    )
-    if points[0]["experiment"] == "error rates":
-        title = f"error rates, with 95% intervals: {', '.join(same)}"
-        rows = [
-            [*(str(p.get(n)) for n in names), *_rates(r)] for p, r in zip(points, runs, strict=True)
-        ]
-        return title, [*names, "frames", "BER", "BLER", "EVM dB"], rows
+def clock_of(rows: Sequence[Row]) -> str:
+    return " and ".join(sorted({r["clock"].replace("wall", "measured") for r in rows}))
+
+
+def point_cells(row: Row, names: Sequence[str]) -> list[str]:
+    return [row["name"] if n == "policy" else str(row["point"].get(n, "")) for n in names]
+
+
+def text_of(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
+
+
+def text_table(runs: Sequence[Run]) -> Table:
+    """Of one experiment."""
     groups = summary(runs)
-    shown = [name for name in FIGURES if any(row[name] is not None for row in groups)]
-    rows = [
-        [*(str(row["point"].get(n, "")) for n in names), *(_cell(row, name) for name in shown)]
-        for row in groups
-    ]
-    return (
-        f"{points[0]['experiment']} ({clocks}): {', '.join(same)}",
-        [*names, *map(FIGURES.__getitem__, shown)],
-        rows,
+    point, names = groups[0]["point"], columns([row["point"] for row in groups])
+    told = (*varying([row["point"] for row in groups]), *names, "experiment")
+    same = ", ".join(
+        f"{name} {text}"
+        for name, text in zip(point, point_cells(groups[0], [*point]), strict=True)
+        if name not in told and point[name] not in (None, "mixed")
     )
+    if point["experiment"] == ERROR_RATES:
+        rows = [
+            [*point_cells(row, names), str(row["frames"]), *(_cell(row, name) for name in RATES)]
+            for row in groups
+        ]
+        headings = [*names, "frames", *(FIGURES[name].heading for name in RATES)]
+        return Table(f"error rates, with 95% intervals: {same}", headings, rows)
+    shown = [name for name in _IN_TABLES if any(row[name] is not None for row in groups)]
+    rows = [[*point_cells(row, names), *(_cell(row, name) for name in shown)] for row in groups]
+    is_assumed = {"energy_j": any(row["clock"] == "modelled" for row in groups)}
+    headings = [FIGURES[name].heading + " (assumed)" * is_assumed.get(name, 0) for name in shown]
+    intervals = ", with 95% intervals" * (groups[0]["seeds"] > 1)
+    title = f"{point['experiment']} ({clock_of(groups)}){intervals}" + f": {same}" * bool(same)
+    return Table(title, [*names, *headings], rows)
 
 
-def _cell(row: Mapping[str, Any], name: str) -> str:
-    value, margin = row[name], row[f"{name}_ci95"]
-    if value is None:
-        return "-"
-    form = {"on_time": ".1%", "frames_per_s": ",.0f", "scheduler_us": ".1f"}.get(name, ".3f")
-    spread = (
-        f" \N{PLUS-MINUS SIGN}{margin:{form}}"
-        if margin is not None and name != "lower_bound_ms"
-        else ""
+def _cell(row: Row, name: str) -> str:
+    value, low, high = (
+        text_of(row[name + end], FIGURES[name].form) for end in ("", "_low", "_high")
     )
-    return f"{value:{form}}{spread}" + "*" * bool(
-        row["dropped"] and name in ("mean_ms", "p99_ms", "p9999_ms")
-    )
-
-
-def _rates(run: Run) -> list[str]:
-    cells = [str(run["frames"]["completed"])]
-    for name, form in (("ber", ".1e"), ("bler", ".1e"), ("evm_db", ".1f")):
-        interval = (run["error_rates"] or {}).get(name, {})
-        value, low, high = (
-            "-" if interval.get(k) is None else f"{interval[k]:{form}}"
-            for k in ("value", "low", "high")
-        )
-        cells.append(f"{value} ({low} to {high})")
-    return cells
-
-
-DROPS_NOTE = (
-    "* Frames were dropped, so this latency is of the survivors, and compares with no other."
-)
+    text = value if low == "-" or name in _WITHOUT_INTERVAL else f"{value} ({low} to {high})"
+    return text + "*" * bool(row["dropped"] and name in LATENCIES and value != "-")

@@ -123,3 +123,14 @@ def test_it_prints_its_assumptions_whether_or_not_a_pool_can_do_it(cli, rus):
         "deadline of 4 ms",
     ):
         assert words in text
+
+
+def test_pooling_bursty_cells_saves_gpus_and_their_idle_power(cli, tmp_path):
+    ru = {"cell": "paper:128x32", "count": 4, "load": {"share": 0.3, "burst_ms": 4}}
+    (tmp_path / "site.json").write_text(json.dumps({"format": 1, "rus": [ru]}))
+    flags = "--scenario", tmp_path / "site.json", "--pooling", "--frames", 40, "--json"
+    saving = json.loads(cli("plan", *flags)[1])["pooling"]
+    pooled, dedicated = saving["pooled"], saving["dedicated"]
+    assert pooled["missed"] == 0 and pooled["gpus"] < dedicated["gpus"] == 4
+    idle = 50 * saving["seconds"] * (4 - pooled["gpus"])
+    assert dedicated["energy_j"] - pooled["energy_j"] == pytest.approx(idle, rel=0.02)

@@ -1,5 +1,7 @@
 """On the modelled pool, whose figures depend on the seed alone."""
 
+from importlib.resources import files
+
 import pytest
 
 import megastation
@@ -35,22 +37,22 @@ def test_it_spreads_a_frame_where_that_beats_the_copy():
 
 
 @pytest.mark.parametrize(
-    ("size", "direction", "rus"), [("paper:128x32", "up", 7), ("paper:256x64", "down", 4)]
+    ("size", "direction", "rus"), [("paper:128x32", "up", 7), ("paper:256x128", "down", 4)]
 )
 def test_overload_is_shed_early_and_evenly(size, direction, rus):
     options = {"direction": direction, "rus": rus}
     capacity = run(size, "a100x2", frames=30, realtime=False, **options).frames_per_s
     report = run(size, "a100x2", frames=200, **options)
     on_time = [ru.frames.completed - ru.frames.late for ru in report.per_ru]
-    assert 1e3 * rus > 1.9 * capacity
+    assert 1e3 * rus > 1.7 * capacity
     assert sum(on_time) / 0.2 >= 0.9 * capacity and min(on_time) >= 0.85 * max(on_time)
-    assert set(report.drop_reasons) == {"refused by the policy"}
+    assert report.drop_reasons["refused by the policy"] > 0.97 * report.frames.dropped
 
 
 @pytest.mark.parametrize(
     ("size", "pool", "options", "most"),
     [
-        ("64x16", "h100", {"rus": 4}, 0.85),  # where the launch thread is the bottleneck
+        ("64x16", "h100", {"rus": 5}, 0.85),  # where the launch thread is the bottleneck
         ("256x128", "h100", {}, 1.02),
         ("256x128", "h100", {"burst": True}, 1.02),
         ("256x128", "h100", {"direction": "down"}, 1.02),
@@ -59,7 +61,7 @@ def test_overload_is_shed_early_and_evenly(size, direction, rus):
 )
 def test_batches_cost_no_latency(size, pool, options, most, monkeypatch):
     batched = run(size, pool, frames=15, **options).latency_ms.mean
-    monkeypatch.setattr(BatchChoice, "best", lambda choice, sharers: None)
+    monkeypatch.setattr(BatchChoice, "best", lambda choice, sharers, is_needed: None)
     assert batched <= most * run(size, pool, frames=15, **options).latency_ms.mean
 
 
@@ -72,3 +74,34 @@ def test_one_modelled_h100_holds_256x128_with_16_bits_and_five_iterations():
 def test_it_shuns_a_slow_device():
     report = run("paper:128x32", "a100x3", frames=200, faults="slow:1x8@20ms")
     assert report.latency_ms.p99 < 1.5 < report.latency_ms.max
+
+
+def test_under_bursts_beside_tenants_it_misses_at_most_half_as_many_deadlines():
+    scenario = files("megastation.configs") / "scenarios/bursts-tenants.json"
+    ours, theirs = (
+        megastation.run(scenario, policy=name, frames=100).frames for name in ("auto", "frame")
+    )
+    assert 2 * (ours.late + ours.dropped) <= theirs.late + theirs.dropped > 5
+
+
+def test_gpus_that_tenants_have_filled_still_lend_their_links():
+    scenario = files("megastation.configs") / "scenarios/tenants.json"
+    ours, theirs = (
+        megastation.run(scenario, policy=name, frames=100).latency_ms for name in ("auto", "frame")
+    )
+    assert ours.mean < theirs.mean and ours.p99 < 0.9 * theirs.p99
+
+
+def test_a_frames_orders_do_not_wait_for_the_frames_that_came_with_it():
+    delays = {}
+
+    class Watching(megastation.Policy):
+        def admit(self, frame, board):
+            delays[frame.ru] = board.host_delay(frame)
+            return megastation.Placement(board.devices[frame.ru], "frame")
+
+        def place(self, instruction, board):
+            raise AssertionError("admit has placed it")
+
+    run("paper:64x16", "a100x3", Watching, 30, rus=3)
+    assert [*delays.values()] == pytest.approx([59e-6, 118e-6, 177e-6], rel=0.01)

@@ -1,0 +1,10 @@
+import megastation
+
+
+class LeastLoaded(megastation.Policy):
+    def admit(self, frame, board):
+        wait = min(device.backlog for device in board.devices)
+        return not frame.realtime or board.now + 2 * wait < frame.deadline
+
+    def place(self, instruction, board):
+        return megastation.Placement(min(board.devices, key=lambda d: d.backlog), "frame")

@@ -1,0 +1,201 @@
+"""Compiled: `auto`'s choice of a home for a frame, and of helpers, by its ledger."""
+
+from megastation.native import address
+from megastation.scheduler.policies.admission import admits
+from megastation.scheduler.policies.forecast import Candidate, add, forecast
+from megastation.scheduler.policies.ledger import Ledger, book
+from megastation.scheduler.policies.timing import time_outline
+
+REFUSED = -1
+LEAST_GAIN = 0.03  # in latency, that is worth one more copy of the weights
+MOST_HELPERS = 7
+# A full pool may have devices too crowded to be a home, whose links are free. They help a frame
+# that would wait this share of its latency.
+LONG_WAIT, MOST_IN_FULL_POOL = 0.15, 2
+NOISE = 0.08  # of a latency; a smaller bias would only make homes change for nothing
+LAPSE = 1.5  # frame times without a frame, or latencies if those are longer
+# What counts against a home, beside the frame's time alone there.
+WAIT_WEIGHT = 3.0  # a frame that waits makes those beside it and after it wait too
+COMPANY_WEIGHT = 1 / 4  # of the work of the RUs that have been using it, which keeps homes steady
+BUSY_WEIGHT = 1 / 64  # of its work, which settles near ties for the one that has less
+
+
+def judge(ledger: Ledger) -> None:
+    """Forecast the frame at hand on each candidate that has changed."""
+    idle = ledger.candidates[ledger.candidate_count]
+    for index in range(ledger.candidate_count):
+        candidate, verdict = ledger.candidates[index], ledger.verdicts[index]
+        outline = ledger.outlines[index]
+        is_timed = outline.timed_for == candidate.sms and not ledger.is_scaled
+        if is_timed and verdict.is_current and address(candidate.outline) == address(outline):
+            continue
+        idle.outline = candidate.outline = outline
+        if not is_timed:
+            outline.timed_for = 0 if ledger.is_scaled else candidate.sms
+            idle.slowness, idle.delay = 1.0, 0.0
+            time_outline(outline, ledger.scales, candidate.all_sms, candidate.all_sms)
+            outline.latency = end_on(ledger, ledger.candidate_count)
+            if candidate.sms < candidate.all_sms:
+                time_outline(outline, ledger.scales, candidate.sms, candidate.all_sms)
+        verdict.is_current, verdict.latency = True, outline.latency
+        idle.slowness, idle.delay = candidate.slowness, candidate.delay
+        noise = NOISE * outline.latency
+        verdict.bias = candidate.bias - min(max(candidate.bias, -noise), noise)
+        verdict.alone = end_on(ledger, ledger.candidate_count) + verdict.bias
+        ledger.ends[index] = max(end_on(ledger, index), end_in_turn(ledger, index)) + verdict.bias
+
+
+def end_in_turn(ledger: Ledger, index: int) -> float:
+    """Where the weights come after the last symbol, like frames do the rest one after another.
+
+    The board's load does not show that, since it does not say when work can be done.
+    """
+    candidate, outline = ledger.candidates[index], ledger.outlines[index]
+    if candidate.last_outline != address(outline) or not 0 < outline.window < outline.weights_ready:
+        return 0.0
+    computing = outline.compute * outline.crowding * candidate.slowness
+    before = min(candidate.last_end - ledger.now, busy(candidate) + outline.weights_ready)
+    return before + max(computing, outline.outbound)
+
+
+def find_company(ledger: Ledger, ru: int) -> None:
+    for index in range(ledger.candidate_count):
+        ledger.candidates[index].sharers, ledger.candidates[index].company = 1, 0.0
+    for other in range(ledger.admission.ru_count):
+        last = ledger.last_frames[other]
+        if other != ru and last.lapses_at > ledger.now:
+            ledger.candidates[last.next_home].sharers += 1
+            ledger.candidates[last.next_home].company += last.cost
+
+
+def harm(ledger: Ledger, index: int) -> float:
+    """The frame's latency there, plus the delay that it is likely to cause others."""
+    candidate, verdict = ledger.candidates[index], ledger.verdicts[index]
+    others = candidate.company * COMPANY_WEIGHT + busy(candidate) * BUSY_WEIGHT
+    loss = max(verdict.alone - verdict.latency, 0.0)  # squared, since a few slow frames make a tail
+    wait = ledger.ends[index] - verdict.alone
+    return verdict.alone + loss * loss / max(verdict.latency, 1e-9) + wait * WAIT_WEIGHT + others
+
+
+def end_on(ledger: Ledger, candidate: int) -> float:
+    ledger.chosen[0] = candidate
+    return forecast(ledger.candidates, ledger.chosen, 1, ledger.deal)
+
+
+def busy(candidate: Candidate) -> float:
+    behind, beside = candidate.behind, candidate.beside
+    most = max(behind.inbound, max(behind.compute, behind.outbound))
+    return most + max(beside.inbound, max(beside.compute, beside.outbound))
+
+
+def least_harmful(ledger: Ledger, taken: int) -> int:
+    """Other than the first of those `chosen`. A helper must not be slow."""
+    best = -1
+    for index in range(ledger.candidate_count):
+        is_open = not taken or ledger.candidates[index].slowness == 1
+        if taken and ledger.is_full:
+            is_open &= is_left_over(ledger, index)
+        for position in range(taken):
+            is_open &= ledger.chosen[position] != index
+        if is_open and (best < 0 or harm(ledger, index) < harm(ledger, best) - 1e-12):
+            best = index
+    return best
+
+
+def choose_home(
+    ledger: Ledger, ru: int, allowed: float, left: float, delay: float, may_refuse: bool
+) -> int:
+    """Book a frame that has `left` of its `allowed` time, and return its candidate, or REFUSED."""
+    for index in range(ledger.candidate_count):
+        ledger.verdicts[index].is_current &= ledger.candidates[index].delay == delay
+        ledger.candidates[index].delay = delay
+    judge(ledger)
+    find_company(ledger, ru)
+    home = least_harmful(ledger, 0)
+    outline, verdict = ledger.outlines[home], ledger.verdicts[home]
+    last = ledger.last_frames[ru]
+    last.lapses_at = ledger.now + LAPSE * max(outline.frame_seconds, verdict.latency)
+    last.cost = max(outline.inbound, outline.compute * outline.crowding, outline.outbound)
+    last.next_home = last.home if last.cost > outline.frame_seconds else home
+    last.home, last.frame_times = home, verdict.latency / outline.frame_seconds
+    if may_refuse:
+        admission = ledger.admission
+        admission.now, admission.alone = ledger.now, verdict.alone
+        admission.cost, admission.refusals[ru].delay = last.cost, delay
+        admission.has_company = busy(ledger.candidates[home]) > 0
+        if not admits(admission, ru, allowed, left, ledger.ends, ledger.candidate_count):
+            return REFUSED
+    candidate = ledger.candidates[home]
+    candidate.last_end = ledger.now + ledger.ends[home] - verdict.bias
+    candidate.last_outline, candidate.pace = address(outline), outline.crowding * candidate.slowness
+    if outline.window and may_meet_others(ledger, home):
+        candidate.sharers = max(candidate.sharers, 2)
+    book(ledger, home, outline.inbound, outline.compute, outline.outbound)
+    ledger.may_spread = ledger.candidate_count > 1 and room_for_helpers(ledger, home) > 0
+    if outline.window and ledger.ends[home] - verdict.alone > LONG_WAIT * verdict.latency:
+        for index in range(ledger.candidate_count):
+            ledger.may_spread |= is_left_over(ledger, index)
+    return home
+
+
+def may_meet_others(ledger: Ledger, home: int) -> bool:
+    """Whether it has to wait, or some frames cannot have a whole device to themselves."""
+    rus, spare, verdict = 0, 0, ledger.verdicts[home]
+    for index in range(ledger.candidate_count):
+        spare += ledger.candidates[index].sms == ledger.candidates[index].all_sms
+    for ru in range(ledger.admission.ru_count):
+        if ledger.last_frames[ru].lapses_at > ledger.now:
+            rus, spare = rus + 1, spare - int(ledger.last_frames[ru].frame_times) - 1
+    return (rus > 1 and spare < 0) or ledger.ends[home] - verdict.alone > NOISE * verdict.latency
+
+
+def is_left_over(ledger: Ledger, index: int) -> bool:
+    """Whether other programs crowd it, and no RU has it as a home."""
+    is_free = ledger.candidates[index].sms < ledger.candidates[index].all_sms
+    for ru in range(ledger.admission.ru_count):
+        last = ledger.last_frames[ru]
+        is_free &= last.home != index or last.lapses_at <= ledger.now
+    return is_free
+
+
+def choose_helpers(ledger: Ledger, home: int) -> bool:
+    """Return whether `deal` gives other candidates some leaves. It uses as few as pay their way."""
+    outline, most = ledger.outlines[home], min(room_for_helpers(ledger, home), MOST_HELPERS)
+    ledger.is_full = most < 1
+    if ledger.is_full and not outline.window:
+        return False
+    most = MOST_IN_FULL_POOL if ledger.is_full else most
+    ledger.candidates[home].last_outline = 0  # what it keeps of the frame is not yet known
+    judge(ledger)
+    beside = ledger.candidates[home].beside
+    add(beside, -outline.inbound, -outline.compute, -outline.outbound)  # its own booking
+    soonest, best = end_on(ledger, home), 1
+    for count in range(2, most + 2):
+        ledger.chosen[count - 1] = least_harmful(ledger, count - 1)
+        if ledger.chosen[count - 1] < 0:
+            break
+        end = forecast(ledger.candidates, ledger.chosen, count, ledger.deal)
+        if end < soonest * (1 - LEAST_GAIN):
+            soonest, best = end, count
+    forecast(ledger.candidates, ledger.chosen, best, ledger.deal)
+    add(beside, outline.inbound, outline.compute, outline.outbound)
+    for position in range(1, best):
+        dealt = ledger.candidates[ledger.chosen[position]].dealt
+        book(ledger, ledger.chosen[position], dealt.inbound, dealt.compute, dealt.outbound)
+        book(ledger, home, -dealt.inbound, -dealt.compute, -dealt.outbound)
+    return best > 1
+
+
+def room_for_helpers(ledger: Ledger, home: int) -> int:
+    """A forecast knows nothing of frames to come, so the pool must have room for them too."""
+    outline, rus, filled, whole = ledger.outlines[home], 0, 0.0, 0
+    for ru in range(ledger.admission.ru_count):
+        last = ledger.last_frames[ru]
+        if last.lapses_at > ledger.now:
+            rus, filled = rus + 1, filled + last.frame_times
+            whole += int(last.frame_times) + 1
+    if outline.window and rus > 1:  # another RU's frame would find no device to itself
+        return (ledger.candidate_count - whole) // rus
+    if outline.window:
+        return int(ledger.candidate_count - filled + 0.5)
+    return ledger.candidate_count // (max(rus, 1) * ledger.slots) - 1
