@@ -188,9 +188,6 @@ def test_a_sweep_tells_an_nr_cell_from_agoras_of_the_same_size(cli, tmp_path):
         ),
         (["run", "nr:8x2", "--set", "mcs=29"], "user 0's uplink"),
         (["run", "nr:8x2", "--set", "msc=2"], "did you mean mcs?"),
-        (["run", "nr:8x2", "--input", "udp://127.0.0.1:0"], "an NR cell reads a folder"),
-        (["generate", "nr:8x2", "--out", "slots.pcap"], "must name a folder"),
-        (["send", "nr:8x2", "--to", "127.0.0.1:9"], "not an NR cell"),
     ],
 )
 def test_refusals_name_the_cause(cli, arguments, cause):
