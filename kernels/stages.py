@@ -30,6 +30,7 @@ from megastation.kernels.reference.arrays import Array, Record, module_of, power
 from megastation.kernels.user_code import load_from_file
 
 STAGE_OPCODES = ("PilotFFT", "ZF", "EqDemodul", "Precode")
+NR_STAGE_OPCODES = ("Estimate", "Equalise", "Demap", "ZfPrecode")
 StageSource = str | Callable[..., Any]
 """A function, a class whose instances are functions, or `file.py:name` for either."""
 
@@ -55,9 +56,11 @@ def true_channel(channel: Array, known: Array) -> Array:
     return values.reshape(users, groups, antennas).transpose(1, 2, 0)
 
 
-def resolve(opcode: str, source: StageSource) -> Callable[..., Any]:
-    if opcode not in STAGE_OPCODES:
-        raise StageError(f"{opcode} cannot be replaced; stages are {', '.join(STAGE_OPCODES)}")
+def resolve(
+    opcode: str, source: StageSource, opcodes: Sequence[str] = STAGE_OPCODES
+) -> Callable[..., Any]:
+    if opcode not in opcodes:
+        raise StageError(f"{opcode} cannot be replaced; stages are {', '.join(opcodes)}")
     found: object = source
     if isinstance(source, str):
         file, _, name = source.rpartition(":")
@@ -67,6 +70,44 @@ def resolve(opcode: str, source: StageSource) -> Callable[..., Any]:
     if not callable(found):
         raise StageError(f"the {opcode} stage is {found!r}; it must be a function or a class")
     return found
+
+
+class Stages:
+    """Calls a user's stages, and checks what they return. `opcodes` are those that the cell has."""
+
+    def __init__(
+        self, stages: Mapping[str, StageSource], cell: StageCell, opcodes: Sequence[str]
+    ) -> None:
+        self.found = {opcode: resolve(opcode, source, opcodes) for opcode, source in stages.items()}
+        self._cell, self._worker = cell, threading.local()
+
+    def __call__(
+        self, opcode: str, shapes: Sequence[tuple[int, ...]], dtype: type, *arguments: Array
+    ) -> Array:
+        found, xp = self.found[opcode], module_of(arguments[0])
+        name = f"the {opcode} stage {getattr(found, '__name__', type(found).__name__)}"
+        try:
+            built = vars(self._worker)
+            if opcode not in built:
+                built[opcode] = self._build(found)
+            result = built[opcode](*arguments)
+        except Exception as error:
+            raise StageError(f"{name} raised {type(error).__name__}: {error}") from error
+        array = _as_array(name, result, xp)
+        if tuple(array.shape) not in shapes:
+            wanted = " or ".join(map(str, dict.fromkeys(shapes)))
+            raise StageError(f"{name} returned the shape {tuple(array.shape)}; expected {wanted}")
+        if not np.can_cast(array.dtype, dtype, "same_kind"):
+            raise StageError(f"{name} returned {array.dtype}; expected {np.dtype(dtype)}")
+        return array.astype(dtype, copy=False)
+
+    def _build(self, found: Callable[..., Any]) -> Any:
+        if not inspect.isclass(found):
+            return found
+        if "cell" not in inspect.signature(found).parameters:
+            return found()
+        build: Callable[..., Any] = found
+        return build(cell=self._cell)
 
 
 class Staging:
@@ -81,8 +122,10 @@ class Staging:
         self, base: Operands, cell: Cell, zf_parts: int, stages: Mapping[str, StageSource]
     ) -> None:
         self.base, self._cell, self._zf_parts = base, cell, zf_parts
-        self._found = {opcode: resolve(opcode, source) for opcode, source in stages.items()}
-        self._worker = threading.local()
+        bits = cell.uplink.bits_per_point if cell.uplink else None
+        shown = StageCell(cell.antennas, cell.users, cell.subcarriers, cell.group_size, bits)
+        self._call = Stages(stages, shown, STAGE_OPCODES)
+        self._found = self._call.found
         self._has_annex = bool(set(stages) - {"PilotFFT", "ZF"})
 
     def result_bytes(self, opcode: str, symbol: int, part: int) -> int:
@@ -206,38 +249,6 @@ class Staging:
             "grid": module_of(grid).nan_to_num(grid),
             "singular_groups": state["singular"].sum(),
         }
-
-    def _call(
-        self, opcode: str, shapes: Sequence[tuple[int, ...]], dtype: type, *arguments: Array
-    ) -> Array:
-        found, xp = self._found[opcode], module_of(arguments[0])
-        name = f"the {opcode} stage {getattr(found, '__name__', type(found).__name__)}"
-        try:
-            built = vars(self._worker)
-            if opcode not in built:
-                built[opcode] = self._build(found)
-            result = built[opcode](*arguments)
-        except Exception as error:
-            raise StageError(f"{name} raised {type(error).__name__}: {error}") from error
-        array = _as_array(name, result, xp)
-        if tuple(array.shape) not in shapes:
-            wanted = " or ".join(map(str, dict.fromkeys(shapes)))
-            raise StageError(f"{name} returned the shape {tuple(array.shape)}; expected {wanted}")
-        if not np.can_cast(array.dtype, dtype, "same_kind"):
-            raise StageError(f"{name} returned {array.dtype}; expected {np.dtype(dtype)}")
-        return array.astype(dtype, copy=False)
-
-    def _build(self, found: Callable[..., Any]) -> Any:
-        if not inspect.isclass(found):
-            return found
-        if "cell" not in inspect.signature(found).parameters:
-            return found()
-        cell = self._cell
-        bits = cell.uplink.bits_per_point if cell.uplink else None
-        build: Callable[..., Any] = found
-        return build(
-            cell=StageCell(cell.antennas, cell.users, cell.subcarriers, cell.group_size, bits)
-        )
 
 
 def _as_array(name: str, result: Any, xp: Any) -> Array:

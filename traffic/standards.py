@@ -47,5 +47,7 @@ def generator_of(
 ) -> AnyGenerator:
     air = snr_db, channel or default_channel(cell), seed, ru
     if isinstance(cell, NrCell):
-        return SlotGenerator(cell, *air, first_slot, impair=impair, continuous=continuous)
+        return SlotGenerator(
+            cell, *air, first_slot, impair=impair, continuous=continuous, gives_csi=gives_csi
+        )
     return Generator(cell, *air, impair=impair, continuous=continuous, gives_csi=gives_csi)

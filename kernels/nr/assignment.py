@@ -308,6 +308,24 @@ class Assignment:
                 given[part, user.rows, :, there] = channel[:, : len(user.rows), own].swapaxes(0, 1)
         return given
 
+    def csi_input(self, symbols: Sequence[NDArray[np.complex64]]) -> NDArray[np.complex64]:
+        """From [antenna][layer of the slot][subcarrier], for each symbol or for all at once.
+
+        It is [part][symbol][row][antenna][subcarrier]. Zeros after the first symbol mean the same.
+        """
+        plan, most, first = self.plan, self.plan.capacity, 0
+        known = np.zeros(
+            (len(plan.parts), SYMBOLS, most.up.rows, plan.cell.antennas, most.width), np.complex64
+        )
+        for user in self.up:
+            layers, first = slice(first, first + len(user.rows)), first + len(user.rows)
+            for part, there, own in self._pieces(user):
+                for symbol, channel in enumerate(symbols):
+                    known[part, symbol, user.rows, :, there] = channel[:, layers, own].swapaxes(
+                        0, 1
+                    )
+        return known
+
     def channels(self, estimates: Sequence[Bytes]) -> list[NDArray[np.complex64]]:
         """From the parts of Estimate: each user's [antenna][layer][subcarrier of the carrier]."""
         cell, most, channels = self.plan.cell, self.plan.capacity, []

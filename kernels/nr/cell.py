@@ -99,7 +99,7 @@ class NrCell:
     direction: str = "up"  # or "down" or "both"
     csi_rs: CsiRs | None = None
     input: str = "samples"  # or "grid", as on a 7.2x fronthaul; the downlink's output follows it
-    iterations: int = 10
+    iterations: int = 0  # the most; 0 takes the default
     early_stop: bool = True
     harq: bool = False
     interpolate_time: bool = True  # else the DM-RS occasions are averaged, which is quicker
@@ -112,6 +112,9 @@ class NrCell:
         object.__setattr__(self, "downlink", tuple(self.downlink))
         check_count("antennas", self.antennas, 1, MOST_ANTENNAS)
         check_count("the count of users", self.users, 1)
+        # A second ten gain 0.4 dB, and with early stop few blocks need them.
+        if not self.iterations:
+            object.__setattr__(self, "iterations", 20 if self.early_stop else 10)
         check_count("iterations", self.iterations, 1, 255)
         if self.direction not in ("up", "down", "both"):
             raise ValueError(f"direction is {self.direction!r}; it must be up, down or both")

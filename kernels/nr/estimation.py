@@ -42,6 +42,7 @@ class Sounding(NamedTuple):
     motion: dict[int, Motion]  # by user
     delay: dict[int, float]  # by user, as a share of a symbol
     leaks: bool  # whether the DC subcarrier holds a carrier
+    by_symbol: bool = False  # whether `channels` has each symbol in place of the occasions
 
 
 class Sums(NamedTuple):

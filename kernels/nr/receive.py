@@ -80,11 +80,16 @@ def channel_at(
     """A band's [antenna][subcarrier][layer] with the phase of symbol 0, and its errors' power."""
     columns, error = [], 0.0
     for layer in band.layers:
+        if sounding.by_symbol:
+            own = sounding.channels[layer]
+            columns.append(own[min(int(symbol), len(own) - 1), :, as_slice(band.subcarriers)])
+            error += sounding.motion[layer.user].noise
+            continue
         times = occasion_times(channels[layer.user].grant)
-        weights, own = time_filter(sounding.motion[layer.user], times, symbol)
+        weights, missed = time_filter(sounding.motion[layer.user], times, symbol)
         occasions = sounding.channels[layer][..., as_slice(band.subcarriers)]
         columns.append(sum(complex(w) * h for w, h in zip(weights, occasions, strict=True)))
-        error += own
+        error += missed
     return module_of(columns[0]).stack(columns, axis=-1), error
 
 
@@ -107,6 +112,8 @@ def equalise_part(
         if not (band := whole._replace(subcarriers=overlap(whole.subcarriers, part))).subcarriers:
             continue
         length = span_length([sounding.motion[layer.user] for layer in band.layers])
+        if sounding.by_symbol:
+            length = 1 if len(sounding.channels[band.layers[0]]) > 1 else SYMBOLS
         for first in range(0, SYMBOLS, length):
             span = range(first, min(first + length, SYMBOLS))
             channel, error = channel_at(channels, sounding, band, (span[0] + span[-1]) / 2)

@@ -15,6 +15,7 @@ from megastation.kernels.nr.estimation import Sounding, occasion_times, sound
 from megastation.kernels.nr.grant import as_slice, overlap, prb_edges
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.records import MEASURED, SOUNDED, grant_of, soft_bytes, user_record
+from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.nr.slot import CONTROL, LLR_CLIP, SOFT_CLIP, Name, Op, SlotPlan, check_call
 from megastation.kernels.nr.transmit import slot_grid
 from megastation.kernels.reference import mimo
@@ -157,7 +158,9 @@ class ReferenceNrKernels:
                 grid[:, symbol] = operand["grid"][row] * turns[symbol]
         return grid
 
-    def _sound(self, part: int, control: Control, grid: Array, follow: bool) -> Sounding:
+    def _sound(
+        self, part: int, control: Control, operands: Operands, grid: Array, follow: bool
+    ) -> Sounding:
         pusch, least = control.assignment.pusch, samples.rounding_noise(self.cell)
         return sound(pusch, grid, control.slot, self.plan.parts[part], least, follow)
 
@@ -165,13 +168,30 @@ class ReferenceNrKernels:
         cut = (overlap(band.subcarriers, self.plan.parts[part]) for band in bands)
         return [Band(own, band.layers) for band, own in zip(bands, cut, strict=True) if own]
 
-    def _mean_channel(self, control: Control, sounding: Sounding, band: Band) -> Array:
-        """[antenna][subcarrier][layer], with each user's phase in the middle of its DM-RS."""
+    def _mean_channel(
+        self, control: Control, sounding: Sounding, band: Band, symbol: int | None = None
+    ) -> Array:
+        """[antenna][subcarrier][layer] in a symbol, or else in the middle of the DM-RS."""
         pusch = control.assignment.pusch
-        middle = np.mean(occasion_times(pusch[band.layers[0].user].grant))
-        turns = np.exp([1j * middle * sounding.motion[user].turn for user, _ in band.layers])
-        channel = receive.channel_at(pusch, sounding, band, 0)[0]
+        middle = float(np.mean(occasion_times(pusch[band.layers[0].user].grant)))
+        time = middle if symbol is None else symbol
+        turns = np.exp([1j * time * sounding.motion[user].turn for user, _ in band.layers])
+        channel = receive.channel_at(pusch, sounding, band, time)[0]
         return channel * module_of(channel).asarray(turns, np.complex64)
+
+    def _equalised(
+        self, control: Control, sounding: Sounding, grid: Array, part: range
+    ) -> list[receive.Equalised]:
+        return receive.equalise_part(control.assignment.pusch, sounding, grid, part)
+
+    def _soft_bits(self, channel: SharedChannel, tracked: receive.Tracked) -> Array:
+        return receive.soft_bits(channel, tracked.points, tracked.variance, tracked.quality)
+
+    def _beams(self, channel: Array) -> Array:
+        """Zero-forcing ones of unit power. Both are [subcarrier][antenna][layer]."""
+        xp, weights = module_of(channel), mimo.beamform(channel, 0).matrix
+        sizes = xp.sqrt(power(weights).sum(axis=-1, keepdims=True))
+        return (weights / xp.where(sizes > 0, sizes, 1)).swapaxes(1, 2)
 
     def _fft(self, operands: Operands, out: Record) -> None:
         (load,), cell = operands.values(), self.cell
@@ -183,7 +203,7 @@ class ReferenceNrKernels:
 
     def _estimate(self, part: int, control: Control, operands: Operands, out: Record) -> None:
         up, first = control.assignment.up, self.plan.parts[part].start
-        sounding = self._sound(part, control, self._grid(control, operands), follow=False)
+        sounding = self._sound(part, control, operands, self._grid(control, operands), follow=False)
         for band in self._within(part, cut_bands([user.channel.grant for user in up])):
             channel = self._mean_channel(control, sounding, band)
             for index, (user, number) in enumerate(band.layers):
@@ -193,8 +213,8 @@ class ReferenceNrKernels:
 
     def _equalise(self, part: int, control: Control, operands: Operands, out: Record) -> None:
         grid, within = self._grid(control, operands), self.plan.parts[part]
-        sounding = self._sound(part, control, grid, self.cell.interpolate_time)
-        users = receive.equalise_part(control.assignment.pusch, sounding, grid, within)
+        sounding = self._sound(part, control, operands, grid, self.cell.interpolate_time)
+        users = self._equalised(control, sounding, grid, within)
         for number, motion in sounding.motion.items():
             user, equalised = control.assignment.up[number], users[number]
             own = as_slice(overlap(user.channel.grant.subcarrier_range, within), within.start)
@@ -220,10 +240,11 @@ class ReferenceNrKernels:
                             ..., there
                         ]
                     seen += operand["seen"][number] * (len(own) / len(grant.subcarrier_range))
-            points, variance, turn, quality = receive.track(
-                channel, whole, control.slot, self.cell.interpolate_time
+            options = self.cell.interpolate_time, not self.plan.knows_channel
+            points, _, turn, quality = tracked = receive.track(
+                channel, whole, control.slot, *options
             )
-            self._llr(out, user)[...] = receive.soft_bits(channel, points, variance, quality)
+            self._llr(out, user)[...] = self._soft_bits(channel, tracked)
             out["measured"][number] = xp.asarray(
                 [*quality, turn + float(seen[0]), *seen[1:].tolist()]
             )
@@ -282,14 +303,15 @@ class ReferenceNrKernels:
             self._sent(out, user)[...] = grid[..., as_slice(user.channel.grant.subcarrier_range)]
 
     def _precode(self, part: int, control: Control, operands: Operands, out: Record) -> None:
-        """Each layer's zero-forcing beam has unit power."""
         cell, assignment, first = self.cell, control.assignment, self.plan.parts[part].start
         xp, down, grid = module_of(out["grid"]), assignment.down, out["grid"]
         if is_given := cell.beams_from == "channel":
             given = list(operands.values())[1]["bytes"].view(np.complex64)
             given = given.reshape(-1, cell.antennas, self.plan.capacity.width)
         else:
-            sounding = self._sound(part, control, self._grid(control, operands), follow=False)
+            sounding = self._sound(
+                part, control, operands, self._grid(control, operands), follow=False
+            )
         edges = () if is_given else prb_edges(channel.grant for channel in assignment.pusch)
         turns = samples.symbol_turns(cell, control.slot) * control.fields["downlink_gain"]
         grid[...] = 0
@@ -299,9 +321,7 @@ class ReferenceNrKernels:
                 estimate = xp.stack([given[down[u].rows[n], :, own] for u, n in band.layers], -1)
             else:
                 estimate = self._mean_channel(control, sounding, band)
-            weights = mimo.beamform(estimate.swapaxes(0, 1), 0).matrix
-            sizes = xp.sqrt(power(weights).sum(axis=-1, keepdims=True))
-            beams = (weights / xp.where(sizes > 0, sizes, 1)).swapaxes(1, 2)
+            beams = self._beams(estimate.swapaxes(0, 1))
             layers = []
             for user, number in ((down[u], n) for u, n in band.layers):
                 there = as_slice(band.subcarriers, user.channel.grant.subcarrier_range.start)

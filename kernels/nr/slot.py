@@ -1,6 +1,6 @@
 """A slot as work: its input and output on the host, and the parts that it is cut into.
 
-The input is up to five flat arrays, of which each Load reads one `Piece`:
+The input is up to six flat arrays, of which each Load reads one `Piece`:
 
     control   the slot's number and grants, from an `Assignment`
     iq        int16 [received symbol][antenna][sample][I, Q]; or with the cell's `packing`,
@@ -8,6 +8,7 @@ The input is up to five flat arrays, of which each Load reads one `Piece`:
     payload   uint8: the downlink's transport blocks, first bit highest
     soft      int8: the uplink's HARQ buffers, as earlier slots' output had them
     channel   complex64 [part][row][antenna][subcarrier], if the beams come from a given one
+    csi       for perfect CSI: the true channel, from `Assignment.csi_input`
 
 An instruction is named by its opcode and part. `SlotPlan.sources` has what it reads:
 
@@ -83,10 +84,13 @@ def starts(sizes: Sequence[int], unit: int = 1) -> list[int]:
 
 
 class SlotPlan:
-    """`grain` scales the work in a part; 0 cuts as finely as any cell is cut."""
+    """`grain` scales the work in a part; 0 cuts as finely as any cell is cut.
 
-    def __init__(self, cell: NrCell, grain: float = 1) -> None:
-        self.cell, self._grain = cell, grain
+    One that `knows_channel` differs only in what it loads, so any `Assignment` of the cell serves.
+    """
+
+    def __init__(self, cell: NrCell, grain: float = 1, knows_channel: bool = False) -> None:
+        self.cell, self._grain, self.knows_channel = cell, grain, knows_channel
         most = self.capacity = Capacity(cell, grain)
         self.parts, self.symbol_bytes = most.parts, PAIR * cell.antennas * cell.samples
         self.row_runs = self._symbol_runs(len(cell.received_symbols))  # by part of SlotFFT
@@ -105,6 +109,7 @@ class SlotPlan:
         self.record_starts = starts([sizes.record for sizes in decoded])
         given = [self.channel_bytes(most.down.rows)] * (cell.sends and cell.beams_from == "channel")
         self.channel_starts = starts(given * len(self.parts))
+        self.csi_starts = starts([SYMBOLS * self.channel_bytes(most.up.rows)] * len(self.parts))
         self.input_bytes = {
             "control": self.control.itemsize,
             "iq": cell.antennas * cell.row_bytes * len(cell.received_symbols),
@@ -154,10 +159,14 @@ class SlotPlan:
             {*(cell.pilot_symbols if most.is_fixed else range(SYMBOLS))},
         )
         sounding = [name for name in spectra if pilots.intersection(self.symbols_of(name[1]))]
+        known = [
+            [self._load("csi", self.csi_starts, part)] if self.knows_channel and most.sounds else []
+            for part in parts
+        ]
         for part in parts if most.sounds else ():
-            sources[Op.ESTIMATE, part] = CONTROL, *sounding
+            sources[Op.ESTIMATE, part] = CONTROL, *known[part], *sounding
         for part in parts if cell.decodes else ():
-            sources[Op.EQUALISE, part] = CONTROL, *spectra
+            sources[Op.EQUALISE, part] = CONTROL, *known[part], *spectra
         for users in range(len(self.record_starts) - 1):
             heard = [part for part in parts if self._meet(cell.pusch, most.up.runs, users, part)]
             sources[Op.DEMAP, users] = CONTROL, *((Op.EQUALISE, part) for part in heard)
@@ -171,9 +180,10 @@ class SlotPlan:
             sources[Op.ENCODE, users] = CONTROL, self._load("payload", self.payload_starts, users)
         for part in parts if cell.sends else ():
             served = [n for n in senders if self._meet(cell.pdsch, most.down.runs, n, part)]
+            heard_by = [*known[part], *sounding]
             if cell.beams_from == "channel":
-                sounding = [self._load("channel", self.channel_starts, part)]
-            sources[Op.PRECODE, part] = CONTROL, *sounding, *((Op.ENCODE, n) for n in served)
+                heard_by = [self._load("channel", self.channel_starts, part)]
+            sources[Op.PRECODE, part] = CONTROL, *heard_by, *((Op.ENCODE, n) for n in served)
         for part in range(len(self.symbol_runs)):
             sources[Op.IFFT, part] = tuple((Op.PRECODE, each) for each in parts)
 

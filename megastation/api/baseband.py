@@ -12,7 +12,7 @@ from megastation.api.frame_pool import FramePool
 from megastation.api.nr_blocks import NrBlocks, TransportBlock, Versions
 from megastation.devices.cuda.host_arrays import to_host
 from megastation.kernels.checks import check_choice
-from megastation.kernels.stages import StageSource, resolve
+from megastation.kernels.stages import NR_STAGE_OPCODES, STAGE_OPCODES, StageSource, resolve
 from megastation.scheduler.policy import Policy
 from megastation.settings.faults import parse_fault
 from megastation.settings.policy_loader import load_policy
@@ -55,7 +55,7 @@ class Baseband:
         self._pool = FramePool(settings)
         load_policy(policy)
         for opcode, stage in (stages or {}).items():
-            resolve(opcode, stage)
+            resolve(opcode, stage, NR_STAGE_OPCODES if is_nr(cell) else STAGE_OPCODES)
         kind = NrBlocks if is_nr(cell) else AgoraBlocks
         self._blocks: NrBlocks | AgoraBlocks = kind(self._pool, cell, set or {}, direction)
         weakref.finalize(self, self._pool.abandon)

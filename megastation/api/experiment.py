@@ -15,7 +15,7 @@ from megastation.devices.pools import parse_devices
 from megastation.inputs.base import check_memory
 from megastation.inputs.choose import choose_input
 from megastation.kernels.cell import Cell
-from megastation.kernels.stages import resolve
+from megastation.kernels.stages import NR_STAGE_OPCODES, STAGE_OPCODES, resolve
 from megastation.report.build import Conditions, build_report
 from megastation.report.causes import likely_cause
 from megastation.report.details import Details
@@ -63,7 +63,7 @@ class Experiment:
         self.settings = settings
         self._policy, self._scenario = load_policy(settings.policy), scenario_of(settings)
         for opcode, stage in (settings.stages or {}).items():
-            resolve(opcode, stage)
+            resolve(opcode, stage, STAGE_OPCODES + NR_STAGE_OPCODES)
         self.notes: list[str] = []
         self.spec = _pool_spec(self._scenario, settings, self.notes.append)
         modelled = self.spec.clock == "modelled"

@@ -178,7 +178,9 @@ class PoolSpec(Protocol):
         """`name` is one of `KERNEL_SETS`; `stages` are the user's own, by opcode."""
         ...
 
-    def slot_kernels(self, name: str) -> SlotKernelFactory:
+    def slot_kernels(
+        self, name: str, stages: Mapping[str, StageSource] | None = None
+    ) -> SlotKernelFactory:
         """Those of NR cells."""
         ...
 

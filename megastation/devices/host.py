@@ -62,7 +62,21 @@ class HostSpec:
             build(cell, parts, keep), cell, parts, stages
         )
 
-    def slot_kernels(self, name: str) -> SlotKernelFactory:
+    def slot_kernels(
+        self, name: str, stages: Mapping[str, StageSource] | None = None
+    ) -> SlotKernelFactory:
+        if stages is not None:
+            from megastation.kernels.nr.cpu.ldpc import HostDecoder
+            from megastation.kernels.nr.staged import StagedNrKernels
+
+            return lambda plan, keep: StagedNrKernels(
+                plan,
+                keep,
+                stages,
+                None
+                if name == "reference"
+                else HostDecoder(plan.cell.iterations, plan.cell.early_stop),
+            )
         if name == "reference":
             from megastation.kernels.nr.reference import ReferenceNrKernels
 

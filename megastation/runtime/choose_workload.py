@@ -27,9 +27,6 @@ def workload_of(
         }
         kernels = spec.kernels(settings.kernels, stages) if spec else None
         return CellWorkload(cell, kernels, save, knows_channel)
-    if knows_channel:
-        raise ValueError("csi perfect is not supported for NR cells")
-    if settings.stages:
-        raise ValueError("stages replace opcodes of Agora's frame, which an NR cell does not have")
-    slot_kernels = spec.slot_kernels(settings.kernels) if spec else None
-    return NrWorkload(cell, slot_kernels, save, only_sounds)
+    own = settings.stages or ({} if knows_channel else None)
+    slot_kernels = spec.slot_kernels(settings.kernels, own) if spec else None
+    return NrWorkload(cell, slot_kernels, save, only_sounds, knows_channel)

@@ -119,8 +119,11 @@ class Settings:
                 f"csi perfect needs the true channel, which is known only for generated traffic, "
                 f"and not for the input {self.input}"
             )
-        if self.csi == "perfect" and "PilotFFT" in (self.stages or {}):
-            raise ValueError("csi perfect cannot be used with a PilotFFT stage, which estimates")
+        for opcode in {"PilotFFT", "Estimate"}.intersection(self.stages or {}):
+            if self.csi == "perfect":
+                raise ValueError(
+                    f"csi perfect cannot be used with the {opcode} stage, which estimates"
+                )
         if self.burst and self.slots not in (None, 1):
             raise ValueError(f"burst keeps one frame in flight, so slots cannot be {self.slots}")
         for owner, others, why in (

@@ -45,10 +45,13 @@ class NrWorkload(Workload):
         kernels: SlotKernelFactory | None = None,
         save: Collection[str] = (),
         only_sounds: bool = False,
+        knows_channel: bool = False,
     ) -> None:
         self.cell, self.save = cell, tuple(save)
         self.assignment = assignment_of(cell)  # of the cell's own grants
-        plan = self.plan = self.assignment.plan
+        plan = self.plan = (
+            SlotPlan(cell, knows_channel=True) if knows_channel else self.assignment.plan
+        )
         is_sounded = cell.direction == "both" and cell.beams_from == "channel"  # for later beams
         stored = {SAVED_OPERANDS[name] for name in (*save, *["channel"] * is_sounded)}
         program = nr_program(plan, stored, only_sounds)

@@ -81,6 +81,7 @@ def load_nr_cell(
     config = validated(schema.record(schema.CELL, ("antennas",)), config, "an NR cell")
     if config.get("users") in (0, []):
         del config["users"]
+    check_count("iterations", config.get("iterations", 1), 1, 255)
     cell = _build(config)
     check_count("first_slot", config.get("first_slot", 0), 0, cell.carrier.slots - 1)
     _check_scheduling(config, cell)

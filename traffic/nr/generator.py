@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from megastation.kernels.checks import check_count
 from megastation.kernels.interface import Bytes
-from megastation.kernels.nr.assignment import assignment_of
+from megastation.kernels.nr.assignment import Assignment, assignment_of
 from megastation.kernels.nr.cell import NrCell, SharedChannel
 from megastation.kernels.nr.coding import unpack
+from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.receive import Received, receive
 from megastation.kernels.nr.samples import iq_to_grid, symbol_turns
 from megastation.kernels.nr.transmit import slot_grid
@@ -34,6 +35,12 @@ def random_blocks(channels: Sequence[SharedChannel], seed: np.random.SeedSequenc
     return np.random.default_rng(seed).integers(0, 256, size, np.uint8) if size else None
 
 
+def _csi(assignment: Assignment, truth: TrueChannel) -> Response:
+    return assignment.csi_input(
+        [truth.at(symbol) for symbol in range(SYMBOLS if truth.varies else 1)]
+    )
+
+
 class SlotGenerator:
     """Slots of one RU. `frame` depends only on its arguments, and any thread may call it.
 
@@ -51,11 +58,12 @@ class SlotGenerator:
         *,
         impair: object = None,
         continuous: bool = True,
+        gives_csi: bool = False,
     ) -> None:
         self.cell, self._seed, self._ru, self._first_slot = cell, seed, ru, first_slot
         aperture, size = Aperture.of(cell), cell.carrier.fft_size
         self._air = Air(aperture, size, snr_db, channel, impair, seed, ru, continuous)
-        self._assignment = assignment_of(cell)
+        self._assignment, self._gives_csi = assignment_of(cell), gives_csi
         self._soft = self._assignment.soft_input()
 
     def frame(self, index: int, again: Sequence[tuple[Bytes, int] | None] = ()) -> Slot:
@@ -79,6 +87,7 @@ class SlotGenerator:
             uplink if cell.decodes else None,
             truth.air(cell.pilot_symbols[0]).transpose(1, 2, 0) if cell.sends else None,
             true_channel=truth,
+            csi=_csi(self._assignment, truth) if self._gives_csi else None,
             assignment=self._assignment,
             control=self._assignment.control(slot, versions, [not each for each in again] or True),
             soft=self._soft,

@@ -16,7 +16,14 @@ from megastation.traffic.frames import Frame, check_sample_type, quantised
 from megastation.traffic.nr.slot_time import SlotTime
 from megastation.traffic.true_channel import TrueChannel
 
-INPUT_ARRAYS = ("iq", "payload", "control", "soft", "channel")  # as a plan names `Slot.arrays`
+INPUT_ARRAYS = (
+    "iq",
+    "payload",
+    "control",
+    "soft",
+    "channel",
+    "csi",
+)  # as a plan names `Slot.arrays`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +46,7 @@ class Slot(Frame):
     @property
     def arrays(self) -> tuple[NDArray[Any] | None, ...]:
         payload = self.downlink_payload if self.payload_input is None else self.payload_input
-        return self.iq, payload, self.control, self.soft, self.channel_input
+        return self.iq, payload, self.control, self.soft, self.channel_input, self.csi
 
     @property
     def number(self) -> int:

@@ -11,6 +11,7 @@ from megastation.kernels.cuda.steps import Step
 from megastation.kernels.interface import Operands
 from megastation.kernels.nr.reference import ReferenceNrKernels
 from megastation.kernels.nr.slot import SlotPlan
+from megastation.kernels.nr.staged import StagedNrKernels
 from megastation.kernels.reference import ReferenceKernels
 from megastation.kernels.stages import StageSource, Staging
 from megastation.workloads.base import Workload
@@ -71,14 +72,20 @@ class GpuSlotKernels:
 
     unpacker = batcher = None
 
-    def __init__(self, name: str, plan: SlotPlan, keep_symbols: bool) -> None:
-        self._arguments = name, plan, keep_symbols
+    def __init__(
+        self,
+        name: str,
+        plan: SlotPlan,
+        keep_symbols: bool,
+        stages: Mapping[str, StageSource] | None = None,
+    ) -> None:
+        self._arguments = name, plan, keep_symbols, stages
         self.tuned = None
         if name == "tuned":
             from megastation.kernels.nr.cuda.kernel_set import CudaNrKernels
 
             self.tuned = CudaNrKernels(plan, keep_symbols)
-        base = self._base = self.tuned or ReferenceNrKernels(plan, keep_symbols)
+        base = self._base = self.tuned or StagedNrKernels(plan, keep_symbols, stages)
         self.result_bytes = base.result_bytes
         self.symbols, self.llr = base.symbols, base.llr
 
@@ -86,7 +93,8 @@ class GpuSlotKernels:
         return GpuSlotKernels, self._arguments
 
     def on_host(self) -> Runnable:
-        return cast(Runnable, HostSpec().slot_kernels("tuned")(self._arguments[1], False))
+        _, plan, _, stages = self._arguments
+        return cast(Runnable, HostSpec().slot_kernels("tuned", stages)(plan, False))
 
     def steps(self, opcode: str, symbol: int, part: int) -> Sequence[Step]:
         return self.tuned.steps(opcode, symbol, part) if self.tuned else ()

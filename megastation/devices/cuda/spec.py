@@ -84,9 +84,12 @@ class CudaSpec:
 
         return build
 
-    def slot_kernels(self, name: str) -> SlotKernelFactory:
+    def slot_kernels(
+        self, name: str, stages: Mapping[str, StageSource] | None = None
+    ) -> SlotKernelFactory:
+        name = name if stages is None else "reference"
         check_kernels(name, {})
-        return partial(GpuSlotKernels, name)
+        return partial(GpuSlotKernels, name, stages=stages)
 
     def step_kernels(self, steps: StepKernels) -> GpuSteps:
         check_kernels("reference", {})

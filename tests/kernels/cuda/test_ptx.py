@@ -171,7 +171,7 @@ def test_an_nr_slot_carries_its_bits_both_ways(monkeypatch):
         interpreters.append(interpreter)
         return kernels
 
-    monkeypatch.setattr(HostSpec, "slot_kernels", lambda spec, name: slot_kernels)
+    monkeypatch.setattr(HostSpec, "slot_kernels", lambda *_: slot_kernels)
     keywords = {"set": {"prbs": 4}, "direction": "both", "frames": 1, "snr": 35}
     report = megastation.run("nr:8x2", devices="sim:h100", compute=True, realtime=False, **keywords)
     assert report.frames.completed == 1 and report.bits > 0 and report.bit_errors == 0
