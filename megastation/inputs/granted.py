@@ -201,14 +201,14 @@ class Granted(Timetabled):
             self._recording.check_pilots()
         self.traffic = None if self._recording else self._traffic
         self.wants_feedback = any(isinstance(unit.schedule, Mac) for unit in self._units)
-        cells = [config.cell for config in self._configs]
-        examples = {cell: spec.share(example_slot(cell)) for cell in dict.fromkeys(cells)}
+        cells, knows = [config.cell for config in self._configs], self._traffic.gives_csi
+        examples = {cell: spec.share(example_slot(cell, knows)) for cell in dict.fromkeys(cells)}
         self._rings = [[examples[cell]] for cell in cells]
         most, sizes = min(RING_BYTES, ALL_RINGS_BYTES // len(cells)), []
         for unit in self._units:
             own = unit.workload.plan.input_bytes
             sizes.append(frame_bytes(unit.workload.cell) + own["control"] + own["payload"])
-        if self.wants_feedback or self.frames * max(sizes) > most:
+        if self.wants_feedback or knows or self.frames * max(sizes) > most:
             self._read_ahead(stations, spec, self._order)
             return
         for ru, unit in enumerate(self._units):
@@ -234,7 +234,7 @@ class Granted(Timetabled):
             air = Population(
                 cell, traffic.snr_db, channel, traffic.impair, traffic.seed, ru, lasts, users
             )
-            generator = GrantedGenerator(cell, air, traffic.seed, ru)
+            generator = GrantedGenerator(cell, air, traffic.seed, ru, traffic.gives_csi)
             self._makers.append(lambda _, grants: generator.slot(grants))
 
     def _order(self, ru: int, number: int) -> Callable[[], Frame]:

@@ -281,6 +281,12 @@ def test_a_line_of_grants_serves_the_cells_direction_and_repeats(tmp_path, direc
     assert (report.blocks, report.block_errors) == (32 if direction == "both" else 16, 0)
 
 
+def test_perfect_csi_follows_the_grants(tmp_path):
+    options = {"grants": write(tmp_path / "g.jsonl", random_lines(4)), "snr": 45, "devices": "cpu"}
+    report = megastation.run(CELL, csi="perfect", channel="flat", **options)
+    assert report.blocks > 8 and report.block_errors == 0
+
+
 def test_downlink_users_who_were_not_sounded_are_left_out(tmp_path):
     lines = [
         {"slot": 0, "downlink": [{"mcs": 5}]},

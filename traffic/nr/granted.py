@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.assignment import Assignment, assignment_of
 from megastation.kernels.nr.cell import NrCell, SharedChannel
+from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.slot import plan_of
 from megastation.kernels.reference.ofdm import FULL_SCALE
 from megastation.traffic.channels import complex_normal
@@ -69,11 +70,11 @@ def granted_slot(
     )
 
 
-def example_slot(cell: NrCell) -> Slot:
+def example_slot(cell: NrCell, gives_csi: bool = False) -> Slot:
     """One with the cell's own grants, on which devices are profiled."""
     assignment, channels = assignment_of(cell), None
     if cell.received_symbols:
-        slot = SlotGenerator(cell, _EXAMPLE_SNR_DB, "flat").frame(0)
+        slot = SlotGenerator(cell, _EXAMPLE_SNR_DB, "flat", gives_csi=gives_csi).frame(0)
     else:
         blocks = np.zeros(sum(channel.payload_bytes for channel in cell.pdsch), np.uint8)
         slot = granted_slot(assignment, 0, blank_iq(cell), blocks)
@@ -101,8 +102,10 @@ def seeded_blocks(
 class GrantedGenerator:
     """Slots of one RU. `slot` depends only on its argument, and any thread may call it."""
 
-    def __init__(self, cell: NrCell, air: Population, seed: int, ru: int = 0) -> None:
-        self._cell, self._air, self._seed = cell, air, (seed, ru)
+    def __init__(
+        self, cell: NrCell, air: Population, seed: int, ru: int = 0, gives_csi: bool = False
+    ) -> None:
+        self._cell, self._air, self._seed, self._gives_csi = cell, air, (seed, ru), gives_csi
         self._silence = blank_iq(cell)
 
     def slot(self, grants: SlotGrants) -> Slot:
@@ -111,12 +114,15 @@ class GrantedGenerator:
         assignment, slot = assignment_for(cell, grants), number % cell.carrier.slots
         up = seeded_blocks(self._seed, number, grants.up, assignment.pusch)
         down = seeded_blocks(self._seed, number, grants.down, assignment.pdsch)
-        iq, truth, listeners = self._silence, None, None
+        iq, truth, listeners, csi = self._silence, None, None, None
         if up:
             symbols, truth = self._air.send(cell, assignment.pusch, up, slot, number)
             symbols = [symbol[:, -cell.samples :] for symbol in symbols]
             gain = input_gain(cell, symbols)
             iq, truth = as_input(cell, to_counts(symbols, gain * FULL_SCALE)), truth.scaled(gain)
+        if self._gives_csi:
+            known = [truth.at(s) for s in range(SYMBOLS if truth.varies else 1)] if truth else []
+            csi = assignment.csi_input(known)
         if down:
             users = [user.grant for user in grants.down]
             listeners = self._air.listeners(users, Timing.of_slot(cell, slot), number)
@@ -128,4 +134,5 @@ class GrantedGenerator:
             join_blocks(up) if cell.decodes else None,
             true_channel=truth,
             listeners=listeners,
+            csi=csi,
         )
