@@ -53,7 +53,7 @@ def _steps(text: str, column: str | None) -> Steps:
             raise ValueError(f"line {number} has more columns than line {first}")
         if not 0 <= time < math.inf or (steps and time <= steps[-1][0]):
             raise ValueError(
-                f"line {number} has the time {when!r}; times must rise, from 0 or more"
+                f"line {number} has the time {when!r}; times must be rising numbers from 0"
             )
         if _GROUPED.fullmatch(when) and rows[first][times].isdigit() and unit < 1:
             raise ValueError(f"line {number} has {when} among whole numbers; leave out the mark")

@@ -64,7 +64,7 @@ def test_a_trace_reads_alike_however_it_was_saved(data, tmp_path):
         ("", "needs rows"),
         ("0,1\n5,40\n", "line 2 has the share '40'"),
         ("0,1\n5,\n", "line 2 has the share ''"),
-        ("5,1\n5,0\n", "must rise"),
+        ("5,1\n5,0\n", "must be rising"),
         ("0,1\n5,0,5\n", "more columns"),
         ("0;1\n1.500;0\n", "among whole numbers"),
     ],

@@ -5,7 +5,7 @@ from functools import partial
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from megastation.tools.sweeps.paper import RELEASE, SIZES, SMALL_SIZES
+from megastation.tools.sweeps.paper import PATIENT, RELEASE, SIZES, SMALL_SIZES
 from megastation.tools.sweeps.table import Run, Table, figures, identity, text_of
 
 OURS = "megastation"
@@ -79,11 +79,11 @@ class Results:
         measures = (
             ("cut in mean latency", cut, "mean_ms", "latency"),
             ("cut in tail latency", cut, "tail", "latency"),
-            ("gain in throughput", gain, "frames_per_s", "throughput"),
+            ("gain in throughput", gain, "frames_per_s", PATIENT),
         )
         for baseline, by_way in HEADLINE.items():
             for (way, short), values in zip(WAYS.items(), by_way, strict=True):
-                sizes = [{"mimo": size, "direction": way} for size in SIZES]
+                sizes = [{"mimo": size, "direction": way, "rus": 1} for size in SIZES]
                 for (what, compare, figure, name), paper in zip(measures, values, strict=True):
                     ours = partial(self.over, compare, figure, name, (OURS, baseline), sizes)
                     what = f"{short} {what}, against {baseline} ({SYSTEMS[baseline]})"
@@ -141,7 +141,7 @@ class Results:
                 yield Claim(f"{study} parallelism", text, paper, "%", ours)
 
     def _pools(self) -> Iterator[Claim]:
-        rate = partial(self.get, "frames_per_s", "RU scaling", rus=8)
+        rate = partial(self.get, "frames_per_s", PATIENT, rus=8)
         latency = partial(self.get, "mean_ms", "mixed pool", OURS, direction="up")
 
         def most() -> float:
