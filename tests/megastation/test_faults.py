@@ -188,7 +188,7 @@ def test_a_worker_that_never_returns_is_an_error(small, monkeypatch):
 @pytest.mark.parametrize("policy", ["auto", "frame", "megastation"])
 def test_the_watchdog_finds_a_hang_and_no_frame_is_dropped(policy):
     report = megastation.run(
-        "paper:128x32", devices="sim:a100x3", rus=2, faults="hang:0@10.4ms", policy=policy
+        "paper:128x32", devices="sim:a100x3", rus=2, faults="hang:0@11.4ms", policy=policy
     )
     [change] = report.pool_changes
     assert change.devices == [1, 2] and change.time_ms < 20

@@ -80,6 +80,6 @@ def test_an_nr_input_from_another_slot(cli, tmp_path):
     folder = folder_of(
         cli, tmp_path, "nr:4x2", {"prbs": 12, "first_slot": 3}, "--direction", "both"
     )
-    assert "slot 3, not of slot 5" in cause(folder, set={"first_slot": 5}, direction="up")
+    assert "slot 3, not of slot 5" in cause(folder, set={"first_slot": 5}, slots=1, direction="up")
     with pytest.raises(ValueError, match="slot 3, not of slot 5"):
-        megastation.run(input=folder, set={"first_slot": 5})
+        megastation.run(input=folder, set={"first_slot": 5}, slots=1)
