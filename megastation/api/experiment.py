@@ -2,18 +2,20 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
 from megastation.api.files_read import files_read
 from megastation.devices.base import PoolOptions, PoolSpec
 from megastation.devices.pools import parse_devices
-from megastation.inputs.base import check_memory
+from megastation.inputs.base import Input, check_memory
 from megastation.inputs.choose import choose_input
+from megastation.inputs.rings import Timetabled
 from megastation.kernels.cell import Cell
 from megastation.kernels.stages import NR_STAGE_OPCODES, STAGE_OPCODES, resolve
 from megastation.report.build import Conditions, build_report
@@ -21,6 +23,7 @@ from megastation.report.causes import likely_cause
 from megastation.report.details import Details
 from megastation.report.files import claim_results
 from megastation.report.report import Report
+from megastation.report.status import Status, status_of
 from megastation.report.tally import Tally
 from megastation.report.trace import MOST_EVENTS, Trace
 from megastation.runtime.choose_workload import workload_of
@@ -28,8 +31,8 @@ from megastation.runtime.session import Session
 from megastation.scheduler.messages import Complete, Drop
 from megastation.settings.faults import plan_faults
 from megastation.settings.policy_loader import load_policy
-from megastation.settings.run import DEADLINE_FRAME_TIMES, MOST_SLOTS, Settings
-from megastation.settings.scenario import Scenario, scenario_of
+from megastation.settings.run import DEADLINE_FRAME_TIMES, MOST_SLOTS, Settings, metrics_address
+from megastation.settings.scenario import RadioUnitSpec, Scenario, scenario_of
 from megastation.traffic import impairments
 from megastation.traffic.nr.config import NrConfig
 from megastation.traffic.nr.schedule import with_grants
@@ -38,6 +41,9 @@ from megastation.traffic.outputs import Outputs
 from megastation.traffic.sources import implied_settings
 from megastation.traffic.standards import AnyCell, AnyConfig, default_channel, load_any_cell
 from megastation.workloads.cell import SAVED_OPERANDS, CellStation
+
+if TYPE_CHECKING:
+    from megastation.report.metrics import MetricsServer
 
 SPARE_SLOTS = 2
 
@@ -50,6 +56,10 @@ class Progress:
 
     def running(self, run: "Experiment", frames: int | None) -> None:
         """The clock has started. `frames` is how many will be offered, if that is known."""
+
+    def watch(self, run: "Experiment", status: Callable[[], Status]) -> AbstractContextManager[Any]:
+        """It is entered for as long as frames may come. `status` needs the wall clock."""
+        return nullcontext()
 
     def frame_ended(self, end: Complete | Drop) -> None:
         """One more has completed or been dropped. On the wall clock, another thread says so."""
@@ -78,11 +88,12 @@ class Experiment:
             claim_results(self.outputs, self._out)
         if self._trace:
             self.outputs.claim_file("trace", self._trace)
-        configs = _load_cells(self._scenario, settings, modelled, self.notes)
-        self._first_config = configs[0]  # with an input, all RUs have it
+        configs = self._configs = _load_cells(self._scenario, settings, modelled, self.notes)
         self.cells = [config.cell for config in configs]
         self._input = choose_input(settings, self._scenario.rus, configs, self.spec, fresh)
-        default = modelled or self._input.is_live
+        self.is_live = self._input.is_live
+        self.notes += _without_effect(settings, self._scenario, self._input)
+        default = modelled or self.is_live
         self.realtime = default if settings.realtime is None else settings.realtime
         self._fresh, self._interrupted, self._is_playing = fresh, False, False
         self.details: dict[str, Any] | None = None
@@ -93,6 +104,7 @@ class Experiment:
         with ExitStack() as stack:
             stack.callback(input.close)
             stack.enter_context(self.outputs)
+            metrics = _serve_metrics(settings, stack)
             if self._computes:  # our threads fill the cores, and BLAS's idle ones would spin there
                 stack.enter_context(threadpool_limits(1, "blas"))
             progress.phase("Preparing kernels" if self._computes else "Preparing the model")
@@ -130,27 +142,37 @@ class Experiment:
                 tally.trace = stack.enter_context(closing(trace))
             tally.details = Details(session.pool.devices) if self._out or with_details else None
             progress.running(self, input.count())
-            self._play(session, tally)
+            self._play(session, tally, progress, metrics)
             if any(ru.downlink for ru in tally.rus):
                 progress.phase("Checking the downlink at the users")
                 tally.hear_downlinks()
 
-            report = build_report(session, tally, self._conditions())
+            inputs = [ru.source.input for ru in self._scenario.rus]
+            names = [None if self._fresh or name is None else os.fspath(name) for name in inputs]
+            report = build_report(session, tally, names, self._conditions())
             if tally.details:
                 self.details = tally.details.to_json(tally.counts.latency)
             if tally.folder and self.details:
                 tally.folder.write_report(report, self.details)
             return report
 
-    def _play(self, session: Session[None], tally: Tally) -> None:
+    def _play(
+        self,
+        session: Session[None],
+        tally: Tally,
+        progress: Progress,
+        metrics: "MetricsServer | None",
+    ) -> None:
         input, pool = self._input, session.pool
         pool.start()
-        input.start(pool, self.realtime, self.settings.burst)
-        self._is_playing = True
-        if self._interrupted:
-            input.stop()
-        session.play(input, tally)
-        tally.finish()
+        status = partial(status_of, session, tally)
+        with metrics.showing(status) if metrics else nullcontext(), progress.watch(self, status):
+            input.start(pool, self.realtime, self.settings.burst)
+            self._is_playing = True
+            if self._interrupted:
+                input.stop()
+            session.play(input, tally)
+            tally.finish()
 
     def stop(self, interrupted: bool = True) -> None:
         """Offer no further frame, so that the run drains. A signal handler may call it."""
@@ -160,22 +182,28 @@ class Experiment:
 
     def stations(self) -> list[CellStation]:
         settings, spec, cells, timings = self.settings, self.spec, self.cells, []
-        for cell, ru in zip(cells, self._scenario.rus, strict=True):
+        for index, (cell, ru) in enumerate(zip(cells, self._scenario.rus, strict=True)):
+            # Beside live RUs, frames that can wait do so, and only one at a time competes.
+            input = self._input.of(index)
+            waits = self.is_live and not input.is_live and settings.realtime is None
             deadline = ru.deadline or DEADLINE_FRAME_TIMES * cell.frame_seconds
             in_deadline = math.ceil(min(deadline / cell.frame_seconds - 1e-9, MOST_SLOTS))
-            slots = 1 if settings.burst else int(settings.slots or in_deadline + SPARE_SLOTS)
-            timings.append((min(slots, self._input.frames or slots), deadline))
+            usual = 1 if settings.burst or waits else in_deadline + SPARE_SLOTS
+            slots = int(settings.slots or usual)
+            timings.append(
+                (min(slots, input.frames or slots), deadline, self.realtime and not waits)
+            )
         saved = ["symbols"] if self._fresh else settings.saved
         if self._computes:
             on_host = spec.count + self._spares if spec.computes_on_host else 0
-            check_memory(cells, [slots for slots, _ in timings], on_host)
+            check_memory(cells, [slots for slots, _, _ in timings], on_host)
         workloads = {
             cell: workload_of(cell, spec if self._computes else None, settings, _saved(cell, saved))
             for cell in dict.fromkeys(cells)
         }
         return [
-            CellStation(workloads[cell], slots, deadline, self.realtime, spec.host_bytes)
-            for cell, (slots, deadline) in zip(cells, timings, strict=True)
+            CellStation(workloads[cell], *timing, spec.host_bytes)
+            for cell, timing in zip(cells, timings, strict=True)
         ]
 
     def _conditions(self) -> Conditions:
@@ -185,16 +213,17 @@ class Experiment:
             for fault in self.session.statistics().faults_to_come
         ]
         channels = {
-            os.fspath(generated.channel or default_channel(c)) for c in self.cells if generated
+            os.fspath(own.channel or default_channel(cell))
+            for ru, cell in enumerate(self.cells)
+            if (own := self._input.of(ru).traffic)
         }
         of_pool = self.session.pool.describe().get("notes", ())
         if self.tally.trace and self.tally.trace.is_full:
             self.notes.append(f"the trace stops after {MOST_EVENTS:,} events")
-        if self.tally.excerpt:
-            users = self.tally.rus[0].uplink.totals.reports()
-            self.notes += filter(
-                None, [likely_cause(self._first_config, self.tally.excerpt, users)]
-            )
+        for ru, excerpt in sorted(self.tally.excerpts.items()):
+            users = self.tally.rus[ru].uplink.totals.reports()
+            if cause := likely_cause(self._configs[ru], excerpt, users):
+                self.notes.append(cause if self._input.numbers_are_shared else f"RU {ru}: {cause}")
         return Conditions(
             policy=str(self._policy.name),
             realtime=self.realtime,
@@ -217,6 +246,24 @@ class Experiment:
         )
 
 
+def _serve_metrics(settings: Settings, stack: ExitStack) -> "MetricsServer | None":
+    if settings.metrics is None:
+        return None
+    from megastation.report.metrics import MetricsServer  # here, as few runs need its imports
+
+    return stack.enter_context(closing(MetricsServer(*metrics_address(settings.metrics))))
+
+
+def _without_effect(settings: Settings, scenario: Scenario, input: Input) -> Iterator[str]:
+    if settings.idle_exit is not None and not input.is_live:
+        yield "idle_exit has no effect without a live input"
+    for index, ru in enumerate(scenario.rus):
+        if ru.load.steps and not isinstance(input.of(index), Timetabled):
+            yield f"RU {index}: load has no effect on these packets, whose frames are all offered"
+        if ru.offset and input.of(index).is_live:
+            yield f"RU {index}: offset_ms has no effect on live packets"
+
+
 def _impairments(impair: object) -> dict[str, str]:
     return {key: ",".join(values) for key, values in impairments.checked(impair).items()}
 
@@ -230,8 +277,11 @@ def _pool_spec(scenario: Scenario, settings: Settings, note: Callable[[str], Non
         raise ValueError("save cannot be used with a fallback from GPUs, whose operands differ")
     if spec.clock == "wall":
         return spec
-    for name in ("input", "save", "stages"):
-        if getattr(settings, name) and not settings.compute:
+    if settings.metrics is not None:
+        raise ValueError("metrics watch a run on the wall clock, and a sim pool keeps its own time")
+    used = {"input": scenario.has_inputs, "save": settings.save, "stages": settings.stages}
+    for name, is_used in used.items():
+        if is_used and not settings.compute:
             raise ValueError(f"{name} needs real samples; with a sim pool, add --compute")
     if not settings.compute and (settings.snr, settings.channel) != (None, None):
         note("snr and channel have no effect on a model without --compute")
@@ -245,15 +295,7 @@ def _pool_spec(scenario: Scenario, settings: Settings, note: Callable[[str], Non
 def _load_cells(
     scenario: Scenario, settings: Settings, modelled: bool, notes: list[str]
 ) -> list[AnyConfig]:
-    implied = implied_settings(settings.input, settings.truth)
-    configs = {
-        id(ru): load_any_cell(ru.cell, ru.overrides, ru.direction, implied)
-        for ru in {id(ru): ru for ru in scenario.rus}.values()
-    }
-    for key, config in configs.items():
-        if isinstance(config, NrConfig) and not settings.datatype:
-            config = as_received(config, settings.input)
-        configs[key] = with_grants(config, settings.grants, settings.input)
+    configs = {key: _load_cell(ru) for key, ru in {id(ru): ru for ru in scenario.rus}.items()}
     cells = [configs[id(ru)].cell for ru in scenario.rus]
     notes += [note for config in configs.values() for note in config.notes]
     if modelled:
@@ -262,6 +304,14 @@ def _load_cells(
         if name != "channel" and all(cell.direction == "down" for cell in cells):
             raise ValueError(f"there are no {name} to save, as the cell has no uplink data")
     return [configs[id(ru)] for ru in scenario.rus]
+
+
+def _load_cell(ru: RadioUnitSpec) -> AnyConfig:
+    input, truth, datatype, grants, _ = ru.source
+    config = load_any_cell(ru.cell, ru.overrides, ru.direction, implied_settings(input, truth))
+    if isinstance(config, NrConfig) and not datatype:
+        config = as_received(config, input)
+    return with_grants(config, grants, input)
 
 
 def _modelled_note(cell: AnyCell) -> str:

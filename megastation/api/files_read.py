@@ -35,6 +35,9 @@ def files_read(settings: Settings) -> list[Path]:
         paths += profile_files(pool) if kind.lower() == "sim" else ()
         for ru in {id(ru): ru for ru in scenario.rus}.values():
             paths += [*_cell_files(ru), *filter(None, [ru.trace])]
+            paths += [Path(ru.source.grants)] if ru.source.grants else ()
+            for name in filter(None, (ru.source.input, ru.source.truth)):
+                paths += _data_files(Path(name))
     return [path for path in dict.fromkeys(paths) if os.path.isfile(path)]
 
 

@@ -51,7 +51,7 @@ _LISTS = {"cell": "mimo"} | {
 _SET_BY_EXPERIMENTS = ("mimo", "rus", "direction", "snr", "scenario", "input")
 
 
-@options.with_run_flags()
+@options.with_run_flags(without=("metrics",))
 def bench(
     mimo: Annotated[Texts, flag(SWEEP, "CELL,...", "Sizes or configs.", "64x16", "--mimo")] = None,
     rus: Annotated[str | None, flag(SWEEP, "N,...", "Counts of radio units.", "1")] = None,

@@ -57,6 +57,9 @@ Grants = Annotated[
     str | None,
     flag(TRAFFIC, "FILE", "JSON Lines: each NR slot's number and grants.", "the cell's own users"),
 ]
+IdleExit = Annotated[
+    str | None, flag(TRAFFIC, "SECONDS|never", "The silence that ends a live run.", "5")
+]
 Direction = Annotated[str | None, flag(TRAFFIC, "up|down|both", "What data symbols carry.")]
 Rus = Annotated[int | None, flag(TRAFFIC, "N", "Radio units.", "1")]
 Frames = Annotated[int | None, flag(TRAFFIC, "N", "Frames per RU.", "100, or those in the input")]
@@ -136,6 +139,9 @@ HostTime = Annotated[str, flag(POOL, "|".join(HOST_TIMES), "On sim, what the hos
 Out = Annotated[str | None, flag(OUTPUT, "DIR", "Write the report and results here.")]
 Save = Annotated[str | None, flag(OUTPUT, "channel,symbols,llr", "Also write these to --out.")]
 Trace = Annotated[str | None, flag(OUTPUT, "FILE", "Write a trace for ui.perfetto.dev.")]
+Metrics = Annotated[
+    str | None, flag(OUTPUT, "[HOST:]PORT", "Serve Prometheus metrics, on loopback without a host.")
+]
 Overwrite = Annotated[bool, switch(OUTPUT, "--overwrite", "Replace earlier results.")]
 Json = Annotated[bool, switch(OUTPUT, "--json", "Print one JSON document.")]
 
@@ -147,6 +153,7 @@ RUN_FLAGS: dict[str, object] = {
     "truth": Truth,
     "datatype": Datatype,
     "grants": Grants,
+    "idle_exit": IdleExit,
     "direction": Direction,
     "rus": Rus,
     "frames": Frames,
@@ -172,6 +179,7 @@ RUN_FLAGS: dict[str, object] = {
     "out": Out,
     "save": Save,
     "trace": Trace,
+    "metrics": Metrics,
     "overwrite": Overwrite,
 }
 

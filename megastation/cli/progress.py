@@ -3,8 +3,8 @@
 import signal
 import sys
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stdout
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,8 +15,10 @@ from rich.table import Table
 from rich.text import Text
 
 from megastation.api.experiment import Experiment, Progress
-from megastation.cli.console import note
+from megastation.cli.console import note, say
+from megastation.cli.status_log import StatusLog
 from megastation.report.report import Latency, Report
+from megastation.report.status import Status
 from megastation.scheduler.messages import Complete, Drop
 from megastation.tools.figures import pages
 
@@ -52,6 +54,10 @@ class TerminalProgress(Progress):
     def running(self, run: Experiment, frames: int | None) -> None:
         self.count("Running", frames)
         self._run = run
+
+    def watch(self, run: Experiment, status: Callable[[], Status]) -> AbstractContextManager[Any]:
+        show = (lambda _: self.advance(0)) if self._live else say  # or silence would not show
+        return closing(StatusLog(status, show)) if run.is_live else nullcontext()
 
     def frame_ended(self, end: Complete | Drop) -> None:
         self.advance()

@@ -15,6 +15,7 @@ from megastation.cli.summary import print_summary
 from megastation.scheduler.messages import Complete, Drop
 from megastation.settings.faults import parse_fault
 from megastation.settings.run import MOST_FRAMES
+from megastation.settings.scenario import scenario_of
 from megastation.tools.resilience import Recorder, Resilience, paper_experiment
 from megastation.traffic.drafts import write_text
 
@@ -63,7 +64,7 @@ def resilience(
     """Pull devices under load and put them back. Exits 1 if a frame is missing or wrong."""
     settings = paper_experiment(options.settings_of(flags | locals()), period, least)
     recorder, until = Recorder(sample), float("inf")
-    if frames is None and settings.input is None:
+    if frames is None and not scenario_of(settings).has_inputs:
         until = max(parse_fault(fault).time for fault in settings.fault_list) + period / 1e3
         settings = replace(settings, frames=MOST_FRAMES)
     experiment = options.experiment_of(settings)

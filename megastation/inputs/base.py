@@ -54,11 +54,16 @@ class Input:
     frames: int | None = None  # of each RU, if that is known beforehand
     traffic: Traffic | None = None  # if it is generated, so that simulated users can hear us
     wants_feedback = False  # on each frame's blocks, before the next frame is offered
+    numbers_are_shared = True  # frames of different RUs with one number come at about one time
 
     def __init__(self) -> None:
         self.origin = math.inf
         self.offered = 0
         self.unended: defaultdict[int, set[int]] = defaultdict(set)  # offered frames, by RU
+
+    def of(self, ru: int) -> "Input":
+        """The RU's own input, for its attributes and counters."""
+        return self
 
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         """Make or read what the run needs, before the pool opens."""
@@ -125,7 +130,7 @@ class Input:
         raise NotImplementedError
 
     def counters(self) -> dict[str, Any] | None:
-        """For the report."""
+        """For the report. Any thread may ask while the run goes on."""
         return None
 
     def harq(self) -> dict[str, int] | None:

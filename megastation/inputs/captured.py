@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from megastation.devices.base import Pool, PoolSpec
-from megastation.inputs.packets import LONGEST_SILENCE, PacketInput
+from megastation.inputs.packets import PacketInput
 from megastation.runtime.feed import Arrival, FreeSlots
 from megastation.settings.run import Settings
 from megastation.traffic.cells import CellConfig
@@ -14,18 +14,20 @@ from megastation.traffic.fronthaul.capture import Capture
 from megastation.traffic.fronthaul.pcap import truth_folder
 from megastation.workloads.cell import CellStation
 
+LONGEST_GAP = 5.0  # seconds, to which longer ones are cut
+
 
 class Captured(PacketInput):
     """If `paced`, symbols come at the capture's times. If `whole`, a frame waits for a slot."""
 
     paced = whole = False
 
-    def __init__(self, settings: Settings, config: CellConfig, path: Path) -> None:
+    def __init__(self, settings: Settings, config: CellConfig, path: Path, offset: float) -> None:
         beside = truth_folder(path)
         super().__init__(settings, config, settings.truth or (beside if beside.is_dir() else None))
         self._path = path
         self._stamp: float | None = None  # the latest in the capture
-        self._time = 0.0  # the same moment on the run's clock
+        self._time = offset  # the same moment on the run's clock
         self._latest: Assembly | None = None
 
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
@@ -48,7 +50,7 @@ class Captured(PacketInput):
                 if gap < 0 and each.frame is not self._latest:  # as where captures were joined
                     gap = self.fronthaul.cell.frame_seconds / len(self.fronthaul.cell.schedule)
                 if gap >= 0:
-                    self._stamp, self._time = each.time, self._time + min(gap, LONGEST_SILENCE)
+                    self._stamp, self._time = each.time, self._time + min(gap, LONGEST_GAP)
                 self._latest = each.frame
                 self.queue.append(each._replace(time=self._time))
         return True

@@ -1,30 +1,33 @@
 """From a run's settings to its input."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from megastation.devices.base import PoolSpec
 from megastation.inputs.base import Input, Traffic
 from megastation.inputs.granted import Granted
 from megastation.inputs.harq import Retransmitting
+from megastation.inputs.listener import Listener, Silence
+from megastation.inputs.live_ports import PortRun, check_downlinks, check_uplinks, port_run
 from megastation.inputs.oran_capture import OranCaptured
 from megastation.inputs.rings import DEFAULT_SNR_DB, Fresh, Generated, Recorded, Timetabled
 from megastation.inputs.samples import Sampled
-from megastation.settings.run import Settings
+from megastation.inputs.several import Part, Several
+from megastation.settings.run import MOST_FRAMES, Settings, idle_seconds
 from megastation.settings.scenario import RadioUnitSpec
 from megastation.traffic.agora.files import read_frames
-from megastation.traffic.cells import CellConfig
-from megastation.traffic.fronthaul.packets import Fronthaul
 from megastation.traffic.fronthaul.pcap import check_capture, is_pcap
-from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
+from megastation.traffic.fronthaul.ports import Ports
 from megastation.traffic.nr.config import NrConfig
 from megastation.traffic.nr.granted_files import GrantedRecording, GrantedSamples
 from megastation.traffic.nr.schedule import GrantedConfig
 from megastation.traffic.oran.granted import GrantedCapture
-from megastation.traffic.oran.options import USUAL_PORT
 from megastation.traffic.radio.iq_files import names_samples
 from megastation.traffic.radio.sounder import is_sounder
-from megastation.traffic.sources import is_capture, is_udp
+from megastation.traffic.sources import is_capture
 from megastation.traffic.standards import AnyConfig
 
 
@@ -35,53 +38,81 @@ def choose_input(
     spec: PoolSpec,
     fresh: bool = False,
 ) -> Input:
-    """With `settings.input`, all RUs have the same cell. With `fresh`, no frame repeats."""
+    """With `fresh`, all traffic is generated, and no frame repeats."""
+    live: list[int] = []
+    alike: dict[object, list[int]] = {}  # RUs that one input can serve
+    for index, (ru, config) in enumerate(zip(rus, configs, strict=True)):
+        if fresh or ru.source.input is None:
+            alike.setdefault(isinstance(config, GrantedConfig), []).append(index)
+        elif ru.source.is_live:
+            live.append(index)
+        else:
+            alike.setdefault((ru.source, repr(config.config)), []).append(index)
+    with ExitStack() as stack:
+        parts = _listen(settings, rus, configs, live, spec, stack)
+        for source, members in enumerate(alike.values(), len(rus)):
+            own = _settings_of(rus[members[0]], settings)
+            if follows := bool(live) and own.input is None and own.frames is None:
+                own = replace(own, frames=MOST_FRAMES)
+            inputs = _open(
+                own, [rus[m] for m in members], [configs[m] for m in members], spec, fresh
+            )
+            for index, input in enumerate(inputs):
+                stack.callback(input.close)
+                parts.append(Part(input, members[index :: len(inputs)], source, follows))
+        stack.pop_all()
+    return parts[0].input if len(parts) == 1 else Several(parts)
+
+
+def _settings_of(ru: RadioUnitSpec, settings: Settings) -> Settings:
+    """Those of a run that has only this RU's source."""
+    unused: dict[str, Any] = dict.fromkeys(["scenario", "cell"])
+    if ru.source.input is not None:
+        unused |= dict.fromkeys(["snr", "channel", "impair"])
+    return replace(settings, **unused, **ru.source._asdict())
+
+
+def _open(
+    settings: Settings,
+    rus: Sequence[RadioUnitSpec],
+    configs: Sequence[AnyConfig],
+    spec: PoolSpec,
+    fresh: bool,
+) -> Sequence[Input]:
+    """One input for them all, or one for each. With `settings.input`, they have the same cell."""
     source, modelled = settings.input, spec.clock == "modelled"
     config = configs[0]
     if granted := [each for each in configs if isinstance(each, GrantedConfig)]:
-        if len(granted) < len(configs):
-            raise ValueError("either every RU or none must have grants that change")
-        return _granted(settings, rus, granted, modelled, fresh)
+        return [_granted(settings, rus, granted, modelled, fresh)]
     if source is None or fresh:
         if modelled and not (settings.compute or fresh):
-            return Timetabled(rus, settings.frames)
+            return [Timetabled(rus, settings.frames)]
         repeats = any(isinstance(c, NrConfig) and c.cell.harq and c.cell.decodes for c in configs)
         kind = Retransmitting if repeats else Fresh if fresh else Generated
-        return kind(rus, settings.frames, _traffic(settings))
-    if settings.datatype and (is_udp(source) or Path(source).is_dir() or is_sounder(source)):
-        raise ValueError(f"datatype is the sample type of a raw file, which {source} is not")
+        return [kind(rus, settings.frames, _traffic(settings))]
+    if settings.datatype and (Path(source).is_dir() or is_sounder(source)):
+        raise _not_raw(source)
     if settings.datatype or names_samples(source):
-        return Sampled(settings, rus, config, Path(source))
-    if isinstance(config, NrConfig) and not is_udp(source):
+        return [Sampled(settings, rus, config, Path(source))]
+    if isinstance(config, NrConfig):
         if is_capture(source) and is_pcap(Path(source)):
-            return OranCaptured(settings, rus, config, Path(source))
+            return [OranCaptured(settings, rus, config, Path(source))]
         if is_sounder(source) or Path(source).is_file():
             raise ValueError(
                 f"input is {source}; an NR cell reads a folder from generate, a capture, or a file "
                 "of samples such as SigMF, .npy or .mat; for raw IQ, give --datatype"
             )
-        return Sampled(settings, rus, config, Path(source))
-    if isinstance(config, NrConfig):
-        if len(rus) > 1:
-            raise ValueError(f"rus is {len(rus)}, but {source} takes one RU; start a run for each")
-        return _listen(settings, config, str(source), modelled)
+        return [Sampled(settings, rus, config, Path(source))]
     if is_sounder(source):
         from megastation.inputs.sounder import Sounded  # here, because it loads the tuned decoder
 
-        return Sounded(settings, rus, config.cell, source)
-    if not (is_udp(source) or is_capture(source)):
-        return Recorded(rus, settings.frames, read_frames(source, config.cell, settings.truth))
-    if len(rus) > 1:
-        raise ValueError(
-            f"rus is {len(rus)}, but Agora's packets do not name their RU, so {source} holds one; "
-            "start a run for each"
-        )
-    if not is_udp(source):
-        check_capture(Path(source))
-        from megastation.inputs.captured import Captured  # here, because it loads Numba
+        return [Sounded(settings, rus, config.cell, source)]
+    if not is_capture(source):
+        return [Recorded(rus, settings.frames, read_frames(source, config.cell, settings.truth))]
+    check_capture(Path(source))
+    from megastation.inputs.captured import Captured  # here, because it loads Numba
 
-        return Captured(settings, config, Path(source))
-    return _listen(settings, config, str(source), modelled)
+    return [Captured(settings, config, Path(source), ru.offset) for ru in rus]
 
 
 def _traffic(settings: Settings) -> Traffic:
@@ -111,23 +142,42 @@ def _granted(
     return Granted(rus, settings.frames, configs, traffic, recording, fresh)
 
 
-def _listen(settings: Settings, config: AnyConfig, address: str, modelled: bool) -> Input:
+def _listen(
+    settings: Settings,
+    rus: Sequence[RadioUnitSpec],
+    configs: Sequence[AnyConfig],
+    live: Sequence[int],
+    spec: PoolSpec,
+    stack: ExitStack,
+) -> list[Part]:
     """The sockets are bound first, and so hold what is sent while all else is made ready."""
-    if modelled:
+    if not live:
+        return []
+    if spec.clock == "modelled":
         raise ValueError("a sim pool keeps its own time, so it cannot take UDP; give it a capture")
-    port, radios = USUAL_PORT, 1
-    if isinstance(config, CellConfig):
-        fronthaul = Fronthaul.of(config)
-        port, radios = fronthaul.baseband_port, fronthaul.radios
-    ports = Ports(parse_endpoint(address, port, radios), radios)
-    try:
+    runs = [port_run(ru, str(rus[ru].source.input), configs[ru]) for ru in live]
+    check_uplinks(runs)
+    silence, listeners = Silence(idle_seconds(settings.idle_exit)), {}
+    for ru, endpoint, radios in sorted(runs, key=lambda run: not run.endpoint.port):
+        if rus[ru].source.datatype:
+            raise _not_raw(rus[ru].source.input)
+        listeners[ru] = Listener(Ports(endpoint, radios), silence, ru if len(rus) > 1 else None)
+        stack.callback(listeners[ru].close)
+    from megastation.inputs.live import Live  # here, because these load Numba
+    from megastation.inputs.oran_live import OranLive
+
+    parts, downlinks = [], []
+    for ru, _, radios in runs:
+        own, config = _settings_of(rus[ru], settings), configs[ru]
         if isinstance(config, NrConfig):
-            from megastation.inputs.oran_live import OranLive
+            parts.append(Part(OranLive(own, config, listeners[ru]), [ru], ru))
+            continue
+        parts.append(Part(input := Live(own, config, listeners[ru]), [ru], ru))
+        if config.cell.downlink:
+            downlinks.append(PortRun(ru, input.downlink_to, radios))
+    check_downlinks(downlinks)
+    return parts
 
-            return OranLive(settings, config, ports)
-        from megastation.inputs.live import Live
 
-        return Live(settings, config, ports)
-    except BaseException:
-        ports.close()
-        raise
+def _not_raw(source: object) -> ValueError:
+    return ValueError(f"datatype is the sample type of a raw file, which {source} is not")

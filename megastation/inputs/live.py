@@ -1,7 +1,6 @@
 """UDP packets as the input, with the downlink sent back to the radio unit."""
 
 import math
-import sys
 import threading
 from collections.abc import Sequence
 from functools import partial
@@ -10,18 +9,20 @@ from typing import Any
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.wall import WallPool
 from megastation.inputs.base import Receipt
-from megastation.inputs.packets import LONGEST_SILENCE, PacketInput
+from megastation.inputs.listener import WAIT_MS, Listener
+from megastation.inputs.packets import PacketInput
 from megastation.kernels.interface import Bytes
 from megastation.runtime.feed import Arrival, FreeSlots
 from megastation.settings.run import Settings
 from megastation.traffic.cells import CellConfig
-from megastation.traffic.fronthaul.ports import Endpoint, Ports, names_loopback, resolve
+from megastation.traffic.fronthaul.assembler import Closed
+from megastation.traffic.fronthaul.ports import Endpoint, names_loopback, resolve
 from megastation.traffic.fronthaul.receiver import Receiver
 from megastation.traffic.fronthaul.sender import Transmitter
+from megastation.traffic.fronthaul.sorting import SILENCE_SECONDS
 from megastation.workloads.cell import CellStation, CellWorkload
 
 SPARE_BUFFERS = 4  # for frames that wait while the runtime's thread is held up
-WAIT_MS = 20
 OVERDUE_SHARE = 0.25  # of the deadline; a symbol that waited longer was held up by the host
 # A backlog is given up when its wait has grown for this many frames in a row, or is this long.
 MOST_SETBACKS = 8
@@ -36,18 +37,20 @@ class Live(PacketInput):
     """
 
     is_live = True
+    most_remembered = 2**10  # a real radio never repeats itself, and each takes memory for good
 
-    def __init__(self, settings: Settings, config: CellConfig, ports: Ports) -> None:
+    def __init__(self, settings: Settings, config: CellConfig, listener: Listener) -> None:
         super().__init__(settings, config, settings.truth)
-        self._ports = ports
+        self._listener, self._ports = listener, listener.ports
         self._notes: list[str] = []
         self._transmitter = None
         if config.cell.downlink:
-            self._transmitter = Transmitter(self.fronthaul, ports, self._radio_unit(), uplink=False)
-        self.fell_silent, self.overdue_frames = False, 0
+            to = self.downlink_to = self._radio_unit()
+            self._transmitter = Transmitter(self.fronthaul, self._ports, to, uplink=False)
+        self.overdue_frames = 0
         self._last_wait, self._setbacks, self._last_overdue = 0.0, 0, -1
-        self._is_closing, self._freed = False, threading.Event()
-        self._thread = threading.Thread(target=self._listen, name="fronthaul", daemon=True)
+        self._freed = threading.Event()
+        self._is_mid_frame = False  # at the queue's end
 
     def _radio_unit(self) -> Endpoint:
         fronthaul, own = self.fronthaul, self._ports.endpoint
@@ -64,30 +67,49 @@ class Live(PacketInput):
         sockets = self._ports.sockets
         assembler = self.make_assembler(stations, spec, SPARE_BUFFERS, len(sockets))
         self._receiver = Receiver(sockets, assembler)
+        self._settled = assembler.counters()
 
     def start(self, pool: Pool, realtime: bool, burst: bool) -> None:
         assert isinstance(pool, WallPool)
         self._pool, self._burst, self._drops = pool, burst, realtime and not burst
         self._patience = OVERDUE_SHARE * self.station.unit.deadline
-        self._thread.start()
-        where = self._ports.endpoint.describe(self.fronthaul.radios)
-        print(f"listening on {where}", file=sys.stderr, flush=True)
+        self._listener.start(pool.inbox, self._receive)
 
-    def _listen(self) -> None:
-        receiver, state, inbox = self._receiver, self.assembler.state, self._pool.inbox
-        try:
-            while not (self._is_closing or self.fell_silent or self.has_ended):
-                if closed := receiver.receive(WAIT_MS):
-                    self.queue.extend(closed)
-                    inbox.wake()
-                self._freed.clear()
-                if not self.assembler.reclaim():
-                    self._freed.wait(WAIT_MS / 1e3)
-                elif receiver.read_until - state["heard_at"] > LONGEST_SILENCE:
-                    self.fell_silent = bool(state["heard"] >= state["enough"])
-            inbox.wake()
-        except BaseException as error:
-            inbox.post(error)
+    def _receive(self) -> bool:
+        """On the listener's thread. Return whether to go on."""
+        listener, receiver, state = self._listener, self._receiver, self.assembler.state
+        closed = receiver.receive(WAIT_MS)
+        self._freed.clear()
+        if state["heard"] >= state["enough"]:
+            listener.heard_at = float(state["heard_at"])
+        if has_room := self.assembler.reclaim():  # or else some packets have yet to be looked at
+            listener.read_until = receiver.read_until
+        is_stopping = listener.read_until > listener.stop_at
+        is_quiet = listener.read_until - float(state["followed_at"]) > SILENCE_SECONDS
+        if is_over := listener.silence.check() or (is_stopping and is_quiet):
+            closed += receiver.flush()
+        if is_over or is_quiet or is_stopping or any(each.is_last for each in closed):
+            # In between, a new sender's packets may be counted as an intruder's for a while.
+            self._settled = self.assembler.counters()
+        if not self._enqueue(closed) or is_over or (is_stopping and not self._is_mid_frame):
+            return False
+        if not has_room:
+            self._freed.wait(WAIT_MS / 1e3)
+        return not self.has_ended
+
+    def _enqueue(self, closed: Sequence[Closed]) -> bool:
+        """Return False at a frame that began after the run was stopped."""
+        for each in closed:
+            if not self._is_mid_frame and each.time > self._listener.stop_at:
+                return False
+            self.queue.append(each)
+            self._is_mid_frame = not each.is_last
+        if closed:
+            self._pool.inbox.wake()
+        return True
+
+    def stop(self) -> None:
+        self._listener.stop()
 
     def release(self, ru: int, number: int) -> None:
         super().release(ru, number)
@@ -95,7 +117,7 @@ class Live(PacketInput):
 
     @property
     def has_ended(self) -> bool:
-        is_spent = self.fell_silent and not self.queue
+        is_spent = self._listener.is_spent and not self.queue
         return is_spent or (not self.wants_frames and self.is_between_frames)
 
     def _first_time(self) -> float:
@@ -155,15 +177,14 @@ class Live(PacketInput):
             self._transmitter.send(sent_number, symbol, samples)
 
     def counters(self) -> dict[str, Any]:
-        counts = super().counters() | {"overdue_frames": self.overdue_frames}
+        counts = self._settled | {"overdue_frames": self.overdue_frames}
         if transmitter := self._transmitter:
             counts |= {"downlink_sent": transmitter.sent, "downlink_unsent": transmitter.unsent}
         return counts
 
     def notes(self) -> list[str]:
         notes, counts = self._notes + super().notes(), self.assembler.counters()
-        if self.fell_silent and self.wants_frames:
-            notes.append(f"the run ended after {LONGEST_SILENCE:g} s without a packet")
+        notes += self._listener.notes(self.wants_frames)
         if not counts["received"]:
             notes.append(f"no frame came: {self.assembler.why_no_frame()}")
         elif counts["missing"] and not self._ports.has_large_buffers:
@@ -171,7 +192,4 @@ class Live(PacketInput):
         return notes
 
     def close(self) -> None:
-        self._is_closing = True
-        if self._thread.is_alive():
-            self._thread.join()
-        self._ports.close()
+        self._listener.close()

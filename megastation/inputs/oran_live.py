@@ -1,8 +1,6 @@
 """eCPRI over UDP as an NR cell's input, with the downlink sent back to the radio unit."""
 
 import math
-import sys
-import threading
 import time
 from collections import deque
 from collections.abc import Sequence
@@ -12,8 +10,8 @@ from typing import Any, NamedTuple
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.wall import WallPool
 from megastation.inputs.base import Input, Receipt, frame_bytes
-from megastation.inputs.live import LONGEST_WAIT, OVERDUE_SHARE, WAIT_MS
-from megastation.inputs.packets import LONGEST_SILENCE
+from megastation.inputs.listener import WAIT_MS, Listener
+from megastation.inputs.live import LONGEST_WAIT, OVERDUE_SHARE
 from megastation.inputs.pinning import Pinning
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.ofdm import SYMBOLS
@@ -21,7 +19,6 @@ from megastation.runtime.feed import Arrival, FreeSlots
 from megastation.scheduler.messages import FrameOffered, Pace, SymbolsArrived
 from megastation.settings.run import Settings
 from megastation.traffic.frames import Frame
-from megastation.traffic.fronthaul.ports import Ports
 from megastation.traffic.nr.config import NrConfig
 from megastation.traffic.nr.generator import SlotGenerator
 from megastation.traffic.oran.assembler import COUNTS
@@ -29,6 +26,7 @@ from megastation.traffic.oran.cells import SlotMaker, count_notes, damage_of, on
 from megastation.traffic.oran.options import Options
 from megastation.traffic.oran.receiver import Receiver
 from megastation.traffic.oran.sender import Outlet
+from megastation.traffic.oran.survey import Link
 from megastation.traffic.oran.truth import SlotTruth
 from megastation.traffic.oran.writer import Packetiser
 from megastation.workloads.cell import CellStation
@@ -43,6 +41,7 @@ class Heard(NamedTuple):
     time: float  # of its last packet, on `perf_counter`'s clock
     damage: str | None
     peer: Any
+    link: Link
 
 
 class OranLive(Input):
@@ -54,20 +53,19 @@ class OranLive(Input):
 
     is_live = True
 
-    def __init__(self, settings: Settings, config: NrConfig, ports: Ports) -> None:
+    def __init__(self, settings: Settings, config: NrConfig, listener: Listener) -> None:
         super().__init__()
+        self._listener, ports = listener, listener.ports
         self.frames, self._config, self._ports = settings.frames, config, ports
         self._maker = SlotMaker(config.cell, SlotTruth(config, settings.truth, settings.seed))
         self._receiver = Receiver(ports.sockets[0], config, self._maker.needed)
         self._outlet = Outlet(ports.sockets[0], may_block=False)
-        self._packetiser: Packetiser | None = None
+        self._packetiser: tuple[Link, Packetiser] | None = None
         self._queue: deque[Heard] = deque()
         self._most_queued = max(QUEUE_BYTES // frame_bytes(config.cell), 2)
         self._unreleased: dict[int, Heard] = {}
         self._left = math.inf if self.frames is None else self.frames
-        self._next_number = self._overdue = 0
-        self._fell_silent = self._is_closing = False
-        self._thread = threading.Thread(target=self._listen, name="fronthaul", daemon=True)
+        self._next_number = self._overdue = self._queued = 0
 
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         [self._station] = stations
@@ -81,33 +79,31 @@ class OranLive(Input):
         assert isinstance(pool, WallPool)
         self._pool, self._drops = pool, realtime and not burst
         self._patience = OVERDUE_SHARE * self._station.unit.deadline
-        self._thread.start()
-        print(f"listening on {self._ports.endpoint.describe(1)}", file=sys.stderr, flush=True)
+        self._listener.start(pool.inbox, self._receive)
 
-    def _listen(self) -> None:
-        receiver, inbox, count = self._receiver, self._pool.inbox, 0
-        try:
-            while not (self._is_closing or self._fell_silent or self.has_ended):
-                if len(self._queue) >= self._most_queued:
-                    time.sleep(WAIT_MS / 1e3)
-                    continue
-                for grid in receiver.receive(WAIT_MS):
-                    slot = self._pinning.pinned(partial(self._maker.slot, grid, count))
-                    heard = Heard(
-                        grid.time.number, slot, grid.ended, damage_of(grid), receiver.peer
-                    )
-                    self._queue.append(heard)
-                    count += 1
-                    inbox.wake()
-                if receiver.is_idle and receiver.heard_at is not None:
-                    self._fell_silent = time.perf_counter() - receiver.heard_at > LONGEST_SILENCE
-            inbox.wake()
-        except BaseException as error:
-            inbox.post(error)
+    def _receive(self) -> bool:
+        """On the listener's thread. Return whether to go on."""
+        listener, receiver = self._listener, self._receiver
+        if len(self._queue) >= self._most_queued:
+            time.sleep(WAIT_MS / 1e3)
+            return self._left > 0
+        grids = receiver.receive(WAIT_MS)
+        listener.heard_at = -math.inf if receiver.heard_at is None else receiver.heard_at
+        listener.read_until = receiver.read_until
+        if is_over := listener.silence.check():
+            grids += receiver.flush()
+        for grid in grids:
+            assert receiver.assembler
+            slot = self._pinning.pinned(partial(self._maker.slot, grid, self._queued))
+            source = receiver.peer, receiver.assembler.link
+            self._queue.append(Heard(grid.time.number, slot, grid.ended, damage_of(grid), *source))
+            self._queued += 1
+            self._pool.inbox.wake()
+        return self._left > 0 and not is_over and receiver.read_until <= listener.stop_at
 
     @property
     def has_ended(self) -> bool:
-        return self._left <= 0 or (self._fell_silent and not self._queue)
+        return self._left <= 0 or (self._listener.is_spent and not self._queue)
 
     def _arrived(self) -> float:
         """Packets from before the pool was warm count from then."""
@@ -137,28 +133,25 @@ class OranLive(Input):
 
     def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
         heard = self._unreleased[number]
-        send = partial(self._send, number, heard.peer) if self._config.cell.sends else None
-        return Receipt(None, heard.damage, send)
+        send = partial(self._send, number, heard.peer, heard.link)
+        return Receipt(None, heard.damage, send if self._config.cell.sends else None)
 
-    def _send(self, number: int, peer: Any, output: Bytes) -> None:
+    def _send(self, number: int, peer: Any, link: Link, output: Bytes) -> None:
         """In the uplink's format, and with the number of the slot that it was precoded from."""
-        cell, workload, assembler = (
-            self._config.cell,
-            self._station.workload,
-            self._receiver.assembler,
-        )
-        assert assembler and isinstance(workload, NrWorkload)
-        link, grid = assembler.link, workload.assignment.results(output).downlink
-        if self._packetiser is None:
+        cell, workload = self._config.cell, self._station.workload
+        assert isinstance(workload, NrWorkload)
+        grid = workload.assignment.results(output).downlink
+        if self._packetiser is None or self._packetiser[0] != link:
             options = Options.of(self._config.config)._replace(
                 compression=link.compression,
                 has_header=link.layout.static is None,
                 eaxc=link.streams,
             )
-            self._packetiser = Packetiser(cell.carrier, cell.antennas, options, is_downlink=True)
+            packetiser = Packetiser(cell.carrier, cell.antennas, options, is_downlink=True)
+            self._packetiser = link, packetiser
         assert grid is not None
         packed = on_the_wire(grid, link.compression)
-        for burst in self._packetiser.bursts(number, range(SYMBOLS), packed):
+        for burst in self._packetiser[1].bursts(number, range(SYMBOLS), packed):
             self._outlet.send(burst.messages, peer)
 
     def first_to_come(self, ru: int) -> float:
@@ -168,7 +161,7 @@ class OranLive(Input):
         del self._unreleased[number]
 
     def stop(self) -> None:
-        self._left = 0
+        self._listener.stop()
 
     def counters(self) -> dict[str, Any]:
         counts = {name: self._receiver.counts[name] for name in COUNTS}
@@ -179,9 +172,7 @@ class OranLive(Input):
 
     def notes(self) -> list[str]:
         counts = self.counters()
-        notes = list(count_notes(counts))
-        if self._fell_silent and self._left > 0:
-            notes.append(f"the run ended after {LONGEST_SILENCE:g} s without a packet")
+        notes = [*count_notes(counts), *self._listener.notes(self._left > 0)]
         if not counts["received"]:
             notes.append(f"no slot came: {self._receiver.problem}")
         elif counts["missing"] and not self._ports.has_large_buffers:
@@ -189,7 +180,4 @@ class OranLive(Input):
         return notes
 
     def close(self) -> None:
-        self._is_closing = True
-        if self._thread.is_alive():
-            self._thread.join()
-        self._ports.close()
+        self._listener.close()

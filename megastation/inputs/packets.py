@@ -22,8 +22,6 @@ from megastation.traffic.generator import Generator
 from megastation.traffic.truth import Truth
 from megastation.workloads.cell import CellStation
 
-LONGEST_SILENCE = 5.0  # seconds; it ends a live run, and a capture's longer gaps are cut to it
-MOST_REMEMBERED = 2**16  # frames; a sender whose cycle is longer is taken never to repeat the rest
 NO_SAMPLES = np.zeros(0, np.int16)
 
 
@@ -32,6 +30,8 @@ class PacketInput(Input):
 
     Closed symbols wait in `queue`, frame after frame. A subclass says when each is due.
     """
+
+    most_remembered = 2**16  # frames; a longer cycle is taken never to repeat the rest
 
     def __init__(self, settings: Settings, config: CellConfig, truth: PathName | None) -> None:
         super().__init__()
@@ -110,7 +110,7 @@ class PacketInput(Input):
         """Senders cycle a few frames. One sample of each packet tells those apart."""
         frame, known = self.unreleased[number], self._fingerprints
         fingerprint = hash(frame.packed[:, :, frame.packed.shape[2] // 3 :][..., :4].tobytes())
-        if len(known) < MOST_REMEMBERED:
+        if len(known) < self.most_remembered:
             known.add(fingerprint)
         return Receipt(fingerprint if fingerprint in known else None, frame.damage)
 

@@ -40,9 +40,12 @@ class Conditions:
     interrupted: bool
 
 
-def build_report(session: Session[Any], tally: Tally, conditions: Conditions) -> Report:
+def build_report(
+    session: Session[Any], tally: Tally, inputs: Sequence[str | None], conditions: Conditions
+) -> Report:
+    """`inputs` names each RU's."""
     at_once = conditions.burst or not conditions.realtime
-    per_ru = [_radio_unit(session, tally, ru, at_once) for ru in range(len(tally.rus))]
+    per_ru = [_radio_unit(session, tally, ru, name, at_once) for ru, name in enumerate(inputs)]
     users = [user for ru in tally.rus for user in ru.uplink.unshared.reports() + _heard(ru)]
     cells = [ru.station.workload.cell for ru in tally.rus]
     alike = len(set(cells)) == 1
@@ -89,7 +92,9 @@ def build_report(session: Session[Any], tally: Tally, conditions: Conditions) ->
     )
 
 
-def _radio_unit(session: Session[Any], tally: Tally, ru: int, at_once: bool) -> RadioUnitReport:
+def _radio_unit(
+    session: Session[Any], tally: Tally, ru: int, input: str | None, at_once: bool
+) -> RadioUnitReport:
     own, station = tally.rus[ru], tally.rus[ru].station
     least = session.pool.lower_bound(ru, at_once)
     return RadioUnitReport(
@@ -104,6 +109,9 @@ def _radio_unit(session: Session[Any], tally: Tally, ru: int, at_once: bool) -> 
         lower_bound=LowerBound(1e3 * least.seconds, least.binds) if least else None,
         singular_frames=own.uplink.singular_frames,
         users=own.uplink.totals.reports() + _heard(own),
+        input=input,
+        packets=tally.input_of(ru).counters(),
+        damaged_frames=own.counts.damaged,
     )
 
 

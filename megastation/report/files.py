@@ -121,18 +121,27 @@ def _append(files: Mapping[str, GrowingArray], arrays: Arrays) -> None:
 
 class ResultFolder:
     def __init__(
-        self, path: Path, stations: Sequence[CellStation], first_unended: Callable[[int], float]
+        self,
+        path: Path,
+        stations: Sequence[CellStation],
+        first_unended: Callable[[int], float],
+        in_one_order: bool,
     ) -> None:
-        """`first_unended` gives an RU's lowest frame number that has yet to end."""
+        """`first_unended` gives an RU's lowest frame number that has yet to end.
+
+        Without `in_one_order` no RU's rows wait for another's, which may never come.
+        """
         self._path, self._stations, self._first_unended = path, stations, first_unended
         self._stack = ExitStack()
         path.mkdir(parents=True, exist_ok=True)
         everyone = range(len(stations))
         write_frame = self._csv("frames.csv", FRAME_COLUMNS)
-        self._frames = self._in_order(everyone, write_frame, lambda row: row)
+        groups = [everyone] if in_one_order else [range(ru, ru + 1) for ru in everyone]
+        orders = [self._in_order(rus, write_frame, lambda row: row) for rus in groups]
+        self._frames = orders * len(stations) if in_one_order else orders
         if stations[0].workload.kernels:
             self._write_user = self._csv("users.csv", USER_COLUMNS)
-        if len({station.workload for station in stations}) == 1:
+        if in_one_order and len({station.workload for station in stations}) == 1:
             self._arrays = [self._array_files(path, everyone)] * len(stations)
         else:
             self._arrays = [self._array_files(path / f"ru{ru}", [ru]) for ru in everyone]
@@ -168,7 +177,7 @@ class ResultFolder:
         failed = None if by_user is None else int(by_user.sum())
         latency = f"{1e3 * done.latency:.6f}"
         outcome = "completed", latency, failed, +done.late, None, done.blame, damage
-        self._frames.add(key, (done.ru, done.frame, *outcome))
+        self._frames[done.ru].add(key, (done.ru, done.frame, *outcome))
         if reception:
             self.write_users(done.ru, done.frame, reception)
 
@@ -176,7 +185,7 @@ class ResultFolder:
         key = (drop.frame, drop.ru)
         self._arrays[drop.ru].add(key, {})
         outcome = "dropped", None, None, None, drop.reason, drop.blame, None
-        self._frames.add(key, (drop.ru, drop.frame, *outcome))
+        self._frames[drop.ru].add(key, (drop.ru, drop.frame, *outcome))
 
     def write_users(self, ru: int, frame: int, reception: Reception) -> None:
         errors = reception.bit_errors, reception.block_errors, reception.failed_blocks

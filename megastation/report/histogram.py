@@ -34,6 +34,28 @@ class Histogram:
             self.total = reduce(add, values, self.total)
             self.most, self._least = max(self.most, *values), min(self._least, *values)
 
+    def copy(self) -> "Histogram":
+        twin = Histogram()
+        twin.include(self)
+        return twin
+
+    def include(self, other: "Histogram") -> None:
+        self._buckets.update(other._buckets)
+        self.count, self.total = self.count + other.count, self.total + other.total
+        self.most, self._least = max(self.most, other.most), min(self._least, other._least)
+
+    def since(self, earlier: "Histogram") -> "Histogram":
+        """What came after that `copy` was made. Its `most` is only a bound."""
+        rest = self.copy()
+        rest._buckets -= earlier._buckets
+        rest.count, rest.total = self.count - earlier.count, self.total - earlier.total
+        return rest
+
+    def counts_up_to(self, edges: Sequence[float]) -> list[int]:
+        middles = np.exp((np.fromiter(self._buckets, float) + 0.5) * _LOG_WIDTH)
+        counts = np.fromiter(self._buckets.values(), np.int64)
+        return [int(counts[middles <= edge].sum()) for edge in edges]
+
     def quantile(self, share: float) -> float:
         """The smallest value that at least this share of all values do not exceed."""
         left = math.ceil(share * self.count - 1e-9)

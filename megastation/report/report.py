@@ -90,6 +90,9 @@ class RadioUnitReport:
     lower_bound: LowerBound | None
     singular_frames: int | None  # in which some group's channel had to be regularised
     users: list[UserReport]
+    input: str | None  # None for generated traffic
+    packets: dict[str, Any] | None
+    damaged_frames: int
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import threading
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
@@ -113,10 +114,13 @@ class Tally:
         self.trace: Trace | None = None
         self.details: Details | None = None
         self.last_receptions: list[Reception] = []  # of the frame that completed last
-        self.excerpt: Frame | None = None  # of a whole frame from outside, should all of them fail
-        self._wants_excerpt = (
-            input.traffic is None and stations[0].workload.cell.direction != "down"
-        )
+        self.counting = threading.Lock()  # held while an RU's `counts` change
+        self.excerpts: dict[int, Frame] = {}  # by RU: a whole frame from outside, should all fail
+        self._wants_excerpt = {
+            input.of(ru)
+            for ru, station in enumerate(stations)
+            if input.of(ru).traffic is None and station.workload.cell.direction != "down"
+        }
         self.slowest: History | None = None
         self._slowest_key, self._slowest_latency = (-1, -1), -math.inf
         sizes = [frame_bytes(s.workload.cell) for s in stations if s.workload.kernels]
@@ -135,13 +139,18 @@ class Tally:
     @property
     def distinct_frames(self) -> int | None:
         """Those in which errors are counted."""
-        if has_any_grants(workload := self.rus[0].station.workload):
-            counts = [ru.counts.latency.count * bool(workload.kernels) for ru in self.rus]
-            return (sum(counts) if self._input.traffic else max(counts)) or None
-        counts = [
-            max(r.uplink.distinct, r.downlink.distinct if r.downlink else 0) for r in self.rus
-        ]
-        return sum(counts) or None
+        total, recorded = 0, Counter[Input]()  # the latter has slots that several RUs may read
+        for index, ru in enumerate(self.rus):
+            if not has_any_grants(workload := ru.station.workload):
+                total += max(ru.uplink.distinct, ru.downlink.distinct if ru.downlink else 0)
+            elif (input := self._input.of(index)).traffic:
+                total += ru.counts.latency.count
+            elif workload.kernels:
+                recorded[input] = max(recorded[input], ru.counts.latency.count)
+        return total + recorded.total() or None
+
+    def input_of(self, ru: int) -> Input:
+        return self._input.of(ru)
 
     def notes(self) -> list[str]:
         notes, distinct, completed = [], self.distinct_frames, self.counts.latency.count
@@ -160,7 +169,9 @@ class Tally:
         self._written = [copy.copy(ru.station) for ru in self.rus]
         for station in self._written:
             station.outputs, station.inputs = station.outputs.copy(), station.inputs.copy()
-        self.folder = ResultFolder(path, self._written, self._first_unwritten)
+        self.folder = ResultFolder(
+            path, self._written, self._first_unwritten, self._input.numbers_are_shared
+        )
 
     def finish(self) -> None:
         """Return once every frame has been checked and written, or raise what went wrong."""
@@ -188,8 +199,9 @@ class Tally:
             has_users = not isinstance(frame, Slot) or bool(frame.assignment.pusch)
             if self.details and has_users:
                 self.details.sample(station.workload.cell, frame)
-            if self._wants_excerpt and has_users and not receipt.damage:
-                self.excerpt, self._wants_excerpt = excerpt(station.workload.cell, frame), False
+            if self._input.of(done.ru) in self._wants_excerpt and has_users and not receipt.damage:
+                self._wants_excerpt.remove(self._input.of(done.ru))
+                self.excerpts[done.ru] = excerpt(station.workload.cell, frame)
             if frame.iq.nbytes > LARGEST_WAITING:
                 frame = replace(frame, iq=NO_SAMPLES)
             kept = keeper.keep(station, done.slot, self._thread.flush)
@@ -242,7 +254,8 @@ class Tally:
         uplinks: dict[tuple[int, int], Reception] = {}
         for index, own in by_ru.items():
             pause()
-            self.rus[index].counts.add(own)
+            with self.counting:
+                self.rus[index].counts.add(own)
             self._check_uplinks(index, [ended for ended in own if ended.frame], uplinks)
         for ended in batch:
             uplink = uplinks.get((ended.end.ru, ended.end.frame)) if uplinks else None
@@ -252,7 +265,8 @@ class Tally:
             if ended.frame:
                 self.last_receptions = [uplink] if uplink else []
                 self._check_downlink(ended, ended.frame)
-                for each in self.last_receptions if self._input.wants_feedback else ():
+                is_wanted = self._input.of(ended.end.ru).wants_feedback
+                for each in self.last_receptions if is_wanted else ():
                     self._input.feedback(
                         ended.end.ru, ended.end.frame, each.direction, by_rnti(each)
                     )
@@ -327,9 +341,9 @@ class Tally:
 
 def _radio_units(stations: Sequence[CellStation], input: Input) -> list[RadioUnitTally]:
     downlinks = {
-        ru: DownlinkCheck(station.workload, ru, input.traffic)
+        ru: DownlinkCheck(station.workload, ru, traffic)
         for ru, station in enumerate(stations)
-        if input.traffic and station.workload.cell.direction != "up"
+        if (traffic := input.of(ru).traffic) and station.workload.cell.direction != "up"
     }
     keepers = {
         workload: OutputKeeper(

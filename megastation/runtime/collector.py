@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 MOST_UNCOLLECTED = 50_000  # objects; we leave no cycles, but a user's policy may
+YOUNGER_PER_OLDER = 10  # collections, as in Python's own schedule
 
 
 @contextmanager
@@ -19,5 +20,8 @@ def paused() -> Iterator[None]:
 
 
 def collect_if_piling_up() -> None:
-    if gc.get_count()[0] > MOST_UNCOLLECTED:
-        gc.collect(0)
+    """What survives one collection must be looked at again, or an endless run would pile it up."""
+    objects, *collections = gc.get_count()
+    if objects > MOST_UNCOLLECTED:
+        due = [age for age, count in enumerate(collections, 1) if count >= YOUNGER_PER_OLDER]
+        gc.collect(max(due, default=0))

@@ -137,14 +137,15 @@ class Runtime:
             self._step(now, feed.take(now, scheduler.free_slots), source, sink)
         if scheduler.dispatches:
             self._dispatch()
-        if check <= now:
+        if check <= now or tick <= now:  # other threads leave cycles too, even with no frame
             collector.collect_if_piling_up()
+        if check <= now:
             for silent in self._watchdog.check(now):
                 hot_plug.remove(silent)
 
     def _next_arrival(self, feed: Feed) -> float:
         """Without real time the source can wait, so it does for a device that is coming."""
-        can_wait = self._expects_device and not self.stations[0].unit.realtime
+        can_wait = self._expects_device and not any(s.unit.realtime for s in self.stations)
         if can_wait and not self.scheduler.scoreboard.live:
             return math.inf
         return feed.next_time(self.scheduler.free_slots)

@@ -103,6 +103,10 @@ class Session(Generic[Output]):
         """How many take work."""
         return len(self.runtime.scheduler.scoreboard.live)
 
+    @property
+    def live_device_ids(self) -> list[int]:
+        return [device.id for device in self.runtime.scheduler.scoreboard.live]
+
     def stage_seconds(self) -> dict[str, float]:
         """By opcode, the mean time in a frame."""
         return self.runtime.scheduler.scoreboard.stage_seconds()

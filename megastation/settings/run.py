@@ -3,19 +3,23 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
+from urllib.parse import urlsplit
 
 from megastation.kernels.checks import check_choice, check_count
 from megastation.kernels.stages import StageSource
 from megastation.scheduler.policy import Policy
 from megastation.traffic import impairments
+from megastation.traffic.fronthaul.ports import LOOPBACK
 from megastation.workloads.cell import KERNEL_SETS, SAVED_OPERANDS
 
 PathName = str | os.PathLike[str]
 CellSource = PathName | Mapping[str, object]
 
 DEADLINE_FRAME_TIMES = 4  # by default
+IDLE_EXIT_SECONDS = 5.0  # likewise
 MOST_RUS = 1024
 MOST_SLOTS = 4096
 MOST_THREADS = 1024
@@ -33,6 +37,28 @@ def check_milliseconds(name: str, value: object, may_be_zero: bool = False) -> f
     return number / 1e3
 
 
+def idle_seconds(value: float | str | None) -> float:
+    """The silence that ends a live run."""
+    if value is None:
+        return IDLE_EXIT_SECONDS
+    text = str(value).strip().lower()
+    with suppress(ValueError):
+        if (seconds := math.inf if text == "never" else float(text.removesuffix("s"))) > 0:
+            return seconds
+    raise ValueError(f"idle_exit is {value!r}; it must be a number of seconds above 0, or never")
+
+
+def metrics_address(value: int | str) -> tuple[str, int]:
+    text = str(value).strip()
+    with suppress(ValueError):
+        parts = urlsplit(f"//{text}" if ":" in text else f"//:{text}")
+        if parts.port is not None and not (parts.path or parts.query or "@" in text):
+            return parts.hostname or LOOPBACK, parts.port
+    raise ValueError(
+        f"metrics is {value!r}; it must be a port up to 65535, or HOST:PORT such as 0.0.0.0:9100"
+    )
+
+
 @dataclass(frozen=True)
 class Settings:
     """One field for each flag of `megastation run`. None stands for the flag's default."""
@@ -45,6 +71,7 @@ class Settings:
     truth: PathName | None = None
     datatype: str | None = None
     grants: PathName | None = None
+    idle_exit: float | str | None = None  # seconds, or "never"
     direction: str | None = None
     rus: int | None = None
     frames: int | None = None
@@ -70,6 +97,7 @@ class Settings:
     out: PathName | None = None
     save: str | Sequence[str] | None = None
     trace: PathName | None = None
+    metrics: int | str | None = None  # [HOST:]PORT
     overwrite: bool = False
 
     def __post_init__(self) -> None:
@@ -95,6 +123,9 @@ class Settings:
         for name in ("input", "truth", "grants", "channel", "out", "trace"):
             if not isinstance(getattr(self, name), str | os.PathLike | None):
                 raise ValueError(f"{name} is {getattr(self, name)!r}; it must be a name or a path")
+        idle_seconds(self.idle_exit)
+        if self.metrics is not None:
+            metrics_address(self.metrics)
         impairments.checked(self.impair)
         check_choice("kernels", self.kernels, KERNEL_SETS)
         check_choice("csi", self.csi, CSI)
@@ -110,10 +141,6 @@ class Settings:
     def _refuse_conflicts(self) -> None:
         if self.saved and self.out is None:
             raise ValueError("save needs out, the folder to write to")
-        if self.truth is not None and self.input is None:
-            raise ValueError("truth needs input; generated traffic knows its own payload")
-        if self.datatype is not None and self.input is None:
-            raise ValueError("datatype is the sample type of an input, and there is none")
         if self.csi == "perfect" and self.input is not None:
             raise ValueError(
                 f"csi perfect needs the true channel, which is known only for generated traffic, "
@@ -128,7 +155,11 @@ class Settings:
             raise ValueError(f"burst keeps one frame in flight, so slots cannot be {self.slots}")
         for owner, others, why in (
             ("input", ("snr", "channel", "impair"), "which only shapes generated traffic"),
-            ("scenario", ("cell", "rus", "input"), "as a scenario names its own RUs"),
+            (
+                "scenario",
+                ("cell", "rus", "input"),
+                "as a scenario names its own RUs and their inputs",
+            ),
         ):
             for other in others:
                 if getattr(self, owner) is not None and getattr(self, other) is not None:

@@ -5,16 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic_core import core_schema
 
 from megastation.kernels.checks import check_count
 from megastation.settings.load import Load
 from megastation.settings.load_trace import read_trace
-from megastation.settings.run import MOST_RUS, CellSource, Settings, check_milliseconds
+from megastation.settings.run import MOST_RUS, CellSource, PathName, Settings, check_milliseconds
 from megastation.traffic.json_text import read_object
-from megastation.traffic.sources import config_with, recorded_cell_of_size
+from megastation.traffic.sources import config_with, is_udp, recorded_cell_of_size
+from megastation.traffic.truth import GENERATED
 from megastation.traffic.validation import (
     ANYTHING,
     OBJECT,
@@ -51,15 +52,34 @@ _RADIO_UNIT = {
     "deadline_ms": nullable(number()),
     "load": either(_SHARES, Mapping, _LOAD),
     "count": whole(1, MOST_RUS),
+    "input": described(_PATH, "a path, or udp://HOST:PORT"),
+    "truth": described(_PATH, f"a path, or {GENERATED}"),
+    "seed": whole(0),
+    "datatype": TEXT,
+    "grants": _PATH,
 }
 _SCENARIO = {
     "format": described(whole(FORMAT, FORMAT), f"{FORMAT}, as this version reads format {FORMAT}"),
     "description": ANYTHING,
-    "rus": list_of(record(_RADIO_UNIT, ["cell"])),
+    "rus": list_of(record(_RADIO_UNIT)),
     "pool": record(
         {"devices": TEXT, "links": OBJECT, "background": list_of(OBJECT), "faults": list_of(TEXT)}
     ),
 }
+
+
+class Source(NamedTuple):
+    """Where an RU's frames come from. Each field is the flag of its name."""
+
+    input: PathName | None = None  # None for generated traffic
+    truth: PathName | None = None
+    datatype: str | None = None
+    grants: PathName | None = None
+    seed: int = 0
+
+    @property
+    def is_live(self) -> bool:
+        return self.input is not None and is_udp(self.input)
 
 
 @dataclass(frozen=True)
@@ -71,6 +91,7 @@ class RadioUnitSpec:
     deadline: float | None = None
     load: Load = field(default_factory=Load)
     trace: Path | None = None  # from which that was read
+    source: Source = field(default_factory=Source)
 
 
 @dataclass(frozen=True)
@@ -81,13 +102,33 @@ class Scenario:
     background: tuple[Mapping[str, object], ...] = ()
     faults: tuple[str, ...] = ()
 
+    @property
+    def has_inputs(self) -> bool:
+        return any(ru.source.input is not None for ru in self.rus)
+
 
 def scenario_of(settings: Settings) -> Scenario:
     """A flag that is given beats the scenario file, for every RU."""
+    scenario = _scenario_of(settings)
+    if settings.truth is not None and not scenario.has_inputs:
+        raise ValueError("truth needs input; generated traffic knows its own payload")
+    if settings.datatype is not None and not scenario.has_inputs:
+        raise ValueError("datatype is the sample type of an input, and there is none")
+    if settings.csi == "perfect" and scenario.has_inputs:
+        raise ValueError("csi perfect needs the true channel, which no RU with an input has")
+    if all(ru.source.input is not None for ru in scenario.rus):
+        for name in ("snr", "channel", "impair"):
+            if getattr(settings, name) is not None:
+                raise ValueError(f"{name} only shapes generated traffic, and every RU has an input")
+    return scenario
+
+
+def _scenario_of(settings: Settings) -> Scenario:
     if _is_scenario(settings.cell):
         settings = replace(settings, cell=None, scenario=settings.cell)
     if settings.scenario is None:
-        entry = {"cell": _default_cell(settings), "count": settings.rus or 1}
+        entry = {"count": settings.rus or 1} | _given(cell=settings.cell, input=settings.input)
+        entry = entry if settings.input is not None else {"cell": DEFAULT_CELL} | entry
         return _parse({"format": FORMAT, "rus": [entry]}, None, settings)
     if isinstance(settings.scenario, Mapping):
         document, folder, name = {"format": FORMAT, **settings.scenario}, None, "the scenario"
@@ -108,14 +149,8 @@ def _is_scenario(cell: CellSource | None) -> bool:
     return Path(cell).is_file() and "rus" in read_object(Path(cell))
 
 
-def _default_cell(settings: Settings) -> CellSource:
-    if settings.input is not None and isinstance(settings.cell, str):
-        return recorded_cell_of_size(settings.cell, settings.input) or settings.cell
-    if settings.cell is not None:
-        return settings.cell
-    if settings.input is None:
-        return DEFAULT_CELL
-    return config_with(settings.input, settings.truth)
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def _parse(document: Mapping[str, object], folder: Path | None, settings: Settings) -> Scenario:
@@ -139,9 +174,15 @@ def _parse(document: Mapping[str, object], folder: Path | None, settings: Settin
 def _radio_unit(
     name: str, fields: Mapping[str, Any], folder: Path | None, settings: Settings
 ) -> RadioUnitSpec:
-    cell = fields["cell"]
+    source, cell = _source(name, fields, folder, settings), fields.get("cell")
     if folder and isinstance(cell, str) and (folder / cell).is_file():
         cell = folder / cell
+    if source.input is not None and isinstance(cell, str):
+        cell = recorded_cell_of_size(cell, source.input) or cell
+    if cell is None:
+        if source.input is None:
+            raise ValueError(f"{name} lacks cell, and has no input that comes with its config")
+        cell = config_with(source.input, source.truth)
     deadline = settings.deadline or fields.get("deadline_ms")
     direction = settings.direction if settings.direction is not None else fields.get("direction")
     return RadioUnitSpec(
@@ -151,7 +192,23 @@ def _radio_unit(
         fields.get("offset_ms", 0) / 1e3,
         None if deadline is None else check_milliseconds(f"{name}.deadline_ms", deadline),
         *_load(f"{name}.load", fields.get("load", []), folder, settings.seed),
+        source,
     )
+
+
+def _source(
+    name: str, fields: Mapping[str, Any], folder: Path | None, settings: Settings
+) -> Source:
+    """Files are looked for beside the scenario first."""
+    own = {key: fields[key] for key in Source._fields if key in fields}
+    for key in own.keys() & {"input", "truth", "grants"}:
+        if folder and own[key] != GENERATED and os.path.exists(folder / own[key]):
+            own[key] = folder / own[key]
+    if "input" in own:
+        own |= _given(truth=settings.truth, datatype=settings.datatype)
+    elif unused := [key for key in own if key != "grants"]:
+        raise ValueError(f"{name}.{unused[0]} describes an input, and that RU has none")
+    return Source(seed=settings.seed)._replace(**own | _given(grants=settings.grants))
 
 
 def _load(name: str, given: Any, folder: Path | None, seed: int) -> tuple[Load, Path | None]:

@@ -215,3 +215,8 @@ class Receiver:
                 assembler.end_all(silent_at)
                 closed += assembler.collect()
         return closed
+
+    def flush(self) -> list[Closed]:
+        """Close the open frames, when no more will be received."""
+        self.assembler.end_all(self.read_until)
+        return self.assembler.collect()

@@ -61,6 +61,11 @@ class Assembler:
         self._latest: SlotGrid | None = None  # that took a message
         self.repeat: Repeat | None = None  # that message, if it can be repeated
 
+    def relink(self, link: Link) -> None:
+        """With no slot open, take as many streams with other names or another compression."""
+        self.link, self.repeat = link, None
+        self._indices = {eaxc: index for index, eaxc in enumerate(link.streams)}
+
     def add(self, message: Message) -> None:
         link, counts = self.link, self.counts
         if message.is_downlink != link.is_downlink:

@@ -2,7 +2,7 @@
 
 import socket
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,7 +32,8 @@ def _is_data(message: Message) -> bool:
 class Receiver:
     """Times are the kernel's, on `perf_counter`'s clock.
 
-    The first packets show the compression and the streams, where the cell leaves them out.
+    The first packets show the compression and the streams, where the cell leaves them out. So
+    do those after a silence, as the sender may have started again with others.
     """
 
     def __init__(self, channel: socket.socket, config: NrConfig, needed: Sequence[int]) -> None:
@@ -46,25 +47,40 @@ class Receiver:
         self.assembler: Assembler | None = None
         self.peer: Any = None  # where the latest data came from
         self.heard_at: float | None = None  # and when
-        self.is_idle = True  # the last call found no packet
+        self.read_until = 0.0  # every packet from before this time has been read
+        self._is_learning = True
         self.problem = "no uplink U-plane packet was heard"  # while there is no assembler
 
     def receive(self, wait_ms: int) -> list[SlotGrid]:
         """The slots that the next few packets close."""
+        started = time.perf_counter()
         batch, latest = self._datagrams.receive(wait_ms), None
         for index, (data, arrived) in enumerate(batch):
             if self._take(data, arrived):
                 latest = index
         if latest is not None:
             self.peer, self.heard_at = self._datagrams.sender(latest), batch[latest][1]
-        self.is_idle = not batch
-        is_silent = self.is_idle and time.perf_counter() - (self.heard_at or 0) > SILENCE_SECONDS
-        if self.assembler is None and self._early:
-            self._learn(is_silent)
-        if not (assembler := self.assembler):
-            return []
-        assembler.flush() if is_silent else assembler.close_complete()
-        return [assembler.closed.popleft() for _ in range(len(assembler.closed))]
+        self.read_until = batch[-1][1] if batch else started
+        if not batch and time.perf_counter() - (self.heard_at or 0) > SILENCE_SECONDS:
+            return self.flush()
+        if self._early:
+            self._learn(is_silent=False)
+        if self.assembler:
+            self.assembler.close_complete()
+        return self._closed()
+
+    def flush(self) -> list[SlotGrid]:
+        """Close the open slots, whatever they lack."""
+        if self._early:
+            self._learn(is_silent=True)
+        if self.assembler:
+            self.assembler.flush()
+        self._is_learning = True
+        return self._closed()
+
+    def _closed(self) -> list[SlotGrid]:
+        closed = self.assembler.closed if self.assembler else deque()
+        return [closed.popleft() for _ in range(len(closed))]
 
     def _take(self, data: bytes, arrived: float) -> bool:
         """Return whether it is uplink data. Most have the headers of an earlier slot's, but for
@@ -75,7 +91,9 @@ class Receiver:
             timing & 63,
             data[:6] + data[7:9] + data[12 : 18 if self._has_header else 16],
         )
-        if not assembler:
+        if self._is_learning and assembler and key in self._known:
+            self._resume(assembler)
+        if self._is_learning or not assembler:
             messages = list(self._transport.of_payload(memoryview(data), arrived))
             self._early += messages
             return any(map(_is_data, messages))
@@ -99,7 +117,7 @@ class Receiver:
         symbols = {(m.frame, m.subframe, m.slot, m.symbol) for m in data}
         if len(symbols) < 4 and not is_silent and len(self._early) < _MOST_EARLY:
             return
-        said, early, self._early = link_of(self._config), self._early, []
+        said, early = link_of(self._config), self._early
         options = Options.of(self._config.config)
         survey = Survey(
             False, options._replace(radio=None, prbs=said.prbs, numerology=said.numerology)
@@ -111,10 +129,20 @@ class Receiver:
             if len(link.streams) != len(said.streams):
                 raise ValueError(f"it {wrong_streams(link, len(said.streams))}")
         except ValueError as error:
-            self.counts["foreign"] += len(early)
-            self.problem = f"the traffic does not fit the cell, as {error}"
-            return
-        self.assembler = Assembler(link, self.counts, self._needed)
+            if self.assembler is None:
+                self.counts["foreign"] += len(early)
+                self.problem = f"the traffic does not fit the cell, as {error}"
+                early.clear()
+                return
+            link = self.assembler.link
+        self.assembler = self.assembler or Assembler(link, self.counts, self._needed)
+        if link != self.assembler.link:
+            self.assembler.relink(link)
+            self._known.clear()
         self._has_header = link.layout.static is None
+        self._resume(self.assembler)
+
+    def _resume(self, assembler: Assembler) -> None:
+        early, self._early, self._is_learning, self._slot_bits = self._early, [], False, -1
         for message in early:
-            self.assembler.add(message)
+            assembler.add(message)

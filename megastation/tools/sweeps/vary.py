@@ -15,7 +15,7 @@ from megastation.traffic.validation import FLAG, number, validated, whole
 NOT_GIVEN = "default"
 _FIELDS = {"stage": "stages", "fault": "faults"}  # flags that are not named as their settings are
 _MAPPINGS = ("set", "stages", "impair")
-_OUTPUTS = ("out", "save", "trace", "overwrite")
+_OUTPUTS = ("out", "save", "trace", "metrics", "overwrite")
 _OF_THE_SIGNAL = ("channel", "impair", "csi")
 _COMMA = re.compile(r",(?![^\[{]*[\]}])")  # one inside brackets is a value's own
 

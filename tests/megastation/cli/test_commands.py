@@ -99,7 +99,7 @@ def test_the_commands_built_on_runs_share_every_setting_and_its_default():
     commands = typer.main.get_command(app_of(["run", "bench", "resilience"])).commands
     flags = {name: {p.name: p.default for p in c.params} for name, c in commands.items()}
     assert flags["run"] == vars(Settings()) | {"json": False}
-    assert set(flags["run"]) - set(flags["bench"]) == {"cell"}
+    assert set(flags["run"]) - set(flags["bench"]) == {"cell", "metrics"}
     assert set(flags["run"]) - set(flags["resilience"]) == {"burst", "save"}
 
 

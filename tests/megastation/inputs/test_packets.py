@@ -16,6 +16,7 @@ import megastation
 from megastation.devices.pools import parse_devices
 from megastation.devices.wall import WallPool
 from megastation.inputs import live
+from megastation.inputs.listener import Listener, Silence
 from megastation.scheduler.messages import FrameOffered, Pace
 from megastation.traffic.cells import load_cell
 from megastation.traffic.fronthaul.assembler import Assembly, Closed
@@ -119,7 +120,7 @@ def test_a_gap_and_a_join_cost_no_intact_frame(cli, run, cell, tmp_path, pool):
     ("arguments", "cause"),
     [
         ("run 8x2 --input {case}/sender.pcap", "2240 bytes"),
-        ("run --input {case}/sender.pcap --rus 2", "a run for each"),
+        ("run 8x2 --input udp://:8000 --rus 2", "ports of its own"),
         ("run 8x2 --input {case}/config.json", "not a pcap"),
         ("run 8x2 --input absent.pcap", "does not exist"),
         ("run --input udp://:0", "name the cell"),
@@ -191,8 +192,8 @@ def test_silence_closes_the_last_frame_and_ends_the_run(case, monkeypatch):
         return start(self, *arguments)
 
     monkeypatch.setattr(live.Live, "start", send_early)
-    monkeypatch.setattr(live, "LONGEST_SILENCE", 1.1)
-    report = megastation.run(input="udp://:0", truth=case, devices="cpu", realtime=False).to_dict()
+    flags = {"truth": case, "devices": "cpu", "realtime": False, "idle_exit": 0.1}
+    report = megastation.run(input="udp://:0", **flags).to_dict()
     assert (report["frames"]["completed"], report["bit_errors"]) == (3, 0)
     assert counts(report) == {"received": 71, "missing": 1}
     assert "without a packet" in " ".join(report["notes"])
@@ -202,13 +203,15 @@ def test_silence_closes_the_last_frame_and_ends_the_run(case, monkeypatch):
 def test_a_loopback_listener_keeps_its_downlink_on_loopback():
     config = load_cell("2x1", {"bs_rru_addr": "192.0.2.1"}, "down")
     with closing(Ports(parse_endpoint(":0", 0, 2), 2)) as ports:
-        target = live.Live(megastation.settings.run.Settings(), config, ports)._radio_unit()
+        target = live.Live(
+            megastation.settings.run.Settings(), config, Listener(ports, Silence(5))
+        ).downlink_to
     assert target[1:] == ("127.0.0.1", 9000)
 
 
 @pytest.mark.parametrize(("work", "overdue"), [(0.002, 20), (0.02, live.MOST_SETBACKS - 1)])
 def test_a_backlog_goes_one_frame_at_a_time_while_that_gains(monkeypatch, work, overdue):
-    monkeypatch.setattr(live.Live, "_listen", lambda self: None)
+    monkeypatch.setattr(Listener, "start", lambda *_: None)
     config, now = load_cell("2x1"), 0.25
     settings, ports = (
         megastation.settings.run.Settings(frames=20),
@@ -216,7 +219,7 @@ def test_a_backlog_goes_one_frame_at_a_time_while_that_gains(monkeypatch, work, 
     )
     with (
         closing(WallPool({}, tables=None)) as pool,
-        closing(live.Live(settings, config, ports)) as feed,
+        closing(live.Live(settings, config, Listener(ports, Silence(5)))) as feed,
     ):
         pool.inbox.epoch, pool.now = 0, lambda: now
         feed.prepare([Station(CellWorkload(config.cell), 6, 4e-3, True)], parse_devices("cpu"))
