@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 from importlib.util import find_spec
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -63,7 +64,7 @@ def test_a_pages_commands_run(page, cli, tmp_path, monkeypatch):
         Path(name).symlink_to(ROOT / name)
     beside = []
     try:
-        for words in shown_on(page):
+        for words, following in pairwise([*shown_on(page), [""]]):
             runs_beside = words[-1] == "&"
             words = words[:-1] if runs_beside else words
             COMMANDS[words[0]].make_context(words[0], words[1:])
@@ -75,7 +76,7 @@ def test_a_pages_commands_run(page, cli, tmp_path, monkeypatch):
                 continue
             status, output, errors = cli(*shortened(words))
             assert status == 0 and output.strip(), f"{shlex.join(words)}\n{errors}"
-            while beside:
+            while beside and following[0] != "send":
                 assert beside[-1].wait(60) == 0, beside[-1].args
                 beside.pop()
     finally:

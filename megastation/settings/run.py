@@ -55,7 +55,7 @@ def metrics_address(value: int | str) -> tuple[str, int]:
         if parts.port is not None and not (parts.path or parts.query or "@" in text):
             return parts.hostname or LOOPBACK, parts.port
     raise ValueError(
-        f"metrics is {value!r}; it must be a port up to 65535, or HOST:PORT such as 0.0.0.0:9100"
+        f"metrics is {value!r}; it must be a port up to 65535, or HOST:PORT such as 0.0.0.0:9464"
     )
 
 
