@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from megastation.kernels.checks import check_count
 from megastation.kernels.interface import Bytes
-from megastation.kernels.nr import samples
+from megastation.kernels.nr import samples, spreading
 from megastation.kernels.nr.bands import (
     SUBBAND,
     Band,
@@ -101,7 +101,7 @@ def _place(
             at = at.plus(sizes_of(channels[user]))
         if any(map(int.__gt__, at, most)):
             raise ValueError(
-                f"the {name}'s transport blocks are together larger than the carrier could carry "
+                f"the {name}'s blocks and UCI are together larger than the carrier could carry "
                 f"on {side.rows} layer(s); send some in another slot, or raise most_layers"
             )
     return placed, [*(run.start for run in runs), len(channels)]
@@ -129,6 +129,8 @@ class Assignment:
         self.plan, self.pusch, self.pdsch = plan, tuple(pusch), tuple(pdsch)
         self.up, up_starts = _place(pusch if most.sounds else (), most.up, "uplink")
         self.down, down_starts = _place(pdsch, most.down, "downlink")
+        grants = enumerate(user.channel.grant for user in self.up)
+        self._spread = [(number, grant) for number, grant in grants if grant.transform_precoding]
         self._control = bytearray(plan.control.itemsize)
         self._write("up_starts", up_starts)
         self._write("down_starts", down_starts)
@@ -226,9 +228,14 @@ class Assignment:
 
         The grants give the redundancy versions that are left out.
         """
-        words = self._control.copy()
-        struct.pack_into("i", words, self._offset("slot"), slot % self.plan.cell.carrier.slots)
+        words, slot = self._control.copy(), slot % self.plan.cell.carrier.slots
+        struct.pack_into("i", words, self._offset("slot"), slot)
         control = np.frombuffer(words, np.uint8)
+        for number, grant in self._spread:
+            rows = [spreading.dmrs_words(grant, slot, symbol) for symbol in grant.dmrs_symbols]
+            control.view(self.plan.control)[0]["up"]["dmrs_words"][number, : 2 * len(rows)] = (
+                np.ravel(rows)
+            )
         if new_data is not True and not (self.plan.cell.harq or np.all(new_data)):
             raise ValueError("a retransmission can be combined only in a cell with harq")
         for name, values, side, field, count in (
@@ -343,9 +350,9 @@ class Assignment:
     def results(self, output: Bytes) -> SlotResults:
         plan, cell, soft, downlink = self.plan, self.plan.cell, [], None
         uplink: list[NDArray[np.void]] = [
-            np.ndarray((), user_record(user.channel.payload_bytes), output.data, start)
+            np.ndarray((), user_record(own.payload_bytes, own.uci_llrs), output.data, start)
             for user in (self.up if cell.decodes else ())
-            for start in [plan.record_starts[user.part] + user.at.record]
+            for own, start in [(user.channel, plan.record_starts[user.part] + user.at.record)]
         ]
         if first := plan.stores.get((Op.COMBINE, 0)):
             soft = [output[first.offset :][place].view(np.int8) for place in self._soft_places()]

@@ -29,6 +29,7 @@ MOST_PARTS = 8
 _USUAL_BITS = 6  # in a point, for the count of parts if grants change
 _BITS_IN_A_BLOCK = 8 * 1024  # of payload, or coded at rate 1/4 and below; a longer block has two
 _BUFFER_PER_BIT = 3.3  # of the payload in base graph 1; graph 2 has more, but for fewer bits
+MOST_UCI_LLRS = 32768  # in a part, beyond the room that its blocks leave
 _LONGEST_WORD = 66 * 384
 
 
@@ -73,7 +74,7 @@ def weight_of(channel: SharedChannel) -> int:
 
 def _fixed_side(channels: Sequence[SharedChannel], grain: float) -> Side:
     transports, sizes = [c.transport for c in channels], list(map(sizes_of, channels))
-    runs = cut([transport.coded_bits for transport in transports], grain * BITS_IN_A_PART)
+    runs = cut([c.points * c.grant.bits_per_point for c in channels], grain * BITS_IN_A_PART)
     return Side(
         len(channels),
         int(layers_by_prb([channel.grant for channel in channels]).max()),
@@ -95,15 +96,16 @@ def _any_side(cell: NrCell, grain: float) -> Side:
     elements = min(whole, whole // count + layer * MOST_LAYERS)
     bits, points = elements * MOST_BITS, elements + 2 * SLACK * users
     buffers = round_up(int(bits * _BUFFER_PER_BIT) + users * (_LONGEST_WORD + 2 * SLACK))
+    uci = round_up(min(bits, MOST_UCI_LLRS))
     most = Sizes(
         round_up(points),
-        round_up(points) * MOST_BITS,
+        round_up(points) * MOST_BITS + uci,
         round_up(bits // _BITS_IN_A_BLOCK + 2 * users, 2),
         buffers + users * _LONGEST_WORD,
         round_up(elements + users * min(MOST_LAYERS, cell.most_layers) * SYMBOLS * (SLACK + 16)),
         round_up(elements + users),
         buffers,
-        round_up(elements + 2 * SLACK * users),
+        round_up(elements + 2 * SLACK * users) + uci,
     )
     codes = [LdpcCode(graph, z, rows) for graph, rows in MOST_ROWS.items() for z in lifting_sets()]
     return Side(users, cell.most_layers, [most] * count, [2, 4, 6, MOST_BITS], codes, None)
@@ -122,6 +124,10 @@ class Capacity:
             else _fixed_side(channels, grain)
             for channels in (up, down)
         )
+        self.may_spread = not self.is_fixed or any(c.grant.transform_precoding for c in up)
+        self.may_have_uci = not self.is_fixed or any(c.grant.uci for c in up)
+        if cell.most_layers and up:
+            self.up.orders.insert(0, 1)
         self.parts = self._cut_carrier(cell, up or down, grain)
         self.most_points = round_up(MOST_LAYERS * SYMBOLS * cell.carrier.subcarriers)  # of one user
         self.width = round_up(max(map(len, self.parts)), SUBBAND)

@@ -35,6 +35,8 @@ def _are_alike(grants: Sequence[Grant]) -> bool:
     for grant in grants:
         if grant.dmrs is not grants[0].dmrs or grant.occasions != grants[0].occasions:
             return False
+        if grant.transform_precoding:
+            return False
         prbs = (1 << grant.prbs) - 1 << grant.first_prb
         for port in grant.ports:
             if taken[port] & prbs:
@@ -59,7 +61,14 @@ def check_sharing(grants: Sequence[Grant], antennas: int, most_layers: int = 0) 
         if ports := set(a.ports) & set(b.ports):
             raise ValueError(f"{both} and DM-RS port {min(ports)}")
         groups = [{grant.dmrs.port(port).group for port in grant.ports} for grant in (a, b)]
-        for name in ("n_id", "n_scid", "reference_prb"):
+        is_spread = a.transform_precoding or b.transform_precoding
+        is_alike = (a.transform_precoding, a.prb_range) == (b.transform_precoding, b.prb_range)
+        if groups[0] & groups[1] and is_spread and not is_alike:
+            raise ValueError(
+                f"{both} and a CDM group, so both need transform_precoding and the same PRBs; "
+                "or give them ports 0 and 2"
+            )
+        for name in ("n_id", "n_scid", "reference_prb", "hopping"):
             if groups[0] & groups[1] and getattr(a.dmrs, name) != getattr(b.dmrs, name):
                 raise ValueError(
                     f"{both} and a CDM group, so their DM-RS must have the same {name}"

@@ -63,6 +63,8 @@ def rate_match(transport: Transport, words: Array, rv: int = 0) -> Array:
 
 def encode_transport(transport: Transport, bits: Array, rv: int = 0) -> Array:
     """[bit] to uint8 [coded bit], not yet scrambled."""
+    if not transport.blocks:
+        return bits
     words = ldpc_encode(transport.code_for(fresh=rv == 0), segment(transport, bits))
     return rate_match(transport, words, rv)
 
@@ -87,6 +89,8 @@ def decode_transport(
 ) -> Decoded:
     """From `recover_rate`. Only the parity rows that have been sent are used."""
     xp = module_of(soft)
+    if not transport.blocks:
+        return Decoded(xp.zeros(0, np.uint8), True, 0, 0)
     heard = xp.flatnonzero(soft.any(axis=0))
     code = transport.code_reaching(int(heard[-1]) + 1 if len(heard) else 0)
     llr = pad_bits(soft[:, : code.sent_bits], code.sent_bits)

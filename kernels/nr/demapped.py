@@ -14,8 +14,8 @@ from megastation.kernels.verdict import LLR_SCALE
 
 
 class Demapped:
-    """A `MEASURED` for each user of the slot; the part's LLRs, as int8 [bit of a point][point];
-    and if it `keeps` them, its points as complex64."""
+    """A `MEASURED` for each user of the slot; the part's LLRs, as int8 [bit of a point][point]
+    and then those of UCI; and if it `keeps` them, its points as complex64."""
 
     def __init__(self, plan: SlotPlan, keeps: bool) -> None:
         self._parts, self.keeps = plan.capacity.up.parts, keeps
@@ -33,7 +33,7 @@ class Demapped:
         if not self.keeps:
             raise ValueError("equalised symbols are kept only with keep_symbols=True")
         return [
-            demapped[part][self.kept(part) + 8 * at.points :][: 8 * channel.transport.points]
+            demapped[part][self.kept(part) + 8 * at.points :][: 8 * channel.points]
             .view(np.complex64)
             .copy()
             for channel, part, at, _ in assignment.up
@@ -44,7 +44,7 @@ class Demapped:
         for channel, part, at, _ in assignment.up:
             own = sizes_of(channel)
             planes = (
-                demapped[part][self.planes + at.llrs :][: own.llrs]
+                demapped[part][self.planes + at.llrs :][: channel.grant.bits_per_point * own.points]
                 .view(np.int8)
                 .reshape(-1, own.points)
             )

@@ -7,11 +7,12 @@ from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
-from megastation.kernels.cell import MODULATIONS
+from megastation.kernels import cell
 from megastation.kernels.checks import check_choice, check_count
 from megastation.kernels.nr import ofdm
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS, mcs_entry
+from megastation.kernels.nr.uci import Uci
 
 PRB = 12  # subcarriers
 MOST_PRBS = 275
@@ -19,6 +20,8 @@ MOST_LAYERS = 4  # in one code word
 MOST_PORTS = 12  # and so layers, on one PRB
 MOST_DMRS = 4  # symbols
 FFT_SIZES = (256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
+PI2_BPSK = "pi/2-BPSK"
+MODULATIONS = {PI2_BPSK: 1, **cell.MODULATIONS}
 _FULLEST = 0.85  # the share of an FFT's bins that a carrier may use, unless its size is given
 
 # The later DM-RS, by the least end of the allocation and then the count of additional positions.
@@ -30,6 +33,25 @@ _ADDITIONAL: dict[int, dict[int, tuple[tuple[int, ...], ...]]] = {
         8: ((7,), (7,), (7,)),
     },
     2: {13: ((10,),), 10: ((8,),)},
+}
+# The same in mapping type B, by the least length and from the first symbol: uplink and downlink.
+_TYPE_B: dict[int, tuple[dict[int, tuple[tuple[int, ...], ...]], ...]] = {
+    1: (
+        {
+            12: ((10,), (5, 10), (3, 6, 9)),
+            10: ((8,), (4, 8), (3, 6, 9)),
+            8: ((6,), (3, 6), (3, 6)),
+            5: ((4,),) * 3,
+        },
+        {
+            12: ((9,), (5, 9), (3, 6, 9)),
+            11: ((8,), (4, 8), (3, 6, 9)),
+            9: ((7,), (4, 7), (4, 7)),
+            8: ((6,), (3, 6), (3, 6)),
+            5: ((4,),) * 3,
+        },
+    ),
+    2: ({12: ((9,),), 10: ((7,),), 8: ((5,),)}, {12: ((8,),), 10: ((7,),), 8: ((5,),)}),
 }
 
 
@@ -99,6 +121,7 @@ class Dmrs:
     n_scid: int = 0
     reference_prb: int = 0  # the carrier's PRB at which the sequence starts; it may be negative
     symbols: tuple[int, ...] = ()  # the first of each occasion, in place of position and additional
+    hopping: str = "none"  # or "group" or "sequence", with transform precoding
 
     def __post_init__(self) -> None:
         check_count("the DM-RS type", self.type, 1, 2)
@@ -110,6 +133,7 @@ class Dmrs:
         name = f"groups_without_data, for DM-RS type {self.type},"
         check_count(name, self.groups_without_data, 1, self.groups)
         check_count("the DM-RS n_id", self.n_id, 0, 65535)
+        check_choice("the DM-RS hopping", self.hopping, ("none", "group", "sequence"))
         check_count("n_scid", self.n_scid, 0, 1)
         check_count("reference_prb", self.reference_prb, -2199, MOST_PRBS - 1)
         if self.symbols:
@@ -165,8 +189,15 @@ class Dmrs:
         """The first symbol of each DM-RS, for an allocation that ends before symbol `end`."""
         if self.symbols:
             return self.symbols
-        rows = [row for least, row in _ADDITIONAL[self.length].items() if end >= least]
-        return self.position, *(rows[0][self.additional - 1] if rows and self.additional else ())
+        return self.position, *self._later(_ADDITIONAL[self.length], end)
+
+    def type_b(self, first: int, count: int, downlink: bool) -> tuple[int, ...]:
+        """Its `symbols` in mapping type B, where it opens an allocation of `count` symbols."""
+        return first, *(first + n for n in self._later(_TYPE_B[self.length][downlink], count))
+
+    def _later(self, table: dict[int, tuple[tuple[int, ...], ...]], size: int) -> tuple[int, ...]:
+        rows = [row for least, row in table.items() if size >= least]
+        return rows[0][self.additional - 1] if rows and self.additional else ()
 
 
 @dataclass(frozen=True)
@@ -231,6 +262,9 @@ class Grant:
     tbs: int | None = None  # a retransmission's block size in bits, which its first grant set
     base_graph: int | None = None  # likewise
     reserved: tuple[Reserved, ...] = ()
+    transform_precoding: bool = False  # this and the next two only in the uplink
+    pi2_bpsk: bool = False  # tp-pi2BPSK: what the lowest `mcs` then stand for
+    uci: Uci | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ports", tuple(self.ports))
@@ -250,10 +284,26 @@ class Grant:
         self._check_coding()
         self._check_ports()
         self._check_symbols()
+        if self.transform_precoding:
+            self._check_spreading()
+        elif self.modulation == PI2_BPSK:
+            raise ValueError(f"modulation is {PI2_BPSK}, which needs transform_precoding")
+
+    def _check_spreading(self) -> None:
+        name = "with transform_precoding,"
+        check_count(f"layers, {name}", self.layers, 1, 1)
+        check_count(f"the DM-RS type, {name}", self.dmrs.type, 1, 1)
+        check_count(f"groups_without_data, {name}", self.dmrs.groups_without_data, 2, 2)
+        if 30**8 % self.prbs:
+            raise ValueError(
+                f"prbs is {self.prbs}; {name} its only prime factors may be 2, 3 and 5"
+            )
+        if self.ptrs or self.reserved:
+            raise ValueError(f"{name} neither PT-RS nor reserved areas are supported")
 
     def _check_coding(self) -> None:
         if self.mcs is not None and self.modulation is None and self.rate is None:
-            mcs_entry(self.mcs, self.mcs_table)
+            mcs_entry(self.mcs, self.mcs_table, self.transform_precoding, self.pi2_bpsk)
         elif self.mcs is not None or self.modulation is None or self.rate is None:
             raise ValueError("a grant needs either mcs, or modulation and rate")
         else:
@@ -292,15 +342,24 @@ class Grant:
     def layers(self) -> int:
         return len(self.ports)
 
-    @property
+    @cached_property
     def bits_per_point(self) -> int:
         if self.mcs is None:
             return MODULATIONS[str(self.modulation)]
-        return mcs_entry(self.mcs, self.mcs_table)[0]
+        return mcs_entry(self.mcs, self.mcs_table, self.transform_precoding, self.pi2_bpsk)[0]
+
+    @property
+    def square_bits(self) -> int:
+        """Of the square constellation that holds its points."""
+        return max(self.bits_per_point, 2)
 
     @property
     def code_rate(self) -> float:
-        return self.rate or 0 if self.mcs is None else mcs_entry(self.mcs, self.mcs_table)[1]
+        return (
+            self.rate or 0
+            if self.mcs is None
+            else mcs_entry(self.mcs, self.mcs_table, self.transform_precoding, self.pi2_bpsk)[1]
+        )
 
     @property
     def prb_range(self) -> range:

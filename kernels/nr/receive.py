@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from megastation.kernels.nr import tracking
+from megastation.kernels.nr import multiplex, spreading, tracking
 from megastation.kernels.nr.bands import Band, by_subband, cut_bands
 from megastation.kernels.nr.cell import check_sharing
 from megastation.kernels.nr.coding import Decoder, decode_transport, recover_rate
@@ -149,6 +149,8 @@ def take_data(channel: SharedChannel, equalised: Equalised) -> tuple[Array, Arra
     """The points and their variances in the order of the coded bits: layer demapping."""
     places = module_of(equalised.symbols).asarray(channel.data_places)
     points, variance = (part.reshape(len(part), -1)[:, places].T.ravel() for part in equalised)
+    if channel.grant.transform_precoding:
+        return spreading.unspread(channel.grant, points, variance)
     return points, variance
 
 
@@ -169,19 +171,19 @@ def track(
     if find_offset and len(times) == 1:
         samples = {symbol: xp.asarray(sample[symbols == symbol]) for symbol in np.unique(symbols)}
         by_symbol = {symbol: (points[own], variance[own]) for symbol, own in samples.items()}
-        turn = tracking.find_turn(by_symbol, times[0], grant.bits_per_point)
+        turn = tracking.find_turn(by_symbol, times[0], grant.square_bits)
     turns = np.exp(1j * turn * (np.arange(SYMBOLS) - times[0]))
     if grant.ptrs:
         first_layer = equalised.symbols[0], equalised.variance[0]
         turns *= tracking.common_phases(channel, *first_layer, slot, turns, follow)
     points = points * xp.asarray(np.repeat(turns.conj().astype(np.complex64), counts))
     sample = xp.asarray(sample)
-    quality = tracking.quality(points[sample], variance[sample], grant.bits_per_point)
+    quality = tracking.quality(points[sample], variance[sample], grant.square_bits)
     return Tracked(points, variance, turn, quality)
 
 
 def soft_bits(channel: SharedChannel, points: Array, variance: Array, quality: Quality) -> Array:
-    """Descrambled ln(P(0) / P(1)) as float32 [coded bit].
+    """Descrambled ln(P(0) / P(1)) as float32 [bit of the code word].
 
     A few pilots cannot tell a channel's slope from noise, and LLRs that are far too faint do not
     decode. So the variances shrink if the points lie much closer to the constellation than that.
@@ -201,6 +203,7 @@ def decode_user(
 ) -> Received:
     """`soft` is that of the block's earlier transmissions."""
     llr = soft_bits(channel, tracked.points, tracked.variance, tracked.quality)
+    llr = multiplex.separate(channel, llr)[: channel.transport.coded_bits]
     combined = recover_rate(channel.transport, llr, channel.grant.rv if rv is None else rv)
     if soft is not None:
         combined += soft

@@ -10,17 +10,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from megastation.kernels.cell import MODULATIONS
 from megastation.kernels.interface import round_up
 from megastation.kernels.nr import reference_signals as signals
-from megastation.kernels.nr.grant import MOST_DMRS, MOST_LAYERS, MOST_PORTS, PRB, Dmrs, Grant, PtRs
+from megastation.kernels.nr.grant import (
+    MODULATIONS,
+    MOST_DMRS,
+    MOST_LAYERS,
+    MOST_PORTS,
+    PRB,
+    Dmrs,
+    Grant,
+    PtRs,
+)
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.shared_channel import SharedChannel
+from megastation.kernels.nr.spreading import root_length
 from megastation.kernels.nr.tracking import Quality, sample_stride
 from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
+from megastation.kernels.nr.uci import FIELDS, Combs, Elements, Uci
 
 Struct = np.dtype[np.void]
 SLACK = 64  # after an array that is written in whole vectors
+COMBS = len(Combs._fields)
+_HOPPING = "none", "group", "sequence"
+_NO_UCI = (0,) * (len(FIELDS) + len(Elements._fields) + SYMBOLS * COMBS)
 _NAMES = {bits: name for name, bits in MODULATIONS.items()}
 
 
@@ -36,7 +49,7 @@ class Sizes(NamedTuple):
     """What one user takes of its part's operands. Added up, they are where the next one starts."""
 
     points: int = 0  # with slack, so it is also the pitch of a plane of LLRs
-    llrs: int = 0
+    llrs: int = 0  # its planes, and then those of UCI
     blocks: int = 0  # code blocks, rounded up to pairs
     code_bits: int = 0  # in their whole code words
     elements: int = 0  # of a downlink grid: [layer][symbol][`grid_pitch`]
@@ -57,7 +70,7 @@ USER = struct(
     "ptrs_first ptrs_pitch ptrs_count ptrs_symbols ptrs_density ptrs_offset "
     "points blocks short_blocks short_points payload_bytes share_bytes block_bytes crc_bits "
     "base_graph z fresh_rows all_rows buffer_bits first_filler fillers tbs_lbrm "
-    "plane_pitch grid_pitch",
+    "plane_pitch grid_pitch uci_llrs is_spread root_length hopping",
     "rate least_variance pilot_size",  # the amplitude of a DM-RS element
     at=SIZES,
     ports=MOST_LAYERS,
@@ -66,6 +79,10 @@ USER = struct(
     buffer_starts=REDUNDANCY_VERSIONS,
     data_masks=SYMBOLS,
     data_starts=SYMBOLS + 1,  # each symbol's first element, in the order of mapping
+    dmrs_words=2 * MOST_DMRS,  # with transform precoding, each DM-RS symbol's `sequence_words`
+    uci_bits=len(FIELDS),
+    uci_elements=len(Elements._fields),
+    uci_combs=SYMBOLS * COMBS,  # each with its step above its count, in 16 bits
 )
 # A `PortPair` in one part. `first` and `stop` include the margins, and -1 is no user.
 PAIR = struct("first stop own_first own_stop group time_cover user first_piece", users=2, rows=2)
@@ -112,8 +129,10 @@ def control_struct(
 
 
 @lru_cache(maxsize=4096)
-def user_record(payload_bytes: int) -> Struct:
-    return np.dtype([*VERDICT.descr, ("payload", np.uint8, (payload_bytes,))])
+def user_record(payload_bytes: int, uci_llrs: int = 0) -> Struct:
+    """The LLRs of UCI are in quarters, for the host to decode."""
+    arrays = ("payload", np.uint8, (payload_bytes,)), ("uci", np.int8, (uci_llrs,))
+    return np.dtype([*VERDICT.descr, *arrays])
 
 
 def soft_bytes(channel: SharedChannel) -> int:
@@ -127,16 +146,16 @@ def _grid_pitch(grant: Grant) -> int:
 
 def sizes_of(channel: SharedChannel) -> Sizes:
     transport, grant = channel.transport, channel.grant
-    pitch, blocks = round_up(transport.points) + SLACK, round_up(transport.blocks, 2)
+    pitch, blocks = round_up(channel.points) + SLACK, round_up(transport.blocks or 1, 2)
     return Sizes(
         pitch,
-        transport.bits_per_point * pitch,
+        transport.bits_per_point * pitch + round_up(channel.uci_llrs),
         blocks,
         round_up(blocks * transport.code.sent_bits),
         grant.layers * SYMBOLS * _grid_pitch(grant),
         channel.payload_bytes,
         round_up(soft_bytes(channel)) + SLACK,
-        round_up(VERDICT.itemsize + channel.payload_bytes),
+        round_up(VERDICT.itemsize + channel.payload_bytes + channel.uci_llrs),
     )
 
 
@@ -148,7 +167,7 @@ def user_row(channel: SharedChannel, part: int, at: Sizes, rows: list[int]) -> t
     """The words of a `USER`, in order."""
     grant, transport = channel.grant, channel.transport
     dmrs, ptrs, code = grant.dmrs, signals.ptrs_range(grant), transport.code
-    units, longer = divmod(transport.points // grant.layers, transport.blocks)
+    units, longer = divmod(transport.points // grant.layers, transport.blocks or 1)
     return (
         *(grant.rv, 1, part),
         *(PRB * grant.first_prb, PRB * grant.prbs, grant.layers, transport.bits_per_point),
@@ -161,12 +180,17 @@ def user_row(channel: SharedChannel, part: int, at: Sizes, rows: list[int]) -> t
             if grant.ptrs
             else (0, 0, 0)
         ),
-        *(transport.points, transport.blocks, transport.blocks - longer, units * grant.layers),
+        *(channel.points, transport.blocks, transport.blocks - longer, units * grant.layers),
         *(channel.payload_bytes, transport.share_bits // 8, transport.block_bits // 8),
         *(transport.crc_bits, code.base_graph, code.z),
         *(transport.rows_for(fresh=True), transport.rows_for(fresh=False), transport.buffer_bits),
         *(transport.fillers.start, len(transport.fillers), grant.tbs_lbrm or 0),
-        *(round_up(transport.points) + SLACK, _grid_pitch(grant)),
+        *(round_up(channel.points) + SLACK, _grid_pitch(grant), channel.uci_llrs),
+        *(
+            (1, root_length(PRB * grant.prbs // 2), _HOPPING.index(dmrs.hopping))
+            if grant.transform_precoding
+            else (0, 0, 0)
+        ),
         *(transport.rate, channel.least_variance, signals.dmrs_amplitude(dmrs, channel.downlink)),
         *at,
         *padded(grant.ports, MOST_LAYERS),
@@ -175,7 +199,15 @@ def user_row(channel: SharedChannel, part: int, at: Sizes, rows: list[int]) -> t
         *transport.starts,
         *channel.data_masks,
         *accumulate(channel.data_counts, initial=0),
+        *padded((), 2 * MOST_DMRS),
+        *(_uci_words(channel) if grant.uci else _NO_UCI),
     )
+
+
+def _uci_words(channel: SharedChannel) -> tuple[int, ...]:
+    assert channel.grant.uci and channel.uci_elements
+    combs = (step << 16 | count for symbol in channel.uci_combs for step, count in symbol)
+    return *channel.grant.uci.bits, *channel.uci_elements, *combs
 
 
 def grant_of(user: np.void) -> Grant:
@@ -185,7 +217,10 @@ def grant_of(user: np.void) -> Grant:
         *(has["dmrs_type"], has["dmrs_length"], 2, 0, has["groups_without_data"]),
         *(has["dmrs_id"], has["n_scid"], has["reference_prb"]),
         symbols=has["dmrs_symbols"][: has["occasions"]],
+        hopping=_HOPPING[has["hopping"]],
     )
+    ack, csi1, csi2 = has["uci_bits"]
+    uci = Uci(ack, csi1, csi2, alone=not has["blocks"], elements=Elements(*has["uci_elements"]))
     ptrs = has["ptrs_density"], has["ptrs_pitch"] // PRB, has["ptrs_offset"]
     return Grant(
         has["width"] // PRB,
@@ -196,6 +231,8 @@ def grant_of(user: np.void) -> Grant:
         dmrs=dmrs,
         ptrs=PtRs(*ptrs) if has["ptrs_density"] else None,
         tbs_lbrm=has["tbs_lbrm"] or None,
-        tbs=8 * has["payload_bytes"],
+        tbs=8 * has["payload_bytes"] or None,
+        transform_precoding=bool(has["is_spread"]),
+        uci=uci if has["uci_llrs"] else None,
         **{name: has[name] for name in ("rnti", "n_id", "first_symbol", "symbols", "base_graph")},
     )

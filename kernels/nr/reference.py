@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.kernels.interface import BoundChain, Bytes, Call, Place
-from megastation.kernels.nr import coding, receive, samples
+from megastation.kernels.nr import coding, multiplex, receive, samples
 from megastation.kernels.nr.assignment import Assignment, Placed
 from megastation.kernels.nr.bands import Band, cut_bands
 from megastation.kernels.nr.estimation import Sounding, occasion_times, sound
@@ -52,6 +52,11 @@ def read_control(plan: SlotPlan, memory: Array) -> Control:
         for side in ("up", "down")
     )
     return Control(int(fields["slot"]), _assignment(plan, up, down), fields)
+
+
+def _counts(llr: Array) -> Array:
+    xp = module_of(llr)
+    return xp.clip(xp.rint(llr * LLR_SCALE), -LLR_CLIP, LLR_CLIP)
 
 
 class ReferenceNrKernels:
@@ -115,7 +120,7 @@ class ReferenceNrKernels:
             raise ValueError("equalised symbols are kept only with keep_symbols=True")
         parts = [Record(own, self._layouts[Op.DEMAP, n]) for n, own in enumerate(demapped)]
         return [
-            np.array(parts[user.part]["points"][user.at.points :][: user.channel.transport.points])
+            np.array(parts[user.part]["points"][user.at.points :][: user.channel.points])
             for user in assignment.up
         ]
 
@@ -244,7 +249,8 @@ class ReferenceNrKernels:
             points, _, turn, quality = tracked = receive.track(
                 channel, whole, control.slot, *options
             )
-            self._llr(out, user)[...] = self._soft_bits(channel, tracked)
+            llr = multiplex.separate(channel, self._soft_bits(channel, tracked))
+            out["llr"][user.at.llrs :][: len(llr)] = llr
             out["measured"][number] = xp.asarray(
                 [*quality, turn + float(seen[0]), *seen[1:].tolist()]
             )
@@ -258,13 +264,13 @@ class ReferenceNrKernels:
     @staticmethod
     def _buffer(operand: Record, user: Placed) -> Array:
         own = operand["bytes"][user.at.soft :][: soft_bytes(user.channel)]
-        return own.view(np.int8).reshape(user.channel.transport.blocks, -1)
+        return own.view(np.int8).reshape(-1, user.channel.transport.buffer_bits)
 
     def _combine(self, part: int, control: Control, operands: Operands, out: Record) -> None:
         (_, demapped, earlier), xp = operands.values(), module_of(out["bytes"])
         for number, user in control.users("up", part):
             fields = control.fields["up"][number]
-            counts = xp.clip(xp.rint(self._llr(demapped, user) * LLR_SCALE), -LLR_CLIP, LLR_CLIP)
+            counts = _counts(self._llr(demapped, user))
             soft = coding.recover_rate(user.channel.transport, counts, int(fields["rv"]))
             if not fields["new_data"]:
                 soft += self._buffer(earlier, user)
@@ -280,7 +286,11 @@ class ReferenceNrKernels:
                 rv = int(control.fields["up"][number]["rv"])
                 soft = coding.recover_rate(transport, self._llr(demapped, user), rv)
             decoded = coding.decode_transport(transport, soft, self._decoder)
-            record = Record(out["bytes"][user.at.record :], user_record(user.channel.payload_bytes))
+            sizes = user.channel.payload_bytes, user.channel.uci_llrs
+            record = Record(out["bytes"][user.at.record :], user_record(*sizes))
+            record["uci"][...] = _counts(
+                demapped["llr"][user.at.llrs + transport.coded_bits :][: sizes[1]]
+            )
             for name, value in zip(MEASURED.names or (), demapped["measured"][number], strict=True):
                 record[name][...] = value
             record["payload"][...], record["decoded"][...] = coding.pack(decoded.bits), decoded.ok

@@ -5,6 +5,7 @@ They are tables, so the host makes them. Subcarriers count from the carrier's lo
 
 import numpy as np
 
+from megastation.kernels.nr import spreading
 from megastation.kernels.nr.grant import PRB, CsiRs, Dmrs, Grant
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.sequences import gold_points
@@ -36,6 +37,8 @@ def dmrs_subcarriers(grant: Grant, group: int) -> Array:
 def dmrs_sequence(grant: Grant, slot: int, symbol: int) -> Array:
     """For each of `dmrs_subcarriers`, at unit power and without the cover codes."""
     dmrs, per_prb = grant.dmrs, PRB // grant.dmrs.groups
+    if grant.transform_precoding:
+        return spreading.low_papr(grant.prbs * per_prb, spreading.dmrs_words(grant, slot, symbol))
     skipped = (grant.first_prb - dmrs.reference_prb) * per_prb
     seed = sequence_seed(17, slot, symbol, dmrs.n_id, 2 * dmrs.n_id + dmrs.n_scid)
     return gold_points(seed, skipped + grant.prbs * per_prb)[skipped:]

@@ -1,17 +1,20 @@
 """One user's PUSCH or PDSCH: what each resource element holds, and how much the slot carries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
 from megastation.kernels.checks import check_count
 from megastation.kernels.nr import reference_signals as signals
+from megastation.kernels.nr import uci
 from megastation.kernels.nr.grant import PRB, Carrier, CsiRs, Grant, as_slice
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.sequences import gold
 from megastation.kernels.nr.transport import Transport, transport_block_size
+from megastation.kernels.nr.uci_coding import least_sent
 from megastation.kernels.reference.arrays import Array
 from megastation.kernels.verdict import LLR_SCALE, steepest_slope_at
 
@@ -52,7 +55,10 @@ class SharedChannel:
             raise ValueError("CSI-RS is a downlink signal")
         if self.csi_rs and self.csi_rs.symbol in grant.dmrs_symbols:
             raise ValueError(f"the CSI-RS symbol is {self.csi_rs.symbol}, which holds DM-RS")
-        least = 1 if grant.tbs else self.transport.size  # a retransmission may send only a part
+        if self.downlink and (grant.uci or grant.transform_precoding):
+            raise ValueError("uci and transform_precoding are for the uplink")
+        # A retransmission may send only a part, and so may a block beside UCI.
+        least = min(self.transport.size, 1) if grant.tbs or grant.uci else self.transport.size
         check_count("the count of coded bits", self.transport.coded_bits, least)
 
     @cached_property
@@ -109,15 +115,72 @@ class SharedChannel:
         return np.flatnonzero(self.kinds == Kind.DATA)
 
     @cached_property
-    def transport(self) -> Transport:
+    def _without_uci(self) -> Transport:
         grant, dmrs = self.grant, self.grant.dmrs
         pilots = len(grant.dmrs_symbols) * dmrs.groups_without_data * PRB // dmrs.groups
         elements = PRB * grant.symbols - pilots - grant.overhead
         check_count("the count of data elements in a PRB", elements, 1)
         bits, rate, layers = grant.bits_per_point, grant.code_rate, grant.layers
         size = grant.tbs or transport_block_size(elements, grant.prbs, bits, rate, layers)
-        coded_bits = sum(self.data_counts) * layers * bits
+        coded_bits = self.points * bits
         return Transport(size, rate, coded_bits, bits, layers, grant.tbs_lbrm, grant.base_graph)
+
+    @cached_property
+    def transport(self) -> Transport:
+        if not (self.grant.uci and (own := self.uci_elements)):
+            return self._without_uci
+        if self.grant.uci.alone:
+            return replace(self._without_uci, size=0, coded_bits=0)
+        left = sum(self.data_counts) - own.csi1 - own.csi2 - (0 if own.reserved else own.ack)
+        if left < self._without_uci.blocks:
+            raise ValueError("uci leaves no room for the data; lower its scaling or its betas")
+        return replace(self._without_uci, coded_bits=left * self.element_bits)
+
+    @cached_property
+    def points(self) -> int:
+        """Of data and UCI, on all layers."""
+        return sum(self.data_counts) * self.grant.layers
+
+    @property
+    def element_bits(self) -> int:
+        return self.grant.layers * self.grant.bits_per_point
+
+    def _uci_room(self) -> tuple[list[int], int]:
+        """Each symbol's elements that UCI may take, and the first symbol after the first DM-RS."""
+        pilots = self.grant.dmrs_symbols
+        free = [count * (symbol not in pilots) for symbol, count in enumerate(self.data_counts)]
+        return free, pilots[0] + self.grant.dmrs.length
+
+    @cached_property
+    def uci_elements(self) -> uci.Elements | None:
+        if not (own := self.grant.uci) or own.elements:
+            return own.elements if own else None
+        (free, first_late), block = self._uci_room(), self._without_uci
+        per_bit = Fraction(sum(free), block.blocks * block.code.info_bits)
+        if own.alone:
+            per_bit = 1 / (Fraction(str(block.rate)) * block.bits_per_point)
+        elements = uci.count_elements(own, sum(free), sum(free[first_late:]), per_bit)
+        for name, bits, count in zip(uci.FIELDS, own.bits, elements[1:], strict=True):
+            if (sent := count * self.element_bits) < least_sent(bits):
+                raise ValueError(
+                    f"uci.{name} has {bits} bits, but the grant leaves it only {sent} coded bits"
+                )
+        return elements
+
+    @property
+    def uci_llrs(self) -> int:
+        return sum(self.uci_elements[1:]) * self.element_bits if self.uci_elements else 0
+
+    @cached_property
+    def uci_combs(self) -> list[uci.Combs]:
+        """By symbol."""
+        return uci.place(self.uci_elements, *self._uci_room()) if self.uci_elements else []
+
+    @cached_property
+    def streams(self) -> list[Array]:
+        """Which of the data elements the transport block has, and which each field of UCI."""
+        assert self.uci_elements
+        return uci.streams(self.uci_elements, self.uci_combs, self.data_counts)
 
     @property
     def payload_bytes(self) -> int:
@@ -126,12 +189,14 @@ class SharedChannel:
     @cached_property
     def scrambler(self) -> Array:
         """uint8 [coded bit]."""
-        return gold((self.grant.rnti << 15) + self.grant.n_id, self.transport.coded_bits)
+        return gold(
+            (self.grant.rnti << 15) + self.grant.n_id, self.points * self.grant.bits_per_point
+        )
 
     @property
     def least_variance(self) -> float:
         """LLRs trust no smaller error, as there may be interference that DM-RS does not show."""
-        bits = self.grant.bits_per_point
+        bits = self.grant.square_bits
         slope = steepest_slope_at(bits, bits * self.grant.code_rate)
         return float(LLR_SCALE * 4 * 1.5 / (2**bits - 1) / slope)
 

@@ -27,14 +27,26 @@ _START_COLUMNS = {1: (0, 17, 33, 56), 2: (0, 13, 25, 43)}
 
 
 @cache
-def mcs_entry(mcs: int, table: int = 1) -> tuple[int, float]:
-    """The bits in a point, and the code rate."""
+def mcs_row(
+    mcs: int, table: int, spread: bool = False, pi2_bpsk: bool = False
+) -> tuple[int, float]:
+    """The bits in a point, and the code rate, which is 0 for an MCS that retransmissions use.
+
+    Transform precoding has tables of its own, whose first rows are pi/2-BPSK where that is allowed.
+    """
     check_count("mcs_table", table, 1, 3)
     check_count("mcs", mcs, 0, 31)
-    _, bits, rate = read_table(f"mcs_table{table}.csv")[mcs]
-    if not rate:
+    _, bits, rate = read_table(f"mcs_table{table}{'_transform' * (spread and table != 2)}.csv")[mcs]
+    factor = 2 if bits == "1" and not pi2_bpsk else 1
+    return int(bits) * factor, float(rate or 0) / 1024 / factor
+
+
+def mcs_entry(
+    mcs: int, table: int = 1, spread: bool = False, pi2_bpsk: bool = False
+) -> tuple[int, float]:
+    if not (row := mcs_row(mcs, table, spread, pi2_bpsk))[1]:
         raise ValueError(f"mcs {mcs} of table {table} is reserved: it has no code rate")
-    return int(bits), float(rate) / 1024
+    return row
 
 
 @cache
@@ -63,7 +75,10 @@ def transport_block_size(
 
 @dataclass(frozen=True)
 class Transport:
-    """How `size` bits become `coded_bits`. The circular buffer lacks the first 2Z bits."""
+    """How `size` bits become `coded_bits`. The circular buffer lacks the first 2Z bits.
+
+    A PUSCH with only control information has a size of 0, and no code blocks.
+    """
 
     size: int
     rate: float  # the nominal one, which chooses the base graph
@@ -74,7 +89,7 @@ class Transport:
     chosen_graph: int | None = None  # by the block's first transmission, whose rate may differ
 
     def __post_init__(self) -> None:
-        if (self.size + self.crc_bits) % self.blocks:
+        if self.blocks and (self.size + self.crc_bits) % self.blocks:
             raise ValueError(f"{self.size} bits do not divide into {self.blocks} like code blocks")
         if self.coded_bits % (unit := self.bits_per_point * self.layers):
             raise ValueError(f"coded_bits is {self.coded_bits}; it must be a multiple of {unit}")
@@ -109,12 +124,12 @@ class Transport:
     @cached_property
     def blocks(self) -> int:
         total, longest = self.size + self.crc_bits, _LONGEST[self.base_graph]
-        return 1 if total <= longest else -(-total // (longest - BLOCK_CRC_BITS))
+        return min(self.size, 1) if total <= longest else -(-total // (longest - BLOCK_CRC_BITS))
 
     @property
     def share_bits(self) -> int:
         """What each code block holds of the transport block and its CRC."""
-        return (self.size + self.crc_bits) // self.blocks
+        return (self.size + self.crc_bits) // max(self.blocks, 1)
 
     @property
     def block_bits(self) -> int:
@@ -139,7 +154,7 @@ class Transport:
 
     @cached_property
     def buffer_bits(self) -> int:
-        if self.tbs_lbrm is None:
+        if self.tbs_lbrm is None or not self.blocks:
             return self.code.sent_bits
         return min(self.code.sent_bits, 3 * self.tbs_lbrm // (2 * self.blocks))
 
@@ -147,7 +162,7 @@ class Transport:
     def lengths(self) -> tuple[int, ...]:
         """The coded bits of each code block; the longer ones come last."""
         unit = self.bits_per_point * self.layers
-        each, longer = divmod(self.coded_bits // unit, self.blocks)
+        each, longer = divmod(self.coded_bits // unit, max(self.blocks, 1))
         return (unit * each,) * (self.blocks - longer) + (unit * (each + 1),) * longer
 
     @property
@@ -173,7 +188,7 @@ class Transport:
 
     def rows_for(self, fresh: bool) -> int:
         """A `fresh` buffer holds redundancy version 0 and nothing else."""
-        reach = self.lengths[-1] + len(self.fillers) if fresh else self.buffer_bits
+        reach = self.lengths[-1] + len(self.fillers) if fresh and self.size else self.buffer_bits
         return self._rows_reaching(min(reach, self.buffer_bits))
 
     def code_for(self, fresh: bool) -> LdpcCode:

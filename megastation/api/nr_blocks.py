@@ -17,6 +17,7 @@ from megastation.kernels.interface import Bytes, aligned_bytes
 from megastation.kernels.nr.assignment import Assignment, assignment_of
 from megastation.kernels.nr.cell import NrCell, SharedChannel
 from megastation.kernels.nr.grant import as_slice
+from megastation.kernels.nr.multiplex import UciBits
 from megastation.kernels.nr.pilot_match import pilot_mismatch
 from megastation.kernels.nr.records import soft_bytes
 from megastation.kernels.nr.samples import join_slot
@@ -56,6 +57,7 @@ class TransportBlock:
     cfo_hz: float | None
     delay_us: float | None
     rnti: int
+    uci: UciBits | None  # its `ack`, `csi1` and `csi2`, if the grant has any
     base_graph: int  # with the payload's size, what a retransmission must keep
     rate: float  # the nominal code rate
     soft: NDArray[np.int8] | None = field(repr=False)  # what a retransmission is combined with
@@ -322,17 +324,18 @@ def _uplink_blocks(
         return []
     results, reception = slot.assignment.results(output), uplink_slot(workload, slot, output)
     saved = {name: workload.saved(name, output, slot.assignment) for name in workload.save}
-    assert reception.offsets is not None
+    assert reception.offsets is not None and reception.failed_blocks is not None
     return [
         TransportBlock(
             record["payload"].copy(),
-            bool(record["decoded"]),
+            not reception.failed_blocks[user],
             int(record["iterations"]),
             sinr_db(reception.noise_power[user]),
             decibels(reception.error_power[user]),
             known(reception.offsets[user, 0]),
             known(reception.offsets[user, 1]),
             pusch[user].grant.rnti,
+            None if reception.uci is None else reception.uci[user],
             pusch[user].transport.base_graph,
             pusch[user].transport.rate,
             results.soft[user].copy() if results.soft else None,

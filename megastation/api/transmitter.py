@@ -13,7 +13,10 @@ import numpy as np
 from megastation.api.nr_blocks import blocks_of
 from megastation.devices.cuda.host_arrays import to_host
 from megastation.kernels.checks import check_count
+from megastation.kernels.nr.cell import SharedChannel
+from megastation.kernels.nr.multiplex import UciBits
 from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
+from megastation.kernels.nr.uci import FIELDS
 from megastation.settings.run import CellSource, PathName, Settings
 from megastation.traffic.cells import load_cell
 from megastation.traffic.fading import Response
@@ -25,6 +28,7 @@ from megastation.traffic.nr.population import Population
 from megastation.traffic.true_channel import TrueChannel
 
 Versions = int | Sequence[int] | None
+Control = Sequence[Mapping[str, Any] | None] | None
 
 
 @dataclass(frozen=True)
@@ -107,6 +111,7 @@ class Transmitter:
         slot: int | None = None,
         rv: Versions = None,
         grants: Grants | None = None,
+        uci: Control = None,
         details: Literal[False] = False,
     ) -> Response: ...
     @overload
@@ -117,6 +122,7 @@ class Transmitter:
         slot: int | None = None,
         rv: Versions = None,
         grants: Grants | None = None,
+        uci: Control = None,
         details: Literal[True],
     ) -> Transmission: ...
     def uplink(
@@ -126,6 +132,7 @@ class Transmitter:
         slot: int | None = None,
         rv: Versions = None,
         grants: Grants | None = None,
+        uci: Control = None,
         details: bool = False,
     ) -> Response | Transmission:
         """uint8 [data symbol][user][byte] to complex64 [P or U symbol][antenna][sample].
@@ -133,16 +140,17 @@ class Transmitter:
         An NR cell takes each user's transport block, and gives a continuous [antenna][sample] or
         a grid of [symbol][antenna][subcarrier]. `slot` may count on past the radio frame; one that
         has passed stands for the next of the same number. `rv` is one version, or each user's.
-        `grants` stand in the place of the cell's own users.
+        `grants` stand in the place of the cell's own users. `uci` has each user's bits of `ack`,
+        `csi1` and `csi2`, or None; a field that is left out is sent as zeros.
         """
         if grants is not None:
-            iq, truth = self._granted(with_versions(grants, rv), payload, slot)
+            iq, truth = self._granted(with_versions(grants, rv), payload, slot, uci)
         elif isinstance(self._users, SlotGenerator):
-            iq, truth = self._slot(self._users, payload, slot, rv)
-        elif rv is None and (slot is None or self._users.cell.spatial_streams):
+            iq, truth = self._slot(self._users, payload, slot, rv, uci)
+        elif rv is None and uci is None and (slot is None or self._users.cell.spatial_streams):
             iq, truth = self._frame(self._users, payload, slot)
         else:
-            raise ValueError("slot and rv are only for NR cells")
+            raise ValueError("slot, rv and uci are only for NR cells")
         if not details:
             return iq
         sent = truth.timing.sent
@@ -169,17 +177,20 @@ class Transmitter:
         return np.stack(symbols), truth
 
     def _slot(
-        self, users: SlotGenerator, payload: Any, slot: int | None, rv: Versions
+        self, users: SlotGenerator, payload: Any, slot: int | None, rv: Versions, uci: Control
     ) -> tuple[Response, TrueChannel]:
         cell, slot = users.cell, self._first_slot if slot is None else slot
         check_count("slot", slot, 0)
         blocks = blocks_of(payload, self.block_bytes())
         versions = _versions(rv, [grant.rv for grant in cell.uplink])
-        symbols, truth = users.send(blocks, versions, self._advance(slot, cell.carrier.slots))
+        fields = _uci_bits(uci, cell.pusch)
+        symbols, truth = users.send(
+            blocks, versions, self._advance(slot, cell.carrier.slots), fields
+        )
         return np.stack(symbols) if cell.input == "grid" else np.hstack(symbols), truth
 
     def _granted(
-        self, grants: Grants, payload: Any, slot: int | None
+        self, grants: Grants, payload: Any, slot: int | None, uci: Control
     ) -> tuple[Response, TrueChannel]:
         reader = self._reader
         cell, slot = (
@@ -190,9 +201,9 @@ class Transmitter:
         with self._lock:
             pusch = reader.read(grants, "up", slot)[1]
         blocks = blocks_of(payload, [channel.payload_bytes for channel in pusch])
-        index = self._advance(slot, cell.carrier.slots)
+        fields, index = _uci_bits(uci, pusch), self._advance(slot, cell.carrier.slots)
         symbols, truth = self._population.send(
-            cell, pusch, blocks, slot % cell.carrier.slots, index
+            cell, pusch, blocks, slot % cell.carrier.slots, index, fields
         )
         iq = np.stack(symbols) if cell.input == "grid" else np.hstack(symbols)
         return iq if pusch or self._air[1] else iq[..., :0, :], truth
@@ -203,6 +214,28 @@ class Transmitter:
             index = int(max(wanted, self._next + (wanted - self._next) % period))
             self._next = index + 1
         return index
+
+
+def _uci_bits(given: Control, pusch: Sequence[SharedChannel]) -> list[UciBits | None]:
+    if given is None:
+        return []
+    if not isinstance(given, list | tuple) or len(given) != len(pusch):
+        raise ValueError(f"uci must be a list, with an entry for each of {len(pusch)} user(s)")
+    users: list[UciBits | None] = []
+    for user, (own, channel) in enumerate(zip(given, pusch, strict=True)):
+        sizes = dict(
+            zip(FIELDS, channel.grant.uci.bits if channel.grant.uci else (0,) * 3, strict=True)
+        )
+        fields = (
+            {name: np.ravel(bits) for name, bits in own.items()} if isinstance(own, Mapping) else {}
+        )
+        is_wrong = any(
+            len(a) != sizes.get(name) or {*a.tolist()} - {0, 1} for name, a in fields.items()
+        )
+        if is_wrong or not isinstance(own, Mapping | None):
+            raise ValueError(f"uci[{user}] must have zeros and ones, as many as its grant: {sizes}")
+        users.append(UciBits(*map(fields.get, FIELDS)))
+    return users
 
 
 def _versions(rv: Versions, own: list[int]) -> list[int]:

@@ -109,13 +109,17 @@ def _users(users: Sequence[tuple[int, UserReport]]) -> Table:
         "failed blocks",
     )
     has_offsets = any((user.cfo_hz, user.delay_us) != (None, None) for _, user in users)
-    grid = table(*columns, *("CFO Hz", "delay us") * has_offsets, caption=caption)
+    has_uci = any(user.failed_uci is not None for _, user in users)
+    grid = table(
+        *columns, *("CFO Hz", "delay us") * has_offsets, *["failed UCI"] * has_uci, caption=caption
+    )
     for ru, user in users:
         levels = figure(user.sinr_db, 1), figure(user.evm_db, 1)
         errors = figure(user.bit_errors, 0), figure(user.failed_blocks, 0)
         offsets = (figure(user.cfo_hz, 0), figure(user.delay_us, 2)) * has_offsets
+        uci = [figure(user.failed_uci, 0)] * has_uci
         name = user.rnti if by_rnti else user.user
-        grid.add_row(str(ru), str(name), user.direction, *levels, *errors, *offsets)
+        grid.add_row(str(ru), str(name), user.direction, *levels, *errors, *offsets, *uci)
     return grid
 
 

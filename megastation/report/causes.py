@@ -113,7 +113,7 @@ def _from_sinr(cell: AnyCell, frame: Frame, users: Sequence[UserReport]) -> str:
     if not (levels := [user.sinr_db for user in users if user.sinr_db is not None]):
         return "no user's signal shows; check that this is the input's cell, and its timing"
     if isinstance(frame, Slot):
-        efficiency = min(c.transport.size / c.transport.points for c in frame.assignment.pusch)
+        efficiency = min(c.transport.size / c.points for c in frame.assignment.pusch)
     else:
         assert isinstance(cell, Cell) and cell.uplink is not None
         code = cell.uplink.code

@@ -35,7 +35,17 @@ FRAME_COLUMNS = (
 )
 USER_COLUMNS = (
     *("ru", "frame", "user", "direction", "sinr_db", "evm_db"),
-    *("bit_errors", "block_errors", "failed_blocks", "cfo_hz", "delay_us", "rnti"),
+    *(
+        "bit_errors",
+        "block_errors",
+        "failed_blocks",
+        "cfo_hz",
+        "delay_us",
+        "rnti",
+        "ack",
+        "csi1",
+        "csi2",
+    ),
 )
 FIGURE_INDEX = "figures/index.json"
 RUN_FIGURES = ("resilience", "latency", "stages", "occupancy", "constellations", "users")
@@ -56,6 +66,11 @@ _RESULTS = [
 Key = tuple[float, int]  # frame and RU, which is the order of rows
 Arrays = Mapping[str, NDArray[Any]]
 Row = TypeVar("Row")
+
+
+def _bits_text(bits: Sequence[int] | None) -> str:
+    """The prefix keeps a spreadsheet from dropping the leading zeros."""
+    return "failed" if bits is None else "0b" * bool(len(bits)) + "".join(map(str, bits))
 
 
 def drawn_figures(folder: Path) -> list[Path]:
@@ -194,6 +209,7 @@ class ResultFolder:
                 continue
             levels = sinr_db(noise), decibels(reception.error_power[user])
             offsets = (math.nan,) * 2 if reception.offsets is None else reception.offsets[user]
+            uci = None if reception.uci is None else reception.uci[user]
             self._write_user(
                 (
                     *(ru, frame, user, reception.direction),
@@ -201,6 +217,7 @@ class ResultFolder:
                     *(None if counts is None else counts[user] for counts in errors),
                     *(None if math.isnan(offset) else f"{offset:.3f}" for offset in offsets),
                     reception.rntis[user] if reception.rntis else None,
+                    *map(_bits_text, uci or ((),) * 3),
                 )
             )
 

@@ -1,6 +1,7 @@
 """How well each user of an NR cell was received. A block is a transport block."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,9 +9,11 @@ from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.cell import SharedChannel, layers_by_prb
 from megastation.kernels.nr.coding import encode_transport, pack, unpack
 from megastation.kernels.nr.grant import as_slice
+from megastation.kernels.nr.multiplex import UciBits, decode_uci
 from megastation.kernels.nr.transmit import data_points
 from megastation.kernels.reference.arrays import Array
 from megastation.kernels.reference.modulation import fit_points
+from megastation.kernels.verdict import LLR_SCALE
 from megastation.report.nr_sinr import SlotMeters, error_powers
 from megastation.report.quality import Meters, Powers, Reception, sinr_db
 from megastation.traffic.nr.generator import receive_downlink
@@ -30,9 +33,9 @@ def _reception(
     sizes, bit_errors, block_errors = np.array([len(block) for block in blocks]), None, None
     if truth is not None:
         bit_errors = block_errors = np.zeros(len(blocks), np.int64)
-        if (difference := np.concatenate(blocks) ^ truth).max():
-            wrong = np.bitwise_count(difference)
-            bit_errors = np.add.reduceat(wrong, sizes.cumsum() - sizes, dtype=np.int64)
+        if (difference := np.concatenate(blocks) ^ truth).any():
+            wrong = split_blocks(channels, np.bitwise_count(difference))
+            bit_errors = np.array([own.sum(dtype=np.int64) for own in wrong])
             block_errors = np.minimum(bit_errors, 1)
     failed = 1 - np.array(crc_ok, np.int64)
     counts = failed, bit_errors, block_errors
@@ -47,13 +50,13 @@ def _fits(
     truth: Bytes,
     versions: Sequence[int],
     points: Sequence[Array],
+    uci: Sequence[UciBits | None] = (),
 ) -> Powers:
     """[user][moment], against the points that were sent."""
     fits = []
-    for c, block, rv, heard in zip(
-        channels, split_blocks(channels, truth), versions, points, strict=True
-    ):
-        sent = data_points(c, encode_transport(c.transport, unpack(block), rv))
+    blocks, uci = split_blocks(channels, truth), uci or [None] * len(channels)
+    for c, block, rv, heard, own in zip(channels, blocks, versions, points, uci, strict=True):
+        sent = data_points(c, encode_transport(c.transport, unpack(block), rv), own)
         fits.append(fit_points(heard, sent.T.ravel()))
     return np.array(fits, np.float64)
 
@@ -67,25 +70,57 @@ def uplink_slot(workload: NrWorkload, slot: Slot, output: Bytes) -> Reception:
         [
             error_powers(
                 record,
-                c.grant.bits_per_point,
+                c.grant.square_bits,
                 antennas,
                 int(layers[as_slice(c.grant.prb_range)].max()),
             )
             for record, c in zip(records, pusch, strict=True)
         ]
     )
-    *_, turns, delays, _, _, _, _, crc_ok, _, blocks = zip(*records, strict=True)
+    *_, turns, delays, _, _, _, _, crc_ok, _, blocks, llrs = zip(*records, strict=True)
     hertz = (
         np.array(turns) / (2 * np.pi) * carrier.sample_rate / (carrier.fft_size + carrier.prefix)
     )
     offsets = np.stack([hertz, np.array(delays) * 1e6 / carrier.spacing_hz], axis=1)
-    offsets[np.isnan(SlotMeters().levels(moments, 1)[1])] = np.nan
+    offsets[is_silent := np.isnan(SlotMeters().levels(moments, 1)[1])] = np.nan
+    uci = list(map(_uci_of, pusch, llrs, is_silent))
     if slot.uplink_payload is not None and "symbols" in workload.save:
         points = workload.saved("symbols", output, slot.assignment)
         moments = np.hstack(
-            [moments, _fits(pusch, slot.uplink_payload, slot.versions("up"), points)]
+            [
+                moments,
+                _fits(pusch, slot.uplink_payload, slot.versions("up"), points, slot.uci or uci),
+            ]
         )
-    return _reception(pusch, blocks, crc_ok, slot.uplink_payload, SlotMeters(), moments, offsets)
+    reception = _reception(
+        pusch, blocks, crc_ok, slot.uplink_payload, SlotMeters(), moments, offsets
+    )
+    return _with_uci(reception, uci, slot.uci or uci) if any(uci) else reception
+
+
+def _uci_of(channel: SharedChannel, llr: Array, is_silent: bool) -> UciBits | None:
+    """Noise alone can look like a short field, which has no CRC."""
+    return decode_uci(channel, llr / LLR_SCALE * (not is_silent)) if channel.grant.uci else None
+
+
+def _with_uci(
+    reception: Reception, heard: Sequence[UciBits | None], sent: Sequence[UciBits | None]
+) -> Reception:
+    """Where a user has no transport block, its UCI's verdict stands for the block's."""
+    failed = np.array(
+        [
+            sum(
+                a is None or b is None or not np.array_equal(a, b)
+                for a, b in zip(own or (), true or (), strict=True)
+            )
+            for own, true in zip(heard, sent, strict=True)
+        ]
+    )
+    lost = np.where(np.equal(reception.block_bits, 0), np.minimum(failed, 1), 0)
+    errors = None if reception.block_errors is None else reception.block_errors + lost
+    blocks = np.maximum(reception.failed_blocks, lost)  # type: ignore[arg-type]
+    uci = np.fromiter(heard, object)
+    return replace(reception, uci=uci, failed_uci=failed, failed_blocks=blocks, block_errors=errors)
 
 
 def downlink_slot(

@@ -69,6 +69,8 @@ class Reception:
     senders: NDArray[np.bool_] | None = None  # where some users were not scheduled
     offsets: Powers | None = None  # [...][user][hertz, microseconds]; NaN where not measured
     rntis: tuple[int, ...] | None = None  # of an NR slot's users
+    uci: NDArray[np.object_] | None = None  # [...][user]: its `UciBits`, or None
+    failed_uci: Counts | None = None  # fields that were not decoded, or are known to be wrong
 
     @classmethod
     def of(
@@ -138,7 +140,7 @@ class Reception:
 
 
 _COUNTS = "failed_blocks", "bit_errors", "block_errors"
-_BY_USER = *_COUNTS, "moments", "senders", "offsets"
+_BY_USER = *_COUNTS, "moments", "senders", "offsets", "uci", "failed_uci"
 
 
 class CellMeters(Meters):
@@ -192,6 +194,7 @@ class UserTotals:
         self._moments: list[Powers] = []  # their sum, once there is one
         self._offsets, self._measured = np.zeros((2, users, 2))
         self._rntis: tuple[int, ...] | None = None
+        self._uci_slots, self._failed_uci = np.zeros((2, users), np.int64)
 
     def add(self, reception: Reception) -> None:
         users = len(self._bits)
@@ -214,6 +217,9 @@ class UserTotals:
             sums = np.concatenate([self._offsets[None], np.where(is_measured, offsets, 0)])
             self._offsets = sums.cumsum(axis=0)[-1]
             self._measured += is_measured.sum(axis=0)
+        if reception.uci is not None and reception.failed_uci is not None:
+            self._uci_slots += reception.uci.astype(bool).reshape(-1, users).sum(axis=0)
+            self._failed_uci += reception.failed_uci.reshape(-1, users).sum(axis=0)
         for name, total in self._counts.items():
             new = getattr(reception, name)
             is_known = total is not None and new is not None
@@ -241,6 +247,7 @@ class UserTotals:
                 cfo_hz=known(offsets[user, 0]),
                 delay_us=known(offsets[user, 1]),
                 rnti=self._rntis[user] if self._rntis else None,
+                failed_uci=int(self._failed_uci[user]) if self._uci_slots[user] else None,
                 **{
                     n: None if each is None else int(each[user]) for n, each in self._counts.items()
                 },

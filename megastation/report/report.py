@@ -67,6 +67,7 @@ class UserReport:
     cfo_hz: float | None = None  # by which its carrier is above ours
     delay_us: float | None = None  # by which it is late
     rnti: int | None = None  # in an NR cell
+    failed_uci: int | None = None  # fields of control information; None if it had none
 
 
 @dataclass(frozen=True)

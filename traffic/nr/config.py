@@ -1,6 +1,7 @@
 """NR cells as users name them: `nr:ANTENNASxUSERS`, or a JSON config."""
 
 import copy
+import math
 import os
 import re
 from collections import defaultdict
@@ -13,7 +14,9 @@ from typing import Any, NamedTuple
 
 from megastation.kernels.checks import check_count
 from megastation.kernels.nr.cell import Carrier, CsiRs, Dmrs, Grant, NrCell, PtRs
-from megastation.kernels.nr.grant import FFT_SIZES, MOST_LAYERS, MOST_PRBS
+from megastation.kernels.nr.grant import FFT_SIZES, MOST_LAYERS, MOST_PRBS, PI2_BPSK
+from megastation.kernels.nr.ofdm import SYMBOLS
+from megastation.kernels.nr.uci import Uci
 from megastation.traffic.json_text import flag_value, read_object
 from megastation.traffic.nr import schema
 from megastation.traffic.validation import validated
@@ -102,7 +105,10 @@ def _check_scheduling(config: Keys, cell: NrCell) -> None:
 def _rate_notes(cell: NrCell) -> Iterator[str]:
     """A block's size does not count what PT-RS and CSI-RS take away."""
     for side, channels in ("uplink", cell.pusch if cell.decodes else ()), ("downlink", cell.pdsch):
-        rates = [each.transport.block_bits / each.transport.lengths[0] for each in channels]
+        rates = [
+            each.transport.block_bits / max(each.transport.lengths[:1], default=math.inf)
+            for each in channels
+        ]
         if (rate := max(rates, default=0)) > HIGHEST_RATE:
             yield (
                 f"user {rates.index(rate)}'s {side} has an effective code rate of {rate:.3f}, and "
@@ -164,8 +170,9 @@ def merged(general: Keys, particular: Keys) -> Keys:
         for key in _DROPPED_BY[chosen]:
             if key not in particular:
                 keys.pop(key, None)
-    if isinstance(general.get("dmrs"), dict) and isinstance(particular.get("dmrs"), dict):
-        keys["dmrs"] = general["dmrs"] | particular["dmrs"]
+    for key in "dmrs", "uci":
+        if isinstance(general.get(key), dict) and isinstance(particular.get(key), dict):
+            keys[key] = general[key] | particular[key]
     return keys
 
 
@@ -225,20 +232,27 @@ def with_defaults(users: list[Keys], carrier: Carrier) -> list[Keys]:
     return users
 
 
+def for_downlink(keys: Keys) -> Keys:
+    """What a downlink takes over from keys that serve both directions."""
+    kept = {key: value for key, value in keys.items() if key not in schema.UPLINK_ONLY}
+    return kept | {"modulation": "QPSK"} if kept.get("modulation") == PI2_BPSK else kept
+
+
 def _build(config: Keys) -> NrCell:
     carrier, users, shared = _carrier(config), _users(config), shared_keys(config)
     uplink = with_defaults([merged(shared, user | {"downlink": None}) for user in users], carrier)
     downlink = [
-        merged(merged(up, config.get("downlink", {})), user.get("downlink", {}))
+        merged(merged(for_downlink(up), config.get("downlink", {})), user.get("downlink", {}))
         for up, user in zip(uplink, users, strict=True)
     ]
+    differ = downlink != uplink or any(user.get("mapping") == "B" for user in uplink)
     compressed: Keys = {}
     if "compression" in config:  # which only a grid has
         compressed = {"input": "grid", "compression": config["compression"]}
     return NrCell(
         carrier=carrier,
         uplink=grants_of(uplink, "uplink"),
-        downlink=grants_of(downlink, "downlink") if downlink != uplink else (),
+        downlink=grants_of(downlink, "downlink") if differ else (),
         csi_rs=CsiRs(**config["csi_rs"]) if "csi_rs" in config else None,
         **compressed | _pick(config, schema.RECEIVER),
     )
@@ -255,10 +269,20 @@ def grants_of(users: list[Keys], side: str) -> tuple[Grant, ...]:
     fitted = _fitted_dmrs(max(map(max, ports)), users)
     grants = []
     for index, (user, own) in enumerate(zip(users, ports, strict=True)):
-        keys: Keys = {k: v for k, v in user.items() if k not in ("layers", "downlink")}
+        keys: Keys = {k: v for k, v in user.items() if k not in ("layers", "downlink", "mapping")}
         with _About(index, side):
             dmrs = fitted | user.get("dmrs", {})
             keys["dmrs"] = _dmrs(**dmrs | {"symbols": tuple(dmrs.get("symbols", ()))})
+            if user.get("mapping") == "B":
+                span = (
+                    user.get("first_symbol", 0),
+                    user.get("symbols", SYMBOLS - user.get("first_symbol", 0)),
+                )
+                symbols = keys["dmrs"].symbols or keys["dmrs"].type_b(*span, side == "downlink")
+                keys |= {"dmrs": _dmrs(**dmrs | {"symbols": symbols}), "symbols": span[1]}
+            if "uci" in user:
+                uci = Uci(**user["uci"])
+                keys["uci"] = uci if any(uci.bits) else None
             keys["ptrs"] = PtRs(**user["ptrs"]) if "ptrs" in user else None
             keys["ports"] = own
             grants.append(Grant(**keys))

@@ -1,17 +1,20 @@
 """A grant under the names of FAPI's PUSCH and PDSCH PDUs (SCF 222), as NVIDIA's Aerial has them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from megastation.kernels.nr import uci
+from megastation.kernels.nr.grant import PI2_BPSK
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.transport import transport_block_size
 
 Keys = dict[str, Any]
+SEVERAL = "."  # as a field's key: its result is an object of our keys
 _LBRM_RATE = 948 / 1024  # TS 38.212 5.4.2.1
 
 
@@ -90,10 +93,48 @@ def _has_ptrs(pdu: Keys, is_downlink: bool) -> bool:
     return bool(_of(pdu, "pduBitmap", 0) & (1 if is_downlink else 4))
 
 
-def _contents(value: object, pdu: Keys, is_downlink: bool) -> Keys | None:
-    if not (is_downlink or whole(value) & 1):
-        raise ValueError("odd, as a PUSCH must have data")
-    return {} if _has_ptrs(pdu, is_downlink) else None
+def _contents(value: object, pdu: Keys, is_downlink: bool) -> Keys:
+    """A PUSCH's bits stand for data, UCI and PT-RS; Aerial's sixth is for CSI part 2."""
+    keys: Keys = {"ptrs": {}} if _has_ptrs(pdu, is_downlink) else {}
+    if is_downlink:
+        return keys
+    if whole(value) & 32 and not (_of(pdu, "csiPart2BitLength", 0) or "csi2" in pdu.get("uci", ())):
+        raise ValueError("given with csiPart2BitLength, as it says that there is a CSI part 2")
+    return keys if whole(value) & 1 else keys | {"uci": {"alone": True}}
+
+
+def _is_spread(pdu: Keys) -> bool:
+    return bool(pdu.get("transform_precoding", _of(pdu, "TransformPrecoding", 1) == 0))
+
+
+def _if_spread(wanted: bool, field: Field) -> Field:
+    """A PDU has the identities of both kinds of DM-RS."""
+    return Field(
+        field.key,
+        lambda v, pdu, down: field.convert(v, pdu, down) if _is_spread(pdu) == wanted else None,
+    )
+
+
+def _order(value: object, pdu: Keys, is_downlink: bool) -> Keys:
+    """Beside an mcsIndex, it only tells whether pi/2-BPSK is allowed."""
+    name = coded("", _ORDERS).convert(value, pdu, is_downlink)
+    return (
+        {"modulation": name}
+        if "mcsindex" not in pdu
+        else {"pi2_bpsk": True}
+        if name == PI2_BPSK
+        else {}
+    )
+
+
+def _uci(key: str, length: str, meanings: Sequence[float]) -> Field:
+    """By its index. It is ignored if its field has no bits."""
+    own = coded(key, dict(enumerate(meanings))).convert
+    lengths = _UCI_LENGTHS if not length else (length,)
+    return Field(
+        key,
+        lambda v, pdu, down: own(v, pdu, down) if any(_of(pdu, n, 0) for n in lengths) else None,
+    )
 
 
 def _ptrs(key: str, meanings: Mapping[int, object]) -> Field:
@@ -115,18 +156,18 @@ def _without_index(key: str, convert: Callable[[Any, Keys, bool], Any]) -> Field
     return Field(key, lambda v, pdu, down: None if "mcsindex" in pdu else convert(v, pdu, down))
 
 
-_ORDERS = {2: "QPSK", 4: "16QAM", 6: "64QAM", 8: "256QAM"}
-_UCI = "control information on PUSCH"
+_ORDERS = {1: PI2_BPSK, 2: "QPSK", 4: "16QAM", 6: "64QAM", 8: "256QAM"}
+_UCI_LENGTHS = "harqAckBitLength", "csiPart1BitLength", "csiPart2BitLength"
 FIELDS: dict[str, Field] = {
     "RNTI": plain("rnti"),
-    "pduBitmap": Field("ptrs", _contents),
+    "pduBitmap": Field(SEVERAL, _contents),
     "rbStart": Field("first_prb", lambda v, pdu, _: whole(v) + _of(pdu, "BWPStart", 0)),
     "rbSize": plain("prbs"),
     "StartSymbolIndex": plain("first_symbol"),
     "NrOfSymbols": plain("symbols"),
     "mcsIndex": plain("mcs"),
-    "mcsTable": coded("mcs_table", {0: 1, 1: 2, 2: 3}),
-    "qamModOrder": _without_index("modulation", coded("", _ORDERS).convert),
+    "mcsTable": coded("mcs_table", {0: 1, 1: 2, 2: 3, 3: 1, 4: 3}),
+    "qamModOrder": Field(SEVERAL, _order),
     "targetCodeRate": _without_index("rate", lambda value, *_: whole(value) / 10240),
     "dataScramblingId": plain("n_id"),
     "nrOfLayers": plain("layers"),
@@ -140,7 +181,10 @@ FIELDS: dict[str, Field] = {
     "portIdx": Field("ports", lambda value, *_: _wholes(value)),
     "dmrsPorts": Field("ports", lambda value, *_: _set_bits(value, 12)),
     **{f"{side}DmrsSymbPos": Field("dmrs", _dmrs_places) for side in ("", "ul", "dl")},
-    **{f"{side}DmrsScramblingId": plain("dmrs.n_id") for side in ("", "ul", "dl")},
+    **{
+        f"{side}DmrsScramblingId": _if_spread(False, plain("dmrs.n_id"))
+        for side in ("", "ul", "dl")
+    },
     "dmrsConfigType": coded("dmrs.type", {0: 1, 1: 2}),
     "SCID": plain("dmrs.n_scid"),
     "numDmrsCdmGrpsNoData": plain("dmrs.groups_without_data"),
@@ -151,14 +195,17 @@ FIELDS: dict[str, Field] = {
     "PTRSFreqDensity": _ptrs("ptrs.frequency_density", {0: 2, 1: 4}),
     "PTRSReOffset": _ptrs("ptrs.offset", {n: n for n in range(4)}),
     "DmrsMappingType": UNUSED,  # DmrsSymbPos says all that it would
-    "TransformPrecoding": only(1, "transform precoding"),
-    "puschIdentity": UNUSED,
-    "harqAckBitLength": only(0, _UCI),
-    "csiPart1BitLength": only(0, _UCI),
-    "csiPart2BitLength": only(0, _UCI),
-    **dict.fromkeys(("alphaScaling", "betaOffsetHarqAck", "betaOffsetCsi1"), UNUSED),
-    **dict.fromkeys(("betaOffsetCsi2", "harqPayload", "csiPart1Payload"), UNUSED),
-    "csiPart2Payload": UNUSED,
+    "TransformPrecoding": coded("transform_precoding", {0: True, 1: False}),
+    "puschIdentity": _if_spread(True, plain("dmrs.n_id")),
+    "groupOrSequenceHopping": _if_spread(
+        True, coded("dmrs.hopping", {0: "none", 1: "group", 2: "sequence"})
+    ),
+    **{name: plain(f"uci.{key}") for name, key in zip(_UCI_LENGTHS, uci.FIELDS, strict=True)},
+    "alphaScaling": _uci("uci.scaling", "", uci.SCALINGS),
+    "betaOffsetHarqAck": _uci("uci.beta_ack", "", uci.ACK_BETAS),  # it also sizes the reserve
+    "betaOffsetCsi1": _uci("uci.beta_csi1", "csiPart1BitLength", uci.CSI_BETAS),
+    "betaOffsetCsi2": _uci("uci.beta_csi2", "csiPart2BitLength", uci.CSI_BETAS),
+    **dict.fromkeys(("harqPayload", "csiPart1Payload", "csiPart2Payload"), UNUSED),
     "NrOfCodewords": only(1, "second code word"),
     "resourceAlloc": only(1, "allocation by bitmap"),
     "VRBtoPRBMapping": only(0, "interleaving of PRBs"),
@@ -188,9 +235,10 @@ def translated(grant: Mapping[Any, Any], is_downlink: bool) -> Keys:
         if result is None or not field.key:
             continue
         key, _, inner = field.key.partition(".")
-        result = {inner: result} if inner else result
-        if isinstance(result, dict) and isinstance(earlier := own.get(key, {}), Mapping):
-            own[key] = {**earlier, **result}
-        elif own.setdefault(key, result) != result:
-            raise ValueError(f"{name} is {value!r}, but {key} is {own[key]!r}; give only one")
+        keys = {key: {inner: result} if inner else result} if key else result
+        for key, new in keys.items():
+            if isinstance(new, dict) and isinstance(earlier := own.get(key, {}), Mapping):
+                own[key] = {**earlier, **new}
+            elif own.setdefault(key, new) != new:
+                raise ValueError(f"{name} is {value!r}, but {key} is {own[key]!r}; give only one")
     return own

@@ -11,11 +11,11 @@ from megastation.kernels.checks import check_count
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.assignment import Assignment, assignment_of
 from megastation.kernels.nr.cell import NrCell, SharedChannel
-from megastation.kernels.nr.coding import unpack
+from megastation.kernels.nr.multiplex import UciBits, random_uci
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.receive import Received, receive
 from megastation.kernels.nr.samples import iq_to_grid, symbol_turns
-from megastation.kernels.nr.transmit import slot_grid
+from megastation.kernels.nr.transmit import users_grids
 from megastation.kernels.reference.arrays import power
 from megastation.kernels.reference.ofdm import FULL_SCALE
 from megastation.traffic.air import Air, frame_seeds, noise_power
@@ -32,7 +32,7 @@ PEAK_LEVEL = 0.1  # RMS of the strongest antenna and symbol; it leaves 20 dB for
 
 def random_blocks(channels: Sequence[SharedChannel], seed: np.random.SeedSequence) -> Bytes | None:
     size = sum(channel.payload_bytes for channel in channels)
-    return np.random.default_rng(seed).integers(0, 256, size, np.uint8) if size else None
+    return np.random.default_rng(seed).integers(0, 256, size, np.uint8) if channels else None
 
 
 def _csi(assignment: Assignment, truth: TrueChannel) -> Response:
@@ -77,7 +77,8 @@ class SlotGenerator:
         for user, repeated in enumerate(again):
             if repeated:
                 blocks[user][:], versions[user] = repeated
-        symbols, truth = self.send(blocks, versions, index)
+        uci = random_uci(cell.pusch, (self._seed, self._ru, index))
+        symbols, truth = self.send(blocks, versions, index, uci)
         symbols = [symbol[:, -cell.samples :] for symbol in symbols]
         gain = input_gain(cell, symbols)
         truth = truth.scaled(gain)
@@ -91,14 +92,18 @@ class SlotGenerator:
             assignment=self._assignment,
             control=self._assignment.control(slot, versions, [not each for each in again] or True),
             soft=self._soft,
+            uci=uci,
         )
 
     def send(
-        self, blocks: Sequence[Bytes], versions: Sequence[int], index: int
+        self,
+        blocks: Sequence[Bytes],
+        versions: Sequence[int],
+        index: int,
+        uci: Sequence[UciBits | None] = (),
     ) -> tuple[list[Response], TrueChannel]:
         slot = (self._first_slot + index) % self.cell.carrier.slots
-        sent = zip(self.cell.pusch, blocks, versions, strict=True)
-        layers = np.concatenate([slot_grid(c, unpack(block), slot, rv) for c, block, rv in sent])
+        layers = np.concatenate(users_grids(self.cell.pusch, blocks, slot, versions, uci))
         return through(self._air, self.cell, layers, slot, index)
 
 

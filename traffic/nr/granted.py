@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.assignment import Assignment, assignment_of
 from megastation.kernels.nr.cell import NrCell, SharedChannel
+from megastation.kernels.nr.multiplex import random_uci
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.slot import plan_of
 from megastation.kernels.reference.ofdm import FULL_SCALE
@@ -35,7 +36,7 @@ class Room(NamedTuple):
 
     @classmethod
     def of(cls, channels: Sequence[SharedChannel]) -> "Room":
-        sizes = [(c.payload_bytes, c.transport.points, c.transport.coded_bits) for c in channels]
+        sizes = [(c.payload_bytes, c.points, c.transport.coded_bits) for c in channels]
         layers = sum(channel.grant.layers for channel in channels)
         return cls(len(channels), layers, *map(max, zip(*sizes, strict=True)))
 
@@ -115,8 +116,9 @@ class GrantedGenerator:
         up = seeded_blocks(self._seed, number, grants.up, assignment.pusch)
         down = seeded_blocks(self._seed, number, grants.down, assignment.pdsch)
         iq, truth, listeners, csi = self._silence, None, None, None
+        uci = random_uci(assignment.pusch, (*self._seed, number))
         if up:
-            symbols, truth = self._air.send(cell, assignment.pusch, up, slot, number)
+            symbols, truth = self._air.send(cell, assignment.pusch, up, slot, number, uci)
             symbols = [symbol[:, -cell.samples :] for symbol in symbols]
             gain = input_gain(cell, symbols)
             iq, truth = as_input(cell, to_counts(symbols, gain * FULL_SCALE)), truth.scaled(gain)
@@ -135,4 +137,5 @@ class GrantedGenerator:
             true_channel=truth,
             listeners=listeners,
             csi=csi,
+            uci=uci,
         )

@@ -7,18 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic_core import SchemaValidator, ValidationError
 
-from megastation.kernels.cell import MODULATIONS
 from megastation.kernels.checks import check_count
-from megastation.kernels.code import read_table
 from megastation.kernels.nr.capacity import MOST_USERS
 from megastation.kernels.nr.cell import Dmrs, Grant, NrCell, SharedChannel
+from megastation.kernels.nr.grant import MODULATIONS
 from megastation.kernels.nr.ofdm import SYMBOLS
+from megastation.kernels.nr.transport import mcs_row
 from megastation.traffic.nr import fapi, schema
 from megastation.traffic.nr.config import (
     DEFAULT_MCS,
     HIGHEST_RATE,
     Keys,
     NrConfig,
+    for_downlink,
     grants_of,
     merged,
     shared_keys,
@@ -32,12 +33,6 @@ _SMALLEST_OF_GRAPH_1 = 293  # bits
 _GRANT = schema.record(schema.SLOT_GRANT)
 _VALIDATOR = SchemaValidator(_GRANT)
 _MODULATION_OF = {bits: name for name, bits in MODULATIONS.items()}
-_RESERVED = {
-    (table, mcs): _MODULATION_OF[int(bits)]
-    for table in (1, 2, 3)
-    for mcs, (_, bits, rate) in enumerate(read_table(f"mcs_table{table}.csv"))
-    if not rate
-}
 
 
 class Block(NamedTuple):
@@ -114,7 +109,10 @@ class GrantReader:
     def __init__(self, config: NrConfig) -> None:
         self.config, self.cell = config, for_any_grants(config)
         shared = shared_keys(config.config)
-        self._defaults = {"up": shared, "down": merged(shared, config.config.get("downlink", {}))}
+        self._defaults = {
+            "up": shared,
+            "down": merged(for_downlink(shared), config.config.get("downlink", {})),
+        }
         self._blocks: dict[tuple[str, int, int], Block] = {}
 
     def read(
@@ -141,7 +139,7 @@ class GrantReader:
         for channel, (process, new_data, first) in zip(channels, harq, strict=True):
             age = max((slot or 0) - first.slot, 1) if first else 0
             scheduled.append(Scheduled(channel.grant, process, new_data, age))
-            if slot is not None:
+            if slot is not None and channel.payload_bytes:
                 key = side, channel.grant.rnti, process
                 self._blocks.pop(key, None)
                 self._blocks[key] = first or Block.of(channel, slot)
@@ -152,7 +150,7 @@ class GrantReader:
     def sounding(self, grants: Grants) -> tuple[SharedChannel, ...]:
         """The uplink's channels, for their DM-RS alone."""
         users = [merged(user, {"mcs": 0}) for user in self._keys(grants, "up")]
-        unwanted = "tbs", "base_graph", *schema.HARQ
+        unwanted = "tbs", "base_graph", "uci", *schema.HARQ
         users = [{k: v for k, v in user.items() if k not in unwanted} for user in users]
         return self.cell.channels(grants_of(users, "uplink") if users else (), False)
 
@@ -166,7 +164,9 @@ class GrantReader:
         for number, grant in enumerate(grants):
             keys = _checked(grant, number, side == "down")
             own = keys.pop("downlink", None)
-            users.append(merged(self._defaults[side], keys))
+            users.append(
+                merged(self._defaults[side], for_downlink(keys) if side == "down" else keys)
+            )
             if own and side == "down":
                 users[-1] = merged(users[-1], own)
         return with_defaults(users, self.cell.carrier)
@@ -181,7 +181,7 @@ class GrantReader:
             raise ValueError(
                 f"earlier[{number}] is a block of {first.bits} bits, but its grant is for {said}"
             )
-        modulation = _RESERVED.get((user.get("mcs_table", 1), user.get("mcs", 0)))
+        modulation = _reserved_modulation(user)
         is_again = new_data is False or modulation or ("tbs" in user and user.get("rv"))
         if is_again and not (first or new_data):
             first = self._blocks.get((side, user["rnti"], process))
@@ -211,6 +211,16 @@ class GrantReader:
                     f"user {number}'s {side}link does not fit tdd {pattern}, in which slot {slot} "
                     f"has {has} for it"
                 )
+
+
+def _reserved_modulation(user: Keys) -> str | None:
+    """That of an MCS with no code rate. `Grant` refuses one that no table has."""
+    mcs, table = user.get("mcs", 0), user.get("mcs_table", 1)
+    if mcs not in range(28, 32) or table not in (1, 2, 3):
+        return None
+    flags = (user.get(key, False) for key in ("transform_precoding", "pi2_bpsk"))
+    bits, rate = mcs_row(mcs, table, *flags)
+    return None if rate else _MODULATION_OF[bits]
 
 
 def _checked(grant: object, number: int, is_downlink: bool) -> Keys:

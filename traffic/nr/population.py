@@ -10,10 +10,10 @@ import numpy as np
 
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.cell import Grant, NrCell, SharedChannel
-from megastation.kernels.nr.coding import unpack
 from megastation.kernels.nr.grant import MOST_LAYERS
+from megastation.kernels.nr.multiplex import UciBits
 from megastation.kernels.nr.ofdm import SYMBOLS
-from megastation.kernels.nr.transmit import slot_grid
+from megastation.kernels.nr.transmit import users_grids
 from megastation.traffic import impairments
 from megastation.traffic.air import Air
 from megastation.traffic.channels import Channel, is_file, open_channel
@@ -79,10 +79,11 @@ class Population(Air):
         blocks: Sequence[Bytes],
         slot: int,
         index: int,
+        uci: Sequence[UciBits | None] = (),
     ) -> tuple[list[Response], TrueChannel]:
         """As `through`. In a slot without users, one who is silent leaves only the noise."""
         grants = [channel.grant for channel in pusch] or cell.uplink[:1]
-        grids = [slot_grid(c, unpack(block), slot) for c, block in zip(pusch, blocks, strict=True)]
+        grids = users_grids(pusch, blocks, slot, uci=uci)
         silence = np.zeros((1, SYMBOLS, cell.carrier.subcarriers), np.complex64)
         return through(self.among(grants), cell, np.concatenate(grids or [silence]), slot, index)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from megastation.kernels.cell import MODULATIONS
+from megastation.kernels.nr.grant import MODULATIONS
 from megastation.traffic import validation
 from megastation.traffic.validation import FLAG, TEXT, Kind, either, list_of, number, tidied, whole
 
@@ -28,12 +28,18 @@ def record(keys: Mapping[str, Kind], required: tuple[str, ...] = ()) -> Kind:
     return tidied(validation.record(keys, required), present)
 
 
-_OBJECTS = "dmrs", "ptrs", "csi_rs", "downlink", "mac"
+_OBJECTS = "dmrs", "ptrs", "csi_rs", "downlink", "mac", "uci"
 DMRS = _whole(
     *("type", "length", "position", "additional", "groups_without_data"),
     *("n_id", "n_scid", "reference_prb"),
-) | {"symbols": list_of(whole())}
+) | {"symbols": list_of(whole()), "hopping": validation.one_of("none", "group", "sequence")}
 PTRS = _whole("time_density", "frequency_density", "offset")
+UCI = {
+    **_whole("ack", "csi1", "csi2"),
+    **dict.fromkeys(("beta_ack", "beta_csi1", "beta_csi2", "scaling"), number()),
+    "alone": FLAG,
+}
+UPLINK_ONLY = {"transform_precoding": FLAG, "pi2_bpsk": FLAG, "uci": record(UCI)}
 CSI_RS = _whole("symbol", "subcarrier", "density", "n_id")
 CARRIER = {**_whole("numerology", "prbs", "fft_size"), "carrier_hz": number()}
 RECEIVER = {
@@ -60,6 +66,8 @@ SHARED = {  # a user's keys that the top level can set for all
     "rate": number(),
     "dmrs": record(DMRS),
     "ptrs": record(PTRS),
+    "mapping": validation.one_of("A", "B"),
+    **UPLINK_ONLY,
 }
 GRANT = {**SHARED, **_whole("first_prb", "prbs", "rnti"), "ports": list_of(whole())}
 GRANT |= _whole("tbs", "base_graph")

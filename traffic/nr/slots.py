@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.assignment import Assignment
 from megastation.kernels.nr.cell import NrCell, SharedChannel
+from megastation.kernels.nr.multiplex import UciBits
 from megastation.kernels.nr.ofdm import SYMBOLS, slot_samples
 from megastation.kernels.nr.samples import split_slot
 from megastation.traffic.frames import Frame, check_sample_type, quantised
@@ -39,6 +40,7 @@ class Slot(Frame):
     soft: NDArray[np.int8] | None = None
     payload_input: Bytes | None = None
     channel_input: NDArray[np.complex64] | None = None
+    uci: Sequence[UciBits | None] = ()  # what each user sent, if that is known
     time: SlotTime | None = None  # where packets say
     listeners: TrueChannel | None = None  # to the downlink's users, if they are not the uplink's
     listening: tuple[int, ...] | None = None  # of that channel's users, if only some are served

@@ -1,4 +1,4 @@
-"""The downlink's polar code, TS 38.212 clauses 5.3.1 and 5.4.1: tables, encoder, rate matching."""
+"""The polar code of TS 38.212 clauses 5.3.1 and 5.4.1: tables, encoder, rate matching."""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +9,8 @@ import numpy as np
 from megastation.kernels.code import read_table
 from megastation.kernels.reference.arrays import Array, module_of
 
-MOST_BITS = 164
+MOST_BITS = 164  # in the downlink
+PARITY_BITS = 3  # of an uplink code of up to 25 bits
 _CERTAIN = 1e4  # times the largest LLR heard, for a bit that is known to be 0
 
 
@@ -24,20 +25,26 @@ class PolarCode:
 
     bits: int
     sent: int
+    is_uplink: bool = False
 
     def __post_init__(self) -> None:
-        if not 0 < self.bits <= min(MOST_BITS, self.sent):
+        most = min(1023 if self.is_uplink else MOST_BITS, self.sent - self.parity_bits)
+        if not 0 < self.bits <= most:
             raise ValueError(
-                f"a polar code of {self.sent} bits carries 1 to {min(MOST_BITS, self.sent)}, "
-                f"not {self.bits}"
+                f"a polar code of {self.sent} bits carries 1 to {most}, not {self.bits}"
             )
+
+    @property
+    def parity_bits(self) -> int:
+        """They count as part of the message, which `with_parity` puts them in."""
+        return PARITY_BITS * (self.is_uplink and self.bits <= 25)
 
     @property
     def length(self) -> int:
         """N, the mother code's."""
         order = (self.sent - 1).bit_length()
         order -= self.sent <= 9 / 16 * 2**order and self.bits / self.sent < 9 / 16
-        return 1 << max(5, min(order, (8 * self.bits - 1).bit_length(), 9))
+        return 1 << max(5, min(order, (8 * self.bits - 1).bit_length(), 9 + self.is_uplink))
 
     @property
     def mode(self) -> str:
@@ -55,8 +62,8 @@ def sent_positions(code: PolarCode) -> Array:
 
 
 @cache
-def message_positions(code: PolarCode) -> Array:
-    """The input of the polar transform that each message bit takes."""
+def _ranked_positions(code: PolarCode) -> Array:
+    """The inputs of the polar transform that are not frozen, from the least reliable."""
     size, sent = code.length, code.sent
     usable = np.isin(np.arange(size), sent_positions(code))
     if code.mode == "puncturing":
@@ -64,9 +71,41 @@ def message_positions(code: PolarCode) -> Array:
         usable[: math.ceil(weak)] = False
     ranked = column("polar_reliability.csv")
     ranked = ranked[ranked < size]
-    chosen = np.sort(ranked[usable[ranked]][-code.bits :])
+    return ranked[usable[ranked]][-code.bits - code.parity_bits :]
+
+
+@cache
+def message_positions(code: PolarCode) -> Array:
+    """The input of the polar transform that each message bit takes."""
+    chosen = np.sort(_ranked_positions(code))
+    if code.is_uplink:
+        return chosen
     pattern = column("polar_input_interleaver.csv") - (MOST_BITS - code.bits)
     return chosen[np.argsort(pattern[pattern >= 0])]
+
+
+@cache
+def _is_parity(code: PolarCode) -> Array:
+    """By message bit. They take the weakest inputs, or one takes an input of the fewest ones."""
+    ranked = _ranked_positions(code)
+    chosen, others = ranked[: code.parity_bits].copy(), ranked[code.parity_bits :][::-1]
+    if code.parity_bits and code.sent - code.bits + 3 > 192:
+        chosen[-1] = others[np.bitwise_count(others).argmin()]
+    return np.isin(message_positions(code), chosen)
+
+
+def with_parity(code: PolarCode, bits: Array) -> Array:
+    """Each parity bit is the sum of the earlier bits a multiple of five inputs away."""
+    if not code.parity_bits:
+        return bits
+    positions, is_parity = message_positions(code), _is_parity(code)
+    apart = positions - positions[~is_parity, None]
+    matrix = (apart == 0) | (is_parity & (apart > 0) & (apart % 5 == 0))
+    return bits.astype(np.uint8) @ matrix.astype(np.uint8) % 2
+
+
+def without_parity(code: PolarCode, message: Array) -> Array:
+    return message[..., ~_is_parity(code)]
 
 
 def transform(bits: Array) -> Array:

@@ -28,6 +28,7 @@ from megastation.kernels.nr.cpu.arithmetic import counting
 from megastation.kernels.nr.cpu.graphs import TOTAL, Graph, Tables, entry_of, info_columns
 from megastation.kernels.nr.cpu.points import Users
 from megastation.kernels.nr.cpu.rows import Row, Rows, invoke
+from megastation.kernels.nr.cpu.uci import uci_llrs
 from megastation.kernels.nr.records import MEASURED, VERDICT
 from megastation.kernels.nr.slot import LLR_CLIP, SOFT_CLIP
 from megastation.kernels.verdict import EVIDENCE_BITS, LEAST_DOUBT_BITS
@@ -215,6 +216,8 @@ class Decode:
                 verdict.iterations = verdict.iterations.to(I8).intrinsic("umax", flags[1])
                 own = share.min(user.payload_bytes - block * share)
                 _reverse(code, on.word, record + VERDICT.itemsize + block * share, own, self.width)
+            record_uci = record + VERDICT.itemsize + user.payload_bytes
+            record_uci.copy_bytes(uci_llrs(user, planes), user.uci_llrs)
             verdict.decoded = (verdict.failed_blocks | whole.value).equals(0)
 
     def _prepare(

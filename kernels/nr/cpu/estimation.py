@@ -1,5 +1,6 @@
 """All that the DM-RS shows in one part of the carrier, in the steps of `nr/estimation.py`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from megastation.kernels.cpu.matrices import Complex
@@ -9,7 +10,7 @@ from megastation.kernels.nr.cpu.arithmetic import load_apart, spread, store_apar
 from megastation.kernels.nr.cpu.delays import limited, measure_delays
 from megastation.kernels.nr.cpu.doppler import add_up, follow_users, mean_power
 from megastation.kernels.nr.cpu.filters import PairFilter
-from megastation.kernels.nr.cpu.gold import group_pilots
+from megastation.kernels.nr.cpu.gold import Pilots, group_pilots, low_papr
 from megastation.kernels.nr.cpu.interference import NoiseFit, Scratch
 from megastation.kernels.nr.cpu.part import STATUS, Part, Spectra, amplitude, subbands
 from megastation.kernels.nr.cpu.rows import Integers, Row
@@ -67,18 +68,26 @@ class Despread:
         for _, pair in part.each_pair(code):
             user = part.users[pair.user]
             for row in code.loop(user.occasions * user.dmrs_length):
-                sent = part.gold.dmrs(
-                    code, user, part.slot[0].to(I64), _symbol(user, row), pair.stop
-                )
-                factors, own = part.factors + row * part.length * 2, turn(user, row)
-                for subcarrier, number, _ in group_pilots(
-                    code, user, pair.group, pair.first, pair.stop
-                ):
-                    store_apart(
-                        sent(number).conjugate() * own,
-                        factors + part.along(subcarrier),
-                        part.length,
-                    )
+                with code.when(user.is_spread > 0):
+                    self._pair_factors(code, part, pair, row, low_papr(user, row), turn(user, row))
+                with code.when(user.is_spread.equals(0)):
+                    slot, symbol = part.slot[0].to(I64), _symbol(user, row)
+                    sent = part.gold.dmrs(code, user, slot, symbol, pair.stop)
+                    self._pair_factors(code, part, pair, row, sent, turn(user, row))
+
+    @staticmethod
+    def _pair_factors(
+        code: Code,
+        part: Part,
+        pair: Row,
+        row: Value,
+        sent: Pilots | Callable[[Value], Complex],
+        turn: Complex,
+    ) -> None:
+        user, factors = part.users[pair.user], part.factors + row * part.length * 2
+        for subcarrier, number, _ in group_pilots(code, user, pair.group, pair.first, pair.stop):
+            place = factors + part.along(subcarrier)
+            store_apart(sent(number).conjugate() * turn, place, part.length)
 
     def _despread(
         self,

@@ -1,6 +1,6 @@
-"""The Gold sequence of TS 38.211 5.2.1 for a seed that is known only at run time."""
+"""The sequences of TS 38.211 5.2, for a seed or a root that is known only at run time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from megastation.kernels.cpu.chain import Step
@@ -18,10 +18,12 @@ from megastation.kernels.cpu.vectors import (
     Variable,
 )
 from megastation.kernels.nr import tables
+from megastation.kernels.nr.cpu.arithmetic import turned
 from megastation.kernels.nr.cpu.rows import Row
 from megastation.kernels.nr.grant import PRB
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.sequences import DEGREE
+from megastation.kernels.nr.spreading import PHASES_IN_A_WORD
 from megastation.kernels.nr.tables import PILOT_WORDS, WORD
 
 STEP = 16  # words that are made at a time; the recurrence reaches back at least 28
@@ -82,6 +84,21 @@ class Pilots(NamedTuple):
         both = self.words[number >> 4].to(I64) >> (number & 15) * 2
         signs = ((both >> bit & 1).to(F32) for bit in (0, 1))
         return Complex(*(sign.like(0.5**0.5).plus_product(sign, -(2**0.5)) for sign in signs))
+
+
+def low_papr(user: Row, row: Value) -> Callable[[Value], Complex]:
+    """In place of `Pilots`: `spreading.low_papr`, for one of the user's DM-RS symbols."""
+    first, prime = pilot_number(user, user.first), user.root_length
+    low, high = user.dmrs_words[row * 2], user.dmrs_words[row * 2 + 1]
+
+    def element(number: Value) -> Complex:
+        n, length = number - first, prime.max(1)
+        m = (n + high) % length
+        of_root = -((m * (m + 1) >> 1) * low % length).to(F32) / length.to(F32)
+        listed = (low | high << 2 * PHASES_IN_A_WORD) >> (n & 31) * 2 & 3
+        return turned((prime > 0).select(of_root, listed.to(F32) * 0.25 - 0.375))
+
+    return element
 
 
 def pair_pitch(user: Row) -> Value:

@@ -103,8 +103,13 @@ class Demapped(NamedTuple):
 class Demap:
     """`receive.track` and `receive.soft_bits`, for the users of one constellation."""
 
-    qam: Qam
+    bits: int
     width: int
+
+    @property
+    def qam(self) -> Qam:
+        """BPSK's points are two of QPSK's."""
+        return Qam(max(self.bits, 2))
 
     def emit(
         self,
@@ -116,20 +121,18 @@ class Demap:
         out: Demapped,
         heard: Heard,
     ) -> None:
-        for number, user in users.each(code, self.qam.bits):
+        for number, user in users.each(code, self.bits):
             measured = Rows(out.measured, MEASURED)[number]
             tracker = Tracker(code, user, heard, sample, self.qam, self.width // 4)
             tracker.run(number, staging.gold, users.slot[0].to(I64), follow, measured)
             share = (measured.decision_error * ERROR_MARGIN / measured.expected_error).min(1)
-            staging.gold.labels(code, user, self.qam.bits, staging.words, staging.labels)
+            staging.gold.labels(code, user, self.bits, staging.words, staging.labels)
             for symbol in data_symbols(code, user):
                 back = load_apart(tracker.turns + symbol, WIDE, 0).conjugate()
                 for first, stop, rows, _ in heard.pieces(code, user):
                     for layer in code.loop(user.layers):
                         target = (
-                            staging.rows
-                            + layer * self.qam.bits * staging.pitch
-                            + (first - user.first)
+                            staging.rows + layer * self.bits * staging.pitch + (first - user.first)
                         )
                         source = rows.at(user.rows[layer], symbol, first)
                         self._soften(
@@ -169,9 +172,9 @@ class Demap:
                 (slopes + offset).store(
                     LLR_SCALE * 4 * qam.step**2 / (variance * shares).max(floor)
                 )
-            for axis in code.loop(2):
+            for axis in code.loop(min(self.bits, 2)):
                 of_re, of_im = (
-                    (axis > 0).select(b, a).spread(lanes)
+                    (a + b if self.bits == 1 else (axis > 0).select(b, a)).spread(lanes)
                     for a, b in ((turn.re, turn.im), (-turn.im, turn.re))
                 )
                 counts = []
@@ -191,7 +194,7 @@ class Demap:
         self, code: Code, user: Row, symbol: Value, staging: Staging, planes: Pointer
     ) -> None:
         """Layer demapping and descrambling. Each run covers what the one before it ran over."""
-        bits, plane_pitch = self.qam.bits, user.plane_pitch
+        bits, plane_pitch = self.bits, user.plane_pitch
         for layers in _by_layers(code, user):
             run = self.width if layers == 1 else RUN
             order = [n % layers * run + n // layers for n in range(layers * run)]

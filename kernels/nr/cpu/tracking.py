@@ -51,9 +51,17 @@ class Heard(NamedTuple):
     parts: Value
     head_floats: Value
     pitch: Value
+    unspread: Equalised  # the points of users with transform precoding, over the whole carrier
     addresses: Rest
 
     def pieces(self, code: Code, user: Row) -> Iterator[tuple[Value, Value, Equalised, Rows]]:
+        """As `subcarriers`, but with the user's points."""
+        for first, stop, rows, motions in self.subcarriers(code, user):
+            planes = rows.planes.unless(user.is_spread > 0, self.unspread.planes)
+            pitch = (user.is_spread > 0).select(self.unspread.pitch, rows.pitch)
+            yield first, stop, Equalised(planes, pitch), motions
+
+    def subcarriers(self, code: Code, user: Row) -> Iterator[tuple[Value, Value, Equalised, Rows]]:
         """A loop over the user's share of each part: its subcarriers, which index the rows as they
         are, and the part's motions."""
         edges = Integers(self.edges)

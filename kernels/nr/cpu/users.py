@@ -17,14 +17,15 @@ from megastation.kernels.cpu.qam import Qam
 from megastation.kernels.interface import Call, Place, aligned_bytes, round_up
 from megastation.kernels.nr import tables
 from megastation.kernels.nr.capacity import MOST_BITS, Side
-from megastation.kernels.nr.cpu import blocks, graphs, points
+from megastation.kernels.nr.cpu import blocks, graphs, points, spreading, uci
 from megastation.kernels.nr.cpu.gold import SPARE_WORDS, Gold
 from megastation.kernels.nr.cpu.mimo import equalised_layout
-from megastation.kernels.nr.cpu.solving import GRID_LEAD
+from megastation.kernels.nr.cpu.solving import GRID_LEAD, PLANES
 from megastation.kernels.nr.cpu.steps import control_field, parts_of
-from megastation.kernels.nr.cpu.tracking import SAMPLE_FLOATS
+from megastation.kernels.nr.cpu.tracking import SAMPLE_FLOATS, WIDE
 from megastation.kernels.nr.demapped import Demapped
 from megastation.kernels.nr.grant import MOST_LAYERS
+from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.records import SLACK
 from megastation.kernels.nr.slot import Op, Room, SlotPlan
 from megastation.kernels.nr.tables import MOST_Z
@@ -84,7 +85,12 @@ class Receivers(_ByUser):
         side, width, cell = plan.capacity.up, machine.width, plan.cell
         super().__init__(plan, side, "up")
         self._demapped, self._sample = demapped, self._take(4 * SAMPLE_FLOATS)
-        self._demappers = [load(points.Demap(Qam(bits), width)) for bits in side.orders]
+        self._demappers = [load(points.Demap(bits, width)) for bits in side.orders]
+        self._separate = load(uci.Separate()) if plan.capacity.may_have_uci else 0
+        self._unspread = load(spreading.Unspread()) if plan.capacity.may_spread else 0
+        pitch = round_up(cell.carrier.subcarriers + SLACK) * plan.capacity.may_spread
+        self._points: Step = self._take(4 * side.rows * SYMBOLS * PLANES * pitch), pitch
+        self._transform = [self._take(8 * n * pitch) for n in (WIDE, WIDE, 1)]
         self._combine = load(blocks.Combine(width)) if cell.harq else 0
         self._decode, used = load(blocks.Decode(width)), {code.base_graph for code in side.codes}
         wholes = (LdpcCode(graph, 2, rows) for graph, rows in MOST_ROWS.items())
@@ -115,18 +121,19 @@ class Receivers(_ByUser):
         if call.opcode == Op.DEMAP:
             kept = inside(call.result, demapped.kept(call.part)) if demapped.keeps else 0
             head, pitch = equalised_layout(plan)
-            arguments = (
-                *(*users, *self._staging, self._sample, int(plan.cell.interpolate_time)),
-                *(call.result, inside(call.result, demapped.planes), kept),
+            heard: Step = self._edges, len(plan.parts), head // 4, pitch, *self._points
+            heard += parts_of(plan, call, Op.EQUALISE)
+            planes = inside(call.result, demapped.planes)
+            arguments = *users, *self._staging, self._sample, int(plan.cell.interpolate_time)
+            steps: list[Step] = [
+                (self._unspread, *users, *self._transform, *heard),
                 *(
-                    self._edges,
-                    len(plan.parts),
-                    head // 4,
-                    pitch,
-                    *parts_of(plan, call, Op.EQUALISE),
+                    (each, *arguments, call.result, planes, kept, *heard)
+                    for each in self._demappers
                 ),
-            )
-            return [(address, *arguments) for address in self._demappers]
+                (self._separate, *users, planes),
+            ]
+            return [step for step in steps if step[0]]
         planes = inside(call.sources[1], demapped.planes)
         if call.opcode == Op.COMBINE:
             return [(self._combine, *users, planes, call.sources[2], call.result)]

@@ -25,6 +25,7 @@ from megastation.kernels.nr import (
     records,
     samples,
     slot,
+    spreading,
     tables,
     tracking,
 )
@@ -62,6 +63,7 @@ _SHARED: dict[ModuleType, str] = {
     receive: "LEAST_NOISE LEAST_LOADING ERROR_MARGIN",
     samples: "WINDOW_ROWS PREFIX_PIECES",
     slot: "LLR_CLIP SOFT_CLIP",
+    spreading: "PHASES_IN_A_WORD",
     tracking: "TURN_STEP TURN_STEPS USUAL_TURN LEAST_EVIDENCE LARGEST_POWER LEAST_DOUBT",
     verdict: "LLR_SCALE EVIDENCE_BITS LEAST_DOUBT_BITS",
 }
@@ -189,6 +191,8 @@ def cell_constants(plan: SlotPlan, keep_symbols: bool) -> Constants:
         "LOUDEST_LEVEL": samples.loudest_level(cell) * scale**2,
         "FOLLOWS": bool(cell.interpolate_time),
         "KEEP_SYMBOLS": bool(keep_symbols),
+        "MAY_SPREAD": most.may_spread,
+        "MAY_HAVE_UCI": most.may_have_uci,
         "HARQ": bool(cell.harq),
         "ITERATIONS": cell.iterations,
         "EARLY_STOP": bool(cell.early_stop),

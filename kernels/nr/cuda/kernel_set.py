@@ -78,6 +78,7 @@ class CudaNrKernels(Instructions):
             files.append("decompress")
         if cell.decodes:
             files += ["equalise", "tracking", "demap", "recover", *["combine"] * cell.harq]
+            files += ["unspread"] * most.may_spread
             sized += ["Equalised", "Demapping", "Decoding", "UserRecord"]
         if cell.sends:
             files, sized = [*files, "send", "beams"], [*sized, "Sending", "Beams"]

@@ -21,6 +21,7 @@ from megastation.kernels.nr.transport import Transport
 
 STATE_BYTES = 8  # of a code block's `BlockState` or `BlockSums`
 DEMAP_OPERATIONS = 8  # for each bit
+UNSPREAD_OPERATIONS = 200  # for each point
 SHARES = 4  # CTAs that copy one code block
 
 
@@ -48,8 +49,10 @@ class ByUser:
             most_of(up, "blocks"),
         )
         sums = STATE_BYTES * most_of(down, "blocks")
+        spread = plan.cell.carrier.subcarriers if plan.capacity.may_spread else 1
         self.sizes = {
-            "Demapping": round_up(most_of(up, "llrs") // 8, 8) + 8 * SYMBOLS * max(up.users, 1),
+            "Demapping": round_up(most_of(up, "llrs") // 8, 8)
+            + SYMBOLS * (12 * max(up.users, 1) + 16 * max(up.rows, 1) * spread),
             "Decoding": blocks * (2 * far_words() + STATE_BYTES + WORD_BYTES)
             + most_of(up, "code_bits"),
             "Sending": most_of(down, "llrs") // 8 + sums + most_of(down, "code_bits"),
@@ -110,6 +113,12 @@ class ByUser:
                 work,
             ),
         ]
+        if self._plan.capacity.may_spread:
+            own = (user.channel for user in self._own.up if user.part == part)
+            count = sum(each.points for each in own if each.grant.transform_precoding)
+            grid = *self._users(part), SYMBOLS
+            step = launch("unspread", grid, COPY_THREADS, *head[:-1], *parts)
+            steps.insert(1, (step, Work(UNSPREAD_OPERATIONS * count, 20 * count)))
         return Instruction(steps, size, work.bytes, self.sizes["Demapping"])
 
     def combine(self, part: int) -> Instruction:
@@ -143,7 +152,14 @@ class ByUser:
             )
         check = launch("check_blocks", [blocks], WARP, Table(), *head, Scratch(), Result())
         close = launch(
-            "close_records", self._users(part), WARP, *head, Source(1), Scratch(), Result()
+            "close_records",
+            self._users(part),
+            WARP,
+            *head,
+            Source(1),
+            sources[0],
+            Scratch(),
+            Result(),
         )
         steps += [(check, Work(16 * payload, 2 * payload)), (close, Work(0, STATE_BYTES * blocks))]
         size = self._plan.stores[Op.DECODE, part].size

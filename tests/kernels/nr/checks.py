@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from megastation.kernels.nr.cell import Dmrs, Grant
+from megastation.kernels.nr.cell import Dmrs, Grant, PtRs
 from megastation.kernels.nr.records import MEASURED
 from megastation.kernels.nr.reference import ReferenceNrKernels
 from megastation.kernels.nr.slot import LLR_CLIP, Op
+from megastation.kernels.nr.uci import Uci
 from megastation.kernels.verdict import LLR_SCALE
 from tests.kernels.nr.random_cells import random_grants
 from tests.kernels.nr.slots import (
@@ -19,6 +20,10 @@ from tests.kernels.nr.slots import (
     run_slot,
     through,
 )
+
+
+def _agree(a, b):
+    return a.shape == b.shape and np.abs(a.astype(float) - b).sum() <= 0.5 * a.size
 
 
 def agree_with_reference(kernels, snr_db=30, cell=None, **options):
@@ -41,13 +46,14 @@ def agree_with_reference(kernels, snr_db=30, cell=None, **options):
     mine, others = ((assignment, parts_of(Op.DEMAP, each)) for each in (operands, wanted))
     assert all(map(is_close, kernels.symbols(*mine), reference.symbols(*others)))
     for a, b in zip(kernels.llr(*mine), reference.llr(*others), strict=True):
-        assert np.abs(a * LLR_SCALE - np.clip(b * LLR_SCALE, -LLR_CLIP, LLR_CLIP)).mean() < 0.5
+        assert _agree(a * LLR_SCALE, np.clip(b * LLR_SCALE, -LLR_CLIP, LLR_CLIP))
     for a, b in zip(ours.uplink, theirs.uplink, strict=True):
         assert abs(int(a["iterations"]) - int(b["iterations"])) <= 1
+        assert _agree(a["uci"], b["uci"])
         for name in MEASURED.names:
             assert np.isclose(a[name], b[name], rtol=0.03, atol=1e-4), name
     for a, b in zip(ours.soft, theirs.soft, strict=True):
-        assert np.abs(a.astype(int) - b).mean() < 0.5
+        assert _agree(a, b)
     return ours
 
 
@@ -134,7 +140,41 @@ def impairments_are_met_alike(kernels):
         assert np.allclose([user["delay"] for user in users], np.add(delays, 0.003), atol=0.004)
 
 
+def uci_and_transform_precoding_are_met_alike(kernels):
+    late = Dmrs(symbols=(5, 9))
+    spread = {"transform_precoding": True, "pi2_bpsk": True}
+    slots = [
+        [
+            Grant(
+                27, 0, (0,), mcs=1, uci=Uci(2, 20, 25, 2), dmrs=Dmrs(hopping="sequence"), **spread
+            ),
+            Grant(20, 3, (2, 3), mcs=16, rnti=2, uci=Uci(1, 14, 3), ptrs=PtRs()),
+        ],
+        [
+            Grant(4, 0, (0,), mcs=12, uci=Uci(1), dmrs=Dmrs(additional=0, n_id=44), **spread),
+            Grant(4, 0, (1,), mcs=0, rnti=2, dmrs=Dmrs(additional=0, n_id=44), **spread),
+            Grant(5, 4, (0,), mcs=20, rnti=3, dmrs=Dmrs(length=2, hopping="group"), **spread),
+            Grant(
+                15,
+                9,
+                (0,),
+                mcs=9,
+                rnti=4,
+                first_symbol=5,
+                symbols=7,
+                dmrs=late,
+                uci=Uci(7, 40, 0, 4, 2),
+            ),
+            Grant(3, 24, (0,), mcs=4, rnti=5, uci=Uci(2, 11, 30, alone=True)),
+        ],
+    ]
+    for uplink in slots:
+        cell = replace(kernels.plan.cell, uplink=uplink, downlink=(), direction="up")
+        agree_with_reference(kernels, 25, cell)
+
+
 BEHAVIOURS = [
+    uci_and_transform_precoding_are_met_alike,
     retransmissions_recover_a_block,
     every_redundancy_version_is_sent_and_recovered,
     silence_and_noise_fail_their_crcs,

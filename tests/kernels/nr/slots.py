@@ -11,6 +11,7 @@ from megastation.kernels.nr.assignment import Assignment
 from megastation.kernels.nr.cell import Carrier, CsiRs, Dmrs, Grant, NrCell, PtRs
 from megastation.kernels.nr.coding import pack
 from megastation.kernels.nr.cpu.ldpc import HostDecoder
+from megastation.kernels.nr.multiplex import decode_uci, random_uci
 from megastation.kernels.nr.receive import receive
 from megastation.kernels.nr.samples import iq_to_grid, symbol_turns, to_samples
 from megastation.kernels.nr.slot import Op
@@ -119,6 +120,7 @@ class Slot(NamedTuple):
     channel: np.ndarray
     uplink: list  # each user's bytes
     downlink: list
+    uci: list
 
 
 def make_slot(
@@ -133,7 +135,10 @@ def make_slot(
         [data.integers(0, 2, c.transport.size, np.uint8) for c in channels]
         for channels in (cell.pusch, cell.pdsch)
     )
-    grids = [slot_grid(c, bits, slot, rv) for c, bits in zip(cell.pusch, up, strict=True)]
+    uci = random_uci(cell.pusch, [seed]) or [None] * cell.users
+    grids = [
+        slot_grid(c, bits, slot, rv, own) for c, bits, own in zip(cell.pusch, up, uci, strict=True)
+    ]
     for grid, grant in zip(grids, cell.uplink, strict=True):
         if grant.ptrs:
             grid *= np.exp(1j * np.cumsum(air.normal(0, drift, 14)))[:, None]
@@ -158,7 +163,7 @@ def make_slot(
         users = (channel[:, cell.first_layer(user) :] for user in range(cell.users))
         inputs["channel"] = assignment.channel_input(list(users))
     return Slot(
-        assignment, inputs, slot, channel * scale, list(map(pack, up)), list(map(pack, down))
+        assignment, inputs, slot, channel * scale, list(map(pack, up)), list(map(pack, down)), uci
     )
 
 
@@ -208,6 +213,8 @@ def check_slot(kernels, slot, cell=None):
     for record, sent in zip(results.uplink, slot.uplink, strict=False):
         assert record["decoded"] and record["failed_blocks"] == 0
         assert np.array_equal(record["payload"], sent)
+    for record, channel, sent in zip(results.uplink, cell.pusch, slot.uci, strict=False):
+        assert not sent or all(map(np.array_equal, decode_uci(channel, record["uci"] / 4), sent))
     if cell.sends:
         received = users_decode(cell, slot, results.downlink)
         for user, sent in zip(received, slot.downlink, strict=True):

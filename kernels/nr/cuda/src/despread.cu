@@ -29,7 +29,9 @@ extern "C" __global__ void __launch_bounds__(DESPREAD_THREADS)
 #pragma unroll
     for (int i = 0; i < 2; ++i) {
       if (i >= length) break;
-      const float2 sent = sender ? dmrs_point(tables, control, *sender, first + i, subcarrier) : float2{1, 0};
+      const float2 sent = !sender ? float2{1, 0}
+                          : MAY_SPREAD && sender->is_spread ? low_papr_point(*sender, row, subcarrier)
+                                                            : dmrs_point(tables, control, *sender, first + i, subcarrier);
       const float size = length == 1 ? 1 : i && row % 2 ? -0.707106781f : 0.707106781f;
       factors[i] = scaled(conjugate(times(sent, turn_of(tables, control, first + i))), size);
     }

@@ -1,6 +1,7 @@
 // From LLRs to transport blocks: rate recovery, decoding and the CRCs.
 #include "decoder.cuh"
 #include "recovered.cuh"
+#include "uci.cuh"
 
 struct BlockState {
   unsigned whole;  // its term of the transport block's CRC
@@ -87,10 +88,12 @@ extern "C" __global__ void __launch_bounds__(WARP)
 // Grid: (user of the part).
 extern "C" __global__ void __launch_bounds__(WARP)
     close_records(const Control* __restrict__ control, int part, const Measured* __restrict__ measured,
-                  const Decoding* __restrict__ scratch, char* __restrict__ out) {
+                  const signed char* __restrict__ planes, const Decoding* __restrict__ scratch, char* __restrict__ out) {
   const int number = control->up_starts[part] + blockIdx.x;
   if (number >= control->up_starts[part + 1]) return;
   const User& user = control->up[number];
+  for (int index = threadIdx.x; index < user.uci_llrs; index += WARP)
+    out[user.at.record + sizeof(UserRecord) + user.payload_bytes + index] = planes[uci_start(user) + index];
   float failed = 0, iterations = 0;
   unsigned whole = 0;
   for (int block = threadIdx.x; block < user.blocks; block += WARP) {

@@ -104,6 +104,15 @@ __device__ inline float2 dmrs_point(const char* tables, const Control* control, 
   return gold_point(tables, seed, user.dmrs_type == 1 ? along / 2 : along / 6 * 2 + along % 2);
 }
 
+// With transform precoding: `low_papr` of spreading.py, for one of the user's DM-RS symbols.
+__device__ inline float2 low_papr_point(const User& user, int row, int subcarrier) {
+  const int n = (subcarrier - user.first) / 2, prime = user.root_length;
+  const int* const words = user.dmrs_words + 2 * row;
+  if (!prime) return turned((words[n / PHASES_IN_A_WORD] >> n % PHASES_IN_A_WORD * 2 & 3) * 0.25f - 0.375f);
+  const int m = (n + words[1]) % prime;
+  return turned(-float(m * (m + 1) / 2 % prime * words[0] % prime) / prime);
+}
+
 __device__ inline bool is_ptrs(const User& user, int symbol, int subcarrier) {
   return user.ptrs_symbols >> symbol & 1 && (subcarrier - user.ptrs_first) % user.ptrs_pitch == 0;
 }

@@ -14,18 +14,19 @@ struct Tracker {
   Shared& shared;
   const Heard& heard;
   const User& user;
-  const int levels = 1 << user.bits;
+  const Demapping* scratch;
+  const int number, bits = max(user.bits, 2), levels = 1 << bits;  // BPSK's points are two of QPSK's
   const float step = sqrtf(1.5f / (levels - 1)), fourth_moment = -(0.6f * levels + 0.6f) / (levels - 1);
 
   __device__ Point sample(int symbol) const {
     const int row = threadIdx.x / PRB, prb = symbol % user.sample_stride + row / user.layers * user.sample_stride;
     const int subcarrier = user.first + prb * PRB + threadIdx.x % PRB;
     if (prb * PRB >= user.width || element_of(user, symbol, subcarrier) < 0) return {{0, 0}, -1};
-    return heard.point(user.rows[row % user.layers], symbol, subcarrier);
+    return heard.point(scratch, user, number, user.rows[row % user.layers], symbol, subcarrier);
   }
 
   __device__ float2 nearest(float2 value) const {
-    const float most = (1 << user.bits / 2) - 1;
+    const float most = (1 << bits / 2) - 1;
     const auto level = [&](float x) { return step * clipped(2 * floorf(x / (2 * step)) + 1, -most, most); };
     return {level(value.x), level(value.y)};
   }
@@ -138,7 +139,7 @@ extern "C" __global__ void __launch_bounds__(TRACK_THREADS, 1)
   if (number >= control->up_starts[part + 1]) return;
   const User& user = control->up[number];
   const Heard heard = {tables, {PART_ARGUMENTS}};
-  const Tracker tracker = {shared, heard, user};
+  const Tracker tracker = {shared, heard, user, scratch, number};
   const float turn = user.occasions == 1 ? tracker.find_turn() : 0;
   const auto phase = [&](int symbol) { return rotated(turn * (symbol - time_of(user, 0))); };
   const int own = threadIdx.x % SYMBOLS;
