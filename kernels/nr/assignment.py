@@ -87,7 +87,7 @@ def _place(
     channels: Sequence[SharedChannel], side: Side, name: str
 ) -> tuple[list[Placed], list[int]]:
     """With each part's first user."""
-    if not channels and not side.runs:
+    if not channels:
         return [], [0] * (len(side.parts) + 1)
     check_count(f"the count of {name} grants in a slot", len(channels), 0, side.users)
     runs = side.runs or even_runs(list(map(weight_of, channels)), len(side.parts))

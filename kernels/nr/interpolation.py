@@ -22,6 +22,7 @@ DELAY_STEP, DELAY_BINS, ZERO_BIN = 0.0025, 64, 30
 DELAYS = DELAY_STEP * (np.arange(DELAY_BINS) - ZERO_BIN)
 LONGEST_LOOK = 384  # subcarriers in one periodogram
 MOST_LOOKS = 16  # periodograms that are averaged
+LEAST_UNLIKE = 0.01  # so one look weighs at most a hundred of noise
 QUIET_RUN = 8  # bins of which the quietest run gives a first level of the noise
 NOISE_BELOW, PATH_ABOVE = 4.0, 3.0  # standard deviations of a bin that holds only noise
 UNSEEN_PATHS = 0.5  # the most that a bin is taken to hide, in the same unit
@@ -86,21 +87,43 @@ def basis(width: int, count: int) -> Basis:
     return Basis(nodes, weights.astype(np.float32))
 
 
-def _periodograms(pilots: Array, dmrs: Dmrs, width: int) -> tuple[Array, int]:
-    """[port][bin], and the count of looks. Each look has the same weight, however loud it is."""
+def _looks(pilots: Array, dmrs: Dmrs, width: int) -> Array:
+    """[look][pilot]: stretches of the pilots, from all windows, occasions and antennas in turn.
+
+    With more antennas than looks, each look adds up several, since a user may reach only one. The
+    signs differ from look to look, so that no direction cancels in all.
+    """
     xp, (occasions, antennas, _) = module_of(pilots), pilots.shape
     span = min(width, LONGEST_LOOK)
-    windows, offsets = -(-width // span), pilot_offsets(dmrs, span)
+    windows, count = -(-width // span), 2 * span // dmrs.pair_pitch
     looks = np.arange(min(windows * occasions * antennas, MOST_LOOKS))
     occasion, window = np.divmod(looks * windows * occasions // len(looks), windows)
-    antenna = looks * max(antennas // len(looks), 1) % antennas
     first = 2 * np.minimum(window * span, width - span) // dmrs.pair_pitch
-    chosen = occasion[:, None], antenna[:, None], first[:, None] + np.arange(len(offsets))
-    taper = np.sin(np.pi * (np.arange(len(offsets)) // 2 + 1) / (len(offsets) // 2 + 1))
-    rows = on_host(pilots[tuple(map(xp.asarray, chosen))]) * taper ** (3 if width >= WINDOW else 1)
-    rows /= np.sqrt(power(rows).sum(axis=1, keepdims=True) + 1e-30)
-    spectra = (rows * cover_signs(len(offsets))[:, None]) @ delay_turns()[offsets].conj()
-    return power(spectra).mean(axis=1), len(looks)
+    terms = np.arange(-(-antennas // MOST_LOOKS))[:, None]
+    antenna = looks % antennas + MOST_LOOKS * terms
+    signs = (-1.0) ** np.bitwise_count(looks & terms) * (antenna < antennas)
+    chosen = occasion[:, None], antenna[..., None] % antennas, first[:, None] + np.arange(count)
+    return (on_host(pilots[tuple(map(xp.asarray, chosen))]) * signs[..., None]).sum(axis=0)
+
+
+def _periodograms(pilots: Array, dmrs: Dmrs, width: int) -> tuple[Array, int]:
+    """[port][bin], and the count of looks.
+
+    A look weighs by how alike its neighbouring pilots are, and not by how loud it is, so that
+    neither a broken antenna nor one with only noise counts for much.
+    """
+    rows = _looks(pilots, dmrs, width)
+    count, earlier, later = rows.shape[1], rows[:, :-2], rows[:, 2:]
+    both = (power(earlier) + power(later)).sum(axis=1) + 1e-30
+    unlike = 1 + LEAST_UNLIKE - 2 * abs((earlier.conj() * later).sum(axis=1)) / both
+    taper = np.sin(np.pi * (np.arange(count) // 2 + 1) / (count // 2 + 1))
+    rows *= taper ** (3 if width >= WINDOW else 1)
+    rows /= np.sqrt((power(rows).sum(axis=1) + 1e-30) * unlike)[:, None]
+    # With few pilots, one port would pull at the other's peak, unless a pair counts as one place.
+    offsets = np.arange(count) // 2 * dmrs.pair_pitch
+    offsets += np.arange(count) % 2 * dmrs.pair_gap * (width >= WINDOW)
+    spectra = (rows * cover_signs(count)[:, None]) @ delay_turns()[offsets].conj()
+    return power(spectra).mean(axis=1), len(rows)
 
 
 def _falling_off(delay: float, decay: float) -> Array:

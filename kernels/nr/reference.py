@@ -109,9 +109,8 @@ class ReferenceNrKernels:
         elif opcode == Op.IFFT:
             self._ifft(part, operands, out)
         else:
-            self._stages[opcode](
-                part, read_control(self.plan, operands[CONTROL]["bytes"]), operands, out
-            )
+            control = read_control(self.plan, operands[CONTROL]["bytes"])
+            self._stages[opcode](part, control, operands, out)
 
     def symbols(
         self, assignment: Assignment, demapped: Sequence[Bytes]

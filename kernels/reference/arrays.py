@@ -15,7 +15,7 @@ def module_of(array: Array) -> Any:
 
 
 def on_host(values: Array) -> Array:
-    return values if isinstance(values, np.ndarray) else values.get()
+    return values if isinstance(values, np.ndarray) else module_of(values).asnumpy(values)
 
 
 def power(values: Array) -> Array:

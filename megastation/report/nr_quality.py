@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from megastation.kernels.nr.transmit import data_points
 from megastation.kernels.reference.arrays import Array
 from megastation.kernels.reference.modulation import fit_points
 from megastation.kernels.verdict import LLR_SCALE
-from megastation.report.nr_sinr import SlotMeters, error_powers
+from megastation.report.nr_sinr import SlotMeters, error_powers, has_sent
 from megastation.report.quality import Meters, Powers, Reception, sinr_db
 from megastation.traffic.nr.generator import receive_downlink
 from megastation.traffic.nr.slots import Slot, split_blocks
@@ -70,20 +71,20 @@ def uplink_slot(workload: NrWorkload, slot: Slot, output: Bytes) -> Reception:
         [
             error_powers(
                 record,
-                c.grant.square_bits,
+                c.grant,
                 antennas,
                 int(layers[as_slice(c.grant.prb_range)].max()),
             )
             for record, c in zip(records, pusch, strict=True)
         ]
     )
-    *_, turns, delays, _, _, _, _, crc_ok, _, blocks, llrs = zip(*records, strict=True)
+    *_, turns, delays, _, _, _, _, crc_ok, _, blocks, _ = zip(*records, strict=True)
     hertz = (
         np.array(turns) / (2 * np.pi) * carrier.sample_rate / (carrier.fft_size + carrier.prefix)
     )
     offsets = np.stack([hertz, np.array(delays) * 1e6 / carrier.spacing_hz], axis=1)
-    offsets[is_silent := np.isnan(SlotMeters().levels(moments, 1)[1])] = np.nan
-    uci = list(map(_uci_of, pusch, llrs, is_silent))
+    offsets[np.isnan(SlotMeters().levels(moments, 1)[1])] = np.nan
+    uci = [_uci_of(c, record, antennas) for c, record in zip(pusch, records, strict=True)]
     if slot.uplink_payload is not None and "symbols" in workload.save:
         points = workload.saved("symbols", output, slot.assignment)
         moments = np.hstack(
@@ -98,9 +99,13 @@ def uplink_slot(workload: NrWorkload, slot: Slot, output: Bytes) -> Reception:
     return _with_uci(reception, uci, slot.uci or uci) if any(uci) else reception
 
 
-def _uci_of(channel: SharedChannel, llr: Array, is_silent: bool) -> UciBits | None:
-    """Noise alone can look like a short field, which has no CRC."""
-    return decode_uci(channel, llr / LLR_SCALE * (not is_silent)) if channel.grant.uci else None
+def _uci_of(channel: SharedChannel, record: Sequence[Any], antennas: int) -> UciBits | None:
+    """Noise can look like a short field, which has no CRC, so the user must have been heard."""
+    if not channel.grant.uci:
+        return None
+    *_, crc_ok, _, block, llr = record
+    is_heard = (crc_ok and len(block)) or has_sent(record, channel.grant, antennas)
+    return decode_uci(channel, llr / LLR_SCALE * bool(is_heard))
 
 
 def _with_uci(

@@ -12,6 +12,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from megastation.kernels.nr.bands import SUBBAND, WINDOW
+from megastation.kernels.nr.doppler import MOST_RATIO
+from megastation.kernels.nr.grant import Grant
 from megastation.kernels.nr.tracking import Quality
 from megastation.kernels.reference import evm_power
 from megastation.kernels.reference.mimo import UNHEARD_VARIANCE
@@ -34,7 +37,9 @@ def _corrections(seen: Quality, bits: int) -> tuple[float, float]:
         extra = float(np.diff(evm_power([seen.expected_error, seen.decision_error], bits))[0])
     louder = seen.power - 1 - seen.noise
     if louder > 0.05 + seen.noise / 4 + chance * (0.7 + 2 * seen.noise):
-        extra = max(extra, louder)
+        # What also raises the fourth power is a gain, which does far less harm than noise.
+        gain = min(max(seen.coherence, 1) ** 0.5, 1 + louder)
+        extra = max(extra, louder + 1 - gain + (gain**0.5 - 1) ** 2)
     if seen.noise < PHASES_BELOW and seen.coherence < 0.85 - seen.noise - chance * (
         2 + 8 * seen.noise
     ):
@@ -52,10 +57,10 @@ def _gain(error: float, signal: float, noise: float, antennas: int, layers: int)
 
 
 def error_powers(
-    measured: Sequence[float], bits: int, antennas: int, layers: int
+    measured: Sequence[float], grant: Grant, antennas: int, layers: int
 ) -> tuple[float, float]:
     """EVM squared and the inverse of the SINR, from a user's record and the layers on its PRBs."""
-    seen = Quality._make(measured[: len(Quality._fields)])
+    seen, bits = Quality._make(measured[: len(Quality._fields)]), grant.square_bits
     if not seen.points:
         return UNHEARD_VARIANCE, UNHEARD_VARIANCE
     share = (2**seen.log_share - 2**-bits) / (1 - 2**-bits)  # the inverse of `unresolved`
@@ -67,7 +72,16 @@ def error_powers(
     signal, noise = measured[len(Quality._fields) + 2 :][:2]
     lost = _gain(effective, signal, noise, antennas, layers) ** -2 if layers > 1 else 1
     error, effective = ((1 + factor * each + extra) * lost - 1 for each in (seen.noise, effective))
-    return error, effective
+    # A narrow grant's filters assume a channel, so they pass noise that then counts as signal.
+    passed = 1 + noise / signal if len(grant.subcarrier_range) < WINDOW else 1
+    return error * passed, effective * passed
+
+
+def has_sent(measured: Sequence[float], grant: Grant, antennas: int) -> bool:
+    """Whether a user's DM-RS stands out from what noise alone gives."""
+    signal, noise = measured[len(Quality._fields) + 2 :][:2]
+    draws = antennas * grant.layers * math.ceil(len(grant.subcarrier_range) / SUBBAND)
+    return signal > noise * (1 / MOST_RATIO + SIGMAS / math.sqrt(draws))
 
 
 class SlotMeters(Meters):

@@ -20,10 +20,25 @@ from megastation.kernels.nr.interpolation import DELAY_BINS as BINS
 from megastation.kernels.nr.interpolation import DELAY_STEP, LONGEST_LOOK, ZERO_BIN
 
 CHUNK = 16  # bins that are summed at a time
+ROOM = LONGEST_LOOK + CHUNK
 
 
 def _delays(code: Code) -> Value:
     return code.constant(wiener.DELAYS.tolist(), F32, BINS)
+
+
+def _look(
+    code: Code, part: Part, look: Value, row: Value, first: Value, span: Value, out: Pointer
+) -> None:
+    """Into [re, im][subcarrier], as `interpolation._looks` adds the antennas up."""
+    own = look % part.antennas
+    out.clear_bytes(8 * ROOM)
+    for term in code.loop((part.antennas - own + (wiener.MOST_LOOKS - 1)) // wiener.MOST_LOOKS):
+        pilots = part.pilot_row(row, own + term * wiener.MOST_LOOKS, first)
+        sign = (1 - ((look & term).intrinsic("ctpop") & 1) * 2).to(F32).spread(CHUNK)
+        for along in (n * CHUNK for n in code.loop((span + (CHUNK - 1)) // CHUNK)):
+            x = load_apart(pilots + along, part.length, CHUNK) * sign
+            store_apart(load_apart(out + along, ROOM, CHUNK) + x, out + along, ROOM)
 
 
 def _periodograms(code: Code, part: Part, pair: Row, turns: Pointer, out: Pointer) -> Value:
@@ -39,30 +54,43 @@ def _periodograms(code: Code, part: Part, pair: Row, turns: Pointer, out: Pointe
         sine = turned(counting(code, CHUNK, n * CHUNK + 1).to(F32) * step).im
         (taper + n * CHUNK).store((width < WINDOW).select(sine, sine * sine * sine))
     out.clear_bytes(8 * BINS)
+    heard, odd_place = code.local(F32, 2 * ROOM), (width < WINDOW).select(code.index(0), gap)
     for look in code.loop(looks):
-        other, antenna = (
-            look * others // looks,
-            look * (part.antennas // looks).max(1) % part.antennas,
+        other = look * others // looks
+        first = pair.first + (other % windows * span).min(width - span)
+        _look(
+            code,
+            part,
+            look,
+            other // windows * user.dmrs_length + pair.time_cover,
+            first,
+            span,
+            heard,
         )
-        first = (
-            pair.first + (other % windows * span).min(width - span) + pair.group * user.dmrs_type
+        pilots, tapered, whole, lag = (
+            heard + pair.group * user.dmrs_type,
+            zero(code),
+            zero(code),
+            Sum(code, 0),
         )
-        pilots = part.pilot_row(
-            other // windows * user.dmrs_length + pair.time_cover, antenna, first
-        )
-        powers = [zero(code), zero(code)]
         for n in code.loop(pairs):
-            for odd, power in enumerate(powers):
-                x = load_apart(pilots + n * pitch + gap * odd, part.length, 0) * taper[n]
-                store_apart(x, row + n * 4 + 2 * odd, 1)
-                power.value += x.power()
-        weight = (1 / ((powers[0].value + powers[1].value + 1e-30) * looks.to(F32))).spread(CHUNK)
+            for odd in 0, 1:
+                x = load_apart(place := pilots + n * pitch + gap * odd, ROOM, 0)
+                store_apart(x * taper[n], row + n * 4 + 2 * odd, 1)
+                tapered.value += (x * taper[n]).power()
+                with code.when(n > 0):
+                    earlier = load_apart(place + -pitch, ROOM, 0)
+                    lag.add_product(earlier.conjugate(), x)
+                    whole.value += earlier.power() + x.power()
+        alike = (lag.value * (2 / (whole.value + 1e-30))).power().intrinsic("sqrt")
+        unlike = (1 + wiener.LEAST_UNLIKE) - alike
+        weight = (1 / ((tapered.value + 1e-30) * unlike * looks.to(F32))).spread(CHUNK)
         for bin in (n * CHUNK for n in code.loop(BINS // CHUNK)):
             even, odds = sums = Sum(code, CHUNK), Sum(code, CHUNK)
             for n in code.loop(pairs):
                 for odd, total in enumerate(sums):
                     turn = load_apart(
-                        turns + (n * pitch + gap * odd) * (2 * BINS) + bin, BINS, CHUNK
+                        turns + (n * pitch + odd_place * odd) * (2 * BINS) + bin, BINS, CHUNK
                     )
                     total.add_product(
                         turn.conjugate(), Complex.spread(row + n * 4 + 2 * odd, CHUNK)

@@ -57,6 +57,17 @@ def agree_with_reference(kernels, snr_db=30, cell=None, **options):
     return ours
 
 
+def layers_that_each_reach_one_antenna_decode(kernels):
+    """As through cables. It takes the cell "crowd", which has more antennas than looks."""
+
+    def cabled(rng, channel, layers, _):
+        wires = np.eye(*channel.shape[:2], dtype=np.complex64)[::-1, :, None]
+        return through(rng, np.broadcast_to(wires, channel.shape), layers, 30)
+
+    slot = make_slot(kernels.plan, spoil=cabled)
+    assert all(user["decoded"] for user in run_slot(kernels, slot)[0].uplink)
+
+
 def retransmissions_recover_a_block(kernels):
     """The first attempt is made by the reference, as if on a device that was then lost."""
     plan, snr_db = kernels.plan, 11
@@ -173,7 +184,20 @@ def uci_and_transform_precoding_are_met_alike(kernels):
         agree_with_reference(kernels, 25, cell)
 
 
+def one_prb_has_no_floor_on_a_flat_channel(kernels):
+    """Both ports of a pair share its four pilots."""
+
+    def flat(rng, channel, layers, _):
+        return through(rng, fading(rng, *channel.shape, spread=0), layers, 45)
+
+    uplink = [Grant(1, 3 * n, (0, 1), mcs=27, mcs_table=2, rnti=n, dmrs=Dmrs(2)) for n in range(9)]
+    cell = replace(kernels.plan.cell, uplink=uplink, downlink=(), direction="up")
+    slot = make_slot(kernels.plan, 45, cell=cell, spoil=flat)
+    assert max(user["decision_error"] for user in check_slot(kernels, slot, cell)[0].uplink) < 3e-4
+
+
 BEHAVIOURS = [
+    one_prb_has_no_floor_on_a_flat_channel,
     uci_and_transform_precoding_are_met_alike,
     retransmissions_recover_a_block,
     every_redundancy_version_is_sent_and_recovered,

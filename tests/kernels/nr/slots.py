@@ -44,9 +44,9 @@ CELLS = {
     # All twelve ports, on a grid.
     "crowd": NrCell(
         26,
-        Carrier(0, 5),
+        Carrier(0, 9),
         tuple(
-            Grant(5, 0, ports, mcs=14, rnti=user + 1, dmrs=_DOUBLE)
+            Grant(9, 0, ports, mcs=14, rnti=user + 1, dmrs=_DOUBLE)
             for user, ports in enumerate([(0, 1, 6, 7), (2, 3, 8), (9,), (4, 11), (5, 10)])
         ),
         direction="both",

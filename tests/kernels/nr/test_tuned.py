@@ -37,3 +37,7 @@ def test_behaviour(check):
 def test_an_fft_of_384_agrees_at_every_width(width):
     cell = replace(CELLS["single"], carrier=Carrier(0, 25, 384))
     checks.agree_with_reference(tuned(cell, 0, width))
+
+
+def test_layers_that_each_reach_one_antenna_decode():
+    checks.layers_that_each_reach_one_antenna_decode(tuned(CELLS["crowd"], 0))

@@ -35,7 +35,9 @@ def test_a_recording_counts_once_however_many_rus_cycle_it(cli, tmp_path):
     once = megastation.run(input=tmp_path)
     often = megastation.run(input=tmp_path, rus=2, frames=10)
     assert counts(once) == counts(often) and often.distinct_frames == 3
-    assert often.per_ru[0].users == often.per_ru[1].users == once.per_ru[0].users
+    for ru in often.per_ru:  # frames may end in another order, which rounds their sums otherwise
+        for user, alone in zip(ru.users, once.per_ru[0].users, strict=True):
+            assert vars(user) == pytest.approx(vars(alone), rel=1e-9)
 
 
 @pytest.mark.parametrize(("direction", "has_truth"), [("up", True), ("up", False), ("down", True)])

@@ -107,7 +107,7 @@ def _define_operators():
         define(f"i{name}", getattr(operator, f"__i{name}__"))
     for name in ("lt", "le", "eq", "ne", "ge", "gt", "neg", "invert", "abs"):
         define(name, getattr(operator, name))
-    for convert in (bool, int, float, len):
+    for convert in (bool, int, float, complex, len):
         define(convert.__name__, convert)
 
 

@@ -5,7 +5,7 @@ constexpr int DELAY_GROUPS = DELAY_THREADS / DELAY_BINS;  // each has every bin,
 
 struct Profiler {
   float2 rows[MOST_LOOKS][LONGEST_LOOK / 2];
-  float shares[DELAY_GROUPS][2][DELAY_BINS], bins[2][DELAY_BINS];
+  float taper[LONGEST_LOOK / 4], shares[DELAY_GROUPS][2][DELAY_BINS], bins[2][DELAY_BINS];
   Cta<DELAY_THREADS> cta;
 
   __device__ static int bin() { return threadIdx.x % DELAY_BINS; }
@@ -21,24 +21,35 @@ struct Profiler {
     for (int i = threadIdx.x; i < looks * count; i += DELAY_THREADS) {
       const int look = i / count, pilot = i % count, other = look * others / looks;
       const int first = pair.first + min(other % windows * span, width - span) + pair.group * user.dmrs_type;
-      const float sine = turned(0.5f * (pilot / 2 + 1) / (count / 2 + 1)).y;
-      const float2 value = in.pilots[other / windows * user.dmrs_length + pair.time_cover]
-                                    [look * max(ANTENNAS / looks, 1) % ANTENNAS]
-                                    [first + pilot_offset(user, pilot) - part.first + MARGIN];
-      rows[look][pilot] = scaled(value, width < WINDOW ? sine : sine * sine * sine);
+      const auto& pilots = in.pilots[other / windows * user.dmrs_length + pair.time_cover];
+      float2 sum = {0, 0};
+#pragma unroll 1
+      for (int antenna = look % ANTENNAS; antenna < ANTENNAS; antenna += MOST_LOOKS)
+        sum = plus(sum, scaled(pilots[antenna][first + pilot_offset(user, pilot) - part.first + MARGIN],
+                               count_ones(look & antenna / MOST_LOOKS) % 2 ? -1 : 1));
+      rows[look][pilot] = sum;
+    }
+    if (int(threadIdx.x) < count / 2) {
+      const float sine = turned(0.5f * (threadIdx.x + 1) / (count / 2 + 1)).y;
+      taper[threadIdx.x] = width < WINDOW ? sine : sine * sine * sine;
     }
     __syncthreads();
     float powers[2] = {0, 0};
     for (int look = threadIdx.x / DELAY_BINS; look < looks; look += DELAY_GROUPS) {
-      float2 sums[2] = {};
-      float total = 1e-30f;
+      float2 sums[2] = {}, lag = {0, 0};
+      float total = 1e-30f, both = 1e-30f;
       for (int pilot = 0; pilot < count; pilot += 2)
 #pragma unroll
         for (int odd = 0; odd < 2; ++odd) {
-          const float2 turn = at<float2>(part.tables, DELAYS_TABLE)[pilot_offset(user, pilot + odd) * DELAY_BINS + bin()];
-          add_product(sums[odd], conjugate(turn), rows[look][pilot + odd]);
-          total += power(rows[look][pilot + odd]);
+          const int offset = pilot_offset(user, pilot + odd * (width >= WINDOW));
+          const float2 own = rows[look][pilot + odd], tapered = scaled(own, taper[pilot / 2]);
+          add_product(sums[odd], conjugate(at<float2>(part.tables, DELAYS_TABLE)[offset * DELAY_BINS + bin()]), tapered);
+          total += power(tapered);
+          if (pilot == 0) continue;
+          add_product(lag, conjugate(rows[look][pilot + odd - 2]), own);
+          both += power(rows[look][pilot + odd - 2]) + power(own);
         }
+      total *= 1 + LEAST_UNLIKE - 2 * sqrtf(power(scaled(lag, 1 / both)));
       powers[0] += power(plus(sums[0], sums[1])) / total, powers[1] += power(minus(sums[0], sums[1])) / total;
     }
     shares[threadIdx.x / DELAY_BINS][0][bin()] = powers[0], shares[threadIdx.x / DELAY_BINS][1][bin()] = powers[1];

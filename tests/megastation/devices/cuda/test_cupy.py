@@ -109,6 +109,18 @@ def test_turns_calibration_and_impairments_give_what_the_cpu_gives(
         assert lacking_in_cupy(request.getfixturevalue("machine").cupy_uses()) == []
 
 
+def test_an_nr_slot_gives_what_the_cpu_gives(two_gpus, tmp_path, request):
+    spread = {"prbs": 4, "transform_precoding": True, "uci": {"ack": 2, "csi1": 5}}
+    users = [spread, {"prbs": 10, "ports": [2], "ptrs": True}]
+    cell = {"cell": "nr:8x2", "set": {"prbs": 10, "mcs": 9, "users": users, "harq": True}}
+    bits, samples = results(tmp_path / "gpu", **cell, devices=two_gpus, kernels="reference")
+    right_bits, right_samples = results(tmp_path / "cpu", **cell, devices="cpu")
+    np.testing.assert_array_equal(bits, right_bits)
+    assert np.linalg.norm(samples - right_samples) < 1e-2 * np.linalg.norm(right_samples)
+    if "stand-in" in request.node.name:
+        assert lacking_in_cupy(request.getfixturevalue("machine").cupy_uses()) == []
+
+
 def test_a_name_or_keyword_that_cupy_lacks_would_show():
     uses = ["ndarray.sum axis where", "sum axis initial", "linalg.solve", "ndarray.tostring_"]
     assert lacking_in_cupy(uses) == ["ndarray.sum where", "sum initial", "ndarray.tostring_"]
