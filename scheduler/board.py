@@ -8,7 +8,7 @@ from megastation.scheduler import gpu_stat
 from megastation.scheduler.costs import Costs
 from megastation.scheduler.program import Program
 from megastation.scheduler.records import WHOLE
-from megastation.scheduler.scales import Scales
+from megastation.scheduler.scales import Scales, used_bytes
 from megastation.scheduler.scoreboard import DeviceState, OpenFrame, Outcome, Scoreboard
 
 Scope = Literal["instruction", "symbol", "frame"]
@@ -241,7 +241,8 @@ class Board:
             holders.sort(key=lambda device: device.id != status.home)
             is_to_come = status.round and status.ended_at == inf
             ready_at = max(status.expected_end, self.now) if is_to_come else self.now
-            found.append(Input(frame.program.opcodes[source], sizes[source], (*holders,), ready_at))
+            size = used_bytes(status.size, sizes[source])
+            found.append(Input(frame.program.opcodes[source], size, (*holders,), ready_at))
         return found
 
     def _is_headed(self, frame: OpenFrame, index: int, device: Device) -> bool:
@@ -268,7 +269,9 @@ class Board:
         """The expected time to bring the inputs that are not already headed there."""
         frame, sizes = instruction._frame, self.costs(instruction, device).result_bytes
         sources = frame.program.sources[instruction._index]
-        size = sum(sizes[each] for each in sources if not self._is_headed(frame, each, device))
+        status, row = self._scoreboard.shared.status, frame.row.first
+        lacking = (each for each in sources if not self._is_headed(frame, each, device))
+        size = sum(used_bytes(status[row + each].size, sizes[each]) for each in lacking)
         return size * gpu_stat.seconds_per_byte(device._row, device._state.progress)
 
     def wait_seconds(self, instruction: Instruction, device: Device) -> float:

@@ -132,7 +132,7 @@ class Scheduler:
                 self._unplaced[frame] = None
                 self._open_frame(self._planner, frame.index, number, event.time, event.pace)
                 if scales:
-                    self._scale_frame(self._planner, frame.index, scales.table)
+                    self._scale_frame(self._planner, frame.index, scales.table, scales.sizes)
                 symbols = () if event.pace == records.ANNOUNCED else frame.program.symbols
                 yield Open(ru, number, frame.slot, symbols)
                 # Its orders need not wait for the host to take in the frames that came with it.

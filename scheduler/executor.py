@@ -19,7 +19,7 @@ from megastation.scheduler.jobs import (
     take_launch,
 )
 from megastation.scheduler.launching import launch_by_lroc
-from megastation.scheduler.opcode_info import record_chain, record_copy, scale_paths
+from megastation.scheduler.opcode_info import bytes_of, record_chain, record_copy, scale_paths
 from megastation.scheduler.records import (
     AT_ONCE,
     BY_LROC,
@@ -30,6 +30,7 @@ from megastation.scheduler.records import (
     MOST_STREAMS,
     NONE,
     PRIORITIES,
+    SKIPPED,
     STARTED,
     TRIAL,
     TRIAL_ROUND,
@@ -72,7 +73,8 @@ def take_order(executor: Executor, order: Order, now: float) -> None:
         for row in range(frame.first, frame.stop):
             operand = executor.operands[row]
             operand.writer = NONE
-            operand.is_present = operand.is_imported = operand.is_exported = False
+            operand.is_imported = operand.is_exported = False
+            operand.is_present = shared.status[row].size == SKIPPED  # so that nothing waits for it
         if frame.is_scaled:
             scale_paths(executor, slot)
     part.taken += 1
@@ -81,11 +83,11 @@ def take_order(executor: Executor, order: Order, now: float) -> None:
     if order.round == TRIAL_ROUND:
         launch_trials(executor, slot)
     else:
-        add_chains(executor, slot, order.round)
+        add_chains(executor, slot, order.round, now)
     leave_part(executor, slot)
 
 
-def add_chains(executor: Executor, slot: int, round: int) -> None:
+def add_chains(executor: Executor, slot: int, round: int, now: float) -> None:
     """Make this round's chains, and the copies and exports that the plan now calls for."""
     shared, here = executor.shared, executor.id
     frame, chain = shared.frames[slot], NONE
@@ -93,10 +95,16 @@ def add_chains(executor: Executor, slot: int, round: int) -> None:
         status, instruction = shared.status[row], shared.instructions[row]
         if not 0 < status.round <= round:
             continue
+        if status.size == SKIPPED:
+            if status.round == round and status.home == here:
+                status.ended_at, status.seconds, status.chain = now, 0.0, NONE
+                executor.costs[shared.instructions[frame.first].cost].commits += 1
+            continue
         for edge in range(instruction.first_source, instruction.source_stop):
             source = shared.sources[edge]
             writer, operand = shared.status[source], executor.operands[source]
-            if not 0 < writer.round <= round or writer.home == status.home:
+            is_remote = writer.home != status.home and writer.size != SKIPPED
+            if not (0 < writer.round <= round and is_remote):
                 continue
             if status.home == here and not operand.is_imported:
                 operand.is_imported = True
@@ -191,5 +199,7 @@ def commit(executor: Executor, id: int, now: float) -> None:
         record_copy(executor, job)
     elif job.kind == EXPORT:
         shared.status[job.start].is_published = progress.has_published = True
-        executor.costs[shared.instructions[job.start].cost].exports += 1
+        executor.costs[shared.instructions[job.start].cost].bytes_out += bytes_of(
+            executor, job.start
+        )
     end_job(executor, job)

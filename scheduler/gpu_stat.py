@@ -6,6 +6,7 @@ Both are worked out afresh from the open frames, so they cannot drift from what 
 from math import inf
 
 from megastation.scheduler.records import LOAD, POINTS, STORE, Device, Planner, Progress, Shared
+from megastation.scheduler.scales import used_bytes
 
 FRAMES_AHEAD = 4  # the least that a prediction covers, in the time of the longest frame
 
@@ -95,7 +96,8 @@ def copy_seconds(planner: Planner, row: int, id: int) -> float:
     for edge in range(instruction.first_source, instruction.source_stop):
         source = shared.sources[edge]
         if shared.status[source].round and not planner.is_headed[source * shared.device_count + id]:
-            size += shared.costs[id * shared.cost_count + shared.instructions[source].cost].bytes
+            cost = shared.costs[id * shared.cost_count + shared.instructions[source].cost]
+            size += used_bytes(shared.status[source].size, cost.bytes)
     return size * seconds_per_byte(shared.devices[id], shared.progress[id])
 
 

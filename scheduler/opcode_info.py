@@ -1,10 +1,16 @@
 """Compiled: how an executor keeps the OpcodeInfoTable, from the times that its device reports."""
 
-from megastation.scheduler.records import Executor, Job
+from megastation.scheduler.records import LOAD, STORE, Executor, Job
+from megastation.scheduler.scales import used_bytes
 
 WINDOW_FRAMES = 32  # a mean run time is taken over about this many frames' worth of commits
 COPY_SHARE = 1 / 8  # that each copy has in the running mean of their rate
 NOTABLY_SLOW = 2.0  # times the profile
+
+
+def bytes_of(executor: Executor, row: int) -> int:
+    whole = executor.costs[executor.shared.instructions[row].cost].bytes
+    return used_bytes(executor.shared.status[row].size, whole)
 
 
 def record_chain(executor: Executor, job: Job, now: float) -> None:
@@ -16,6 +22,10 @@ def record_chain(executor: Executor, job: Job, now: float) -> None:
         like.total_seconds += shared.status[row].seconds
         like.window_scales += shared.status[row].scale
         like.total_scales += shared.status[row].scale
+        if shared.instructions[row].kind == LOAD:
+            like.bytes_in += bytes_of(executor, row)
+        elif shared.instructions[row].kind == STORE:
+            like.bytes_out += bytes_of(executor, row)
     first = costs[shared.instructions[frame.first].cost]
     first.commits += job.stop - job.start
     if first.commits - first.window_opened >= WINDOW_FRAMES * (frame.stop - frame.first):
@@ -93,13 +103,14 @@ def time_against_profile(executor: Executor, job: Job, now: float) -> None:
 
 
 def nominal_copy_seconds(executor: Executor, job: Job) -> float:
-    size = executor.costs[executor.shared.instructions[job.start].cost].bytes
-    return size / executor.device.link_bytes_per_second
+    return bytes_of(executor, job.start) / executor.device.link_bytes_per_second
 
 
 def record_copy(executor: Executor, job: Job) -> None:
     progress, nominal = executor.progress, nominal_copy_seconds(executor, job)
-    executor.costs[executor.shared.instructions[job.start].cost].copies += 1
+    executor.costs[executor.shared.instructions[job.start].cost].bytes_in += bytes_of(
+        executor, job.start
+    )
     left = progress.copying - nominal
     progress.copying = left if left > 1e-12 else 0.0  # sheds rounding residue
     if nominal:

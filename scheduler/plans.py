@@ -5,6 +5,7 @@ from math import inf
 from megastation.native import Table, fence
 from megastation.scheduler.gpu_stat import add_load, book
 from megastation.scheduler.records import (
+    ALL_BYTES,
     ANNOUNCED,
     NO_REASON,
     NONE,
@@ -29,16 +30,17 @@ def open_frame(planner: Planner, slot: int, number: int, start: float, pace: int
     for row in range(frame.first, frame.stop):
         delay = shared.instructions[row].air_time if pace == ON_AIR else 0.0
         shared.status[row].arrives_at = inf if pace == ANNOUNCED else start + delay
-        shared.status[row].scale = 1.0
+        shared.status[row].scale, shared.status[row].size = 1.0, ALL_BYTES
     clear_plan(planner, slot)
 
 
-def scale_frame(planner: Planner, slot: int, scales: Table[float]) -> None:
+def scale_frame(planner: Planner, slot: int, scales: Table[float], sizes: Table[int]) -> None:
     """Of a frame that has just been opened."""
     frame = planner.shared.frames[slot]
     frame.is_scaled = True
     for row in range(frame.first, frame.stop):
         planner.shared.status[row].scale = scales[row - frame.first]
+        planner.shared.status[row].size = sizes[row - frame.first]
 
 
 def clear_plan(planner: Planner, slot: int) -> None:

@@ -18,6 +18,7 @@ STARTED = PRIORITIES  # in place of a launch's priority, once the device has tak
 WHOLE, ON_AIR, ANNOUNCED = range(3)  # how a frame's symbols arrive; see `messages.Pace`
 BY_LROC, AT_ONCE, BY_POLICY = range(3)  # who decides on launches
 NONE = -1  # no row, job, device or stream
+ALL_BYTES, SKIPPED = -1, -2  # in place of the size of an instruction's result
 TRIAL_ROUND = -1  # in an order, in place of a round of placement
 MOST_TRIALS = 192  # at once, on one device
 MOST_STREAMS = 32  # of each priority
@@ -74,6 +75,9 @@ class Status(Record):
     arrives_at: float  # its symbol
     expected_end: float
     scale: float  # of its cost in this frame, over that in the frame that was profiled
+    size: (
+        int  # the bytes of its result that this frame uses, or ALL_BYTES; SKIPPED if it is not run
+    )
     is_joined: bool  # it opens a strand, but continues the chain before it
     is_batched: bool  # its chain is one of `batches`
     is_delayed: bool
@@ -157,8 +161,8 @@ class Cost(Record):
     window_scales: float  # added up
     total_seconds: float
     total_scales: float
-    copies: int  # of its result to this device
-    exports: int  # and from it
+    bytes_in: int  # of its result, that loads and copies have brought to this device
+    bytes_out: int  # and that stores and exports have taken
     commits: int  # of its whole program, kept in the program's first row
     window_opened: int  # the `commits` at that time
 

@@ -152,6 +152,8 @@ class Tables(Mapped):
     def _fill(self, described: dict[Program, tuple[NDArray[Any], NDArray[Any]]]) -> None:
         instructions = array_of(self.shared.instructions[0], self.shape.rows)
         sources = np.ctypeslib.as_array(self.shared.sources, (self.shape.sources,))
+        status = array_of(self.shared.status[0], self.shape.rows)
+        status["scale"], status["size"] = 1.0, records.ALL_BYTES  # for the profiler's trials
         row = source = 0
         for frame, (ru, _) in zip(self.frames, self.slots, strict=True):
             unit = self.units[ru]

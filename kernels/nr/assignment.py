@@ -359,6 +359,8 @@ class Assignment:
         if first := plan.stores.get((Op.IFFT, 0)):
             pairs = output[first.offset :][: SYMBOLS * plan.symbol_bytes].view(np.int16)
             downlink = pairs.reshape(SYMBOLS, cell.antennas, cell.samples, 2)
+            if not self.pdsch:  # SlotIFFT is then skipped
+                downlink = np.zeros(downlink.shape, np.int16)
         return SlotResults(uplink, soft, downlink)
 
 

@@ -157,9 +157,11 @@ class ReferenceNrKernels:
         cell, xp = self.cell, module_of(operands[CONTROL]["bytes"])
         grid = xp.zeros((cell.antennas, SYMBOLS, cell.carrier.subcarriers), np.complex64)
         turns = samples.symbol_turns(cell, control.slot).conj()
+        granted = {s for channel in control.assignment.pusch for s in channel.grant.symbol_range}
         for (opcode, part), operand in operands.items():
             for row, symbol in enumerate(self.plan.symbols_of(part) if opcode == Op.FFT else ()):
-                grid[:, symbol] = operand["grid"][row] * turns[symbol]
+                if symbol in granted or self.plan.capacity.is_fixed:  # or it may have been skipped
+                    grid[:, symbol] = operand["grid"][row] * turns[symbol]
         return grid
 
     def _sound(

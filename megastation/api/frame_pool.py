@@ -77,7 +77,7 @@ class FramePool:
             assert self._session is not None
             workload, scales = self._workloads[ru], None
             if isinstance(workload, NrWorkload) and isinstance(frame, Slot):
-                scales = workload.scales(frame.assignment)
+                scales = workload.scales_of(frame)
             self._session.submit(frame, ru, scales)
             return workload, self._session.collect()
         except BaseException:

@@ -9,7 +9,7 @@ from megastation.native import native
 from megastation.scheduler import executor, plans
 from megastation.scheduler.batches import Stages, stages_of
 from megastation.scheduler.program import Opcode
-from megastation.scheduler.records import COPY, FETCH, NONE, TRIAL
+from megastation.scheduler.records import ALL_BYTES, COPY, FETCH, NONE, TRIAL
 from megastation.scheduler.tables import Tables
 
 
@@ -29,6 +29,7 @@ class Launch:
     stages: Stages = ()  # of a batch or a fetch: just these run, each in one launch
     is_fetch: bool = False  # it need not be committed; that only records its times
     scales: Sequence[float] = ()  # of each of its `steps`, where the frame has any
+    sizes: Sequence[int] = ()  # likewise, each one's `Status.size`
 
     @property
     def steps(self) -> Stages:
@@ -45,6 +46,7 @@ class Copy:
     slot: int
     operand: int
     source: int
+    size: int = ALL_BYTES
 
 
 class SteppedExecutor:
@@ -72,7 +74,8 @@ class SteppedExecutor:
             first, kind = frame.first, job.kind
             start, stop = job.start - first, job.stop - first
             if kind == COPY:
-                yield Copy(id, ru, frame.number, slot, start, self._status[job.start].home)
+                status = self._status[job.start]
+                yield Copy(id, ru, frame.number, slot, start, status.home, status.size)
                 continue
             program = self._tables.units[ru].program
             work = Launch(id, ru, frame.number, slot, start, stop, job.stream, job.priority, [])
@@ -94,6 +97,7 @@ class SteppedExecutor:
                     fmean(self._status[first + index].scale for index in rows)
                     for rows in work.steps
                 ]
+                work.sizes = [self._status[first + rows[0]].size for rows in work.steps]
             yield work
 
     def commit(self, id: int, now: float, seconds: Sequence[float]) -> None:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from megastation.scheduler.records import LOAD, STORE
 from megastation.scheduler.tables import Tables
 
 
@@ -34,12 +33,8 @@ def counted(tables: Tables, id: int, seconds: float, joules: float | None = None
     sms = moved_in = moved_out = 0.0
     for slot in {tables.units[ru].program: s for ru, s in enumerate(tables.first_slot)}.values():
         for row in range(tables.frames[slot].first, tables.frames[slot].stop):
-            instruction = tables.shared.instructions[row]
-            cost = executor.costs[instruction.cost]
-            moved_in += cost.bytes * (cost.total_scales * (instruction.kind == LOAD) + cost.copies)
-            moved_out += cost.bytes * (
-                cost.total_scales * (instruction.kind == STORE) + cost.exports
-            )
+            cost = executor.costs[tables.shared.instructions[row].cost]
+            moved_in, moved_out = moved_in + cost.bytes_in, moved_out + cost.bytes_out
             if device.is_cpu:
                 sms += cost.total_seconds / device.sms
             elif cost.sms:

@@ -255,7 +255,7 @@ class Granted(Timetabled):
         offered = unit.offer(number)
         if isinstance(unit.schedule, Mac) and not self._computes:
             unit.schedule.assume(offered.grants, self._traffic.snr_db)
-        return unit.workload.scales(offered.assignment)
+        return unit.workload.scales(offered.assignment, [u.age > 0 for u in offered.grants.up])
 
     def frame(self, ru: int, number: int) -> Frame | None:
         if not self._computes:

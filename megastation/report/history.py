@@ -32,7 +32,7 @@ def slices(history: History) -> list[Slice]:
     fields = ["home", "ended_at", "seconds", "chain", "priority", "stream", "worker"]
     rows = status[[*fields, "placed_because", "launched_because"]].tolist()
     for index, (device, end, seconds, *where, placed, launched) in enumerate(rows):
-        if end < inf:
+        if end < inf and where[0] != NONE:  # or else it was skipped
             why = history.reason(placed) or "the policy chose it"
             when = history.reason(launched) or "the policy did"
             opcode = history.program.opcodes[index]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.assignment import Assignment, assignment_of
 from megastation.kernels.nr.cell import NrCell
-from megastation.kernels.nr.slot import SlotPlan
+from megastation.kernels.nr.slot import Op, SlotPlan
 from megastation.scheduler.program import Opcode
 from megastation.scheduler.scales import Scales
 from megastation.traffic.nr.granted import Room
@@ -67,15 +67,28 @@ class NrWorkload(Workload):
         )
         self.payload_bits = self.bits_of(self.assignment)
         self.room = Room()  # of the result files, if grants change
-        self._costs = SlotCosts(program, self.assignment)
+        self.room_bytes = {index: load.size for index, load in loads.items()}  # and of Stores
+        for index in program.stores:
+            opcode, _, part = program.name(program.sources[index][0])
+            if piece := plan.stores.get((opcode, part)):
+                self.room_bytes[index] = piece.size
+            elif opcode == Op.ESTIMATE and cell.most_layers:
+                self.room_bytes[index] = plan.channel_bytes(plan.capacity.up.rows)
+        self._costs = SlotCosts(plan, program, self.room_bytes) if cell.most_layers else None
 
     def bits_of(self, assignment: Assignment) -> int:
         channels = (*(assignment.pusch if self.cell.decodes else ()), *assignment.pdsch)
         return sum(channel.transport.size for channel in channels)
 
-    def scales(self, assignment: Assignment) -> Scales | None:
-        """Devices are profiled on the cell's own grants."""
-        return self._costs.scales(assignment) if self.cell.most_layers else None
+    def scales(self, assignment: Assignment, may_combine: Sequence[bool]) -> Scales | None:
+        """`may_combine` says, by uplink user, whether its HARQ buffer may be read."""
+        return self._costs.scales(assignment, may_combine) if self._costs else None
+
+    def scales_of(self, slot: Slot) -> Scales | None:
+        if not self._costs:
+            return None
+        users = slot.control.view(self.plan.control)["up"][0, : len(slot.assignment.up)]
+        return self.scales(slot.assignment, [not new for new in users["new_data"].tolist()])
 
     def saved(self, name: str, output: Bytes, assignment: Assignment) -> list[NDArray[Any]]:
         """One of `save`, by user."""

@@ -1,53 +1,127 @@
-"""How the work of each of a slot's instructions follows its grants."""
+"""How the work and the bytes of each of a slot's instructions follow its grants."""
 
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
-from megastation.kernels.nr.assignment import Assignment
+from megastation.kernels.nr.assignment import Assignment, assignment_of
 from megastation.kernels.nr.grant import PRB
-from megastation.kernels.nr.slot import Name, Op
-from megastation.scheduler.program import Program
+from megastation.kernels.nr.records import sizes_of
+from megastation.kernels.nr.slot import CONTROL, Name, Op, SlotPlan
+from megastation.scheduler.program import Opcode, Program
+from megastation.scheduler.records import ALL_BYTES, SKIPPED
 from megastation.scheduler.scales import Scales
 
 IDLE_SHARE = 0.05  # of a full slot's time, which a stage takes with nothing to do
+START_BYTES = 1 << 17  # that a link could carry in the time that a transfer takes to start
 
 
-def _amounts(assignment: Assignment) -> dict[Name, float]:
-    """Each opcode has a unit of its own. Transforms and transfers do not depend on the grants."""
-    plan, amounts = assignment.plan, defaultdict[Name, float](float)
-    for users, opcode in (assignment.up, Op.EQUALISE), (assignment.down, Op.PRECODE):
-        for channel, part, _, rows in users:
-            grant, transport = channel.grant, channel.transport
-            first, stop = PRB * grant.first_prb, PRB * (grant.first_prb + grant.prbs)
-            pilots = len(grant.occasions) if opcode == Op.EQUALISE else 1
-            for number, own in enumerate(plan.parts):
-                if (width := min(stop, own.stop) - max(first, own.start)) > 0:
-                    amounts[opcode, number] += width * len(rows) * pilots
-            if opcode == Op.PRECODE:
-                amounts[Op.ENCODE, part] += transport.coded_bits
-                continue
-            amounts[Op.DEMAP, part] += transport.points + transport.coded_bits / 4
+class _Use:
+    """What one slot needs. A Load goes by its array, and by the part that reads it."""
+
+    def __init__(self, plan: SlotPlan, assignment: Assignment, may_combine: Sequence[bool]) -> None:
+        self._plan = plan
+        self.amounts = defaultdict[Name, float](float)  # of work; each opcode has its own unit
+        self.sizes: dict[Name, int] = {}  # of the results that are needed
+        if assignment.up:
+            self._add_uplink(assignment, may_combine)
+        if assignment.down:
+            self._add_downlink(assignment)
+
+    def _add_uplink(self, assignment: Assignment, may_combine: Sequence[bool]) -> None:
+        plan, amounts, sizes = self._plan, self.amounts, self.sizes
+        heard, row_bytes = 0, plan.channel_bytes(1)
+        for (channel, part, at, rows), combines in zip(assignment.up, may_combine, strict=True):
+            grant, transport, end = channel.grant, channel.transport, at.plus(sizes_of(channel))
+            heard |= (1 << grant.symbols) - 1 << grant.first_symbol
+            for number, width in self._widths(grant.first_prb, grant.prbs):
+                amounts[Op.EQUALISE, number] += width * len(rows) * len(grant.occasions)
+                amounts[Op.ESTIMATE, number] = amounts[Op.EQUALISE, number]
+                sizes[Op.EQUALISE, number] = sizes["csi", number] = ALL_BYTES
+                name = Op.ESTIMATE, number
+                sizes[name] = max(sizes.get(name, 0), row_bytes * (max(rows) + 1))
             buffer = transport.blocks * transport.buffer_bits
+            amounts[Op.DEMAP, part] += channel.points + transport.coded_bits / 4
             amounts[Op.COMBINE, part] += buffer
             amounts[Op.DECODE, part] += buffer if grant.rv else min(buffer, transport.coded_bits)
-    for number in range(len(plan.parts)):
-        amounts[Op.ESTIMATE, number] = amounts[Op.EQUALISE, number]
-    return amounts
+            sizes[Op.DEMAP, part] = ALL_BYTES
+            sizes[Op.COMBINE, part], sizes[Op.DECODE, part] = end.soft, end.record
+            if combines:
+                sizes["soft", part] = end.soft
+        for part, run in enumerate(plan.row_runs):  # its rows are the slot's symbols
+            if heard >> run.start & (1 << len(run)) - 1:
+                sizes[Op.FFT, part] = sizes["iq", part] = ALL_BYTES
+
+    def _add_downlink(self, assignment: Assignment) -> None:
+        plan, amounts, sizes = self._plan, self.amounts, self.sizes
+        row_bytes = plan.channel_bytes(1)
+        for channel, part, at, rows in assignment.down:
+            end = at.plus(sizes_of(channel))
+            for number, width in self._widths(channel.grant.first_prb, channel.grant.prbs):
+                amounts[Op.PRECODE, number] += width * len(rows)
+                name = "channel", number
+                sizes[name] = max(sizes.get(name, 0), row_bytes * (max(rows) + 1))
+            amounts[Op.ENCODE, part] += channel.transport.coded_bits
+            sizes["payload", part], sizes[Op.ENCODE, part] = end.payload, 8 * end.elements
+        for opcode, parts in (Op.PRECODE, plan.parts), (Op.IFFT, plan.symbol_runs):
+            for part in range(len(parts)):  # those without users write zeros
+                sizes[opcode, part] = ALL_BYTES
+
+    def _widths(self, first_prb: int, prbs: int) -> list[tuple[int, int]]:
+        """Each part of the carrier that has some of these PRBs, and their subcarriers there."""
+        first, stop = PRB * first_prb, PRB * (first_prb + prbs)
+        return [
+            (number, min(stop, own.stop) - max(first, own.start))
+            for number, own in enumerate(self._plan.parts)
+            if first < own.stop and own.start < stop
+        ]
+
+
+def _names(plan: SlotPlan, program: Program) -> list[Name]:
+    """By instruction, as `_Use` has them. A Store has the name of what it moves."""
+    names = list[Name](zip(program.opcodes, program.part_of, strict=True))
+    for index, (opcode, part) in enumerate(names):
+        if opcode == Opcode.STORE:
+            names[index] = names[program.sources[index][0]]
+        elif opcode == Opcode.LOAD and (opcode, part) != CONTROL:
+            names[index] = plan.loads[part].array, program.part_of[program.readers[index][0]]
+    return names
 
 
 class SlotCosts:
-    """For devices that were profiled on the grants in `profiled`."""
+    """Devices profile kernels on the cell's own grants, and transfers on their `room_bytes`."""
 
-    def __init__(self, program: Program, profiled: Assignment) -> None:
-        usual, names = _amounts(profiled), zip(program.opcodes, program.part_of, strict=True)
-        self._program = program
-        self._varying = [
-            (index, name, (1 - IDLE_SHARE) / usual[name])
-            for index, name in enumerate(names)
-            if usual.get(name)
+    def __init__(self, plan: SlotPlan, program: Program, room_bytes: Mapping[int, int]) -> None:
+        own, names = assignment_of(plan.cell), _names(plan, program)
+        usual = _Use(plan, own, [False] * len(own.up)).amounts
+        self._plan, self._program, self._control = plan, program, names.index(CONTROL)
+        weights = [
+            (1 - IDLE_SHARE) / usual[name] if usual[name] and opcode != Opcode.STORE else 0.0
+            for opcode, name in zip(program.opcodes, names, strict=True)
+        ]
+        self._strands = [  # each under the names of its kernels
+            (
+                {names[i] for i in indices if program.opcodes[i] != Opcode.LOAD},
+                [(i, names[i], weights[i], room_bytes.get(i, 0)) for i in indices],
+            )
+            for indices in (range(strand.start, strand.stop) for strand in program.strands)
         ]
 
-    def scales(self, assignment: Assignment) -> Scales:
-        amounts, values = _amounts(assignment), [1.0] * len(self._program)
-        for index, name, weight in self._varying:
-            values[index] = IDLE_SHARE + weight * amounts[name]
-        return Scales(self._program, values)
+    def scales(self, assignment: Assignment, may_combine: Sequence[bool]) -> Scales:
+        """A strand is skipped if the slot needs none of its results."""
+        use, count = _Use(self._plan, assignment, may_combine), len(self._program)
+        scales, sizes = [0.0] * count, [SKIPPED] * count
+        for names, instructions in self._strands:
+            if names.isdisjoint(use.sizes):
+                continue
+            for index, name, weight, room in instructions:
+                # A kernel with nothing to do runs all the same, if another of its strand must.
+                size = sizes[index] = use.sizes.get(name, 0 if room else ALL_BYTES)
+                if weight:
+                    scales[index] = IDLE_SHARE + weight * use.amounts[name]
+                elif size == ALL_BYTES or not room:
+                    scales[index] = 1.0
+                elif size:
+                    scales[index] = (size + START_BYTES) / (room + START_BYTES)
+        is_read = bool(use.sizes)
+        scales[self._control], sizes[self._control] = is_read, is_read * self._plan.loads[0].size
+        return Scales(self._program, scales, sizes)

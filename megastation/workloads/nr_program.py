@@ -37,6 +37,7 @@ def nr_program(
 
     def stage(*opcodes: Op) -> None:
         parts = [part for opcode, part in plan.sources if opcode == opcodes[0]]
+        stands_apart = opcodes[0] == Op.PRECODE and not plan.capacity.is_fixed  # to be skipped
         for part in parts:
             names = [(opcode, part) for opcode in opcodes if (opcode, part) in plan.sources]
             read = [source for name in names for source in plan.sources[name]]
@@ -44,7 +45,7 @@ def nr_program(
             earlier = [nodes[name] for name in read if name in nodes]
             if opcodes[0] == Op.FFT:
                 builder.strand(plan.symbols_of(part)[-1])
-            elif loads or len(parts) > 1 or not follows_on(read):
+            elif loads or len(parts) > 1 or stands_apart or not follows_on(read):
                 builder.strand(max(node.symbol for node in earlier))
             for name in (*loads, *names):
                 add(name)

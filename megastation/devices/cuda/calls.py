@@ -7,7 +7,18 @@ reader is always enqueued after its writer, so it never sees the event of an ear
 from megastation.devices.cuda.records import ON_DEVICE, ON_HOST, Engine, Graph, Lane
 from megastation.native import address, call
 from megastation.scheduler.opcode_info import nominal_copy_seconds, peers, seconds_together
-from megastation.scheduler.records import CHAIN, COPY, EXPORT, FETCH, LOAD, NONE, STORE, Job
+from megastation.scheduler.records import (
+    ALL_BYTES,
+    CHAIN,
+    COPY,
+    EXPORT,
+    FETCH,
+    LOAD,
+    NONE,
+    STORE,
+    Job,
+)
+from megastation.scheduler.scales import used_bytes
 
 # Timing a chain takes ten times the calls of replaying it, so one in this many is timed, and the
 # others report their kind's latest times. It is prime, so that every symbol has its turn.
@@ -39,19 +50,24 @@ def lane_of(engine: Engine, job: Job) -> Lane:
     return engine.lanes[job.priority * engine.streams + job.stream]
 
 
+def bytes_of(engine: Engine, row: int, whole: int) -> int:
+    return used_bytes(engine.executor.shared.status[row].size, whole)
+
+
 def enqueue(engine: Engine, id: int) -> bool:
     """Return False if CuPy must first run `cupy_row`. The next call then goes on from there."""
     api, job = engine.api, engine.executor.jobs[id]
     first, lane = engine.bindings[job.start], lane_of(engine, job)
+    size = bytes_of(engine, job.start, first.size)
     if job.kind == EXPORT:
         relay = on_host(engine, engine.mailbox.relays[job.start])
-        cu(engine, api.cuMemcpyDtoHAsync, relay, first.address, first.size, lane.stream)
+        cu(engine, api.cuMemcpyDtoHAsync, relay, first.address, size, lane.stream)
     elif job.kind == COPY:
         relay = on_host(engine, engine.mailbox.relays[job.start])
         engine.timed_copy = id if engine.timed_copy == NONE else engine.timed_copy
         first.bits = 0
         mark(engine, 0, lane, engine.timed_copy == id)
-        cu(engine, api.cuMemcpyHtoDAsync, first.address, relay, first.size, lane.stream)
+        cu(engine, api.cuMemcpyHtoDAsync, first.address, relay, size, lane.stream)
         mark(engine, 1, lane, engine.timed_copy == id)
         cu(engine, api.cuEventRecord, first.event, lane.stream, 0, 0)
     elif job.kind == FETCH:
@@ -85,9 +101,11 @@ def batch_of(engine: Engine, job: Job) -> int:
 
 def replay(engine: Engine, job: Job, graph: Graph, lane: Lane) -> bool:
     """Return whether the graph raises the job's flag itself."""
+    has_same_stores = graph.output == engine.mailbox.outputs[job.slot]
     for row in range(job.start, job.start if job.is_batch else job.stop):
         load(engine, job.slot, row, row + 1, lane)
-    if not graph.bare or graph.output == engine.mailbox.outputs[job.slot]:
+        has_same_stores &= engine.executor.shared.status[row].size == ALL_BYTES
+    if not graph.bare or has_same_stores:
         cu(engine, engine.api.cuGraphLaunch, graph.whole, lane.stream, 0, 0)
         return engine.graphs_raise_flags
     cu(engine, engine.api.cuGraphLaunch, graph.bare, lane.stream, 0, 0)
@@ -164,10 +182,11 @@ def load(engine: Engine, slot: int, start: int, stop: int, lane: Lane) -> None:
         if copy.height == 1:
             copy.target_pitch = binding.address - first.address
         copy.height += 1
-    if not copy.height:
+    size = bytes_of(engine, start, first.loaded * bits // 16)
+    if not (copy.height and size):
         return
     source = on_host(engine, mailbox.inputs[slot * mailbox.arrays + first.array])
-    source, size = source + first.offset * bits // 16, first.loaded * bits // 16
+    source += first.offset * bits // 16
     if copy.height == 1:
         cu(engine, api.cuMemcpyHtoDAsync, first.address, source, size, lane.stream)
     else:
@@ -178,7 +197,8 @@ def load(engine: Engine, slot: int, start: int, stop: int, lane: Lane) -> None:
 
 def store(engine: Engine, slot: int, row: int, size: int, lane: Lane) -> None:
     """If the row is a Store."""
-    if engine.executor.shared.instructions[row].kind == STORE:
+    size = bytes_of(engine, row, size)
+    if engine.executor.shared.instructions[row].kind == STORE and size:
         binding = engine.bindings[row]
         target = on_host(engine, engine.mailbox.outputs[slot]) + binding.offset
         cu(engine, engine.api.cuMemcpyDtoHAsync, target, binding.address, size, lane.stream)
@@ -253,10 +273,14 @@ def row_seconds(engine: Engine, id: int, row: int) -> float:
         position = instructions[row].stage - instructions[engine.stages[first].row].stage
         like = engine.stages[first + position].like
         is_timed &= row == engine.stages[first + position].row
+    status = executor.shared.status[row]
+    if not status.size:
+        return 0.0
     if is_timed:
-        engine.latest[like] = since_mark(engine, 2 * (1 + position))
+        engine.latest[like] = since_mark(engine, 2 * (1 + position)) / status.scale
     if engine.latest[like]:
-        return engine.latest[like] / count
+        return engine.latest[like] * status.scale / count
     cost = executor.costs[instructions[row].cost]
     share = cost.sms / executor.device.sms if cost.sms else 1.0
-    return (seconds_together(cost.alone, cost.crowded, share, count) if cost.alone else 0.0) / count
+    seconds = seconds_together(cost.alone, cost.crowded, share, count) if cost.alone else 0.0
+    return seconds * status.scale / count

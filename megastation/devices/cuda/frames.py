@@ -8,6 +8,8 @@ from megastation.devices.cuda.arena import Arena
 from megastation.devices.cuda.layout import SlotLayout
 from megastation.devices.cuda.mailbox import Mailbox
 from megastation.kernels.interface import Bytes
+from megastation.scheduler.records import Shared
+from megastation.scheduler.scales import used_bytes
 from megastation.traffic.frames import SAMPLES, PackedFrame
 from megastation.workloads.base import Inputs, Load, Station
 
@@ -22,8 +24,15 @@ class HostFrames:
     """One RU's slots. Input that is not in the arena is copied there, as its symbols arrive."""
 
     def __init__(
-        self, arena: Arena, mailbox: Mailbox, station: Station, layout: SlotLayout, first_slot: int
+        self,
+        arena: Arena,
+        mailbox: Mailbox,
+        shared: Shared,
+        station: Station,
+        layout: SlotLayout,
+        first_slot: int,
     ) -> None:
+        self._shared = shared
         self._arena, self._mailbox, self._station, self.layout = arena, mailbox, station, layout
         self.slots, self.first_slot = station.unit.slots, first_slot
         self._frames: list[Inputs | None] = [None] * self.slots  # so each is looked up only once
@@ -46,9 +55,12 @@ class HostFrames:
         if self._frames[slot] is not frame:
             self._point_to_input(slot, frame)
         if staged := self._staged[slot]:
+            first = self._shared.frames[self.first_slot + slot].first
             for index in (i for symbol in symbols for i in self._loads_of.get(symbol, ())):
-                array, offset, size = load = self.layout.loads[index]
+                array, offset, size = self.layout.loads[index]
                 if array in staged:
+                    size = used_bytes(self._shared.status[first + index].size, size)
+                    load = Load(array, offset, size)
                     self._staging[array][slot][offset : offset + size] = loaded_bytes(frame, load)
 
     def _point_to_output(self, slot: int) -> None:

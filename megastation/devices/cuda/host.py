@@ -44,7 +44,9 @@ class Host:
         self.mailbox_place = MailboxPlace(arena.offset_of(memory) or 0, arrays)
         self.mailbox = self.mailbox_place.open(tables.shape, lambda _: memory.ctypes.data)
         self.frames = [
-            HostFrames(arena, self.mailbox, station, layouts[station.workload], first)
+            HostFrames(
+                arena, self.mailbox, tables.shared, station, layouts[station.workload], first
+            )
             for station, first in zip(stations, tables.first_slot, strict=True)
         ]
 

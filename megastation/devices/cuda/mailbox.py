@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from megastation.native import Record, Table, address, c_function, fence, record, table_at
 from megastation.scheduler.plans import post
-from megastation.scheduler.records import Executor, Shared
+from megastation.scheduler.records import SKIPPED, Executor, Shared
 from megastation.scheduler.tables import Shape
 
 write = c_function("write")
@@ -86,6 +86,7 @@ def lacking_relay(shared: Shared, mailbox: Mailbox, slot: int) -> int:
         for edge in range(instruction.first_source, instruction.source_stop):
             source = shared.sources[edge]
             crosses = reader.round > 0 and shared.status[source].home != reader.home
-            if crosses and not mailbox.relays[source]:
+            is_read = reader.size != SKIPPED and shared.status[source].size != SKIPPED
+            if crosses and is_read and not mailbox.relays[source]:
                 return source
     return -1

@@ -73,7 +73,7 @@ class Graph(Record):
 
     stop: int
     whole: int  # with its Stores and its flag
-    bare: int  # without them, for a slot whose output has been swapped
+    bare: int  # without them, for a slot whose output has been swapped or is only partly used
     output: int  # that `whole` stores to
 
 
@@ -150,7 +150,7 @@ class Engine(Record):
     segments: Table[int]  # of the arena: each one's offset and its address here
     segment_count: int
     marks: Table[int]  # timed events: before and after a copy, and then each instruction
-    latest: Table[float]
+    latest: Table[float]  # at a scale of 1
     milliseconds: Table[Single]
     chains: int
     timed_chain: int  # the jobs that have the marks

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from megastation.devices.sim.nr_work import slot_work
 from megastation.devices.sim.profile import GpuProfile, Stage
 from megastation.devices.sim.work import Work, frame_work
+from megastation.scheduler.records import ALL_BYTES
 from megastation.workloads.base import Workload
 from megastation.workloads.cell import CellWorkload
 from megastation.workloads.nr import NrWorkload
@@ -73,11 +74,13 @@ def together(costs: Sequence[Cost], rows: Sequence[int]) -> Cost:
     return Cost(max(launch), max(delay), sum(sms), max(wave), sum(size))
 
 
-def scaled(cost: Cost, scale: float) -> Cost:
-    """Its launch costs the same, and it claims the same SMs."""
-    if not cost.sms:
+def scaled(cost: Cost, scale: float, size: int) -> Cost:
+    """A kernel's launch costs the same, and it claims the same SMs. `size` is `Status.size`."""
+    if cost.sms:
+        return cost._replace(delay=cost.delay * scale, wave=cost.wave * scale)
+    if size == ALL_BYTES:
         return cost._replace(delay=cost.delay * scale, bytes=round(cost.bytes * scale))
-    return cost._replace(delay=cost.delay * scale, wave=cost.wave * scale)
+    return cost._replace(bytes=size) if size else Cost(0.0, 0.0, 0, 0.0, 0)
 
 
 def least_seconds(cost: Cost, sms: int, bytes_per_second: float) -> float:

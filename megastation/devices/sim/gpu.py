@@ -19,6 +19,8 @@ from megastation.devices.stepped import Copy, Launch, SteppedExecutor
 from megastation.devices.utilisation import Utilisation, share_of
 from megastation.scheduler.messages import Answered, DeviceInfo, DeviceLost, ForeignLoad, Resources
 from megastation.scheduler.program import Program
+from megastation.scheduler.records import ALL_BYTES
+from megastation.scheduler.scales import used_bytes
 from megastation.scheduler.tables import Tables
 
 STREAMS = 16  # of each priority, so that no two of a frame's 14 symbols need share one
@@ -66,7 +68,7 @@ class Run(Job):
         self.command, self.table, self.walk, self.steps = command, table, walk, command.steps
         self.costs, self.index = [together(table.costs, rows) for rows in self.steps], 0
         if command.scales:
-            self.costs = [*map(scaled, self.costs, command.scales)]
+            self.costs = [*map(scaled, self.costs, command.scales, command.sizes)]
         self.awaited: list[Job] = []  # by its first step that reads what others write
         self.launched = now  # when the launch thread had submitted all before `index`
         self.scale = 1.0  # the current instruction's jitter
@@ -232,7 +234,7 @@ class SimGpu:
     def _launch(self, command: Launch, time: float) -> None:
         table = self.tables[command.ru]
         run = Run(command, table, self._host.luck[command.ru].walk(command.frame), time)
-        if command.scales and min(command.scales) < 1:
+        if command.scales and (min(command.scales) < 1 or max(command.sizes) != ALL_BYTES):
             self.lightened.add(command.ru)
         for cost in run.costs:
             time += cost.launch
@@ -286,6 +288,8 @@ class SimGpu:
             priority = run.command.priority
             self._sm_seconds += sms * wave * run.scale
             self.sms.run(now, sms, wave * run.scale, priority, self._end_instruction, run)
+        elif not size:
+            self._end_instruction(now, run)
         elif run.table.program.store_mask >> run.steps[run.index][0] & 1:
             self._stores.move(now, size, self._host.from_gpus, 0.0, run)
         else:
@@ -306,7 +310,7 @@ class SimGpu:
     def _queue_copy(self, now: float, transfer: Transfer) -> None:
         command = transfer.command
         source = self._host.gpus[command.source]
-        size = self.tables[command.ru].costs[command.operand].bytes
+        size = used_bytes(command.size, self.tables[command.ru].costs[command.operand].bytes)
         least = size / min(self.rates.peer, source.rates.peer)
         self._copies.move(now, size, source.outbound, least, transfer)
 

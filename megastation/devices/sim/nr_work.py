@@ -22,6 +22,7 @@ from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.slot import Op
 from megastation.scheduler.occupancy import WARP, Grid
 from megastation.scheduler.program import Opcode
+from megastation.scheduler.scales import used_bytes
 from megastation.workloads.nr import NrWorkload
 
 INTERPOLATION_TAPS = 8  # for each subcarrier of a channel estimate
@@ -65,11 +66,10 @@ def _code_work(users: Sequence[SharedChannel], fresh: bool) -> tuple[int, int, i
     return sum(n for n, _ in codes), max(edges, default=0), lifted
 
 
-def _work(assignment: Assignment, opcode: str, part: int) -> tuple[Work, float]:
-    """With the share of its sources' bytes that it reads."""
+def _work(assignment: Assignment, opcode: str, part: int, size: int) -> tuple[Work, float]:
+    """With the share of its sources' bytes that it reads. `size` is that of a stored result."""
     plan = assignment.plan
-    cell, stored = plan.cell, plan.stores.get((opcode, part))
-    size, carrier = stored.size if stored else 0, cell.carrier.subcarriers
+    cell, carrier = plan.cell, plan.cell.carrier.subcarriers
     if opcode == Op.FFT:
         symbols = len(plan.row_runs[part])
         return _transforms(cell, symbols, COMPLEX_BYTES * symbols * cell.antennas * carrier), 1
@@ -105,14 +105,22 @@ def _work(assignment: Assignment, opcode: str, part: int) -> tuple[Work, float]:
 
 
 def slot_work(workload: NrWorkload) -> list[Work]:
-    """By instruction."""
-    program, works = workload.program, list[Work]()
+    """By instruction. As on a GPU, Loads and Stores are profiled on all that they have room for."""
+    program, works, sizes = workload.program, list[Work](), list[int]()
+    scales = workload.scales(workload.assignment, [True] * len(workload.assignment.up))
     for i, (opcode, part) in enumerate(zip(program.opcodes, program.part_of, strict=True)):
-        read = sum(works[source].result_bytes for source in program.sources[i])
+        sources, stored = program.sources[i], workload.plan.stores.get((opcode, part))
         if opcode in (Opcode.LOAD, Opcode.STORE):
-            works.append(Work(read or workload.loads[i].size))
+            whole = workload.room_bytes.get(i) or works[sources[0]].result_bytes
+        else:
+            whole = stored.size if stored else 0
+        size = used_bytes(scales.sizes[i], whole) if scales else whole
+        if opcode in (Opcode.LOAD, Opcode.STORE):
+            works.append(Work(whole))
+            sizes.append(size)
             continue
-        work, share = _work(workload.assignment, opcode, part)
-        moved = work.memory_bytes + share * read + work.result_bytes
+        work, share = _work(workload.assignment, opcode, part, size)
+        moved = work.memory_bytes + share * sum(sizes[each] for each in sources) + work.result_bytes
         works.append(work._replace(memory_bytes=moved))
+        sizes.append(work.result_bytes)
     return works
