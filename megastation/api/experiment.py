@@ -311,7 +311,7 @@ def _load_cell(ru: RadioUnitSpec) -> AnyConfig:
     config = load_any_cell(ru.cell, ru.overrides, ru.direction, implied_settings(input, truth))
     if isinstance(config, NrConfig) and not datatype:
         config = as_received(config, input)
-    return with_grants(config, grants, input)
+    return with_grants(config, grants, input, truth)
 
 
 def _modelled_note(cell: AnyCell) -> str:

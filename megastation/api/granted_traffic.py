@@ -7,17 +7,15 @@ from typing import Any
 
 from megastation.api.baseband import Baseband
 from megastation.inputs.base import Traffic
+from megastation.inputs.granted import generator_for
 from megastation.traffic.drafts import Drafts
 from megastation.traffic.frames import Frame
 from megastation.traffic.fronthaul.pcap import truth_folder
 from megastation.traffic.npy import GrowingArray
 from megastation.traffic.nr.files import IQ
-from megastation.traffic.nr.generator import DEFAULT_CHANNEL
-from megastation.traffic.nr.granted import GrantedGenerator
 from megastation.traffic.nr.granted_files import with_grants_and_truth
 from megastation.traffic.nr.grants import SlotGrants
 from megastation.traffic.nr.mac import Mac
-from megastation.traffic.nr.population import Population
 from megastation.traffic.nr.schedule import GrantedConfig
 from megastation.traffic.nr.slots import Slot, split_blocks
 from megastation.traffic.oran.played import write_capture
@@ -32,9 +30,7 @@ class GrantedTraffic:
     def __init__(self, config: GrantedConfig, traffic: Traffic) -> None:
         self._config, self._snr_db, cell, seed = config, traffic.snr_db, config.cell, traffic.seed
         self._schedule = config.file or Mac(config.own or config, cell, seed)
-        channel, users = traffic.channel or DEFAULT_CHANNEL, getattr(self._schedule, "users", 0)
-        air = Population(cell, traffic.snr_db, channel, traffic.impair, seed, users=users)
-        self._generator = GrantedGenerator(cell, air, seed)
+        self._generator = generator_for(traffic, cell, self._schedule)
         self._grants = SlotGrants(0)  # of the slot that is being written
 
     def write(

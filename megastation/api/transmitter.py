@@ -19,6 +19,7 @@ from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
 from megastation.kernels.nr.uci import FIELDS
 from megastation.settings.run import CellSource, PathName, Settings
 from megastation.traffic.cells import load_cell
+from megastation.traffic.channels import is_file
 from megastation.traffic.fading import Response
 from megastation.traffic.generator import Generator
 from megastation.traffic.nr.config import is_nr, load_nr_cell
@@ -65,8 +66,10 @@ class Transmitter:
         if is_nr(cell):
             nr = load_nr_cell(cell, set)
             self._first_slot, self._config, self._air = nr.first_slot, nr, (*air, impair)
-            # A list of impairments may be for users who come only with grants.
+            # A list of impairments, or a channel file, may be for users who come only with grants.
             own = impair if "users" in nr.config else None
+            if "users" not in nr.config and channel and is_file(channel):
+                air = air[0], None, seed
             self._users = SlotGenerator(replace(nr.cell, direction="up"), *air, impair=own)
         else:
             self._users = Generator(load_cell(cell, set or {}).cell, *air, impair=impair)

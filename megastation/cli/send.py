@@ -15,7 +15,8 @@ from megastation.cli import options
 from megastation.cli.console import note, print_json
 from megastation.cli.options import TRAFFIC, flag, switch
 from megastation.cli.progress import TerminalProgress
-from megastation.inputs.base import check_memory
+from megastation.inputs.base import Traffic, check_memory
+from megastation.inputs.granted import generator_for
 from megastation.inputs.rings import DEFAULT_FRAMES, DEFAULT_SNR_DB
 from megastation.kernels.checks import check_count
 from megastation.report.report import FORMAT
@@ -25,9 +26,12 @@ from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.packets import Fronthaul, Samples
 from megastation.traffic.fronthaul.ports import Endpoint, Ports, parse_endpoint
 from megastation.traffic.nr.config import NrConfig
+from megastation.traffic.nr.schedule import GrantedConfig, with_grants
 from megastation.traffic.oran import played
 from megastation.traffic.oran.cells import as_received, as_sent
+from megastation.traffic.oran.granted_played import granted
 from megastation.traffic.oran.options import USUAL_PORT
+from megastation.traffic.oran.rounds import round_of, with_file
 from megastation.traffic.oran.truth import period_of
 from megastation.traffic.sources import implied_settings, is_capture
 from megastation.traffic.standards import AnyGenerator, generator_of, load_any_cell
@@ -58,6 +62,7 @@ def send(
         Path | None,
         flag(TRAFFIC, "PATH", "Agora's data files, NR slots, or a capture.", "generated"),
     ] = None,
+    grants: options.Grants = None,
     direction: options.Direction = None,
     frames: Annotated[
         int | None,
@@ -79,15 +84,10 @@ def send(
     config = load_any_cell(cell, options.overrides(set), direction, implied_settings(input))
     port, radios = USUAL_PORT, 1
     if isinstance(config, NrConfig):
-        if not input and config.config.keys() & {"mac", "tdd"}:
-            raise ValueError(
-                "send has no MAC; play what generate wrote for this cell, with --input"
-            )
-        if not input:
-            config.check_has_users("give some, or --input")
         config = as_received(config, input) if input else as_sent(config)
     else:
         port, radios = (fronthaul := Fronthaul.of(config)).baseband_port, fronthaul.radios
+    config = with_grants(config, grants, input)
     if frames is not None:
         check_count("frames", frames, 1, MOST_FRAMES)
     seconds = config.cell.frame_seconds
@@ -106,17 +106,13 @@ def send(
     for text in config.notes:
         note(text)
 
-    source: Path | AnyGenerator
-    if input is None:
-        noise, first = DEFAULT_SNR_DB if snr is None else snr, getattr(config, "first_slot", 0)
-        impairments = options.impairments(impair)
-        source = generator_of(
-            config.cell, noise, channel, seed, first_slot=first, impair=impairments
-        )
+    noise = DEFAULT_SNR_DB if snr is None else snr
+    traffic = Traffic(noise, channel, seed, options.impairments(impair))
+    how = frames, target, seconds, slow_start
+    if isinstance(config, NrConfig):
+        radio = _oran(config, input or traffic, *how)
     else:
-        source = input
-    how = source, frames, target, seconds, slow_start
-    radio = _oran(config, *how) if isinstance(config, NrConfig) else _agora(config, *how)
+        radio = _agora(config, input or traffic.generator(config.cell, 0), *how)
     with closing(radio.ports), TerminalProgress() as progress, _interruptions() as interrupted:
 
         def goes_on() -> bool:
@@ -185,7 +181,7 @@ def _agora(
 
 def _oran(
     config: NrConfig,
-    source: Path | AnyGenerator,
+    source: Path | Traffic,
     frames: int | None,
     target: Endpoint,
     seconds: float,
@@ -193,15 +189,24 @@ def _oran(
 ) -> _Radio:
     from megastation.traffic.oran.sender import Outlet, Ring, SlotSender  # it loads Numba
 
-    cell = config.cell
-    if isinstance(source, Path):
+    cell, period = config.cell, 0
+    has_own_length = isinstance(source, Path) or getattr(config, "file", None)
+    if isinstance(config, GrantedConfig):
+        config = config if isinstance(source, Path) else with_file(config, source.seed)
+        assert config.file is not None
+        origin = source if isinstance(source, Path) else generator_for(source, cell, config.file)
+        numbered, period = granted(origin, config), round_of(config)
+    elif isinstance(source, Path):
         numbered = played.recorded(source, config, frames)
     else:
-        distinct = range(cell.carrier.slots)[:frames]
-        numbered = played.numbered(config, map(source.frame, distinct))
-    slots = _ring(numbered, lambda each: each[1].nbytes)
-    ring = Ring(slots, period_of(slots[-1][0] + 1 - slots[0][0], config))
-    count = frames or (len(slots) if isinstance(source, Path) else DEFAULT_FRAMES)
+        air = source.snr_db, source.channel, source.seed
+        generator = generator_of(cell, *air, first_slot=config.first_slot, impair=source.impair)
+        numbered = played.numbered(config, map(generator.frame, range(cell.carrier.slots)))
+    slots = _ring(islice(numbered, frames), lambda each: getattr(each[1], "nbytes", 0))
+    if all(packed is None for _, packed in slots):
+        raise ValueError(f"none of the {len(slots)} slot(s) to be sent has an uplink")
+    ring = Ring(slots, period or period_of(slots[-1][0] + 1 - slots[0][0], config))
+    count = frames or (len(slots) if has_own_length else DEFAULT_FRAMES)
     ports = Ports(_own_endpoint(target), 1)
     outlet, packetiser = Outlet(ports.sockets[0], may_block=True), played.packetiser_of(config)
     pace = seconds, slow_start, cell.sends
@@ -220,14 +225,15 @@ def _read(path: Path, fronthaul: Fronthaul) -> Iterable[Samples]:
 
 def _ring(frames: Iterable[Entry], size_of: Callable[[Entry], int]) -> list[Entry]:
     """Packed before the clock starts."""
-    ring: list[Entry] = []
+    ring, size = list[Entry](), 0
     for frame in frames:
-        if len(ring) * size_of(frame) > MOST_RING_BYTES:
+        if size > MOST_RING_BYTES:
             raise ValueError(
                 f"the distinct frames pass the limit of {MOST_RING_BYTES / 2**30:g} GiB; "
                 f"pass --frames {len(ring)} or fewer"
             )
         ring.append(frame)
+        size += size_of(frame)
     return ring
 
 

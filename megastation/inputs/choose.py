@@ -164,11 +164,15 @@ def _listen(
         listeners[ru] = Listener(Ports(endpoint, radios), silence, ru if len(rus) > 1 else None)
         stack.callback(listeners[ru].close)
     from megastation.inputs.live import Live  # here, because these load Numba
+    from megastation.inputs.oran_granted import GrantedLive
     from megastation.inputs.oran_live import OranLive
 
     parts, downlinks = [], []
     for ru, _, radios in runs:
         own, config = _settings_of(rus[ru], settings), configs[ru]
+        if isinstance(config, GrantedConfig):
+            parts.append(Part(GrantedLive(own, config, listeners[ru]), [ru], ru))
+            continue
         if isinstance(config, NrConfig):
             parts.append(Part(OranLive(own, config, listeners[ru]), [ru], ru))
             continue

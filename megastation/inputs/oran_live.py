@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from megastation.inputs.listener import WAIT_MS, Listener
 from megastation.inputs.live import LONGEST_WAIT, OVERDUE_SHARE
 from megastation.inputs.pinning import Pinning
 from megastation.kernels.interface import Bytes
+from megastation.kernels.nr.assignment import Assignment, assignment_of
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.runtime.feed import Arrival, FreeSlots
 from megastation.scheduler.messages import FrameOffered, Pace, SymbolsArrived
@@ -21,16 +22,16 @@ from megastation.settings.run import Settings
 from megastation.traffic.frames import Frame
 from megastation.traffic.nr.config import NrConfig
 from megastation.traffic.nr.generator import SlotGenerator
-from megastation.traffic.oran.assembler import COUNTS
+from megastation.traffic.oran.assembler import COUNTS, Needed
 from megastation.traffic.oran.cells import SlotMaker, count_notes, damage_of, on_the_wire
 from megastation.traffic.oran.options import Options
 from megastation.traffic.oran.receiver import Receiver
 from megastation.traffic.oran.sender import Outlet
+from megastation.traffic.oran.slot_grid import SlotGrid
 from megastation.traffic.oran.survey import Link
 from megastation.traffic.oran.truth import SlotTruth
 from megastation.traffic.oran.writer import Packetiser
 from megastation.workloads.cell import CellStation
-from megastation.workloads.nr import NrWorkload
 
 QUEUE_BYTES = 256 * 2**20  # of slots that wait; later packets wait in the socket
 
@@ -53,12 +54,16 @@ class OranLive(Input):
 
     is_live = True
 
-    def __init__(self, settings: Settings, config: NrConfig, listener: Listener) -> None:
+    def __init__(
+        self, settings: Settings, config: NrConfig, listener: Listener, needed: Needed = ()
+    ) -> None:
+        """With `needed`, a subclass makes the slots."""
         super().__init__()
         self._listener, ports = listener, listener.ports
         self.frames, self._config, self._ports = settings.frames, config, ports
-        self._maker = SlotMaker(config.cell, SlotTruth(config, settings.truth, settings.seed))
-        self._receiver = Receiver(ports.sockets[0], config, self._maker.needed)
+        if not needed:
+            self._maker = SlotMaker(config.cell, SlotTruth(config, settings.truth, settings.seed))
+        self._receiver = Receiver(ports.sockets[0], config, needed or self._maker.needed)
         self._outlet = Outlet(ports.sockets[0], may_block=False)
         self._packetiser: tuple[Link, Packetiser] | None = None
         self._queue: deque[Heard] = deque()
@@ -70,7 +75,10 @@ class OranLive(Input):
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         [self._station] = stations
         self._pinning = Pinning(spec, self._station)
-        self._example = spec.share(SlotGenerator(self._config.cell).frame(0))
+        self._example = spec.share(self._new_example())
+
+    def _new_example(self) -> Frame:
+        return SlotGenerator(self._config.cell).frame(0)
 
     def example(self, ru: int) -> Frame:
         return self._example
@@ -94,12 +102,15 @@ class OranLive(Input):
             grids += receiver.flush()
         for grid in grids:
             assert receiver.assembler
-            slot = self._pinning.pinned(partial(self._maker.slot, grid, self._queued))
-            source = receiver.peer, receiver.assembler.link
-            self._queue.append(Heard(grid.time.number, slot, grid.ended, damage_of(grid), *source))
-            self._queued += 1
+            for heard in self._heard(grid, receiver.peer, receiver.assembler.link):
+                self._queue.append(heard)
+                self._queued += 1
             self._pool.inbox.wake()
         return self._left > 0 and not is_over and receiver.read_until <= listener.stop_at
+
+    def _heard(self, grid: SlotGrid, *source: Any) -> Iterator[Heard]:
+        slot = self._pinning.pinned(partial(self._maker.slot, grid, self._queued))
+        yield Heard(grid.time.number, slot, grid.ended, damage_of(grid), *source)
 
     @property
     def has_ended(self) -> bool:
@@ -132,15 +143,16 @@ class OranLive(Input):
         return self._unreleased[number].slot
 
     def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
-        heard = self._unreleased[number]
-        send = partial(self._send, number, heard.peer, heard.link)
-        return Receipt(None, heard.damage, send if self._config.cell.sends else None)
+        return self._receipt(number, assignment_of(self._config.cell))
 
-    def _send(self, number: int, peer: Any, link: Link, output: Bytes) -> None:
-        """In the uplink's format, and with the number of the slot that it was precoded from."""
-        cell, workload = self._config.cell, self._station.workload
-        assert isinstance(workload, NrWorkload)
-        grid = workload.assignment.results(output).downlink
+    def _receipt(self, number: int, assignment: Assignment) -> Receipt:
+        heard = self._unreleased[number]
+        send = partial(self._send, number, heard.peer, heard.link, assignment)
+        return Receipt(None, heard.damage, send if assignment.pdsch else None)
+
+    def _send(self, number: int, peer: Any, link: Link, own: Assignment, output: Bytes) -> None:
+        """In the uplink's format, and with the slot's own number."""
+        cell, grid = self._config.cell, own.results(output).downlink
         if self._packetiser is None or self._packetiser[0] != link:
             options = Options.of(self._config.config)._replace(
                 compression=link.compression,

@@ -287,6 +287,34 @@ def test_perfect_csi_follows_the_grants(tmp_path):
     assert report.blocks > 8 and report.block_errors == 0
 
 
+def test_each_layer_of_each_rnti_has_a_user_of_a_channel_file(tmp_path):
+    rng = np.random.default_rng(0)
+    channel = np.repeat(rng.normal(size=(1, 8, 4, 1)) + 1j * rng.normal(size=(1, 8, 4, 1)), 144, 3)
+    np.save(path := tmp_path / "channel.npy", channel)
+    uplinks = [{"rnti": 900, "mcs": 9}], [{"rnti": 17, "layers": 2}, {"rnti": 900}]
+    lines = [{"slot": slot, "uplink": grants} for slot, grants in enumerate(uplinks)]
+    lines.append({"slot": 2, "downlink": uplinks[1]})
+    options = {"channel": path, "devices": "cpu", "snr": 40, "out": tmp_path / "out"}
+    report = megastation.run(
+        CELL, grants=write(tmp_path / "g.jsonl", lines), save="channel", **options
+    )
+    assert (report.blocks, report.block_errors) == (5, 0)
+    heard = np.load(tmp_path / "out" / "channel.npy").mean(axis=-1)
+    likeness = abs(
+        heard.conj().swapaxes(1, 2)
+        @ (channel[0, ..., 0] / np.linalg.norm(channel[0, ..., 0], axis=0))
+    )
+    assert [likeness[0, 0].argmax(), *likeness[1].argmax(axis=1)] == [2, 0, 1, 2]
+    with pytest.raises(ValueError, match=r"has 4 user\(s\), and the grants need 5"):
+        megastation.run(CELL, set={"mac.users": 5}, **options | {"out": None})
+
+    users = megastation.Transmitter(CELL, channel=path)
+    users.uplink([], grants=[])
+    sent = users.uplink(users.random_payload(0, grants=uplinks[0]), grants=uplinks[0], details=True)
+    ratios = sent.channel[0, :, 0] / channel[0, :, 0]
+    assert np.allclose(ratios, ratios[0, 0], rtol=1e-3)
+
+
 def test_downlink_users_who_were_not_sounded_are_left_out(tmp_path):
     lines = [
         {"slot": 0, "downlink": [{"mcs": 5}]},

@@ -5,17 +5,19 @@ What the cell says is tried first, and stands unless the recording shows otherwi
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
 from megastation.kernels.nr.cell import NrCell
-from megastation.kernels.nr.grant import FFT_SIZES
+from megastation.kernels.nr.grant import FFT_SIZES, Grant
 from megastation.kernels.nr.receive import receive
 from megastation.kernels.nr.samples import iq_to_grid
 from megastation.kernels.reference.arrays import Array
 from megastation.traffic.frames import quantised
 from megastation.traffic.nr import frame_search
 from megastation.traffic.nr.cut import Cut
+from megastation.traffic.nr.recorded_users import FixedUsers, ScheduledUsers
 from megastation.traffic.nr.slot_timing import among_repeats, delays, middle, track
 from megastation.traffic.nr.symbol_phase import MOST_PRBS, PhaseScores, common_offset
 from megastation.traffic.radio.iq_files import IqFile, swap_note
@@ -45,9 +47,15 @@ class Alignment(NamedTuple):
     notes: list[str]
 
 
-def align(stream: IqFile, cell: NrCell, first_slot: int) -> Alignment:
-    """It raises `ValueError` if the sample rate is not the cell's, or no slot is whole."""
-    carrier, said = cell.carrier, Cut(stream, cell.carrier, first_slot)
+def align(
+    stream: IqFile, cell: NrCell, first_slot: int, users: FixedUsers | None = None
+) -> Alignment:
+    """It raises `ValueError` if the sample rate is not the cell's, or no slot is whole.
+
+    With `users` who are not the cell's own, `first_slot` may be in any frame.
+    """
+    carrier, users = cell.carrier, users or FixedUsers(cell)
+    said = Cut(stream, carrier, first_slot % carrier.slots, frame=first_slot // carrier.slots)
     if cell.input == "grid":
         raise ValueError(f"{stream.path} is one stream of samples, and the cell's input is grid")
     if stream.sample_rate and abs(stream.sample_rate / carrier.sample_rate - 1) > 1e-6:
@@ -55,28 +63,30 @@ def align(stream: IqFile, cell: NrCell, first_slot: int) -> Alignment:
             f"{stream.path} has {stream.sample_rate / 1e6:g} MS/s and the cell "
             f"{carrier.sample_rate / 1e6:g}; set the cell's sample_rate"
         )
-    trials, count = _Trials(cell), len(said.whole_slots())
-    decodes = count > 0 and trials.decoded(said, 0) > 0
-    found = _Found(said, 0, delays(said, cell.uplink, 0), True) if decodes else _search(said, cell)
+    trials, count = _Trials(users), len(said.whole_slots())
+    found = _as_said(said, trials) or _search(said, trials)
     if found is None:
-        return Alignment(said, count, [_why_not_found(said, cell, count)])
+        return Alignment(said, count, [_why_not_found(said, users, count)])
     if not found.delays:  # too few pilots to time, but a CRC holds
-        return Alignment(said, count, [])
-    cut, slots, drift, heard = _timed(said, cell, *found[:3])
-    is_as_said = (cut.first_slot, cut.start) == (said.first_slot, 0)
+        return Alignment(found.cut, count, [])
+    cut, slots, drift, heard = _timed(said, users, *found[:3])
+    is_as_said = users.are_alike(cut.count(0), said.count(0)) and cut.start == 0
     notes = [swap_note(stream.path)] * (cut.stream.is_swapped != stream.is_swapped)
-    if not is_as_said:
-        notes.append(_timing_note(cut, slots))
     phased = _with_phase(cut, drift, heard, trials, is_as_said)
+    if phased and phased != cut:  # only now can the CRCs tell one frame from another
+        phased = users.in_its_frame(phased, trials.decoded)
+        is_as_said &= phased.frame == cut.frame
+    if not is_as_said:
+        notes.append(_timing_note(phased or cut, slots, users))
     if phased is None and not is_as_said:
         if not found.is_sure:
-            return Alignment(said, count, [_why_not_found(said, cell, count)])
+            return Alignment(said, count, [_why_not_found(said, users, count)])
         notes.append(
             f"the DM-RS in {stream.path} fits, but no symbol phase made a block decode; "
             "if the carrier is known, set carrier_hz"
         )
     if is_as_said and phased and phased.step:  # its end was not cut for this cell either
-        slots = 1 + next((i for i in reversed(range(slots)) if delays(cut, cell.uplink, i)), 0)
+        slots = max(users.span(cut, range(slots), lambda i: bool(users.delays(cut, i))).stop, 1)
     cut = phased or cut
     return Alignment(cut, slots, notes + list(_correction_notes(cut)))
 
@@ -84,10 +94,11 @@ def align(stream: IqFile, cell: NrCell, first_slot: int) -> Alignment:
 class _Trials:
     """Slots decoded by the reference receiver."""
 
-    def __init__(self, cell: NrCell) -> None:
+    def __init__(self, users: FixedUsers) -> None:
         from megastation.kernels.nr.cpu.ldpc import HostDecoder  # here, because it loads LLVM
 
-        self.cell, self._decoder = cell, HostDecoder(cell.iterations)
+        self.users, self.cell = users, users.cell
+        self._decoder = HostDecoder(self.cell.iterations)
         self._counts: dict[tuple[object, ...], int] = {}
 
     def grid(self, cut: Cut, index: int) -> Array:
@@ -95,32 +106,66 @@ class _Trials:
 
     def decoded(self, cut: Cut, index: int) -> int:
         """The count of users. Silence gives a block of zeros, whose CRC holds."""
-        place = cut.stream.is_swapped, cut.number(index), cut.position(index)
+        place = cut.stream.is_swapped, cut.count(index), cut.position(index)
         if (key := (*place, cut.drift, cut.offset, cut.step, cut.jump)) not in self._counts:
             grid, slot = self.grid(cut, index), cut.number(index)
-            users = receive(self.cell.pusch, grid, slot, decoder=self._decoder)
+            users = receive(self.users.channels(cut, index), grid, slot, decoder=self._decoder)
             self._counts[key] = sum(bool(user.ok and user.bits.any()) for user in users)
         return self._counts[key]
 
 
-def _search(said: Cut, cell: NrCell) -> _Found | None:
-    carrier, plain, doubtful = cell.carrier, said.stream, []
+def _as_said(said: Cut, trials: _Trials) -> _Found | None:
+    """If a block decodes with that timing."""
+    users = trials.users
+    if (index := users.first_sent(said)) is None or not trials.decoded(said, index):
+        return None
+    cut = users.in_its_frame(said, trials.decoded)
+    index = users.first_sent(cut) or 0
+    return _Found(cut, index, users.delays(cut, index), True)
+
+
+def _search(said: Cut, trials: _Trials) -> _Found | None:
+    users, doubtful = trials.users, None
+    for grants in users.probes():
+        found = _search_for(said, grants)
+        if found and isinstance(users, ScheduledUsers):
+            found = _with_grants(found, trials)
+        if found and found.is_sure:
+            return found
+        doubtful = doubtful or found
+    return doubtful
+
+
+def _with_grants(found: _Found, trials: _Trials) -> _Found | None:
+    """The delays were those of any users with such pilots. These are of a slot's own."""
+    users, cut = trials.users, found.cut
+    cut = users.in_its_frame(replace(cut, start=cut.start + middle(found.delays)), trials.decoded)
+    nearest = sorted(cut.whole_slots(cut.carrier.prefix), key=lambda i: abs(i - found.slot))
+    for index in islice((i for i in nearest if users.channels(cut, i)), _MOST_TRIALS):
+        if seen := users.delays(cut, index):
+            return _Found(cut, index, seen, found.is_sure)
+    return None
+
+
+def _search_for(said: Cut, grants: Sequence[Grant]) -> _Found | None:
+    carrier, plain, doubtful = said.carrier, said.stream, []
     starts = frame_search.block_starts(plain, carrier)
     swapped = replace(plain, is_swapped=not plain.is_swapped)
     for stream, start in (
         *((plain, start) for start in starts),
         *((swapped, start) for start in starts[:_SWAPPED_BLOCKS]),
     ):
-        margin, frame = frame_search.find_frame(stream, carrier, cell.uplink, start)
-        cut, is_sure = Cut(stream, carrier, 0, round(frame)), margin > frame_search.SURE
+        margin, frame = frame_search.find_frame(stream, carrier, grants, start)
+        cut = Cut(stream, carrier, 0, round(frame), frame=said.frame)
+        is_sure = margin > frame_search.SURE
         slots = cut.whole_slots(carrier.fft_size)
         if is_sure and not slots:
             raise _no_whole_slot(cut)
         before = int(start / carrier.sample_rate / carrier.slot_seconds)
         near = slots[max(before - 2, 0) : before + 6] if margin > -2 else ()
-        if heard := [index for index in near if delays(cut, cell.uplink, index)]:
-            cut = among_repeats(cut, cell.uplink, heard[:3])
-            found = ((i, delays(cut, cell.uplink, i)) for i in heard)
+        if heard := [index for index in near if delays(cut, grants, index)]:
+            cut = among_repeats(cut, grants, heard[:3])
+            found = ((i, delays(cut, grants, i)) for i in heard)
             index, seen = max(found, key=lambda each: len(each[1]))
             if is_sure and seen:
                 return _Found(cut, index, seen, True)
@@ -138,11 +183,11 @@ def _no_whole_slot(cut: Cut) -> ValueError:
 
 
 def _timed(
-    said: Cut, cell: NrCell, cut: Cut, index: int, found: dict[int, float]
+    said: Cut, users: FixedUsers, cut: Cut, index: int, found: dict[int, float]
 ) -> tuple[Cut, int, float, Heard]:
     """The cut, its count of slots, the drift that the delays show, and some slots with DM-RS."""
-    grants, prefix = cell.uplink, cell.carrier.prefix
-    drift, heard = track(cut, grants, index, found)
+    prefix, widest = cut.carrier.prefix, max(grant.prbs for grant in users.grants(cut, index))
+    drift, heard = track(cut, partial(users.grants, cut), index, found)
     # A little may be a fading channel's, and then it is for the CRC to say.
     sure = (
         drift
@@ -156,35 +201,46 @@ def _timed(
     is_near = abs(cut.position(slots[0])) <= (
         prefix + 1 if is_cut_to_slots else USUAL_DELAY * prefix
     )
-    is_as_said = is_near and cut.number(slots[0]) == said.first_slot and bool(said.whole_slots())
+    is_alike = users.are_alike(cut.count(slots[0]), said.count(0))
+    is_as_said = is_near and is_alike and bool(said.whole_slots())
     if is_as_said:
         cut = replace(cut.starting_at(slots[0]), start=0)
         first, count = slots[0], len(cut.whole_slots(prefix if sure else 0))
     else:
-        first, last = (
-            next((i for i in order if i in heard or delays(cut, grants, i)), index)
-            for order in (slots, reversed(slots))
-        )
-        cut, count = cut.starting_at(first), last - first + 1
+        span = users.span(cut, slots, lambda i: i in heard or bool(users.delays(cut, i)))
+        first, count = (span.start, len(span)) if span else (index, 1)
+        cut = cut.starting_at(first)
         cut = replace(cut, start=round(cut.start))
-    wanted = max(_PHASE_PRBS // min(max(grant.prbs for grant in grants), MOST_PRBS), 2)
+    wanted = max(_PHASE_PRBS // min(widest, MOST_PRBS), 2)
     chosen = [i - first for i in sorted(heard) if 0 <= i - first < count][:wanted]
-    again = {i: seen for i in chosen if (seen := delays(cut, grants, i))}
-    return cut, count, drift, again or {0: dict.fromkeys(found, 0.0)}
+    again = {i: seen for i in chosen if (seen := users.delays(cut, i))}
+    return (
+        cut,
+        count,
+        drift,
+        again or {min(max(index - first, 0), count - 1): dict.fromkeys(found, 0.0)},
+    )
 
 
 def _with_phase(
     cut: Cut, drift: float, heard: Heard, trials: _Trials, is_as_said: bool
 ) -> Cut | None:
     """With the corrections under which most users decode; None if no block ever does."""
-    cell, slots = trials.cell, sorted(heard, key=lambda index: -len(heard[index]))
+    cell, channels = trials.cell, {index: trials.users.channels(cut, index) for index in heard}
+    audible = {
+        index: {c: seen[c.grant.rnti] for c in channels[index] if c.grant.rnti in seen}
+        for index, seen in heard.items()
+    }
+    slots = sorted(heard, key=lambda index: -sum(not c.grant.rv for c in audible[index]))
+    if not any(audible.values()):
+        return None
     best, most, index = cut, trials.decoded(cut, slots[0]), slots[0]
-    has_one_pilot = all(len(grant.occasions) == 1 for grant in cell.uplink)
-    plain = replace(cut, offset=0 if most == cell.users else common_offset(cut, slots))
+    has_one_pilot = all(len(c.grant.occasions) == 1 for own in channels.values() for c in own)
+    plain = replace(cut, offset=0 if most == len(channels[index]) else common_offset(cut, slots))
     options = []
     for base in [plain, replace(plain, drift=drift)][: 1 + (drift != cut.drift)]:
-        grids = [(cut.number(i), trials.grid(base, i), heard[i]) for i in slots]
-        options.append((base, PhaseScores(cell.pusch, grids)))
+        grids = [(cut.number(i), trials.grid(base, i), audible[i]) for i in slots]
+        options.append((base, PhaseScores(cell.carrier, grids)))
     options.sort(key=lambda option: -option[1].best)
     for other, index in () if most else _guesses(cell, cut, options, slots):
         if most := trials.decoded(other, index):
@@ -202,7 +258,7 @@ def _with_phase(
             base is not options[0][0] or not is_free,
         )
         needed = most + must_gain
-        if needed <= cell.users and (count := trials.decoded(other, index)) >= needed:
+        if needed <= len(channels[index]) and (count := trials.decoded(other, index)) >= needed:
             best, most = other, count
     base, scores = options[0]
     for step, jump in map(scores.centred, scores.candidates()[: _ambiguous(cell)]):
@@ -238,13 +294,14 @@ def _guesses(
     yield from ((guess, slots[0]) for guess in ranked[0][ambiguous:more])
 
 
-def _timing_note(cut: Cut, slots: int) -> str:
+def _timing_note(cut: Cut, slots: int, users: FixedUsers) -> str:
     rest = len(cut.stream) - round(cut.position(slots))
     after = f"; the {rest:,} samples after them hold no whole slot with that DM-RS" * (rest > 0)
     start = max(cut.start, 0)
+    first = cut.count(0) if isinstance(users, ScheduledUsers) else cut.first_slot
     return (
         f"by its DM-RS, {cut.stream.path} has {slots:,} slot(s) from sample {start:,.0f} on, "
-        f"of which the first is slot {cut.first_slot}{after}"
+        f"of which the first is slot {first}{after}"
     )
 
 
@@ -263,16 +320,16 @@ def _correction_notes(cut: Cut) -> Iterator[str]:
         yield f"the sample clock of {path} is {1e6 * cut.drift:+.2f} ppm off, which was followed"
 
 
-def _why_not_found(said: Cut, cell: NrCell, count: int) -> str:
+def _why_not_found(said: Cut, users: FixedUsers, count: int) -> str:
     """A note, unless the recording cannot be read as the cell says either."""
-    stream, carrier = said.stream, said.carrier
+    stream, carrier, grants = said.stream, said.carrier, next(users.probes())
     starts = frame_search.block_starts(stream, carrier)[:_SWAPPED_BLOCKS]
     lengths = (frame_search.symbol_length(stream, start, 2**18) for start in starts)
     others = (  # the DM-RS shows where prefixes are too few or faint
         size
         for size in FFT_SIZES
         if carrier.subcarriers <= size != carrier.fft_size
-        and frame_search.find_frame(stream, replace(carrier, fft_size=size), cell.uplink, 0).margin
+        and frame_search.find_frame(stream, replace(carrier, fft_size=size), grants, 0).margin
         > frame_search.SURE
     )
     length = next(filter(None, lengths), None) or next(others, None)
@@ -297,5 +354,5 @@ def _why_not_found(said: Cut, cell: NrCell, count: int) -> str:
     )
     return (
         f"no timing or slot number fits the DM-RS in {stream.path}, which was read as starting "
-        f"with slot {said.first_slot}; {cause}"
+        f"with slot {said.count(0)}; {cause}"
     )

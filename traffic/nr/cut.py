@@ -43,6 +43,11 @@ class Cut:
     offset: float = 0.0  # of the frequency, in subcarriers
     step: float = 0.0  # radians from each symbol to the next, beyond those of `carrier_hz`
     jump: float = 0.0  # more radians at the long prefix inside a 15 kHz slot
+    frame: int = 0  # of the first slot, which matters only where grants change
+
+    def count(self, index: int) -> int:
+        """Of the slots before it, from frame 0 on."""
+        return self.frame * self.carrier.slots + self.first_slot + index
 
     def number(self, index: int) -> int:
         return (self.first_slot + index) % self.carrier.slots
@@ -56,7 +61,8 @@ class Cut:
         return self.start + self.elapsed(index) * (1 + self.drift)
 
     def starting_at(self, index: int) -> Self:
-        return replace(self, first_slot=self.number(index), start=self.position(index))
+        frame, slot = divmod(self.count(index), self.carrier.slots)
+        return replace(self, first_slot=slot, start=self.position(index), frame=frame)
 
     def whole_slots(self, missing: int = 0) -> range:
         """Those of which the recording lacks no more than `missing` samples at either end."""

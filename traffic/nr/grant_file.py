@@ -71,13 +71,14 @@ def _checked(value: object) -> Keys:
 class GrantFile:
     """All of it is checked at once. A slot that it leaves out is empty."""
 
-    def __init__(self, path: Path, config: NrConfig) -> None:
+    def __init__(self, path: Path, config: NrConfig, given: Iterable[Keys] | None = None) -> None:
+        """With the lines `given`, the path is only a name."""
         self.path, self._config = path, config
-        if not path.exists():
+        if given is None and not path.exists():
             raise FileNotFoundError(f"the file of grants {path} does not exist")
         lines: dict[int, tuple[int, Keys]] = {}
         self.has_frames = False
-        for line, value in _objects(path):
+        for line, value in _objects(path) if given is None else enumerate(given, 1):
             try:
                 if "slot" in (keys := _checked(value)):
                     lines[self._number(keys, next(reversed(lines), None))] = line, keys
@@ -158,16 +159,25 @@ class GrantFile:
         own = number if number < self.first else self.first + (number - self.first) % self._period
         return self.slot(own)._replace(number=number)
 
+    def layers(self) -> dict[int, int]:
+        """By rising RNTI, the most that each user has in either direction."""
+        users = (user for slot in self.slots.values() for user in (*slot.up, *slot.down))
+        return dict(sorted((user.grant.rnti, user.grant.layers) for user in users))
+
     def may_come_again(self, user: Scheduled, has_failed: bool) -> bool:
         return (user.grant.rnti, user.process) in self._retransmitting
 
-    def offset(self, numbers: Sequence[int], choices: Iterable[int], hint: str) -> int:
+    def best_offset(self, numbers: Sequence[int], choices: Iterable[int]) -> int:
         """The first of the choices that, added to an input's numbers, meets the most lines.
 
         Lines with an uplink count for more, since a capture holds only such slots.
         """
         worth = {number: 1 + bool(slot.up) for number, slot in self.slots.items()}
-        best = max(choices, key=lambda offset: sum(worth.get(n + offset, 0) for n in numbers))
+        return max(choices, key=lambda offset: sum(worth.get(n + offset, 0) for n in numbers))
+
+    def offset(self, numbers: Sequence[int], choices: Iterable[int], hint: str) -> int:
+        """The best, which must meet some line."""
+        best = self.best_offset(numbers, choices)
         if not any(number + best in self.slots for number in numbers):
             raise ValueError(
                 f"{self.path} has grants for slots {self.first} to {max(self.slots)}, and none for "

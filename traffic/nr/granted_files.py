@@ -15,11 +15,13 @@ from megastation.kernels.nr.pilot_match import pilot_mismatch
 from megastation.traffic.drafts import Drafts
 from megastation.traffic.file_array import AnyArray
 from megastation.traffic.npy import GrowingArray, open_array
+from megastation.traffic.nr.alignment import align
 from megastation.traffic.nr.cut import Cut
 from megastation.traffic.nr.files import DOWNLINK, IQ, UPLINK
 from megastation.traffic.nr.grant_file import NAME, line_of
 from megastation.traffic.nr.granted import Room, assignment_for, granted_slot, seeded_blocks
 from megastation.traffic.nr.grants import SlotGrants
+from megastation.traffic.nr.recorded_users import ScheduledUsers
 from megastation.traffic.nr.schedule import GrantedConfig
 from megastation.traffic.nr.slots import Slot, join_blocks, padded, slot_iq, split_blocks
 from megastation.traffic.radio.iq_files import IqFile
@@ -112,6 +114,8 @@ class GrantedRecording:
     def _blocks(self, name: str, number: int, channels: Sequence[SharedChannel]) -> Bytes | None:
         if name not in self._tables:
             return None
+        if not channels:
+            return join_blocks(())
         (path, table), row, room = self._tables[name], self._row(number), Room.of(channels)
         least = row + 1, room.users, room.bytes
         if (
@@ -138,7 +142,7 @@ class GrantedRecording:
 
 
 class GrantedSamples(GrantedRecording):
-    """`source` is a folder, or the samples' own file. A continuous one must start on a slot."""
+    """`source` is a folder, or the samples' own file. A continuous one is searched for slots."""
 
     def __init__(
         self,
@@ -152,38 +156,43 @@ class GrantedSamples(GrantedRecording):
         super().__init__(config, truth, self._path.parent if self._path.name == IQ else None, seed)
         carrier, file, first = self.cell.carrier, self.file, config.first_slot
         self._samples = samples = open_samples(self._path, datatype, self.cell.antennas)
-        if isinstance(samples, IqFile):
-            self._check_stream(samples)
-        count = len(
-            Cut(samples, carrier, first).whole_slots() if isinstance(samples, IqFile) else samples
+        count = (
+            len(Cut(samples, carrier, first).whole_slots())
+            if isinstance(samples, IqFile)
+            else len(samples)
         )
         choices = [first, file.first // carrier.slots * carrier.slots + first]
         choices += [file.first] * ("first_slot" not in config.config)
-        first = file.offset(range(count), choices, "set first_slot to that of its first")
         if isinstance(samples, IqFile):
-            self._cut = Cut(samples, carrier, first % carrier.slots)
-            count = len(self._cut.whole_slots())
-        self.numbers = range(first, first + count)
-        if isinstance(samples, IqFile) or first != config.first_slot:
+            first = self._find_slots(samples, file.best_offset(range(count), choices))
+        else:
+            first = file.offset(range(count), choices, "set first_slot to that of its first")
+            self.numbers = range(first, first + count)
+        if first != config.first_slot and not self.notes:
             self.notes.append(f"{self._path} is taken to begin with slot {first} of {file.path}")
 
-    def _check_stream(self, stream: IqFile) -> None:
-        rate = self.cell.carrier.sample_rate
-        if self.cell.input == "grid":
-            raise ValueError(
-                f"{stream.path} is one stream of samples, and the cell's input is grid"
-            )
-        if stream.sample_rate and abs(stream.sample_rate / rate - 1) > 1e-6:
-            raise ValueError(
-                f"{stream.path} has {stream.sample_rate / 1e6:g} MS/s and the cell {rate / 1e6:g}; "
-                "set the cell's sample_rate"
-            )
+    def _find_slots(self, stream: IqFile, likely: int) -> int:
+        """Return the number of the first."""
+        file = self.file
+        uplinks = {n: [user.grant for user in slot.up] for n, slot in file.slots.items() if slot.up}
+        if not uplinks:
+            raise ValueError(f"{file.path} has no uplink grants, by which to find the slots")
+        users = ScheduledUsers(self.cell, uplinks, range(file.first, file.first + file.count))
+        self._cut, count, self.notes = align(stream, self.cell, likely, users)
+        first = self._cut.count(0)
+        self.numbers = range(first, first + count)
+        file.offset(self.numbers, [0], "; ".join(self.notes) or "set first_slot")
+        return first
 
     def _row(self, number: int) -> int:
-        return number - self.numbers[0]
+        """Payloads may be there for all the file's slots, of which a recording caught only some."""
+        lengths = {len(table) for _, table in self._tables.values()}
+        is_by_line = isinstance(self._samples, IqFile) and lengths == {self.file.count}
+        is_by_line &= self.file.count > len(self.numbers) and self.file.first <= self.numbers[0]
+        return number - (self.file.first if is_by_line else self.numbers[0])
 
     def _iq(self, number: int) -> NDArray[Any]:
-        index, samples = self._row(number), self._samples
+        index, samples = number - self.numbers[0], self._samples
         own = self._cut.symbols(index) if isinstance(samples, IqFile) else samples[index]
         try:
             return slot_iq(self.cell, own, number % self.cell.carrier.slots)[0]

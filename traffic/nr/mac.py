@@ -241,6 +241,10 @@ class Mac:
         down = {user.grant.rnti: (True, level) for user in grants.down}
         self.ended(grants.number, {"up": up, "down": down})
 
+    def layers(self) -> dict[int, int]:
+        """By RNTI."""
+        return dict.fromkeys(self._links["up"], int(self._layers))
+
     def may_come_again(self, user: Scheduled, has_failed: bool) -> bool:
         return has_failed
 

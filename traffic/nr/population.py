@@ -2,9 +2,10 @@
 
 import copy
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from megastation.traffic import impairments
 from megastation.traffic.air import Air
 from megastation.traffic.channels import Channel, is_file, open_channel
 from megastation.traffic.fading import Aperture, Fading, Paths, Response, Responses
+from megastation.traffic.nr.channel_columns import ChannelColumns
 from megastation.traffic.nr.generator import through
 from megastation.traffic.timing import Timing
 from megastation.traffic.true_channel import TrueChannel
@@ -30,6 +32,7 @@ class Population(Air):
     """A channel moves only with a Doppler shift, or if it is not `continuous`.
 
     Impairments go by `users` places, or as many as a list of them has, which RNTIs take in turn.
+    `layers` is `ChannelColumns`'s, for a channel from a file.
     """
 
     def __init__(
@@ -42,11 +45,12 @@ class Population(Air):
         ru: int = 0,
         continuous: bool = True,
         users: int = 0,
+        layers: Mapping[int, int] | None = None,
     ) -> None:
+        self._columns = None
         if channel and is_file(channel):
-            raise ValueError(
-                f"the channel {channel} has fixed users, so it cannot be used with changing grants"
-            )
+            self._columns = ChannelColumns(Path(channel), Aperture.of(cell), layers or {})
+            channel = "flat"  # that of other cells' users
         lists = [len(v) for k, v in impairments.checked(impair).items() if k != "interferer"]
         places = max(lists) if max(lists, default=1) > 1 else users or cell.most_layers
         aperture = Aperture.of(cell)._replace(layers=(1,) * places)
@@ -85,7 +89,10 @@ class Population(Air):
         grants = [channel.grant for channel in pusch] or cell.uplink[:1]
         grids = users_grids(pusch, blocks, slot, uci=uci)
         silence = np.zeros((1, SYMBOLS, cell.carrier.subcarriers), np.complex64)
-        return through(self.among(grants), cell, np.concatenate(grids or [silence]), slot, index)
+        air = self.among(grants)
+        if self._columns and not pusch:  # the silent one must not take a user of the file
+            air._channel = self._columns.first
+        return through(air, cell, np.concatenate(grids or [silence]), slot, index)
 
     def listeners(self, grants: Sequence[Grant], timing: Timing, index: int) -> TrueChannel:
         """What the downlink goes through on its way to these users."""
@@ -98,6 +105,8 @@ class Population(Air):
         if not self._name:
             count = sum(grant.layers for grant in grants)
             return Responses(np.eye(count, dtype=np.complex64)[None, None])
+        if self._columns:
+            return self._columns.fading(grants, index)
         draw, fadings = 0 if self._is_continuous else index, []
         for grant in grants:
             rng = np.random.default_rng((self._seed, self._ru, 4, grant.rnti, draw))

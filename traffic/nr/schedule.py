@@ -6,10 +6,12 @@ from pathlib import Path
 
 from megastation.traffic.fronthaul.pcap import truth_folder
 from megastation.traffic.nr.config import NrConfig
+from megastation.traffic.nr.files import DOWNLINK, IQ, UPLINK
 from megastation.traffic.nr.grant_file import NAME, GrantFile
 from megastation.traffic.nr.mac import mac_cell
 from megastation.traffic.sources import is_udp
 from megastation.traffic.standards import AnyConfig
+from megastation.traffic.truth import GENERATED
 
 PathName = str | os.PathLike[str]
 
@@ -37,31 +39,35 @@ class GrantedConfig(NrConfig):
 
 def grants_beside(source: PathName | None) -> Path | None:
     """The file that `generate` wrote with that input."""
-    if source is None or is_udp(source):
+    if source is None or source == GENERATED or is_udp(source):
         return None
     path = Path(source)
-    folder = path if path.is_dir() else path.parent if path.name == "iq.npy" else truth_folder(path)
+    is_inside = path.name in (IQ, UPLINK, DOWNLINK)
+    folder = path if path.is_dir() else path.parent if is_inside else truth_folder(path)
     return folder / NAME if (folder / NAME).is_file() else None
 
 
 def with_grants(
-    config: AnyConfig, grants: PathName | None, source: PathName | None = None
+    config: AnyConfig,
+    grants: PathName | None,
+    source: PathName | None = None,
+    truth: PathName | None = None,
 ) -> AnyConfig:
-    """`source` is the input, if the samples are not generated."""
+    """`source` is the input, if the samples are not generated. Live packets' `truth` may be a
+    folder with their grants."""
     if not isinstance(config, NrConfig):
         if grants is not None:
             raise ValueError("grants are only for NR cells, such as nr:16x4")
         return config
-    if path := grants or grants_beside(source):
-        if source is not None and is_udp(source):
-            raise ValueError("grants cannot be used with live packets; record a capture of them")
+    is_live = source is not None and is_udp(source)
+    if path := grants or grants_beside(truth if is_live else source):
         file = GrantFile(Path(path), config)
         keys = config.config | {"direction": file.cell.direction}
         return GrantedConfig(file.cell, keys, config.first_slot, _notes(config), file, config)
     if not config.config.keys() & {"mac", "tdd"}:
         config.check_has_users("give --grants FILE, or --set mac=true")
         return config
-    if source is not None:
+    if source is not None and not is_live:
         raise ValueError(
             f"mac and tdd schedule only generated traffic; give the grants of {source} in --grants"
         )

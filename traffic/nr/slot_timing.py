@@ -1,7 +1,7 @@
 """The users' delays in a slot whose place is roughly known, and the drift of the sample clock."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from statistics import fmean
 from typing import NamedTuple
@@ -29,7 +29,9 @@ _SURE_SLOPE = 5  # standard errors
 
 
 def _paths(cut: Cut, grants: Sequence[Grant], index: int) -> dict[int, tuple[float, float]]:
-    """Each user's strongest path: its delay in samples, and by how much it is audible."""
+    """By RNTI, each user's strongest path: its delay in samples, and by how much it is audible."""
+    if not grants:
+        return {}
     carrier, found = cut.carrier, {}
     users = sorted(range(len(grants)), key=lambda user: -grants[user].prbs)[:_MOST_USERS]
     symbols = tuple(sorted({symbol for user in users for symbol in grants[user].occasions}))
@@ -59,12 +61,12 @@ def _paths(cut: Cut, grants: Sequence[Grant], index: int) -> dict[int, tuple[flo
         fraction = np.clip((above - below) / max(4 * at - 2 * (below + above), 1e-9), -1, 1)
         bar = _AUDIBLE + math.log(len(places) * len(users) / 3)
         delay = float(peak + fraction - reach) * size / length
-        found[user] = delay, float(surprise(totals[peak], terms)) - bar
+        found[grant.rnti] = delay, float(surprise(totals[peak], terms)) - bar
     return found
 
 
 def delays(cut: Cut, grants: Sequence[Grant], index: int) -> dict[int, float]:
-    """In samples, of each user whose DM-RS shows in that slot."""
+    """In samples, by the RNTI of each user whose DM-RS shows in that slot."""
     return {user: delay for user, (delay, by) in _paths(cut, grants, index).items() if by > 0}
 
 
@@ -115,14 +117,16 @@ def _slope(cut: Cut, heard: dict[int, dict[int, float]]) -> float:
     return slope if abs(slope) > _SURE_SLOPE * error else 0.0
 
 
-def track(cut: Cut, grants: Sequence[Grant], index: int, found: dict[int, float]) -> Track:
+def track(
+    cut: Cut, grants_in: Callable[[int], Sequence[Grant]], index: int, found: dict[int, float]
+) -> Track:
     """Follow the DM-RS to both ends of the recording, from a slot with these delays."""
     heard, drift, slots = {index: found}, 0.0, cut.whole_slots(cut.carrier.prefix)
     for sign in 1, -1:
         latest, shift = index, 0.0
         for other in _further(index, slots, sign):
             guess = round(shift + drift * (cut.elapsed(other) - cut.elapsed(latest)))
-            seen = delays(replace(cut, start=cut.start + guess), grants, other)
+            seen = delays(replace(cut, start=cut.start + guess), grants_in(other), other)
             if seen:
                 heard[other] = {user: delay + guess for user, delay in seen.items()}
                 moves = [heard[other][user] - found[user] for user in seen if user in found]

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from megastation.kernels.nr.grant import PRB, as_slice
+from megastation.kernels.nr.grant import PRB, Carrier, as_slice
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.shared_channel import Kind, SharedChannel
 from megastation.kernels.reference.arrays import Array, power
@@ -78,22 +78,20 @@ def _evidence(channel: SharedChannel, grid: Array, slot: int, delay: float) -> A
 
 
 class PhaseScores:
-    """`slots` has each slot's number, its grid, and its audible users' delays."""
+    """`slots` has each slot's number, its grid, and its audible users with their delays."""
 
     def __init__(
-        self,
-        channels: Sequence[SharedChannel],
-        slots: Sequence[tuple[int, Array, dict[int, float]]],
+        self, carrier: Carrier, slots: Sequence[tuple[int, Array, dict[SharedChannel, float]]]
     ) -> None:
-        sums: dict[int, Array] = {}
+        sums: dict[tuple[int, int], Array] = {}  # by RNTI and first DM-RS symbol
         for slot, grid, delays in slots:
-            for user, delay in delays.items():
-                sums[user] = sums.get(user, 0) + _evidence(channels[user], grid, slot, delay)
+            for channel, delay in delays.items():
+                user = channel.grant.rnti, channel.grant.dmrs_symbols[0]
+                sums[user] = sums.get(user, 0) + _evidence(channel, grid, slot, delay)
         self._steps = 2 * np.pi * np.fft.fftfreq(_STEPS)
-        self._jumps = 2 * np.pi * np.fft.fftfreq(1 if channels[0].carrier.numerology else _JUMPS)
+        self._jumps = 2 * np.pi * np.fft.fftfreq(1 if carrier.numerology else _JUMPS)
         self._fourth, self._totals = [], []  # by user: [step][jump], in standard deviations
-        for user, (fourth, pilots, *variances) in sums.items():
-            first = channels[user].grant.dmrs_symbols[0]
+        for (_, first), (fourth, pilots, *variances) in sums.items():
             self._fourth.append(self._scores(fourth, variances[0], first, 4))
             self._totals.append(self._fourth[-1] + self._scores(pilots, variances[1], first, 1))
 

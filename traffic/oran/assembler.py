@@ -4,7 +4,7 @@ Sequence numbers are not used, since senders number their packets in an order of
 """
 
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import or_
 from typing import NamedTuple
@@ -26,6 +26,8 @@ NEAR_SLOTS = 40  # a number that is further off needs the clock, or the next pac
 RESTART_SECONDS = 0.05  # after such a pause, an old number is a new start
 _MOST_ANNOUNCED = 256
 
+Needed = Sequence[int] | Callable[[int], Sequence[int]]  # or one for each slot's number
+
 
 class Repeat(NamedTuple):
     """An eCPRI message of one section, as it comes again in every slot."""
@@ -44,12 +46,12 @@ class Assembler:
     C-plane announced count as missing if they do not come.
     """
 
-    def __init__(self, link: Link, counts: Counter[str], needed: Sequence[int] = ()) -> None:
+    def __init__(self, link: Link, counts: Counter[str], needed: Needed = ()) -> None:
         assert link.numerology is not None
         self.link, self.counts, self.closed = link, counts, deque[SlotGrid]()
         self._numerology, self._cycle = link.numerology, SUBFRAMES << link.numerology
         self._indices = {eaxc: index for index, eaxc in enumerate(link.streams)}
-        self._needed: Coverage = list(needed) * len(link.streams)
+        self._needed = needed
         self._prach = PrachFilter()
         self._announced: dict[int, Coverage] = {}  # by the slot's place in the cycle of frames
         self._open: dict[int, SlotGrid] = {}  # by number
@@ -60,6 +62,10 @@ class Assembler:
         self._doubtful: Message | None = None
         self._latest: SlotGrid | None = None  # that took a message
         self.repeat: Repeat | None = None  # that message, if it can be repeated
+
+    def _needed_in(self, number: int) -> Coverage:
+        own = self._needed(number) if callable(self._needed) else self._needed
+        return list(own) * len(self._indices)
 
     def relink(self, link: Link) -> None:
         """With no slot open, take as many streams with other names or another compression."""
@@ -199,8 +205,11 @@ class Assembler:
         """For a live input: those that need wait for nothing more."""
         while self._open and self._needed:
             grid = self._open[number := min(self._open)]
-            due = self._announced.get(number % self._cycle) or self._needed
-            has = zip(due, self._needed, grid.covered, strict=True)
+            wanted = self._needed_in(number)
+            due = self._announced.get(number % self._cycle) or wanted
+            if number == self._newest and not any(due):  # nothing says when it is whole
+                return
+            has = zip(due, wanted, grid.covered, strict=True)
             if any((announced | needed) & ~covered for announced, needed, covered in has):
                 return
             self._close_until(number)
@@ -234,7 +243,7 @@ class Assembler:
         announced = self._announced.pop(number % self._cycle, None)
         heard = [reduce(or_, grid.covered[symbol::SYMBOLS]) for symbol in range(SYMBOLS)]
         due = announced or heard * len(grid.streams)
-        due = list(map(or_, due, self._needed)) if self._needed else due
+        due = list(map(or_, due, self._needed_in(number))) if self._needed else due
         grid.missing = [bits & ~covered for bits, covered in zip(due, grid.covered, strict=True)]
         symbols = [symbol for symbol, bits in enumerate(heard) if bits]
         # Where a capture starts or stops, its edge symbol too may lack some streams.

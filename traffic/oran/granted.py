@@ -56,6 +56,9 @@ class GrantedCapture(GrantedRecording):
             number - self.offset for number in self.file.slots if number - self.offset in within
         )
 
+    def grids(self) -> Iterator[SlotGrid]:
+        return (grid for grid in self._capture.slots(self._link) if grid.time.number in self._rows)
+
     def _offsets(self, frame: int) -> Sequence[int]:
         """Packets count frames modulo 256. Lines without one may count from the capture's first."""
         slots, cycle = self.cell.carrier.slots, SUBFRAMES << self.cell.carrier.numerology

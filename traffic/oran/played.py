@@ -26,7 +26,8 @@ from megastation.traffic.oran.cells import link_of, on_the_wire
 from megastation.traffic.oran.options import Options
 from megastation.traffic.oran.writer import Burst, Packetiser, write_pcap
 
-Numbered = Iterator[tuple[int, NDArray[np.uint8]]]  # slots from frame 0, and packed grids
+# Slots from frame 0, and their packed grids; None for one that has only a downlink.
+Numbered = Iterator[tuple[int, NDArray[np.uint8] | None]]
 
 
 def packetiser_of(config: NrConfig, is_downlink: bool = False) -> Packetiser:
@@ -51,12 +52,16 @@ def recorded(path: Path, config: NrConfig, most: int | None) -> Numbered:
         return
     files = SlotFiles(path, config, None)
     for index, slot in enumerate(islice(files, most)):
-        iq = slot.iq
-        if cell.input == "samples":
-            whole = np.zeros((SYMBOLS, *iq.shape[1:]), np.int16)
-            whole[rows] = iq
-            iq = quantised(iq_to_grid(cell, whole, slot.number).swapaxes(0, 1)[rows])[0]
-        yield files.first_slot + index, on_the_wire(iq, link.compression)
+        yield files.first_slot + index, packed_slot(config, slot)
+
+
+def packed_slot(config: NrConfig, slot: Slot) -> NDArray[np.uint8]:
+    cell, iq, rows = config.cell, slot.iq, list(config.cell.received_symbols)
+    if cell.input == "samples":
+        whole = np.zeros((SYMBOLS, *iq.shape[1:]), np.int16)
+        whole[rows] = iq
+        iq = quantised(iq_to_grid(cell, whole, slot.number).swapaxes(0, 1)[rows])[0]
+    return on_the_wire(iq, link_of(config).compression)
 
 
 def _ssb_slot(cell: NrCell, number: int) -> NDArray[np.float32] | None:

@@ -3,11 +3,10 @@
 import socket
 import time
 from collections import Counter, deque
-from collections.abc import Sequence
 from typing import Any
 
 from megastation.traffic.nr.config import NrConfig
-from megastation.traffic.oran.assembler import Assembler, Repeat
+from megastation.traffic.oran.assembler import Assembler, Needed, Repeat
 from megastation.traffic.oran.cells import link_of, wrong_streams
 from megastation.traffic.oran.datagrams import Datagrams
 from megastation.traffic.oran.options import Options
@@ -36,7 +35,7 @@ class Receiver:
     do those after a silence, as the sender may have started again with others.
     """
 
-    def __init__(self, channel: socket.socket, config: NrConfig, needed: Sequence[int]) -> None:
+    def __init__(self, channel: socket.socket, config: NrConfig, needed: Needed) -> None:
         self._datagrams, self._config, self._needed = Datagrams(channel), config, needed
         self._known: dict[tuple[int, int, bytes], Repeat] = {}  # by length, symbol and headers
         self._has_header = False

@@ -34,7 +34,7 @@ class Outlet:
 class Ring(NamedTuple):
     """Slots that are sent again and again."""
 
-    slots: Sequence[tuple[int, NDArray[np.uint8]]]  # each with its number, counted from frame 0
+    slots: Sequence[tuple[int, NDArray[np.uint8] | None]]  # as `played.Numbered` has them
     period: int  # by which the numbers rise in each round
 
 
@@ -65,7 +65,8 @@ class SlotSender:
             begins, last, earliest = begins + gap, number, earliest + gap / CATCH_UP
             length = frame_seconds(count, self.seconds_per_slot, self.slow_start)
             start = max(begins, earliest)
-            for burst in self.packetiser.bursts(number, self.symbols, packed):
+            bursts = () if packed is None else self.packetiser.bursts(number, self.symbols, packed)
+            for burst in bursts:
                 share = max(burst.time, 0) / carrier.slot_seconds
                 due = max(begins + share * length, start + share * length / CATCH_UP)
                 if (wait := due - time.perf_counter()) > 1e-4:  # shorter sleeps overshoot
@@ -75,7 +76,7 @@ class SlotSender:
             earliest, self.frames = max(start, now - length), self.frames + 1
             self.most_behind = max(self.most_behind, now - begins - length)
             self._drain()
-            if not self.outlet.sent or not goes_on():
+            if (self.outlet.unsent and not self.outlet.sent) or not goes_on():
                 break
         self.seconds = max(time.perf_counter(), begins + length) - started
         if self.has_downlink:

@@ -178,14 +178,14 @@ def test_a_generated_downlink_has_its_cell_and_its_data(cli, tmp_path, numerolog
     assert np.linalg.norm(sent - formed) < 0.01 * np.linalg.norm(formed)
 
 
-def live(cli, listener, sender):
-    command = [sys.executable, "-m", "megastation", "run", *CELL, "--input", "udp://127.0.0.1:0"]
+def live(cli, listener, sender, cell=CELL):
+    command = [sys.executable, "-m", "megastation", "run", *cell, "--input", "udp://127.0.0.1:0"]
     command += [*map(str, listener), "--devices", "cpu", "--no-realtime", "--json"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, **pipes) as run:
         try:
             address = next(line for line in run.stderr if "listening" in line).split()[-1]
-            status, sent, error = cli("send", *CELL, "--to", address, *sender, "--json")
+            status, sent, error = cli("send", *cell, "--to", address, *sender, "--json")
             assert status == 0, error
             return json.loads(run.communicate(timeout=60)[0]), json.loads(sent)
         finally:

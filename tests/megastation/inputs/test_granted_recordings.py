@@ -1,0 +1,85 @@
+"""Continuous recordings whose grants change, and which start anywhere."""
+
+import csv
+import json
+import random
+
+import numpy as np
+import pytest
+
+import megastation
+from tests.traffic.nr.streams import noise
+
+CELL = {"standard": "nr", "antennas": 4, "prbs": 11, "most_layers": 2, "direction": "up"}
+SLOT = 3840  # samples
+
+
+def changing(rng):
+    cut = rng.randint(3, 8)
+    places = [{"prbs": cut}, {"first_prb": cut}, {"prbs": cut, "ports": [2]}]
+    users = zip(rng.sample(range(1, 9), 3), rng.sample(places, rng.randint(1, 3)), strict=False)
+    return [place | {"rnti": rnti, "mcs": rng.randint(4, 14)} for rnti, place in users]
+
+
+def only_the_mcs_changes(rng):
+    return [{"rnti": 5, "mcs": rng.randint(4, 20)}]
+
+
+def recorded(tmp_path, grants_of, slots, first=0, pattern="U", hertz=0.0):
+    """[antenna][sample] of all the file's slots, and their payloads by slot and RNTI."""
+    rng, sent, pieces, lines = random.Random(slots), {}, [], []
+    users = megastation.Transmitter(CELL | {"carrier_hz": hertz}, channel="flat", snr=25)
+    for slot in range(first, first + slots):
+        grants = grants_of(rng) if pattern[slot % len(pattern)] == "U" else []
+        payload = users.random_payload(slot, grants=grants)
+        pieces.append(users.uplink(payload, slot=slot, grants=grants))
+        sent |= {(slot, g["rnti"]): bytes(p) for g, p in zip(grants, payload, strict=True)}
+        lines.append(json.dumps({"slot": slot, "uplink": grants}))
+    (tmp_path / "grants.jsonl").write_text("\n".join(lines))
+    return np.hstack(pieces), sent
+
+
+def decoded(tmp_path, samples):
+    np.save(tmp_path / "air.npy", samples.astype(np.complex64))
+    files = {"input": tmp_path / "air.npy", "grants": tmp_path / "grants.jsonl"}
+    report = megastation.run(CELL, devices="cpu", out=tmp_path / "out", **files)
+    with (tmp_path / "out" / "frames.csv").open() as file:
+        slots = sorted(int(row["frame"]) for row in csv.DictReader(file))
+    names = "rnti", "block_bytes", "decoded", "crc_ok"
+    arrays = [np.load(tmp_path / "out" / f"{name}.npy") for name in names]
+    blocks = {
+        (slot, int(rnti)): bytes(block[:size])
+        for slot, rntis, sizes, [row], oks in zip(slots, *arrays, strict=True)
+        for rnti, size, block, ok in zip(rntis, sizes, row, oks, strict=True)
+        if ok
+    }
+    return blocks, report.notes
+
+
+@pytest.mark.parametrize(
+    ("grants_of", "air", "lead", "kept"),
+    [
+        (changing, {}, 0, range(6)),
+        (changing, {"first": 47}, 100_001, range(12)),
+        (changing, {"pattern": "DDDUU"}, -1234, range(47, 66)),
+        (changing, {"hertz": 3489.42e6}, -77, range(23, 33)),
+        (only_the_mcs_changes, {}, 0, range(40, 48)),
+        (only_the_mcs_changes, {"pattern": "DDDDU"}, -2000, range(22, 50)),
+    ],
+)
+def test_the_slots_are_found_by_their_grants(tmp_path, grants_of, air, lead, kept):
+    """The recording has the `kept` slots of the file, after noise or the end of the slot before."""
+    samples, sent = recorded(tmp_path, grants_of, kept.stop + 30 * (kept.start > 0), **air)
+    samples = samples[:, kept.start * SLOT + min(lead, 0) : kept.stop * SLOT]
+    quiet = 0.05 * samples.std() * noise(np.random.default_rng(0), 4, max(lead, 0))
+    blocks, notes = decoded(tmp_path, np.hstack([quiet, samples]))
+    first = air.get("first", 0)
+    assert blocks == {key: block for key, block in sent.items() if key[0] - first in kept}
+    is_as_said = not (lead or kept.start)
+    assert any(f"first is slot {first + kept.start}" in note for note in notes) != is_as_said
+
+
+def test_a_recording_of_noise_is_read_as_the_file_says(tmp_path):
+    recorded(tmp_path, changing, 3)
+    blocks, notes = decoded(tmp_path, noise(np.random.default_rng(0), 4, 3 * SLOT))
+    assert not blocks and any("no timing or slot number fits" in note for note in notes)
