@@ -1,6 +1,6 @@
 """Three live RUs on one cpu pool, while two senders restart and a device is pulled and put back.
 
-python benchmarks/live_service.py [--seconds 600] [--frame-time 20] [--deadline 250]
+python benchmarks/live_service.py [--seconds 600] [--frame-time 20] [--deadline MS]
 
 It uses loopback only. It exits 1 if a frame was lost or wrong, memory grew, or the scraped metrics
 differ from the report.
@@ -50,7 +50,7 @@ def scrape(url: str) -> Scrape:
     }
 
 
-def scenario(seconds: float, deadline_ms: float) -> dict[str, Any]:
+def scenario(seconds: float, deadline_ms: float | None) -> dict[str, Any]:
     live = {"input": "udp://127.0.0.1:0", "truth": "generated", "deadline_ms": deadline_ms}
     rus = [{"cell": cell, "set": keys, "seed": ru} | live for ru, (cell, keys) in enumerate(CELLS)]
     faults = [f"remove:1@{0.6 * seconds:.3f}s", f"add:1@{0.8 * seconds:.3f}s"]
@@ -79,7 +79,9 @@ def send(stack: ExitStack, ru: int, address: str, seconds: float, frame_ms: floa
     return sent
 
 
-def serve(folder: Path, seconds: float, frame_ms: float, deadline_ms: float) -> dict[str, Any]:
+def serve(
+    folder: Path, seconds: float, frame_ms: float, deadline_ms: float | None
+) -> dict[str, Any]:
     (path := folder / "site.json").write_text(json.dumps(scenario(seconds, deadline_ms)))
     flags = "--idle-exit=never", "--metrics=0", "--json", "--out", folder / "out"
     with ThreadPoolExecutor(len(CELLS)) as threads, ExitStack() as stack:
@@ -96,6 +98,13 @@ def serve(folder: Path, seconds: float, frame_ms: float, deadline_ms: float) -> 
             threads.submit(send, stack, ru, address, seconds, frame_ms)
             for ru, address in enumerate(addresses)
         ]
+
+        def explain(error: type[BaseException] | None, *_: object) -> None:
+            if error:
+                reader.join(5)
+                print(*log[-40:], f"The run's exit status is {run.poll()}", sep="", file=sys.stderr)
+
+        stack.push(explain)
         scrapes = [scrape(url)]
         while not all(sender.done() for sender in senders):
             time.sleep(min(seconds / 20, 1.0))
@@ -173,7 +182,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=600)
     parser.add_argument("--frame-time", type=float, default=20, help="of each sender, in ms")
-    parser.add_argument("--deadline", type=float, default=250, help="in ms")
+    parser.add_argument("--deadline", type=float, help="in ms; four frame times by default")
     flags = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         results = serve(Path(folder), flags.seconds, flags.frame_time, flags.deadline)

@@ -126,7 +126,9 @@ class Scheduler:
             frame.scales = scales = event.scales
             if scales and scales.program is not frame.program:
                 raise ValueError(f"frame {number} of RU {ru} has the scales of another program")
-            if answer := self._admission(frame):
+            deadline, frame.deadline = frame.deadline, frame.deadline + event.grace
+            answer, frame.deadline = self._admission(frame), deadline
+            if answer:
                 free.popleft()
                 self._by_number[ru, number] = scoreboard.frames[frame.index] = frame
                 self._unplaced[frame] = None

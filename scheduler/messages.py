@@ -103,6 +103,7 @@ class FrameOffered:
     time: float  # when its first symbol arrived
     pace: Pace
     scales: Scales | None = None  # if it costs more or less than the frame that was profiled
+    grace: float = 0.0  # by which its symbols are expected to move its deadline, for `admit`
 
 
 @dataclass(slots=True)
@@ -111,7 +112,7 @@ class SymbolsArrived:
     frame: int
     symbols: Sequence[int]
     time: float
-    overdue: bool = False  # the host was held up, so the frame completes late rather than drops
+    overdue: bool = False  # the frame completes late rather than drops, as after a stall
 
 
 @dataclass(slots=True)

@@ -115,6 +115,9 @@ class Input:
         """It runs on the scheduling thread, so it must be quick."""
         return Receipt()
 
+    def dropped(self, ru: int, number: int) -> None:
+        """In place of `completed`."""
+
     def feedback(
         self, ru: int, number: int, direction: str, results: Mapping[int, tuple[bool, float | None]]
     ) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.wall import WallPool
+from megastation.inputs.backlog import Backlog
 from megastation.inputs.base import Receipt
 from megastation.inputs.listener import WAIT_MS, Listener
 from megastation.inputs.packets import PacketInput
@@ -23,18 +24,10 @@ from megastation.traffic.fronthaul.sorting import SILENCE_SECONDS
 from megastation.workloads.cell import CellStation, CellWorkload
 
 SPARE_BUFFERS = 4  # for frames that wait while the runtime's thread is held up
-OVERDUE_SHARE = 0.25  # of the deadline; a symbol that waited longer was held up by the host
-# A backlog is given up when its wait has grown for this many frames in a row, or is this long.
-MOST_SETBACKS = 8
-LONGEST_WAIT = 2.0
 
 
 class Live(PacketInput):
-    """A thread receives, and symbols keep the times at which the kernel took their packets in.
-
-    After a stall, frames that came at a steady pace are all found at once. Offered together they
-    would be dropped, so they go one at a time for as long as that gains on the sender.
-    """
+    """A thread receives, and symbols keep the times at which the kernel took their packets in."""
 
     is_live = True
     most_remembered = 2**10  # a real radio never repeats itself, and each takes memory for good
@@ -47,8 +40,7 @@ class Live(PacketInput):
         if config.cell.downlink:
             to = self.downlink_to = self._radio_unit()
             self._transmitter = Transmitter(self.fronthaul, self._ports, to, uplink=False)
-        self.overdue_frames = 0
-        self._last_wait, self._setbacks, self._last_overdue = 0.0, 0, -1
+        self.overdue_frames, self._last_overdue = 0, -1
         self._freed = threading.Event()
         self._is_mid_frame = False  # at the queue's end
 
@@ -71,8 +63,8 @@ class Live(PacketInput):
 
     def start(self, pool: Pool, realtime: bool, burst: bool) -> None:
         assert isinstance(pool, WallPool)
-        self._pool, self._burst, self._drops = pool, burst, realtime and not burst
-        self._patience = OVERDUE_SHARE * self.station.unit.deadline
+        self._pool, self._burst = pool, burst
+        self._backlog = Backlog(self.station.unit.deadline, realtime and not burst)
         self._listener.start(pool.inbox, self._receive)
 
     def _receive(self) -> bool:
@@ -131,11 +123,10 @@ class Live(PacketInput):
             return True
         if not self.wants_frames:
             return False
-        if not self._drops:
-            is_there = not self._burst or any(each.is_last for each in self.queue.copy())
-            return is_there and free_slots(0) > 0
-        is_backlog = self._patience < now - self._first_time() < LONGEST_WAIT
-        return not (is_backlog and self.unreleased and self._setbacks < MOST_SETBACKS)
+        if self._burst and not any(each.is_last for each in self.queue.copy()):
+            return False
+        is_damaged = self.queue[0].frame.damage is not None
+        return self._backlog.lets_through(now, free_slots(0) > 0, is_damaged)
 
     def next_time(self, free_slots: FreeSlots) -> float:
         return 0.0 if self._is_ready(self._pool.now(), free_slots) else math.inf
@@ -144,23 +135,16 @@ class Live(PacketInput):
         arrivals: list[Arrival] = []
         # One frame at most, since `free_slots` does not yet know of it.
         while not (arrivals and self.is_between_frames) and self._is_ready(now, free_slots):
-            number, time = self.queue[0].frame.number, min(self._first_time(), now)
+            frame, time, backlog = self.queue[0].frame, min(self._first_time(), now), self._backlog
             if self.is_between_frames:
-                self._track_backlog(now - time)
-            overdue = now - time > self._patience and self._setbacks < MOST_SETBACKS
-            if overdue and number != self._last_overdue:
-                self.overdue_frames, self._last_overdue = self.overdue_frames + 1, number
-            arrivals += self.announce(now if self._burst else time, overdue)
+                backlog.offered(now, now - time, self.queue[-1].frame is not frame)
+            if backlog.is_overdue(now - time) and frame.number != self._last_overdue:
+                self.overdue_frames, self._last_overdue = self.overdue_frames + 1, frame.number
+            arrivals += self.announce(now if self._burst else time, not backlog.is_shedding)
         return arrivals
 
-    def _track_backlog(self, wait: float) -> None:
-        if wait <= self._patience:
-            self._setbacks = 0
-        elif wait >= LONGEST_WAIT:
-            self._setbacks = MOST_SETBACKS
-        elif self._setbacks < MOST_SETBACKS:
-            self._setbacks = self._setbacks + 1 if wait > self._last_wait else 0
-        self._last_wait = wait
+    def dropped(self, ru: int, number: int) -> None:
+        self._backlog.dropped(self._pool.now())
 
     def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
         receipt = super().completed(ru, number, output)

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.wall import WallPool
+from megastation.inputs.backlog import Backlog
 from megastation.inputs.base import Input, Receipt, frame_bytes
 from megastation.inputs.listener import WAIT_MS, Listener
-from megastation.inputs.live import LONGEST_WAIT, OVERDUE_SHARE
+from megastation.inputs.packets import LONGEST_GRACE
 from megastation.inputs.pinning import Pinning
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.assignment import Assignment, assignment_of
@@ -46,11 +47,7 @@ class Heard(NamedTuple):
 
 
 class OranLive(Input):
-    """A thread receives. A slot is offered whole, and its deadline counts from its last packet.
-
-    Slots that were held up would be dropped if offered together, so they go one at a time and
-    complete late. After `LONGEST_WAIT`, the usual rules for dropping return.
-    """
+    """A thread receives. A slot is offered whole, and its deadline counts from its last packet."""
 
     is_live = True
 
@@ -85,8 +82,8 @@ class OranLive(Input):
 
     def start(self, pool: Pool, realtime: bool, burst: bool) -> None:
         assert isinstance(pool, WallPool)
-        self._pool, self._drops = pool, realtime and not burst
-        self._patience = OVERDUE_SHARE * self._station.unit.deadline
+        self._pool, self._is_timed = pool, realtime and not burst
+        self._backlog = Backlog(self._station.unit.deadline, self._is_timed)
         self._listener.start(pool.inbox, self._receive)
 
     def _receive(self) -> bool:
@@ -123,21 +120,30 @@ class OranLive(Input):
     def next_time(self, free_slots: FreeSlots) -> float:
         if not self._queue or self._left <= 0:
             return math.inf
-        if not self._drops:
-            return 0.0 if free_slots(0) else math.inf
-        is_timely = self._pool.now() - self._arrived() <= self._patience and free_slots(0)
-        return 0.0 if is_timely or not self._unreleased else self._arrived() + LONGEST_WAIT
+        is_damaged = self._queue[0].damage is not None
+        if not self._backlog.lets_through(self._pool.now(), free_slots(0) > 0, is_damaged):
+            return math.inf
+        return self._arrived() if self._is_timed else 0.0
+
+    @property
+    def _drops(self) -> bool:
+        return self._backlog.is_shedding
 
     def _arrivals(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
         arrived, heard = min(self._arrived(), now), self._queue.popleft()
-        is_overdue = self._patience < now - arrived < LONGEST_WAIT
+        self._backlog.offered(now, now - arrived, bool(self._queue))
         self._unreleased[heard.number], self._next_number = heard, heard.number + 1
-        self._left, self._overdue = self._left - 1, self._overdue + is_overdue
+        self._left -= 1
+        self._overdue += self._backlog.is_overdue(now - arrived)
         self.origin, symbols = min(self.origin, arrived), self._station.workload.program.symbols
+        grace = 0.0 if self._drops else LONGEST_GRACE
         return [
-            FrameOffered(0, heard.number, arrived, Pace.ANNOUNCED),
-            SymbolsArrived(0, heard.number, symbols, arrived, is_overdue),
+            FrameOffered(0, heard.number, arrived, Pace.ANNOUNCED, grace=grace),
+            SymbolsArrived(0, heard.number, symbols, arrived, not self._drops),
         ]
+
+    def dropped(self, ru: int, number: int) -> None:
+        self._backlog.dropped(self._pool.now())
 
     def frame(self, ru: int, number: int) -> Frame:
         return self._unreleased[number].slot

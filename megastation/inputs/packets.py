@@ -22,6 +22,7 @@ from megastation.traffic.generator import Generator
 from megastation.traffic.truth import Truth
 from megastation.workloads.cell import CellStation
 
+LONGEST_GRACE = 1e6  # seconds; for a frame that may be late, or whose sender's pace is not known
 NO_SAMPLES = np.zeros(0, np.int16)
 
 
@@ -43,6 +44,7 @@ class PacketInput(Input):
         self._frames_left = math.inf if self.frames is None else self.frames
         self._arriving: Assembly | None = None  # offered, with symbols still to come
         self._next_number = 0
+        self._began, self._lag = 0.0, LONGEST_GRACE  # by which the last frame took over air time
         self._outgoing = config.cell.symbols("D")
         self._fingerprints: set[int] = set()
 
@@ -80,20 +82,22 @@ class PacketInput(Input):
         if (frame := self.unreleased.pop(number)) is not self._arriving:
             self.assembler.release(frame)
 
-    def announce(self, time: float, overdue: bool = False) -> list[Arrival]:
+    def announce(self, time: float, may_be_late: bool = False) -> list[Arrival]:
         """The queue's first entry, as having arrived at `time`."""
         frame, symbols, _, is_last = self.queue.popleft()
         arrivals: list[Arrival] = []
         if self._arriving is None:
             self._arriving = self.unreleased[frame.number] = frame
             self._frames_left, self._next_number = self._frames_left - 1, frame.number + 1
-            self.origin = min(self.origin, time)
-            arrivals.append(FrameOffered(0, frame.number, time, Pace.ANNOUNCED))
+            self.origin, self._began = min(self.origin, time), time
+            grace = LONGEST_GRACE if may_be_late else self._lag
+            arrivals.append(FrameOffered(0, frame.number, time, Pace.ANNOUNCED, grace=grace))
             symbols += self._outgoing  # their payload is already here
         if needed := [symbol for symbol in symbols if symbol in self._needed]:
-            arrivals.append(SymbolsArrived(0, frame.number, needed, time, overdue))
+            arrivals.append(SymbolsArrived(0, frame.number, needed, time, may_be_late))
         if is_last:
             self._arriving = None
+            self._lag = max(time - self._began - self.fronthaul.cell.frame_seconds, 0.0)
             if frame.number not in self.unreleased:
                 self.assembler.release(frame)
         return arrivals

@@ -104,6 +104,10 @@ class Several(Input):
             return receipt
         return receipt._replace(identity=(part.source, receipt.identity))
 
+    def dropped(self, ru: int, number: int) -> None:
+        input, own = self._at(ru)
+        input.dropped(own, number)
+
     def feedback(
         self, ru: int, number: int, direction: str, results: Mapping[int, tuple[bool, float | None]]
     ) -> None:

@@ -210,6 +210,7 @@ class Tally:
             self._end(done, receipt, None, b"", False)
 
     def drop(self, dropped: Drop) -> None:
+        self._input.dropped(dropped.ru, dropped.frame)
         self._end(dropped, Receipt(), None, b"", False)
 
     def _end(

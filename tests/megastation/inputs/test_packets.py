@@ -16,8 +16,8 @@ import megastation
 from megastation.devices.pools import parse_devices
 from megastation.devices.wall import WallPool
 from megastation.inputs import live
+from megastation.inputs.backlog import Backlog
 from megastation.inputs.listener import Listener, Silence
-from megastation.scheduler.messages import FrameOffered, Pace
 from megastation.traffic.cells import load_cell
 from megastation.traffic.fronthaul.assembler import Assembly, Closed
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
@@ -209,28 +209,68 @@ def test_a_loopback_listener_keeps_its_downlink_on_loopback():
     assert target[1:] == ("127.0.0.1", 9000)
 
 
-@pytest.mark.parametrize(("work", "overdue"), [(0.002, 20), (0.02, live.MOST_SETBACKS - 1)])
-def test_a_backlog_goes_one_frame_at_a_time_while_that_gains(monkeypatch, work, overdue):
+@pytest.mark.parametrize(("work", "sheds"), [(0.008, False), (0.02, True)])
+def test_a_backlog_waits_for_slots_unless_the_pool_never_catches_up(monkeypatch, work, sheds):
+    """A frame comes every 10 ms for 6 s, and the first 250 ms of them are found at once."""
     monkeypatch.setattr(Listener, "start", lambda *_: None)
-    config, now = load_cell("2x1"), 0.25
-    settings, ports = (
-        megastation.settings.run.Settings(frames=20),
-        Ports(parse_endpoint(":0", 0, 2), 2),
-    )
+    config, now, sent, offers = load_cell("2x1"), 0.25, 0, []
+    settings = megastation.settings.run.Settings(frames=600)
+    listener = Listener(Ports(parse_endpoint(":0", 0, 2), 2), Silence(5))
     with (
         closing(WallPool({}, tables=None)) as pool,
-        closing(live.Live(settings, config, Listener(ports, Silence(5)))) as feed,
+        closing(live.Live(settings, config, listener)) as feed,
     ):
         pool.inbox.epoch, pool.now = 0, lambda: now
         feed.prepare([Station(CellWorkload(config.cell), 6, 4e-3, True)], parse_devices("cpu"))
         feed.start(pool, realtime=True, burst=False)
-        feed.queue += [Closed(Assembly(n, n, 0, None), (0,), n * 0.01, True) for n in range(20)]
-        offers = []
         while not feed.has_ended:
-            if arrivals := feed.take(now, lambda ru: 6):
-                offers.append(arrivals[0])
+            for number in range(sent, sent := min(int(now / 0.01) + 1, 600)):
+                feed.queue.append(
+                    Closed(Assembly(number, number, 0, None), (0,), number * 0.01, True)
+                )
+            if arrivals := feed.take(now, lambda ru: max(6 - len(feed.unreleased), 0)):
+                offers.append((now, *arrivals))
+                if len(feed.unreleased) > 6:
+                    feed.dropped(0, arrivals[0].frame)
+                    feed.release(0, arrivals[0].frame)
             else:
                 now += work
-                feed.release(0, *feed.unreleased)
-    assert offers == [FrameOffered(0, n, n * 0.01, Pace.ANNOUNCED) for n in range(20)]
-    assert feed.overdue_frames == overdue
+                if feed.unreleased:
+                    feed.release(0, min(feed.unreleased))
+    assert [(offer.frame, offer.time) for _, offer, _ in offers] == [
+        (n, n * 0.01) for n in range(600)
+    ]
+    strict = [time for time, offer, symbols in offers if not (symbols.overdue and offer.grace)]
+    if sheds:
+        assert strict[0] == pytest.approx(2.25, abs=0.03) and strict[-1] == offers[-1][0] < 6.1
+    else:
+        assert not strict and feed.overdue_frames > 25
+
+
+def test_shedding_starts_at_once_on_damage_and_ends_with_the_drops():
+    backlog = Backlog(4e-3, may_shed=True)
+    assert backlog.lets_through(0, has_slot=True, is_damaged=True) and not backlog.is_shedding
+    assert not Backlog(4e-3, may_shed=False).lets_through(0, has_slot=False, is_damaged=True)
+    assert backlog.lets_through(0, has_slot=False, is_damaged=True)
+    assert backlog.lets_through(0.9, False, False) and not backlog.lets_through(1.1, False, False)
+    shedding = []
+    for half_second in range(60):
+        backlog.lets_through(now := 2 + half_second / 2, half_second > 0, is_damaged=True)
+        backlog.dropped(now)
+        shedding.append(backlog.is_shedding)
+    assert shedding == [True] * 40 + [False] * 20
+
+
+def test_a_policy_admits_a_slow_senders_frame_by_the_deadline_that_it_will_have(case):
+    class Watching(megastation.Policy):
+        def admit(self, frame, board):
+            allowed.append(frame.deadline - frame.start)
+            return True
+
+        def place(self, instruction, board):
+            return board.devices[0]
+
+    allowed = []
+    flags = {"devices": "sim:a100", "compute": True, "policy": Watching(), "deadline": 5}
+    megastation.run(input=case / "sender.pcap", **flags)
+    assert allowed[0] > 1 and all(0.05 < each < 0.08 for each in allowed[1:]) and len(allowed) == 3

@@ -120,6 +120,16 @@ def test_senders_that_die_mid_frame_and_return_changed_cost_no_whole_frame(capsy
     assert all(user.block_errors < user.blocks / 4 for ru in report.per_ru for user in ru.users)
 
 
+def test_a_burst_beside_other_rus_completes_late_under_the_default_deadline(capsys, small):
+    usual = LIVE | {"deadline_ms": None}
+    bursts = [list(agora_packets(small, range(30)))] * 2 + [list(nr_packets(20))]
+    with serving(capsys, [small | usual, small | usual, NR | usual], slots=None) as service:
+        for ru, packets in enumerate(bursts):
+            service.send(ru, packets)
+    report = service.report.result()
+    assert (report.frames.completed, report.frames.dropped, report.bit_errors) == (80, 0, 0)
+
+
 def test_a_stop_ends_a_run_whose_senders_go_on(capsys, small):
     frame = np.array([list(packet) for packet in agora_packets(small, [0])], np.uint8)
     slots = list(nr_packets(20))
