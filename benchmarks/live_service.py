@@ -1,6 +1,6 @@
 """Three live RUs on one cpu pool, while two senders restart and a device is pulled and put back.
 
-python benchmarks/live_service.py [--seconds 600] [--frame-time 20] [--deadline MS]
+python benchmarks/live_service.py [--seconds 600] [--frame-time 50] [--deadline MS]
 
 It uses loopback only. It exits 1 if a frame was lost or wrong, memory grew, or the scraped metrics
 differ from the report.
@@ -161,6 +161,8 @@ def problems(results: dict[str, Any]) -> Iterator[str]:
         # NR's numbers wrap every 2.56 s, so a restart there may look like a gap.
         if own["standard"] == "agora" and own["packets"]["restarts"] != restarts:
             yield f"RU {own['ru']}: {own['packets']['restarts']} restarts were counted"
+    if report["drop_reasons"]:
+        yield f"frames were dropped: {report['drop_reasons']}"
     if report["bit_errors"] != 0:
         yield f"there were {report['bit_errors']} bit errors"
     if results["rows"] != report["frames"]["offered"]:
@@ -181,7 +183,7 @@ def problems(results: dict[str, Any]) -> Iterator[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=600)
-    parser.add_argument("--frame-time", type=float, default=20, help="of each sender, in ms")
+    parser.add_argument("--frame-time", type=float, default=50, help="of each sender, in ms")
     parser.add_argument("--deadline", type=float, help="in ms; four frame times by default")
     flags = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

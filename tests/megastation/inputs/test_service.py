@@ -100,7 +100,7 @@ def nr_packets(slots, **keys):
 
 
 def test_three_rus_come_through_restarts_and_a_pulled_device(benchmark, tmp_path):
-    results = benchmark.serve(tmp_path, seconds=2, frame_ms=25, deadline_ms=2000)
+    results = benchmark.serve(tmp_path, seconds=2, frame_ms=25, deadline_ms=None)
     assert results["sent"] == [80] * 3 and not list(benchmark.problems(results))
     assert any(line.startswith("status 0:00:0") for line in results["log"])
     results["report"]["per_ru"][1]["frames"]["completed"] -= 1
