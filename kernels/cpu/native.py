@@ -1,5 +1,6 @@
 """From a kernel to the address of its machine code, by way of a cache on disk."""
 
+import ctypes
 import inspect
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -7,7 +8,9 @@ from itertools import count
 from pathlib import Path
 from typing import Any, Protocol, get_args
 
+import numpy as np
 from llvmlite import binding, ir
+from numpy.typing import NDArray
 
 from megastation.kernels.cpu.vectors import I8, I64, VOID, Code, Pointer, Rest, Value
 from megastation.native import linker
@@ -29,6 +32,14 @@ def load(kernel: Kernel) -> int:
     return linker.load(
         type(kernel).__name__, identity, lambda name: str(_write_module(kernel, name))
     )
+
+
+def call(kernel: Kernel, *arguments: int | NDArray[Any]) -> None:
+    """Run it once, on integers and arrays. A frame's kernels go through `chain.py` instead."""
+    if not all(isinstance(each, int) or each.flags.c_contiguous for each in arguments):
+        raise ValueError("a kernel's arrays must be contiguous")
+    words = np.array([a if isinstance(a, int) else a.ctypes.data for a in arguments], np.int64)
+    ctypes.CFUNCTYPE(None, ctypes.c_void_p)(load(kernel))(words.ctypes.data)
 
 
 @cache

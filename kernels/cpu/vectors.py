@@ -1,4 +1,4 @@
-"""Vector plumbing: Python objects whose operators emit generic LLVM code.
+"""The vector DSL: Python objects whose operators emit generic LLVM code.
 
 A kernel is a function that runs once, at compile time. Its Python loops unroll and its lists live
 in registers; `Code.loop` and `Code.when` make the loops and branches that remain at run time.

@@ -97,7 +97,8 @@ def _search(search: dict[str, Any] | None) -> Iterator[tuple[str, str]]:
     )
     yield (
         "Loss",
-        f"mean {figure(search['mean_loss_db'], 2)}, worst {figure(search['worst_loss_db'], 2)} dB",
+        f"mean {figure(search['mean_loss_db'], 2)}, worst {figure(search['worst_loss_db'], 2)} dB "
+        "below the best pair",
     )
 
 
@@ -107,20 +108,22 @@ def _data(data: dict[str, Any] | None) -> Iterator[tuple[str, str]]:
     for number, each in enumerate(data["rounds"], 1):
         text = "no beam was heard"
         if pair := each["pair"]:
-            text = f"beams {pair['transmit']} to {pair['receive']}, "
-            text += f"{each['loss_db']:.2f} dB below the best"
+            text = f"transmit beam {pair['transmit']} and receive beam {pair['receive']}, "
+            text += f"{each['loss_db']:.2f} dB below the best pair"
             text += ", but the data were missed" * (not each["frames"])
         yield f"Round {number}", text
     if not data["bits"]:
         return
-    yield "Offset", f"{data['cfo_hz'] / 1e3:+.1f} kHz, corrected"
+    yield "Frequency offset", f"{data['cfo_hz'] / 1e3:+.1f} kHz, corrected"
     yield "BER", f"{data['ber']:.2g} ({data['bit_errors']:,} of {data['bits']:,} bits)"
     yield (
         "BLER",
-        f"{data['bler']:.2g} of {data['blocks']:,} blocks",
+        f"{data['bler']:.2g}, over {data['blocks']:,} blocks",
     )
-    rates = (
-        f"{name} {figure(data[f'{name}_gbit_per_s'], 2)}"
-        for name in ("detector", "decoder", "receiver")
-    )
-    yield "Coded Gbit/s", f"{', '.join(rates)} (the paper's FPGAs: 1.52, 1.61, 1.52)"
+    for name, paper in ("detector", 1520), ("decoder", 1610), ("receiver", 1520):
+        rate = data[f"{name}_gbit_per_s"]
+        ours = figure(None if rate is None else 1e3 * rate, 0)
+        yield (
+            f"{name.title()} speed",
+            f"{ours} Mbit/s coded; the paper's FPGA has {paper:,}",
+        )

@@ -32,6 +32,10 @@ def print_run(document: dict[str, Any]) -> None:
             grid.add_row(name.replace("_", " "), *counts, _ber(link["ber"]), *rest)
     out.print(grid)
     out.print(
+        "EVM is before decoding. The access link's QPSK at rate 1/3 decodes up to about 100%, and "
+        "the others' 64-QAM at rate 3/4 up to about 15%. Loss is the rate's, against the peak."
+    )
+    out.print(
         "The relay forwarded {forwarded:,} good and {forwarded_failed:,} failed blocks. It dropped "
         "{dropped_failed:,} that failed, and {dropped_overflow:,} for lack of room. Its queue held "
         "up to {most_queued_bytes:,} of {queue_bytes:,} bytes.".format(**document["relay"])

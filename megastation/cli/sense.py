@@ -68,15 +68,10 @@ def sense(
 def _lines(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     every = f"every {report['interval_ms']:.4g} ms at {report['frequency_hz'] / 1e9:g} GHz"
     yield "Slots", f"{every}, {report['window']} to a window"
-    yield (
-        "Speeds",
-        f"up to {report['max_speed_m_per_s']:.2f} m/s, in bins of {report['bin_m_per_s']:.3f}",
-    )
-    yield "Echo", f"in {report['windows_with_echo']:,} of {report['windows']:,} windows"
-    if report["speed_m_per_s"] is not None:
-        low, high = report["speed_range_m_per_s"]
-        yield (
-            "Its speed",
-            f"median {report['speed_m_per_s']:+.2f} m/s, from {low:+.2f} to {high:+.2f}",
-        )
+    most, step = report["max_speed_m_per_s"], report["bin_m_per_s"]
+    yield "Range", f"speeds up to {most:.2f} m/s can be told apart, in steps of {step:.3f}"
+    yield "Movement", f"in {report['windows_with_echo']:,} of {report['windows']:,} windows"
+    for name, own in report["movements"].items():
+        speed, share = own["speed_m_per_s"], own["share"]
+        yield name.title(), f"at a median {speed:.2f} m/s, in {share:.0%} of those windows"
     yield "Files", ", ".join(report["files"]) or "none; --out DIR writes the picture and the array"

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from megastation.apps.sense import pictures
 from megastation.apps.sense.scene import Room
@@ -100,6 +101,7 @@ class Sensing:
             "speed_range_m_per_s": [float(speeds.min()), float(speeds.max())]
             if len(speeds)
             else None,
+            "movements": _movements(speeds, 2 * top_speed(interval, frequency) / window),
             "pool": pool_name,
             "files": files,
             "notes": notes,
@@ -148,3 +150,14 @@ class Sensing:
             return [str(arrays)]
         pictures.draw(found, self.title, outputs.file(picture))
         return [str(arrays), str(picture)]
+
+
+def _movements(speeds: NDArray[Any], least: float) -> dict[str, dict[str, float]]:
+    """Each direction's share of the echoes, and their median speed. One median for a target that
+    comes and goes would be near zero."""
+    sides = {"approaching": speeds[speeds >= least], "receding": -speeds[speeds <= -least]}
+    return {
+        name: {"share": len(own) / len(speeds), "speed_m_per_s": float(np.median(own))}
+        for name, own in sides.items()
+        if len(own)
+    }
