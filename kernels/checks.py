@@ -21,5 +21,7 @@ def check_count(name: str, value: Any, least: int, most: float = math.inf) -> No
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if type(value) is int and value in choices:
+        return
     if not isinstance(value, Hashable) or value not in tuple(choices):
         raise ValueError(f"{name} is {value!r}; it must be one of {', '.join(map(str, choices))}")

@@ -6,6 +6,8 @@ from functools import cache
 from importlib.resources import files
 from typing import ClassVar
 
+from megastation.kernels.lazy import lazy
+
 CORE_ROWS = 4  # the rows that every code rate uses
 PUNCTURED_COLUMNS = 2  # the leading information columns, which are never sent
 INFO_COLUMNS = {1: 22, 2: 10}
@@ -55,7 +57,7 @@ class LdpcCode:
                 f"base graph {self.base_graph} allows {CORE_ROWS} to {most}"
             )
 
-    @property
+    @lazy
     def info_columns(self) -> int:
         return INFO_COLUMNS[self.base_graph]
 
@@ -63,11 +65,11 @@ class LdpcCode:
     def columns(self) -> int:
         return self.info_columns + self.parity_rows
 
-    @property
+    @lazy
     def info_bits(self) -> int:
         return self.info_columns * self.z
 
-    @property
+    @lazy
     def sent_bits(self) -> int:
         return (self.columns - self.punctured_columns) * self.z
 

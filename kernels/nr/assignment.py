@@ -1,9 +1,10 @@
 """One slot's grants in a plan: the control input that says so, and where each user's bytes lie."""
 
 import struct
+from array import array
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,6 +48,8 @@ from megastation.kernels.nr.slot import Op, SlotPlan, plan_of
 from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS
 
 Versions = int | Sequence[int] | None
+_NO_SIZES = Sizes()
+_NEW_DATA = (USER.names or ()).index("new_data")  # all words before it are single
 _FLOATS = [name for name in USER.names or () if USER[name] == np.float32]
 _FIRST_FLOAT = (USER.names or ()).index(_FLOATS[0])
 _USER_WORDS = struct.Struct(
@@ -85,26 +88,28 @@ def rows_of(grants: Sequence[Grant]) -> list[list[int]]:
 
 def _place(
     channels: Sequence[SharedChannel], side: Side, name: str
-) -> tuple[list[Placed], list[int]]:
-    """With each part's first user."""
+) -> tuple[list[Placed], list[Sizes], list[int]]:
+    """With where each user ends, and each part's first user."""
     if not channels:
-        return [], [0] * (len(side.parts) + 1)
+        return [], [], [0] * (len(side.parts) + 1)
     check_count(f"the count of {name} grants in a slot", len(channels), 0, side.users)
-    runs = side.runs or even_runs(list(map(weight_of, channels)), len(side.parts))
-    placed, rows = [], rows_of([channel.grant for channel in channels])
+    runs = side.runs or [range(len(channels))]
+    if len(runs) < len(side.parts):
+        runs = even_runs(list(map(weight_of, channels)), len(side.parts))
+    placed, ends, rows = [], [], rows_of([channel.grant for channel in channels])
     if max(map(max, rows), default=-1) >= side.rows:
         raise ValueError(f"the {name} has more layers on a PRB than most_layers, {side.rows}")
     for part, (run, most) in enumerate(zip(runs, side.parts, strict=True)):
-        at = Sizes()
+        at = _NO_SIZES
         for user in run:
             placed.append(Placed(channels[user], part, at, rows[user]))
-            at = at.plus(sizes_of(channels[user]))
+            ends.append(at := at.plus(sizes_of(channels[user])))
         if any(map(int.__gt__, at, most)):
             raise ValueError(
                 f"the {name}'s blocks and UCI are together larger than the carrier could carry "
                 f"on {side.rows} layer(s); send some in another slot, or raise most_layers"
             )
-    return placed, [*(run.start for run in runs), len(channels)]
+    return placed, ends, [*(run.start for run in runs), len(channels)]
 
 
 def _band_words(band: Band, symbols: Sequence[int]) -> tuple[Sequence[int], Sequence[int]]:
@@ -127,8 +132,8 @@ class Assignment:
         if any(channel.grant.reserved for channel in (*pusch, *pdsch)):
             raise ValueError("a cell's grants cannot have reserved areas")
         self.plan, self.pusch, self.pdsch = plan, tuple(pusch), tuple(pdsch)
-        self.up, up_starts = _place(pusch if most.sounds else (), most.up, "uplink")
-        self.down, down_starts = _place(pdsch, most.down, "downlink")
+        self.up, self.up_ends, up_starts = _place(pusch if most.sounds else (), most.up, "uplink")
+        self.down, self.down_ends, down_starts = _place(pdsch, most.down, "downlink")
         grants = enumerate(user.channel.grant for user in self.up)
         self._spread = [(number, grant) for number, grant in grants if grant.transform_precoding]
         self._control = bytearray(plan.control.itemsize)
@@ -147,12 +152,12 @@ class Assignment:
         self._write_lists()
 
     def _offset(self, name: str) -> int:
-        fields: Any = self.plan.control.fields
-        return int(fields[name][1])
+        return self.plan.control_places[name][0]
 
     def _write(self, name: str, words: Sequence[int]) -> None:
-        assert 4 * len(words) <= self.plan.control[name].itemsize
-        struct.pack_into(f"{len(words)}i", self._control, self._offset(name), *words)
+        offset, room = self.plan.control_places[name]
+        assert 4 * len(words) <= room
+        self._control[offset : offset + 4 * len(words)] = array("i", words)
 
     def _write_lists(self) -> None:
         """Each part of the carrier gets its own pairs, bands and beams."""
@@ -170,9 +175,10 @@ class Assignment:
         for part in self.plan.parts:
             reach, pieces, port = widened(part), 0, 0
             sources: dict[Layer | None, list[tuple[int, int]]] = {}  # each pair's stop, and port
+            low, high = part.start, part.stop
             for (span, group, cover, ports), words in all_pairs:
-                first, stop = max(span.start, part.start), min(span.stop, part.stop)
-                if first < stop:
+                if span.start < high and low < span.stop:
+                    first, stop = max(span.start, low), min(span.stop, high)
                     wide = max(span.start, reach.start), min(span.stop, reach.stop)
                     lists["pair"] += (
                         *wide,
@@ -190,16 +196,16 @@ class Assignment:
                         port += 1
             for name, (span, layers), head, feeds in bands:
                 within = reach if name == "band" else part
-                first, stop = max(span.start, within.start), min(span.stop, within.stop)
-                if first >= stop:
+                if span.start >= within.stop or span.stop <= within.start:
                     continue
-                if stop <= part.start or first >= part.stop:  # only in a margin
+                first, stop = max(span.start, within.start), min(span.stop, within.stop)
+                if stop <= low or first >= high:  # only in a margin
                     lists[name] += first, stop, head[0], 0, 0, *padded((), 2 * MOST_PORTS)
                     continue
                 if name == "beam" and is_given:
                     found = [self.down[user].rows[number] for user, number in layers]
                 else:
-                    found, inside = [], max(first, part.start)
+                    found, inside = [], max(first, low)
                     for layer in layers:
                         for end, source in sources[layer]:
                             if end > inside:
@@ -252,6 +258,11 @@ class Assignment:
             if side == "down" or self.up:
                 control.view(self.plan.control)[0][side][field][:count] = values
         return control
+
+    def combines(self, control: Bytes) -> list[bool]:
+        """Whether that control input adds each uplink user's LLRs to its part of `soft`."""
+        first, pitch = self._offset("up") // 4 + _NEW_DATA, USER.itemsize // 4
+        return [not new for new in control.data.cast("i")[first::pitch][: len(self.up)]]
 
     def payload_input(self, blocks: Bytes) -> Bytes:
         """From the downlink's transport blocks, end to end."""

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 from megastation.kernels import cell
 from megastation.kernels.checks import check_choice, check_count
+from megastation.kernels.lazy import lazy
 from megastation.kernels.nr import ofdm
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.transport import REDUNDANCY_VERSIONS, mcs_entry
@@ -171,7 +171,14 @@ class Dmrs:
         """Within a PRB."""
         return group * self.type
 
+    @lazy
+    def _known(self) -> dict[int, Port]:
+        """Grants share their `Dmrs`, and ask for the same few ports in every slot."""
+        return {}
+
     def port(self, number: int) -> Port:
+        if known := self._known.get(number):
+            return known
         if not 0 <= number < self.ports:
             raise ValueError(
                 f"DM-RS type {self.type} of length {self.length} has no port {number}; "
@@ -183,12 +190,15 @@ class Dmrs:
                 f"port {number} is in CDM group {port.group}, so groups_without_data must be "
                 f"at least {port.group + 1}, not {self.groups_without_data}"
             )
+        self._known[number] = port
         return port
 
     def occasions(self, end: int) -> tuple[int, ...]:
         """The first symbol of each DM-RS, for an allocation that ends before symbol `end`."""
         if self.symbols:
             return self.symbols
+        if not self.additional:
+            return (self.position,)
         return self.position, *self._later(_ADDITIONAL[self.length], end)
 
     def type_b(self, first: int, count: int, downlink: bool) -> tuple[int, ...]:
@@ -268,7 +278,8 @@ class Grant:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ports", tuple(self.ports))
-        object.__setattr__(self, "reserved", tuple(Reserved(*area) for area in self.reserved))
+        if self.reserved != ():
+            object.__setattr__(self, "reserved", tuple(Reserved(*area) for area in self.reserved))
         check_count("prbs", self.prbs, 1, MOST_PRBS)
         check_count("first_prb", self.first_prb, 0)
         check_count("rnti", self.rnti, 0, 65535)
@@ -315,7 +326,7 @@ class Grant:
         check_count("the count of layers in a code word", self.layers, 1, MOST_LAYERS)
         if len(set(self.ports)) < self.layers:
             raise ValueError(f"ports is {list(self.ports)}; each layer needs a port of its own")
-        ports = [self.dmrs.port(number) for number in self.ports]
+        ports = list(map(self.dmrs.port, self.ports))
         if self.ptrs and any(port.time_cover for port in ports):
             raise ValueError(
                 f"PT-RS is allowed only with ports below {2 * self.dmrs.groups}, "
@@ -342,7 +353,7 @@ class Grant:
     def layers(self) -> int:
         return len(self.ports)
 
-    @cached_property
+    @lazy
     def bits_per_point(self) -> int:
         if self.mcs is None:
             return MODULATIONS[str(self.modulation)]
@@ -353,7 +364,7 @@ class Grant:
         """Of the square constellation that holds its points."""
         return max(self.bits_per_point, 2)
 
-    @property
+    @lazy
     def code_rate(self) -> float:
         return (
             self.rate or 0
@@ -373,12 +384,14 @@ class Grant:
     def symbol_range(self) -> range:
         return range(self.first_symbol, self.first_symbol + self.symbols)
 
-    @cached_property
+    @lazy
     def occasions(self) -> tuple[int, ...]:
         return self.dmrs.occasions(self.symbol_range.stop)
 
-    @cached_property
+    @lazy
     def dmrs_symbols(self) -> tuple[int, ...]:
+        if self.dmrs.length == 1:
+            return self.occasions
         return tuple(first + i for first in self.occasions for i in range(self.dmrs.length))
 
 

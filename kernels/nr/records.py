@@ -6,6 +6,7 @@ a subcarrier counts from the carrier's lowest, and a `stop` is the first that is
 
 from functools import lru_cache
 from itertools import accumulate
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ Struct = np.dtype[np.void]
 SLACK = 64  # after an array that is written in whole vectors
 COMBS = len(Combs._fields)
 _HOPPING = "none", "group", "sequence"
+_NO_DMRS_WORDS = (0,) * 2 * MOST_DMRS
 _NO_UCI = (0,) * (len(FIELDS) + len(Elements._fields) + SYMBOLS * COMBS)
 _NAMES = {bits: name for name, bits in MODULATIONS.items()}
 
@@ -58,7 +60,7 @@ class Sizes(NamedTuple):
     record: int = 0
 
     def plus(self, other: "Sizes") -> "Sizes":
-        return Sizes(*map(int.__add__, self, other))
+        return tuple.__new__(Sizes, map(add, self, other))
 
 
 SIZES = struct(" ".join(Sizes._fields))
@@ -199,7 +201,7 @@ def user_row(channel: SharedChannel, part: int, at: Sizes, rows: list[int]) -> t
         *transport.starts,
         *channel.data_masks,
         *accumulate(channel.data_counts, initial=0),
-        *padded((), 2 * MOST_DMRS),
+        *_NO_DMRS_WORDS,
         *(_uci_words(channel) if grant.uci else _NO_UCI),
     )
 

@@ -3,11 +3,12 @@
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from fractions import Fraction
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
 from megastation.kernels.checks import check_count
+from megastation.kernels.lazy import lazy
 from megastation.kernels.nr import reference_signals as signals
 from megastation.kernels.nr import uci
 from megastation.kernels.nr.grant import PRB, Carrier, CsiRs, Grant, as_slice
@@ -21,6 +22,11 @@ from megastation.kernels.verdict import LLR_SCALE, steepest_slope_at
 WHOLE_PRB = (1 << PRB) - 1
 # By DM-RS type and the count of groups without data: the subcarriers of a PRB that keep data.
 _BESIDE_DMRS = {1: (0b101010101010, 0), 2: (0b111100111100, 0b110000110000, 0)}
+
+
+@lru_cache(maxsize=256)
+def _least_variance(bits: int, rate: float) -> float:
+    return float(LLR_SCALE * 4 * 1.5 / (2**bits - 1) / steepest_slope_at(bits, bits * rate))
 
 
 class Kind(IntEnum):
@@ -61,7 +67,7 @@ class SharedChannel:
         least = min(self.transport.size, 1) if grant.tbs or grant.uci else self.transport.size
         check_count("the count of coded bits", self.transport.coded_bits, least)
 
-    @cached_property
+    @lazy
     def data_masks(self) -> list[int]:
         """By symbol, a bit for each of a PRB's subcarriers that has data, unless PT-RS takes it."""
         grant, dmrs = self.grant, self.grant.dmrs
@@ -74,13 +80,13 @@ class SharedChannel:
             masks[self.csi_rs.symbol] &= ~sum(1 << subcarrier for subcarrier in taken)
         return masks
 
-    @cached_property
+    @lazy
     def ptrs_symbols(self) -> list[int]:
         """Those in which CSI-RS does not take its place."""
         place = signals.ptrs_range(self.grant).start % PRB
         return [s for s in signals.ptrs_symbols(self.grant) if self.data_masks[s] >> place & 1]
 
-    @cached_property
+    @lazy
     def data_counts(self) -> list[int]:
         """The elements with data in each symbol."""
         if self.grant.reserved:
@@ -90,7 +96,7 @@ class SharedChannel:
             counts[symbol] -= len(signals.ptrs_range(self.grant))
         return counts
 
-    @cached_property
+    @lazy
     def kinds(self) -> Array:
         """A `Kind` for each element: uint8 [symbol][subcarrier of the carrier]."""
         grant, own = self.grant, as_slice(self.grant.subcarrier_range)
@@ -109,12 +115,12 @@ class SharedChannel:
         kinds.flags.writeable = False
         return kinds
 
-    @cached_property
+    @lazy
     def data_places(self) -> Array:
         """Each data element's index in a flat [symbol][subcarrier], in the order of mapping."""
         return np.flatnonzero(self.kinds == Kind.DATA)
 
-    @cached_property
+    @lazy
     def _without_uci(self) -> Transport:
         grant, dmrs = self.grant, self.grant.dmrs
         pilots = len(grant.dmrs_symbols) * dmrs.groups_without_data * PRB // dmrs.groups
@@ -125,7 +131,7 @@ class SharedChannel:
         coded_bits = self.points * bits
         return Transport(size, rate, coded_bits, bits, layers, grant.tbs_lbrm, grant.base_graph)
 
-    @cached_property
+    @lazy
     def transport(self) -> Transport:
         if not (self.grant.uci and (own := self.uci_elements)):
             return self._without_uci
@@ -136,7 +142,7 @@ class SharedChannel:
             raise ValueError("uci leaves no room for the data; lower its scaling or its betas")
         return replace(self._without_uci, coded_bits=left * self.element_bits)
 
-    @cached_property
+    @lazy
     def points(self) -> int:
         """Of data and UCI, on all layers."""
         return sum(self.data_counts) * self.grant.layers
@@ -151,7 +157,7 @@ class SharedChannel:
         free = [count * (symbol not in pilots) for symbol, count in enumerate(self.data_counts)]
         return free, pilots[0] + self.grant.dmrs.length
 
-    @cached_property
+    @lazy
     def uci_elements(self) -> uci.Elements | None:
         if not (own := self.grant.uci) or own.elements:
             return own.elements if own else None
@@ -171,12 +177,12 @@ class SharedChannel:
     def uci_llrs(self) -> int:
         return sum(self.uci_elements[1:]) * self.element_bits if self.uci_elements else 0
 
-    @cached_property
+    @lazy
     def uci_combs(self) -> list[uci.Combs]:
         """By symbol."""
         return uci.place(self.uci_elements, *self._uci_room()) if self.uci_elements else []
 
-    @cached_property
+    @lazy
     def streams(self) -> list[Array]:
         """Which of the data elements the transport block has, and which each field of UCI."""
         assert self.uci_elements
@@ -186,7 +192,7 @@ class SharedChannel:
     def payload_bytes(self) -> int:
         return self.transport.size // 8
 
-    @cached_property
+    @lazy
     def scrambler(self) -> Array:
         """uint8 [coded bit]."""
         return gold(
@@ -196,9 +202,7 @@ class SharedChannel:
     @property
     def least_variance(self) -> float:
         """LLRs trust no smaller error, as there may be interference that DM-RS does not show."""
-        bits = self.grant.square_bits
-        slope = steepest_slope_at(bits, bits * self.grant.code_rate)
-        return float(LLR_SCALE * 4 * 1.5 / (2**bits - 1) / slope)
+        return _least_variance(self.grant.square_bits, self.grant.code_rate)
 
     def pilots(self, slot: int) -> Array:
         """Every reference signal, with zeros between: complex64 [layer][symbol][subcarrier].

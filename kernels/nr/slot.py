@@ -30,7 +30,7 @@ from collections.abc import Callable, Sequence
 from enum import StrEnum
 from functools import lru_cache
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from megastation.kernels.interface import Call, round_up
 from megastation.kernels.nr.capacity import SAMPLES_IN_A_PART, Capacity, cut
@@ -102,6 +102,10 @@ class SlotPlan:
             len(self.parts),
             (pairs, bands, beams),
         )
+        fields: Any = self.control.fields
+        self.control_places = {  # each field's offset and size; NumPy is slow to tell
+            name: (int(offset), int(kind.itemsize)) for name, (kind, offset) in fields.items()
+        }
         # In bytes, by part: in the input, or from the start of the opcode's output.
         decoded = most.up.parts if cell.decodes else []
         self.payload_starts = starts([sizes.payload for sizes in most.down.parts])

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from megastation.kernels.code import (
     lifting_sets,
     read_table,
 )
+from megastation.kernels.lazy import lazy
 from megastation.kernels.reference.arrays import Array
 
 SMALL_BLOCK = 3824  # up to this size a block comes from the table and has a 16-bit CRC
@@ -55,8 +56,8 @@ def _small_sizes() -> list[int]:
 
 
 @cache
-def _lifting_sizes() -> list[int]:
-    return list(lifting_sets())
+def _whole_codes(graph: int) -> tuple[list[int], list[LdpcCode]]:
+    return list(lifting_sets()), [LdpcCode(graph, z, MOST_ROWS[graph]) for z in lifting_sets()]
 
 
 def transport_block_size(
@@ -114,14 +115,14 @@ class Transport:
     def crc_bits(self) -> int:
         return 24 if self.size > SMALL_BLOCK else 16
 
-    @cached_property
+    @lazy
     def base_graph(self) -> int:
         if self.chosen_graph:
             return self.chosen_graph
         small = self.size <= 292 or (self.size <= SMALL_BLOCK and self.rate <= 0.67)
         return 2 if small or self.rate <= 0.25 else 1
 
-    @cached_property
+    @lazy
     def blocks(self) -> int:
         total, longest = self.size + self.crc_bits, _LONGEST[self.base_graph]
         return min(self.size, 1) if total <= longest else -(-total // (longest - BLOCK_CRC_BITS))
@@ -131,34 +132,34 @@ class Transport:
         """What each code block holds of the transport block and its CRC."""
         return (self.size + self.crc_bits) // max(self.blocks, 1)
 
-    @property
+    @lazy
     def block_bits(self) -> int:
         """With the code block's own CRC, and without fillers."""
         return self.share_bits + BLOCK_CRC_BITS * (self.blocks > 1)
 
-    @cached_property
+    @lazy
     def code(self) -> LdpcCode:
         """With every parity row."""
         graph, total = self.base_graph, self.size + self.crc_bits
         columns = INFO_COLUMNS[graph]
         if graph == 2 and total <= 640:
             columns = 9 if total > 560 else 8 if total > 192 else 6
-        z = _lifting_sizes()[bisect_left(_lifting_sizes(), self.block_bits / columns)]
-        return LdpcCode(graph, z, MOST_ROWS[graph])
+        sizes, codes = _whole_codes(graph)
+        return codes[bisect_left(sizes, self.block_bits / columns)]
 
-    @cached_property
+    @lazy
     def fillers(self) -> range:
         """Their places in the circular buffer. They are zeros, and are never sent."""
         punctured = PUNCTURED_COLUMNS * self.code.z
         return range(self.block_bits - punctured, self.code.info_bits - punctured)
 
-    @cached_property
+    @lazy
     def buffer_bits(self) -> int:
         if self.tbs_lbrm is None or not self.blocks:
             return self.code.sent_bits
         return min(self.code.sent_bits, 3 * self.tbs_lbrm // (2 * self.blocks))
 
-    @cached_property
+    @lazy
     def lengths(self) -> tuple[int, ...]:
         """The coded bits of each code block; the longer ones come last."""
         unit = self.bits_per_point * self.layers
@@ -169,8 +170,13 @@ class Transport:
     def starts(self) -> list[int]:
         """Where each redundancy version begins in the buffer, counted without the fillers."""
         z, fillers, whole = self.code.z, self.fillers, self.code.sent_bits
-        firsts = (n * self.buffer_bits // whole * z for n in _START_COLUMNS[self.base_graph])
-        return [first - min(max(first - fillers.start, 0), len(fillers)) for first in firsts]
+        starts = []
+        for column in _START_COLUMNS[self.base_graph]:
+            first = column * self.buffer_bits // whole * z
+            starts.append(
+                first if first < fillers.start else max(first - len(fillers), fillers.start)
+            )
+        return starts
 
     def selection(self, rv: int, length: int) -> Array:
         """The place in the buffer of each of a code block's bits, before interleaving."""
@@ -188,8 +194,12 @@ class Transport:
 
     def rows_for(self, fresh: bool) -> int:
         """A `fresh` buffer holds redundancy version 0 and nothing else."""
-        reach = self.lengths[-1] + len(self.fillers) if fresh and self.size else self.buffer_bits
-        return self._rows_reaching(min(reach, self.buffer_bits))
+        reach, unit = self.buffer_bits, self.bits_per_point * self.layers
+        if fresh and self.size:  # as far as the longest of `lengths` goes
+            reach = min(
+                -(-self.coded_bits // (unit * self.blocks)) * unit + len(self.fillers), reach
+            )
+        return self._rows_reaching(reach)
 
     def code_for(self, fresh: bool) -> LdpcCode:
         return LdpcCode(self.base_graph, self.code.z, self.rows_for(fresh))

@@ -11,6 +11,7 @@ from megastation.devices.base import PoolSpec
 from megastation.inputs.read_ahead import FRAMES_AHEAD
 from megastation.kernels.nr.cell import NrCell
 from megastation.traffic.frames import Frame
+from megastation.traffic.nr.slots import Slot
 from megastation.workloads.cell import CellStation
 
 SPARE_BUFFERS = 2  # for the frame being read, and one that the checks still hold
@@ -29,7 +30,8 @@ class Pinning:
     def pinned(self, make: Callable[[], Frame]) -> Frame:
         """A buffer is free again once nothing refers to its samples. With none, they stay put."""
         frame = make()
-        if not self._free or frame.iq.nbytes > self._size:
+        is_unread = isinstance(frame, Slot) and not frame.assignment.pusch
+        if is_unread or not self._free or frame.iq.nbytes > self._size:
             return frame
         buffer = self._free.popleft()
         samples = np.frombuffer(

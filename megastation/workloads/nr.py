@@ -85,10 +85,8 @@ class NrWorkload(Workload):
         return self._costs.scales(assignment, may_combine) if self._costs else None
 
     def scales_of(self, slot: Slot) -> Scales | None:
-        if not self._costs:
-            return None
-        users = slot.control.view(self.plan.control)["up"][0, : len(slot.assignment.up)]
-        return self.scales(slot.assignment, [not new for new in users["new_data"].tolist()])
+        own = slot.assignment
+        return self._costs.scales(own, own.combines(slot.control)) if self._costs else None
 
     def saved(self, name: str, output: Bytes, assignment: Assignment) -> list[NDArray[Any]]:
         """One of `save`, by user."""

@@ -1,11 +1,10 @@
 """How the work and the bytes of each of a slot's instructions follow its grants."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
-from megastation.kernels.nr.assignment import Assignment, assignment_of
+from megastation.kernels.nr.assignment import Assignment, Placed, assignment_of
 from megastation.kernels.nr.grant import PRB
-from megastation.kernels.nr.records import sizes_of
 from megastation.kernels.nr.slot import CONTROL, Name, Op, SlotPlan
 from megastation.scheduler.program import Opcode, Program
 from megastation.scheduler.records import ALL_BYTES, SKIPPED
@@ -29,16 +28,15 @@ class _Use:
 
     def _add_uplink(self, assignment: Assignment, may_combine: Sequence[bool]) -> None:
         plan, amounts, sizes = self._plan, self.amounts, self.sizes
-        heard, row_bytes = 0, plan.channel_bytes(1)
-        for (channel, part, at, rows), combines in zip(assignment.up, may_combine, strict=True):
-            grant, transport, end = channel.grant, channel.transport, at.plus(sizes_of(channel))
+        heard, weights = 0, [len(user.channel.grant.occasions) for user in assignment.up]
+        for part, amount, size in self._by_frequency(assignment.up, weights):
+            amounts[Op.EQUALISE, part] = amounts[Op.ESTIMATE, part] = amount
+            sizes[Op.EQUALISE, part] = sizes["csi", part] = ALL_BYTES
+            sizes[Op.ESTIMATE, part] = size
+        users = zip(assignment.up, assignment.up_ends, may_combine, strict=True)
+        for (channel, part, _, _), end, combines in users:
+            grant, transport = channel.grant, channel.transport
             heard |= (1 << grant.symbols) - 1 << grant.first_symbol
-            for number, width in self._widths(grant.first_prb, grant.prbs):
-                amounts[Op.EQUALISE, number] += width * len(rows) * len(grant.occasions)
-                amounts[Op.ESTIMATE, number] = amounts[Op.EQUALISE, number]
-                sizes[Op.EQUALISE, number] = sizes["csi", number] = ALL_BYTES
-                name = Op.ESTIMATE, number
-                sizes[name] = max(sizes.get(name, 0), row_bytes * (max(rows) + 1))
             buffer = transport.blocks * transport.buffer_bits
             amounts[Op.DEMAP, part] += channel.points + transport.coded_bits / 4
             amounts[Op.COMBINE, part] += buffer
@@ -53,27 +51,33 @@ class _Use:
 
     def _add_downlink(self, assignment: Assignment) -> None:
         plan, amounts, sizes = self._plan, self.amounts, self.sizes
-        row_bytes = plan.channel_bytes(1)
-        for channel, part, at, rows in assignment.down:
-            end = at.plus(sizes_of(channel))
-            for number, width in self._widths(channel.grant.first_prb, channel.grant.prbs):
-                amounts[Op.PRECODE, number] += width * len(rows)
-                name = "channel", number
-                sizes[name] = max(sizes.get(name, 0), row_bytes * (max(rows) + 1))
+        for part, amount, size in self._by_frequency(assignment.down, [1] * len(assignment.down)):
+            amounts[Op.PRECODE, part], sizes["channel", part] = amount, size
+        users = zip(assignment.down, assignment.down_ends, strict=True)
+        for (channel, part, _, _), end in users:
             amounts[Op.ENCODE, part] += channel.transport.coded_bits
             sizes["payload", part], sizes[Op.ENCODE, part] = end.payload, 8 * end.elements
         for opcode, parts in (Op.PRECODE, plan.parts), (Op.IFFT, plan.symbol_runs):
             for part in range(len(parts)):  # those without users write zeros
                 sizes[opcode, part] = ALL_BYTES
 
-    def _widths(self, first_prb: int, prbs: int) -> list[tuple[int, int]]:
-        """Each part of the carrier that has some of these PRBs, and their subcarriers there."""
-        first, stop = PRB * first_prb, PRB * (first_prb + prbs)
-        return [
-            (number, min(stop, own.stop) - max(first, own.start))
-            for number, own in enumerate(self._plan.parts)
-            if first < own.stop and own.start < stop
-        ]
+    def _by_frequency(
+        self, users: Sequence[Placed], weights: Sequence[int]
+    ) -> Iterator[tuple[int, int, int]]:
+        """Each part of the carrier that has any of them, with their weighted layers and
+        subcarriers there, and the bytes of a channel that holds their rows."""
+        row_bytes, spans = self._plan.channel_bytes(1), []
+        for (channel, _, _, rows), weight in zip(users, weights, strict=True):
+            first = PRB * channel.grant.first_prb
+            spans.append((first, first + PRB * channel.grant.prbs, weight * len(rows), max(rows)))
+        for part, own in enumerate(self._plan.parts):
+            amount, last_row, low, high = 0, 0, own.start, own.stop
+            for first, stop, weight, row in spans:
+                if first < high and low < stop:  # `min` and `max` are slow
+                    width = (stop if stop < high else high) - (first if first > low else low)
+                    amount, last_row = amount + weight * width, row if row > last_row else last_row
+            if amount:
+                yield part, amount, row_bytes * (last_row + 1)
 
 
 def _names(plan: SlotPlan, program: Program) -> list[Name]:
@@ -110,8 +114,9 @@ class SlotCosts:
         """A strand is skipped if the slot needs none of its results."""
         use, count = _Use(self._plan, assignment, may_combine), len(self._program)
         scales, sizes = [0.0] * count, [SKIPPED] * count
+        needed = use.sizes.keys()
         for names, instructions in self._strands:
-            if names.isdisjoint(use.sizes):
+            if needed.isdisjoint(names):
                 continue
             for index, name, weight, room in instructions:
                 # A kernel with nothing to do runs all the same, if another of its strand must.

@@ -269,7 +269,9 @@ def grants_of(users: list[Keys], side: str) -> tuple[Grant, ...]:
     fitted = _fitted_dmrs(max(map(max, ports)), users)
     grants = []
     for index, (user, own) in enumerate(zip(users, ports, strict=True)):
-        keys: Keys = {k: v for k, v in user.items() if k not in ("layers", "downlink", "mapping")}
+        keys = user.copy()
+        for name in "layers", "downlink", "mapping":
+            keys.pop(name, None)
         with _About(index, side):
             dmrs = fitted | user.get("dmrs", {})
             keys["dmrs"] = _dmrs(**dmrs | {"symbols": tuple(dmrs.get("symbols", ()))})
@@ -325,10 +327,15 @@ def _prb_bits(first: int, count: int) -> int:
 def _fitted_dmrs(last_port: int, users: list[Keys]) -> Keys:
     """The lightest DM-RS that has this port, within what the users have chosen of it."""
     chosen = {key: value for user in users for key, value in user.get("dmrs", {}).items()}
+    return _lightest_dmrs(last_port, chosen.get("type"), chosen.get("length"))
+
+
+@lru_cache(maxsize=256)
+def _lightest_dmrs(last_port: int, chosen_type: int | None, chosen_length: int | None) -> Keys:
     layouts = [
         (kind, length)
         for kind, length in ((1, 1), (1, 2), (2, 1), (2, 2))
-        if (chosen.get("type", kind), chosen.get("length", length)) == (kind, length)
+        if chosen_type in (None, kind) and chosen_length in (None, length)
     ] or [(1, 1)]
     fits = (each for each in layouts if last_port < 2 * (each[0] + 1) * each[1])
     kind, length = next(fits, layouts[-1])

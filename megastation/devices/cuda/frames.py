@@ -63,6 +63,11 @@ class HostFrames:
                     load = Load(array, offset, size)
                     self._staging[array][slot][offset : offset + size] = loaded_bytes(frame, load)
 
+    def _is_loaded(self, slot: int, array: int) -> bool:
+        status, first = self._shared.status, self._shared.frames[self.first_slot + slot].first
+        loads = (each for each in self.layout.loads.items() if each[1].array == array)
+        return any(used_bytes(status[first + index].size, load.size) for index, load in loads)
+
     def _point_to_output(self, slot: int) -> None:
         output = self._outputs[slot] = self._station.outputs[slot]
         offset = self._arena.offset_of(output)
@@ -80,7 +85,7 @@ class HostFrames:
         self._staged[slot].clear()
         for which, extent in self._extents.items():
             offset = None if (array := arrays[which]) is None else self._arena.offset_of(array)
-            if offset is None:
+            if offset is None and self._is_loaded(slot, which):
                 if which not in self._staging:  # for all slots, while devices are being profiled
                     self._staging[which] = [self._arena.allocate(extent) for _ in self._frames]
                 self._staged[slot].add(which)
