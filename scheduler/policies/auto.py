@@ -14,7 +14,9 @@ from megastation.scheduler.policies.admission import LEAST_STRETCH, Admission, R
 from megastation.scheduler.policies.choice import MOST_HELPERS, REFUSED
 from megastation.scheduler.policies.forecast import Candidate, Outline, Work
 from megastation.scheduler.policies.ledger import Booking, LastFrame, Ledger, Verdict
+from megastation.scheduler.policies.lookahead import MOST_EXPECTED, Expected, Outlook, Sender
 from megastation.scheduler.policies.outline import outline_of
+from megastation.scheduler.policies.schedule import Schedule, new_schedule
 from megastation.scheduler.policy import Placement, Policy
 from megastation.scheduler.rules import AtOnce
 from megastation.scheduler.scales import Scales
@@ -22,6 +24,7 @@ from megastation.scheduler.scales import Scales
 CHAINS_PER_WORKER = 2  # of a frame on a CPU
 SHORTEST_JOIN, LONGEST_JOIN = 0.05e-3, 0.25e-3  # seconds; waking a worker costs about 10 us
 BIAS_SHARE = 1 / 8  # that each frame has in its home's running mean
+OVERRUN_SHARE = 1 / 2  # of the way to a larger overrun that each frame goes
 BOOKINGS_PER_RU = 4 * (1 + 2 * MOST_HELPERS)
 COMPILED = ledger.open_accounts, choice.choose_home, choice.choose_helpers
 
@@ -47,7 +50,7 @@ class Auto(Policy):
 
     def _accounts_of(self, board: Board) -> "Accounts":
         if self._accounts is None or self._accounts.devices is not board.devices:
-            self._accounts = Accounts(board)
+            self._accounts = Accounts(board, self._accounts)
         return self._accounts
 
 
@@ -63,7 +66,7 @@ class Kind(NamedTuple):
 class Accounts:
     """For one set of devices."""
 
-    def __init__(self, board: Board) -> None:
+    def __init__(self, board: Board, earlier: "Accounts | None") -> None:
         self.devices, count, rus = board.devices, len(board.devices), board.radio_units
         self._open_accounts = native(ledger.open_accounts)
         self._choose_home = native(choice.choose_home)
@@ -77,6 +80,7 @@ class Accounts:
         own.verdicts, own.ends = table(Verdict, count), table(float, count)
         own.chosen = table(int, 1 + MOST_HELPERS)
         own.last_frames = table(LastFrame, rus)
+        self._inherit(earlier, rus)
         self._work = [(Work(), Work(), Work()) for _ in range(count + 1)]
         self._candidates = [own.candidates[index] for index in range(count + 1)]
         for candidate, work in zip(self._candidates, self._work, strict=True):
@@ -93,8 +97,27 @@ class Accounts:
         # By home, the last of the frames that came together, whose forecast counts them all.
         self._newest: dict[int, tuple[FrameInfo, float]] = {}
         self._watched: deque[tuple[int, tuple[FrameInfo, float]]] = deque()  # until they end
+        self._forecasts: deque[tuple[FrameInfo, int, float]] = deque()  # with each one's home
         self._admitted: deque[FrameInfo] = deque()
         self._now, self._most_leaves = -math.inf, -1
+
+    def _inherit(self, earlier: "Accounts | None", rus: int) -> None:
+        """What is known of the RUs, and of the devices that stay, outlasts a change of the pool."""
+        count, known = len(self.devices), earlier._schedules if earlier else {}
+        self._senders: Table[Sender] = earlier._senders if earlier else table(Sender, rus)
+        self._schedules: dict[int, Schedule] = {
+            device.id: known.get(device.id) or new_schedule(rus) for device in self.devices
+        }
+        self._overruns = [schedule.overruns for schedule in self._schedules.values()]
+        schedules, expected = table(Schedule, count), table(Expected, MOST_EXPECTED + 1)
+        for index, schedule in enumerate(self._schedules.values()):
+            schedules[index] = schedule
+        self._ledger.outlook = Outlook(self._senders, rus, schedules, count, expected)
+        if earlier:
+            for ru in range(rus):
+                last, to = earlier._ledger.last_frames[ru], self._ledger.last_frames[ru]
+                to.lapses_at, to.frame_times = last.lapses_at, last.frame_times
+                to.home = to.next_home = count  # the candidate that is no device
 
     def admission(self, frame: FrameInfo, board: Board) -> bool | Placement:
         """Frames that come together all get a home before any of them takes a second device."""
@@ -106,14 +129,14 @@ class Accounts:
             self._admitted.append(frame)
         if frame.paced:
             self._newest[home] = frame, self._candidates[home].last_end
+            self._forecasts.append((frame, home, self._ledger.ends[home]))
         if not self._ledger.may_spread:
             return self._whole(kind, home)
         self._homes[frame.ru, frame.frame] = home
         return True
 
     def _find_home(self, frame: FrameInfo, board: Board, may_refuse: bool) -> int:
-        deadline = frame.deadline
-        times = deadline - frame.start, deadline - self._now, board.host_delay(frame)
+        times = frame.start, frame.deadline, board.host_delay(frame)
         return self._choose_home(self._ledger, frame.ru, *times, may_refuse)
 
     def placement(self, frame: FrameInfo, board: Board) -> Placement:
@@ -121,7 +144,9 @@ class Accounts:
         home = self._homes.pop((frame.ru, frame.frame), None)
         if home is None:  # it is being replayed, or has waited for a device
             home = self._find_home(frame, board, may_refuse=False)
-        if len(devices) == 1 or not self._choose_helpers(self._ledger, home):
+            if frame.replayed:  # spread, it would hold up new frames on several devices
+                return self._whole(kind, home)
+        if len(devices) == 1 or not self._choose_helpers(self._ledger, frame.ru, home):
             return self._whole(kind, home)
         self._newest.pop(home, None)  # its forecast was for one device
         leaves, deal = kind.outlines[home].leaves, self._ledger.deal
@@ -155,6 +180,7 @@ class Accounts:
             behind.inbound, behind.compute, behind.outbound = device.load
             candidate.sms, candidate.slowness = device.sms, device.slowness
         self._learn_biases()
+        self._learn_overruns()
         self._now, admitted = board.now, self._admitted
         self._open_accounts(self._ledger, self._now)
         while admitted and (outcome := admitted[0].outcome):
@@ -174,6 +200,16 @@ class Accounts:
                 expected, candidate = end - frame.start, self._candidates[home]
                 error = min((frame.latency or 2 * expected) - expected, expected)
                 candidate.bias += (error - candidate.bias) * BIAS_SHARE
+
+    def _learn_overruns(self) -> None:
+        """They show where an RU's frames are held up by those that come after them."""
+        forecasts = self._forecasts
+        while forecasts and forecasts[0][0].outcome:
+            frame, home, expected = forecasts.popleft()
+            overruns, error = self._overruns[home], (frame.latency or 2 * expected) - expected
+            rise = min(error, expected) - overruns[frame.ru]
+            if rise > 0 and not frame.replayed:
+                overruns[frame.ru] += rise * OVERRUN_SHARE
 
     def _describe(self, frame: FrameInfo, board: Board) -> Kind:
         key = frame.program, frame.paced, frame.slots, frame.realtime

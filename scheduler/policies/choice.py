@@ -1,9 +1,13 @@
 """Compiled: `auto`'s choice of a home for a frame, and of helpers, by its ledger."""
 
+from math import inf
+
 from megastation.native import address
 from megastation.scheduler.policies.admission import admits
-from megastation.scheduler.policies.forecast import Candidate, add, forecast
+from megastation.scheduler.policies.forecast import NOISE, Candidate, add, forecast
 from megastation.scheduler.policies.ledger import Ledger, book
+from megastation.scheduler.policies.lookahead import cost_of, expect, fourth_power
+from megastation.scheduler.policies.schedule import describe, occupy
 from megastation.scheduler.policies.timing import time_outline
 
 REFUSED = -1
@@ -12,7 +16,7 @@ MOST_HELPERS = 7
 # A full pool may have devices too crowded to be a home, whose links are free. They help a frame
 # that would wait this share of its latency.
 LONG_WAIT, MOST_IN_FULL_POOL = 0.15, 2
-NOISE = 0.08  # of a latency; a smaller bias would only make homes change for nothing
+OVERRUN_KEPT = 0.98  # for each frame of its RU, so that a device that was shunned is tried again
 LAPSE = 1.5  # frame times without a frame, or latencies if those are longer
 # What counts against a home, beside the frame's time alone there.
 WAIT_WEIGHT = 3.0  # a frame that waits makes those beside it and after it wait too
@@ -92,7 +96,9 @@ def least_harmful(ledger: Ledger, taken: int) -> int:
     """Other than the first of those `chosen`. A helper must not be slow."""
     best = -1
     for index in range(ledger.candidate_count):
-        is_open = not taken or ledger.candidates[index].slowness == 1
+        is_open = ledger.candidates[index].slowness == 1
+        if not taken:
+            is_open = ledger.verdicts[index].cost <= ledger.most_cost
         if taken and ledger.is_full:
             is_open &= is_left_over(ledger, index)
         for position in range(taken):
@@ -102,16 +108,63 @@ def least_harmful(ledger: Ledger, taken: int) -> int:
     return best
 
 
+def looks_ahead(ledger: Ledger) -> bool:
+    """Only paced frames are known in advance."""
+    outline = ledger.outlines[0]
+    return ledger.candidate_count > 1 and outline.window > 0 and outline.leaf_count > 0
+
+
+def note_sender(ledger: Ledger, ru: int, start: float, allowed: float) -> None:
+    sender = ledger.outlook.senders[ru]
+    sender.frame_seconds, sender.allowed = ledger.outlines[0].frame_seconds, allowed
+    sender.next_at, sender.least = max(sender.next_at, start + sender.frame_seconds), inf
+    for index in range(ledger.candidate_count):
+        schedule, alone = ledger.outlook.schedules[index], ledger.verdicts[index].alone
+        describe(schedule, ru, ledger.outlines[index], alone, ledger.candidates[index].slowness)
+        schedule.overruns[ru] *= OVERRUN_KEPT
+        sender.least = min(sender.least, alone)
+
+
+def look_ahead(ledger: Ledger, ru: int, favourite: int, start: float) -> int:
+    """The least harmful of the homes that cost about the least, with the next frames counted."""
+    outlook = ledger.outlook
+    bound = expect(outlook, start) + fourth_power(outlook.senders[ru].least)
+    least = cost_of(outlook, ru, favourite, start, ledger.ends[favourite])
+    if least <= bound + outlook.margin:
+        return favourite
+    ledger.verdicts[favourite].cost, ledger.most_cost = least, least + outlook.margin
+    for index in range(ledger.candidate_count):
+        if index != favourite:
+            cost = cost_of(outlook, ru, index, start, ledger.ends[index])
+            ledger.verdicts[index].cost = cost
+            if cost < least:
+                least, ledger.most_cost = cost, cost + outlook.margin
+    return least_harmful(ledger, 0)
+
+
+def enter(ledger: Ledger, ru: int, index: int, start: float, share: float) -> None:
+    """A share of the frame, in a candidate's schedule."""
+    if looks_ahead(ledger):
+        schedule = ledger.outlook.schedules[index]
+        occupy(schedule, schedule.booked, ru, start, share)
+
+
 def choose_home(
-    ledger: Ledger, ru: int, allowed: float, left: float, delay: float, may_refuse: bool
+    ledger: Ledger, ru: int, start: float, deadline: float, delay: float, may_refuse: bool
 ) -> int:
-    """Book a frame that has `left` of its `allowed` time, and return its candidate, or REFUSED."""
+    """Book a frame, and return its candidate, or REFUSED."""
+    allowed, left, ledger.most_cost = deadline - start, deadline - ledger.now, inf
     for index in range(ledger.candidate_count):
         ledger.verdicts[index].is_current &= ledger.candidates[index].delay == delay
         ledger.candidates[index].delay = delay
     judge(ledger)
     find_company(ledger, ru)
     home = least_harmful(ledger, 0)
+    if looks_ahead(ledger):
+        note_sender(ledger, ru, start, allowed)
+        if ledger.now - start >= ledger.outlines[home].window:  # a replay, with all its work to do
+            start = ledger.now
+        home = look_ahead(ledger, ru, home, start)
     outline, verdict = ledger.outlines[home], ledger.verdicts[home]
     last = ledger.last_frames[ru]
     last.lapses_at = ledger.now + LAPSE * max(outline.frame_seconds, verdict.latency)
@@ -131,6 +184,7 @@ def choose_home(
     if outline.window and may_meet_others(ledger, home):
         candidate.sharers = max(candidate.sharers, 2)
     book(ledger, home, outline.inbound, outline.compute, outline.outbound)
+    enter(ledger, ru, home, start, 1.0)
     ledger.may_spread = ledger.candidate_count > 1 and room_for_helpers(ledger, home) > 0
     if outline.window and ledger.ends[home] - verdict.alone > LONG_WAIT * verdict.latency:
         for index in range(ledger.candidate_count):
@@ -158,7 +212,7 @@ def is_left_over(ledger: Ledger, index: int) -> bool:
     return is_free
 
 
-def choose_helpers(ledger: Ledger, home: int) -> bool:
+def choose_helpers(ledger: Ledger, ru: int, home: int) -> bool:
     """Return whether `deal` gives other candidates some leaves. It uses as few as pay their way."""
     outline, most = ledger.outlines[home], min(room_for_helpers(ledger, home), MOST_HELPERS)
     ledger.is_full = most < 1
@@ -183,6 +237,9 @@ def choose_helpers(ledger: Ledger, home: int) -> bool:
         dealt = ledger.candidates[ledger.chosen[position]].dealt
         book(ledger, ledger.chosen[position], dealt.inbound, dealt.compute, dealt.outbound)
         book(ledger, home, -dealt.inbound, -dealt.compute, -dealt.outbound)
+        share = dealt.compute / max(ledger.outlines[ledger.chosen[position]].compute, 1e-12)
+        enter(ledger, ru, ledger.chosen[position], ledger.now, share)
+        enter(ledger, ru, home, ledger.now, -share)
     return best > 1
 
 

@@ -9,6 +9,7 @@ from megastation.native import Record, Table, record
 
 INBOUND, COMPUTE, OUTBOUND = range(3)
 COPY_START = 60e-6  # for an executor to see the weights commit, and for their copy to get going
+NOISE = 0.08  # of a latency; heeding a smaller error would only make homes change for nothing
 
 
 @record

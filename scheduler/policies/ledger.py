@@ -3,6 +3,8 @@
 from megastation.native import Record, Table, record
 from megastation.scheduler.policies.admission import Admission
 from megastation.scheduler.policies.forecast import Candidate, Outline, add, clear
+from megastation.scheduler.policies.lookahead import Outlook
+from megastation.scheduler.policies.schedule import correct
 
 MOST_UNSEEN = 1e-3  # seconds of work that may be taken to have ended, although the board shows it
 SURE_SHARE = 0.7  # of the SMs' time that is counted as work done, since kernels pack imperfectly
@@ -29,6 +31,7 @@ class Verdict(Record):
     bias: float  # that its forecasts include
     alone: float  # when it would end with no other frame there
     latency: float  # and with no other program either, on a device that is well
+    cost: float  # to it and to the frames that are expected after it
 
 
 @record
@@ -48,6 +51,7 @@ class Ledger(Record):
 
     now: float
     admission: Admission
+    outlook: Outlook
     candidates: Table[Candidate]  # and then one that stays idle
     candidate_count: int
     outlines: Table[Outline]  # by candidate, of the kind of frame at hand
@@ -57,6 +61,7 @@ class Ledger(Record):
     slots: int  # of its RU
     may_spread: bool  # whether the pool has room to give it helpers
     verdicts: Table[Verdict]
+    most_cost: float  # that its home may have
     ends: Table[float]  # by candidate, the forecast for that frame there
     bookings: Table[Booking]
     booking_count: int
@@ -72,6 +77,7 @@ def open_accounts(ledger: Ledger, now: float) -> None:
     fading = 1 + passed / BIAS_FADES
     for index in range(ledger.candidate_count):
         candidate = ledger.candidates[index]
+        correct(ledger.outlook.schedules[index], candidate.behind, now)
         candidate.loading += candidate.beside.inbound - passed
         candidate.computing += candidate.beside.compute - SURE_SHARE * passed / max(
             candidate.pace, 1.0

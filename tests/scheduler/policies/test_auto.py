@@ -6,6 +6,7 @@ import pytest
 
 import megastation
 from megastation.scheduler.batch_choice import BatchChoice
+from megastation.tools.hard_scenarios import hard_scenario
 
 
 def run(size, pool, policy="auto", frames=60, **options):
@@ -105,3 +106,23 @@ def test_a_frames_orders_do_not_wait_for_the_frames_that_came_with_it():
 
     run("paper:64x16", "a100x3", Watching, 30, rus=3)
     assert [*delays.values()] == pytest.approx([59e-6, 118e-6, 177e-6], rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        2006,  # small cells come just before the largest, and one GPU is a V100
+        2020,  # two RUs must take turns on three unlike GPUs
+        2037,  # a tenant leaves a GPU too few SMs for every frame of an RU
+        2002,  # a small cell with a tight deadline comes together with a large one
+    ],
+)
+def test_a_frame_leaves_room_for_those_that_come_after_it(seed):
+    _, scenario = hard_scenario(seed)
+    ours, theirs = (
+        megastation.run(scenario=scenario, policy=name, frames=100, seed=seed)
+        for name in ("auto", "frame")
+    )
+    assert ours.latency_ms.p99 <= 1.02 * theirs.latency_ms.p99
+    assert ours.frames.dropped == 0
+    assert ours.frames.late <= theirs.frames.late + 0.005 * ours.frames.offered
