@@ -62,6 +62,14 @@ def admits(
     return False
 
 
+def is_refusing(admission: Admission, now: float) -> bool:
+    """Whether it has lately refused a frame."""
+    found = False
+    for ru in range(admission.ru_count):
+        found |= admission.refusals[ru].lapse_at > now
+    return found
+
+
 def ranked(values: Table[float], count: int, rank: int) -> float:
     """The value that would be at this place if they were sorted."""
     found = values[0]

@@ -3,7 +3,7 @@
 from math import inf
 
 from megastation.native import address
-from megastation.scheduler.policies.admission import admits
+from megastation.scheduler.policies.admission import admits, is_refusing
 from megastation.scheduler.policies.forecast import NOISE, Candidate, add, forecast
 from megastation.scheduler.policies.ledger import Ledger, book
 from megastation.scheduler.policies.lookahead import cost_of, expect, fourth_power
@@ -135,7 +135,11 @@ def look_ahead(ledger: Ledger, ru: int, favourite: int, start: float) -> int:
     ledger.verdicts[favourite].cost, ledger.most_cost = least, least + outlook.margin
     for index in range(ledger.candidate_count):
         if index != favourite:
-            cost = cost_of(outlook, ru, index, start, ledger.ends[index])
+            cost, alone, end = inf, ledger.verdicts[index].alone, ledger.ends[index]
+            latest = alone + (end - alone) * max(ledger.admission.stretch, 1.0)
+            # A frame does not give up its own deadline for those that may come.
+            if end <= ledger.ends[favourite] or latest <= outlook.senders[ru].allowed:
+                cost = cost_of(outlook, ru, index, start, end)
             ledger.verdicts[index].cost = cost
             if cost < least:
                 least, ledger.most_cost = cost, cost + outlook.margin
@@ -164,7 +168,8 @@ def choose_home(
         note_sender(ledger, ru, start, allowed)
         if ledger.now - start >= ledger.outlines[home].window:  # a replay, with all its work to do
             start = ledger.now
-        home = look_ahead(ledger, ru, home, start)
+        if not is_refusing(ledger.admission, ledger.now):  # or the next frames may never run
+            home = look_ahead(ledger, ru, home, start)
     outline, verdict = ledger.outlines[home], ledger.verdicts[home]
     last = ledger.last_frames[ru]
     last.lapses_at = ledger.now + LAPSE * max(outline.frame_seconds, verdict.latency)

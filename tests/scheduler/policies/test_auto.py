@@ -38,16 +38,17 @@ def test_it_spreads_a_frame_where_that_beats_the_copy():
 
 
 @pytest.mark.parametrize(
-    ("size", "direction", "rus"), [("paper:128x32", "up", 7), ("paper:256x128", "down", 4)]
+    ("size", "direction", "rus"),
+    [("paper:128x32", "up", 7), ("paper:256x64", "down", 4), ("paper:256x128", "down", 5)],
 )
 def test_overload_is_shed_early_and_evenly(size, direction, rus):
     options = {"direction": direction, "rus": rus}
     capacity = run(size, "a100x2", frames=30, realtime=False, **options).frames_per_s
     report = run(size, "a100x2", frames=200, **options)
     on_time = [ru.frames.completed - ru.frames.late for ru in report.per_ru]
-    assert 1e3 * rus > 1.7 * capacity
+    assert 1e3 * rus > 1.9 * capacity
     assert sum(on_time) / 0.2 >= 0.9 * capacity and min(on_time) >= 0.85 * max(on_time)
-    assert report.drop_reasons["refused by the policy"] > 0.97 * report.frames.dropped
+    assert report.drop_reasons["refused by the policy"] > 0.99 * report.frames.dropped
 
 
 @pytest.mark.parametrize(
