@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from megastation.kernels.cell import Cell
-from megastation.kernels.cpu.chain import WORKSPACE, Chain
+from megastation.kernels.cpu.call_table import WORKSPACE, CallTable
 from megastation.kernels.cpu.native import load
 from megastation.kernels.cpu.vectors import F32, Code, Octets, Variable
 from megastation.kernels.interface import aligned_bytes
@@ -43,7 +43,7 @@ def peak(width: int, floats: bool) -> float:
     """Operations a second, in the best of many short runs."""
     memory, seconds = aligned_bytes(SUMS * width), np.zeros(200)
     calls = [[(load(Busy(width, floats)), WORKSPACE)]] * len(seconds)
-    Chain(calls, [], memory.size, time.CLOCK_THREAD_CPUTIME_ID)(memory, (), seconds)
+    CallTable(calls, [], memory.size, time.CLOCK_THREAD_CPUTIME_ID)(memory, (), seconds)
     return SUMS * TURNS * (width // 2 if floats else width) / seconds[seconds > 0].min()
 
 

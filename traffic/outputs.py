@@ -10,7 +10,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
-from megastation.traffic.drafts import Drafts, check_new
+from megastation.traffic.atomic_files import AtomicFiles, check_new
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class _Claim:
         return any(map((path.parent.resolve() / path.name).match, patterns))
 
 
-class Outputs(Drafts):
+class Outputs(AtomicFiles):
     """Claim each output, which checks it and touches nothing; then write inside a `with`.
 
     No other process can enter the same claims meanwhile. Each `with` publishes what was written

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from megastation.kernels.checks import check_count
 from megastation.kernels.code import LdpcCode
-from megastation.kernels.cpu.chain import WORKSPACE, Argument, Step, inside
+from megastation.kernels.cpu.call_table import WORKSPACE, Argument, Step, inside
 from megastation.kernels.cpu.layers import Layers
 from megastation.kernels.cpu.machine import LINE, Machine
-from megastation.kernels.cpu.min_sum import BIT, WORD, Job, MinSum
+from megastation.kernels.cpu.min_sum import BIT, WORD, DecoderArguments, MinSum
 from megastation.kernels.cpu.native import load
 from megastation.kernels.interface import Bytes, Place, aligned_bytes, round_up
 from megastation.kernels.reference.bits import scrambler_mask
@@ -113,4 +113,4 @@ class Decoder:
             used=used,
             decoded=decoded,
         )
-        return self._address, *(arguments[name] for name in Job._fields)
+        return self._address, *(arguments[name] for name in DecoderArguments._fields)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from megastation.kernels.cell import Cell
-from megastation.kernels.cpu.chain import WORKSPACE, Copy, Step, inside
+from megastation.kernels.cpu.call_table import WORKSPACE, Copy, Step, inside
 from megastation.kernels.cpu.encoder import Encoder
 from megastation.kernels.cpu.fft import FULL_SCALE, Fft
 from megastation.kernels.cpu.native import load

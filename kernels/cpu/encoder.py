@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from megastation.kernels.code import CORE_ROWS, PUNCTURED_COLUMNS, Edge, LdpcCode
-from megastation.kernels.cpu.chain import WORKSPACE, Step, inside
+from megastation.kernels.cpu.call_table import WORKSPACE, Step, inside
 from megastation.kernels.cpu.machine import LINE
 from megastation.kernels.cpu.native import load
 from megastation.kernels.cpu.vectors import I8, I64, Code, Ints, Octets, Value, Variable, integer

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.kernels.cpu.chain import Step
+from megastation.kernels.cpu.call_table import Step
 from megastation.kernels.cpu.dft import Source, dft
 from megastation.kernels.cpu.machine import LINE, Machine
 from megastation.kernels.cpu.matrices import Complex, Matrix, transpose

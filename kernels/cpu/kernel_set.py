@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.kernels.cell import Cell
-from megastation.kernels.cpu.chain import Chain, Step, interpreter
+from megastation.kernels.cpu.call_table import CallTable, Step, interpreter
 from megastation.kernels.cpu.downlink import Downlink
 from megastation.kernels.cpu.machine import Machine
 from megastation.kernels.cpu.shape import Axis, Shape
@@ -52,7 +52,7 @@ class TunedKernels:
     def bind(self, calls: Sequence[Call], clock: int = time.CLOCK_MONOTONIC) -> BoundChain:
         """`clock` times the calls. Any but the default is compiled on its first use."""
         places = [place for call in calls for place in (*call.sources, call.result)]
-        return Chain([self._steps(call) for call in calls], places, self.workspace_bytes, clock)
+        return CallTable([self._steps(call) for call in calls], places, self.workspace_bytes, clock)
 
     def read(self, opcode: str, symbol: int, part: int, memory: Bytes) -> Fields:
         read = self._stage(opcode, symbol, part).read

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.kernels.code import LdpcCode
-from megastation.kernels.cpu.chain import Chain, Step
+from megastation.kernels.cpu.call_table import CallTable, Step
 from megastation.kernels.cpu.decoder import Decoder, SoftBits
 from megastation.kernels.cpu.encoder import Encoder
 from megastation.kernels.cpu.machine import LINE, Machine
@@ -32,7 +32,7 @@ def _places(spaces: tuple[Bytes, ...]) -> list[Place]:
 
 
 def _run(step: Step, spaces: tuple[Bytes, ...], workspace_bytes: int) -> None:
-    chain = Chain([[step]], _places(spaces), workspace_bytes)
+    chain = CallTable([[step]], _places(spaces), workspace_bytes)
     chain(aligned_bytes(workspace_bytes), spaces, np.zeros(1))
 
 
@@ -105,7 +105,7 @@ class LdpcDecoder:
         chain(aligned_bytes(self._decoder.workspace_bytes), spaces, np.zeros(1))
         return packed, decoded.view(np.bool_), used
 
-    def _prepare(self, blocks: int) -> tuple[Chain, Bytes]:
+    def _prepare(self, blocks: int) -> tuple[CallTable, Bytes]:
         """The chain, and its flags that every block was heard."""
         batch, batch_bytes = self._soft.batch, self._soft.batch_bytes
         reach = (blocks - 1) // batch * batch_bytes + batch * self.code.sent_bits + LINE
@@ -113,5 +113,5 @@ class LdpcDecoder:
         sizes |= {"soft": reach, "payload": blocks * self._bytes}
         places = {name: Place(space, 0, size) for space, (name, size) in enumerate(sizes.items())}
         step = self._decoder.step(blocks=blocks, **places)
-        chain = Chain([[step]], list(places.values()), self._decoder.workspace_bytes)
+        chain = CallTable([[step]], list(places.values()), self._decoder.workspace_bytes)
         return chain, np.ones(blocks, np.uint8)

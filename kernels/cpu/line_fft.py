@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.kernels.cpu.chain import Step
+from megastation.kernels.cpu.call_table import Step
 from megastation.kernels.cpu.dft import dft
 from megastation.kernels.cpu.fft import PER_LINE, digit_reversed, pass_twiddles, splits, widen
 from megastation.kernels.cpu.machine import Machine

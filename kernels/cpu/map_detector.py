@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.kernels.cpu.chain import Chain
+from megastation.kernels.cpu.call_table import CallTable
 from megastation.kernels.cpu.machine import Machine
 from megastation.kernels.cpu.min_sum import LLR_CLIP
 from megastation.kernels.cpu.native import load
@@ -102,7 +102,9 @@ class MapDetector:
             4 * runs * run * subcarriers,
         )
         places = [Place(space, 0, size) for space, size in enumerate(sizes)]
-        self._chain = Chain([[(load(Detect(lanes, subcarriers, run)), *places, runs)]], places, 0)
+        self._chain = CallTable(
+            [[(load(Detect(lanes, subcarriers, run)), *places, runs)]], places, 0
+        )
 
     def detect(
         self,

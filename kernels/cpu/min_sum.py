@@ -34,7 +34,7 @@ BIT = 256  # counts in one bit of doubt
 DOUBT_PER_COUNT = round(BIT / math.log(2) / LLR_SCALE)
 
 
-class Job(NamedTuple):
+class DecoderArguments(NamedTuple):
     soft: Octets  # [batch][sent bit][block in the batch]
     heard: Octets  # [block]; 0 refuses a block
     payload: Octets  # [block][byte]
@@ -76,7 +76,7 @@ class MinSum:
     def _core_columns(self) -> int:
         return self.graph.info_columns + self.graph.core_rows
 
-    def emit(self, code: Code, job: Job) -> None:
+    def emit(self, code: Code, job: DecoderArguments) -> None:
         for batch in code.loop((job.blocks + (self.batch - 1)) // self.batch):
             first = batch * self.batch
             count = (job.blocks - first).min(self.batch)
@@ -100,11 +100,11 @@ class MinSum:
                 out = job.payload + (first + block) * job.payload_bytes
                 out.copy_bytes(job.packed + block * job.packed_pitch, job.payload_bytes)
 
-    def _channel(self, job: Job, soft: Pointer, column: Value, vector: Value) -> Value:
+    def _channel(self, job: DecoderArguments, soft: Pointer, column: Value, vector: Value) -> Value:
         start = (column - self.graph.punctured_columns) * job.column_bytes
         return (soft + start + vector * self.machine.width).load(self.machine.width)
 
-    def _load(self, code: Code, job: Job, soft: Pointer) -> None:
+    def _load(self, code: Code, job: DecoderArguments, soft: Pointer) -> None:
         width, columns = self.machine.width, self._core_columns
         punctured = self.graph.punctured_columns
         for column in code.loop(columns):
@@ -114,7 +114,7 @@ class MinSum:
                 (buffer + v * width).store((column > punctured - 1).select(values, 0))
             (buffer + job.column_bytes).store(buffer.load(width))
 
-    def _iterate(self, code: Code, job: Job, soft: Pointer, iteration: Value) -> None:
+    def _iterate(self, code: Code, job: DecoderArguments, soft: Pointer, iteration: Value) -> None:
         degrees = [len(row) for row in core_edges(self.graph)]
         core = self.graph.core_rows
         kinds = sorted({(degree, row >= core) for row, degree in enumerate(degrees)})
@@ -127,7 +127,7 @@ class MinSum:
     def _update_row(
         self,
         code: Code,
-        job: Job,
+        job: DecoderArguments,
         soft: Pointer,
         iteration: Value,
         row: Value,
@@ -156,7 +156,7 @@ class MinSum:
         for write in writes:
             (job.beliefs + write + job.column_bytes).store((job.beliefs + write).load(width))
 
-    def _sum(self, code: Code, job: Job, number: Value, vector: Value) -> Value:
+    def _sum(self, code: Code, job: DecoderArguments, number: Value, vector: Value) -> Value:
         """One vector of a sum of `Layers`, as signs."""
         first = job.sum_starts[number].to(I64)
         degree = job.sum_starts[number + 1].to(I64) - first
@@ -166,7 +166,7 @@ class MinSum:
             total.value ^= (job.beliefs + reads[edge]).load(self.machine.width)
         return total.value
 
-    def _in_column(self, job: Job, vector: Value) -> Value:
+    def _in_column(self, job: DecoderArguments, vector: Value) -> Value:
         """The lanes of a vector that lie before the column's end, as bits."""
         width = self.machine.width
         spare = ((vector + 1) * width - job.column_bytes).max(0)
@@ -179,7 +179,9 @@ class MinSum:
                 lanes |= lanes >> shift
         return lanes & (1 << self.batch) - 1
 
-    def _judge(self, code: Code, job: Job, soft: Pointer, pending: Value, is_last: Value) -> Value:
+    def _judge(
+        self, code: Code, job: DecoderArguments, soft: Pointer, pending: Value, is_last: Value
+    ) -> Value:
         """The pending blocks that are now good. Decisions are kept whenever a block may end."""
         width, good = self.machine.width, Variable(pending)
         for row, edges in enumerate(core_edges(self.graph)[: self.graph.core_rows]):
@@ -203,7 +205,7 @@ class MinSum:
             good.value &= ~self._doubtful(code, job, soft)
         return good.value
 
-    def _keep_decisions(self, code: Code, job: Job, blocks: Value) -> Value:
+    def _keep_decisions(self, code: Code, job: DecoderArguments, blocks: Value) -> Value:
         """Return the blocks with an undecided bit and no 1: erasures satisfy every check."""
         width, undecided, ones = self.machine.width, *(Variable(code.index(0)) for _ in range(2))
         chosen = blocks.truths(self.batch).shuffle([lane % self.batch for lane in range(width)])
@@ -222,7 +224,7 @@ class MinSum:
             ones.value |= (signs.value < 0).bits() & in_column
         return self._blocks(undecided.value) & ~self._blocks(ones.value)
 
-    def _doubtful(self, code: Code, job: Job, soft: Pointer) -> Value:
+    def _doubtful(self, code: Code, job: DecoderArguments, soft: Pointer) -> Value:
         """The blocks whose code word the channel makes too unlikely: -log2 P(word) is too large."""
         width = self.machine.width
         total = Variable(code.constant(0, I32, width))
@@ -241,7 +243,7 @@ class MinSum:
             sums = sums.shuffle(range(half)) + sums.shuffle(range(half, 2 * half))
         return (sums > job.most_doubt.to(I32).spread(self.batch)).bits()
 
-    def _pack(self, code: Code, job: Job) -> None:
+    def _pack(self, code: Code, job: DecoderArguments) -> None:
         """Decisions to each block's descrambled bytes, first bit lowest. It overwrites them."""
         batch, bits = self.batch, max(8, self.machine.width // self.batch)
         by_block = [bit * batch + block for block in range(batch) for bit in range(bits)]

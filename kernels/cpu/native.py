@@ -35,7 +35,7 @@ def load(kernel: Kernel) -> int:
 
 
 def call(kernel: Kernel, *arguments: int | NDArray[Any]) -> None:
-    """Run it once, on integers and arrays. A frame's kernels go through `chain.py` instead."""
+    """Run it once, on integers and arrays. A frame's kernels go through `call_table.py` instead."""
     if not all(isinstance(each, int) or each.flags.c_contiguous for each in arguments):
         raise ValueError("a kernel's arrays must be contiguous")
     words = np.array([a if isinstance(a, int) else a.ctypes.data for a in arguments], np.int64)

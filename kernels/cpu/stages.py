@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from megastation.kernels.cell import Cell
 from megastation.kernels.cpu.beamform import Beamform
-from megastation.kernels.cpu.chain import WORKSPACE, Step, inside
+from megastation.kernels.cpu.call_table import WORKSPACE, Step, inside
 from megastation.kernels.cpu.estimate import ERROR_SHARE, Estimate, FinishEstimate
 from megastation.kernels.cpu.fft import FULL_SCALE, HEARD_SCALE, Fft
 from megastation.kernels.cpu.native import load

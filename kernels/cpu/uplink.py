@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from megastation.kernels.cell import Cell, Link
-from megastation.kernels.cpu.chain import WORKSPACE, Copy, Step, inside
+from megastation.kernels.cpu.call_table import WORKSPACE, Copy, Step, inside
 from megastation.kernels.cpu.decoder import Decoder, SoftBits
 from megastation.kernels.cpu.equalise import Demodulate, MeasurePhase
 from megastation.kernels.cpu.equalise_across import DemodulateAcross, suits

@@ -67,7 +67,7 @@ class Piece(NamedTuple):
     size: int
 
 
-class Room:
+class Allocator:
     """Hands out aligned stretches of an operand or of scratch memory."""
 
     def __init__(self, size: int = 0) -> None:

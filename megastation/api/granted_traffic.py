@@ -8,7 +8,7 @@ from typing import Any
 from megastation.api.baseband import Baseband
 from megastation.inputs.base import Traffic
 from megastation.inputs.granted import generator_for
-from megastation.traffic.drafts import Drafts
+from megastation.traffic.atomic_files import AtomicFiles
 from megastation.traffic.frames import Frame
 from megastation.traffic.fronthaul.pcap import truth_folder
 from megastation.traffic.npy import GrowingArray
@@ -34,7 +34,12 @@ class GrantedTraffic:
         self._grants = SlotGrants(0)  # of the slot that is being written
 
     def write(
-        self, drafts: Drafts, out: Path, is_capture: bool, count: int, advance: Callable[[], None]
+        self,
+        drafts: AtomicFiles,
+        out: Path,
+        is_capture: bool,
+        count: int,
+        advance: Callable[[], None],
     ) -> None:
         config, schedule = self._config, self._schedule
         folder, rooms = (

@@ -6,7 +6,7 @@ from contextlib import redirect_stdout
 from typing import Annotated, Any
 
 from megastation.cli import options
-from megastation.cli.console import figure, print_json, print_quantities, print_sheet
+from megastation.cli.console import figure, print_json, print_quantities, print_rows
 from megastation.cli.options import OUTPUT, flag, switch
 from megastation.cli.progress import TerminalProgress
 
@@ -44,7 +44,7 @@ def beams(
 ) -> None:
     """Pair the beams of two emulated 28 GHz arrays, and receive 2x2 data over them."""
     flags = dict(locals())
-    from megastation.apps.beams.experiments import Receiver, Scene
+    from megastation.apps.beams.experiments import BeamReceiver, Scene
     from megastation.apps.beams.paper import SEARCHES, paper_results
 
     given = {name: flags[name] for name in Scene.__annotations__ if flags[name] is not None}
@@ -56,7 +56,7 @@ def beams(
     with (
         TerminalProgress() as progress,
         redirect_stdout(sys.stderr),
-        Receiver(devices, threads, policy, kernels, progress.advance) as receiver,
+        BeamReceiver(devices, threads, policy, kernels, progress.advance) as receiver,
     ):
         progress.count("Running", None if paper else scene.searches + scene.rounds, "searches")
         report = (
@@ -73,7 +73,7 @@ def beams(
     else:
         title = f"28 GHz beam pairing, {scene.channel} at {scene.snr:g} dB (emulated), "
         title += f"on {report['pool']}"
-        print_sheet(title, [*_search(report["search"]), *_data(report["data"])])
+        print_rows(title, [*_search(report["search"]), *_data(report["data"])])
 
 
 def _search(search: dict[str, Any] | None) -> Iterator[tuple[str, str]]:

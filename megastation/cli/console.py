@@ -40,7 +40,7 @@ def table(*columns: str, caption: str | None = None, lead: bool = True) -> Table
     return grid
 
 
-def print_sheet(title: str, lines: Iterable[tuple[str, str]], notes: Iterable[str] = ()) -> None:
+def print_rows(title: str, lines: Iterable[tuple[str, str]], notes: Iterable[str] = ()) -> None:
     out, grid = console(), Table.grid(padding=(0, 2))
     grid.add_column(style="bold", no_wrap=True)
     for label, text in lines:

@@ -20,8 +20,8 @@ from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.report.report import FORMAT
 from megastation.settings.run import MOST_FRAMES, Settings
 from megastation.traffic.agora.files import sample_bytes, write_config, write_frames, write_payloads
+from megastation.traffic.atomic_files import AtomicFiles, check_space
 from megastation.traffic.cells import CellConfig
-from megastation.traffic.drafts import Drafts, check_space
 from megastation.traffic.frames import Frame
 from megastation.traffic.fronthaul.packets import Fronthaul, Samples
 from megastation.traffic.fronthaul.pcap import pcap_bytes, truth_folder, write_pcap
@@ -132,7 +132,11 @@ def _stored_bytes(cell: AnyCell) -> int:
 
 
 def _write_capture(
-    drafts: Drafts, out: Path, config: CellConfig, fronthaul: Fronthaul, frames: Iterator[Frame]
+    drafts: AtomicFiles,
+    out: Path,
+    config: CellConfig,
+    fronthaul: Fronthaul,
+    frames: Iterator[Frame],
 ) -> None:
     """Packets carry neither the config nor the payloads, so those go in a folder beside them."""
 
@@ -145,7 +149,7 @@ def _write_capture(
     write_pcap(drafts.file(out), fronthaul, samples())
 
 
-def _write_oran(drafts: Drafts, out: Path, config: NrConfig, frames: Iterator[Frame]) -> None:
+def _write_oran(drafts: AtomicFiles, out: Path, config: NrConfig, frames: Iterator[Frame]) -> None:
     """A cell that sends has its downlink in the capture too, as a baseband on the CPU forms it."""
     slots, cell = with_truth(drafts, truth_folder(out), config, frames), config.cell
     if not cell.sends:

@@ -21,7 +21,7 @@ from megastation.devices.pools import SimSpec, parse_devices
 from megastation.devices.sim.profile import built_in_profiles
 from megastation.report.report import FORMAT
 from megastation.settings.run import Settings
-from megastation.traffic.drafts import write_text
+from megastation.traffic.atomic_files import write_text
 from megastation.traffic.outputs import Outputs
 from megastation.version import __version__
 

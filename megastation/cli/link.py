@@ -10,7 +10,7 @@ import typer
 
 from megastation.api.files_read import files_read
 from megastation.cli import options
-from megastation.cli.console import figure, print_json, print_quantities, print_sheet
+from megastation.cli.console import figure, print_json, print_quantities, print_rows
 from megastation.cli.options import OUTPUT, POOL, TRAFFIC, flag, switch
 from megastation.cli.progress import TerminalProgress
 from megastation.cli.recordings import RECORDING, Datatype
@@ -97,7 +97,7 @@ def link(
             f"{report['mimo']} {report['modulation']} link at {report['spacing_khz']:g} kHz "
             f"({report['radio']}), on {report['pool']}"
         )
-        print_sheet(title, _lines(report), report["notes"])
+        print_rows(title, _lines(report), report["notes"])
 
 
 def _lines(report: dict[str, Any]) -> Iterator[tuple[str, str]]:

@@ -17,7 +17,7 @@ from megastation.settings.faults import parse_fault
 from megastation.settings.run import MOST_FRAMES
 from megastation.settings.scenario import scenario_of
 from megastation.tools.resilience import Recorder, Resilience, paper_experiment
-from megastation.traffic.drafts import write_text
+from megastation.traffic.atomic_files import write_text
 
 EXPERIMENT = "Experiment"
 BARS = " \u2581\u2582\u2583\u2584\u2585\u2586\u2587\u2588"

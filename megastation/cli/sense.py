@@ -6,7 +6,7 @@ from contextlib import redirect_stdout
 from typing import Annotated, Any
 
 from megastation.cli import options
-from megastation.cli.console import print_json, print_sheet
+from megastation.cli.console import print_json, print_rows
 from megastation.cli.options import OUTPUT, flag
 from megastation.cli.progress import TerminalProgress
 
@@ -61,7 +61,7 @@ def sense(
     if json:
         print_json(report)
     else:
-        print_sheet(sensing.title, _lines(report), report["notes"])
+        print_rows(sensing.title, _lines(report), report["notes"])
         print(*as_text(found), sep="\n")
 
 

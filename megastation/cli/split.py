@@ -12,7 +12,7 @@ from megastation.cli.options import OUTPUT, TRAFFIC, flag
 from megastation.kernels.checks import check_count
 
 if TYPE_CHECKING:
-    from megastation.apps.split.chain import Route
+    from megastation.apps.split.phy_blocks import Route
     from megastation.apps.split.setup import Setup
 
 SPLIT, SLOT, NETWORK = "Split", "Slot", "Network"
@@ -135,7 +135,7 @@ def _choose(name: str, text: str, choices: list[str]) -> list[str]:
 
 
 def _routes(given: dict[str, Any]) -> "list[Route]":
-    from megastation.apps.split.chain import OFFLOADS, SPLITS, TRANSMIT
+    from megastation.apps.split.phy_blocks import OFFLOADS, SPLITS, TRANSMIT
 
     if "offload" in given:
         refuse(given, ("split", "tx", "rx"), "with --offload")

@@ -6,7 +6,7 @@ from statistics import fmean
 
 from rich.table import Table
 
-from megastation.cli.console import console, figure, print_sheet, table
+from megastation.cli.console import console, figure, print_rows, table
 from megastation.report.report import RadioUnitReport, Report, UserReport
 
 MOST_USER_ROWS = 16
@@ -19,7 +19,7 @@ def _cell(report: Report | RadioUnitReport) -> str:
 
 
 def print_summary(report: Report) -> None:
-    print_sheet(
+    print_rows(
         f"{_cell(report)} {DIRECTIONS[report.direction]}, {report.rus} RU(s), "
         f"policy {report.policy}, on {report.pool['name']}",
         _lines(report),

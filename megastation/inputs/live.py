@@ -18,7 +18,7 @@ from megastation.settings.run import Settings
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.assembler import Closed
 from megastation.traffic.fronthaul.ports import Endpoint, names_loopback, resolve
-from megastation.traffic.fronthaul.receiver import Receiver
+from megastation.traffic.fronthaul.receiver import PacketReceiver
 from megastation.traffic.fronthaul.sender import Transmitter
 from megastation.traffic.fronthaul.sorting import SILENCE_SECONDS
 from megastation.workloads.cell import CellStation, CellWorkload
@@ -58,7 +58,7 @@ class Live(PacketInput):
     def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
         sockets = self._ports.sockets
         assembler = self.make_assembler(stations, spec, SPARE_BUFFERS, len(sockets))
-        self._receiver = Receiver(sockets, assembler)
+        self._receiver = PacketReceiver(sockets, assembler)
         self._settled = assembler.counters()
 
     def start(self, pool: Pool, realtime: bool, burst: bool) -> None:

@@ -26,7 +26,7 @@ from megastation.traffic.nr.generator import SlotGenerator
 from megastation.traffic.oran.assembler import COUNTS, Needed
 from megastation.traffic.oran.cells import SlotMaker, count_notes, damage_of, on_the_wire
 from megastation.traffic.oran.options import Options
-from megastation.traffic.oran.receiver import Receiver
+from megastation.traffic.oran.receiver import EcpriReceiver
 from megastation.traffic.oran.sender import Outlet
 from megastation.traffic.oran.slot_grid import SlotGrid
 from megastation.traffic.oran.survey import Link
@@ -60,7 +60,7 @@ class OranLive(Input):
         self.frames, self._config, self._ports = settings.frames, config, ports
         if not needed:
             self._maker = SlotMaker(config.cell, SlotTruth(config, settings.truth, settings.seed))
-        self._receiver = Receiver(ports.sockets[0], config, needed or self._maker.needed)
+        self._receiver = EcpriReceiver(ports.sockets[0], config, needed or self._maker.needed)
         self._outlet = Outlet(ports.sockets[0], may_block=False)
         self._packetiser: tuple[Link, Packetiser] | None = None
         self._queue: deque[Heard] = deque()

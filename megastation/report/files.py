@@ -16,7 +16,7 @@ from sortedcontainers import SortedDict
 from megastation.report.quality import Reception, decibels, sinr_db
 from megastation.report.report import Report
 from megastation.scheduler.messages import Complete, Drop
-from megastation.traffic.drafts import open_binary, open_text, write_text
+from megastation.traffic.atomic_files import open_binary, open_text, write_text
 from megastation.traffic.npy import GrowingArray
 from megastation.traffic.outputs import Outputs
 from megastation.workloads.cell import SAVED_OPERANDS, CellStation

@@ -9,7 +9,7 @@ from megastation.report.history import COPY, Slice, inputs_of, slices
 from megastation.scheduler.history import History, Runner
 from megastation.scheduler.messages import Priority
 from megastation.scheduler.records import NONE
-from megastation.traffic.drafts import open_text
+from megastation.traffic.atomic_files import open_text
 
 FORMAT = 1
 MOST_EVENTS = 1_000_000  # about 200 MB, which a browser still opens

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from typing import NamedTuple, Protocol
 
 from megastation.devices.base import Device, Joined, News, Pool
-from megastation.runtime import collector
+from megastation.runtime import garbage
 from megastation.runtime.feed import Feed
 from megastation.runtime.hot_plug import HotPlug
 from megastation.runtime.profiling import Profiler
@@ -113,7 +113,7 @@ class Runtime:
     def play(self, feed: Feed, source: Source, sink: Sink) -> None:
         """Return once the feed has ended and every slot is free."""
         began = self.pool.thread_seconds()
-        with nullcontext() if self._runs_python else collector.paused():
+        with nullcontext() if self._runs_python else garbage.paused():
             while not (self.scheduler.is_empty and feed.has_ended):
                 self.turn(feed, source, sink)
         self.host_seconds += self.pool.thread_seconds() - began
@@ -138,7 +138,7 @@ class Runtime:
         if scheduler.dispatches:
             self._dispatch()
         if check <= now or tick <= now:  # other threads leave cycles too, even with no frame
-            collector.collect_if_piling_up()
+            garbage.collect_if_piling_up()
         if check <= now:
             for silent in self._watchdog.check(now):
                 hot_plug.remove(silent)

@@ -12,7 +12,7 @@ from megastation.kernels.nr.cell import NrCell
 from megastation.kernels.nr.slot import Op, SlotPlan
 from megastation.scheduler.program import Opcode
 from megastation.scheduler.scales import Scales
-from megastation.traffic.nr.granted import Room
+from megastation.traffic.nr.granted import Largest
 from megastation.traffic.nr.slots import INPUT_ARRAYS, Slot, padded
 from megastation.workloads.base import Load, ResultSizes, Workload
 from megastation.workloads.nr_costs import SlotCosts
@@ -66,7 +66,7 @@ class NrWorkload(Workload):
             program, loads, kernels(plan, "symbols" in save) if kernels else None, fixed
         )
         self.payload_bits = self.bits_of(self.assignment)
-        self.room = Room()  # of the result files, if grants change
+        self.room = Largest()  # of the result files, if grants change
         self.room_bytes = {index: load.size for index, load in loads.items()}  # and of Stores
         for index in program.stores:
             opcode, _, part = program.name(program.sources[index][0])

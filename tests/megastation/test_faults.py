@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import megastation
-from megastation.devices.cpu import CpuDevice, device, teams, worker
+from megastation.devices.cpu import CpuDevice, device, shared_work, worker
 from megastation.runtime import hot_plug, watchdog
 from megastation.scheduler.tables import Tables
 from megastation.traffic.cells import load_cell
@@ -80,7 +80,7 @@ def test_pulling_all_but_one_device_loses_nothing(
     monkeypatch.setattr(Tables, "reset", reset_and_spoil)
     monkeypatch.setattr(CpuDevice, "_run", execute_and_pull)
     # So that every chain passes through `_run`.
-    monkeypatch.setattr(teams, "_entry", lambda *span: (worker.IN_PYTHON, 0))
+    monkeypatch.setattr(shared_work, "_entry", lambda *span: (worker.IN_PYTHON, 0))
     report, arrays = outputs(tmp_path, small, devices="cpu:3", threads=1, policy=policy)
     assert pulled and report.faults.replayed > 0
     assert all(map(np.array_equal, arrays, unharmed))

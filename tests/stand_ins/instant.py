@@ -27,10 +27,10 @@ def elapsed_time(milliseconds: Table[Single]) -> int:
 
 def install():
     """In a worker, once the ordinary stand-in has set it up. A graph becomes its flag's address."""
-    from megastation.devices.cuda import engine, equipment
+    from megastation.devices.cuda import engine, resources
 
     engine.SPIN = 0.0  # so that its CPU time is work and wakes, not polling
-    set_up = equipment.Equipment.__init__
+    set_up = resources.WorkerResources.__init__
 
     def set_up_and_swap(gpu, *arguments):
         set_up(gpu, *arguments)
@@ -52,4 +52,4 @@ def install():
             graph = own.batch_graphs[index]
             graph.whole, graph.bare = own.gpu_flags + 8 * row, graph.bare and unread
 
-    equipment.Equipment.__init__ = set_up_and_swap
+    resources.WorkerResources.__init__ = set_up_and_swap

@@ -15,8 +15,8 @@ from megastation.kernels.cell import Cell
 from megastation.kernels.reference import blocks, mimo, ofdm, pilots
 from megastation.kernels.reference.arrays import Array, power
 from megastation.traffic.agora.calibration import RecordedCalibration
+from megastation.traffic.atomic_files import AtomicFiles
 from megastation.traffic.cells import CellConfig
-from megastation.traffic.drafts import Drafts
 from megastation.traffic.file_array import AnyArray, FileArray, viewed
 from megastation.traffic.frames import Frame, LazyFrames, quantised
 from megastation.traffic.generator import peak_of
@@ -209,7 +209,7 @@ def _received_slots(cell: Cell, frame: NDArray[np.float32]) -> list[int]:
 
 def write_frames(folder: Folder, config: CellConfig, frames: Iterable[Frame]) -> None:
     """Write config.json and Agora's files, frame by frame, replacing any of the same names."""
-    with Drafts(Path(folder)) as drafts:
+    with AtomicFiles(Path(folder)) as drafts:
         write_config(drafts, Path(folder), config)
         for number, frame in enumerate(frames):
             write_payloads(drafts, Path(folder), config.cell, frame)
@@ -217,12 +217,12 @@ def write_frames(folder: Folder, config: CellConfig, frames: Iterable[Frame]) ->
                 drafts.file(Path(folder, name)).write(np.ascontiguousarray(array).data)
 
 
-def write_config(drafts: Drafts, folder: Path, config: CellConfig) -> None:
+def write_config(drafts: AtomicFiles, folder: Path, config: CellConfig) -> None:
     text = json.dumps(config.config, indent=2, default=str) + "\n"
     drafts.file(folder / "config.json").write(text.encode())
 
 
-def write_payloads(drafts: Drafts, folder: Path, cell: Cell, frame: Frame) -> None:
+def write_payloads(drafts: AtomicFiles, folder: Path, cell: Cell, frame: Frame) -> None:
     for side, payload in (("ul", frame.uplink_payload), ("dl", frame.downlink_payload)):
         if payload is not None:
             layouts = payload, payload.swapaxes(0, 1)

@@ -168,7 +168,7 @@ def _clock_offset() -> int:
     return max(time.perf_counter_ns() - time.time_ns() for _ in range(2))
 
 
-class Receiver:
+class PacketReceiver:
     """It reads the sockets of a `Ports`. Times are the kernel's, on `perf_counter`'s clock."""
 
     def __init__(self, sockets: Sequence[socket.socket], assembler: Assembler) -> None:

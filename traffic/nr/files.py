@@ -13,7 +13,7 @@ from megastation.kernels.nr.assignment import assignment_of
 from megastation.kernels.nr.cell import NrCell, SharedChannel
 from megastation.kernels.nr.reference_signals import dmrs_sequence, dmrs_subcarriers
 from megastation.kernels.nr.samples import to_subcarriers
-from megastation.traffic.drafts import Drafts
+from megastation.traffic.atomic_files import AtomicFiles
 from megastation.traffic.file_array import AnyArray
 from megastation.traffic.frames import Frame, LazyFrames
 from megastation.traffic.npy import GrowingArray, open_array
@@ -27,7 +27,7 @@ IQ, UPLINK, DOWNLINK = "iq.npy", "uplink_payload.npy", "downlink_payload.npy"
 
 
 def write_slots(folder: Path, config: NrConfig, slots: Iterable[Frame]) -> None:
-    with Drafts(folder) as drafts:
+    with AtomicFiles(folder) as drafts:
         samples = None
         for slot in with_truth(drafts, folder, config, slots):
             samples = samples or GrowingArray(drafts.file(folder / IQ), slot.iq)
@@ -39,7 +39,7 @@ def write_slots(folder: Path, config: NrConfig, slots: Iterable[Frame]) -> None:
 
 
 def with_truth(
-    drafts: Drafts, folder: Path, config: NrConfig, slots: Iterable[Frame]
+    drafts: AtomicFiles, folder: Path, config: NrConfig, slots: Iterable[Frame]
 ) -> Iterator[Frame]:
     """It passes the slots on, and writes their config and payloads."""
     cell, arrays = config.cell, {}

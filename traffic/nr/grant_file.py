@@ -11,7 +11,7 @@ from megastation.kernels.nr.cell import NrCell
 from megastation.kernels.nr.slot import plan_of
 from megastation.traffic import json_text, validation
 from megastation.traffic.nr.config import Keys, NrConfig
-from megastation.traffic.nr.granted import Room
+from megastation.traffic.nr.granted import Largest
 from megastation.traffic.nr.grants import GrantReader, Scheduled, SlotGrants, for_any_grants
 from megastation.traffic.nr.schema import record
 
@@ -91,7 +91,7 @@ class GrantFile:
         self._period = -(-self.count // pattern) * pattern
         self.cell = self._cell_for([keys for _, keys in lines.values()])
         self.slots: dict[int, SlotGrants] = {}
-        self.up_room = self.down_room = Room()
+        self.up_room = self.down_room = Largest()
         reader = GrantReader(config)
         for number, (line, keys) in lines.items():
             try:
@@ -148,8 +148,8 @@ class GrantFile:
         down, pdsch = reader.read(sent if self.cell.sends else [], "down", number)
         Assignment(plan_of(self.cell), pusch, pdsch)
         self.slots[number] = SlotGrants(number, up, down, {n: keys[n] for n in _LISTS if n in keys})
-        self.up_room = self.up_room.and_for(Room.of(pusch))
-        self.down_room = self.down_room.and_for(Room.of(pdsch))
+        self.up_room = self.up_room.and_for(Largest.of(pusch))
+        self.down_room = self.down_room.and_for(Largest.of(pdsch))
 
     def slot(self, number: int) -> SlotGrants:
         return self.slots.get(number) or SlotGrants(number)

@@ -25,7 +25,7 @@ from megastation.traffic.timing import Timing
 _EXAMPLE_SNR_DB = 35.0
 
 
-class Room(NamedTuple):
+class Largest(NamedTuple):
     """The most that one direction of any slot has. Files of arrays are padded to it."""
 
     users: int = 0
@@ -35,13 +35,13 @@ class Room(NamedTuple):
     bits: int = 0
 
     @classmethod
-    def of(cls, channels: Sequence[SharedChannel]) -> "Room":
+    def of(cls, channels: Sequence[SharedChannel]) -> "Largest":
         sizes = [(c.payload_bytes, c.points, c.transport.coded_bits) for c in channels]
         layers = sum(channel.grant.layers for channel in channels)
         return cls(len(channels), layers, *map(max, zip(*sizes, strict=True)))
 
-    def and_for(self, other: "Room") -> "Room":
-        return Room(*map(max, self, other))
+    def and_for(self, other: "Largest") -> "Largest":
+        return Largest(*map(max, self, other))
 
 
 def assignment_for(cell: NrCell, grants: SlotGrants) -> Assignment:

@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.cell import SharedChannel
 from megastation.kernels.nr.pilot_match import pilot_mismatch
-from megastation.traffic.drafts import Drafts
+from megastation.traffic.atomic_files import AtomicFiles
 from megastation.traffic.file_array import AnyArray
 from megastation.traffic.npy import GrowingArray, open_array
 from megastation.traffic.nr.alignment import align
 from megastation.traffic.nr.cut import Cut
 from megastation.traffic.nr.files import DOWNLINK, IQ, UPLINK
 from megastation.traffic.nr.grant_file import NAME, line_of
-from megastation.traffic.nr.granted import Room, assignment_for, granted_slot, seeded_blocks
+from megastation.traffic.nr.granted import Largest, assignment_for, granted_slot, seeded_blocks
 from megastation.traffic.nr.grants import SlotGrants
 from megastation.traffic.nr.recorded_users import ScheduledUsers
 from megastation.traffic.nr.schedule import GrantedConfig
@@ -31,11 +31,11 @@ PathName = str | os.PathLike[str]
 
 
 def with_grants_and_truth(
-    drafts: Drafts,
+    drafts: AtomicFiles,
     folder: Path,
     config: GrantedConfig,
     slots: Iterable[tuple[SlotGrants, Slot]],
-    rooms: tuple[Room, Room],
+    rooms: tuple[Largest, Largest],
 ) -> Iterator[Slot]:
     """It passes the slots on, and writes their config, grants and payloads."""
     cell, arrays = config.cell, {}
@@ -116,7 +116,7 @@ class GrantedRecording:
             return None
         if not channels:
             return join_blocks(())
-        (path, table), row, room = self._tables[name], self._row(number), Room.of(channels)
+        (path, table), row, room = self._tables[name], self._row(number), Largest.of(channels)
         least = row + 1, room.users, room.bytes
         if (
             table.dtype != np.uint8

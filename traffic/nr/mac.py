@@ -15,7 +15,7 @@ from megastation.kernels.nr.cell import NrCell
 from megastation.kernels.nr.grant import PRB
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.traffic.nr.config import Keys, NrConfig, shared_keys
-from megastation.traffic.nr.granted import Room
+from megastation.traffic.nr.granted import Largest
 from megastation.traffic.nr.grants import (
     GrantReader,
     Scheduled,
@@ -102,12 +102,12 @@ class Mac:
         widest = [
             {"ports": self._ports(n), "mcs": len(self._bits) - 1} for n in range(self._groups)
         ]
-        most = Room.of(self._reader.read(widest, "up")[1])
+        most = Largest.of(self._reader.read(widest, "up")[1])
         users, points = (
             min(self.users, MOST_USERS),
             SYMBOLS * cell.carrier.subcarriers * self._layers,
         )
-        self.up_room = self.down_room = Room(
+        self.up_room = self.down_room = Largest(
             users, users * self._layers, max(most.bytes, points), points, 8 * points
         )
 

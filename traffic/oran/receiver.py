@@ -28,7 +28,7 @@ def _is_data(message: Message) -> bool:
     return not (message.is_control or message.is_downlink or message.filter)
 
 
-class Receiver:
+class EcpriReceiver:
     """Times are the kernel's, on `perf_counter`'s clock.
 
     The first packets show the compression and the streams, where the cell leaves them out. So

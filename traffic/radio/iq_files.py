@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.traffic.drafts import open_binary, write_text
+from megastation.traffic.atomic_files import open_binary, write_text
 from megastation.traffic.file_array import AnyArray, file_bytes, viewed
 from megastation.traffic.radio.array_files import (
     Stored,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from megastation.kernels.code import PUNCTURED_COLUMNS
 from megastation.kernels.cpu.encoder import SLICE
-from megastation.kernels.cpu.min_sum import BIT, Job
+from megastation.kernels.cpu.min_sum import BIT, DecoderArguments
 from megastation.kernels.cpu.vectors import (
     I8,
     I32,
@@ -252,7 +252,7 @@ class Decode:
         parity = (rows - PUNCTURED_COLUMNS) * user.z
         doubt = ((parity - EVIDENCE_BITS) * BIT).max(round(BIT * LEAST_DOUBT_BITS))
         job: dict[str, Index | Pointer] = {
-            **{name: getattr(on, name) for name in Job._fields if name in on._fields},
+            **{name: getattr(on, name) for name in DecoderArguments._fields if name in on._fields},
             **on.tables._asdict(),
             "heard": flags,
             "used": flags + 1,
@@ -270,7 +270,9 @@ class Decode:
             "has_fallback": graph.has_fallback,
             "most_doubt": (graph.is_short > 0).select(doubt, -1),
         }
-        invoke(code, on.kernels[user.base_graph - 1], *(job[name] for name in Job._fields))
+        invoke(
+            code, on.kernels[user.base_graph - 1], *(job[name] for name in DecoderArguments._fields)
+        )
 
 
 class Encoding(NamedTuple):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from megastation.kernels.cpu.chain import Step
+from megastation.kernels.cpu.call_table import Step
 from megastation.kernels.cpu.matrices import Complex
 from megastation.kernels.cpu.vectors import (
     F32,

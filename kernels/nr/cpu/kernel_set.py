@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 
-from megastation.kernels.cpu.chain import Chain, Copy, Step, interpreter
+from megastation.kernels.cpu.call_table import CallTable, Copy, Step, interpreter
 from megastation.kernels.cpu.machine import Machine
 from megastation.kernels.cpu.native import load
 from megastation.kernels.interface import BoundChain, Call
@@ -53,7 +53,7 @@ class TunedNrKernels:
     def bind(self, calls: Sequence[Call], clock: int = time.CLOCK_MONOTONIC) -> BoundChain:
         """`clock` times the calls. Any but the default is compiled on its first use."""
         places = [place for call in calls for place in (*call.sources, call.result)]
-        return Chain([self._steps(call) for call in calls], places, self.workspace_bytes, clock)
+        return CallTable([self._steps(call) for call in calls], places, self.workspace_bytes, clock)
 
     def _steps(self, call: Call) -> list[Step]:
         check_call(self.plan, self.result_bytes, call)

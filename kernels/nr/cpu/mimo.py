@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.kernels.cpu.chain import WORKSPACE, Copy, Step, inside
+from megastation.kernels.cpu.call_table import WORKSPACE, Copy, Step, inside
 from megastation.kernels.cpu.fft import FULL_SCALE, HEARD_SCALE
 from megastation.kernels.cpu.line_fft import aligned
 from megastation.kernels.cpu.machine import LINE, Machine
@@ -27,7 +27,7 @@ from megastation.kernels.nr.interpolation import delay_turns
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.records import SLACK
 from megastation.kernels.nr.shared_channel import SharedChannel
-from megastation.kernels.nr.slot import Op, Room, SlotPlan
+from megastation.kernels.nr.slot import Allocator, Op, SlotPlan
 
 TALL = 4  # rows of a tile that leave room for one column in the fewest registers
 
@@ -49,7 +49,7 @@ class Estimator:
 
     def __init__(self, plan: SlotPlan, machine: Machine, spectra: ByAntenna) -> None:
         self.plan, self.machine, self.spectra = plan, machine, spectra
-        cell, most, lanes, room = plan.cell, plan.capacity, machine.width // 4, Room()
+        cell, most, lanes, room = plan.cell, plan.capacity, machine.width // 4, Allocator()
         antennas, layers = cell.antennas, max(most.up.rows, most.down.rows)
 
         def floats(count: int) -> Place:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from megastation.kernels.cpu.chain import WORKSPACE, Step, inside
+from megastation.kernels.cpu.call_table import WORKSPACE, Step, inside
 from megastation.kernels.cpu.fft import FORWARD_GAIN, FULL_SCALE, PER_LINE, narrow, widen
 from megastation.kernels.cpu.line_fft import (
     PHASES,

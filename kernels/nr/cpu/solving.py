@@ -63,7 +63,7 @@ WEIGHTS = 2 * MOST_DMRS  # floats of a `time_filter`
 FOURS = MOST_NODES // NODE_STEP
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     mixed: Floats  # [layer][four][antenna][re, im][H, R^-1 H][4]: the nodes at one time
     columns: Floats
     weighed: Floats
@@ -74,7 +74,7 @@ class Room(NamedTuple):
 class Layers:
     """A band's channels, from the nodes of their pairs."""
 
-    def __init__(self, code: Code, part: Part, room: Room, band: Row, lanes: int) -> None:
+    def __init__(self, code: Code, part: Part, room: Workspace, band: Row, lanes: int) -> None:
         self._code, self._part, self._room, self._band, self._lanes = code, part, room, band, lanes
         self.count: Value = band.layers
         self.first: Value = band.first.max(part.first)
@@ -198,7 +198,7 @@ def _bands(code: Code, bands: Iterator[Row], counts: Value) -> Iterator[Row]:
 class Estimate:
     solver: Solver
 
-    def emit(self, code: Code, part: Part, room: Room, result: Floats, width: Value) -> None:
+    def emit(self, code: Code, part: Part, room: Workspace, result: Floats, width: Value) -> None:
         lanes, weights = self.solver.lanes, code.local(F32, MOST_PORTS * WEIGHTS)
         order = [n // 2 + n % 2 * lanes for n in range(2 * lanes)]
         for band in _bands(code, part.each_band(code), code.index(-2)):
@@ -241,7 +241,7 @@ class Equalise:
         self,
         code: Code,
         part: Part,
-        room: Room,
+        room: Workspace,
         counts: Value,
         result: Equalised,
         layout: Spectra,
@@ -422,7 +422,7 @@ class Precode:
         self,
         code: Code,
         part: Part,
-        room: Room,
+        room: Workspace,
         counts: Value,
         beams: Beams,
         points: Floats,

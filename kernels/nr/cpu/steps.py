@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from megastation.kernels.cpu.chain import Step, inside
+from megastation.kernels.cpu.call_table import Step, inside
 from megastation.kernels.interface import Call, Place
 from megastation.kernels.nr.slot import Op, SlotPlan
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from megastation.kernels.code import MOST_ROWS, LdpcCode
 from megastation.kernels.cpu import encoder
-from megastation.kernels.cpu.chain import WORKSPACE, Step, inside
+from megastation.kernels.cpu.call_table import WORKSPACE, Step, inside
 from megastation.kernels.cpu.layers import BUFFERS
 from megastation.kernels.cpu.machine import LINE, Machine
 from megastation.kernels.cpu.min_sum import MinSum
@@ -27,7 +27,7 @@ from megastation.kernels.nr.demapped import Demapped
 from megastation.kernels.nr.grant import MOST_LAYERS
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.records import SLACK
-from megastation.kernels.nr.slot import Op, Room, SlotPlan
+from megastation.kernels.nr.slot import Allocator, Op, SlotPlan
 from megastation.kernels.nr.tables import MOST_Z
 
 LONGEST_WORD = (graphs.COLUMNS + graphs.TOTAL) * MOST_Z  # with room to spare
@@ -56,7 +56,7 @@ class _ByUser:
     """What both directions have."""
 
     def __init__(self, plan: SlotPlan, side: Side, name: str) -> None:
-        self._plan, self._name, self._room = plan, name, Room()
+        self._plan, self._name, self._room = plan, name, Allocator()
         most = min(max(sizes.points for sizes in side.parts), plan.capacity.most_points)
         pitch = round_up(plan.cell.carrier.subcarriers + SLACK) | LINE
         self._staging: Step = (

@@ -47,7 +47,7 @@ class Scene:
             raise ValueError(f"turn is {self.turn:g}; it must be from -180 to 180 degrees")
 
 
-class Receiver:
+class BeamReceiver:
     """The mobile's two programs. One frame is in flight, so that its steps' times are their own."""
 
     def __init__(

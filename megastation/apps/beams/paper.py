@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from megastation.apps.beams.experiments import FORMAT, Receiver, Scene
+from megastation.apps.beams.experiments import FORMAT, BeamReceiver, Scene
 from megastation.apps.beams.waveform import LINK
 from megastation.kernels.cpu.ldpc import LdpcDecoder
 from megastation.kernels.reference import modulation
@@ -27,7 +27,7 @@ def precision_errors(seed: int) -> tuple[float, float]:
     return float((fixed != bits).any(axis=1).mean()), float((floating != bits).any(axis=1).mean())
 
 
-def paper_results(receiver: Receiver, searches: int, seed: int) -> dict[str, Any]:
+def paper_results(receiver: BeamReceiver, searches: int, seed: int) -> dict[str, Any]:
     scene = Scene(snr=HIGH_SNR_DB, searches=searches, rounds=ROUNDS, turn=0, seed=seed)
     direct, blocked = (receiver.search(replace(scene, channel=name)) for name in ("los", "nlos"))
     clean, noisy = (receiver.carry(replace(scene, snr=snr)) for snr in (HIGH_SNR_DB, LOW_SNR_DB))

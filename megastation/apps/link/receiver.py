@@ -26,7 +26,7 @@ FEWEST_STEPS, LONG_SLOT = 4, 2e-3  # the latter in seconds
 SNR_SLOTS = 8  # of each burst
 
 
-class Receiver:
+class BurstReceiver:
     def __init__(self, waveform: Waveform, decoder: SlotDecoder, deadline: float) -> None:
         self._waveform, self._cell, self._decoder = waveform, waveform.cell, decoder
         self._deadline = deadline

@@ -12,7 +12,7 @@ from megastation.apps.link import radios, recorder
 from megastation.apps.link.bursts import Burst
 from megastation.apps.link.decoder import SlotDecoder
 from megastation.apps.link.procedure import Link, NoBeacon
-from megastation.apps.link.receiver import Receiver
+from megastation.apps.link.receiver import BurstReceiver
 from megastation.apps.link.replay import Replay, recorded_link
 from megastation.apps.link.waveform import LEVEL, Waveform, link_cell
 from megastation.kernels.cell import MODULATIONS
@@ -83,7 +83,7 @@ class LinkRun:
         run, self._waveform = self._run, waveform
         deadline = waveform.deadline if run.deadline is None else run.deadline / 1e3
         decoder = self._stack.enter_context(closing(SlotDecoder(waveform.cell, run)))
-        self._receiver = Receiver(waveform, decoder, deadline)
+        self._receiver = BurstReceiver(waveform, decoder, deadline)
 
     def _live(self) -> None:
         settings, run, stack = self._settings, self._run, self._stack

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from megastation.apps.relay.formats import BACKHAUL
-from megastation.apps.relay.link import Link, Tally, bit_errors
+from megastation.apps.relay.link import Link, LinkCounts, bit_errors
 
 
 class Piece(NamedTuple):
@@ -29,7 +29,7 @@ class Forwarder:
         self.queued = self.most_queued = self.accepted = 0  # bytes
         fates = "forwarded", "forwarded_failed", "dropped_failed", "dropped_overflow"
         self.fates = dict.fromkeys(fates, 0)
-        self._tally = Tally()
+        self._tally = LinkCounts()
         self._arrived: Counter[int] = Counter()  # right bytes, of the blocks that are on their way
         self._whole = 0
 
@@ -38,7 +38,7 @@ class Forwarder:
         return not (self._queue or self.access.in_flight)
 
     @property
-    def end_to_end(self) -> Tally:
+    def end_to_end(self) -> LinkCounts:
         """Its blocks are the base station's; one is right only if all of it reached the user."""
         errors, slots = self._tally.blocks - self._whole, self.access.tally.slots
         return replace(self._tally, block_errors=errors, slots=slots)

@@ -11,7 +11,7 @@ import numpy as np
 from megastation.apps.common.engine import Engine
 from megastation.apps.relay import receiver
 from megastation.apps.relay.formats import Format
-from megastation.apps.relay.receiver import Heard, Options, Receiver
+from megastation.apps.relay.receiver import DownlinkReceiver, Heard, Options
 from megastation.apps.relay.transmitter import transmit, transmit_program
 from megastation.kernels.reference.arrays import Array, power
 from megastation.traffic.radio.hop import Conditions, Hop
@@ -26,7 +26,7 @@ def bit_errors(one: bytes, other: bytes) -> int:
 
 
 @dataclass
-class Tally:
+class LinkCounts:
     blocks: int = 0
     block_errors: int = 0
     bits: int = 0  # of the blocks that were heard, whether or not their CRC held
@@ -36,8 +36,8 @@ class Tally:
     measured: int = 0  # blocks in that sum
     slots: int = 0  # that could carry data, from the first that did to the last
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
+    def __add__(self, other: "LinkCounts") -> "LinkCounts":
+        return LinkCounts(
             *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
         )
 
@@ -85,10 +85,10 @@ class Link(Generic[Label]):
         rng: np.random.Generator,
         record: Callable[[Array], None] | None = None,
     ) -> None:
-        self.format, self.tally, self._engine, self._record = format, Tally(), engine, record
+        self.format, self.tally, self._engine, self._record = format, LinkCounts(), engine, record
         self._hop = Hop(conditions, format.carrier, rng)
         spacing = 15e3 * 2**format.ssb_numerology
-        self.receiver = Receiver(format, engine, options, ssb_spacing=spacing)
+        self.receiver = DownlinkReceiver(format, engine, options, ssb_spacing=spacing)
         self.in_flight: deque[_Sent[Label]] = deque()
         self._slot = self._idle = 0
 

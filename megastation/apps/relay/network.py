@@ -10,7 +10,7 @@ from megastation.apps.common.engine import Engine
 from megastation.apps.relay import packets
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.forwarder import Forwarder, Piece
-from megastation.apps.relay.link import Link, Tally, programs_of
+from megastation.apps.relay.link import Link, LinkCounts, programs_of
 from megastation.apps.relay.receiver import Options
 from megastation.kernels.checks import check_count
 from megastation.kernels.reference.arrays import Array
@@ -99,7 +99,7 @@ def random_blocks(frames: int, seed: int) -> Iterator[bytes]:
     return (rng.bytes(BACKHAUL.channel.payload_bytes) for _ in range(count))
 
 
-def run_direct(site: Site, engine: Engine, seed: int, blocks: Iterable[bytes]) -> Tally:
+def run_direct(site: Site, engine: Engine, seed: int, blocks: Iterable[bytes]) -> LinkCounts:
     rng = np.random.default_rng([seed, 2])
     link: Link[None] = Link(BACKHAUL, site.direct, Options(), engine, rng)
     for block in blocks:

@@ -6,7 +6,7 @@ from typing import Any
 
 from megastation.apps.common.engine import Engine
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
-from megastation.apps.relay.link import Tally
+from megastation.apps.relay.link import LinkCounts
 from megastation.apps.relay.network import Network, Site, random_blocks, run_direct
 from megastation.apps.relay.runs import FORMAT
 
@@ -38,7 +38,7 @@ def compare(engine: Engine, frames: int, seed: int, say: Callable[[str], None]) 
         site = replace(SITES[name], use_csi_rs=csi_rs, track_phase=corrected)
         say(f"{name}, {site.pilots}, with{'out' * (not corrected)} phase correction")
         engine.plan(site.programs())
-        whole, backhaul = Tally(), Tally()
+        whole, backhaul = LinkCounts(), LinkCounts()
         for each, shadow in transmissions:
             network = Network(replace(site, backhaul_snr=site.backhaul_snr + shadow), engine, each)
             for _ in network.carry(random_blocks(frames, each)):
@@ -50,7 +50,7 @@ def compare(engine: Engine, frames: int, seed: int, say: Callable[[str], None]) 
         evm = {"backhaul_evm_percent": backhaul.to_dict(BACKHAUL)["evm_percent"]}
         case = {"site": name, "pilots": site.pilots, "phase_correction": corrected}
         rows.append(case | _beside(whole.to_dict(ACCESS) | evm, figures))
-    direct, site = Tally(), SITES["far"]
+    direct, site = LinkCounts(), SITES["far"]
     for each, shadow in transmissions:
         shadowed = replace(site, direct_snr=site.direct_snr + shadow)
         direct += run_direct(shadowed, engine, each, random_blocks(frames, each))

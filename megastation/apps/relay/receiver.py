@@ -89,7 +89,7 @@ def decode_program(channel: SharedChannel, options: Options) -> Pipeline:
     return program_of(receive_blocks(pdsch)[1:], channel.carrier.slot_seconds)
 
 
-class Receiver:
+class DownlinkReceiver:
     """Without `timing`, it searches for an SSB of `ssb_spacing` in the middle of its carrier."""
 
     def __init__(

@@ -10,7 +10,7 @@ from megastation.apps.cellsearch.cells import Cell
 from megastation.apps.cellsearch.search import search
 from megastation.apps.common.engine import Engine
 from megastation.apps.relay.forwarder import Forwarder
-from megastation.apps.relay.receiver import Heard, Options, Receiver, timing_of
+from megastation.apps.relay.receiver import DownlinkReceiver, Heard, Options, timing_of
 from megastation.kernels.nr import reference_signals as signals
 from megastation.kernels.nr.control import dci, pdcch, ssb
 from megastation.kernels.nr.grant import MOST_PRBS, PRB, Carrier, Dmrs, Grant
@@ -99,7 +99,7 @@ class RecordedBackhaul:
         while timing.start > 0:
             timing.index -= carrier.slots
             timing.start -= carrier.sample_rate // 100
-        self._receiver = Receiver(downlink, engine, Options(), timing)
+        self._receiver = DownlinkReceiver(downlink, engine, Options(), timing)
         self._recording, self._carrier = recording, carrier
         self.blocks: list[dict[str, Any]] = []
 

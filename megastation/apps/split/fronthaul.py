@@ -12,7 +12,7 @@ from dataclasses import asdict
 from itertools import count
 
 from megastation.apps.split import wire
-from megastation.apps.split.chain import ROUTES, Route
+from megastation.apps.split.phy_blocks import ROUTES, Route
 from megastation.apps.split.setup import Setup
 from megastation.apps.split.wire import Assembly, Datagram, Kind, Plane
 from megastation.traffic.fronthaul.ports import Endpoint, Ports

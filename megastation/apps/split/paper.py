@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from megastation.apps.split import runs
-from megastation.apps.split.chain import SPLITS
+from megastation.apps.split.phy_blocks import SPLITS
 from megastation.apps.split.server import Server
 from megastation.apps.split.setup import Setup
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from megastation.apps.common.engine import Engine
 from megastation.apps.split import wire
-from megastation.apps.split.chain import ROUTES, Chain, Route
+from megastation.apps.split.phy_blocks import ROUTES, PhyBlocks, Route
 from megastation.apps.split.setup import Setup
 from megastation.apps.split.wire import Assembly, Datagram, Kind, Plane
 from megastation.traffic.fronthaul.ports import Ports
@@ -34,7 +34,7 @@ class _Session:
     number: int  # random, so a sender that forges its address never learns it
     request: Datagram  # that opened it
     server: Address  # of the control plane; the others follow it
-    chain: Chain | None = None  # until the server has shown that it hears us
+    chain: PhyBlocks | None = None  # until the server has shown that it hears us
     transfer: _Transfer | None = None
     heard: float = field(default_factory=time.monotonic)
 
@@ -115,7 +115,7 @@ class Radio:
             session = self._session = _Session(secrets.randbelow(2**32 - 1) + 1, opening, sender)
         if request.session == session.number and not session.chain:
             try:
-                chain = Chain(setup, self._engine)
+                chain = PhyBlocks(setup, self._engine)
                 chain.prepare(routes)
             except (ValueError, OSError) as error:  # such as a pool that cannot run it
                 return self._refuse(request, str(error), sender)
@@ -123,7 +123,7 @@ class Radio:
         session.heard, ready = time.monotonic(), session.chain is not None
         return self._send(Datagram(Kind.ACCEPTED, session.number, request.transfer, ready), sender)
 
-    def _trigger(self, session: _Session, chain: Chain, trigger: Datagram) -> bool:
+    def _trigger(self, session: _Session, chain: PhyBlocks, trigger: Datagram) -> bool:
         if len(trigger.body) != 2:
             return False
         (route, carrier), transfer = trigger.body, session.transfer
@@ -141,7 +141,7 @@ class Radio:
         self._send(status, session.server)
         return True
 
-    def _process(self, session: _Session, chain: Chain, transfer: _Transfer) -> None:
+    def _process(self, session: _Session, chain: PhyBlocks, transfer: _Transfer) -> None:
         start, stop = transfer.route
         given = chain.unpack(start, bytes(transfer.request.content))
         fields, side = chain.run(start, stop, given, transfer.carrier)

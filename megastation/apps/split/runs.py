@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from megastation.apps.common.engine import Engine
-from megastation.apps.split.chain import Route
 from megastation.apps.split.fronthaul import Fronthaul
+from megastation.apps.split.phy_blocks import Route
 from megastation.apps.split.process import RadioProcess
 from megastation.apps.split.server import Server
 from megastation.apps.split.setup import Setup

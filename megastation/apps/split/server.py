@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from megastation.apps.common.engine import Engine
-from megastation.apps.split.chain import OFFLOADS, SPLITS, Chain, Point, Route, Side
 from megastation.apps.split.fronthaul import Fronthaul
+from megastation.apps.split.phy_blocks import OFFLOADS, SPLITS, PhyBlocks, Point, Route, Side
 from megastation.apps.split.setup import Setup
 from megastation.apps.split.wire import Plane
 from megastation.kernels.interface import Fields
@@ -24,7 +24,7 @@ class Received(NamedTuple):
 
 
 @dataclass
-class Tally:
+class RouteCounts:
     """Of one route. A slot counts once, with all its carriers."""
 
     route: Route
@@ -76,7 +76,7 @@ class Tally:
 class Server:
     def __init__(self, fronthaul: Fronthaul, engine: Engine) -> None:
         self.fronthaul, self._engine = fronthaul, engine
-        self.tallies: dict[Route, Tally] = {}
+        self.tallies: dict[Route, RouteCounts] = {}
         self.switches = 0
         self._route: Route | None = None
 
@@ -87,7 +87,7 @@ class Server:
 
     def configure(self, setup: Setup, routes: Sequence[Route]) -> None:
         """Make both ends ready for these routes, and start the counts again."""
-        self.chain, self.tallies = Chain(setup, self._engine), {}
+        self.chain, self.tallies = PhyBlocks(setup, self._engine), {}
         self.switches, self._route = 0, None
         before = [(Point.PAYLOAD, route.start) for route in routes]
         self.chain.prepare([*before, *((route.stop, Point.DECODED) for route in routes)])
@@ -104,7 +104,7 @@ class Server:
 
     def carry(self, route: Route, payloads: Sequence[bytes]) -> list[Received]:
         """One slot: a transport block on each carrier, through the whole chain and back."""
-        tally, received = self.tallies.setdefault(route, Tally(route)), []
+        tally, received = self.tallies.setdefault(route, RouteCounts(route)), []
         self.switches += self._route not in (None, route)
         self._route = route
         before, began = self.fronthaul.bytes.copy(), time.perf_counter()

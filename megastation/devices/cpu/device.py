@@ -11,7 +11,7 @@ from math import inf
 from megastation.devices.base import Joined
 from megastation.devices.clock import wake_punctually
 from megastation.devices.cpu import worker
-from megastation.devices.cpu.teams import Teams
+from megastation.devices.cpu.shared_work import SharedWork
 from megastation.devices.cpu.worker import HUNG, RUNNING, STOPPED
 from megastation.devices.host_memory import HostMemory, WorkerMemory
 from megastation.kernels.interface import address_of
@@ -37,16 +37,24 @@ def _give_way_to_the_runtime() -> None:
 
 class CpuDevice:
     def __init__(
-        self, id: int, threads: int, teams: Teams, standby: bool = False, cores: Sequence[int] = ()
+        self,
+        id: int,
+        threads: int,
+        shared_work: SharedWork,
+        standby: bool = False,
+        cores: Sequence[int] = (),
     ) -> None:
         """With `cores`, each worker stays on its own."""
         self.info = DeviceInfo(id, "cpu", threads, MEMORY_BYTES_PER_SECOND, standby=standby)
-        self._teams, self._cores, self._inbox = teams, cores, teams.pool.inbox
-        self._tables, self._memory = teams.pool.tables, HostMemory(teams.stations, teams.layouts)
-        self._worker_memory = [WorkerMemory(teams.layouts) for _ in range(threads)]
+        self._shared_work, self._cores, self._inbox = shared_work, cores, shared_work.pool.inbox
+        self._tables, self._memory = (
+            shared_work.pool.tables,
+            HostMemory(shared_work.stations, shared_work.layouts),
+        )
+        self._worker_memory = [WorkerMemory(shared_work.layouts) for _ in range(threads)]
         self._lock = threading.Lock()
 
-        team = self._team = teams.teams[id]
+        team = self._team = shared_work.teams[id]
         team.executor, team.memory = self._tables.executors[id], table(int, len(self._tables.slots))
         for index, (ru, slot) in enumerate(self._tables.slots):
             team.memory[index] = address_of(self._memory.slots[ru][slot])
@@ -76,7 +84,7 @@ class CpuDevice:
             thread.start()
 
     def resources(self, ru: int) -> Resources:
-        places = self._teams.layouts[ru].places
+        places = self._shared_work.layouts[ru].places
         return Resources([None] * len(places), [place.size for place in places])
 
     @contextmanager
@@ -123,7 +131,7 @@ class CpuDevice:
             _give_way_to_the_runtime()
             wake_punctually()
             memory = self._worker_memory[number]
-            own = self._teams.new_worker(self.info.id, number, memory)
+            own = self._shared_work.new_worker(self.info.id, number, memory)
             while (id := self._serve(own)) != NONE:
                 self._run(self._team.executor.jobs[id], memory)
                 own.job = id

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 from megastation.devices.base import Clock, Pool, PoolOptions
 from megastation.devices.cpu.device import CpuDevice
-from megastation.devices.cpu.teams import Teams
+from megastation.devices.cpu.shared_work import SharedWork
 from megastation.devices.host import HostSpec, processor_name
 from megastation.devices.host_memory import layouts_of
 from megastation.devices.wall import WallPool
@@ -41,10 +41,10 @@ class CpuSpec(HostSpec):
         fills_the_cores = self.count * self.threads == len(usable)
         cores = cycle(usable if self.pinned or fills_the_cores else ())
         try:
-            teams = Teams(pool, stations, layouts_of(stations))
+            shared_work = SharedWork(pool, stations, layouts_of(stations))
             for id in range(regular + fallback):
                 own = list(islice(cores, self.threads))
-                pool.devices[id] = CpuDevice(id, self.threads, teams, id == regular, own)
+                pool.devices[id] = CpuDevice(id, self.threads, shared_work, id == regular, own)
         except BaseException:
             pool.close()
             raise

@@ -6,8 +6,8 @@ from functools import partial
 from typing import NamedTuple
 
 from megastation.devices.cuda.discovery import Gpu
-from megastation.devices.cuda.errands import run_errand
 from megastation.devices.cuda.kernel_sets import gpu_kernels
+from megastation.devices.cuda.run_once import run_once
 from megastation.devices.cuda.spec import CudaSpec, check_kernels
 from megastation.devices.host import usable_cores
 from megastation.kernels.cell import Cell
@@ -45,13 +45,13 @@ def compile_ahead(gpu: Gpu, modules: Iterable[Module]) -> None:
     """Into the cache, on all cores. One takes seconds, and a worker compiles its own in turn."""
     longest_first = sorted(set(modules), key=lambda module: -len(module.source))
     with ThreadPoolExecutor(usable_cores()) as threads:
-        list(threads.map(partial(run_errand, gpu, "compile_only"), longest_first))
+        list(threads.map(partial(run_once, gpu, "compile_only"), longest_first))
 
 
 def check_gpu(gpu: Gpu, cell: Cell | None = None) -> list[Check]:
     """Test what the device assumes of CUDA, with the kernels of `cell` (a 64x16 one by default)."""
     try:
-        found = run_errand(gpu, "check_all", cell or load_cell("64x16", {}, "both").cell)
+        found = run_once(gpu, "check_all", cell or load_cell("64x16", {}, "both").cell)
     except (ValueError, RuntimeError) as error:
         return [Check("worker", False, str(error))]
     return [Check(*check) for check in found]
@@ -66,4 +66,4 @@ def run_instructions(
     `(cell, workload.zf_parts(cell), keep_symbols=True)`.
     """
     check_kernels(kernels, {})
-    return dict(run_errand(gpu, "run_instructions", cell, frame, kernels))
+    return dict(run_once(gpu, "run_instructions", cell, frame, kernels))

@@ -8,9 +8,9 @@ from megastation.devices.base import Joined, News
 from megastation.devices.cuda.device import CudaDevice, State
 from megastation.devices.cuda.discovery import Gpu
 from megastation.devices.cuda.energy import joules_so_far
-from megastation.devices.cuda.holdings import held_at, next_change
+from megastation.devices.cuda.held_sms import held_at, next_change
 from megastation.devices.cuda.host import Host
-from megastation.devices.cuda.watcher import Sighting, Watcher
+from megastation.devices.cuda.watcher import GpuReading, Watcher
 from megastation.devices.wall import WallPool
 from megastation.scheduler.messages import ForeignLoad
 
@@ -125,7 +125,7 @@ class CudaPool(WallPool):
                     (self._loaded.add if sms or time else self._loaded.discard)(id)
                     self.inbox.post(ForeignLoad(id, sms, time))
 
-    def _follow(self, usable: dict[str, Sighting]) -> None:
+    def _follow(self, usable: dict[str, GpuReading]) -> None:
         self._next_load = -math.inf
         for id, device in self.gpus.items():
             if device.gpu.uuid not in usable:
@@ -137,8 +137,8 @@ class CudaPool(WallPool):
                 self._missing.remove(id)
                 device.add()
         for id, device in self.gpus.items():
-            if sighting := usable.get(device.gpu.uuid):
-                self._foreign_time[id] = sighting.foreign_time
+            if reading := usable.get(device.gpu.uuid):
+                self._foreign_time[id] = reading.foreign_time
         known = {device.gpu.uuid for device in self.gpus.values()}
         for gpu in (each.gpu for uuid, each in usable.items() if uuid not in known):
             id = max([*self.devices, *self.gpus]) + 1

@@ -40,7 +40,7 @@ class Setup(NamedTuple):
     worker_waker: int
 
 
-class Errand(NamedTuple):
+class Request(NamedTuple):
     """The first and only message to a worker that is to run one function of `probes`."""
 
     name: str
@@ -61,7 +61,7 @@ class Ready(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """To an `Errand`."""
+    """To a `Request`."""
 
     value: Any
 

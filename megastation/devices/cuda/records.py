@@ -1,4 +1,4 @@
-"""What a worker's compiled code works on. `equipment` fills it in before the run."""
+"""What a worker's compiled code works on. `resources.py` fills it in before the run."""
 
 from megastation.devices.clock import Stopwatch
 from megastation.devices.cuda.mailbox import Control, Mailbox

@@ -12,7 +12,7 @@ import numpy as np
 
 from megastation.devices.base import Clock, KernelFactory, PoolOptions
 from megastation.devices.cpu import CpuDevice
-from megastation.devices.cpu.teams import Teams
+from megastation.devices.cpu.shared_work import SharedWork
 from megastation.devices.cuda.arena import Arena
 from megastation.devices.cuda.discovery import (
     HEALTHY,
@@ -23,10 +23,10 @@ from megastation.devices.cuda.discovery import (
     is_installed,
     unusable,
 )
-from megastation.devices.cuda.errands import run_errand
 from megastation.devices.cuda.host import Host
 from megastation.devices.cuda.kernel_sets import GpuKernels, GpuSlotKernels, GpuSteps, gpu_kernels
 from megastation.devices.cuda.pool import CudaPool
+from megastation.devices.cuda.run_once import run_once
 from megastation.devices.host_memory import layouts_of
 from megastation.devices.sim.conditions import Background
 from megastation.kernels.cell import Cell
@@ -66,7 +66,7 @@ class CudaSpec:
     def sm_count(self, device: int) -> int:
         """NVML does not say, so a worker is started to ask CUDA."""
         self._check_device("the device", device)
-        return int(run_errand(self.gpus[device], "sm_count"))
+        return int(run_once(self.gpus[device], "sm_count"))
 
     def _check_device(self, name: str, device: int) -> None:
         if not 0 <= device < self.count:
@@ -129,8 +129,10 @@ class CudaSpec:
             pool.connect(self.gpus)
             if fallback:
                 layouts = layouts_of(stations, lambda w: gpu_kernels(w).on_host())
-                teams = Teams(pool, stations, layouts)
-                pool.devices[self.count] = CpuDevice(self.count, self._threads, teams, standby=True)
+                shared_work = SharedWork(pool, stations, layouts)
+                pool.devices[self.count] = CpuDevice(
+                    self.count, self._threads, shared_work, standby=True
+                )
         except BaseException:
             pool.close()
             raise

@@ -14,7 +14,7 @@ MOST_FAILURES = 5  # in a row; nvml.h lets any query fail in passing
 PERIODS_TO_RETRY = 30  # after which NVML is started anew, to find a lost GPU that has been reset
 
 
-class Sighting(NamedTuple):
+class GpuReading(NamedTuple):
     gpu: Gpu
     foreign_time: float  # the shares of time in which other processes ran kernels, added up
 
@@ -29,9 +29,11 @@ class Watcher:
         our_pids: Callable[[], Collection[int]],
         wake: Callable[[], None],
     ) -> None:
-        self._usable = {gpu.uuid: Sighting(gpu, 0.0) for gpu in gpus}
+        self._usable = {gpu.uuid: GpuReading(gpu, 0.0) for gpu in gpus}
         self._uuids, self._failures = None if grows else [*self._usable], Counter[str]()
-        self.changes: list[dict[str, Sighting]] = []  # at most the newest, for the runtime to take
+        self.changes: list[
+            dict[str, GpuReading]
+        ] = []  # at most the newest, for the runtime to take
         self._our_pids, self._wake, self._stopped = our_pids, wake, threading.Event()
         self._lock = threading.Lock()  # so that nothing is woken after `close`
         self._thread = threading.Thread(target=self._watch, name="gpu watcher", daemon=True)
@@ -59,7 +61,7 @@ class Watcher:
         for uuid in {*found, *self._usable}:
             gpu = found.get(uuid)
             if gpu and gpu.health == HEALTHY:
-                self._usable[uuid] = Sighting(gpu, round(foreign_time(gpu, ours), 1))
+                self._usable[uuid] = GpuReading(gpu, round(foreign_time(gpu, ours), 1))
                 del self._failures[uuid]
             elif uuid in self._usable:
                 self._failures[uuid] += 1
@@ -71,7 +73,7 @@ class Watcher:
                 self._wake()
 
     def _summary(self) -> dict[str, float]:
-        return {uuid: sighting.foreign_time for uuid, sighting in self._usable.items()}
+        return {uuid: reading.foreign_time for uuid, reading in self._usable.items()}
 
     def close(self) -> None:
         with self._lock:

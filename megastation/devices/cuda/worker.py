@@ -18,18 +18,18 @@ from typing import Any
 from megastation.devices.clock import wake_punctually
 from megastation.devices.cuda import calls, engine, probes
 from megastation.devices.cuda.driver import OUT_OF_MEMORY, CudaError, Driver
-from megastation.devices.cuda.equipment import Equipment
 from megastation.devices.cuda.fft import STATUSES
 from megastation.devices.cuda.module import known_capability
 from megastation.devices.cuda.protocol import (
     Answer,
     Channel,
-    Errand,
     Failure,
     Ready,
+    Request,
     Segment,
     Setup,
 )
+from megastation.devices.cuda.resources import WorkerResources
 from megastation.kernels.cuda.compiler import CompileError
 from megastation.kernels.stages import StageError
 from megastation.native import native, table
@@ -59,7 +59,7 @@ def _range_name(ru: int, program: Program, rows: slice, is_fetch: bool) -> str:
 class Server:
     """Runs the compiled loop, and does what that cannot."""
 
-    def __init__(self, gpu: Equipment, channel: Channel, setup: Setup) -> None:
+    def __init__(self, gpu: WorkerResources, channel: Channel, setup: Setup) -> None:
         self._gpu, self._channel, self._engine, self._nvtx = gpu, channel, gpu.engine, _nvtx()
         self._serve, self._enqueue = native(engine.serve, True), native(calls.enqueue, True)
         self._has_tenants = bool(setup.background)
@@ -162,10 +162,10 @@ def main(parent: int, connection: int) -> None:
     channel, driver = Channel(socket.socket(fileno=connection)), None
     try:
         message, driver = _first_message(channel), Driver()
-        if isinstance(message, Errand):
+        if isinstance(message, Request):
             _deliver(channel, Answer(getattr(probes, message.name)(driver, *message.arguments)))
             return
-        gpu = Equipment(driver, message)
+        gpu = WorkerResources(driver, message)
         server, resources = Server(gpu, channel, message), [i.resources for i in gpu.instructions]
         _deliver(channel, Ready(driver.sms, known_capability(driver), resources, gpu.notes))
         try:

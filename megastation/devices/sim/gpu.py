@@ -48,7 +48,7 @@ class Host:
     worker: WorkerMemory | None  # None unless results are computed
 
 
-class Job:
+class ModelledJob:
     """A launch or a copy that has not ended."""
 
     __slots__ = ("followers", "lost", "since")
@@ -58,7 +58,7 @@ class Job:
     since: float  # when its stream and inputs let the current instruction run
 
 
-class Run(Job):
+class Run(ModelledJob):
     __slots__ = (
         *("awaited", "command", "costs", "index", "launched", "scale"),
         *("seconds", "steps", "table", "unmet", "walk"),
@@ -69,7 +69,7 @@ class Run(Job):
         self.costs, self.index = [together(table.costs, rows) for rows in self.steps], 0
         if command.scales:
             self.costs = [*map(scaled, self.costs, command.scales, command.sizes)]
-        self.awaited: list[Job] = []  # by its first step that reads what others write
+        self.awaited: list[ModelledJob] = []  # by its first step that reads what others write
         self.launched = now  # when the launch thread had submitted all before `index`
         self.scale = 1.0  # the current instruction's jitter
         self.unmet = 0  # jobs that it waits for
@@ -77,7 +77,7 @@ class Run(Job):
         self.followers, self.lost = [], False
 
 
-class Transfer(Job):
+class Transfer(ModelledJob):
     __slots__ = ("command",)
 
     def __init__(self, command: Copy, since: float) -> None:
@@ -109,7 +109,7 @@ class SimGpu:
         self.lightened: set[int] = set()  # RUs that have had frames cheaper than their table
         self._sm_seconds = self._powered_seconds = self._powered_at = 0.0
         self._is_powered = True
-        self._unfinished: dict[int, Job] = {}
+        self._unfinished: dict[int, ModelledJob] = {}
         self._tails: dict[tuple[int, int], Run] = {}  # each busy stream's last launch
         self._jitter, self._commit_delay = profile.jitter, profile.commit_us / 1e6
         self._draws = host.luck[0].draws
@@ -241,13 +241,13 @@ class SimGpu:
         self._thread_free_at = time
 
         stream = command.priority, command.stream
-        earlier: list[Job] = [self._tails[stream]] if stream in self._tails else []
+        earlier: list[ModelledJob] = [self._tails[stream]] if stream in self._tails else []
         writers = [self._unfinished[id] for id in command.waits]
         earlier, run.awaited = (earlier, writers) if command.stages else (earlier + writers, [])
         self._tails[stream] = self._unfinished[command.id] = run
         self._follow(time if not run.steps else 0.0, run, earlier)
 
-    def _follow(self, now: float, run: Run, earlier: list[Job]) -> None:
+    def _follow(self, now: float, run: Run, earlier: list[ModelledJob]) -> None:
         for job in earlier:
             if job.followers is not None:
                 job.followers.append(run)

@@ -19,7 +19,7 @@ from megastation.tools.sweeps.table import (
     policy_names,
     text_table,
 )
-from megastation.traffic.drafts import open_binary, write_text
+from megastation.traffic.atomic_files import open_binary, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

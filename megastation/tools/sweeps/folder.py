@@ -12,8 +12,8 @@ from megastation.report.report import FORMAT
 from megastation.tools.sweeps.dependencies import fingerprint
 from megastation.tools.sweeps.points import ERROR_RATES, SWEEP, Point, by_key
 from megastation.tools.sweeps.table import figure_prefix, run_row
+from megastation.traffic.atomic_files import check_new, open_binary, open_text, write_text
 from megastation.traffic.cells import PAPER_SETTINGS, SIZE
-from megastation.traffic.drafts import check_new, open_binary, open_text, write_text
 from megastation.traffic.outputs import Outputs
 
 JOURNAL = "journal.jsonl"

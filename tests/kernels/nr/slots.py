@@ -120,7 +120,7 @@ class Slot(NamedTuple):
     channel: np.ndarray
     uplink: list  # each user's bytes
     downlink: list
-    uci: list
+    uci: tuple = ()
 
 
 def make_slot(

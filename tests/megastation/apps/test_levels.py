@@ -8,7 +8,7 @@ from megastation.apps.link.waveform import LEVEL, Waveform, link_cell
 from megastation.apps.relay import runs
 from megastation.apps.relay.formats import ACCESS
 from megastation.apps.sense import scene
-from megastation.apps.split.chain import Chain, Point
+from megastation.apps.split.phy_blocks import PhyBlocks, Point
 from megastation.apps.split.setup import Setup
 from megastation.kernels.reference import ofdm
 from megastation.traffic.agora.files import transmitted_name, write_frames
@@ -50,7 +50,7 @@ def test_so_does_the_sensed_room(monkeypatch):
 def test_and_the_splits_fronthaul(point):
     setup = Setup(spacing_khz=30, prbs=24, fft_size=512, code_rate=0.5, snr_db=-15)
     with Engine(slots=1, devices="cpu", threads=1) as engine:
-        chain = Chain(setup, engine)
+        chain = PhyBlocks(setup, engine)
         ((name, like),) = chain.silence(point).items()
     noise = 10**1.5 / (512 if point == Point.ALIGNED else 1)
     values = complex_normal(np.random.default_rng(0), *like.shape) * noise**0.5

@@ -7,7 +7,7 @@ import pytest
 from megastation.apps.common.engine import Engine
 from megastation.apps.relay import network, packets, paper
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
-from megastation.apps.relay.link import Link, Tally
+from megastation.apps.relay.link import Link, LinkCounts
 from megastation.apps.relay.network import Network, Site, random_blocks
 from megastation.apps.relay.receiver import Options
 from megastation.kernels.reference.signals import resample
@@ -66,7 +66,7 @@ def test_a_raw_recording_has_the_type_of_its_suffix(cli, tmp_path, name):
 
 
 def test_a_link_that_carried_nothing_has_no_rate():
-    unused, lost = (Tally(blocks=n, block_errors=n).to_dict(ACCESS) for n in (0, 9))
+    unused, lost = (LinkCounts(blocks=n, block_errors=n).to_dict(ACCESS) for n in (0, 9))
     assert (unused["payload_mbit_per_s"], unused["loss_percent"]) == (None, None)
     assert (lost["payload_mbit_per_s"], lost["loss_percent"]) == (0, 100)
 

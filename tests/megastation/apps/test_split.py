@@ -17,7 +17,7 @@ import pytest
 
 from megastation.apps.common.engine import Engine
 from megastation.apps.split import fronthaul, paper, runs, wire
-from megastation.apps.split.chain import OFFLOADS, ROUTES, SPLITS, Chain, Point
+from megastation.apps.split.phy_blocks import OFFLOADS, ROUTES, SPLITS, PhyBlocks, Point
 from megastation.apps.split.process import RadioProcess
 from megastation.apps.split.radio import Radio
 from megastation.apps.split.setup import Setup
@@ -62,7 +62,7 @@ def test_the_authors_slot_is_reproduced_and_decodes(shared):
     theirs = np.load(shared / "recordings/helix_slot.npz")
     payload, waveform = np.packbits(theirs["payload"]), theirs["waveform"].ravel()
     with Engine(slots=1, **POOL) as engine:
-        chain = Chain(Setup(), engine)
+        chain = PhyBlocks(Setup(), engine)
         for point, ours, name in (
             (Point.CODED, "coded", "coded"),
             (Point.GRID, "grid", "grid"),
@@ -275,7 +275,7 @@ def test_the_papers_figures_stand_beside_ours(cli, radio, monkeypatch):
 def test_gpus_run_the_chain_under_cupy(two_gpus):  # noqa: F811
     payload = np.frombuffer(payload_for(SMALL), np.uint8)
     with Engine(slots=1, devices="cuda:0") as engine:
-        chain = Chain(SMALL, engine)
+        chain = PhyBlocks(SMALL, engine)
         chain.prepare([(Point.PAYLOAD, Point.DECODED)])
         decoded, _ = chain.run(Point.PAYLOAD, Point.DECODED, {"payload": payload}, 0)
     assert decoded["good"] and np.array_equal(decoded["payload"], payload)

@@ -20,7 +20,7 @@ from megastation.cli.progress import TerminalProgress
 from megastation.inputs.listener import Listener, Silence
 from megastation.inputs.live import Live
 from megastation.report import histogram
-from megastation.runtime import collector
+from megastation.runtime import garbage
 from megastation.settings.run import Settings
 from megastation.traffic.cells import load_cell
 from megastation.traffic.fronthaul.packets import Fronthaul
@@ -215,14 +215,14 @@ def test_frames_that_never_repeat_leave_nothing_behind(capsys, small, tmp_path, 
 
 
 def test_cycles_that_outlive_one_collection_are_collected_later(monkeypatch):
-    monkeypatch.setattr(collector, "MOST_UNCOLLECTED", 10)
+    monkeypatch.setattr(garbage, "MOST_UNCOLLECTED", 10)
     ages = []
     monkeypatch.setattr(
         gc, "collect", lambda age, collect=gc.collect: (ages.append(age), collect(age))
     )
-    with collector.paused():
+    with garbage.paused():
         for _ in range(125):
             kept = [[] for _ in range(500)]
             kept.append(kept)
-            collector.collect_if_piling_up()
+            garbage.collect_if_piling_up()
     assert ages.count(0) > 100 and ages.count(1) >= 10 and 2 in ages

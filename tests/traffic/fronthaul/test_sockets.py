@@ -10,7 +10,7 @@ import pytest
 from megastation.traffic.fronthaul import sender
 from megastation.traffic.fronthaul.assembler import Assembler
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
-from megastation.traffic.fronthaul.receiver import Receiver
+from megastation.traffic.fronthaul.receiver import PacketReceiver
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="live packets need Linux")
 
@@ -23,7 +23,7 @@ def ports():
 
 def receive(wire, ports, addressed, count):
     """Send each packet to its radio's port, and only then read the backlog."""
-    receiver = Receiver(ports.sockets, Assembler(wire.fronthaul, streams=4))
+    receiver = PacketReceiver(ports.sockets, Assembler(wire.fronthaul, streams=4))
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as radio:
         for index, packet in addressed:
             radio.sendto(packet, ("127.0.0.1", ports.endpoint.port + index))
@@ -51,7 +51,7 @@ def test_narrow_packets_need_no_copy_for_a_device_that_unpacks(wire, ports, keep
     """An 8-bit sender, and then a 16-bit one, whose packets overflow the guessed places."""
     fronthaul = replace(wire.fronthaul, cell=replace(wire.fronthaul.cell, iq_bits=8))
     assembler = Assembler(fronthaul, streams=4, keeps_format=keeps_format)
-    receiver, found = Receiver(ports.sockets, assembler), []
+    receiver, found = PacketReceiver(ports.sockets, assembler), []
     narrow = [packet[:64] + packet[65::2] for packet in wire.packets(range(6))]
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as radio:
         for index, packet in enumerate(narrow + wire.packets(range(6, 9))):
@@ -69,7 +69,7 @@ def test_narrow_packets_need_no_copy_for_a_device_that_unpacks(wire, ports, keep
 @pytest.mark.parametrize("lost", [0, 1, 5])
 def test_a_live_sender_that_restarts_at_once_loses_nothing(wire, ports, lost):
     packets = wire.packets([*range(5), *range(5)])[lost:]
-    receiver = Receiver(ports.sockets, Assembler(wire.fronthaul, streams=4))
+    receiver = PacketReceiver(ports.sockets, Assembler(wire.fronthaul, streams=4))
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as radio:
         for index, packet in enumerate(packets, lost):
             radio.sendto(packet, ("127.0.0.1", ports.endpoint.port + index % 4))

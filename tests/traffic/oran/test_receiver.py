@@ -9,7 +9,7 @@ import pytest
 from megastation import OranCapture
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
 from megastation.traffic.nr.config import load_nr_cell
-from megastation.traffic.oran.receiver import Receiver
+from megastation.traffic.oran.receiver import EcpriReceiver
 from tests.traffic.oran.packets import announced, control, draw, message, save, section
 
 
@@ -17,7 +17,7 @@ def received(messages, antennas=2):
     config = load_nr_cell(f"nr:{antennas}x1", {"prbs": 4})
     ports, slots = Ports(parse_endpoint("127.0.0.1:0", 0, 1), 1), []
     with closing(ports), socket.socket(type=socket.SOCK_DGRAM) as radio:
-        receiver = Receiver(ports.sockets[0], config, [])
+        receiver = EcpriReceiver(ports.sockets[0], config, [])
         for first in range(0, len(messages), 32):
             for each in messages[first : first + 32]:
                 radio.sendto(each, ports.endpoint[1:])

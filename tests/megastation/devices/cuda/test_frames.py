@@ -52,7 +52,7 @@ import sys
 def count(frame, event, argument):
     if event == "call":
         print("Python ran", frame.f_code.co_name, flush=True)
-from megastation.devices.cuda import tenants
+from megastation.devices.cuda import background_load
 from megastation.devices import clock
 clock.wake_punctually = lambda: sys.setprofile(count)
 """
@@ -234,7 +234,7 @@ def test_weights_may_come_in_parts(two_gpus, open_rig, monkeypatch, policy):
 def test_sharing_a_work_area_is_caught(machine, open_rig):
     machine.boards[0].order = IN_TURN
     machine.patch_workers(
-        "from megastation.devices.cuda.equipment import Equipment as E\n"
+        "from megastation.devices.cuda.resources import WorkerResources as E\n"
         "areas = E._work_areas\n"
         "E._work_areas = lambda self, sizes: areas(self, [max(sizes)]) * len(sizes)"
     )
@@ -283,7 +283,7 @@ def counted(machine, monkeypatch):
 
 @pytest.fixture
 def most_batches(monkeypatch):
-    monkeypatch.setattr(BatchChoice, "best", lambda choice, sharers: choice._batchings[-1])
+    monkeypatch.setattr(BatchChoice, "best", lambda choice, *_: choice._batchings[-1])
 
 
 def in_real_time(cell, frames, **keys):

@@ -59,7 +59,7 @@ def write_text(path: Path, text: str) -> None:
         file.write(text)
 
 
-class Drafts:
+class AtomicFiles:
     """Its files take their names only when all are written; after a failure they are removed.
 
     Renaming also spares a reader that still has an earlier file of the same name mapped.

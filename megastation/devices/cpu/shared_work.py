@@ -15,7 +15,7 @@ from megastation.scheduler.records import NONE
 from megastation.workloads.base import Station
 
 
-class Teams:
+class SharedWork:
     def __init__(self, pool: WallPool, stations: Sequence[Station], layouts: Sequence[Layout]):
         self.pool, self.stations, self.layouts = pool, stations, layouts
         tables = pool.tables

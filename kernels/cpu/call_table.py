@@ -83,7 +83,7 @@ def interpreter(clock: int) -> Any:
     return ctypes.CFUNCTYPE(None, ctypes.c_char_p)(load(Interpreter(clock)))
 
 
-class Chain:
+class CallTable:
     """A `BoundChain`. It checks that each space reaches as far as the `places` in it."""
 
     def __init__(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from megastation.devices.clock import Stopwatch
+from megastation.devices.cuda.background_load import BackgroundLoad
 from megastation.devices.cuda.driver import EVENT_TIMED, OUT_OF_MEMORY, CudaError, Driver
 from megastation.devices.cuda.fft import Transforms
 from megastation.devices.cuda.instructions import Instructions
@@ -27,7 +28,6 @@ from megastation.devices.cuda.records import (
     Stage,
 )
 from megastation.devices.cuda.slots import GpuSlot
-from megastation.devices.cuda.tenants import Tenants
 from megastation.kernels.interface import round_up
 from megastation.kernels.stages import StageError
 from megastation.native import address, table, table_at
@@ -54,7 +54,7 @@ def _table_of(kind: Any, rows: Sequence[Any]) -> Any:
     return made
 
 
-class Equipment:
+class WorkerResources:
     def __init__(self, driver: Driver, setup: Setup) -> None:
         self.driver, self.notes = driver, list[str]()
         self.arena, shape = PinnedArena(driver, setup.arena), setup.shape
@@ -81,7 +81,7 @@ class Equipment:
         self._bind()
         self._bind_batches()
         self._capture()
-        self.tenants = Tenants(driver, setup.background)
+        self.tenants = BackgroundLoad(driver, setup.background)
         driver.cuCtxSynchronize()
 
     def pin(self, segment: Segment) -> None:

@@ -6,16 +6,16 @@ from typing import Any
 
 from megastation.devices.cuda.discovery import Gpu
 from megastation.devices.cuda.process import WorkerProcess, error_of
-from megastation.devices.cuda.protocol import Errand, Failure
+from megastation.devices.cuda.protocol import Failure, Request
 
 PATIENCE = 300.0  # seconds; CuPy compiles each of its kernels on first use
 
 
-def run_errand(gpu: Gpu, name: str, *arguments: Any) -> Any:
+def run_once(gpu: Gpu, name: str, *arguments: Any) -> Any:
     """The answer of the function of `probes` that has this name."""
     with closing(WorkerProcess(gpu.uuid)) as worker:
         channel, messages = worker.channel, list[Any]()
-        channel.send(Errand(name, arguments))
+        channel.send(Request(name, arguments))
         try:
             while not messages:
                 if not any(

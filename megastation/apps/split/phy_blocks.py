@@ -68,7 +68,7 @@ class Side(NamedTuple):
     snr_db: float | None = None
 
 
-class Chain:
+class PhyBlocks:
     """One end's copy. Both ends run the same blocks, and differ only in their stretches."""
 
     def __init__(self, setup: Setup, engine: Engine) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from time import perf_counter
 
 from megastation.devices.cuda.driver import Driver
-from megastation.devices.cuda.holdings import held_at, next_change
+from megastation.devices.cuda.held_sms import held_at, next_change
 from megastation.devices.cuda.module import Module
 from megastation.devices.cuda.pinned import Flags
 from megastation.devices.sim.conditions import Background
@@ -77,7 +77,7 @@ class Products:
             queued.append(flags.raise_behind(self._stream))
 
 
-class Tenants:
+class BackgroundLoad:
     """Nothing runs until the first `tend` after `begin`."""
 
     def __init__(self, driver: Driver, loads: Sequence[Background]) -> None:
