@@ -143,6 +143,13 @@ def copy_seconds(candidate: Candidate) -> float:
     return candidate.outline.weight_bytes / candidate.link_bytes_per_second + COPY_START
 
 
+def share_left(outline: Outline, time: float) -> float:
+    """Of a frame's symbols, those that are released then or later."""
+    if not outline.window:
+        return 1.0
+    return min(max(1 - time / outline.window + 1 / (outline.leaf_count + 1), 0.0), 1.0)
+
+
 def leaf_end(
     candidate: Candidate, index: int, weights: float, copying: float, is_home: bool
 ) -> float:
@@ -155,13 +162,14 @@ def leaf_end(
     )
     leaf, slowness = outline.leaves[index], candidate.slowness
     release, before, after = leaf.release, leaf.before * slowness, leaf.after * slowness
-    left = 1.0  # of what is beside
-    if outline.window:
-        left = min(1 - release / outline.window + 1 / (outline.leaf_count + 1), 1.0)
+    left = share_left(outline, release)  # of what is beside
 
     arrives = weights if is_home else weights + copying
-    link_free = max(behind.inbound, candidate.delay) + (outline.roots_loaded if is_home else 0.0)
-    loaded = max(release, link_free) + beside.inbound * left + dealt.inbound + leaf.inbound
+    roots, delay = outline.roots_loaded if is_home else 0.0, candidate.delay
+    loaded = max(release, behind.inbound + roots) + beside.inbound * left
+    # Other frames use the link while the host's order for this one is on its way.
+    ordered = max(release, delay + roots) + beside.inbound * min(left, share_left(outline, delay))
+    loaded = max(loaded, ordered) + dealt.inbound + leaf.inbound
     if not is_home and release < arrives and loaded > weights:
         loaded += min(copy_seconds(candidate), arrives - release)
 

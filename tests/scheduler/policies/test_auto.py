@@ -127,3 +127,8 @@ def test_a_frame_leaves_room_for_those_that_come_after_it(seed):
     assert ours.latency_ms.p99 <= 1.02 * theirs.latency_ms.p99
     assert ours.frames.dropped == 0
     assert ours.frames.late <= theirs.frames.late + 0.005 * ours.frames.offered
+
+
+def test_it_refuses_no_frame_for_the_hosts_delay_alone():
+    report = run("paper:64x16", "a100x3", frames=30, rus=8, deadline=1.5)
+    assert report.frames.late == report.frames.dropped == 0
