@@ -29,6 +29,7 @@ from megastation.traffic.nr.config import load_nr_cell
 from megastation.traffic.nr.generator import SlotGenerator
 from megastation.traffic.oran import played
 from megastation.traffic.oran.cells import as_sent
+from tests.stand_ins.fixtures import machine, two_gpus  # noqa: F401
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="live packets need Linux")
 
@@ -194,6 +195,16 @@ def test_the_log_and_the_metrics_show_drops_and_silence(capsys, small, benchmark
     assert "silent: RU 0\n" in service.log()
     with pytest.raises(OSError):
         benchmark.scrape(url)
+
+
+def test_gpus_serve_two_live_rus_and_show_their_links(capsys, small, benchmark, two_gpus):  # noqa: F811
+    with serving(capsys, [small | LIVE] * 2, devices=two_gpus, slots=2, metrics=0) as service:
+        for ru in range(2):
+            service.send(ru, agora_packets(small, range(3)))
+        until(lambda: service.completed() == [3, 3])
+        scraped = benchmark.scrape(re.search(r"metrics on (\S+)", service.log())[1])
+    assert service.report.result().bit_errors == 0
+    assert sum(scraped["device_busy_seconds_total", device, "link_in"] for device in "01") > 0
 
 
 def test_frames_that_never_repeat_leave_nothing_behind(capsys, small, tmp_path, monkeypatch):
