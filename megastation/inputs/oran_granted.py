@@ -56,12 +56,10 @@ class GrantedLive(OranLive):
                 yield Heard(number, packets.made(number, None), time, None, *source)
 
     def next_time(self, free_slots: FreeSlots) -> float:
-        """Out of real time, a slot waits for the earlier ones whose results it needs."""
+        """Except in an overload, a slot waits for the earlier ones whose results it needs."""
         if (time := super().next_time(free_slots)) == math.inf:
             return time
-        if self._drops:
-            return max(time, self._arrived())
-        return time if self._unit.may_start(self._queue[0].number) else math.inf
+        return time if self._drops or self._unit.may_start(self._queue[0].number) else math.inf
 
     def scales(self, ru: int, number: int) -> Scales | None:
         return self._unit.offer(number)
