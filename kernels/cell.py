@@ -29,12 +29,14 @@ class Link:
 
 @dataclass(frozen=True)
 class Reference:
-    """The antenna that sends in L symbols, and that hears the others in C symbols."""
+    """The reference antenna of reciprocity calibration. It sends to the array in L symbols, and
+    receives from it in C symbols.
+    """
 
     antenna: int
-    turns: int  # the first so many antennas take turns in the C symbols
+    turns: int  # the first so many antennas of the array send in the C symbols, in rotation
     uplink_offset: int = 0  # as `Cell.receive_offset`, in L symbols
-    downlink_offset: int = 0  # and in C symbols
+    downlink_offset: int = 0  # the same for C symbols
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Cell:
     cyclic_prefix: int = 0
     zero_prefix: int = 0
     zero_postfix: int = 0
-    receive_offset: int = 0  # the receive FFT starts this many samples, plus the prefix, in
+    receive_offset: int = 0  # the receive FFT starts at this sample plus the cyclic prefix
     uplink_user_pilots: int = 0  # leading U symbols that hold user pilots, not data
     downlink_user_pilots: int = 0
     downlink_pilot_spacing: int = 16
@@ -77,7 +79,7 @@ class Cell:
 
     @property
     def samples(self) -> int:
-        """Per symbol and antenna, with prefix and padding."""
+        """The samples in one symbol of one antenna, with prefix and padding."""
         return self.zero_prefix + self.cyclic_prefix + self.fft_size + self.zero_postfix
 
     @property
@@ -94,7 +96,10 @@ class Cell:
         return self.subcarriers // self.group_size
 
     def served(self, number: int) -> NDArray[np.bool_] | None:
-        """By user, if not all: Agora's round robin moves on by one user with each frame."""
+        """Which users are served in frame `number`, or None if all always are.
+
+        Agora's round robin moves on by one user with each frame.
+        """
         if self.spatial_streams is None:
             return None
         return (np.arange(self.users) - number % self.users) % self.users < self.spatial_streams

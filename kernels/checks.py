@@ -8,7 +8,7 @@ from typing import Any
 
 def check_count(name: str, value: Any, least: int, most: float = math.inf) -> None:
     """NumPy's integers are whole numbers too, and booleans are not."""
-    if type(value) is int and least <= value <= most:  # each slot's grants come through here
+    if type(value) is int and least <= value <= most:  # quick, as each slot's grants need it
         return
     try:
         number = None if isinstance(value, bool) else operator.index(value)

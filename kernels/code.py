@@ -100,7 +100,7 @@ class WigigCode(LdpcCode):
     punctured_columns = 0
 
     def __post_init__(self) -> None:
-        """There is only one."""
+        """There is only one such code, so there is nothing to check."""
 
     @property
     def info_columns(self) -> int:

@@ -38,33 +38,41 @@ Fields = dict[str, Any]  # an operand's arrays, named and shaped as in the refer
 
 
 class Sounded(IntEnum):
-    """What ZF finds for each user. Powers are means over the groups, for unit-power points."""
+    """The rows of `sounding`, the table of what ZF measures for each user.
+
+    Powers are means over the groups, for unit-power points. A user's *lag* is the correlation of
+    its channel estimates in neighbouring groups, whose angle shows its delay.
+    """
 
     WHITE = 0  # the power that one symbol's noise has after the weights
-    LEAK = 1  # that of the other users, if the estimate is right
-    LOST = 2  # the share of the groups that dropped the user, which add nothing to those two
+    LEAK = 1  # the power that leaks in from the other users, if the estimate is right
+    LOST = 2  # the share of groups that dropped the user; they add nothing to WHITE and LEAK
     LEVEL = 3  # the estimate's power over the noise
-    LAG_REAL = 4  # the same for each group's estimate times the conjugate of the last one's
+    LAG_REAL = 4  # the mean of h(g + 1) conj(h(g)) over groups g, divided by the noise
     LAG_IMAG = 5
-    FAR_LAG = 6  # and its size for groups that are two apart
-    SLOPE = 7  # radians per subcarrier, if the lag is sure of any
+    FAR_LAG = 6  # the magnitude of that mean for groups that are two apart
+    SLOPE = 7  # radians per subcarrier, from the lag; 0 unless it stands out from chance
     NOISE = 8  # per antenna and subcarrier; this and the rest are alike in all users and parts
     ERROR_SHARE = 9  # the estimate's error power over the noise
     HAS_LEAK = 10  # 1 if the subcarrier at DC is erased
     IS_INTERFERED = 11  # 1 if interference is rejected; the level and the lags still hold it
-    GROUPS = 12  # the first so many, which the means are over; any others hold only padding
+    GROUPS = 12  # how many leading groups the means cover; any others hold only padding
 
 
-SUMMED = Sounded.LEVEL  # each ZF part has its share of the rows before it; part 0 has the others
+# Rows before this one are summed over the ZF parts. Later rows are read from part 0.
+SUMMED = Sounded.LEVEL
 
 
 class Tracking(IntEnum):
-    """What EqDemodul finds for each user. Phases are those in the middle of a group."""
+    """The rows of `tracking`, the table of what EqDemodul measures for each user.
 
-    UNDONE = 0  # the phase that was taken off
-    PHASE = 1  # as measured, even if that was too small to undo
-    SLOPE = 2  # likewise, in radians per subcarrier
-    IS_KNOWN = 3  # 1 if the points showed those two
+    Phases are those in the middle of a group.
+    """
+
+    UNDONE = 0  # the phase correction that was applied
+    PHASE = 1  # the measured phase, even if it was too small to correct
+    SLOPE = 2  # the measured slope, in radians per subcarrier
+    IS_KNOWN = 3  # 1 if the points were clear enough to measure PHASE and SLOPE
     DRIFT = 4  # radians per symbol since the first user-pilot symbol; 0 if there is none
 
 
@@ -101,15 +109,18 @@ class Operands(Protocol):
     def result_bytes(self, opcode: str, symbol: int, part: int) -> int: ...
 
     def read(self, opcode: str, symbol: int, part: int, memory: Any) -> Fields:
-        """For users' own stages: a result of PilotFFT, ZF, UpFFT, Modul or EqDemodul.
+        """The fields of a result of PilotFFT, ZF, UpFFT, Modul or EqDemodul, for users' stages.
 
         `memory` is flat uint8, of the device's array module.
         """
         ...
 
     def write(self, opcode: str, symbol: int, part: int, memory: Any, fields: Fields) -> None:
-        """The reverse, for a result of Precode. In one that a kernel has written, it replaces
-        PilotFFT's `channel` and `error_share`, what it reads of ZF, or EqDemodul's `llr`."""
+        """Store `fields` as a result of Precode, or replace them in a result that a kernel wrote.
+
+        Those that can be replaced are PilotFFT's `channel` and `error_share`, the fields of ZF that
+        `read` gives, and EqDemodul's `llr`.
+        """
         ...
 
     def channel(self, estimates: Sequence[Bytes]) -> NDArray[np.complex64]:
@@ -170,7 +181,7 @@ def round_up(size: int, unit: int = ALIGNMENT) -> int:
 
 
 def address_of(array: NDArray[Any], size: int = 0) -> int:
-    """Of an array that is contiguous, writable and at least this large."""
+    """The address of an array, which must be contiguous, writable and at least `size` bytes."""
     if array.nbytes < size:
         raise ValueError(f"a chain needs {size} bytes of an array that has {array.nbytes}")
     return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0

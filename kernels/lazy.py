@@ -1,4 +1,7 @@
-"""`functools.cached_property` takes a lock in Python 3.11, which each slot's grants would pay."""
+"""A cached property without a lock.
+
+`functools.cached_property` takes a lock in Python 3.11, which would slow each slot's grants.
+"""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar

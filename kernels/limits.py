@@ -1,4 +1,4 @@
-"""The sizes that compiled kernels trust."""
+"""Limits on a cell's sizes. Compiled kernels check no bounds, so they rely on these."""
 
 from megastation.kernels.cell import MODULATIONS, Cell
 from megastation.kernels.checks import check_count

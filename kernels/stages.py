@@ -115,7 +115,7 @@ class Staging:
 
     An instruction runs `base`'s kernel unless `replaces`, and then `run` if `involves`. Most stages
     overwrite a part of our result, which keeps what we measure of noise and phases. So that later
-    stages can see the channel, a ZF result carries it behind `base`'s own bytes.
+    stages can see the channel, a ZF result carries it in an *annex*, after `base`'s own bytes.
     """
 
     def __init__(
@@ -138,7 +138,7 @@ class Staging:
         return opcode == "Precode" and opcode in self._found
 
     def involves(self, opcode: str, symbol: int) -> bool:
-        """User-pilot symbols keep our equaliser, which measures their phase."""
+        """Whether `run` has work to do. User-pilot symbols keep our equaliser, for their phase."""
         if opcode == "EqDemodul" and symbol not in self._cell.uplink_data_symbols:
             return False
         return opcode in self._found or (opcode == "ZF" and self._has_annex)

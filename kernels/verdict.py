@@ -1,4 +1,8 @@
-"""How far the compiled receivers trust an LLR, and what they ask of a block without a CRC."""
+"""The scale and limits of the compiled receivers' LLRs, and their test of a block with no CRC.
+
+An LLR is held as an integer, in *counts*. The *verdict* says whether a block was decoded. It rests
+on the parity checks of the code's core rows, and for a short code also on the word's likelihood.
+"""
 
 from collections import Counter
 
@@ -13,23 +17,28 @@ LEAST_DOUBT_BITS = 0.5  # allowed even to a code with too few parity bits for th
 
 
 def steepest_slope(link: Link) -> float:
-    """The LLR counts per step that are right `HEADROOM_DB` above the link's Shannon limit.
+    """The most that an LLR may rise, in counts, over one step of the constellation.
 
-    Interference that the pilots do not show would make steeper LLRs hard, and wrongly sure.
+    It is the slope that is correct at an SNR `HEADROOM_DB` above the link's Shannon limit.
+
+    Steeper LLRs would be wrongly certain under interference that the pilots do not show.
     """
     efficiency = link.bits_per_point * link.code.info_bits / link.code.sent_bits
     return steepest_slope_at(link.bits_per_point, efficiency)
 
 
 def steepest_slope_at(bits_per_point: int, efficiency: float) -> float:
-    """The same for `efficiency` information bits in a point."""
+    """`steepest_slope` for a code that puts `efficiency` information bits in a point."""
     snr = (2**efficiency - 1) * 10 ** (HEADROOM_DB / 10)
     step_power = 1.5 / (2**bits_per_point - 1)
     return float(min(max(LLR_SCALE * 4 * step_power * snr, 10), 40))
 
 
 def is_short(code: LdpcCode) -> bool:
-    """802.11ad's code has few checks too, but its verdict rests on all of them."""
+    """Whether noise might satisfy the core checks, so that the verdict needs `most_doubt` too.
+
+    802.11ad's code has few checks as well, but its verdict rests on all of them.
+    """
     return code.is_nr and code.z < SHORT_BELOW
 
 
@@ -50,7 +59,11 @@ def core_total(code: LdpcCode) -> list[Edge]:
 
 
 def total_may_decide(code: LdpcCode) -> bool:
-    """Whether the core's total gives each bit that it should check a syndrome of its own."""
+    """Whether the checks of `core_total` alone may pass a block.
+
+    They may if the code is not short and they give each bit of the message and of the first parity
+    column a syndrome of its own.
+    """
     total, patterns = core_total(code), []
     for column in range(code.info_columns + 1):
         shifts = [shift for c, shift in total if c == column]

@@ -1,8 +1,10 @@
 """Each group's equaliser and precoder, from the channel estimates. Lanes are users.
 
 With G = H'H and a diagonal loading D, the weights are W = (G + D)^-1 H', so W H = I - (G + D)^-1 D
-gives each user's gain and interference at no cost. D is zero for ZF and the noise for MMSE. A
-user who is silent, or whose channel the earlier users span, is loaded so heavily as to drop out.
+gives each user's gain and interference at no cost. D is zero for ZF and the noise for MMSE. A user
+who is silent, or whose channel the earlier users span, is loaded so heavily as to drop out.
+
+`reference.mimo` has the signal model, and `weights` the layout of the result.
 
 Where the survey found a noisy antenna or interference, all this is done on a whitened channel.
 """
@@ -38,7 +40,7 @@ UNHEARD_VARIANCE = 1e6
 
 @dataclass(frozen=True)
 class Scratch:
-    """One group on its way. `Beamform.workspace_bytes` is its size."""
+    """The working memory for one group. `Beamform.workspace_bytes` is its size."""
 
     channel: Matrix  # the conjugate of H: [antenna][user]
     gram: Matrix  # the transpose of G, and then of its inverse
@@ -168,22 +170,23 @@ class Beamform:
                 image.conjugate().where(is_below, above[i]).store(below.place(i, square))
 
     def _invert(self, code: Code, scratch: Scratch, noise: Value) -> Value:
-        """Gauss-Jordan in place, which a Gram matrix allows without swaps. Was it singular?"""
+        """Invert in place by Gauss-Jordan, with no need to swap. Returns if G was singular."""
         shape, gram = self.weights.shape, scratch.gram
         antennas, users = shape.antennas.count, shape.users.count
-        hiss = noise * (antennas + 4 * antennas**0.5)  # rarely passed by an estimate of nothing
+        # The power of an estimate that holds only noise rarely exceeds this.
+        noise_bound = noise * (antennas + 4 * antennas**0.5)
         strongest, singular = Variable(noise.like(0)), Variable(code.index(0) > 0)
         for user in code.loop(users):
             scratch.loading[user] = gram.entry(user, user)[0]  # its power, until it is the pivot
             strongest.value = strongest.value.max(scratch.loading[user])
-        silence = hiss.min(strongest.value * SILENT_BELOW)
+        silence = noise_bound.min(strongest.value * SILENT_BELOW)
         for user in code.loop(users):
             power, pivot = scratch.loading[user], gram.entry(user, user)[0]
             loading = noise if self.beamformer == "MMSE" else noise.like(0)
             sound = (power > silence) & (pivot + loading > power * DEPENDENT_BELOW)
             singular.value |= ~sound & (scratch.served[user] > 0)
             scratch.dropped[user] = sound.select(noise.like(0), 1)
-            scratch.loading[user] = sound.select(loading, strongest.value + hiss)
+            scratch.loading[user] = sound.select(loading, strongest.value + noise_bound)
             if self.beamformer != "MRC":
                 self._eliminate(code, gram, user, 1 / (pivot + scratch.loading[user]))
         return singular.value
@@ -205,7 +208,8 @@ class Beamform:
     ) -> list[Value]:
         """Write one panel of the equaliser. Return its largest powers, and `Sounded`'s sums.
 
-        `noises` are one symbol's, all that these weights see, and what most groups' weights see.
+        `noises` are three powers: one symbol's noise, all the error that these weights see, and
+        that error in a group with no DC leakage.
         """
         noise, total, usual = (each.spread(out.lanes) for each in noises)
         shape = self.weights.shape
@@ -259,7 +263,7 @@ class Beamform:
     def _form_precoder(
         self, code: Code, equaliser: Pointer, out: Pointer, peaks: Value, fft_size: Value
     ) -> None:
-        """The unbiased weights transposed, over their peak, and scaled for the inverse FFT."""
+        """Write the precoder: unbiased weights, transposed, over their peak, scaled for iFFT."""
         weights, antennas, users = (
             self.weights,
             self.weights.shape.antennas,

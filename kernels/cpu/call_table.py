@@ -52,7 +52,10 @@ class Copy:
 
 @dataclass(frozen=True)
 class Interpreter:
-    """A program is its longest step's length, then counted lists of calls, of steps, of words.
+    """Runs a `CallTable`'s program, which is a flat list of integers.
+
+    The list has the longest step's length and then the calls. A call is a list of steps, a step is
+    a list of words, and each list starts with its count.
 
     A word is the number of a base address and an offset from it. Base 0 is zero, for constants.
     """

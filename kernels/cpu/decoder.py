@@ -38,7 +38,7 @@ class SoftBits:
         return cls(batch, round_up(bits * batch) + LINE)
 
     def pack(self, counts: NDArray[Any]) -> Bytes:
-        """From [block][bit]."""
+        """Soft bits in the decoder's layout, from LLR counts as [block][bit]."""
         blocks, bits = counts.shape
         padded = np.pad(counts.astype(np.int8), [(0, -blocks % self.batch), (0, 0)])
         memory = aligned_bytes(len(padded) // self.batch * self.batch_bytes)

@@ -1,4 +1,7 @@
-"""LDPC encoding of eight blocks at once: a byte holds one code bit of each, first block lowest."""
+"""LDPC encoding of eight blocks at once: a byte holds one code bit of each, first block lowest.
+
+The code and the method are those of `reference.ldpc`.
+"""
 
 from dataclasses import dataclass
 
@@ -26,9 +29,9 @@ def parity_sums(code: LdpcCode) -> list[list[Edge]]:
 
 @dataclass(frozen=True)
 class Encode:
-    """`doubled` has each column twice over, so that a shifted read never wraps.
+    """The encoder's kernel. `doubled` has each column twice over, so a shifted read never wraps.
 
-    Columns are written in order and in whole vectors, each covering what the last ran over.
+    Columns are written in order and in whole vectors, so each overwrites what the last one spilled.
     """
 
     width: int

@@ -1,4 +1,7 @@
-"""Equalising, and then demapping or measuring phase. Lanes are users."""
+"""EqDemodul: equalising, and then demapping or measuring phase. Lanes are users.
+
+It follows `reference.mimo`, `reference.tracking` and `reference.modulation`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -32,7 +35,8 @@ from megastation.kernels.interface import SUMMED, Sounded, Tracking, round_up
 from megastation.kernels.reference.tracking import WEIGHT_FLOOR
 from megastation.kernels.verdict import LLR_SCALE
 
-# Silence lands on the inner points of a QAM, which reads as the all-zero code word.
+# A user whose equalised points have less power counts as silent. Silence lands on the inner points
+# of a QAM, which would decode as the all-zero code word.
 LEAST_POWER = 0.1
 PACKED_LANES = 8
 TRACKING_ROW = 3  # in an `uplink_record`, counting rows of a float for each user
@@ -105,7 +109,7 @@ class Demodulate:
 
     @property
     def _panel_floats(self) -> int:
-        """Its points, and then its groups' variances."""
+        """The workspace floats of one panel: its points, and then its groups' variances."""
         shape = self.products.weights.shape
         return round_up(shape.users.lanes * self.groups * (2 * shape.group_size + 1), 16)
 
@@ -144,7 +148,8 @@ class Demodulate:
     def _packing(self) -> tuple[int, int]:
         """A few users leave most lanes idle, so neighbouring subcarriers then share a vector.
 
-        It gives the lanes of each, and their count, which is the same at every width.
+        Returns the lanes that each subcarrier gets and the subcarriers in a vector. That count is
+        the same at every vector width.
         """
         shape = self.products.weights.shape
         if shape.users.count > PACKED_LANES // 2:
@@ -158,7 +163,7 @@ class Demodulate:
         return Complex(join([p.re for p in pieces]), join([p.im for p in pieces]))
 
     def _unpacked(self, vector: Value, n: int) -> Value:
-        """The n-th subcarrier's, with zeros for the spare users."""
+        """The users of a packed vector's n-th subcarrier, with zeros in the spare lanes."""
         side, count = self._packing
         order = [n * side + i if i < side else side * count for i in range(self.tracker.lanes)]
         return vector.shuffle(order, vector.like(0))
@@ -224,7 +229,7 @@ class Demodulate:
         return turns
 
     def _report(self, code: Code, on: Operands, panel: Value, row: int, rows: list[Value]) -> None:
-        """Into the summary, whose rows are not padded."""
+        """Write `rows` into the summary from `row` on. The summary's rows are not padded."""
         users = self.products.weights.shape.users
         kept, first = code.local(F32, users.lanes * len(rows)), panel * users.lanes
         for n, vector in enumerate(rows):
@@ -271,7 +276,7 @@ class Demodulate:
         self._report(code, on, panel, 0, self._means([error, predicted.value, heard]))
 
     def _store_packed(self, soft: Pointer, first: Value, llrs: list[Value], side: int) -> None:
-        """From [bit][subcarrier][user], in a cell of one panel. Spare blocks repeat the last."""
+        """Store LLRs [bit][subcarrier][user] of a lone panel. Spare blocks repeat the last."""
         bits, batch, lanes = self.qam.bits, self.soft.batch, llrs[0].lanes
         vectors = llrs + llrs[: (1 << (bits - 1).bit_length()) - bits]
         counts = join(vectors).clip(-128, 127).to(I8).clip(-LLR_CLIP, LLR_CLIP)
@@ -286,7 +291,7 @@ class Demodulate:
             (own + first * (bits * batch)).store(counts.shuffle(order))
 
     def _means(self, totals: list[Value]) -> list[Value]:
-        """From the sums of the squared errors, the groups' variances and the points' powers."""
+        """The means, from the sums of the squared errors, groups' variances and points' powers."""
         mean = self.qam.step**2 / (self.groups * self.products.weights.shape.group_size)
         return [totals[0] * mean, totals[1] / self.groups, totals[2] * mean]
 
@@ -314,7 +319,7 @@ class Demodulate:
                 (soft + start + bit * batch + i * batch).store(llrs.shuffle(own))
 
     def _finish(self, code: Code, on: Operands) -> None:
-        """The rest of the summary, and the erasure of a leak."""
+        """Write the rest of the summary, and erase the DC subcarrier's LLRs if it has leakage."""
         weights = self.products.weights
         users, sounding = weights.shape.users, on.summary + SOUNDING_ROW * weights.shape.users.count
         for row in code.loop(len(Sounded)):

@@ -41,7 +41,7 @@ def suits(products: Products, parts: int) -> bool:
 
 @dataclass(frozen=True)
 class DemodulateAcross(Demodulate):
-    """It keeps no symbols."""
+    """`Demodulate` with subcarriers in the lanes. It cannot keep the equalised symbols."""
 
     @property
     def _vectors(self) -> int:
@@ -49,7 +49,7 @@ class DemodulateAcross(Demodulate):
 
     @property
     def _panel_floats(self) -> int:
-        """[vector][user][re, im, variance, weight]"""
+        """The workspace floats: `LANES` for each of [vector][user][re, im, variance, weight]."""
         return 4 * LANES * self._vectors * self.products.weights.shape.users.count
 
     def _own(self, on: Operands, vector: Value, user: Index) -> Pointer:
@@ -82,7 +82,7 @@ class DemodulateAcross(Demodulate):
         self._finish(code, on)
 
     def _by_user(self, scalars: list[Value]) -> Value:
-        """Spare lanes repeat the last user."""
+        """A vector with one user's scalar in each lane. Spare lanes repeat the last user."""
         lanes = range(self.tracker.lanes)
         return join([scalars[min(lane, len(scalars) - 1)].spread(1) for lane in lanes])
 
@@ -154,7 +154,7 @@ class DemodulateAcross(Demodulate):
         )
 
     def _store_across(self, soft: Pointer, first: Value, llrs: list[list[Value]]) -> None:
-        """From [user][bit]. A batch's spare blocks repeat its last user."""
+        """Store LLRs [user][bit]. A batch's spare blocks repeat its last user."""
         bits, batch = self.qam.bits, self.soft.batch
         for start in range(0, len(llrs), batch):
             own = llrs[start : start + batch]

@@ -15,9 +15,9 @@ ERROR_SHARE, HAS_LEAK, LEAK_ERROR = range(3)  # floats in the header
 
 @dataclass(frozen=True)
 class Estimate:
-    """A PilotFFT result: the header, then rows. Each group has `stride`, with its users first.
+    """The layout of a PilotFFT result: the header, then `stride` rows for each group, users first.
 
-    The quiet bins follow, and then a row whose real parts are the antennas' noise.
+    The `survey.quiet_bins` follow, and then a row whose real parts are the antennas' noise.
     """
 
     shape: Shape
@@ -30,7 +30,7 @@ class Estimate:
 
     @property
     def noise_row(self) -> int:
-        """Until then, the FFT leaves the bins there that nothing needs."""
+        """The row of the antennas' noise. The FFT first writes unwanted bins there."""
         return self.first_quiet + self.quiet
 
     @property
@@ -41,7 +41,7 @@ class Estimate:
         return self.shape.antennas.matrix(estimate + HEADER // 4)
 
     def user(self, estimates: Pointer, group: Index, user: Value) -> Matrix:
-        """Its row, given a table of the pilot symbols' results."""
+        """A user's row in a group, given a table of the pilot symbols' results."""
         rows = self.rows(estimates.follow(user // self.shape.group_size, F32))
         return rows.below(user % self.shape.group_size + group * self.stride)
 
@@ -49,7 +49,7 @@ class Estimate:
 def antenna_sums(
     code: Code, antennas: Axis, count: int, terms: Callable[[Value], Sequence[Value]]
 ) -> list[Value]:
-    """Of the vectors that `terms` gives for each panel.
+    """The sums over the antennas of the `count` vectors that `terms` gives for each panel.
 
     Antennas are added one by one, so that the width does not change the rounding.
     """
@@ -65,7 +65,7 @@ def antenna_sums(
 
 
 def unit(z: Complex) -> Complex:
-    """Of size 1, also for 0."""
+    """z / |z|, or 1 if z is 0."""
     size = z.power().intrinsic("sqrt")
     return (z * (1 / size)).where(size > 0, 1)
 

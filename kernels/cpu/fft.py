@@ -1,4 +1,6 @@
-"""Between int16 samples and rows of subcarriers. Lanes are antennas, so any size vectorises.
+"""The FFT between int16 samples and rows of subcarriers, as in `reference.ofdm`.
+
+Lanes are antennas, so any size vectorises.
 
 The outer pass converts samples and splits the transform into blocks that fit the first-level
 cache. Each block then takes its other passes there, and the last of them sends every bin to the
@@ -30,7 +32,7 @@ SMALLEST = 16  # a block must fill the widest vector with samples
 PRIMES = (3, 5, 7, 11, 13)
 RADICES = (2, 4, 6, 8, 10, 12, 16, *PRIMES)
 PER_LINE = LINE // 4  # floats or I/Q pairs
-ROWS_AHEAD = 32  # by which the last pass fetches; the table of rows runs over by as many
+ROWS_AHEAD = 32  # how far ahead the last pass prefetches; the table of rows is padded by as many
 
 Progress = Iterator[tuple[Value, int]]  # after each butterfly, the points before it and in it
 
@@ -62,7 +64,7 @@ def choose_radices(size: int, machine: Machine) -> tuple[int, ...]:
 
 
 def pass_twiddles(radices: tuple[int, ...]) -> NDArray[np.complex64]:
-    """For each pass, [butterfly][bin]. The last one's are all 1."""
+    """The twiddle factors of each pass, as [butterfly][bin]. The last pass's are all 1."""
     tables, span = [], math.prod(radices)
     for radix in radices:
         turns = np.outer(np.arange(span // radix), np.arange(radix)) / span
@@ -99,7 +101,7 @@ class Operands(NamedTuple):
 
 @dataclass(frozen=True)
 class Transform:
-    """The forward one has `FORWARD_GAIN`. The inverse has none, rounds to nearest and saturates."""
+    """The FFT's kernel. The forward one has `FORWARD_GAIN`; the inverse rounds and saturates."""
 
     radices: tuple[int, ...]
     lanes: int
@@ -120,7 +122,7 @@ class Transform:
 
     @property
     def workspace_bytes(self) -> int:
-        """The blocks, then room for a block's passes or for a strip of the outer pass."""
+        """The blocks, then scratch memory for a block's passes or for a strip of the outer pass."""
         strip = self.radices[0] * self.lanes**2
         return 4 * (self.radices[0] * self._block_pitch + max(self._block_pitch, strip))
 
@@ -151,7 +153,7 @@ class Transform:
         return ((k, turn(k, x)) for k, x in dft(radix, source))
 
     def _transform_block(self, code: Code, on: Operands, panel: Value, block: Value) -> None:
-        """Only one pass touches the block's own memory; the others work in the nearby room."""
+        """One block's passes. One touches its memory; the rest use cached scratch memory."""
         points, near = on.work + block * self._block_pitch, self._near(on)
         span, twiddles, passes = self.block, on.twiddles + 2 * self.size, []
         for radix in self.radices[1:-1]:
@@ -212,7 +214,7 @@ class Transform:
         return legs, on.twiddles + n * (2 * self.radices[0])
 
     def _staged(self, on: Operands, row: Index, leg: Index) -> Pointer:
-        """A strip has a square of I/Q pairs for each leg."""
+        """Where a strip's row is staged: a square of I/Q pairs for each butterfly input."""
         return self._near(on).view(I32) + leg * self.lanes**2 + row * self.lanes
 
     def _read_samples(self, code: Code, on: Operands, samples: Pointer, antennas: Value) -> None:

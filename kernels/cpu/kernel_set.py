@@ -19,7 +19,7 @@ from megastation.kernels.limits import check_cell
 
 
 class TunedKernels:
-    """Building one compiles, or loads from the cache, all that its cell needs.
+    """The CPU's kernels for a cell. Building them compiles them, or loads them from the cache.
 
     `width` forces vectors of 16, 32 or 64 bytes in place of the host's own.
     """

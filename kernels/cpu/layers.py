@@ -1,4 +1,4 @@
-"""The tables that steer the decoder through one code.
+"""The tables that steer the decoder through one code. A *belief* is a code bit's current LLR.
 
 A column of beliefs is [bit][block] bytes, so a cyclic shift is a byte offset. A row reads each
 column at an offset and writes it to a spare buffer in the row's own order, which keeps every

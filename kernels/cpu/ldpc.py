@@ -55,9 +55,9 @@ class LdpcEncoder:
 
 
 class LdpcDecoder:
-    """`blocks` is the number that a call is tuned for, unless `soft` gives the layout itself.
+    """`blocks` is the count of blocks in a call that the decoder is tuned for.
 
-    Results depend on neither.
+    `soft` may give the input's layout instead. Results depend on neither.
     """
 
     def __init__(
@@ -106,7 +106,7 @@ class LdpcDecoder:
         return packed, decoded.view(np.bool_), used
 
     def _prepare(self, blocks: int) -> tuple[CallTable, Bytes]:
-        """The chain, and its flags that every block was heard."""
+        """The chain for so many blocks, and its `heard` input, which marks none as silent."""
         batch, batch_bytes = self._soft.batch, self._soft.batch_bytes
         reach = (blocks - 1) // batch * batch_bytes + batch * self.code.sent_bits + LINE
         sizes = dict.fromkeys(("soft", "heard", "payload", "used", "decoded"), blocks)

@@ -53,7 +53,7 @@ class Operands(NamedTuple):
 
 @dataclass(frozen=True)
 class LineTransform:
-    """It has `FORWARD_GAIN`, and writes the `ByAntenna` layout."""
+    """The FFT's kernel. It has `FORWARD_GAIN`, and writes the `ByAntenna` layout."""
 
     radices: tuple[int, ...]
     lanes: int
@@ -115,7 +115,7 @@ class LineTransform:
                     self._write_bins(row, first, q * self.points, x)
 
     def _find(self, on: Operands, samples: Pointer, first: Value, before: int) -> Pointer:
-        """Where the samples from `first` on lie. They are known to come `before` that one."""
+        """Where the samples from `first` on lie. They are known to precede sample `before`."""
         return samples + first
 
     def _read(self, place: Pointer) -> Complex:

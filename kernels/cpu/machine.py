@@ -12,7 +12,7 @@ LINE = 64  # bytes in a cache line
 
 @dataclass(frozen=True)
 class Machine:
-    """Only `registers` shapes the order of arithmetic, so every width gives the same results."""
+    """A CPU's vectors. Only `registers` changes the order of arithmetic, so all widths agree."""
 
     width: int  # bytes in a vector
     registers: int

@@ -1,4 +1,4 @@
-"""The tuned twin of `reference.map_detector`, with a subcarrier in each lane."""
+"""`reference.map_detector` as vector code, with a subcarrier in each lane."""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -30,7 +30,7 @@ def _inner(left: list[_Complex], right: list[_Complex]) -> _Complex:
 
 
 def _twice_real(value: _Complex, factor: complex) -> Value:
-    """In the decoder's counts."""
+    """2 Re(value * factor), in the decoder's LLR counts."""
     scale = 2 * LLR_SCALE
     return value.real * (scale * factor.real) - value.imag * (scale * factor.imag)
 
@@ -78,7 +78,7 @@ class Detect:
 
     @staticmethod
     def _soft_bits(metrics: list[list[Value]]) -> Value:
-        """A subcarrier's four, as the bytes of one lane."""
+        """A subcarrier's four LLRs, as the bytes of one lane."""
         margins = []
         for rows in (metrics, zip(*metrics, strict=True)):
             m = [reduce(Value.min, row) for row in rows]
@@ -112,8 +112,11 @@ class MapDetector:
         channel: NDArray[np.complex64],
         noise: NDArray[np.float32],
     ) -> NDArray[np.int8]:
-        """[run][symbol][chain][subcarrier] and [run][chain][stream][subcarrier] to the decoder's
-        counts, [run][symbol][subcarrier][bit]."""
+        """LLR counts as [run][symbol][subcarrier][bit].
+
+        `received` is [run][symbol][chain][subcarrier], `channel` is
+        [run][chain][stream][subcarrier], and `noise` is each chain's power.
+        """
         soft = np.empty(self._shape, np.int8)
         spaces = tuple(each.reshape(-1).view(np.uint8) for each in (received, channel, noise, soft))
         self._chain(np.empty(0, np.uint8), spaces, np.zeros(1))

@@ -119,7 +119,7 @@ class Matrix:
     def fast_times(
         self, machine: Machine, panel: Index, rows: int, count: int, factor: Factor
     ) -> list[Complex]:
-        """`times` in three products for four, if the registers allow. It rounds a little worse."""
+        """`times` with three real products for four, if registers allow. It rounds worse."""
         if count > machine.fast_sums:
             return self.times(panel, rows, count, factor)
         zero = self.start.code.constant(0, F32, self.lanes)
@@ -182,7 +182,7 @@ def lane_numbers(code: Code, panel: Index, lanes: int) -> Value:
 
 
 def transpose(rows: Sequence[Value]) -> list[Value]:
-    """A square of 32-bit lanes. Each round trades one bit of the row for one bit of the lane."""
+    """Transpose a square of 32-bit lanes. Each round swaps a row's bit with a lane's bit."""
     size, rows = len(rows), list(rows)
     # Two rounds of interleaving within 16 bytes, then whole 16-byte units: one x86 shuffle each.
     within = [

@@ -1,6 +1,8 @@
 """Layered offset min-sum in int8, on a batch of blocks that share each vector.
 
 The kernel is compiled for a base graph and a batch size. `Layers` supplies the rest as tables.
+
+It follows `reference.ldpc`. A block's *doubt* is -log2 P(word), as in `kernels.verdict`.
 """
 
 import math
@@ -36,7 +38,7 @@ DOUBT_PER_COUNT = round(BIT / math.log(2) / LLR_SCALE)
 
 class DecoderArguments(NamedTuple):
     soft: Octets  # [batch][sent bit][block in the batch]
-    heard: Octets  # [block]; 0 refuses a block
+    heard: Octets  # [block]; 0 marks a silent user, whose verdict is then false
     payload: Octets  # [block][byte]
     used: Octets  # [block]: iterations
     decoded: Octets  # [block]
@@ -66,7 +68,7 @@ class DecoderArguments(NamedTuple):
 
 @dataclass(frozen=True)
 class MinSum:
-    """A set of the batch's blocks is an int64 with a bit for each."""
+    """The decoder's kernel. A set of the batch's blocks is an int64 with a bit for each."""
 
     machine: Machine
     graph: LdpcCode  # a code's `whole_graph`
@@ -157,7 +159,7 @@ class MinSum:
             (job.beliefs + write + job.column_bytes).store((job.beliefs + write).load(width))
 
     def _sum(self, code: Code, job: DecoderArguments, number: Value, vector: Value) -> Value:
-        """One vector of a sum of `Layers`, as signs."""
+        """One vector of a parity sum of `Layers`. A lane is negative if its sum is odd."""
         first = job.sum_starts[number].to(I64)
         degree = job.sum_starts[number + 1].to(I64) - first
         reads = job.sum_reads + first * job.vectors + vector * degree
@@ -206,7 +208,10 @@ class MinSum:
         return good.value
 
     def _keep_decisions(self, code: Code, job: DecoderArguments, blocks: Value) -> Value:
-        """Return the blocks with an undecided bit and no 1: erasures satisfy every check."""
+        """Save these blocks' decisions. Returns those that are erased: an undecided bit, and no 1.
+
+        Such blocks must fail, although they satisfy every check.
+        """
         width, undecided, ones = self.machine.width, *(Variable(code.index(0)) for _ in range(2))
         chosen = blocks.truths(self.batch).shuffle([lane % self.batch for lane in range(width)])
         reads = job.sum_reads + job.sum_starts[self.graph.core_rows].to(I64) * job.vectors
@@ -244,7 +249,7 @@ class MinSum:
         return (sums > job.most_doubt.to(I32).spread(self.batch)).bits()
 
     def _pack(self, code: Code, job: DecoderArguments) -> None:
-        """Decisions to each block's descrambled bytes, first bit lowest. It overwrites them."""
+        """Pack the decisions, in place, into each block's descrambled bytes, low bit first."""
         batch, bits = self.batch, max(8, self.machine.width // self.batch)
         by_block = [bit * batch + block for block in range(batch) for bit in range(bits)]
         size, pieces = len(by_block), WORD // bits

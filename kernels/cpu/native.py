@@ -51,7 +51,7 @@ def _sources() -> str:
 
 @cache
 def _own_source(kind: type) -> str:
-    """For one that is defined outside the package."""
+    """The digest of a kernel class's own file, which may lie outside this package."""
     return linker.digest([Path(inspect.getfile(kind))])
 
 

@@ -1,4 +1,4 @@
-"""From code bits to each antenna's spectrum."""
+"""From code bits to each antenna's spectrum, as in `reference.blocks` and `reference.mimo`."""
 
 from dataclasses import dataclass
 from functools import partial

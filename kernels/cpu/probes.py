@@ -15,10 +15,10 @@ NOISE, LOADING, KIND, ESTIMATES, IS_SCALED, LEAK_ERROR = range(6)  # places in `
 
 
 class Findings(NamedTuple):
-    """What the survey leaves in the workspace for the groups' weights, and room for probes."""
+    """What the survey leaves in the workspace for the groups' weights, and space for probes."""
 
     numbers: Pointer
-    turns: Pointer  # [probe][re, im]: from one group to the next, for the first users
+    turns: Pointer  # [probe][re, im]: the first users' phase rotation from one group to the next
     factors: Pointer  # [probe]: those of the whitening's steps
     scales: Pointer  # [antenna]
     probes: Matrix  # their conjugates: [antenna][probe]
@@ -106,7 +106,7 @@ class Probes:
                         put(antenna, probe, change * (1 / math.sqrt(6)))
 
     def energies(self, code: Code, found: Findings) -> Pointer:
-        """[probe]"""
+        """The energy of each gathered probe, as [probe]."""
         total, kept = Variable(code.constant(0, F32, PROBES)), code.local(F32, PROBES)
         for antenna in code.loop(self.layout.shape.antennas.count):
             total.value += found.probes.load(antenna).power()
@@ -129,7 +129,7 @@ class Probes:
     def whiten(
         self, code: Code, found: Findings, kind: Value, vectors: Matrix, backwards: bool
     ) -> None:
-        """One panel of the conjugate of H or, `backwards`, of the transpose of W."""
+        """Whiten one panel of the conjugate of H or, `backwards`, of the transpose of W."""
         antennas, count = self.layout.shape.antennas.count, self.count(kind)
 
         def scale() -> None:

@@ -22,9 +22,9 @@ MOST_FETCHED = 64
 
 @dataclass(frozen=True)
 class Products:
-    """They are summed with subcarriers in the lanes where registers or users are few.
+    """The products W y. With few registers or users, the lanes hold subcarriers instead.
 
-    Every way does the same arithmetic in the same order.
+    Every layout does the same arithmetic in the same order, so the results are the same.
     """
 
     weights: Weights
@@ -68,7 +68,7 @@ class Products:
             yield first + offset, sums
 
     def _weight(self, rows: Matrix, offset: Value, antenna: Value) -> Complex:
-        """The next panel's weights follow these. A group's tiles share out fetching them."""
+        """One antenna's weights. Each tile also prefetches some of the next panel's."""
         shape = self.weights.shape
         tiles = -(-shape.group_size // shape.machine.fast_sums)
         share = rows.place(shape.antennas.count + offset * shape.antennas.count // shape.group_size)
@@ -124,7 +124,7 @@ class Products:
 
 
 def _store_transposed(result: Matrix, by_user: list[Complex]) -> None:
-    """As [subcarrier][user], with zeros for the spare users."""
+    """Store the products as [subcarrier][user], with zeros for the spare users."""
     side, lanes, zero = by_user[0].re.lanes, result.lanes, by_user[0].re.like(0)
     for part, values in (0, [x.re for x in by_user]), (lanes, [x.im for x in by_user]):
         if side == lanes and len(values) > side // 2:

@@ -32,7 +32,7 @@ class Qam:
         return ones[0].select(-size, size) if self.zero_is_positive else ones[0].select(size, -size)
 
     def margins(self, level: Value) -> tuple[list[Value], Value]:
-        """How far each bit is on the side of 0 from its nearest boundary, and the level's error."""
+        """Each bit's distance from its nearest boundary (positive for 0), and the level's error."""
         margins = [level if self.zero_is_positive else -level]
         for depth in reversed(range(1, self.bits // 2)):
             size = abs(margins[-1])

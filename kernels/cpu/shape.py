@@ -72,12 +72,15 @@ class Shape:
 
     @property
     def group_rows(self) -> int:
-        """In a spectrum. The FFT writes rows a power of two apart, which a spare row staggers."""
+        """A group's rows in a spectrum.
+
+        The FFT writes rows that are a power of two apart, so a spare row staggers them.
+        """
         return self.group_size + (self.group_size % 8 == 0)
 
     @property
     def spectrum_rows(self) -> int:
-        """Not counting the last one, which stands for every unused bin."""
+        """The rows of a spectrum, without the last one, which stands for every unused bin."""
         return self.groups * self.group_rows
 
     def group_tiles(self, code: Code) -> Iterator[tuple[Value, int]]:

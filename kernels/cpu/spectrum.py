@@ -34,7 +34,7 @@ class BySubcarrier:
         return self.shape.antennas.matrix(tile).spread(n, antenna, lanes)
 
     def read(self, memory: Bytes) -> NDArray[np.complex64]:
-        """[antenna][subcarrier]"""
+        """The spectrum as [antenna][subcarrier]."""
         rows = self.shape.antennas.unpack(memory, self.shape.spectrum_rows)
         return rows[rows_in_spectrum(self.shape)].T
 
@@ -96,7 +96,7 @@ class BySlice:
         return 4 * self.length // SLICE * self.slice_pitch
 
     def place(self, start: Pointer, antenna: Index, subcarrier: Index) -> Pointer:
-        """Of a real part. Its imaginary part is `SLICE` further on."""
+        """Where a real part lies. Its imaginary part is `SLICE` further on."""
         within = antenna * 2 * SLICE + subcarrier % SLICE
         return start + subcarrier // SLICE * self.slice_pitch + within
 

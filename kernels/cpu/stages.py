@@ -36,14 +36,14 @@ class Stage(NamedTuple):
 
 
 def rows_in_spectrum(shape: Shape) -> NDArray[np.int64]:
-    """By subcarrier."""
+    """The row of each subcarrier in a spectrum."""
     group, within = np.divmod(np.arange(shape.groups * shape.group_size), shape.group_size)
     rows: NDArray[np.int64] = group * shape.group_rows + within
     return rows
 
 
 def rows_of_subcarriers(cell: Cell, shape: Shape) -> NDArray[np.int64]:
-    """By FFT bin."""
+    """The row of each FFT bin in a spectrum. All unused bins share the last."""
     rows = np.full(cell.fft_size, shape.spectrum_rows)
     rows[used_bins(cell)] = rows_in_spectrum(shape)
     return rows

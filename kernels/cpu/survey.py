@@ -100,7 +100,7 @@ class Survey:
                 rows[user + row * shape.users.padded] = value
 
     def _scale_antennas(self, code: Code, on: Operands, found: Findings) -> Value:
-        """Returns the mean noise after that."""
+        """Scale noisy antennas down to the median's noise. Returns the mean noise after that."""
         layout, antennas = self.probes.layout, self.weights.shape.antennas
         noises, lanes = code.local(F32, antennas.padded), antennas.lanes
         for panel in code.loop(antennas.panels):
@@ -132,7 +132,7 @@ class Survey:
         return total.value / self.array_size
 
     def _follow_user(self, code: Code, on: Operands, found: Findings, user: Value) -> Value:
-        """Writes its rows, not yet over the noise. Returns its level."""
+        """Write a user's level and lags, not yet divided by the noise. Returns its level."""
         layout, shape = self.probes.layout, self.weights.shape
         rows, lanes = layout.user(on.estimates, 0, user), shape.antennas.lanes
 
@@ -163,7 +163,7 @@ class Survey:
         return level
 
     def _powers(self, code: Code, on: Operands, found: Findings) -> Pointer:
-        """[kind][whole, white]"""
+        """The probes' powers, as `reference.survey._powers` gives them: [kind][whole, white]."""
         shape, own, powers = self.weights.shape, self.probes, code.local(F32, 6)
         surveyed = min(SURVEYED_GROUPS, shape.groups)
         for kind in code.loop(IN_BAND + bool(own.in_band), IN_BAND - bool(own.guard_sets)):
@@ -192,7 +192,7 @@ class Survey:
     def _choose_probes(
         self, code: Code, on: Operands, found: Findings, noise: Value, least: Value, is_raw: Value
     ) -> Value:
-        """Returns the noise that is left."""
+        """Decide which probes show interference, if any. Returns the noise that is left."""
         powers, rounding = self._powers(code, on, found), on.fft_size.to(F32) / (6 * FULL_SCALE**2)
         kind, floor = code.index(NO_PROBES), noise
         if self.probes.guard_sets:

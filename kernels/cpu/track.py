@@ -19,7 +19,8 @@ from megastation.kernels.cpu.vectors import F32, Code, Pointer, Value, Variable
 from megastation.kernels.reference import tracking as rules
 
 TERMS = 6  # that `Tracker.terms` gives
-SAMPLE_POINTS, LARGEST_STEP = 96, 4  # the first look takes at least so many, and every n-th group
+# The first round samples at least SAMPLE_POINTS points, and at least every LARGEST_STEP-th group.
+SAMPLE_POINTS, LARGEST_STEP = 96, 4
 
 
 class Line(NamedTuple):
@@ -31,7 +32,7 @@ class Line(NamedTuple):
 
 
 class Points(NamedTuple):
-    """One panel's, in whatever layout."""
+    """Access to one panel's equalised points, whatever their layout."""
 
     # Given `turns`, it writes `terms` as [place][term], over every n-th group. It returns the sum
     # of those groups' weights.
@@ -76,7 +77,7 @@ class Tracker:
         return float(rules.CLEAR / (2**self.qam.bits - 1))
 
     def terms(self, y: Complex, weight: Value, sums: list[Variable]) -> None:
-        """Add -y^4, its square size, y's turn from the nearest point, its power and its error."""
+        """Add to `sums`: -y^4, its power, and y's phase error, power and decision error."""
         top, size = 2 ** (self.qam.bits // 2) - 1, y.power()
         own = (size < rules.LARGEST_POWER / self.qam.step**2).select(weight, 0)
         # Adding 1.5 * 2^24 rounds to an even number.
@@ -95,7 +96,7 @@ class Tracker:
             total.value = total.value.plus_product(*pair)
 
     def turns(self, code: Code, work: Pointer, line: Line) -> Matrix:
-        """[place]: the factors that undo the line."""
+        """The phasors that remove the line, by place in a group."""
         table = Matrix(work, 2 * self.lanes, self.lanes)
         is_tilted, flat = line.slope.differs(0).bits().differs(0), phasor(-line.phase)
         for place in code.loop(self.group_size):
@@ -205,11 +206,11 @@ class Tracker:
     def track(
         self, code: Code, points: Points, first: Line, anchor: Value, table: Pointer, work: Pointer
     ) -> tuple[Matrix, list[Value]]:
-        """The turns to apply, and the rows of `Tracking`.
+        """The phasors that correct the points, by place in a group, and the rows of `Tracking`.
 
-        Round -1 of the loop looks at a sample of the groups. A user whose points are all but on
-        the constellation there needs no more, which makes a clean symbol quick. Round 1 measures
-        the moved line, and is only for a panel that has one.
+        Round -1 of the loop looks at a sample of the groups. A user whose points are all but on the
+        constellation there is *calm* and needs no more, which makes a clean symbol quick. Round 1
+        measures the moved line, and is only for a panel that has one.
         """
         sums, zero = work + 2 * self.group_size * self.lanes, code.constant(0, F32, self.lanes)
         line, coarse, fine = ([Variable(v) for v in start] for start in (first, *[[zero] * 2] * 2))

@@ -1,4 +1,7 @@
-"""The uplink's stages: UpFFT, EqDemodul and Decode."""
+"""The uplink's stages: UpFFT, EqDemodul and Decode.
+
+`kernels.reference` has their signal models, and `kernels.interface` their operands.
+"""
 
 import math
 
@@ -40,7 +43,7 @@ MOST_STREAMS = 96
 
 
 def equalised_groups(cell: Cell, keep_symbols: bool) -> int:
-    """The others hold only padding."""
+    """How many leading groups are equalised. The others hold only padding."""
     if keep_symbols or cell.uplink is None:
         return cell.groups
     return tracking.tracked_groups(cell, cell.uplink)
@@ -105,7 +108,10 @@ class Uplink:
 
 
 class UplinkData(Uplink):
-    """An EqDemodul result is the start of the record, `heard`, the soft bits and the symbols."""
+    """The data symbols' stages.
+
+    An EqDemodul result is the start of the record, `heard`, the soft bits and the symbols.
+    """
 
     def __init__(
         self, cell: Cell, link: Link, weights: Weights, part_bytes: list[int], keep_symbols: bool

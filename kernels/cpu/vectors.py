@@ -304,7 +304,7 @@ class Code:
         return Pointer(self, self.ir.inttoptr(address.raw, element.as_pointer()), element)
 
     def local(self, element: Kind, count: int = 1) -> Pointer:
-        """Room on the stack, from the start of a cache line."""
+        """Memory on the stack, from the start of a cache line."""
         block = self.ir.block
         self.ir.position_at_start(self.ir.function.entry_basic_block)
         place = self.ir.alloca(element, count)
@@ -323,14 +323,14 @@ class Code:
         return Value(self, self.ir.call(callee, raws))
 
     def loop(self, stop: Index, start: Index = 0) -> Iterator[Value]:
-        """`for i in code.loop(n)` runs its body once, to write a loop of n turns."""
+        """`for i in code.loop(n)` runs its body once, to write a loop of n iterations."""
         counter = Variable(self.index(start))
         for _ in self._repeat(lambda: counter.value < self.index(stop)):
             yield (index := counter.value)
             counter.value = index + 1
 
     def until(self, is_over: Callable[[], Value]) -> Iterator[None]:
-        """As `loop`, for a loop that asks before each turn whether it is over."""
+        """As `loop`, for a loop that asks before each iteration whether it is over."""
         return self._repeat(lambda: ~is_over())
 
     def _repeat(self, goes_on: Callable[[], Value]) -> Iterator[None]:

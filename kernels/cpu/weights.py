@@ -45,7 +45,7 @@ class Weights:
         )
 
     def sounding(self, part: Pointer) -> Pointer:
-        """[row][padded user]"""
+        """A part's table of `Sounded`, as [row][padded user]."""
         return part + HEADER // 4
 
     def group(self, part: Pointer, index: Index) -> Pointer:
@@ -62,7 +62,7 @@ class Weights:
     def walk(
         self, code: Code, parts: Pointer, count: Value, groups: int
     ) -> Iterator[tuple[Value, Pointer]]:
-        """A loop over the first `groups` numbers and their weights, given the parts' addresses."""
+        """A loop over the first `groups` groups, with their weights. `parts` has addresses."""
         for part in code.loop(count):
             first, stop = (p * self.shape.groups // count for p in (part, part + 1))
             for group in code.loop(stop.min(groups), first):
@@ -75,7 +75,7 @@ class Weights:
         return total.value
 
     def read(self, memory: Bytes, groups: int) -> Fields:
-        """A cell with no equaliser gives its precoder's scale, and nothing of the variance."""
+        """A part's fields. With no equaliser, `matrix` is the scaled precoder, with no variance."""
         antennas, users = self.shape.antennas, self.shape.users
         singular = np.arange(groups) < memory[:4].view(np.int32)[0]  # only their count is kept
         fields = {"singular": singular, "sounding": self._sounding(memory)}
@@ -127,7 +127,7 @@ class Weights:
 
 
 def _join(panels: NDArray[np.float32], columns: Axis) -> NDArray[np.complex64]:
-    """To [group][row][column]."""
+    """From [group][panel][row][re, im][lane] to complex [group][row][column]."""
     pairs = np.ascontiguousarray(panels.transpose(0, 2, 1, 4, 3)).view(np.complex64)
     return pairs.reshape(*pairs.shape[:2], -1)[..., : columns.count]
 

@@ -1,4 +1,4 @@
-"""Kernels that play another program on the GPU: one holds SMs, and one multiplies matrices."""
+"""Kernels that imitate another program on the GPU: one holds SMs, and one multiplies matrices."""
 
 from megastation.kernels.cuda.module import Module, assemble, constants
 from megastation.kernels.cuda.plan import launch
@@ -15,7 +15,7 @@ def hold_module() -> Module:
 
 
 def hold_launch(sms: int, holder: int, patience: int = PATIENCE) -> KernelLaunch:
-    """Its source is the lease: two int32, which are the holder and the pulse."""
+    """Its source is a `Lease` of hold.cu: the launch that may go on, and the host's heartbeat."""
     return launch("hold_sms", [sms], HOLD_THREADS, Source(0), holder, patience)
 
 

@@ -54,7 +54,7 @@ def nvrtc_version() -> tuple[int, int]:
 
 
 def architectures() -> tuple[str, ...]:
-    """Those that the installed NVRTC compiles for. CUDA 13 has no sm_70."""
+    """The architectures that the installed NVRTC compiles for. CUDA 13 has no sm_70."""
     nvrtc_version()
     [numbers] = _checked(_nvrtc().nvrtcGetSupportedArchs())
     return tuple(f"sm_{number}" for number in numbers)

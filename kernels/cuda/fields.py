@@ -15,7 +15,7 @@ from megastation.kernels.verdict import LLR_SCALE
 
 
 class Conversions:
-    """`memory` is a result as flat uint8. Nothing here waits for the device that holds it."""
+    """Reads and writes results, given as flat uint8 `memory`, without waiting for their device."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self.cell = plan, plan.cell

@@ -32,7 +32,7 @@ class Words(NamedTuple):
 
 @dataclass(frozen=True)
 class Graph:
-    """If it `is_generic`, the kernel puts its lifting size and shifts in shared memory."""
+    """A code's tables. If it `is_generic`, its lifting size and shifts are in shared memory."""
 
     code: LdpcCode
     is_generic: bool = False
@@ -64,7 +64,7 @@ class Graph:
         return [*ends[1:], 1]
 
     def all_rows(self) -> list[list[Edge]]:
-        """The core's total follows the last. A generic one keeps the edges that may cancel."""
+        """The code's rows, then the core's total, which if generic keeps edges that may cancel."""
         total = core_total(self.code)
         if self.is_generic:
             core = (edge for row in self._rows[:CORE_ROWS] for edge in row)

@@ -61,7 +61,7 @@ class CudaKernels(Conversions, Instructions):
         return memory
 
     def batch_steps(self, opcode: str, symbol: int, part: int, count: int) -> tuple[Step, ...]:
-        """Of this instruction and its like in the following symbols or parts, `count` in all.
+        """The steps that run this instruction for `count` consecutive symbols or parts at once.
 
         Their results, their scratch and their own symbols' sources must each lie one after another,
         with sizes rounded up to 64 bytes.
@@ -69,7 +69,7 @@ class CudaKernels(Conversions, Instructions):
         return tuple(step for step, _ in self._instruction(opcode, symbol, part, count).steps)
 
     def _instruction(self, opcode: str, symbol: int, part: int, count: int = 1) -> Instruction:
-        """Only its steps are those of a batch. Its work and sizes are always those of one."""
+        """With a `count`, the steps are a batch's, but the work and sizes are still for one."""
         for stage in self._stages:
             if instruction := stage.instruction(opcode, symbol, part, count):
                 return instruction

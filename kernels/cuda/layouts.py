@@ -25,12 +25,12 @@ class Layout:
             self.size += round_up(np.dtype(kind).itemsize * math.prod(shape), SECTOR)
 
     def in_arrays(self) -> Self:
-        """Padded so that an array of them is also a batch."""
+        """Pad the size as a batch's operands are padded, so that an array of them is a batch."""
         self.size = round_up(self.size)
         return self
 
     def views(self, memory: Array, *count: int) -> Fields:
-        """Of one such structure in flat uint8, or with a `count` of an array of them."""
+        """Views of the fields of one such structure in flat uint8, or of an array of `count`."""
         whole = memory[: self.size * math.prod(count)]
         views = {}
         for name, (kind, shape, offset) in self._fields.items():
@@ -77,7 +77,7 @@ class Layouts:
         )
 
     def sizes(self) -> dict[str, int]:
-        """By the structures' names in C++."""
+        """Each operand's bytes, by its structure's name in C++."""
         return {
             "Spectrum": self.spectrum_bytes,
             "Estimate": self.estimate.size,

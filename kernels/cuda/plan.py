@@ -51,7 +51,7 @@ class Instructions(ABC):
         return tuple(step for step, _ in self._instruction(opcode, symbol, part).steps)
 
     def work(self, opcode: str, symbol: int, part: int) -> Work:
-        """As if its steps were fused. Decode counts every iteration that it may run."""
+        """The instruction's work if its steps were fused. Decode counts every iteration allowed."""
         instruction = self._instruction(opcode, symbol, part)
         return Work(sum(work.flops for _, work in instruction.steps), instruction.moved_bytes)
 
@@ -99,7 +99,7 @@ class Plan:
         return Table(start)
 
     def transforms(self, inverse: bool, data: Address, symbols: int) -> list[tuple[Step, Work]]:
-        """One for all the symbols, unless padding parts them. The flops are 5 N log2 N."""
+        """One cuFFT call for all the symbols, or one each if padded. Flops are 5 N log2 N."""
         cell, size = self.cell, self.layouts.spectrum_bytes
         work = Work(round(5 * cell.antennas * cell.fft_size * np.log2(cell.fft_size)), 2 * size)
         if size == round_up(size):

@@ -28,12 +28,12 @@ class Tile:
     rows: int
     columns: int
     depth: int
-    own_rows: int  # a thread's
+    own_rows: int  # the rows and columns that one thread sums
     own_columns: int
 
     @classmethod
     def plan(cls, batch: int, all_rows: int, all_columns: int, all_depth: int) -> "Tile":
-        """A thread with more sums reads less shared memory for each, but leaves fewer CTAs."""
+        """Choose a tile. More sums per thread mean fewer shared-memory reads, but fewer CTAs."""
         columns = _covering(all_columns, 32)
         tall_ctas = batch * pieces(all_rows, 64) * pieces(all_columns, columns)
         rows = max(_covering(all_rows, 64 if tall_ctas >= ENOUGH_CTAS else 32), WARP // columns)
@@ -54,7 +54,7 @@ class Tile:
 
     @property
     def flops(self) -> int:
-        """Of one product."""
+        """The flops of one product."""
         return 8 * self.all_rows * self.all_columns * self.all_depth
 
     def declare(self, name: str) -> str:

@@ -1,4 +1,8 @@
-"""One slot's grants in a plan: the control input that says so, and where each user's bytes lie."""
+"""One slot's grants, fitted into a `SlotPlan`.
+
+An `Assignment` writes the control input that gives the grants to the kernels, and knows where each
+user's bytes lie in the slot's input and output.
+"""
 
 import struct
 from array import array
@@ -69,13 +73,17 @@ class Placed(NamedTuple):
     """One user of one direction."""
 
     channel: SharedChannel
-    part: int  # of the stages that go by user
-    at: Sizes  # in that part's operands
-    rows: list[int]  # by layer
+    part: int  # the part of Demap or TbEncode that has this user
+    at: Sizes  # its offsets in that part's operands
+    rows: list[int]  # the row of each of its layers
 
 
 def rows_of(grants: Sequence[Grant]) -> list[list[int]]:
-    """Taken by rising first PRB, layers need no more rows than the fullest PRB has layers."""
+    """The row of each layer of each grant. Layers that share no PRB may share a row.
+
+    Grants are taken by rising first PRB, so they need only as many rows as the fullest PRB has
+    layers.
+    """
     rows: list[list[int]] = [[] for _ in grants]
     free_from = [0] * MOST_PORTS
     for user in sorted(range(len(grants)), key=lambda user: grants[user].first_prb):
@@ -89,7 +97,7 @@ def rows_of(grants: Sequence[Grant]) -> list[list[int]]:
 def _place(
     channels: Sequence[SharedChannel], side: Side, name: str
 ) -> tuple[list[Placed], list[Sizes], list[int]]:
-    """With where each user ends, and each part's first user."""
+    """Share the users among the parts. Also returns each user's end, and each part's first user."""
     if not channels:
         return [], [], [0] * (len(side.parts) + 1)
     check_count(f"the count of {name} grants in a slot", len(channels), 0, side.users)
@@ -113,7 +121,10 @@ def _place(
 
 
 def _band_words(band: Band, symbols: Sequence[int]) -> tuple[Sequence[int], Sequence[int]]:
-    """A `BAND`'s user, layers and symbols, and its feeds. `symbols` has each user's with data."""
+    """The `user`, `layers` and `symbols` fields of a `BAND`, and its `feeds`.
+
+    `symbols` has a bit mask for each user, of the symbols in which it has data.
+    """
     used = 0
     for user, _ in band.layers if symbols else ():
         used |= symbols[user]
@@ -155,8 +166,8 @@ class Assignment:
         return self.plan.control_places[name][0]
 
     def _write(self, name: str, words: Sequence[int]) -> None:
-        offset, room = self.plan.control_places[name]
-        assert 4 * len(words) <= room
+        offset, size = self.plan.control_places[name]
+        assert 4 * len(words) <= size
         self._control[offset : offset + 4 * len(words)] = array("i", words)
 
     def _write_lists(self) -> None:
@@ -230,7 +241,9 @@ class Assignment:
         new_data: bool | Sequence[bool] = True,
         downlink_rv: Versions = None,
     ) -> Bytes:
-        """`slot` wraps at the radio frame; the others may go by user.
+        """The slot's control input. `slot` wraps at the radio frame.
+
+        Each of the other arguments is one value for all users, or one for each.
 
         The grants give the redundancy versions that are left out.
         """
@@ -265,7 +278,7 @@ class Assignment:
         return [not new for new in control.data.cast("i")[first::pitch][: len(self.up)]]
 
     def payload_input(self, blocks: Bytes) -> Bytes:
-        """From the downlink's transport blocks, end to end."""
+        """The `payload` input, from the downlink's transport blocks end to end."""
         if len(blocks) == self.plan.input_bytes["payload"]:
             return blocks
         payload, done = np.zeros(self.plan.input_bytes["payload"], np.uint8), 0
@@ -284,7 +297,7 @@ class Assignment:
     def soft_input(
         self, earlier: Sequence[NDArray[np.int8] | None] = (), out: Bytes | None = None
     ) -> NDArray[np.int8] | None:
-        """From each user's buffer, if it has one. Only a cell that decodes with HARQ takes any.
+        """The `soft` input, from each user's HARQ buffer. None unless the cell decodes with HARQ.
 
         `out` may hold anything, since kernels read only the buffers of users who retransmit.
         """
@@ -300,7 +313,7 @@ class Assignment:
         return soft
 
     def _pieces(self, user: Placed) -> list[tuple[int, slice, slice]]:
-        """Each part with some of its subcarriers, and where they lie there and in the carrier."""
+        """Each part that the user is in: its number, and the user's slice of it and the carrier."""
         return [
             (number, as_slice(own, part.start), as_slice(own))
             for number, part in enumerate(self.plan.parts)
@@ -310,9 +323,9 @@ class Assignment:
     def channel_input(
         self, channels: Sequence[NDArray[np.complex64]], out: Bytes | None = None
     ) -> NDArray[np.complex64]:
-        """From each downlink user's [antenna][layer][subcarrier of the carrier].
+        """The `channel` input, from each downlink user's [antenna][layer][carrier subcarrier].
 
-        `out` may hold an earlier slot's.
+        `out` may still hold an earlier slot's channel.
         """
         plan = self.plan
         shape = len(plan.parts), plan.capacity.down.rows, plan.cell.antennas, plan.capacity.width
@@ -327,9 +340,10 @@ class Assignment:
         return given
 
     def csi_input(self, symbols: Sequence[NDArray[np.complex64]]) -> NDArray[np.complex64]:
-        """From [antenna][layer of the slot][subcarrier], for each symbol or for all at once.
+        """The `csi` input, from [antenna][layer of the slot][subcarrier], per symbol or for all.
 
-        It is [part][symbol][row][antenna][subcarrier]. Zeros after the first symbol mean the same.
+        It is [part][symbol][row][antenna][subcarrier]. If only the first symbol is not zero, its
+        channel holds for the whole slot.
         """
         plan, most, first = self.plan, self.plan.capacity, 0
         known = np.zeros(
@@ -377,5 +391,5 @@ class Assignment:
 
 @lru_cache(maxsize=64)
 def assignment_of(cell: NrCell, grain: float = 1) -> Assignment:
-    """Of the cell's own grants."""
+    """The assignment of the grants that the cell itself lists."""
     return Assignment(plan_of(cell, grain), cell.pusch, cell.pdsch)

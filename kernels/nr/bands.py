@@ -37,7 +37,7 @@ class PortPair(NamedTuple):
 
 
 def cut_bands(grants: Sequence[Grant], edges: Iterable[int] = ()) -> list[Band]:
-    """They end where a grant does, and at the PRBs in `edges`."""
+    """The runs of subcarriers with one set of layers, also cut at the PRBs in `edges`."""
     users = [
         (grant.prb_range, [Layer(user, number) for number in range(grant.layers)])
         for user, grant in enumerate(grants)
@@ -50,7 +50,7 @@ def cut_bands(grants: Sequence[Grant], edges: Iterable[int] = ()) -> list[Band]:
 
 
 def pair_ports(grants: Sequence[Grant], edges: Iterable[int] = ()) -> list[PortPair]:
-    """A pair ends where either port changes hands, and at the PRBs in `edges`."""
+    """The port pairs in use, cut where either port's user changes and at the PRBs in `edges`."""
     sharing: dict[tuple[int, int], list[tuple[range, int, Layer]]] = {}
     for user, grant in enumerate(grants):
         for number, port in enumerate(map(grant.dmrs.port, grant.ports)):
@@ -72,7 +72,7 @@ def widened(part: range) -> range:
 
 
 def by_subband(subcarriers: range) -> Iterator[tuple[int, range]]:
-    """Each subband that they touch, and their share of it."""
+    """Each subband that the subcarriers touch, with those of them that lie in it."""
     for subband in range(subcarriers.start // SUBBAND, -(-subcarriers.stop // SUBBAND)):
         yield subband, overlap(subcarriers, range(SUBBAND * subband, SUBBAND * (subband + 1)))
 

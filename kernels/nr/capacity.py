@@ -1,6 +1,6 @@
-"""How a cell's work is cut into parts, and the most that each part must have room for.
+"""How a cell's work is cut into parts, and the most memory that each part may need.
 
-A cell with fixed grants gets just what they need. One whose grants change gets what any could.
+A cell with fixed grants gets just what they need. One whose grants change gets enough for any.
 """
 
 from collections.abc import Sequence
@@ -34,7 +34,7 @@ _LONGEST_WORD = 66 * 384
 
 
 class Side(NamedTuple):
-    """One direction, in the stages that go by user."""
+    """The capacity of one direction, in the stages that are divided among users."""
 
     users: int
     rows: int  # layers on one PRB
@@ -45,10 +45,10 @@ class Side(NamedTuple):
 
 
 class Lists(NamedTuple):
-    """The most of each, in one part of the carrier."""
+    """The most entries of each list of the control input, in one part of the carrier."""
 
     pairs: int
-    pieces: int  # of a pair in one subband
+    pieces: int  # a piece is the share of a pair that lies in one subband
     bands: int
     beams: int  # the downlink's bands
 
@@ -67,7 +67,10 @@ def cut(costs: Sequence[int], usual: float, most: int = MOST_PARTS) -> list[rang
 
 
 def weight_of(channel: SharedChannel) -> int:
-    """Its elements or, if a retransmission's block is larger, those that the block would take."""
+    """A user's cost: its resource elements, or those that its block would fill if that is more.
+
+    A retransmission may have a block that is larger than its grant.
+    """
     grant = channel.grant
     return max(SYMBOLS * PRB * grant.prbs * grant.layers, channel.transport.size // MOST_BITS)
 
@@ -86,7 +89,10 @@ def _fixed_side(channels: Sequence[SharedChannel], grain: float) -> Side:
 
 
 def _any_side(cell: NrCell, grain: float) -> Side:
-    """`even_runs` gives a part its share of the weights, and at most one user's beyond that."""
+    """A capacity that suffices for any grants.
+
+    `even_runs` gives a part its share of the users' `weight_of`, and at most one user's more.
+    """
     layer, users = (
         SYMBOLS * cell.carrier.subcarriers,
         min(MOST_USERS, cell.carrier.prbs * cell.most_layers),

@@ -121,7 +121,7 @@ class NrCell:
         object.__setattr__(self, "downlink", tuple(self.downlink))
         check_count("antennas", self.antennas, 1, MOST_ANTENNAS)
         check_count("the count of users", self.users, 1)
-        # A second ten gain 0.4 dB, and with early stop few blocks need them.
+        # Ten more iterations gain 0.4 dB, and with early stop few blocks need them.
         if not self.iterations:
             object.__setattr__(self, "iterations", 20 if self.early_stop else 10)
         check_count("iterations", self.iterations, 1, 255)
@@ -175,7 +175,7 @@ class NrCell:
 
     @cached_property
     def pdsch(self) -> tuple[SharedChannel, ...]:
-        """None in an uplink cell."""
+        """The downlink's channels; empty in an uplink cell."""
         grants = (self.downlink or self.uplink) if self.sends else ()
         return self.channels(grants, downlink=True)
 
@@ -193,7 +193,7 @@ class NrCell:
 
     @property
     def layers(self) -> int:
-        """Of all users' uplinks together."""
+        """The uplink layers of all users together."""
         return self.first_layer(self.users)
 
     def first_layer(self, user: int) -> int:
@@ -221,12 +221,12 @@ class NrCell:
 
     @property
     def row_bytes(self) -> int:
-        """Of the input, for each symbol and antenna."""
+        """The bytes of input for one symbol of one antenna."""
         return self.carrier.prbs * self.packing.prb_bytes if self.packing else 4 * self.samples
 
     @cached_property
     def pilot_symbols(self) -> tuple[int, ...]:
-        """Those with any user's uplink DM-RS."""
+        """The symbols that hold any user's uplink DM-RS."""
         return tuple(sorted({symbol for grant in self.uplink for symbol in grant.dmrs_symbols}))
 
     @property

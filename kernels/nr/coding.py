@@ -79,7 +79,7 @@ def recover_rate(transport: Transport, llr: Array, rv: int = 0) -> Array:
         planes = llr[bits].reshape(-1, length // transport.bits_per_point, transport.bits_per_point)
         selected = planes.swapaxes(1, 2).reshape(-1, length)
         places = xp.asarray(transport.selection(rv, length))
-        for first in range(0, length, lap):  # bits repeat only from one lap to the next
+        for first in range(0, length, lap):  # a bit repeats only on the next pass of the buffer
             soft[blocks, places[first : first + lap]] += selected[:, first : first + lap]
     return soft
 
@@ -87,7 +87,7 @@ def recover_rate(transport: Transport, llr: Array, rv: int = 0) -> Array:
 def decode_transport(
     transport: Transport, soft: Array, decoder: Decoder | None = None, iterations: int = 10
 ) -> Decoded:
-    """From `recover_rate`. Only the parity rows that have been sent are used."""
+    """Decode the soft bits of `recover_rate`. Only the parity rows that were sent are used."""
     xp = module_of(soft)
     if not transport.blocks:
         return Decoded(xp.zeros(0, np.uint8), True, 0, 0)

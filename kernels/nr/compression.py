@@ -51,7 +51,7 @@ class Compression(NamedTuple):
         return values.reshape(*prbs.shape[:-2], prbs.shape[-2] * VALUES // 2, 2)
 
     def pack(self, values: Array) -> Array:
-        """The reverse, on the host. Values are rounded to nearest, and saturate."""
+        """The reverse of `unpack`, on the host. Values are rounded to nearest, and saturate."""
         rows = np.asarray(values, np.float32).reshape(*values.shape[:-2], -1, VALUES)
         limit = 1 << self.width - 1
         packed = np.zeros((*rows.shape[:-1], self.prb_bytes), np.uint8)

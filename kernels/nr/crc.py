@@ -45,7 +45,7 @@ def powers(name: str, count: int) -> Array:
 
 @cache
 def _matrices(name: str, chunks: int) -> tuple[Array, Array]:
-    """From a chunk to its own check bits, and from those of all chunks to the block's."""
+    """Matrices over GF(2): a chunk to its own check bits, and all chunks' to the block's."""
     length = crc_length(name)
     table, falling = powers(name, chunks * _CHUNK + length), np.arange(length)[::-1]
     exponents = np.arange(_CHUNK)[::-1] + length, _CHUNK * np.arange(chunks)[::-1, None] + falling

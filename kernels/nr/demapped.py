@@ -14,8 +14,9 @@ from megastation.kernels.verdict import LLR_SCALE
 
 
 class Demapped:
-    """A `MEASURED` for each user of the slot; the part's LLRs, as int8 [bit of a point][point]
-    and then those of UCI; and if it `keeps` them, its points as complex64."""
+    """The layout: a `MEASURED` for each user of the slot; the part's LLRs, as int8
+    [bit of a point][point] and then those of UCI; and with `keeps`, its points as complex64.
+    """
 
     def __init__(self, plan: SlotPlan, keeps: bool) -> None:
         self._parts, self.keeps = plan.capacity.up.parts, keeps

@@ -1,8 +1,9 @@
 """How a user's channel changes within a slot, as two or more DM-RS occasions show it.
 
-A frequency offset turns the whole channel by one angle in each symbol. What then still differs
-between the occasions, beyond their noise, is Doppler spread. Its correlation over t symbols is
-taken as exp(-fading t^2), and a Wiener filter in time gives the channel between and beyond them.
+A frequency offset rotates the whole channel by one angle in each symbol, the *turn*. What then
+still differs between the occasions, beyond their noise, is Doppler spread. Its correlation over t
+symbols is taken as exp(-fading t^2), and a Wiener filter in time gives the channel between and
+beyond them.
 """
 
 from collections.abc import Sequence
@@ -17,21 +18,28 @@ from megastation.kernels.reference.arrays import Array
 ALIAS_MARGIN = 1.05  # by which a larger offset must fit better than the least that fits
 LEAST_CORRELATION = 0.05
 LEAST_RATIO, MOST_RATIO = 1e-4, 4.0  # of an estimate's noise to its signal
-SPANS = (SYMBOLS, 4, 2, 1)  # symbols that may share one channel
-SPAN_ERROR = 0.03  # of the noise: what sharing it may cost
+SPANS = (SYMBOLS, 4, 2, 1)  # the lengths, in symbols, over which one channel estimate may be shared
+SPAN_ERROR = 0.03  # the most error that this sharing may add, as a share of the noise
 
 
 class Motion(NamedTuple):
-    """Of one user. Powers are those of one layer on one antenna, over the noise on its data."""
+    """How one user's channel changes in time.
 
-    turn: float  # radians in a symbol
+    Powers are those of one layer on one antenna, over the noise on its data.
+    """
+
+    turn: float  # the frequency offset, in radians per symbol
     fading: float
     signal: float  # in an occasion's estimate
     noise: float  # likewise
 
 
 def _turn(cross: Array, times: Sequence[float]) -> float:
-    """The last two occasions are the closest, and the first and last then refine it."""
+    """The frequency offset in radians per symbol.
+
+    The last two occasions are the closest, so they give a first value. The first and last refine
+    it.
+    """
     pairs = list(combinations(range(len(times)), 2))
 
     def fit(turn: float) -> float:
@@ -48,9 +56,11 @@ def _turn(cross: Array, times: Sequence[float]) -> float:
 def fit_motion(
     cross: Array, noise: float, draws: float, times: Sequence[float], follow: bool
 ) -> Motion:
-    """`cross` is the mean of h_i' R^-1 h_j over the antennas, for the occasions at `times`.
+    """Fit a user's `Motion`. `cross` is the mean of h_i' R^-1 h_j over the antennas, for the
+    occasions i and j at `times`.
 
-    `noise` is the part of its diagonal that is noise, of which it holds `draws` independent ones.
+    `noise` is the part of its diagonal that is noise, averaged over `draws` independent values.
+    Without `follow`, the fading is taken as 0.
     """
     total = float(cross.diagonal().real.mean())
     signal = max(total - noise, noise / MOST_RATIO, 1e-20)

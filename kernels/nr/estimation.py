@@ -1,4 +1,7 @@
-"""All that a slot's DM-RS shows in a part of the carrier: channels, noise, offsets and a leak.
+"""All that a slot's DM-RS shows in a part of the carrier: channels, noise, offsets and DC leakage.
+
+The grid is [antenna][symbol][subcarrier], with the DM-RS of TS 38.211 clause 6.4.1.1. An *occasion*
+is one single or double DM-RS symbol. `interpolation`, `interference` and `doppler` have the models.
 
 1. Each pair of ports gets a filter for its delay profiles, and its channels are estimated.
 2. What they leave of the DM-RS symbols gives each subband's noise and interference.
@@ -32,8 +35,8 @@ from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array, module_of, on_host, power
 
 SNR_TOLERANCE = 4.0  # a filter serves as well for an SNR within this factor of its own
-LEAST_SAMPLES = 1e-4
-LEAST_UNEXPLAINED = 0.05  # of a pilot, by a filter that includes it
+LEAST_SAMPLES = 1e-4  # of noise in a residual; their count is a divisor
+LEAST_UNEXPLAINED = 0.05  # the least share of a pilot that is left in its own residual
 
 
 class Sounding(NamedTuple):
@@ -41,12 +44,12 @@ class Sounding(NamedTuple):
     noise: dict[int, Noise]  # by subband
     motion: dict[int, Motion]  # by user
     delay: dict[int, float]  # by user, as a share of a symbol
-    leaks: bool  # whether the DC subcarrier holds a carrier
+    leaks: bool  # whether carrier leakage was found on the DC subcarrier
     by_symbol: bool = False  # whether `channels` has each symbol in place of the occasions
 
 
 class Sums(NamedTuple):
-    """Over the nodes of one port, each counted for the subcarriers that it stands for."""
+    """Sums over one port's nodes, each weighted by the subcarriers that it stands for."""
 
     cross: Array  # h_i' R^-1 h_j / antennas, [occasion][occasion]
     noise: float  # the part of its diagonal that is noise
@@ -96,10 +99,12 @@ class _Sounder:
             for ports in pair_ports(grants, edges)
             if (own := overlap(ports.subcarriers, part))
         ]
-        # [row][subcarrier]: the noise that each element of the residual holds, or would hold
+        # `_heard` marks the elements with pilots, and `_samples` is the share of an element's noise
+        # that its residual holds. Both are [row][subcarrier].
         self._pilots, self._heard = self._despread(grid, slot)
         self._residual, self._samples = self._pilots.copy(), self._heard.copy()
-        self._unexplained = np.zeros(MOST_DMRS)  # of the pilot on DC
+        # by row: the share of the pilot on DC that is in its residual
+        self._unexplained = np.zeros(MOST_DMRS)
         self.estimates = {
             layer: self._xp.zeros((len(pair.grant.occasions), *grid.shape[::2]), np.complex64)
             for pair in self.pairs
@@ -108,7 +113,10 @@ class _Sounder:
         self.noise: dict[int, Noise] = {}
 
     def _despread(self, grid: Array, slot: int) -> tuple[Array, Array]:
-        """The groups without data as [occasion and time cover][antenna][subcarrier], and where."""
+        """The CDM groups without data, with the sequence and the cover code in time removed.
+
+        Returns [occasion and time cover][antenna][subcarrier], and a mask of the elements in use.
+        """
         xp, grants = self._xp, [channel.grant for channel in self._channels]
         factors = np.zeros((MOST_DMRS, grid.shape[-1]), np.complex64)
         bands = [
@@ -159,7 +167,8 @@ class _Sounder:
             places = window.start + design.places
             (inner,) = np.nonzero((own.start <= places) & (places < own.stop))
             heard = pilots[..., xp.asarray(places)]
-            left = np.eye(len(places), dtype=np.complex64)[:, inner]  # of each pilot, in each
+            # the map from pilots to residuals
+            left = np.eye(len(places), dtype=np.complex64)[:, inner]
             for port, made in design.filters(own.start - window.start, len(own)).items():
                 channel = heard @ xp.asarray(made.taps / np.float32(pair.amplitude))
                 layer = pair.ports.layers[port]
@@ -176,7 +185,7 @@ class _Sounder:
                 )
 
     def fit_noise(self) -> bool:
-        """It answers whether a carrier leaks. The DC subcarrier is left out of the fit."""
+        """Fit each subband's noise, leaving DC out. Returns whether DC has carrier leakage."""
         leaks = False
         for subband, own in by_subband(self._part):
             samples = self._samples[:, as_slice(own)].copy()
@@ -195,7 +204,7 @@ class _Sounder:
         return leaks
 
     def mend_leak(self) -> None:
-        """Each pilot on DC becomes what the other pilots make of it."""
+        """Replace each pilot on DC by its prediction from the other pilots."""
         for row in np.flatnonzero(self._unexplained).tolist():
             excess = self._residual[row, :, self._dc] / np.float32(self._unexplained[row])
             self._pilots[row, :, self._dc] -= excess
@@ -204,7 +213,7 @@ class _Sounder:
         return pair.ports.group == 0 and self._dc in pair.ports.subcarriers
 
     def sums(self, pair: _Pair) -> Iterator[tuple[int, Sums]]:
-        """For each port in use."""
+        """The `Sums` of each of the pair's ports that is in use."""
         for port in (port for port, layer in enumerate(pair.ports.layers) if layer):
             cross, noise, draws = 0, 0.0, 0.0
             for _, subband, own, nodes, passed in (n for n in pair.nodes if n[0] == port):
@@ -216,7 +225,7 @@ class _Sounder:
             yield port, Sums(on_host(cross), noise, draws, len(pair.own))
 
     def refit(self, pair: _Pair, leaks: bool) -> bool:
-        """Make its filters again if they were misled, and answer whether they were."""
+        """Remake the pair's filters if leakage or a wrong SNR misled them. Returns True if so."""
         measured = {
             port: sums.cross.diagonal().real.mean() / sums.width * pair.amplitude**2
             for port, sums in self.sums(pair)
@@ -243,9 +252,9 @@ def sound(
     least_noise: float,
     follow: bool = True,
 ) -> Sounding:
-    """From a grid [antenna][symbol][subcarrier], for the subcarriers of `part`.
+    """Estimate the subcarriers of `part`, from a grid [antenna][symbol][subcarrier].
 
-    Unless it is to `follow` them in time, channels are taken not to fade.
+    Without `follow`, channels are taken not to fade within the slot.
     """
     sounder = _Sounder(channels, grid, slot, part, least_noise)
     for pair in sounder.pairs:

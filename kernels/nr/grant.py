@@ -24,7 +24,8 @@ PI2_BPSK = "pi/2-BPSK"
 MODULATIONS = {PI2_BPSK: 1, **cell.MODULATIONS}
 _FULLEST = 0.85  # the share of an FFT's bins that a carrier may use, unless its size is given
 
-# The later DM-RS, by the least end of the allocation and then the count of additional positions.
+# The symbols of the additional DM-RS, by DM-RS length, then the least end of the allocation, then
+# the count of additional positions.
 _ADDITIONAL: dict[int, dict[int, tuple[tuple[int, ...], ...]]] = {
     1: {
         13: ((11,), (7, 11), (5, 8, 11)),
@@ -87,12 +88,12 @@ class Carrier:
 
     @property
     def prefix(self) -> int:
-        """The normal one."""
+        """The samples in a normal cyclic prefix."""
         return ofdm.normal_prefix(self.fft_size)
 
     @property
     def slots(self) -> int:
-        """In a radio frame."""
+        """The slots in a radio frame."""
         return 10 << self.numerology
 
     @property
@@ -110,7 +111,7 @@ class Port(NamedTuple):
 
 @dataclass(frozen=True)
 class Dmrs:
-    """Mapping type A, unless `symbols` says where it lies."""
+    """A DM-RS configuration. It has mapping type A, unless `symbols` says where it lies."""
 
     type: int = 1
     length: int = 1  # single or double symbol
@@ -168,12 +169,12 @@ class Dmrs:
         return 3 - self.type
 
     def first_subcarrier(self, group: int) -> int:
-        """Within a PRB."""
+        """The CDM group's first subcarrier within a PRB."""
         return group * self.type
 
     @lazy
     def _known(self) -> dict[int, Port]:
-        """Grants share their `Dmrs`, and ask for the same few ports in every slot."""
+        """A cache for `port`: grants share their `Dmrs`, and use the same ports in every slot."""
         return {}
 
     def port(self, number: int) -> Port:
@@ -273,7 +274,7 @@ class Grant:
     base_graph: int | None = None  # likewise
     reserved: tuple[Reserved, ...] = ()
     transform_precoding: bool = False  # this and the next two only in the uplink
-    pi2_bpsk: bool = False  # tp-pi2BPSK: what the lowest `mcs` then stand for
+    pi2_bpsk: bool = False  # tp-pi2BPSK: the lowest `mcs` then mean pi/2-BPSK
     uci: Uci | None = None
 
     def __post_init__(self) -> None:
@@ -361,7 +362,7 @@ class Grant:
 
     @property
     def square_bits(self) -> int:
-        """Of the square constellation that holds its points."""
+        """The bits per point of the square constellation that holds its points: QPSK for BPSK."""
         return max(self.bits_per_point, 2)
 
     @lazy

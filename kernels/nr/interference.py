@@ -1,9 +1,9 @@
 """The covariance R of noise and interference across the antennas, in each subband.
 
-It is fitted to what the channel estimates leave of the DM-RS symbols. Those samples are too few for
-a whole matrix, so R is a level for each antenna plus a few strong directions. Each of the two is
-kept only if it stands out from chance. In a clean slot R is then a multiple of the identity, and
-nothing is lost by estimating it.
+It is fitted to the *residual*: the DM-RS symbols less what the channel estimates predict. Those
+samples are too few for a whole matrix, so R is a level for each antenna plus a few strong
+directions. Each of the two is kept only if it stands out from chance. In a clean slot R is then a
+multiple of the identity, and nothing is lost by estimating it.
 """
 
 from typing import NamedTuple
@@ -34,7 +34,7 @@ class Noise(NamedTuple):
 
 
 def unequal_above(antennas: int) -> float:
-    """A chi-squared variable with one degree fewer than the antennas seldom exceeds it."""
+    """Bartlett's threshold, which chi-squared with `antennas` - 1 degrees seldom exceeds."""
     return float(antennas + 3 + 5 * (2 * antennas - 2) ** 0.5)
 
 
@@ -57,7 +57,7 @@ def _strongest(residual: Array, factor: Array) -> tuple[Array, Array]:
 
 
 def _stands_out(strongest: float, total: float, antennas: int, samples: float) -> bool:
-    """Whether it is beyond the largest eigenvalue that white noise would give."""
+    """Whether the `strongest` power exceeds the largest eigenvalue that white noise would give."""
     others = (antennas - 1) * (samples - 1)
     edge = (antennas**0.5 + samples**0.5) ** 2 * (1 + 3 / others**0.5)
     return bool(strongest * others > (total - strongest) * edge)

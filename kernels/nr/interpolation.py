@@ -5,7 +5,8 @@ group's subcarriers: the channels of two ports, with s alternating in sign. A pe
 each port's power delay profile, and so the covariance of q. The filter estimates each channel at
 4, 8 or 12 subcarriers of a subband, its *nodes*, and a fixed basis fills in between them.
 
-Delays are shares of a symbol without its prefix, which is itself 0.07 long.
+Delays are fractions of a symbol without its prefix; the prefix is 0.07 long. A *look* is one
+stretch of pilots, whose periodogram is averaged with those of the others.
 """
 
 from collections.abc import Sequence
@@ -22,10 +23,10 @@ DELAY_STEP, DELAY_BINS, ZERO_BIN = 0.0025, 64, 30
 DELAYS = DELAY_STEP * (np.arange(DELAY_BINS) - ZERO_BIN)
 LONGEST_LOOK = 384  # subcarriers in one periodogram
 MOST_LOOKS = 16  # periodograms that are averaged
-LEAST_UNLIKE = 0.01  # so one look weighs at most a hundred of noise
+LEAST_UNLIKE = 0.01  # so that one look weighs at most a hundred times as much as one of noise
 QUIET_RUN = 8  # bins of which the quietest run gives a first level of the noise
 NOISE_BELOW, PATH_ABOVE = 4.0, 3.0  # standard deviations of a bin that holds only noise
-UNSEEN_PATHS = 0.5  # the most that a bin is taken to hide, in the same unit
+UNSEEN_PATHS = 0.5  # the most power that a bin's noise is taken to hide, in those deviations
 LEAST_SNR, MOST_SNR = 1e-3, 1e4  # of a pilot; float32 can factor no stronger covariance
 # A pair that is narrower than the window cannot resolve paths, so it has an assumed profile: one
 # strong path, and others that fall off on each side of it.
@@ -34,7 +35,8 @@ EARLY_FALL = 2.0  # how much faster they fall off before it than after it
 IGNORED_POWER = 0.02  # of the noise: what the ends of a profile may lose
 NODE_STEP, MOST_NODES = 4, 12
 BINS_FOR_NODES = 10, 34  # the longest profiles that 4 and 8 nodes serve
-_REACH = {4: 0.008, 8: 0.042, 12: 0.075}  # the delays on each side that a basis follows
+# by count of nodes: the delay on each side that it follows
+_REACH = {4: 0.008, 8: 0.042, 12: 0.075}
 
 
 class Profile(NamedTuple):
@@ -49,7 +51,7 @@ class Basis(NamedTuple):
 
 
 class PortFilter(NamedTuple):
-    """For one port and subband."""
+    """The Wiener filter of one port in one subband."""
 
     taps: Array  # [pilot of the window][subcarrier]
     nodes: Array
@@ -63,13 +65,13 @@ def pilot_offsets(dmrs: Dmrs, width: int) -> Array:
 
 
 def cover_signs(count: int) -> Array:
-    """[port][pilot]"""
+    """The cover code in frequency, as +1 or -1 in [port][pilot]."""
     return 1 - 2 * np.outer([0, 1], np.arange(count) % 2)
 
 
 @cache
 def delay_turns() -> Array:
-    """What a path does to each subcarrier of a look: complex64 [subcarrier][bin]."""
+    """The phase rotation that each delay gives each subcarrier: complex64 [subcarrier][bin]."""
     return np.exp(-2j * np.pi * np.outer(np.arange(LONGEST_LOOK), DELAYS)).astype(np.complex64)
 
 
@@ -107,7 +109,7 @@ def _looks(pilots: Array, dmrs: Dmrs, width: int) -> Array:
 
 
 def _periodograms(pilots: Array, dmrs: Dmrs, width: int) -> tuple[Array, int]:
-    """[port][bin], and the count of looks.
+    """The mean periodogram of each port, as [port][bin], and the count of looks in it.
 
     A look weighs by how alike its neighbouring pilots are, and not by how loud it is, so that
     neither a broken antenna nor one with only noise counts for much.
@@ -154,7 +156,7 @@ def _assumed_profile(periodogram: Array, pilots: int) -> Profile:
 
 
 def delay_profiles(pilots: Array, dmrs: Dmrs, width: int) -> list[Profile]:
-    """Of both ports, from [occasion][antenna][pilot] over `width` subcarriers."""
+    """Both ports' power delay profiles, from [occasion][antenna][pilot] on `width` subcarriers."""
     periodograms, looks = _periodograms(pilots, dmrs, width)
     if width < WINDOW:
         return [_assumed_profile(each, pilots.shape[-1]) for each in periodograms]
@@ -197,7 +199,7 @@ class PairDesign:
         return self._correlations[port][lags] * self.signs[port][:, None]
 
     def _filters(self, first: int, width: int) -> dict[int, PortFilter]:
-        """By port, for `width` subcarriers that start at `first` in the window."""
+        """Each port's filter, for `width` subcarriers that start at `first` in the window."""
         filters = {}
         for port, (middle, count) in self._extents.items():
             nodes, weights = basis(width, count)

@@ -19,7 +19,7 @@ class UciBits(NamedTuple):
 
 
 def random_uci(channels: Sequence[SharedChannel], seed: Sequence[int]) -> Sequence[UciBits | None]:
-    """For each user, or nothing if none has any."""
+    """Random UCI for each user; empty if no user's grant has any."""
     if not any(channel.grant.uci for channel in channels):
         return ()
     rng, own = np.random.default_rng(seed), (channel.grant.uci for channel in channels)
@@ -27,7 +27,10 @@ def random_uci(channels: Sequence[SharedChannel], seed: Sequence[int]) -> Sequen
 
 
 def code_word(channel: SharedChannel, coded: Array, uci: UciBits | None) -> Array:
-    """int8 [bit], with placeholders. A field that is None is sent as zeros."""
+    """The data and UCI multiplexed, as int8 [bit] with `uci_coding`'s placeholders.
+
+    A field that is None is sent as zeros.
+    """
     grant = channel.grant
     assert grant.uci
     word = np.zeros((channel.points // grant.layers, channel.element_bits), np.int8)
@@ -63,7 +66,7 @@ def separate(channel: SharedChannel, llr: Array) -> Array:
 
 
 def decode_uci(channel: SharedChannel, llr: Array) -> UciBits:
-    """From the fields' LLRs, end to end."""
+    """Decode the three fields from their LLRs, which lie end to end."""
     grant, fields = channel.grant, []
     assert grant.uci and channel.uci_elements
     ends = np.cumsum(channel.uci_elements[1:]) * channel.element_bits

@@ -23,7 +23,7 @@ def normal_prefix(fft_size: int) -> int:
 
 
 def _subframe_prefixes(numerology: int, fft_size: int) -> Array:
-    """The first symbol of each half millisecond has a longer one."""
+    """The prefix of each symbol in a subframe. The first of each half millisecond is longer."""
     first = np.arange(SYMBOLS << numerology) % (7 << numerology) == 0
     return normal_prefix(fft_size) + first * (fft_size << numerology) // 128
 

@@ -27,11 +27,11 @@ class Estimate(NamedTuple):
     noise: float  # its power on one element
     snr: float
     delay: float  # samples by which the slot was late
-    turn: float  # cycles a symbol, of the frequency offset that was left
+    turn: float  # the frequency offset that was left, in cycles per symbol
 
 
 class _Filter(NamedTuple):
-    """[output][tap]"""
+    """A sparse filter: which pilots each output reads, and their weights, as [output][tap]."""
 
     pilots: Array
     weights: Array
@@ -42,7 +42,7 @@ class _Filter(NamedTuple):
 
 
 def linear_weights(known: Sequence[float], place: float) -> tuple[float, ...]:
-    """The line through the two nearest of several places, beyond their ends too."""
+    """Weights that interpolate, or extrapolate, linearly from the two nearest `known` places."""
     weights = [0.0] * len(known)
     if len(known) == 1:
         return (1.0,)
@@ -71,7 +71,10 @@ def _linear(places: Array, wanted: Array) -> _Filter:
 def _filters(
     pilots: tuple[int, ...], wanted: range, width: float
 ) -> tuple[_Filter, _Filter, float]:
-    """To the subcarriers, to the pilots themselves, and the share of noise in that one's misfit."""
+    """Filters from the pilots to the `wanted` subcarriers and to the pilots themselves.
+
+    The third result is the share of the noise that the second filter's misfit holds.
+    """
     places, targets = np.array(pilots), np.array(wanted)
     outward = _gaussian(places, targets, width) if width else _linear(places, targets)
     inward = _gaussian(places, places, width or _NOISE_WIDTH * np.diff(places).mean() / 2)
@@ -97,7 +100,7 @@ def _least_squares(channel: SharedChannel, csi_rs: bool, grid: Array, slot: int)
 def estimate(
     channel: SharedChannel, grid: Array, slot: int, csi_rs: bool = False, kernel_width: float = 0
 ) -> Estimate:
-    """From [symbol][subcarrier]. The width is in subcarriers, and 0 interpolates linearly."""
+    """The channel in a grid [symbol][subcarrier]. `kernel_width` is in subcarriers; 0 is linear."""
     xp, own = module_of(grid), channel.grant.subcarrier_range
     symbols, places, inverse = _known(channel, csi_rs, slot)
     outward, inward, share = _filters(tuple(places.tolist()), own, kernel_width)

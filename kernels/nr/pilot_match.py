@@ -1,7 +1,7 @@
 """Whether a slot's samples hold the DM-RS that the cell expects in that slot.
 
 Once the right sequence is divided out, each pilot is nearly the one two further on, whatever the
-channel and the cover code. Under a wrong one, the two differ by a random quarter turn.
+channel and the cover code. Under a wrong one, the two differ by a random multiple of 90 degrees.
 """
 
 from collections.abc import Sequence
@@ -15,14 +15,14 @@ from megastation.kernels.nr.cell import Grant, NrCell
 from megastation.kernels.nr.samples import to_subcarriers
 from megastation.kernels.reference.arrays import Array, power
 
-QUICK_ANTENNAS = 2  # they settle it at any useful SNR
-CLEAR, AUDIBLE = 16.0, 9.0  # scores; chance passes s with the probability exp(-s)
-SHARE = 0.8  # of the most that a few pilots can score, which then stands for either
+QUICK_ANTENNAS = 2  # tried first, as they suffice at any useful SNR
+CLEAR, AUDIBLE = 16.0, 9.0  # thresholds of a score; chance passes s with the probability exp(-s)
+SHARE = 0.8  # if the pilots are few, this share of their highest score passes either threshold
 
 
 class Score(NamedTuple):
-    own: float  # of the expected sequence
-    most: int  # that it can be
+    own: float  # how well the pilots match the expected sequence
+    most: int  # the highest score that so many pilots can have
 
     def reaches(self, level: float) -> bool:
         return self.own >= min(level, SHARE * self.most)
@@ -33,8 +33,10 @@ def _coherence(terms: Array) -> float:
 
 
 def _turns(cell: NrCell, grants: Sequence[Grant], iq: Array) -> dict[Grant, Array]:
-    """From each pilot to the next but one, as [DM-RS symbol][pilot]. Users on the same pilots
-    have one entry, under the first of them."""
+    """Each pilot's product with the conjugate of the one two before, as [DM-RS symbol][pilot].
+
+    Users on the same pilots have one entry, under the first of them.
+    """
     pilots = sorted({symbol for grant in grants for symbol in grant.dmrs_symbols})
     rows = [cell.received_symbols.index(symbol) for symbol in pilots]
     grid, turns, done = to_subcarriers(cell, iq[rows]), {}, set()
@@ -58,7 +60,9 @@ def _scores(turns: dict[Grant, Array], slot: int) -> list[Score]:
 
 
 def pilot_mismatch(cell: NrCell, iq: Array, slot: int, grants: Sequence[Grant] = ()) -> str | None:
-    """What is wrong with the pilots in `iq`, a slot's received symbols. A silent user is not.
+    """What is wrong with the pilots in `iq`, a slot's received symbols; None if nothing is.
+
+    A silent user among others is not an error.
 
     The grants are by default the cell's own.
     """

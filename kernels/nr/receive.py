@@ -30,7 +30,7 @@ LEAST_LOADING = 2e-6  # of a layer's own power: what float32 needs to solve
 
 
 class Equalised(NamedTuple):
-    """[layer][symbol][subcarrier]"""
+    """The equaliser's output. Both fields are [layer][symbol][subcarrier]."""
 
     symbols: Array  # complex64, unbiased
     variance: Array  # float32: the predicted power of each one's error
@@ -41,7 +41,7 @@ class Tracked(NamedTuple):
 
     points: Array  # complex64, with their phases corrected
     variance: Array
-    turn: float  # the radians in a symbol that the points still showed
+    turn: float  # the frequency offset that the points still showed, in radians per symbol
     quality: Quality
 
 
@@ -58,8 +58,10 @@ class Received(NamedTuple):
 
 
 def equalise(channel: Array, weighed: Array, heard: Array, error: float = 0) -> Equalised:
-    """`channel` is H and `weighed` is R^-1 H, both as [subcarrier][antenna][layer]. `heard` is
-    [antenna][symbol][subcarrier]."""
+    """Unbiased MMSE equalisation of the received grid `heard`, [antenna][symbol][subcarrier].
+
+    `channel` is H and `weighed` is R^-1 H, both as [subcarrier][antenna][layer].
+    """
     xp, matched = module_of(heard), weighed.conj().swapaxes(1, 2)
     gram, identity = (matched @ channel).astype(complex), xp.eye(channel.shape[-1])
     loading = xp.maximum(LEAST_LOADING * gram.diagonal(0, 1, 2).real, 1 + error)
@@ -201,7 +203,7 @@ def decode_user(
     soft: Array | None = None,
     decoder: Decoder | None = None,
 ) -> Received:
-    """`soft` is that of the block's earlier transmissions."""
+    """Demap and decode one user. `soft` has the soft bits of its earlier transmissions."""
     llr = soft_bits(channel, tracked.points, tracked.variance, tracked.quality)
     llr = multiplex.separate(channel, llr)[: channel.transport.coded_bits]
     combined = recover_rate(channel.transport, llr, channel.grant.rv if rv is None else rv)

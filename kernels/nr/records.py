@@ -40,7 +40,7 @@ _NAMES = {bits: name for name, bits in MODULATIONS.items()}
 
 
 def struct(integers: str, floats: str = "", **others: Any) -> Struct:
-    """Of `others`, a number stands for an array of that many integers."""
+    """A struct of named int32 and float32 fields. `others` are types, or int32 arrays' lengths."""
     fields: list[Any] = [(name, np.int32) for name in integers.split()]
     fields += [(name, np.float32) for name in floats.split()]
     fields += [(n, np.int32, (k,)) if isinstance(k, int) else (n, k) for n, k in others.items()]
@@ -48,9 +48,10 @@ def struct(integers: str, floats: str = "", **others: Any) -> Struct:
 
 
 class Sizes(NamedTuple):
-    """What one user takes of its part's operands. Added up, they are where the next one starts."""
+    """The space that one user takes in its part's operands. Running sums give the offsets."""
 
-    points: int = 0  # with slack, so it is also the pitch of a plane of LLRs
+    # with `SLACK`; also the pitch of a plane, which has one bit's LLR for each point
+    points: int = 0
     llrs: int = 0  # its planes, and then those of UCI
     blocks: int = 0  # code blocks, rounded up to pairs
     code_bits: int = 0  # in their whole code words
@@ -66,7 +67,7 @@ class Sizes(NamedTuple):
 SIZES = struct(" ".join(Sizes._fields))
 # `ptrs_symbols` has a bit for each symbol.
 USER = struct(
-    "rv new_data part "  # that part of Demap or TbEncode has the user
+    "rv new_data part "  # the part of Demap or TbEncode that has the user
     "first width layers bits rnti n_id first_symbol symbols sample_stride "
     "dmrs_type dmrs_length occasions groups_without_data dmrs_id n_scid reference_prb "
     "ptrs_first ptrs_pitch ptrs_count ptrs_symbols ptrs_density ptrs_offset "
@@ -88,10 +89,12 @@ USER = struct(
 )
 # A `PortPair` in one part. `first` and `stop` include the margins, and -1 is no user.
 PAIR = struct("first stop own_first own_stop group time_cover user first_piece", users=2, rows=2)
-# A band in one part, or in its margins. Each source is twice a pair plus its port, or for a given
-# channel its row. A downlink's feed is four times its user plus the layer among the user's.
+# A band in one part, or in its margins. `sources` says where each layer's channel is: 2 * pair +
+# port, or the row of a given channel. `feeds` says whose layer it is: 4 * user + the layer's number
+# among the user's.
 BAND = struct("first stop user layers symbols", sources=MOST_PORTS, feeds=MOST_PORTS)
-# What Demap finds of a user. Its turn is in radians a symbol, and its delay a share of a symbol.
+# What Demap measures of a user. `turn` is its frequency offset in radians per symbol, and `delay`
+# is a fraction of a symbol.
 SOUNDED = "turn", "delay", "channel_signal", "channel_noise"  # the last two are `Motion`'s
 MEASURED = struct("", " ".join((*Quality._fields, *SOUNDED)))
 VERDICT = np.dtype(
@@ -108,8 +111,12 @@ VERDICT = np.dtype(
 def control_struct(
     users: tuple[int, int], user_parts: tuple[int, int], parts: int, lists: tuple[int, int, int]
 ) -> Struct:
-    """The pairs are for the uplink and the downlink, and `lists` has the most pairs, bands and
-    beams. Each `starts` gives a part's first entry of a list, and where the last part's end."""
+    """The type of a slot's control input.
+
+    `users` and `user_parts` are (uplink, downlink), and `lists` has the most pairs, bands and
+    beams. Each `*_starts` gives every part's first entry in a list, and then the end of the last
+    part's.
+    """
     return struct(
         "slot measured_symbols",  # a bit for each
         "downlink_gain",
@@ -132,13 +139,13 @@ def control_struct(
 
 @lru_cache(maxsize=4096)
 def user_record(payload_bytes: int, uci_llrs: int = 0) -> Struct:
-    """The LLRs of UCI are in quarters, for the host to decode."""
+    """The type of one user's result. UCI is left as LLRs times 4, for the host to decode."""
     arrays = ("payload", np.uint8, (payload_bytes,)), ("uci", np.int8, (uci_llrs,))
     return np.dtype([*VERDICT.descr, *arrays])
 
 
 def soft_bytes(channel: SharedChannel) -> int:
-    """A HARQ buffer: int8 [code block][bit of the circular buffer], in quarters of an LLR."""
+    """The size of a HARQ buffer: int8 [code block][bit of the circular buffer], as LLRs times 4."""
     return channel.transport.blocks * channel.transport.buffer_bits
 
 
@@ -213,7 +220,7 @@ def _uci_words(channel: SharedChannel) -> tuple[int, ...]:
 
 
 def grant_of(user: np.void) -> Grant:
-    """One that means the same as the grant behind a `USER`."""
+    """A `Grant` that is equivalent to the one from which a `USER` was written."""
     has = {name: user[name].tolist() for name in USER.names or ()}
     dmrs = Dmrs(
         *(has["dmrs_type"], has["dmrs_length"], 2, 0, has["groups_without_data"]),

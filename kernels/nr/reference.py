@@ -1,4 +1,8 @@
-"""An NR slot's instructions as plain array code: what the tuned kernels are held to."""
+"""An NR slot's instructions as plain array code, which the tuned kernels are tested against.
+
+`slot` lists the instructions and their operands. `receive` has the uplink's signal model, and
+`transmit` and `coding` have the standard's clauses.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
@@ -60,7 +64,7 @@ def _counts(llr: Array) -> Array:
 
 
 class ReferenceNrKernels:
-    """Each operand is one record of a structured type, with room for any slot of the plan."""
+    """The kernels of an NR slot. Each operand is one record, sized for any slot of the plan."""
 
     workspace_bytes = 0
 
@@ -160,7 +164,8 @@ class ReferenceNrKernels:
         granted = {s for channel in control.assignment.pusch for s in channel.grant.symbol_range}
         for (opcode, part), operand in operands.items():
             for row, symbol in enumerate(self.plan.symbols_of(part) if opcode == Op.FFT else ()):
-                if symbol in granted or self.plan.capacity.is_fixed:  # or it may have been skipped
+                # if not, its FFT may have been skipped
+                if symbol in granted or self.plan.capacity.is_fixed:
                     grid[:, symbol] = operand["grid"][row] * turns[symbol]
         return grid
 
@@ -194,7 +199,7 @@ class ReferenceNrKernels:
         return receive.soft_bits(channel, tracked.points, tracked.variance, tracked.quality)
 
     def _beams(self, channel: Array) -> Array:
-        """Zero-forcing ones of unit power. Both are [subcarrier][antenna][layer]."""
+        """Zero-forcing beams of unit power. They and `channel` are [subcarrier][antenna][layer]."""
         xp, weights = module_of(channel), mimo.beamform(channel, 0).matrix
         sizes = xp.sqrt(power(weights).sum(axis=-1, keepdims=True))
         return (weights / xp.where(sizes > 0, sizes, 1)).swapaxes(1, 2)
@@ -300,7 +305,7 @@ class ReferenceNrKernels:
 
     @staticmethod
     def _sent(encoded: Record, user: Placed) -> Array:
-        """[layer][symbol][subcarrier of the grant]"""
+        """One user's grid in TbEncode's result: [layer][symbol][subcarrier of the grant]."""
         shape = user.channel.grant.layers, SYMBOLS, len(user.channel.grant.subcarrier_range)
         return encoded["grid"][user.at.elements :][: np.prod(shape)].reshape(shape)
 

@@ -45,7 +45,7 @@ def dmrs_sequence(grant: Grant, slot: int, symbol: int) -> Array:
 
 
 def ptrs_symbols(grant: Grant) -> list[int]:
-    """Each DM-RS symbol starts the count again."""
+    """The symbols with PT-RS. Each DM-RS symbol restarts the count of the time density."""
     if grant.ptrs is None:
         return []
     symbols, due = [], grant.first_symbol

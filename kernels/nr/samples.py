@@ -23,19 +23,19 @@ from megastation.kernels.reference.ofdm import (
     to_bodies,
 )
 
-DOWNLINK_RMS = 1 / 8  # of the mean antenna: 18 dB of room, unless `backoff` makes more
+DOWNLINK_RMS = 1 / 8  # the RMS of the mean antenna: 18 dB below full scale, before `backoff`
 WINDOW_ROWS, PREFIX_PIECES = 16, 9  # what `window_start` compares
 
 
 def symbol_turns(cell: NrCell, slot: int) -> Array:
-    """The sender's phase in each symbol. A 7.2x radio deals with that itself."""
+    """The phasor that the sender applies to each symbol; 1 for a grid, whose radio does that."""
     carrier = cell.carrier
     hertz = carrier.carrier_hz if cell.input == "samples" else 0
     return ofdm.symbol_phases(carrier.numerology, carrier.fft_size, slot, hertz)
 
 
 def rounding_noise(cell: NrCell) -> float:
-    """What int16 alone leaves on a subcarrier."""
+    """The noise power that rounding to int16 leaves on a subcarrier."""
     return int16_noise(cell.carrier.fft_size if cell.input == "samples" else 1)
 
 
@@ -50,8 +50,11 @@ def downlink_gain(cell: NrCell, pdsch: Sequence[SharedChannel]) -> float:
 
 
 def measured_symbols(cell: NrCell, pdsch: Sequence[SharedChannel]) -> list[int]:
-    """Those whose `levels` set the slot's `backoff`. Of samples, one stands for all the symbols
-    in which the same users or fewer have data."""
+    """The symbols whose `levels` set the slot's `backoff`.
+
+    For a grid these are all. For samples, one symbol stands for all those in which no user has more
+    data.
+    """
     if cell.input == "grid":
         return list(range(ofdm.SYMBOLS))
     counts = list(zip(*(channel.data_counts for channel in pdsch), strict=True))
@@ -63,7 +66,9 @@ def measured_symbols(cell: NrCell, pdsch: Sequence[SharedChannel]) -> list[int]:
 
 
 def levels(cell: NrCell, grid: Array) -> Array:
-    """Of [...][subcarrier]: a grid's largest square of I or Q, and otherwise the sum of powers."""
+    """How near [...][subcarrier] is to clipping: for a grid the largest square of I or Q, and for
+    samples the sum of the powers.
+    """
     if cell.input == "grid":
         return module_of(grid).maximum(grid.real**2, grid.imag**2).max(axis=-1)
     return power(grid).sum(axis=-1)

@@ -39,7 +39,7 @@ class Kind(IntEnum):
 
 @dataclass(frozen=True)
 class SharedChannel:
-    """Its tables are made on first use, so keep it from slot to slot."""
+    """One direction of one grant. Its tables are made on first use, so keep it between slots."""
 
     carrier: Carrier
     grant: Grant
@@ -82,7 +82,7 @@ class SharedChannel:
 
     @lazy
     def ptrs_symbols(self) -> list[int]:
-        """Those in which CSI-RS does not take its place."""
+        """The symbols with PT-RS, less any in which CSI-RS takes its place."""
         place = signals.ptrs_range(self.grant).start % PRB
         return [s for s in signals.ptrs_symbols(self.grant) if self.data_masks[s] >> place & 1]
 
@@ -144,14 +144,14 @@ class SharedChannel:
 
     @lazy
     def points(self) -> int:
-        """Of data and UCI, on all layers."""
+        """The count of points, of data and UCI, on all layers."""
         return sum(self.data_counts) * self.grant.layers
 
     @property
     def element_bits(self) -> int:
         return self.grant.layers * self.grant.bits_per_point
 
-    def _uci_room(self) -> tuple[list[int], int]:
+    def _free_for_uci(self) -> tuple[list[int], int]:
         """Each symbol's elements that UCI may take, and the first symbol after the first DM-RS."""
         pilots = self.grant.dmrs_symbols
         free = [count * (symbol not in pilots) for symbol, count in enumerate(self.data_counts)]
@@ -161,7 +161,7 @@ class SharedChannel:
     def uci_elements(self) -> uci.Elements | None:
         if not (own := self.grant.uci) or own.elements:
             return own.elements if own else None
-        (free, first_late), block = self._uci_room(), self._without_uci
+        (free, first_late), block = self._free_for_uci(), self._without_uci
         per_bit = Fraction(sum(free), block.blocks * block.code.info_bits)
         if own.alone:
             per_bit = 1 / (Fraction(str(block.rate)) * block.bits_per_point)
@@ -179,8 +179,8 @@ class SharedChannel:
 
     @lazy
     def uci_combs(self) -> list[uci.Combs]:
-        """By symbol."""
-        return uci.place(self.uci_elements, *self._uci_room()) if self.uci_elements else []
+        """Where UCI lies in each symbol."""
+        return uci.place(self.uci_elements, *self._free_for_uci()) if self.uci_elements else []
 
     @lazy
     def streams(self) -> list[Array]:
@@ -201,7 +201,7 @@ class SharedChannel:
 
     @property
     def least_variance(self) -> float:
-        """LLRs trust no smaller error, as there may be interference that DM-RS does not show."""
+        """The least error variance that LLRs assume, as DM-RS may not show all interference."""
         return _least_variance(self.grant.square_bits, self.grant.code_rate)
 
     def pilots(self, slot: int) -> Array:

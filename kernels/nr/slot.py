@@ -84,9 +84,12 @@ def starts(sizes: Sequence[int], unit: int = 1) -> list[int]:
 
 
 class SlotPlan:
-    """`grain` scales the work in a part; 0 cuts as finely as any cell is cut.
+    """The instructions and operands of a cell's slots.
 
-    One that `knows_channel` differs only in what it loads, so any `Assignment` of the cell serves.
+    `grain` scales the work in a part; 0 cuts as finely as any cell is cut.
+
+    With `knows_channel` (perfect CSI) only its loads differ, so any `Assignment` of the cell
+    serves.
     """
 
     def __init__(self, cell: NrCell, grain: float = 1, knows_channel: bool = False) -> None:
@@ -192,7 +195,7 @@ class SlotPlan:
             sources[Op.IFFT, part] = tuple((Op.PRECODE, each) for each in parts)
 
     def symbols_of(self, part: int) -> tuple[int, ...]:
-        """Those in a part of SlotFFT."""
+        """The symbols in a part of SlotFFT."""
         return self.cell.received_symbols[as_slice(self.row_runs[part])]
 
     def sources_of(self, opcode: str, part: int) -> tuple[Name, ...]:

@@ -1,7 +1,7 @@
 """Transform precoding, or DFT-s-OFDM: TS 38.211 clauses 6.3.1.4, 5.2.2 and 6.4.1.1.1.2.
 
 Each symbol's points pass through a DFT before they are mapped, and the DM-RS is a sequence of low
-peak power. Here pi/2-BPSK is BPSK whose odd points are turned by a quarter as they are spread.
+peak power. Here pi/2-BPSK is BPSK whose odd points are rotated by 90 degrees as they are spread.
 """
 
 import math
@@ -22,7 +22,7 @@ LEAST_FOR_TWO = 72  # elements, from which a group has two sequences
 
 @cache
 def root_length(length: int) -> int:
-    """Of the Zadoff-Chu sequence that is repeated, or 0 if the phases come from a table."""
+    """The length of the repeated Zadoff-Chu sequence, or 0 if the phases come from a table."""
     if length <= GROUPS:
         return 31 * (length == GROUPS)
     return next(
@@ -60,7 +60,7 @@ def _hops(seed: int) -> Array:
 
 
 def dmrs_words(grant: Grant, slot: int, symbol: int) -> tuple[int, int]:
-    """Both symbols of a double DM-RS have the first one's."""
+    """The `sequence_words` of a DM-RS symbol. Both of a double DM-RS use the first one's."""
     dmrs, length = grant.dmrs, grant.prbs * PRB // 2
     time = SYMBOLS * slot + max(first for first in grant.occasions if first <= symbol)
     hop = number = 0
@@ -78,7 +78,7 @@ def _quarter_turns(grant: Grant) -> Array:
 
 
 def spread(grant: Grant, points: Array) -> Array:
-    """[1][data element] to the same."""
+    """The DFT of each symbol's points. Both the points and the result are [1][data element]."""
     xp, turns = module_of(points), _quarter_turns(grant)
     turned = points.reshape(-1, len(turns)) * xp.asarray(turns)
     return xp.fft.fft(turned, norm="ortho").astype(np.complex64).reshape(1, -1)

@@ -23,13 +23,13 @@ def _layers(control: Control) -> list[Layer]:
 
 
 def _noise(sounding: Sounding) -> float:
-    """Its mean power on an antenna, without the interference that is rejected."""
+    """The mean noise power on an antenna, without the interference that is rejected."""
     levels = [float((1 / noise.scale).mean()) for noise in sounding.noise.values()]
     return sum(levels) / len(levels)
 
 
 class StagedNrKernels(ReferenceNrKernels):
-    """Our own stage runs before the user's, which gets what it found of the noise and offsets."""
+    """Our own stage runs first, so that the user's can be given its noise and offsets."""
 
     def __init__(
         self,

@@ -28,9 +28,9 @@ def turns_by_slot(cell: NrCell) -> Array:
 
 @cache
 def bases() -> tuple[Array, Array]:
-    """Each `basis` in its subband, by [nodes / 4 - 1][first PRB][last PRB].
+    """Every `interpolation.basis` that a subband may need, by [nodes / 4 - 1][first PRB][last PRB].
 
-    The nodes follow as int32 [node], and the weights as float32 [node][subcarrier].
+    Returns the nodes as int32 [...][node], and the weights as float32 [...][node][subcarrier].
     """
     shape = MOST_NODES // NODE_STEP, PRBS, PRBS, MOST_NODES
     nodes, weights = np.zeros(shape, np.int32), np.zeros((*shape, SUBBAND), np.float32)
@@ -55,7 +55,7 @@ def fixed_words(count: int) -> Array:
 
 @cache
 def seeded_words(count: int) -> Array:
-    """The other half is linear in the seed: uint32 [bit of the seed][word]."""
+    """The other half, for each bit of the seed, in which it is linear: uint32 [bit][word]."""
     runs = (second_register(1 << bit, SKIPPED + WORD * count)[SKIPPED:] for bit in range(DEGREE))
     return np.stack(list(map(_words, runs)))
 
@@ -69,7 +69,7 @@ def jumps(stretches: int, words: int) -> Array:
 
 
 def by_code(codes: Sequence[LdpcCode], entries: list[list[int]]) -> Array:
-    """As int32, after an index of where each code's entries start: [base graph - 1][Z]."""
+    """All codes' `entries` as one int32 array, after their offsets: [base graph - 1][Z]."""
     index, start = np.zeros((2, MOST_Z + 1), int), 2 * (MOST_Z + 1)
     for code, own in zip(codes, entries, strict=True):
         index[code.base_graph - 1, code.z], start = start, start + len(own)

@@ -1,8 +1,9 @@
 """What a user's own equalised points show: its phase from symbol to symbol, and its quality.
 
-One DM-RS occasion cannot show a frequency offset, so the data must. Square constellations repeat
-after a quarter turn, so the fourth powers of a symbol's points add up to four times its phase. That
-gives a first offset, whatever the SNR. Decisions then refine it, from the DM-RS outwards.
+One DM-RS occasion cannot show a frequency offset, so the data must. That offset, in radians per
+symbol, is called the *turn*. Square constellations repeat every 90 degrees, so the fourth powers of
+a symbol's points add up to four times its phase. That gives a first offset, whatever the SNR.
+Decisions then refine it, from the DM-RS outwards.
 """
 
 from typing import NamedTuple
@@ -21,19 +22,21 @@ SAMPLED_PRBS = 32  # of each symbol, over all layers; more would add nothing
 TURN_STEP, TURN_STEPS = 0.0125, 28  # the offsets that are tried on each side, in radians a symbol
 USUAL_TURN = 0.1  # the spread of offsets that is expected
 LEAST_EVIDENCE = 3.0  # the log-likelihood by which an offset must beat none
-LEAST_DOUBT = 0.01  # of the error of random points: with it, a few cannot outweigh the rest
+# added to variances, so that a few points cannot outweigh the rest; a share of the error of random
+# points
+LEAST_DOUBT = 0.01
 LARGEST_POWER = 4.0  # over the mean, of a point whose fourth power counts in full
 
 
 class Quality(NamedTuple):
-    """Means over a sample of the points, which have unit power. Unheard ones are left out."""
+    """Means over a sample of a user's unit-power points, without those that had no signal."""
 
     decision_error: float  # the squared distance to the nearest point
     expected_error: float  # what the variances would make that
     noise: float  # the variance
     power: float
     coherence: float  # the fourth power, over what it is without errors of phase
-    log_share: float  # log2 of `unresolved`, of all points
+    log_share: float  # the mean log2 of `unresolved`, with the points that had no signal
     points: float  # in the sample
 
 
@@ -42,7 +45,7 @@ def sample_stride(grant: Grant) -> int:
 
 
 def sampled(channel: SharedChannel) -> Array:
-    """The points that are looked at: those of every few PRBs, and of others in the next symbol."""
+    """The indices of the points that are measured: every few PRBs', shifted in each symbol."""
     grant = channel.grant
     symbols, subcarriers = np.divmod(channel.data_places, channel.carrier.subcarriers)
     chosen = (subcarriers // PRB - grant.first_prb - symbols) % sample_stride(grant) == 0
@@ -60,7 +63,7 @@ def unresolved(variance: Array, bits: int) -> Array:
 
 
 def unheard(bits: int) -> tuple[float, ...]:
-    """The first five of `Quality`, if no point was heard."""
+    """The first five fields of `Quality` for a user with no signal."""
     return 1.0, 1 / (2**bits - 1), UNHEARD_VARIANCE, 0.0, 0.0
 
 
@@ -78,8 +81,8 @@ def _blind_turn(
 ) -> tuple[float, float]:
     """The likeliest turn, and the information on it, from each symbol's sum of fourth powers.
 
-    In step, they should add up to `expected`, though strong noise makes that less. `squares` is
-    the power of all their terms.
+    With the right turn they should add up to `expected`, though strong noise makes that less.
+    `squares` is the power of all their terms.
     """
     tried = TURN_STEP * np.arange(-TURN_STEPS, TURN_STEPS + 1)
     sums = (np.exp(-4j * np.outer(tried, times)) @ fourth).real
@@ -96,7 +99,7 @@ def _blind_turn(
 
 
 def find_turn(symbols: dict[int, tuple[Array, Array]], pilots_at: float, bits: int) -> float:
-    """Radians in a symbol, from a sample of each symbol's points and their variances."""
+    """The frequency offset in radians per symbol, from each symbol's (points, variances)."""
     order = sorted(symbols, key=lambda symbol: (abs(symbol - pilots_at), symbol))
     fourth, weights, squares = [], 0.0, 1e-20
     for points, variance in (symbols[symbol] for symbol in order):
@@ -142,7 +145,10 @@ def _unit(values: Array) -> Array:
 def common_phases(
     channel: SharedChannel, points: Array, variance: Array, slot: int, turns: Array, follow: bool
 ) -> Array:
-    """Each symbol's phase by PT-RS, beyond `turns`. The first layer is [symbol][subcarrier]."""
+    """Each symbol's phasor by PT-RS, relative to the phasors `turns` that are already known.
+
+    `points` and `variance` are the first layer's, as [symbol][subcarrier].
+    """
     xp, places = module_of(points), signals.ptrs_subcarriers(channel.grant)
     sent = signals.ptrs_sequence(channel.grant, slot) * (channel.kinds[:, places] == Kind.PTRS)
     own = xp.asarray(places)
@@ -151,7 +157,7 @@ def common_phases(
 
 
 def quality(points: Array, variance: Array, bits: int) -> Quality:
-    """Of a sample whose phases are corrected."""
+    """The `Quality` of a sample of points whose phases are corrected."""
     xp, blind = module_of(points), 1 / (2**bits - 1)
     log_share = float(xp.log2(unresolved(variance, bits)).mean())
     heard = variance < UNHEARD_VARIANCE

@@ -104,7 +104,7 @@ class Transport:
 
     @property
     def block_crc(self) -> str:
-        """The one that a code block ends in."""
+        """The CRC that a code block ends in."""
         return "24B" if self.blocks > 1 else self.crc
 
     @property
@@ -139,7 +139,7 @@ class Transport:
 
     @lazy
     def code(self) -> LdpcCode:
-        """With every parity row."""
+        """The LDPC code, with every parity row."""
         graph, total = self.base_graph, self.size + self.crc_bits
         columns = INFO_COLUMNS[graph]
         if graph == 2 and total <= 640:
@@ -149,7 +149,7 @@ class Transport:
 
     @lazy
     def fillers(self) -> range:
-        """Their places in the circular buffer. They are zeros, and are never sent."""
+        """The filler bits' places in the circular buffer. They are zeros, and are never sent."""
         punctured = PUNCTURED_COLUMNS * self.code.z
         return range(self.block_bits - punctured, self.code.info_bits - punctured)
 
@@ -189,11 +189,11 @@ class Transport:
         return max(-(-bits // self.code.z) + PUNCTURED_COLUMNS - self.code.info_columns, CORE_ROWS)
 
     def code_reaching(self, bits: int) -> LdpcCode:
-        """With only the rows that the first `bits` of the buffer need."""
+        """The code with only the rows that the first `bits` of the buffer need."""
         return LdpcCode(self.base_graph, self.code.z, self._rows_reaching(bits))
 
     def rows_for(self, fresh: bool) -> int:
-        """A `fresh` buffer holds redundancy version 0 and nothing else."""
+        """The parity rows that decoding needs. A `fresh` buffer holds only redundancy version 0."""
         reach, unit = self.buffer_bits, self.bits_per_point * self.layers
         if fresh and self.size:  # as far as the longest of `lengths` goes
             reach = min(

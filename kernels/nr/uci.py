@@ -29,7 +29,7 @@ CSI_BETAS = (
 
 
 class Elements(NamedTuple):
-    """How many resource elements each has."""
+    """How many resource elements each field has."""
 
     reserved: int  # for a short ACK
     ack: int
@@ -76,7 +76,9 @@ def crc_bits(bits: int) -> int:
 
 
 def count_elements(uci: Uci, total: int, late: int, per_bit: Fraction) -> Elements:
-    """Of `total` elements in symbols without DM-RS, `late` follow the first DM-RS.
+    """The resource elements of each field.
+
+    Of the `total` elements in symbols without DM-RS, `late` follow the first DM-RS.
 
     `per_bit` is the elements that a bit would take at the data's code rate.
     """
@@ -110,7 +112,7 @@ class Comb(NamedTuple):
 
 
 class Combs(NamedTuple):
-    """One symbol's."""
+    """Where UCI lies in one symbol. Each comb picks from the elements that its comment names."""
 
     first: Comb  # of all its data elements: a long ACK's, or the reserved ones
     ack: Comb  # of `first`
@@ -121,19 +123,19 @@ class Combs(NamedTuple):
 def _combs(wanted: int, free: Sequence[int]) -> list[Comb]:
     """Whole symbols are taken from the earliest, and the rest is spread over the next."""
     combs = []
-    for room in free:
-        count = min(wanted, room)
-        combs.append(Comb(room // count if count else 1, count))
+    for available in free:
+        count = min(wanted, available)
+        combs.append(Comb(available // count if count else 1, count))
         wanted -= count
     return combs
 
 
 def place(elements: Elements, free: Sequence[int], first_late: int) -> list[Combs]:
-    """`free` has each symbol's elements that UCI may take."""
-    late = [room * (symbol >= first_late) for symbol, room in enumerate(free)]
+    """Where UCI lies in each symbol. `free` counts each symbol's elements that UCI may take."""
+    late = [available * (symbol >= first_late) for symbol, available in enumerate(free)]
     first = _combs(elements.reserved or elements.ack, late)
     ack = _combs(elements.ack, [comb.count for comb in first])
-    rest = [room - comb.count for room, comb in zip(free, first, strict=True)]
+    rest = [available - comb.count for available, comb in zip(free, first, strict=True)]
     csi1 = _combs(elements.csi1, rest)
     rest = [n - c.count for n, c in zip(free if elements.reserved else rest, csi1, strict=True)]
     return list(map(Combs, first, ack, csi1, _combs(elements.csi2, rest)))

@@ -44,7 +44,7 @@ def _short_words(bits: int, bits_per_point: int) -> Array:
 
 
 def _segments(bits: int, sent: int) -> tuple[int, int]:
-    """Their count, and the bits of each without its CRC."""
+    """The count of a field's polar code blocks, and the bits of each without its CRC."""
     count = 2 if bits >= 1013 or (bits >= 360 and sent >= 1088) else 1
     return count, -(-bits // count)
 

@@ -37,7 +37,7 @@ class Record:
         return {name: self[name] for name, field in self._fields.items() if field[0].itemsize}
 
     def fill(self, fields: Mapping[str, Array]) -> None:
-        """Only the given fields change. One that this record keeps no room for is passed over."""
+        """Write the given fields and leave the others. A field of size 0 here is skipped."""
         for name, view in self.views().items():
             if name in fields:
                 view[...] = module_of(view).asarray(fields[name])  # CuPy takes no host array here

@@ -1,6 +1,6 @@
 """The link's beacon: a Zadoff-Chu sequence sent in pairs, which gives timing and frequency offset.
 
-Frequencies are in turns per sample.
+Frequencies are in cycles per sample.
 """
 
 from typing import NamedTuple
@@ -13,14 +13,15 @@ from megastation.kernels.reference.signals import correlate, moving_sum, shift
 ROOT, LENGTH = 25, 139
 PAIR = 2 * LENGTH
 LARGEST_OFFSET = 1 / PAIR  # beyond it, the phase between a pair's halves wraps
-FAINTEST = 0.06  # of the energy, in the strongest path; a million samples of noise reach 0.015
+# The least share of the energy in the strongest path. A million samples of noise reach 0.015.
+FAINTEST = 0.06
 _BARKER = (1, 1, 1, -1, -1, 1, -1)
 
 
 class Beacon(NamedTuple):
-    start: int  # of its strongest path
-    coarse: float  # the mean of each pair's estimate
-    fine: float  # improved by the phase from pair to pair
+    start: int  # the first sample of its strongest path
+    coarse: float  # the frequency offset, as the mean of each pair's estimate
+    fine: float  # the same offset, refined by the phase from pair to pair
 
 
 def sequence() -> Array:
@@ -29,7 +30,7 @@ def sequence() -> Array:
 
 
 def _signs(pairs: int) -> Array:
-    """Their changes follow a Barker code, so that a shift by whole pairs does not match."""
+    """Each pair's sign. The changes follow a Barker code, so a shift by whole pairs won't match."""
     return np.cumprod([1, *np.resize(_BARKER, pairs - 1)], dtype=np.float32)
 
 
@@ -38,16 +39,16 @@ def beacon(pairs: int) -> Array:
 
 
 def pair_offset(pairs: Array) -> float:
-    """From received pairs [...][sample]: -angle(sum y[k] conj(y[k + L])) / (2 pi L)."""
+    """The frequency offset of pairs [...][sample]: -angle(sum y[k] conj(y[k + L])) / (2 pi L)."""
     return -float(np.angle(np.vdot(pairs[..., LENGTH:], pairs[..., :LENGTH]))) / (
         2 * np.pi * LENGTH
     )
 
 
 def find_beacon(samples: Array, pairs: int) -> Beacon | None:
-    """In [antenna][sample], if it lies wholly there.
+    """The beacon in [antenna][sample], or None unless a whole one is there.
 
-    To a correlator a frequency offset looks like a shift of the sequence, so it is measured
+    To a correlator a frequency offset looks like a shift of the sequence, so the offset is measured
     first, from the pairs' equal halves.
     """
     length = pairs * PAIR

@@ -43,7 +43,7 @@ def process_frame(
 ) -> FrameResults:
     """`iq` is int16 [received symbol][antenna][sample][I, Q]; the payload [symbol][user][byte].
 
-    The last two are for cells with `spatial_streams` and with a `reference`.
+    `served` is for a cell with `spatial_streams`, and `calibration` for one with a `reference`.
     """
     workspace = aligned_bytes(kernels.workspace_bytes)
     operands: dict[tuple[str, int, int], Bytes] = {}

@@ -41,7 +41,7 @@ def _layout(**fields: tuple[type, tuple[int, ...]]) -> Layout:
 
 
 def timed_chain(run: Callable[..., None], steps: Sequence[tuple[Call, list[Place]]]) -> BoundChain:
-    """Each call comes with its sources and then its result."""
+    """A chain that times `run` on each call. A call's places are its sources, then its result."""
 
     def chain(_: Bytes, spaces: tuple[Bytes, ...], seconds: NDArray[np.float64]) -> None:
         for index, (call, places) in enumerate(steps):
@@ -54,7 +54,7 @@ def timed_chain(run: Callable[..., None], steps: Sequence[tuple[Call, list[Place
 
 
 class ReferenceKernels:
-    """Slow and plain: what the tuned kernels are held to. Unlike them, it allocates."""
+    """The slow, plain kernels that the tuned ones are tested against. These allocate memory."""
 
     workspace_bytes = 0
 
@@ -86,7 +86,7 @@ class ReferenceKernels:
         self, opcode: str, symbol: int, part: int, sources: Sequence[Array], result: Array
     ) -> None:
         """One instruction, on flat uint8 arrays of NumPy or of CuPy."""
-        records = map(Record, sources, self._sources(opcode, symbol))  # without a stage's own
+        records = map(Record, sources, self._sources(opcode, symbol))  # drops the true channel
         self.write(opcode, symbol, part, result, self._stages[opcode](symbol, part, *records))
 
     def read(self, opcode: str, symbol: int, part: int, memory: Array) -> Fields:

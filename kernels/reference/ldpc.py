@@ -1,4 +1,4 @@
-"""Encoding and decoding the LDPC codes of `kernels.code`.
+"""Encoding and decoding the LDPC codes of `kernels.code` (TS 38.212 clause 5.3.2).
 
 Inside, blocks lie along the last axis, so that a cyclic shift moves whole rows.
 """

@@ -1,4 +1,8 @@
-"""A carrier that leaks at 0 Hz, from a user's radio or our own. Agora sends on that subcarrier."""
+"""Finding and repairing carrier leakage at 0 Hz, from a user's radio or our own.
+
+Agora sends on the DC subcarrier, so leakage there spoils one channel estimate. It is found by
+comparing that estimate with those at the same place in the neighbouring groups.
+"""
 
 from typing import NamedTuple
 
@@ -13,7 +17,7 @@ FAINT = 2e-4  # of the signal; a weaker disturbance does not harm even 256-QAM
 
 class Leak(NamedTuple):
     is_found: bool
-    repaired: Array  # [antenna]: what the middle row would be without it
+    repaired: Array  # [antenna]: the estimate at DC, interpolated from its neighbours
     error: float  # the power, per antenna, by which that may be wrong
 
 
@@ -22,25 +26,31 @@ def dc_subcarrier(cell: Cell) -> int:
 
 
 def dc_column(cell: Cell) -> Array:
-    """The subcarriers that share DC's place in their groups, around it. There may be none."""
+    """DC and the subcarriers at its place in the groups around it. Empty if those are too few."""
     dc, size = dc_subcarrier(cell), cell.group_size
     side = min(SIDE, dc // size, (cell.subcarriers - 1 - dc) // size)
     return dc + size * np.arange(-side, side + 1) if side >= 2 else np.arange(0)
 
 
 def leak_threshold(antennas: int) -> float:
-    """Over the usual change. Fading or noise passes it in about one frame of 10,000."""
+    """The factor by which the change at DC must exceed the usual change between groups.
+
+    Fading or noise alone exceeds it in about one frame of 10,000.
+    """
     return max(4.0, 1.5 * (1 + 4 / float(antennas**0.5) + 5 / antennas))
 
 
 def find_leak(column: Array) -> Leak:
-    """From the channel on `dc_column`, [row][antenna]: is the middle unlike both its neighbours?"""
+    """Test whether the middle row, DC, is unlike both its neighbours.
+
+    `column` is the channel estimate on the subcarriers of `dc_column`, as [row][antenna].
+    """
     middle, antennas = len(column) // 2, column.shape[1]
     halves = column[:middle], column[middle + 1 :]
     lag = sum((half[1:] * half[:-1].conj()).sum() for half in halves)
     turn = (
         lag / abs(lag) if float(abs(lag)) else 1
-    )  # from one group to the next, by the user's delay
+    )  # the phase rotation from one group to the next, which the user's delay causes
     usual = sum(float(power(half[1:] - turn * half[:-1]).sum()) for half in halves)
     usual /= 2 * middle - 2
     below, above = column[middle - 1] * turn, column[middle + 1] / turn

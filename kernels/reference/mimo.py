@@ -1,6 +1,9 @@
 """Channel estimation and beamforming for y = H x + n, with one H per group of subcarriers.
 
 Points x have unit power, and n is white with power `noise` per antenna and subcarrier.
+
+H is [group][antenna][user], and the weights W are [group][user][antenna]. A prime, as in H', is the
+conjugate transpose.
 """
 
 from typing import NamedTuple
@@ -93,7 +96,10 @@ def unbiased(
 
 
 def error_parts(weights: Weights, noise: float, estimates: float, groups: int) -> Array:
-    """These groups' share of the first rows of `Sounded`. `estimates` is K times the above."""
+    """These groups' share of WHITE, LEAK and LOST in `Sounded`, as [row][user].
+
+    `estimates` is the count of users times the `noisy_estimate` of `unbiased`.
+    """
     xp, is_heard = module_of(weights.matrix), weights.variance < UNHEARD_VARIANCE
     white = noise * power(weights.matrix).sum(axis=-1) * is_heard
     leak = xp.maximum(weights.variance - (1 + estimates) * white, 0) * is_heard

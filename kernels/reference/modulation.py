@@ -49,7 +49,7 @@ def modulate(bits: Array, bits_per_point: int, standard: bool = False) -> Array:
 
 
 def _squared_distances(symbols: Array, bits_per_point: int, standard: bool = False) -> list[Array]:
-    """From each level, as [...][point][I, Q]."""
+    """The squared distance from each level of an axis, as [...][point][I, Q]."""
     axes = module_of(symbols).stack([symbols.real, symbols.imag], axis=-1)
     return [(axes - level) ** 2 for level in axis_levels(bits_per_point, standard)]
 

@@ -1,4 +1,7 @@
-"""Between int16 samples and subcarriers. Full scale is 1, and the inverse FFT has the 1/N."""
+"""OFDM between int16 samples and subcarriers. Full scale is 1; the inverse FFT has the 1/N.
+
+A symbol's *body* is its `fft_size` samples without the cyclic prefix.
+"""
 
 import numpy as np
 
@@ -6,7 +9,7 @@ from megastation.kernels.cell import Cell
 from megastation.kernels.reference.arrays import Array, module_of
 
 FULL_SCALE = 32768
-# The most that an antenna's samples may have. I and Q then clip at 5.5 sigmas, once in 26 million.
+# The highest RMS of an antenna's samples. I and Q then clip at 5.5 sigmas, once in 26 million.
 LOUDEST_RMS = 2**0.5 / 5.5
 
 

@@ -84,7 +84,7 @@ def common_phases(symbols: Array, weights: Array, times: Array, bits_per_point: 
 
 
 def _smooth(phases: Array, error: float, times: Array) -> Array:
-    """Towards a straight line, by as much of their scatter as their `error` power explains."""
+    """Shrink phases towards a straight line, by the share of their scatter that is `error`."""
     if len(phases) < 4:
         return phases
     line = np.polyval(np.polyfit(times, phases, 1), times)

@@ -22,7 +22,7 @@ def pack(iq: NDArray[np.int16], bits: int) -> NDArray[np.uint8]:
 
 
 def unpack(packed: NDArray[np.uint8], bits: int) -> NDArray[np.int16]:
-    """The reverse, as a new array."""
+    """The reverse of `pack`, as a new array."""
     samples = packed.reshape(*packed.shape[:-1], -1, bits // 4)
     if bits == 12:
         low, middle, high = np.moveaxis(samples.astype(np.uint16), -1, 0)

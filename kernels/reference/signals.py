@@ -1,4 +1,4 @@
-"""General operations on streams [...][sample]. Frequencies are in turns per sample."""
+"""General operations on streams [...][sample]. Frequencies are in cycles per sample."""
 
 import numpy as np
 
@@ -14,19 +14,19 @@ def phasors(radians: Array) -> Array:
 
 
 def turns(frequency: float | Array, times: Array) -> Array:
-    """What takes that frequency offset off samples at those times."""
+    """The phasors that remove a frequency offset from samples at those times."""
     cycles = times * frequency
-    # Whole turns go first, or float32 would lose the phase of a late sample.
+    # Whole cycles are dropped first, or float32 would lose the phase of a late sample.
     return phasors(2 * np.pi * (module_of(times).rint(cycles) - cycles))
 
 
 def shift(samples: Array, frequency: float | Array, start: int = 0) -> Array:
-    """Higher by `frequency`. `start` is the first sample's time, to go on from an earlier piece."""
+    """Shift the samples up by `frequency`. `start` is the first one's time in a longer stream."""
     return samples * turns(-frequency, start + module_of(samples).arange(samples.shape[-1]))
 
 
 def moving_sum(values: Array, count: int) -> Array:
-    """Along the last axis, wherever `count` values fit."""
+    """The sum of each `count` consecutive values along the last axis."""
     totals = values.cumsum(axis=-1, dtype=np.result_type(values.dtype, np.float64))
     sums = totals[..., count - 1 :].copy()
     sums[..., 1:] -= totals[..., :-count]

@@ -1,4 +1,4 @@
-"""From pilot symbols to weights: PilotFFT and ZF."""
+"""From pilot symbols to weights: PilotFFT and ZF. `mimo` has the signal model."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from megastation.kernels.reference.pilots import sounding_users
 
 
 def estimate(cell: Cell, symbol: int, samples: Array) -> Fields:
-    """From one pilot symbol's int16 [antenna][sample][I, Q]."""
+    """PilotFFT's result, from one pilot symbol's int16 [antenna][sample][I, Q]."""
     xp, bins = module_of(samples), ofdm.spectrum(cell, samples)
     heard, users = mimo.heard_pilots(cell, bins), len(sounding_users(cell, symbol))
     has_leak, error, dc = False, 0.0, leak.dc_subcarrier(cell)

@@ -17,12 +17,12 @@ from megastation.kernels.reference.ofdm import int16_noise, unused_bins
 NOISE_SAMPLES = 4096  # over all antennas; enough to know the noise power to 2%
 FEWEST_QUIET_BINS = 16
 PROBES = 8  # for each group, at most
-GUARD_SETS = 4  # of so many probes
+GUARD_SETS = 4  # sets of `PROBES` guard bins, at most
 SURVEYED_GROUPS = 8  # whose probes decide whether there is interference
 RESIDUAL_STRIDE = 4  # groups from one second difference to the next
 LEAST_EXCESS = 1.25  # over the white noise; interference that adds less is not worth rejecting
 SIGMAS = 5  # by which a finding must stand out from chance
-TURN_SIGMAS = 2  # and a delay, to be undone in second differences
+TURN_SIGMAS = 2  # the same for a delay, if it is to be removed from second differences
 LEAST_COHERENCE = 0.3  # between neighbouring groups, for their phase to give a delay
 
 
@@ -30,21 +30,21 @@ class Survey(NamedTuple):
     scales: Array  # [antenna]: gains that level the noise; 0 outside the array
     noise: float  # after those gains, and without the interference that is rejected
     probes: Array | None  # [group][probe][antenna], if there is interference
-    floor: float  # the white part of their power
+    floor: float  # the power of the probes' white noise, without the interference
     level: Array  # [user]: the mean of |h(g)|^2, with its noise
-    lag: Array  # [user]: that of h(g + 1) conj(h(g))
-    far_lag: Array  # [user]: and the size of that of h(g + 2) conj(h(g))
+    lag: Array  # [user]: the mean of h(g + 1) conj(h(g))
+    far_lag: Array  # [user]: the magnitude of the mean of h(g + 2) conj(h(g))
 
 
 def quiet_bins(cell: Cell) -> Array:
-    """An even sample of the unused bins."""
+    """Evenly spaced unused bins, on which the noise is measured."""
     bins = unused_bins(cell)
     step = min(bins.size * cell.antennas // NOISE_SAMPLES, bins.size // FEWEST_QUIET_BINS)
     return bins[:: max(1, step)]
 
 
 def guard_bins(cell: Cell) -> Array:
-    """[set][probe], among the `quiet_bins`."""
+    """The `quiet_bins` that serve as probes, as [set][probe]."""
     bins = quiet_bins(cell)
     sets = min(GUARD_SETS, bins.size // PROBES)
     places = np.arange(sets * PROBES) * bins.size // max(sets * PROBES, 1)
@@ -69,7 +69,7 @@ def surveyed_groups(cell: Cell) -> Array:
 
 
 def loud_threshold(cell: Cell) -> float:
-    """Over the median antenna's noise."""
+    """The factor over the median antenna's noise, above which an antenna counts as noisy."""
     return max(2.0, 1 + 8 / math.sqrt(max(quiet_bins(cell).size, 1)))
 
 
@@ -79,7 +79,7 @@ class Test(NamedTuple):
     probes: int
     projected: int
     excess: float  # their power must fall by more than this factor
-    louder: float  # and by this one it is surely above some other measure of the noise
+    louder: float  # by this factor, their power is surely above another measure of the noise
 
     @classmethod
     def of(cls, cell: Cell, probes: int, sets: int) -> "Test":
@@ -111,7 +111,10 @@ def antenna_scales(cell: Cell, noises: Array) -> Array:
 
 
 def residuals(cell: Cell, channel: Array, level: Array, lag: Array) -> Array:
-    """[group][probe][antenna]: the users take turns, each with its delay undone."""
+    """Second differences of the estimates across groups, as [group][probe][antenna].
+
+    Successive probes come from successive users, each with the phase slope of its delay removed.
+    """
     xp, span, numbers = module_of(channel), residual_span(cell), np.arange(PROBES)
     starts = np.minimum(np.arange(cell.groups) // span * span, cell.groups - span)
     first = xp.asarray(starts[:, None] + RESIDUAL_STRIDE * (numbers // cell.users))
@@ -128,7 +131,7 @@ def _reflect(vectors: Array, probe: Array, factor: Array) -> Array:
 
 
 def _powers(cell: Cell, probes: Array, test: Test) -> tuple[float, float]:
-    """Per antenna: that of the later probes, and what of it lies outside the first ones' span."""
+    """The later probes' power per antenna: all of it, and the part orthogonal to the first ones."""
     xp, rest = module_of(probes), probes.astype(np.complex128)
     for index in range(test.projected):
         energy = power(rest[:, index]).sum(axis=-1)
@@ -174,7 +177,7 @@ def survey(
 
 
 def _sure_angle(level: Array, lag: Array, samples: int, sigmas: float) -> Array:
-    """That of the lag, where so many independent samples would be sure of any; 0 elsewhere."""
+    """The lag's angle, or 0 unless it stands out by `sigmas` in so many independent samples."""
     xp = module_of(lag)
     common, angle = power(lag) / xp.maximum(level, 1e-18) ** 2, xp.angle(lag)
     is_turned = 2 * samples * common * angle**2 > sigmas**2 * (1 - common) + FAINT * samples
@@ -182,14 +185,19 @@ def _sure_angle(level: Array, lag: Array, samples: int, sigmas: float) -> Array:
 
 
 def pilot_slope(cell: Cell, found: Survey) -> Array:
-    """Each user's radians per subcarrier. An interferer is one sample on all antennas together."""
+    """Each user's phase slope in radians per subcarrier, or 0 if it is uncertain.
+
+    Interference is common to the antennas, so with it they count as one sample.
+    """
     samples = (cell.groups - 1) * (cell.array_size if found.probes is None else 1)
     is_coherent = power(found.lag) > (LEAST_COHERENCE * found.level) ** 2
     return is_coherent * _sure_angle(found.level, found.lag, samples, SIGMAS) / cell.group_size
 
 
 class Whitener:
-    """T, for which T R T' is white. R is the floor plus Z Z' / (probes + antennas).
+    """The matrix T that whitens noise and interference of covariance R: T R T' is white.
+
+    R is the white floor plus Z Z' / (probes + antennas), where the columns of Z are the probes.
 
     Few probes would overstate the directions that they span by chance; that divisor shrinks them.
     """

@@ -1,8 +1,9 @@
 """Each user's phase in one data symbol, as a line across the subcarriers of a group.
 
-A frequency offset turns the phase from symbol to symbol, and a delay turns it within each group.
-Neither changes a user's direction, so both are undone after equalising. The pilots give a first
-line. It is moved only on strong evidence, so a clean frame stays as it is:
+A frequency offset rotates the phase from symbol to symbol, and a delay rotates it within each
+group: an equalised point is y = x exp(j (phase + slope k)) + n, at k subcarriers from its group's
+middle. Neither changes a user's direction, so both are undone after equalising [user][subcarrier].
+The pilots give a first line. It is moved only on strong evidence, so a clean frame stays as it is:
 
 1. The points' fourth power gives the slope, and the phase up to a quarter turn.
 2. The padding after the code block, whose points are known, gives that quarter turn.
@@ -24,7 +25,8 @@ MOST_SLOPES = 16  # that are tried on either side of the first line's
 PADDING_POINTS, PADDING_GROUPS, FEWEST_PADDING = 64, 3, 4
 LOCK = 14  # the SNR of a sum that noise alone reaches about once in a million
 EVIDENCE = 20  # the square of the sigmas by which a line must be off
-TURNED_LOCK = 2  # what the padding needs, if the fourth power has shown that the phase moves
+# replaces LOCK for the padding, once the fourth power has shown that the phase moves
+TURNED_LOCK = 2
 WORTHWHILE = 0.05  # of the error power; a correction that removes less is left out
 PADDING_ERROR = 0.5  # the most power by which the padding's mean may miss its point, over its own
 PADDING_SCATTER = 0.15  # and by which it may scatter more than twice the variance
@@ -33,7 +35,7 @@ CLEAR = 0.5  # of the decision error of evenly spread points; below it, most dec
 
 
 class Line(NamedTuple):
-    """Each field is by user."""
+    """A phase that is linear across each group. Both fields are [user]."""
 
     phase: Array  # in the middle of a group
     slope: Array  # radians per subcarrier
@@ -48,12 +50,12 @@ class Tracked(NamedTuple):
 class _Sums(NamedTuple):
     fourth: Array  # [user][place in a group]: of -y^4, which is positive for upright QAM
     fourth_noise: Array  # the variance of their total
-    residue: Line  # by decisions
+    residue: Line  # the phase and slope that remain, measured against the nearest points
     error: Array  # the decisions' mean error power
 
 
 def places(cell: Cell) -> Array:
-    """Of a group's subcarriers, from its middle."""
+    """The offsets of a group's subcarriers from its middle."""
     return np.arange(cell.group_size) - (cell.group_size - 1) / 2
 
 
@@ -69,7 +71,7 @@ def anchors(cell: Cell) -> Array:
 
 
 def slopes(cell: Cell) -> Array:
-    """Those of the fourth power that are tried. They reach a delay of a sixteenth of the FFT."""
+    """The fourth power's phase slopes that are tried. They reach a delay of 1/16 of the FFT."""
     reach = min(cell.group_size // 2, MOST_SLOPES)
     return np.arange(-reach, reach + 1) * np.pi / cell.group_size
 
@@ -82,7 +84,7 @@ def padding(cell: Cell, link: Link) -> range:
 
 
 def tracked_groups(cell: Cell, link: Link) -> int:
-    """Those that hold the code block or `padding`."""
+    """The count of groups that hold the code block or `padding`."""
     return -(-padding(cell, link).stop // cell.group_size)
 
 
@@ -92,7 +94,7 @@ def confirming(points: int) -> float:
 
 
 def first_line(cell: Cell, slope: Array, phase: Array) -> Line:
-    """From the pilots' slope, and the user pilots' phase or zeros."""
+    """The first estimate, from the pilots' slope and the user pilots' phase (or zeros)."""
     return Line(phase - slope * module_of(slope).asarray(anchors(cell)), slope)
 
 
@@ -103,7 +105,7 @@ def drifted(first: Array, last: Array, pilots: int, index: int) -> Array:
 
 
 def undo(cell: Cell, symbols: Array, line: Line) -> Array:
-    """On [user][subcarrier], of whole groups."""
+    """Remove the line's phase from [user][subcarrier], which must hold whole groups."""
     xp = module_of(symbols)
     angles = line.phase[:, None] + line.slope[:, None] * xp.asarray(places(cell))
     grouped = symbols.reshape(len(symbols), -1, cell.group_size)
@@ -125,7 +127,11 @@ def _sums(cell: Cell, link: Link, symbols: Array, weights: Array) -> _Sums:
 
 
 def _fit_fourth(cell: Cell, sums: _Sums) -> tuple[Line, Array, Array]:
-    """What to add to the line; whether the fourth power shows at all; whether it is surely off."""
+    """Fit a line to the points' fourth power.
+
+    Returns the correction, whether the fourth power stands out from noise, and whether the present
+    line is surely wrong.
+    """
     xp, square = module_of(sums.fourth), spread(cell)
     turned = sums.fourth[:, None] * xp.asarray(np.exp(-1j * np.outer(slopes(cell), places(cell))))
     best = power(turned.sum(axis=-1)).argmax(axis=-1)
@@ -176,7 +182,7 @@ def _moved(line: Line, change: Line, where: Array) -> Line:
 
 
 def track(cell: Cell, link: Link, symbols: Array, variance: Array, first: Line) -> Tracked:
-    """From equalised [user][subcarrier], and each one's predicted variance by [user][group]."""
+    """Each user's line, from equalised [user][subcarrier] and its variance as [user][group]."""
     xp, groups = module_of(symbols), tracked_groups(cell, link)
     symbols = symbols[:, : groups * cell.group_size]
     weights = 1 / (variance[:, :groups].astype(np.float64) + WEIGHT_FLOOR)

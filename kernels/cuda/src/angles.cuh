@@ -13,7 +13,7 @@ __device__ inline float2 phasor(float radians) {
   return turn;
 }
 
-// Of size 1, also for 0.
+// a / |a|, or 1 if a is 0.
 __device__ inline float2 unit(float2 a) {
   return power(a) > 0 ? scaled(a, 1 / sqrtf(power(a))) : float2{1, 0};
 }

@@ -28,7 +28,7 @@ __device__ inline void add_product(float2& sum, float2 a, float2 b) {
   sum.y += a.y * b.x;
 }
 
-// Over each aligned run of LANES lanes, all of which get the result. The whole warp must call it.
+// Combines each aligned run of LANES lanes, and all get the result. The whole warp must call it.
 template <int LANES = WARP, class Combine>
 __device__ inline float combine_lanes(float value, Combine combine) {
 #pragma unroll

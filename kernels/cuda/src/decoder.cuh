@@ -13,8 +13,8 @@ __device__ inline unsigned decide_byte(const unsigned* beliefs) {
   return bytes;
 }
 
-// With the code's first `rows` rows. Calls put(block, index, byte) for the first `bytes` of each
-// block, and end(block, iterations, verdict) in one thread.
+// Decodes with the code's first `rows` rows. Calls put(block, index, byte) for the first `bytes` of
+// each block, and end(block, iterations, verdict) in one thread.
 template <class Code, class Put, class End>
 __device__ __forceinline__ void decode_pair(BlockPair blocks, bool has_two, unsigned* far, int rows,
                                             int bytes, Put put, End end) {

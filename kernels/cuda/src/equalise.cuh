@@ -11,14 +11,14 @@ constexpr int GROUP_TILES = Equaliser::COLUMN_TILES;
 struct TileSums {
   alignas(32) float2 sums[USERS][GROUPS * GROUP_TILES];
 
-  // For the r-th row of the thread's tile. The whole warp must call it.
+  // Stores the sums of the r-th row of the thread's tile. The whole warp must call it.
   __device__ void put(int r, float2 own) {
     own = {sum_lanes<Equaliser::LANES>(own.x), sum_lanes<Equaliser::LANES>(own.y)};
     if (Equaliser::own_column() == 0 && Equaliser::has_row(r))
       sums[Equaliser::row(r)][blockIdx.x * GROUP_TILES + Equaliser::column_tile()] = own;
   }
 
-  // For a CTA of one warp.
+  // A user's sums over all tiles. The CTA must be one warp.
   __device__ float2 total(int user) const {
     float2 own = {0, 0};
 #pragma unroll 4

@@ -22,7 +22,7 @@ extern "C" __global__ void __launch_bounds__(HOLD_THREADS, 1)
     long long renewed = clock64();
     int seen = lease->pulse;
     while (lease->holder == holder && (clock64() - renewed) >> 20 < patience) {
-      __nanosleep(100000);  // each look crosses the link that frames need
+      __nanosleep(100000);  // each poll crosses the link that frames need
       if (const int pulse = lease->pulse; pulse != seen) seen = pulse, renewed = clock64();
     }
   }

@@ -75,7 +75,7 @@ __device__ inline bool sweep_pivots(Share& share, Sweep& sweep, float noise) {
   for (int user = threadIdx.x % WARP; user < USERS; user += WARP)
     strongest = fmaxf(strongest, sweep.power[user]);
   strongest = combine_lanes(strongest, [](float a, float b) { return fmaxf(a, b); });
-  const float hiss = noise * (ANTENNAS + 4 * sqrtf(ANTENNAS));  // an estimate of nothing is less
+  const float hiss = noise * (ANTENNAS + 4 * sqrtf(ANTENNAS));  // an estimate of pure noise is less
   const float silence = fminf(hiss, strongest * SILENT_BELOW), usual = IS_MMSE ? noise : 0;
   bool singular = false;
 #pragma unroll UNROLLED_BLOCKS

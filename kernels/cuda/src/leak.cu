@@ -1,4 +1,5 @@
-// Finds a leak at DC in a pilot symbol, and mends the estimate there, as `reference.leak` does.
+// Finds carrier leakage at DC in a pilot symbol, and repairs the estimate there, as
+// `reference.leak` does.
 #include "angles.cuh"
 #include "operands.cuh"
 

@@ -62,7 +62,7 @@ struct EdgeBytes {
   }
 };
 
-// Cut to three significant bits, so that its high byte is all of it.
+// A message's magnitude, cut to three significant bits so that its high byte is all of it.
 __device__ inline unsigned message_size(__half2 least) {
   const __half2 lessened = __hsub2(least, __float2half2_rn(OFFSET));
   return as_word(__hmax2(lessened, __float2half2_rn(0))) & 0x7f007f00u;

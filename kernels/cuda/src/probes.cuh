@@ -5,7 +5,7 @@
 
 constexpr int PROBE_THREADS = PROBES * WARP;  // a warp for each
 
-// A warp's, in registers. Each lane has every WARP-th antenna.
+// A vector over the antennas that one warp holds in registers. Each lane has every WARP-th antenna.
 struct Vector {
   static constexpr int EACH = pieces(ANTENNAS, WARP);
   float2 own[EACH] = {};
@@ -34,7 +34,7 @@ struct Vector {
   }
 };
 
-// That of the lag, where so many independent samples would be sure of any; 0 elsewhere.
+// The lag's angle, or 0 unless it stands out by `sigmas` in so many independent samples.
 __device__ inline float sure_angle(float level, float2 lag, float samples, float sigmas) {
   const float common = power(scaled(lag, 1 / fmaxf(level, 1e-18f))), angle = atan2f(lag.y, lag.x);
   const float chance = sigmas * sigmas * (1 - common) + FAINT * samples;
@@ -42,7 +42,7 @@ __device__ inline float sure_angle(float level, float2 lag, float samples, float
   return is_turned && common * samples > sigmas * sigmas ? angle : 0;
 }
 
-// This warp's, of a set of guard bins or of a group. It is zero where there are fewer.
+// This warp's probe, from a set of guard bins or from a group. It is zero if there are too few.
 __device__ inline Vector probe_of(Estimates& estimates, const Findings& found, bool is_guard,
                                   int index) {
   const int probe = threadIdx.x / WARP;

@@ -79,7 +79,8 @@ struct Tracker {
     return {totals[0], totals[4] / totals[5], mean, residue};
   }
 
-  // After `add_up`. Returns what to add to its line, and gives the peak's size and the first's.
+  // Call after `add_up`. Returns what to add to its line. `size` becomes the magnitude of the best
+  // slope's sum, and `upright` the real part of the sum with no correction.
   __device__ Line fit_fourth(float anchor, float& size, float& upright) const {
     constexpr float UNIT = PI / GROUP_SIZE;
     if (SHARES > 1 && threadIdx.x < GROUP_SIZE) {

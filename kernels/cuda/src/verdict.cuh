@@ -43,7 +43,7 @@ struct Verdict {
     return in_any_thread(odd);
   }
 
-  // With an undecided bit and no 1, as erasures satisfy every check.
+  // The blocks with an undecided bit and no 1. They must fail, though they satisfy every check.
   __device__ unsigned erased() const {
     unsigned ones = 0;
     __half2 least = __float2half2_rn(1);

@@ -18,7 +18,8 @@ struct alignas(2 * SAMPLE_RUN * sizeof(Part)) SampleRun {
   }
 };
 
-// This CTA's stretch of it. `Run` is a SampleRun, or another format with its `converted`.
+// Converts this CTA's stretch of the window. `Run` is a SampleRun, or another type with
+// `converted`.
 template <class Run>
 __device__ inline void convert_stretch(const Run* samples, int row, float2 (&bins)[FFT_SIZE]) {
 #pragma unroll

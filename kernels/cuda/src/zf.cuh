@@ -5,7 +5,7 @@
 
 constexpr int BLOCKS = pieces(USERS, INVERT_SIDE);
 
-// The survey's, at the start of the scratch.
+// The survey's results, at the start of the scratch.
 struct alignas(64) Findings {
   alignas(32) float scales[ANTENNAS];
   alignas(32) float level[USERS];

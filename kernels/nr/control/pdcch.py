@@ -48,7 +48,10 @@ class Coreset:
 
 
 def coreset0(cell_id: int, numerology: int, index: int) -> tuple[Coreset, int]:
-    """From PRB 0, and the PRB in which the SSB then starts. For FR1, with one spacing for both."""
+    """CORESET 0, placed at PRB 0, and the PRB in which the SSB then starts.
+
+    This is for FR1, where both have the same subcarrier spacing.
+    """
     if index >= len(_CORESET0.get(numerology, ())):
         raise ValueError(f"there is no CORESET 0 number {index} at {15 << numerology} kHz")
     prbs, symbols, below = _CORESET0[numerology][index]
@@ -66,7 +69,7 @@ def _regs(coreset: Coreset) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=256)
 def _pilots(coreset: Coreset, slot: int) -> Array:
-    """[CCE][REG][pilot]."""
+    """The PDCCH's DM-RS, as [CCE][REG][pilot]."""
     twice = 2 * coreset.cell_id
     seeds = ((SYMBOLS * slot + s + 1 << 17) * (twice + 1) + twice for s in range(coreset.symbols))
     points = np.stack([gold_points(seed % 2**31, 3 * coreset.prbs) for seed in seeds])
@@ -86,7 +89,7 @@ def _places(coreset: Coreset, within: Array) -> tuple[Array, Array]:
 
 @cache
 def _candidates(coreset: Coreset, level: int) -> Array:
-    """The REGs of each, in the order that data fills them: [candidate][REG]."""
+    """The REGs of each candidate, in the order that data fills them: [candidate][REG]."""
     symbol, prb = _regs(coreset)
     order = (symbol * coreset.prbs + prb)[: coreset.cces // level * level]
     order = order.reshape(-1, level * _BUNDLE)
@@ -117,7 +120,7 @@ def pdcch_grid(
 
 
 def _soft_bits(grid: Array, coreset: Coreset, slot: int) -> tuple[Array, Array]:
-    """[REG][bit], and the share of each CCE's pilot power that a smooth channel explains."""
+    """LLRs as [REG][bit], and the share of each CCE's pilot power that its channel explains."""
     xp = module_of(grid)
     heard, data = (grid[tuple(map(xp.asarray, _places(coreset, at)))] for at in (_PILOTS, _DATA))
     raw = heard * xp.asarray(_pilots(coreset, slot)).conj()
@@ -128,7 +131,10 @@ def _soft_bits(grid: Array, coreset: Coreset, slot: int) -> tuple[Array, Array]:
 
 
 def _least_fit(coreset: Coreset, level: int) -> float:
-    """Noise explains one share in as many as a PRB has pilots. This is a deviation more."""
+    """The share of pilot power that a candidate's channel must explain, for it to be decoded.
+
+    Noise alone explains 1 / (pilots in a PRB), and this is one standard deviation more.
+    """
     pilots, prbs = len(_PILOTS) * coreset.symbols, level * _BUNDLE / coreset.symbols
     return float(1 + prbs**-0.5) / pilots
 

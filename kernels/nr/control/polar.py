@@ -15,7 +15,7 @@ _CERTAIN = 1e4  # times the largest LLR heard, for a bit that is known to be 0
 
 
 def column(name: str) -> Array:
-    """The values of a table of two columns, whose first only counts."""
+    """The second column of a table whose first column is only an index."""
     return np.array([int(value) for _, value in read_table(name)])
 
 
@@ -36,12 +36,12 @@ class PolarCode:
 
     @property
     def parity_bits(self) -> int:
-        """They count as part of the message, which `with_parity` puts them in."""
+        """The count of parity-check bits. `with_parity` inserts them into the message."""
         return PARITY_BITS * (self.is_uplink and self.bits <= 25)
 
     @property
     def length(self) -> int:
-        """N, the mother code's."""
+        """N, the length of the mother code."""
         order = (self.sent - 1).bit_length()
         order -= self.sent <= 9 / 16 * 2**order and self.bits / self.sent < 9 / 16
         return 1 << max(5, min(order, (8 * self.bits - 1).bit_length(), 9 + self.is_uplink))
@@ -86,7 +86,10 @@ def message_positions(code: PolarCode) -> Array:
 
 @cache
 def _is_parity(code: PolarCode) -> Array:
-    """By message bit. They take the weakest inputs, or one takes an input of the fewest ones."""
+    """Which message bits are parity checks.
+
+    They take the least reliable inputs, though one may take an input of the least row weight.
+    """
     ranked = _ranked_positions(code)
     chosen, others = ranked[: code.parity_bits].copy(), ranked[code.parity_bits :][::-1]
     if code.parity_bits and code.sent - code.bits + 3 > 192:

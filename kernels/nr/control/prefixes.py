@@ -8,9 +8,9 @@ from megastation.kernels.reference.arrays import Array, module_of
 
 
 def prefix_products(samples: Array, carrier: Carrier, slot: int = 0) -> Array:
-    """Samples of a slot's prefixes against those that they repeat.
+    """The products of a slot's prefix samples, conjugated, with the samples that they repeat.
 
-    The angle of their sum is the frequency offset, a whole turn being one subcarrier.
+    The angle of their sum is the frequency offset, with 2 pi for one subcarrier.
     """
     size, middle = carrier.fft_size, np.arange(-3 * carrier.prefix // 4, -carrier.prefix // 6)
     places = body_starts(carrier.numerology, size, slot)[:, None] + middle

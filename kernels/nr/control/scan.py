@@ -70,7 +70,10 @@ def _tables() -> tuple[Array, Array]:
 
 
 def _whitened_spectra(windows: Array) -> Array:
-    """[window and half-subcarrier offset][subcarrier], with spurs and strong neighbours tamed."""
+    """Spectra as [window and half-subcarrier offset][subcarrier].
+
+    Each band is scaled to unit power, so that spurs and strong neighbours do not dominate.
+    """
     xp, size = module_of(windows), windows.shape[-1]
     ramps = xp.exp(-1j * np.pi * xp.outer(xp.asarray([size, size + 1]), xp.arange(size)) / size)
     bands = xp.fft.fft(windows[:, None] * ramps.astype(np.complex64)).reshape(-1, _BAND)

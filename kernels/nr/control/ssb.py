@@ -51,7 +51,7 @@ def ssb_waveform(grid: Array, fft_size: int) -> Array:
 
 
 def first_symbol(numerology: int, index: int) -> int:
-    """Of a block in its half frame, in cases A, C, D and E."""
+    """The first symbol of SSB `index` in its half frame, in cases A, C, D and E."""
     if numerology < 2:
         return 14 * (index // 2) + (2, 8)[index % 2]
     firsts = (4, 8, 16, 20) if numerology == 3 else (8, 12, 16, 20, 32, 36, 40, 44)

@@ -1,4 +1,4 @@
-"""From the samples round a PSS to the cell's identity and MIB. It decides, so the host runs it.
+"""From the samples round a PSS to the cell's identity and MIB. It branches, so the host runs it.
 
 Samples here have the rate of `FFT_SIZE` subcarriers, and the SSB's centre near 0 Hz.
 """
@@ -41,7 +41,7 @@ class Reception:
 
 @cache
 def _paths() -> Array:
-    """[subcarrier][delay]."""
+    """The frequency response of a path at each of `_DELAYS`, as [subcarrier][delay]."""
     centred = np.arange(ssb.SUBCARRIERS) - ssb.SUBCARRIERS // 2
     return np.exp(-2j * np.pi * np.outer(centred, _DELAYS) / FFT_SIZE).astype(np.complex64)
 
@@ -82,7 +82,7 @@ def _scores(symbol: Array, sequences: Array) -> Array:
 
 
 def _best_turn(grid: Array, known: Array) -> tuple[float, Array]:
-    """How well `known` fits, and each symbol's phase: the sender turns them by an unknown step."""
+    """How well `known` fits, and each symbol's phasor: the sender adds an unknown phase step."""
     taps = (grid * known.conj()) @ _paths().conj()
     fits = (power(_TURNS.conj() @ taps) ** 2).sum(axis=1)
     return float(fits.max()), _TURNS[fits.argmax()].astype(np.complex64)
@@ -116,7 +116,7 @@ def receive(samples: Array, near: int, sector: int, fr2: bool) -> Reception | No
 
 
 def _without_pss(grid: Array) -> Array:
-    """It may be boosted, and a third of the neighbours send the same one."""
+    """The grid without its PSS, which may be boosted, and which a third of other cells share."""
     return grid * (np.arange(ssb.SYMBOLS) > 0)[:, None]
 
 

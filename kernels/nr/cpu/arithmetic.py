@@ -27,7 +27,7 @@ class Sum:
         self._set(self.value.plus_product(a, b))
 
     def total(self) -> Complex:
-        """Of all lanes."""
+        """The sum of all lanes."""
         return Complex(*(lane_total(part.value) for part in self._parts))
 
 
@@ -85,7 +85,7 @@ def rotated(radians: Value) -> Complex:
 
 
 def angle(x: Complex) -> Value:
-    """Of a scalar."""
+    """The angle of a complex scalar."""
     return x.re.code.call("atan2f", F32, x.im, x.re)
 
 
@@ -95,7 +95,7 @@ def unit(x: Complex) -> Complex:
 
 
 def log2(x: Value) -> Value:
-    """Of positive lanes: the nearest power of two, and a series for the rest."""
+    """The logarithm of positive lanes: the nearest power of two, and a series for the rest."""
     exponent = (x * 2**0.5).view(I32, x.lanes) >> 23
     nearest = (exponent << 23).view(F32, x.lanes)
     ratio = (x - nearest) / (x + nearest)

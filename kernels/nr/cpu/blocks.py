@@ -1,7 +1,7 @@
-"""Around the LDPC encoder and decoder: CRCs, code blocks and the circular buffer.
+"""`nr/coding.py` around the LDPC encoder and decoder: CRCs, code blocks and the circular buffer.
 
-Those two keep a byte's first bit lowest, and a transport block has it highest. A code block goes
-through all its steps at once, so that it stays in the first-level cache.
+The encoder and decoder keep a byte's first bit lowest, and a transport block has it highest. A code
+block goes through all its steps at once, so that it stays in the first-level cache.
 """
 
 from collections.abc import Iterator
@@ -34,7 +34,7 @@ from megastation.kernels.nr.slot import LLR_CLIP, SOFT_CLIP
 from megastation.kernels.verdict import EVIDENCE_BITS, LEAST_DOUBT_BITS
 
 CRC_SLICES = 8
-WORD_BYTES = 1152  # room for the longest code block's information bits
+WORD_BYTES = 1152  # enough for the longest code block's information bits
 
 
 def _pieces(code: Code, count: Value, width: int) -> Iterator[tuple[Value, int]]:
@@ -51,7 +51,7 @@ def _reverse(code: Code, source: Pointer, target: Pointer, count: Value, width: 
 
 
 def _crcs(code: Code, data: Pointer, count: Value, *checks: tuple[Pointer, Index]) -> list[Value]:
-    """For each table from `crc_slices` and first state. Side by side, two take as long as one."""
+    """One CRC for each (table of `crc_slices`, first state). Two at once take as long as one."""
     states = [(table, Variable(code.index(start))) for table, start in checks]
     for first, lanes in _pieces(code, count, CRC_SLICES):
         for table, state in states:
@@ -76,7 +76,7 @@ class Crcs(NamedTuple):
     of_blocks: Ints
 
     def of(self, user: Row) -> tuple[Pointer, Pointer]:
-        """The transport block's, and the one that a code block ends in."""
+        """The tables of the transport block's CRC, and of the CRC that a code block ends in."""
         whole = self.short.unless(user.crc_bits > 16, self.long)
         return whole, whole.unless(user.blocks > 1, self.of_blocks)
 
@@ -126,7 +126,7 @@ def _recover(
 
 
 def _rows(user: Row) -> Value:
-    """A fresh block takes only the parity rows that were sent, and any other takes all."""
+    """The parity rows to use: for a fresh block only those that were sent, and otherwise all."""
     return (user.rv.equals(0) & (user.new_data > 0)).select(user.fresh_rows, user.all_rows)  # type: ignore[no-any-return]
 
 
@@ -230,7 +230,7 @@ class Decode:
         combined: Pointer,
         soft: Pointer,
     ) -> None:
-        """The decoder's input: clipped, with certain fillers."""
+        """Write the decoder's input: clipped LLRs, with the filler bits as certain zeros."""
         width, bits, has_harq = (
             self.width,
             sent.min(user.buffer_bits),
@@ -324,7 +324,7 @@ class Encode:
                     self._match(code, user, first + block, on.sliced, planes)
 
     def _match(self, code: Code, user: Row, block: Value, sliced: Pointer, planes: Pointer) -> None:
-        """Each run covers what the one before it in its plane ran over."""
+        """Rate matching. Each run overwrites what the last one's whole vectors spilled."""
         width = self.width
         own = (code.index(1) << block % SLICE).to(I8).spread(width)
         for place, target, length in _runs(code, user, block, planes):

@@ -20,7 +20,7 @@ from megastation.kernels.nr.interpolation import DELAY_BINS as BINS
 from megastation.kernels.nr.interpolation import DELAY_STEP, LONGEST_LOOK, ZERO_BIN
 
 CHUNK = 16  # bins that are summed at a time
-ROOM = LONGEST_LOOK + CHUNK
+LOOK_PITCH = LONGEST_LOOK + CHUNK
 
 
 def _delays(code: Code) -> Value:
@@ -30,19 +30,19 @@ def _delays(code: Code) -> Value:
 def _look(
     code: Code, part: Part, look: Value, row: Value, first: Value, span: Value, out: Pointer
 ) -> None:
-    """Into [re, im][subcarrier], as `interpolation._looks` adds the antennas up."""
+    """One of `interpolation._looks`, summed over its antennas into `out`, [re, im][subcarrier]."""
     own = look % part.antennas
-    out.clear_bytes(8 * ROOM)
+    out.clear_bytes(8 * LOOK_PITCH)
     for term in code.loop((part.antennas - own + (wiener.MOST_LOOKS - 1)) // wiener.MOST_LOOKS):
         pilots = part.pilot_row(row, own + term * wiener.MOST_LOOKS, first)
         sign = (1 - ((look & term).intrinsic("ctpop") & 1) * 2).to(F32).spread(CHUNK)
         for along in (n * CHUNK for n in code.loop((span + (CHUNK - 1)) // CHUNK)):
             x = load_apart(pilots + along, part.length, CHUNK) * sign
-            store_apart(load_apart(out + along, ROOM, CHUNK) + x, out + along, ROOM)
+            store_apart(load_apart(out + along, LOOK_PITCH, CHUNK) + x, out + along, LOOK_PITCH)
 
 
 def _periodograms(code: Code, part: Part, pair: Row, turns: Pointer, out: Pointer) -> Value:
-    """Into [port][bin]; it returns the count of looks. `turns` is [subcarrier][re, im][bin]."""
+    """Write [port][bin] to `out`, and count the looks. `turns` is [subcarrier][re, im][bin]."""
     user, width = part.users[pair.user], pair.stop - pair.first
     span, pitch, gap = width.min(LONGEST_LOOK), pair_pitch(user), pair_gap(user)
     windows, pairs = (width + span - 1) // span, span // pitch
@@ -54,7 +54,7 @@ def _periodograms(code: Code, part: Part, pair: Row, turns: Pointer, out: Pointe
         sine = turned(counting(code, CHUNK, n * CHUNK + 1).to(F32) * step).im
         (taper + n * CHUNK).store((width < WINDOW).select(sine, sine * sine * sine))
     out.clear_bytes(8 * BINS)
-    heard, odd_place = code.local(F32, 2 * ROOM), (width < WINDOW).select(code.index(0), gap)
+    heard, odd_place = code.local(F32, 2 * LOOK_PITCH), (width < WINDOW).select(code.index(0), gap)
     for look in code.loop(looks):
         other = look * others // looks
         first = pair.first + (other % windows * span).min(width - span)
@@ -75,11 +75,11 @@ def _periodograms(code: Code, part: Part, pair: Row, turns: Pointer, out: Pointe
         )
         for n in code.loop(pairs):
             for odd in 0, 1:
-                x = load_apart(place := pilots + n * pitch + gap * odd, ROOM, 0)
+                x = load_apart(place := pilots + n * pitch + gap * odd, LOOK_PITCH, 0)
                 store_apart(x * taper[n], row + n * 4 + 2 * odd, 1)
                 tapered.value += (x * taper[n]).power()
                 with code.when(n > 0):
-                    earlier = load_apart(place + -pitch, ROOM, 0)
+                    earlier = load_apart(place + -pitch, LOOK_PITCH, 0)
                     lag.add_product(earlier.conjugate(), x)
                     whole.value += earlier.power() + x.power()
         alike = (lag.value * (2 / (whole.value + 1e-30))).power().intrinsic("sqrt")
@@ -161,7 +161,7 @@ def measure_delays(code: Code, part: Part, number: Value, turns: Pointer) -> Non
 
 
 def choose_nodes(code: Code, part: Part, number: Value) -> Value:
-    """Each port's count of nodes and its ramps. It returns how many fours both have together."""
+    """Choose each port's nodes and phase ramps. Returns the groups of four nodes in both ports."""
     pair, fours = part.pairs[number], Variable(code.index(0))
     kind = part.users[pair.user].dmrs_type
     for index, port in part.each_port(code, number):

@@ -39,7 +39,7 @@ def _entry(cross: Pointer, first: Index, second: Index) -> Pointer:
 
 
 def add_up(code: Code, part: Part, number: Value, weighed: Pointer) -> None:
-    """Each port's sums, of which `cross` has only the upper triangle. `weighed` is scratch."""
+    """Each port's `estimation.Sums`, with the upper triangle of `cross`. `weighed` is scratch."""
     pair, antennas = part.pairs[number], part.antennas
     user, sums = part.users[pair.user], code.local(F32, CROSS_FLOATS * NODE_STEP)
     gain = amplitude(user) * amplitude(user)
@@ -122,7 +122,7 @@ def _fit_motion(
 
 
 def follow_users(code: Code, part: Part, follow: Value) -> None:
-    """Those that have PRBs in the part."""
+    """Fit the `Motion` of each user that has PRBs in the part."""
     cross = code.local(F32, CROSS_FLOATS)
     for number in code.loop(part.user_count[0]):
         sums, (noise, draws, delay, width) = (

@@ -27,7 +27,10 @@ def _symbol(user: Row, row: Value) -> Value:
 
 @dataclass(frozen=True)
 class Despread:
-    """`spectra` has each symbol's. Bands come in order, and each covers what the last ran over."""
+    """Removes the DM-RS sequence and the cover code in time. `spectra` has each symbol's address.
+
+    Bands come in order, so each overwrites what the last one's vectors spilled.
+    """
 
     lanes: int
 
@@ -137,7 +140,7 @@ class Sound:
         by_delay: Floats,
         follow: Value,
     ) -> None:
-        """The two tables are `delay_turns`, each way round."""
+        """`by_subcarrier` is the table `delay_turns`, and `by_delay` is its transpose."""
         needs, again = Integers(needs_table), Variable(code.index(1))
         part.status_place.clear_bytes(STATUS.itemsize)
         for number, _ in part.each_pair(code):
@@ -181,7 +184,7 @@ class Sound:
         return rows.value
 
     def _review(self, code: Code, part: Part, number: Value) -> Value:
-        """What a pair needs again. If it needs anything, its ports get the measured SNR."""
+        """The steps that a pair must repeat. If there are any, its ports get the measured SNR."""
         pair, measured = part.pairs[number], code.local(F32, 2)
         user, is_off = part.users[pair.user], Variable(code.index(0))
         scale = amplitude(user) * amplitude(user) / (pair.own_stop - pair.own_first).to(F32)

@@ -43,7 +43,7 @@ class Residual:
     def take_away(
         self, code: Code, part: Part, number: Value, piece: Piece, nodes: Pointer, pitch: Index
     ) -> None:
-        """What a pair's channels put on its pilots. `pitch` is that of the nodes' vectors."""
+        """Subtract a pair's channels from its pilots. `pitch` is that of the nodes' vectors."""
         lanes = self.lanes
         for _, port in part.each_port(code, number):
             basis = part.basis_weights + piece.basis(port.fours) * SUBBAND
@@ -59,7 +59,7 @@ class Residual:
 
 
 class PairFilter:
-    """`turns` is [bin][re, im][lag]. `antennas` share each load of a tap."""
+    """One port pair's filter. `antennas` is how many antennas share each load of a tap."""
 
     def __init__(self, code: Code, part: Part, number: Value, lanes: int, antennas: int) -> None:
         self._code, self._part, self._number = code, part, number
@@ -104,7 +104,7 @@ class PairFilter:
         return Complex.spread(place, lanes, PILOTS) if lanes else load_apart(place, PILOTS, 0)
 
     def _factor(self) -> None:
-        """The pilots' covariance, made triangular. Its rows repeat, shifted, after every two."""
+        """Make the pilots' covariance triangular. Its rows repeat, shifted, after every two."""
         code, lanes, count, middle = self._code, self._lanes, self._pilots, PILOTS - 2
         both = code.local(F32, 8 * PILOTS)  # [parity][re, im][column]
         for odd in code.loop(2):
@@ -132,7 +132,7 @@ class PairFilter:
                     store_apart(x, place, PILOTS)
 
     def _solve(self, taps: Pointer) -> None:
-        """In place, for one vector of nodes. It leaves the conjugates, which filter."""
+        """Solve in place for one vector of nodes. It leaves the conjugates, which are the taps."""
         code, count = self._code, self._pilots
 
         def add(row: Value, factor: Complex, x: Complex) -> None:
@@ -155,7 +155,7 @@ class PairFilter:
                 add(row, self._entry(row, pivot, NODE_LANES), own)
 
     def _design(self, piece: Piece, first: Value) -> None:
-        """`first` is the window's first pilot, counted from the start of the subband."""
+        """Make a piece's taps. `first` is the window's first pilot, from the subband's start."""
         code, part, count, lanes = self._code, self._part, self._pilots, self._lanes
         self._taps.clear_bytes(self._vectors * (4 * TAP_FLOATS))
         for index, port in part.each_port(code, self._number):
@@ -182,7 +182,7 @@ class PairFilter:
                         own + pilot * NODE_FLOATS, NODE_LANES, NODE_STEP
                     ).power()
             self._passed[index] = lane_total(total.value) / (port.fours * NODE_STEP).to(F32)
-        # What is left of each pilot alone shows how much of the noise is left in each.
+        # Each pilot's own residual shows how much of the noise is left in each element.
         left = self._left
         left.place.clear_bytes(count * (4 * ROW_FLOATS))
         self._explained.clear_bytes(4 * SUBBAND)
@@ -202,7 +202,7 @@ class PairFilter:
             (self._explained + vector).store(total.value)
 
     def _note(self, piece: Piece, first: Value) -> None:
-        """What the fit of the noise, and the check for a leak, need to know of a piece."""
+        """Record what the noise fit and the check for DC leakage need to know of a piece."""
         code, part, pair, user = self._code, self._part, self._pair, self._user
         row, dc = part.pieces[piece.number], part.dc - piece.start
         row.passed.store(self._passed.load(2))
@@ -243,7 +243,10 @@ class PairFilter:
                         total.value.store(nodes + (antenna + n) * NODE_FLOATS)
 
     def estimate(self, turns: Pointer) -> None:
-        """Subbands that lie alike in their windows, as all inner ones do, share their taps."""
+        """Filter every subband. `turns` is `delay_turns` as [bin][re, im][lag].
+
+        Subbands that lie alike in their windows, as all inner ones do, share their taps.
+        """
         code, pair = self._code, self._pair
         self._correlate(turns)
         self._factor()

@@ -40,7 +40,7 @@ class Gold(NamedTuple):
         return tables.fixed_words(1 << words.bit_length()), tables.seeded_words(WORD)
 
     def fill(self, code: Code, seed: Value, bits: Value, words: Pointer) -> None:
-        """First bit lowest. A register's recurrence also holds between whole words."""
+        """Write the sequence, first bit lowest. Its recurrence also holds between whole words."""
         first, count = Variable(code.constant(0, I32, WORD)), bits // WORD + 1
         for bit in code.loop(DEGREE):
             chosen = (-(seed >> bit & 1)).to(I32).spread(WORD)
@@ -59,7 +59,7 @@ class Gold(NamedTuple):
         return Pilots(words)
 
     def dmrs(self, code: Code, user: Row, slot: Value, symbol: Value, stop: Value) -> "Pilots":
-        """As far as the subcarrier `stop`."""
+        """The user's DM-RS sequence in a symbol, as far as the subcarrier `stop`."""
         doubled = user.dmrs_id * 2
         seed = ((slot * SYMBOLS + symbol + 1) * (doubled + 1) << 17) + doubled + user.n_scid
         return self.pilots(code, seed, pilot_number(user, stop))
@@ -102,7 +102,7 @@ def low_papr(user: Row, row: Value) -> Callable[[Value], Complex]:
 
 
 def pair_pitch(user: Row) -> Value:
-    """As `Dmrs` has it, and likewise the next."""
+    """`Dmrs.pair_pitch` at run time. `pair_gap` likewise mirrors `Dmrs.pair_gap`."""
     return (user.dmrs_type + 1) * 2  # type: ignore[no-any-return]
 
 
@@ -111,7 +111,7 @@ def pair_gap(user: Row) -> Value:
 
 
 def pilot_number(user: Row, subcarrier: Value) -> Value:
-    """Of a subcarrier's element in the user's DM-RS sequence."""
+    """The index of a subcarrier's element in the user's DM-RS sequence."""
     along = subcarrier - user.reference_prb * PRB
     return user.dmrs_type.equals(1).select(along >> 1, along // 6 * 2 + (along & 1))  # type: ignore[no-any-return]
 

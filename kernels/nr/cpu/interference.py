@@ -47,7 +47,7 @@ def weigh(code: Code, noise: Noise, antennas: Value, source: Pointer, target: Po
 
 
 class NoiseFit:
-    """Of the subband that starts at `start`, which has `rows` of DM-RS."""
+    """The noise fit of the subband that starts at `start`, which has `rows` of DM-RS."""
 
     def __init__(
         self, code: Code, part: Part, scratch: Scratch, start: Value, rows: Value, lanes: int
@@ -76,7 +76,7 @@ class NoiseFit:
         return lane_total(total.value)
 
     def _gather(self) -> Value:
-        """The residual, with DC set aside. It returns the samples of noise that it holds."""
+        """Form the residual, with DC set aside. Returns how many samples of noise it holds."""
         code, part, lanes, start, scratch = (
             self._code,
             self._part,
@@ -142,7 +142,7 @@ class NoiseFit:
         return differ
 
     def _power_steps(self, direction: Pointer) -> Value:
-        """It returns the power along the direction."""
+        """Steps of the power method towards the strongest direction. Returns the power along it."""
         code, lanes, rest = self._code, self._lanes, self._scratch.rest
         for _ in code.loop(fit.POWER_STEPS):
             size = Variable(code.constant(1e-30, F32))
@@ -169,7 +169,7 @@ class NoiseFit:
         return self._power(self._factor, 0)
 
     def _find_directions(self, samples: Value, strengths: Pointer) -> Value:
-        """Unit vectors, into the noise's directions. It returns their count."""
+        """Write the interferers' unit vectors into the noise's directions. Returns their count."""
         code, lanes, rest, antennas = (
             self._code,
             self._lanes,

@@ -17,7 +17,7 @@ Stage = Demodulator | ChannelEstimate | Equaliser | Receivers | Senders | Precod
 
 
 class TunedNrKernels:
-    """Building one compiles, or loads from the cache, all that its cell needs but Estimate.
+    """The CPU's kernels for an NR cell. Building them compiles or loads all but Estimate.
 
     `width` forces vectors of 16, 32 or 64 bytes in place of the host's own.
     """

@@ -29,7 +29,7 @@ from megastation.kernels.nr.records import SLACK
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.nr.slot import Allocator, Op, SlotPlan
 
-TALL = 4  # rows of a tile that leave room for one column in the fewest registers
+TALL = 4  # the most rows of a one-column tile that fit the fewest registers
 
 
 @cache
@@ -49,11 +49,11 @@ class Estimator:
 
     def __init__(self, plan: SlotPlan, machine: Machine, spectra: ByAntenna) -> None:
         self.plan, self.machine, self.spectra = plan, machine, spectra
-        cell, most, lanes, room = plan.cell, plan.capacity, machine.width // 4, Allocator()
+        cell, most, lanes, allocator = plan.cell, plan.capacity, machine.width // 4, Allocator()
         antennas, layers = cell.antennas, max(most.up.rows, most.down.rows)
 
         def floats(count: int) -> Place:
-            return inside(WORKSPACE, room.take(4 * count))
+            return inside(WORKSPACE, allocator.take(4 * count))
 
         def rows(count: int, kind: np.dtype[Any]) -> Place:
             return floats(count * kind.itemsize // 4)
@@ -82,7 +82,7 @@ class Estimator:
             floats(most.lists.pairs),
         )
         pitch = round_up(8 * lanes * antennas) // 4 | LINE // 4
-        self.room: Step = (
+        self.solver_memory: Step = (
             floats(layers * FOURS * antennas * shared.NODE_FLOATS),
             *(floats(layers * pitch), floats(layers * pitch), pitch),
             floats(2 * lanes * (layers + 1) * (layers + SYMBOLS)),
@@ -90,7 +90,7 @@ class Estimator:
         self.points = floats(2 * lanes * layers * SYMBOLS)
         size = cell.carrier.fft_size if cell.input == "samples" else 1
         self.sent_turns = turns * np.float32(FULL_SCALE / size)
-        self.workspace_bytes = room.size
+        self.workspace_bytes = allocator.size
         if most.sounds:
             self._despread = load(Despread(lanes))
             self._sound = load(Sound(lanes, min(antennas, 4)))
@@ -107,7 +107,7 @@ class Estimator:
         return masks
 
     def part(self, call: Call) -> Step:
-        """A `part.Part`."""
+        """The arguments that a kernel reads as a `part.Part`."""
         plan, own = self.plan, self.plan.parts[call.part]
         fields = [("slot", 0), ("up_starts", len(plan.capacity.up.parts)), ("up", 0)]
         fields += [
@@ -138,7 +138,7 @@ class Estimator:
 
 
 class ChannelEstimate:
-    """Few runs save it, so it is compiled when bound."""
+    """The Estimate stage. Few runs save the channel, so it is compiled only when bound."""
 
     def __init__(self, estimator: Estimator) -> None:
         self._estimator, self.workspace_bytes = estimator, estimator.workspace_bytes
@@ -154,12 +154,12 @@ class ChannelEstimate:
         )
         return [
             *estimator.sound(call, False),
-            (address, *estimator.part(call), *estimator.room, call.result, width),
+            (address, *estimator.part(call), *estimator.solver_memory, call.result, width),
         ]
 
 
 class Equaliser:
-    """Of a result's rows, only symbols with data or PT-RS are set."""
+    """The Equalise stage. In a result's rows, only symbols with data or PT-RS are set."""
 
     def __init__(self, estimator: Estimator) -> None:
         self._estimator, self.workspace_bytes, plan = (
@@ -178,7 +178,10 @@ class Equaliser:
 
     def steps(self, call: Call) -> list[Step]:
         estimator, result = self._estimator, (inside(call.result, self._head), self._pitch)
-        first, last = (*estimator.part(call), *estimator.room), (*result, *estimator.symbols(call))
+        first, last = (
+            (*estimator.part(call), *estimator.solver_memory),
+            (*result, *estimator.symbols(call)),
+        )
         return [
             *estimator.sound(call, estimator.plan.cell.interpolate_time),
             (load(Copy()), estimator.motions, call.result, self._head),
@@ -214,7 +217,7 @@ class Precoder:
             *spectra,
         )
         given = call.sources[1] if self._is_given else 0
-        first = *estimator.part(call), *estimator.room
+        first = *estimator.part(call), *estimator.solver_memory
         last = (
             *beams,
             estimator.points,

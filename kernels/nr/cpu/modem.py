@@ -43,13 +43,13 @@ from megastation.kernels.nr.slot import PAIR, SlotPlan
 
 
 def _radices(cell: NrCell, machine: Machine) -> tuple[int, ...]:
-    """The smallest sizes have no plan of the usual kind."""
+    """The FFT's passes. The smallest sizes have no plan of the usual kind, and get their own."""
     size = cell.carrier.fft_size
     return choose_line_radices(size, machine) or (size // PHASES // 4, 4)
 
 
 def _lanes(radices: tuple[int, ...], machine: Machine) -> int:
-    """They must divide a phase's points, of which an FFT of 384 has 24."""
+    """The FFT's lanes. They must divide a phase's points, of which an FFT of 384 has 24."""
     return math.gcd(math.prod(radices), machine.width // 4)
 
 
@@ -125,9 +125,9 @@ def _grid_lanes(cell: NrCell, machine: Machine) -> int:
 
 @dataclass(frozen=True)
 class ForwardTransform(LineTransform):
-    """It takes the end of each body from the prefix, as far as `samples.window_start` says.
+    """An FFT that takes each body's end from the prefix, as far as `samples.window_start` says.
 
-    That end is put together after the transform's own room in `work`.
+    That end is put together in `work`, after the transform's own memory.
     """
 
     @property
@@ -181,7 +181,7 @@ class ForwardTransform(LineTransform):
         return (middle * piece + 0.25).intrinsic("floor").scaled_to_integer(1)
 
     def _write(self, place: Pointer, x: Complex) -> None:
-        """A slot's spectra outgrow the caches, and stores of part of a line wait for it."""
+        """Also prefetch the next row, since a partial store waits for an uncached line."""
         super()._write(place, x)
         if self.lanes < PER_LINE:
             for half in 0, self.length:
@@ -228,7 +228,7 @@ def precoded_layout(plan: SlotPlan) -> ByAntenna:
 
 @dataclass(frozen=True)
 class MeasureLevels:
-    """`samples.levels`, which follow a ZfPrecode result's symbols. Others than `measured` get 0."""
+    """Writes `samples.levels` after a ZfPrecode result's symbols; 0 for those not in `measured`."""
 
     is_grid: bool
 
@@ -344,7 +344,7 @@ class Pack:
 
 
 class Modulator:
-    """ZfPrecode has already applied every scale but the backoff."""
+    """The SlotIFFT stage. ZfPrecode has already applied every scale but the backoff."""
 
     def __init__(self, plan: SlotPlan, machine: Machine) -> None:
         self._plan, cell, carrier = plan, plan.cell, plan.cell.carrier

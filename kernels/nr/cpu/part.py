@@ -2,7 +2,8 @@
 
 Lanes are a subband's subcarriers. A pair's channels in one subband, a *piece*, are kept as their
 values at the nodes, without the phase that the middle of their delays gives each subcarrier. Nodes
-lie in fours, and two fours make a vector: [vector][occasion][antenna][re, im][8].
+lie in groups of four, called *fours*, and two fours make a vector:
+[vector][occasion][antenna][re, im][8].
 """
 
 from collections.abc import Iterator
@@ -44,14 +45,15 @@ def _floats(*shape: int) -> tuple[type, tuple[int, ...]]:
 
 
 PORT = struct(
-    "fours first_four",  # of its nodes, and where they start among the pair's
+    "fours first_four",  # how many fours of nodes it has, and its first among the pair's
     "snr delay noise draws",
     shape=_floats(DELAY_BINS),
     ramp=_floats(2, SUBBAND),  # the phase that is left out of the nodes
     on_pilots=_floats(2, SUBBAND),  # the same times the cover code, and 0 between the pilots
     cross=_floats(MOST_DMRS, MOST_DMRS, 2),  # it, noise and draws are `estimation.Sums`
 )
-PIECE = struct("", "explained", passed=_floats(2))  # the samples of noise that it takes from a row
+# `explained` is the samples of noise that the piece's estimate takes out of a row.
+PIECE = struct("", "explained", passed=_floats(2))
 MOTION = struct("", " ".join((*Motion._fields, "delay")))
 STATUS = struct("leaks", unexplained=_floats(MOST_DMRS))
 
@@ -93,13 +95,13 @@ class Piece(NamedTuple):
 
 
 def subbands(code: Code, first: Value, stop: Value) -> Iterator[Value]:
-    """A loop that gives the first subcarrier of each."""
+    """A loop over the subbands from `first` to `stop`, which gives each one's first subcarrier."""
     for subband in code.loop((stop + (SUBBAND - 1)) // SUBBAND, first // SUBBAND):
         yield subband * SUBBAND
 
 
 def amplitude(user: Row) -> Value:
-    """Of a despread pilot."""
+    """The amplitude of a despread pilot."""
     return user.pilot_size * user.dmrs_length.to(F32).intrinsic("sqrt")  # type: ignore[no-any-return]
 
 
@@ -114,7 +116,7 @@ class Part(NamedTuple):
     first: Value
     stop: Value
     antennas: Value
-    occasions: Value  # the most
+    occasions: Value  # the most of any user
     dc: Value
     turns: Floats  # complex [slot][symbol]: what undoes the symbol phase and the FFT's scale
     least_noise: Floats
@@ -164,7 +166,7 @@ class Part(NamedTuple):
         return (band for _, band in Rows(self.band_table, BAND).run(code, self.band_starts))
 
     def each_port(self, code: Code, number: Value) -> Iterator[tuple[Value, Row]]:
-        """A loop over those of a pair that are in use."""
+        """A loop over the ports of pair `number` that are in use."""
         for port in code.loop(2):
             with code.when(self.pairs[number].users[port] > -1):
                 yield port, self.ports[number * 2 + port]

@@ -1,4 +1,4 @@
-"""Between a user's grid and its coded bits.
+"""Between a user's grid and its coded bits, as in `nr/receive.py` and `nr/transmit.py`.
 
 Bits lie in planes, [bit of the point][point]. Rate matching interleaves a code block by writing
 just such rows, so nothing has to be interleaved. Between the two, a symbol passes through rows of
@@ -40,14 +40,14 @@ RUN = 16  # subcarriers whose layers are sorted at a time
 
 
 class Users(NamedTuple):
-    """One part's, in the control input."""
+    """The users of one part, in the control input."""
 
     slot: Ints
     starts: Ints
     table: Octets
 
     def each(self, code: Code, bits: int = 0) -> Iterator[tuple[Value, Row]]:
-        """A loop over those with these bits in a point, or over all."""
+        """A loop over the users that have `bits` in a point, or with 0 over all."""
         for number, user in Rows(self.table, USER).run(code, self.starts):
             with code.when(user.bits.equals(bits) if bits else user.bits > 0):
                 yield number, user
@@ -193,7 +193,7 @@ class Demap:
     def _order(
         self, code: Code, user: Row, symbol: Value, staging: Staging, planes: Pointer
     ) -> None:
-        """Layer demapping and descrambling. Each run covers what the one before it ran over."""
+        """Layer demapping and descrambling. Each run overwrites what the last one spilled."""
         bits, plane_pitch = self.bits, user.plane_pitch
         for layers in _by_layers(code, user):
             run = self.width if layers == 1 else RUN
@@ -230,13 +230,13 @@ class Demap:
 
 
 def _grid_row(grids: Pointer, user: Row, layer: Value | int, symbol: Value) -> Pointer:
-    """[re, im][subcarrier of the grant]"""
+    """Where one layer's symbol lies in the users' grids, as [re, im][subcarrier of the grant]."""
     return grids + (user.at.elements + (symbol + layer * SYMBOLS) * user.grid_pitch) * 2  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)
 class Modulate:
-    """For the users of one constellation. A plane's byte is a 1 unless it is zero."""
+    """Scrambles and maps the users of one constellation. A plane's byte is a 1 unless zero."""
 
     qam: Qam
     width: int

@@ -36,7 +36,7 @@ class Solver:
 
     @classmethod
     def plan(cls, machine: Machine, height: int, most_rows: int = 0) -> "Solver":
-        """For products of this height."""
+        """A solver whose tiles suit products with `height` rows."""
         rows = -(-height // -(-height // (most_rows or machine.sums // 2)))
         return cls(machine.width // 4, rows, min(machine.sums // rows, 4))
 
@@ -109,6 +109,8 @@ class Solver:
 
     def fetch_next(self, place: Pointer, first: Value, gap: Value) -> None:
         """The hardware cannot follow a stream for each antenna and symbol. Vectors that share a
-        cache line take turns to fetch the next one of the real parts and of the imaginary parts."""
+        cache line alternate in prefetching the next line of the real parts and of the imaginary
+        parts.
+        """
         if self.lanes < PER_LINE:
             (place + first // self.lanes % 2 * gap + PER_LINE).prefetch()

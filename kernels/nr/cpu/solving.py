@@ -74,8 +74,8 @@ class Workspace(NamedTuple):
 class Layers:
     """A band's channels, from the nodes of their pairs."""
 
-    def __init__(self, code: Code, part: Part, room: Workspace, band: Row, lanes: int) -> None:
-        self._code, self._part, self._room, self._band, self._lanes = code, part, room, band, lanes
+    def __init__(self, code: Code, part: Part, work: Workspace, band: Row, lanes: int) -> None:
+        self._code, self._part, self._work, self._band, self._lanes = code, part, work, band, lanes
         self.count: Value = band.layers
         self.first: Value = band.first.max(part.first)
         self.stop: Value = band.stop.min(part.stop)
@@ -100,7 +100,7 @@ class Layers:
         return load_apart(self._port(layer).ramp + along, SUBBAND, self._lanes)
 
     def weigh_occasions(self, symbol: Value | None, weights: Pointer) -> Value:
-        """It returns the power of all layers' errors."""
+        """Write each layer's `time_filter` to `weights`. Returns the power of all their errors."""
         code, part, error = self._code, self._part, zero(self._code)
         for layer in self.each():
             user = self.user(layer)
@@ -110,10 +110,10 @@ class Layers:
         return error.value
 
     def _mixed(self, layer: Value, four: Index) -> Pointer:
-        return self._room.mixed + (layer * FOURS + four) * self._part.antennas * NODE_FLOATS
+        return self._work.mixed + (layer * FOURS + four) * self._part.antennas * NODE_FLOATS
 
     def mix(self, start: Value, weights: Pointer, is_weighed: Value | None = None) -> None:
-        """A subband's nodes at one time."""
+        """Combine the occasions by `weights`, into a subband's nodes at one time."""
         code, part = self._code, self._part
         for layer in self.each():
             pair, port = self._pair(layer), self._port(layer)
@@ -154,10 +154,10 @@ class Layers:
 
     def fill(self, along: Value, halves: Index = 1) -> None:
         """The columns of H and, with two `halves`, those of R^-1 H."""
-        code, part, room, lanes = self._code, self._part, self._room, self._lanes
+        code, part, work, lanes = self._code, self._part, self._work, self._lanes
         for half in code.loop(halves):
             for layer in self.each():
-                column = room.columns.unless(half > 0, room.weighed) + layer * room.column_pitch
+                column = work.columns.unless(half > 0, work.weighed) + layer * work.column_pitch
                 basis = part.basis_weights + self._bases[layer] * SUBBAND + along
 
                 def add(
@@ -182,13 +182,13 @@ class Layers:
                     add(four, False)
 
     def system(self, is_weighed: Value | None = None) -> System:
-        _, columns, weighed, pitch, entries = self._room
+        _, columns, weighed, pitch, entries = self._work
         chosen = columns if is_weighed is None else columns.unless(is_weighed, weighed)
         return System(self.count, self._part.antennas, columns, chosen, pitch, entries)
 
 
 def _bands(code: Code, bands: Iterator[Row], counts: Value) -> Iterator[Row]:
-    """Those whose count of layers has its bit in `counts`. Other kernels have the rest."""
+    """The bands whose count of layers has its bit in `counts`. Other kernels take the rest."""
     for band in bands:
         with code.when((counts >> band.layers & 1) > 0):
             yield band
@@ -198,11 +198,11 @@ def _bands(code: Code, bands: Iterator[Row], counts: Value) -> Iterator[Row]:
 class Estimate:
     solver: Solver
 
-    def emit(self, code: Code, part: Part, room: Workspace, result: Floats, width: Value) -> None:
+    def emit(self, code: Code, part: Part, work: Workspace, result: Floats, width: Value) -> None:
         lanes, weights = self.solver.lanes, code.local(F32, MOST_PORTS * WEIGHTS)
         order = [n // 2 + n % 2 * lanes for n in range(2 * lanes)]
         for band in _bands(code, part.each_band(code), code.index(-2)):
-            layers = Layers(code, part, room, band, lanes)
+            layers = Layers(code, part, work, band, lanes)
             layers.weigh_occasions(None, weights)
             for start in subbands(code, layers.first, layers.stop):
                 layers.mix(start, weights)
@@ -241,7 +241,7 @@ class Equalise:
         self,
         code: Code,
         part: Part,
-        room: Workspace,
+        work: Workspace,
         counts: Value,
         result: Equalised,
         layout: Spectra,
@@ -251,7 +251,7 @@ class Equalise:
         errors, turns = code.local(F32, SYMBOLS), code.local(F32, MOST_PORTS * 32)
         symbols, span_starts = (Integers(code.local(I32, SYMBOLS + 1)) for _ in range(2))
         for band in _bands(code, part.each_band(code), counts):
-            layers = Layers(code, part, room, band, self.solver.lanes)
+            layers = Layers(code, part, work, band, self.solver.lanes)
             length = span_length(
                 code, (part.motions[layers.user(layer)] for layer in layers.each())
             )
@@ -317,7 +317,7 @@ class Equalise:
         each: Value,
         first: Value,
     ) -> None:
-        """H' R^-1 y, after the inverse in the entries."""
+        """Compute H' R^-1 y, and store it in the system's entries, after the inverse."""
         solver = self.solver
 
         def heard(n: Value, antenna: Value) -> Complex:
@@ -395,7 +395,7 @@ class Beams(NamedTuple):
 
 @dataclass(frozen=True)
 class ClearGaps:
-    """The subcarriers that no beam has."""
+    """Zeroes the subcarriers that no beam has."""
 
     def emit(self, code: Code, beams: Beams, first: Value, stop: Value, antennas: Value) -> None:
         done = Variable(first)
@@ -422,7 +422,7 @@ class Precode:
         self,
         code: Code,
         part: Part,
-        room: Workspace,
+        work: Workspace,
         counts: Value,
         beams: Beams,
         points: Floats,
@@ -430,11 +430,10 @@ class Precode:
         width: Value,
         grids: Rest,
     ) -> None:
-        """`grids` has the parts of TbEncode, and `points` is room for a vector of each layer and
-        symbol."""
+        """`grids` has TbEncode's parts. `points` is scratch: a vector per layer and symbol."""
         lanes, weights = self.solver.lanes, code.local(F32, MOST_PORTS * WEIGHTS)
         for beam in _bands(code, beams.each(code), counts):
-            layers = Layers(code, part, room, beam, lanes)
+            layers = Layers(code, part, work, beam, lanes)
             if not self.is_given:
                 layers.weigh_occasions(None, weights)
             for start in subbands(code, layers.first, layers.stop):

@@ -55,15 +55,16 @@ class Heard(NamedTuple):
     addresses: Rest
 
     def pieces(self, code: Code, user: Row) -> Iterator[tuple[Value, Value, Equalised, Rows]]:
-        """As `subcarriers`, but with the user's points."""
+        """As `subcarriers`, but transform precoding gives the rows after the inverse DFT."""
         for first, stop, rows, motions in self.subcarriers(code, user):
             planes = rows.planes.unless(user.is_spread > 0, self.unspread.planes)
             pitch = (user.is_spread > 0).select(self.unspread.pitch, rows.pitch)
             yield first, stop, Equalised(planes, pitch), motions
 
     def subcarriers(self, code: Code, user: Row) -> Iterator[tuple[Value, Value, Equalised, Rows]]:
-        """A loop over the user's share of each part: its subcarriers, which index the rows as they
-        are, and the part's motions."""
+        """A loop over the parts with any of the user's subcarriers: the first, the stop, the part's
+        rows (indexed by subcarrier of the carrier), and its motions.
+        """
         edges = Integers(self.edges)
         for part in code.loop(self.parts):
             first, stop = edges[part].max(user.first), edges[part + 1].min(user.first + user.width)
@@ -183,7 +184,7 @@ class Tracker:
         return turn + is_found.select(step, 0), information
 
     def _find_turn(self, twice: Value) -> Value:
-        """`twice` is twice the time of the DM-RS."""
+        """`tracking.find_turn`. `twice` is twice the time of the DM-RS, and so a whole number."""
         code, lanes = self._code, self._lanes
         turn, known = map(Variable, self._blind_turn(twice.to(F32) * 0.5))
         for n in code.loop(4 * SYMBOLS, 1):  # outwards in half symbols, the earlier side first
@@ -273,7 +274,7 @@ class Tracker:
         out.log_share, out.points = logs / points, count
 
     def run(self, number: Value, gold: Gold, slot: Value, follow: Value, out: Row) -> None:
-        """It leaves the `turns`, and fills in a `MEASURED`."""
+        """Write each symbol's phasor to `turns`, and fill in `out`, a `MEASURED`."""
         code, user, turn = self._code, self._user, zero(self._code)
         self._take_sample()
         twice = user.dmrs_symbols[0] * 2 + user.dmrs_length - 1

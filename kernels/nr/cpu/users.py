@@ -56,7 +56,7 @@ class _ByUser:
     """What both directions have."""
 
     def __init__(self, plan: SlotPlan, side: Side, name: str) -> None:
-        self._plan, self._name, self._room = plan, name, Allocator()
+        self._plan, self._name, self._allocator = plan, name, Allocator()
         most = min(max(sizes.points for sizes in side.parts), plan.capacity.most_points)
         pitch = round_up(plan.cell.carrier.subcarriers + SLACK) | LINE
         self._staging: Step = (
@@ -69,11 +69,11 @@ class _ByUser:
         self._zeros = aligned_bytes(2 * blocks.WORD_BYTES)
 
     def _take(self, size: int) -> Place:
-        return inside(WORKSPACE, self._room.take(size))
+        return inside(WORKSPACE, self._allocator.take(size))
 
     @property
     def workspace_bytes(self) -> int:
-        return self._room.size
+        return self._allocator.size
 
     def _users(self, call: Call) -> Step:
         fields = ("slot", 0), (f"{self._name}_starts", call.part), (self._name, 0)

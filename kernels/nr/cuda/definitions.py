@@ -90,7 +90,7 @@ def structs(plan: SlotPlan) -> list[str]:
 
 
 def most_of(side: Side, name: str) -> int:
-    """Of a field of `Sizes`, over the parts."""
+    """The largest value of a field of `Sizes`, over the parts."""
     return max((getattr(sizes, name) for sizes in side.parts), default=records.SLACK)
 
 
@@ -104,7 +104,7 @@ def _shifts(codes: Sequence[LdpcCode]) -> Any:
 
 
 def cell_tables(plan: SlotPlan) -> tuple[bytes, Constants]:
-    """With each table's offset."""
+    """The cell's read-only tables as one block of bytes, and each one's offset in it."""
     most, sides = plan.capacity, (plan.capacity.up, plan.capacity.down)
     points = min(max(most_of(side, "points") for side in sides), most.most_points)
     stretches = points * MOST_BITS // (tables.WORD * GOLD_WORDS) + 1

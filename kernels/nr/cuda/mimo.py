@@ -25,7 +25,7 @@ Steps = list[tuple[Step, Work]]
 
 
 def sources_by_part(plan: SlotPlan, opcode: str, part: int, wanted: Op) -> list[Source]:
-    """A kernel takes every part of what it reads. For those it has no use for, any address does."""
+    """An address for every part of `wanted`, as kernels take all. Unused ones get any address."""
     names = plan.sources[opcode, part]
     return [Source(names.index(n) if n in names else 0) for n in plan.sources if n[0] == wanted]
 
@@ -63,7 +63,7 @@ class Mimo:
         return [found.get(symbol, Source(0)) for symbol in range(SYMBOLS)]
 
     def _sound(self, opcode: str, part: int, follows: bool) -> Steps:
-        """The second pass seldom has anything to do."""
+        """The steps of `estimation.sound`. Its second pass seldom has anything to do."""
         most, antennas, head = self._plan.capacity, self._cell.antennas, (Table(), Source(0), part)
         elements = most.pilot_rows * antennas * len(self._plan.parts[part])
         grid = pieces(most.width + 2 * MARGIN, THREADS["DESPREAD"]), pieces(antennas, CHUNK)
@@ -109,7 +109,7 @@ class Mimo:
         return [*steps, (follow, Work(PRODUCT * elements // PRB, 8 * elements // PRB))]
 
     def _solving(self, channels: tuple[SharedChannel, ...], part: int) -> Work:
-        """It is the same both ways: each symbol's samples and points are moved once."""
+        """The work of equalising or precoding: each symbol's samples and points are moved once."""
         antennas, flops, moved = self._cell.antennas, 0, 0
         for subcarriers, layers in cut_bands([channel.grant for channel in channels]):
             count, width = len(layers), len(overlap(subcarriers, self._plan.parts[part]))
@@ -169,7 +169,7 @@ class Mimo:
         return launch(name, grid, COPY_THREADS, *arguments)
 
     def _transform(self, symbols: int, inverse: bool, data: Address) -> Steps:
-        """By the usual count of 5 N log2 N. A grid needs none."""
+        """The cuFFT step, whose flops count as 5 N log2 N. A grid needs none."""
         rows, size = symbols * self._cell.antennas, self._size
         work = Work(round(5 * rows * size * math.log2(size)), 16 * rows * size)
         return [] if self._cell.input == "grid" else [(Transform(size, rows, inverse, data), work)]

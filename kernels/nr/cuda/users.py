@@ -30,7 +30,7 @@ def graphs_of(side: Side) -> list[int]:
 
 
 def _edges(transports: list[Transport], graph: int) -> int:
-    """Of every bit of a first transmission."""
+    """The edges of all lifted code blocks with this base graph, in a first transmission."""
     codes = [
         (each.blocks, each.code_for(fresh=True)) for each in transports if each.base_graph == graph
     ]

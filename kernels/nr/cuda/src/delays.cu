@@ -12,7 +12,7 @@ struct Profiler {
   __device__ static float delay_of(float bin) { return DELAY_STEP * (bin - ZERO_BIN); }
   __device__ float sum_bins(float value) { return cta.sum(value) / DELAY_GROUPS; }
 
-  // Into `bins`. It returns the count of looks.
+  // Writes both ports' periodograms to `bins`. Returns the count of looks.
   __device__ int periodograms(const Part& part, const Sounding& in, const Pair& pair) {
     const User& user = part.control->up[pair.user];
     const int width = pair.stop - pair.first, span = min(width, LONGEST_LOOK), windows = pieces(width, span);
@@ -118,7 +118,8 @@ __device__ inline void choose_nodes(Port& port, float snr) {
   port.nodes = NODE_STEP * (1 + (last - first > BINS_FOR_FOUR) + (last - first > BINS_FOR_EIGHT));
 }
 
-// Run `again`, it finds the pairs whose filters were misled. Grid: (pair).
+// Fits each pair's profiles. With `again`, it instead finds the pairs whose filters were misled by
+// leakage or a wrong SNR, and refits those. Grid: (pair).
 extern "C" __global__ void __launch_bounds__(DELAY_THREADS, 1)
     model_pairs(const char* __restrict__ tables, const Control* __restrict__ control, int number, int again,
                 Sounding* sounding) {

@@ -49,7 +49,7 @@ struct NoiseFit {
     __syncthreads();
   }
 
-  // It returns the power along the direction.
+  // Steps of the power method towards the strongest direction. Returns the power along it.
   __device__ float power_steps(const Rest& rest) {
     float2 own = {0, 0};
 #pragma unroll 1
@@ -68,7 +68,7 @@ struct NoiseFit {
     return cta.sum(power(own));
   }
 
-  // Unit vectors, into the noise's directions. It returns their count.
+  // Writes the interferers' unit vectors into the noise's directions. Returns their count.
   __device__ int find_directions(Rest& rest, float samples, Noise& noise, float* strengths) {
     const int own = threadIdx.x < ELEMENTS ? ANTENNAS : 0;
     int found = 0;
@@ -94,7 +94,7 @@ struct NoiseFit {
   }
 };
 
-// Run `again`, it works only if some pair was. Grid: (subband).
+// Fits a subband's noise, if any of its pairs was filtered in this pass. Grid: (subband).
 extern "C" __global__ void __launch_bounds__(NOISE_THREADS, 1)
     fit_noise(const char* __restrict__ tables, const Control* __restrict__ control, int number, int again,
               Sounding* sounding) {
@@ -146,7 +146,8 @@ extern "C" __global__ void __launch_bounds__(NOISE_THREADS, 1)
   if (threadIdx.x == 0) noise.count = found;
   if (again || dc < start || dc >= start + SUBBAND || DC >= part.stop) return;
 
-  // Whether a carrier leaks. If so, each pilot on DC becomes what the other pilots make of it.
+  // Tests for carrier leakage. If there is any, each pilot on DC becomes its prediction from the
+  // other pilots.
   __syncthreads();
   const bool is_on_dc = is_element && place == dc && sounding->heard[row][place];
   float strength = 0;

@@ -4,7 +4,7 @@
 
 constexpr float IN_THE_MIDDLE = -1;  // as a time: that of the DM-RS, with the phase that it has there
 
-// One layer.
+// One layer's weights for the DM-RS occasions, which give its channel at one time.
 struct Mix {
   float2 weights[OCCASIONS];
   float error, turn;

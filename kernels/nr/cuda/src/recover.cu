@@ -15,7 +15,8 @@ struct Decoding {
   signed char soft[UP_CODE_BITS];
 };
 
-// The decoder's input, with certain fillers. Grid: (code block of the part, share of its word).
+// Writes the decoder's input, with the filler bits as certain zeros. Grid: (code block of the part,
+// share of its word).
 extern "C" __global__ void __launch_bounds__(COPY_THREADS)
     prepare_words(const Control* __restrict__ control, int part, const signed char* __restrict__ planes,
                   const signed char* __restrict__ combined, Decoding* __restrict__ scratch) {

@@ -8,7 +8,7 @@ struct Sending {
   unsigned char words[DOWN_CODE_BITS];
 };
 
-// What the payload's own bytes give. Grid: (code block of the part).
+// Each code block's CRC sums over the payload's own bytes. Grid: (code block of the part).
 extern "C" __global__ void __launch_bounds__(WARP)
     sum_payloads(const char* __restrict__ tables, const Control* __restrict__ control, int part,
                  const unsigned char* __restrict__ payloads, Sending* __restrict__ scratch) {

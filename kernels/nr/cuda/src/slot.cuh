@@ -63,7 +63,7 @@ __device__ inline int part_with(const char* tables, int subcarrier) {
   return part;
 }
 
-// The one that has a subcarrier, or null.
+// The band that has a subcarrier, or null.
 __device__ inline const Band* band_with(const Band* bands, const int* starts, int subcarrier) {
   for (int index = starts[0]; index < starts[1]; ++index)
     if (bands[index].first <= subcarrier && subcarrier < bands[index].stop) return bands + index;
@@ -117,7 +117,7 @@ __device__ inline bool is_ptrs(const User& user, int symbol, int subcarrier) {
   return user.ptrs_symbols >> symbol & 1 && (subcarrier - user.ptrs_first) % user.ptrs_pitch == 0;
 }
 
-// Among the user's elements with data, in the order of mapping, or -1.
+// An element's index among the user's data elements, in the order of mapping, or -1.
 __device__ inline int element_of(const User& user, int symbol, int subcarrier) {
   const int mask = user.data_masks[symbol], along = subcarrier - user.first;
   if (!(mask >> along % PRB & 1) || is_ptrs(user, symbol, subcarrier)) return -1;
@@ -130,7 +130,7 @@ struct Users {
   const User* all;
   const int* starts;
 
-  // The last whose share starts at or before `place`, or null. The caller checks where that ends.
+  // The last user whose share starts at or before `place`, or null. The caller checks its end.
   template <class Start>
   __device__ const User* last_before(int place, Start start) const {
     const User* found = nullptr;

@@ -103,7 +103,7 @@ __device__ inline const unsigned* block_powers(const char* tables, const User& u
   return user.blocks > 1 ? at<unsigned>(tables, BLOCK_CRC_TABLE) : whole_powers(tables, user);
 }
 
-// Over the first `count` of a code block's bytes, by one warp.
+// The CRC sums of the first `count` of a code block's bytes, by one warp.
 template <class Byte>
 __device__ inline BlockSums sum_block(const char* tables, const User& user, int block, int count,
                                       Byte byte_at) {
