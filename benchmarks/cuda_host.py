@@ -20,7 +20,7 @@ from megastation.devices.cuda.pool import CudaPool
 from megastation.devices.host import processor_name
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 from megastation.workloads.cell import CellWorkload
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -52,17 +52,17 @@ def staging(size: str, rounds: int) -> dict[str, float]:
     """Microseconds of the scheduling thread for one frame's input, by where that lies."""
     spec, cell = CudaSpec([], threads=1), load_cell(size, {"iq_bits": 8}).cell
     workload = CellWorkload(cell, spec.kernels("tuned", {}))
-    station, frame = Station(workload, 1, 1.0, False, spec.host_bytes), Generator(cell).frame(0)
+    host_ru, frame = HostRu(workload, 1, 1.0, False, spec.host_bytes), Generator(cell).frame(0)
     inputs = {
         "pinned and packed, as from the receiver": spec.share(frame),
         "a caller's array": frame,
     }
-    host, costs = Host(spec._arena, [station], b"", (), 1), {}
+    host, costs = Host(spec._arena, [host_ru], b"", (), 1), {}
     with host.cleanup:
         for name, given in inputs.items():
 
             def stage(given=given):
-                station.inputs[0] = replace(given)
+                host_ru.inputs[0] = replace(given)
                 for symbol in workload.program.symbols:
                     host.stage(0, 0, [symbol])
 

@@ -15,7 +15,7 @@ from megastation.kernels.cuda.kernel_set import CudaKernels
 from megastation.runtime.profiling import Profiler
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 from megastation.workloads.cell import CellWorkload, zf_parts
 
 FULL_ITERATIONS = {"ul_mcs.earlyTermination": False}
@@ -26,10 +26,10 @@ def kernel_seconds(cell: Cell, kernels: str) -> dict[str, float]:
     """The median time of each opcode's instructions, each with the GPU to itself."""
     spec = cuda_spec("0", threads=1)
     workload = CellWorkload(cell, spec.kernels(kernels, {}))
-    station = Station(workload, 1, 1.0, False, spec.host_bytes)
+    host_ru = HostRu(workload, 1, 1.0, False, spec.host_bytes)
     frame = spec.share(Generator(cell).frame(0))
-    with closing(spec.open([station])) as pool:
-        station.inputs[0] = frame
+    with closing(spec.open([host_ru])) as pool:
+        host_ru.inputs[0] = frame
         pool.stage(0, 0, workload.program.symbols)
         profiler, times = Profiler(pool, pool.devices[0], 0), defaultdict(list)
         for opcode, seconds in zip(workload.program.opcodes, profiler.alone(), strict=True):

@@ -22,7 +22,7 @@ from megastation.scheduler.messages import Priority
 from megastation.scheduler.policies import FrameLevel, MegaStation, SymbolLevel, TaskLevel
 from megastation.scheduler.policy import Policy
 from megastation.traffic.cells import load_cell
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 from megastation.workloads.cell import CellWorkload
 
 SIZES = ("64x32", "128x32", "128x64", "256x64", "256x128")
@@ -91,9 +91,9 @@ def play(
 ) -> Outcome:
     """As in the paper's runs, no frame is dropped for lateness, and RUs are in phase."""
     work = workload(size, direction)
-    stations = [Station(work, slots, DEADLINE, realtime=False) for _ in range(rus)]
-    pool = SimPool(gpus, stations, host_time="paper", background=background)
-    runtime, outcome = Runtime(stations, pool, POLICIES[policy]()), Outcome()
+    host_rus = [HostRu(work, slots, DEADLINE, realtime=False) for _ in range(rus)]
+    pool = SimPool(gpus, host_rus, host_time="paper", background=background)
+    runtime, outcome = Runtime(host_rus, pool, POLICIES[policy]()), Outcome()
     runtime.warm_up(lambda ru, frame: None)
     timetables = [Timetable(work.program, range(frames))] * rus
     feed = AirFeed(timetables) if paced else SlotFeed(timetables, paced=False)
@@ -108,7 +108,7 @@ def stage_times(gpu: GpuProfile, size: str, direction: str, frames: int) -> dict
     """Each instruction alone, by opcode, and under "copy" a ZF part's way to another GPU."""
     work = workload(size, direction)
     program, times = work.program, defaultdict(list)
-    pool = SimPool([gpu, gpu], [Station(work, 1, DEADLINE, realtime=False)])
+    pool = SimPool([gpu, gpu], [HostRu(work, 1, DEADLINE, realtime=False)])
 
     def run(device: int, work: Launch | Copy) -> list[float]:
         seen: list[float] = []

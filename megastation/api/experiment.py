@@ -15,7 +15,7 @@ from megastation.devices.base import PoolOptions, PoolSpec
 from megastation.devices.pools import parse_devices
 from megastation.inputs.base import Input, check_memory
 from megastation.inputs.choose import choose_input
-from megastation.inputs.rings import Timetabled
+from megastation.inputs.timetabled import Timetabled
 from megastation.kernels.cell import Cell
 from megastation.kernels.stages import NR_STAGE_OPCODES, STAGE_OPCODES, resolve
 from megastation.report.build import Conditions, build_report
@@ -40,7 +40,7 @@ from megastation.traffic.oran.cells import as_received
 from megastation.traffic.outputs import Outputs
 from megastation.traffic.sources import implied_settings
 from megastation.traffic.standards import AnyCell, AnyConfig, default_channel, load_any_cell
-from megastation.workloads.cell import SAVED_OPERANDS, CellStation
+from megastation.workloads.cell import SAVED_OPERANDS, CellHostRu
 
 if TYPE_CHECKING:
     from megastation.report.metrics import MetricsServer
@@ -108,11 +108,11 @@ class Experiment:
             if self._computes:  # our threads fill the cores, and BLAS's idle ones would spin there
                 stack.enter_context(threadpool_limits(1, "blas"))
             progress.phase("Preparing kernels" if self._computes else "Preparing the model")
-            stations = self.stations()
+            host_rus = self.host_rus()
             progress.phase("Preparing traffic")
-            input.prepare(stations, spec)
+            input.prepare(host_rus, spec)
             tally = self.tally = Tally(
-                stations,
+                host_rus,
                 input,
                 progress.frame_ended,
                 tells_at_once=spec.clock == "modelled",
@@ -122,7 +122,7 @@ class Experiment:
             progress.phase("Warming the devices")
             session = self.session = Session[None](
                 spec,
-                stations,
+                host_rus,
                 (),
                 self._policy,
                 spares=self._spares,
@@ -131,9 +131,9 @@ class Experiment:
             )
             stack.callback(session.close)
             session.add_faults(self._faults)
-            examples = {s.workload: ru for ru, s in reversed(list(enumerate(stations)))}
+            examples = {s.workload: ru for ru, s in reversed(list(enumerate(host_rus)))}
             frames = {workload: input.example(ru) for workload, ru in examples.items()}
-            session.warm_up([frames[station.workload] for station in stations])
+            session.warm_up([frames[host_ru.workload] for host_ru in host_rus])
 
             if self._out:
                 tally.write_to(self.outputs.growing(self._out))
@@ -180,7 +180,7 @@ class Experiment:
         if self._is_playing:
             self._input.stop()
 
-    def stations(self) -> list[CellStation]:
+    def host_rus(self) -> list[CellHostRu]:
         settings, spec, cells, timings = self.settings, self.spec, self.cells, []
         for index, (cell, ru) in enumerate(zip(cells, self._scenario.rus, strict=True)):
             # Beside live RUs, frames that can wait do so, and only one at a time competes.
@@ -202,7 +202,7 @@ class Experiment:
             for cell in dict.fromkeys(cells)
         }
         return [
-            CellStation(workloads[cell], *timing, spec.host_bytes)
+            CellHostRu(workloads[cell], *timing, spec.host_bytes)
             for cell, timing in zip(cells, timings, strict=True)
         ]
 

@@ -11,7 +11,7 @@ from megastation.inputs.base import check_memory
 from megastation.kernels.interface import Bytes
 from megastation.runtime.choose_workload import workload_of
 from megastation.runtime.session import Session
-from megastation.settings.faults import Fault, Roster
+from megastation.settings.faults import Fault, FaultChecker
 from megastation.settings.policy_loader import load_policy
 from megastation.settings.run import Settings
 from megastation.traffic.frames import Frame
@@ -37,7 +37,7 @@ class FramePool:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         count = parse_devices(str(settings.devices), settings.threads).count
-        self._roster = Roster(count, may_grow=False)
+        self._fault_checker = FaultChecker(count, may_grow=False)
         self._faults: dict[int, Fault] = {}  # the last on each device, for when it opens again
         self._examples: dict[Use, Frame] = {}  # each use is an RU, in this order
         self._expected: dict[Use, Frame] = {}
@@ -105,7 +105,7 @@ class FramePool:
         self._examples, self._rus = examples, {use: ru for ru, use in enumerate(examples)}
 
     def fault(self, fault: Fault) -> None:
-        self._roster.record(fault)
+        self._fault_checker.record(fault)
         self._faults[fault.device] = fault
         if self._session:
             self._session.add_faults([fault])

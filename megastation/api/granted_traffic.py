@@ -35,7 +35,7 @@ class GrantedTraffic:
 
     def write(
         self,
-        drafts: AtomicFiles,
+        outputs: AtomicFiles,
         out: Path,
         is_capture: bool,
         count: int,
@@ -48,16 +48,16 @@ class GrantedTraffic:
         )
         with Baseband(config.config, devices="cpu") as self._baseband:
             slots = with_grants_and_truth(
-                drafts, folder, config, self._slots(count, advance), rooms
+                outputs, folder, config, self._slots(count, advance), rooms
             )
             if is_capture:
                 first = config.first_generated % config.cell.carrier.slots
                 precode = self._precode if config.cell.sends else None
-                write_capture(drafts.file(out), replace(config, first_slot=first), slots, precode)
+                write_capture(outputs.file(out), replace(config, first_slot=first), slots, precode)
                 return
             samples = None
             for slot in slots:
-                samples = samples or GrowingArray(drafts.file(folder / IQ), slot.iq)
+                samples = samples or GrowingArray(outputs.file(folder / IQ), slot.iq)
                 samples.append(slot.iq)
 
     def _slots(self, count: int, advance: Callable[[], None]) -> Iterator[tuple[SlotGrants, Slot]]:

@@ -13,7 +13,7 @@ from megastation.cli import options
 from megastation.cli.console import note, print_json
 from megastation.cli.progress import TerminalProgress
 from megastation.inputs.base import Traffic, check_memory, frame_bytes
-from megastation.inputs.rings import DEFAULT_SNR_DB
+from megastation.inputs.timetabled import DEFAULT_SNR_DB
 from megastation.kernels.cell import Cell
 from megastation.kernels.checks import check_count
 from megastation.kernels.nr.ofdm import SYMBOLS
@@ -132,7 +132,7 @@ def _stored_bytes(cell: AnyCell) -> int:
 
 
 def _write_capture(
-    drafts: AtomicFiles,
+    outputs: AtomicFiles,
     out: Path,
     config: CellConfig,
     fronthaul: Fronthaul,
@@ -142,18 +142,18 @@ def _write_capture(
 
     def samples() -> Iterator[Samples]:
         for frame in frames:
-            write_payloads(drafts, truth_folder(out), config.cell, frame)
+            write_payloads(outputs, truth_folder(out), config.cell, frame)
             yield frame.iq
 
-    write_config(drafts, truth_folder(out), config)
-    write_pcap(drafts.file(out), fronthaul, samples())
+    write_config(outputs, truth_folder(out), config)
+    write_pcap(outputs.file(out), fronthaul, samples())
 
 
-def _write_oran(drafts: AtomicFiles, out: Path, config: NrConfig, frames: Iterator[Frame]) -> None:
+def _write_oran(outputs: AtomicFiles, out: Path, config: NrConfig, frames: Iterator[Frame]) -> None:
     """A cell that sends has its downlink in the capture too, as a baseband on the CPU forms it."""
-    slots, cell = with_truth(drafts, truth_folder(out), config, frames), config.cell
+    slots, cell = with_truth(outputs, truth_folder(out), config, frames), config.cell
     if not cell.sends:
-        write_capture(drafts.file(out), config, slots, None)
+        write_capture(outputs.file(out), config, slots, None)
         return
     with Baseband(config.config, direction="down", devices="cpu") as baseband:
         rows = [cell.received_symbols.index(symbol) for symbol in cell.pilot_symbols]
@@ -163,7 +163,7 @@ def _write_oran(drafts: AtomicFiles, out: Path, config: NrConfig, frames: Iterat
             blocks = split_blocks(cell.pdsch, slot.downlink_payload)
             return baseband.downlink(blocks, slot.iq[rows], slot=number)
 
-        write_capture(drafts.file(out), config, slots, precode)
+        write_capture(outputs.file(out), config, slots, precode)
 
 
 def _files_in(folder: Path) -> list[Path]:

@@ -82,8 +82,8 @@ def link(
         check_destination(Path(record), overwrite, files_read(run)) if record else Outputs(False)
     )
     with claim as outputs, TerminalProgress() as progress, redirect_stdout(sys.stderr):
-        tape = outputs.growing(Path(record)) if record else None
-        settings = LinkSettings(run, channel, usrp, user_usrp, tape, datatype)
+        recording = outputs.growing(Path(record)) if record else None
+        settings = LinkSettings(run, channel, usrp, user_usrp, recording, datatype)
         progress.count("Running", None if paper else frames, "slots")
         advance = progress.advance
         report = paper_results(run, advance) if paper else LinkRun(settings, advance).run()

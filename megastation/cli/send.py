@@ -17,7 +17,7 @@ from megastation.cli.options import TRAFFIC, flag, switch
 from megastation.cli.progress import TerminalProgress
 from megastation.inputs.base import Traffic, check_memory
 from megastation.inputs.granted import generator_for
-from megastation.inputs.rings import DEFAULT_FRAMES, DEFAULT_SNR_DB
+from megastation.inputs.timetabled import DEFAULT_FRAMES, DEFAULT_SNR_DB
 from megastation.kernels.checks import check_count
 from megastation.report.report import FORMAT
 from megastation.settings.run import MOST_FRAMES, check_milliseconds

@@ -12,7 +12,7 @@ from megastation.kernels.stages import StageSource
 from megastation.scheduler.messages import DeviceInfo, Event, Resources
 from megastation.scheduler.tables import Tables
 from megastation.traffic.frames import Frame
-from megastation.workloads.base import ResultSizes, Station
+from megastation.workloads.base import HostRu, ResultSizes
 from megastation.workloads.nr import SlotKernelFactory
 from megastation.workloads.pipeline import StepKernels
 
@@ -196,7 +196,7 @@ class PoolSpec(Protocol):
         """The frame with its input in `host_bytes`, if that is faster. Any other works too."""
         ...
 
-    def open(self, stations: Sequence[Station], spares: int = 0, fallback: bool = False) -> Pool:
+    def open(self, host_rus: Sequence[HostRu], spares: int = 0, fallback: bool = False) -> Pool:
         """`spares` further devices follow the first `count`; they wait for an `add`.
 
         With `fallback` the last device is a CPU whose `info.standby` is set.

@@ -20,7 +20,7 @@ from megastation.kernels.interface import (
     round_up,
 )
 from megastation.scheduler.program import Opcode, members
-from megastation.workloads.base import ResultSizes, Station, Workload
+from megastation.workloads.base import HostRu, ResultSizes, Workload
 
 
 class Runnable(ResultSizes, Protocol):
@@ -117,14 +117,14 @@ class Layout:
 
 
 def layouts_of(
-    stations: Sequence[Station], build: Callable[[Workload], Runnable] | None = None
+    host_rus: Sequence[HostRu], build: Callable[[Workload], Runnable] | None = None
 ) -> list[Layout]:
     """By RU. `build` makes host kernels where the workloads' own are for another device."""
     distinct = {
         w: Layout(w, build(w) if build else cast(Runnable, w.kernels))
-        for w in dict.fromkeys(station.workload for station in stations)
+        for w in dict.fromkeys(host_ru.workload for host_ru in host_rus)
     }
-    return [distinct[station.workload] for station in stations]
+    return [distinct[host_ru.workload] for host_ru in host_rus]
 
 
 class WorkerMemory:
@@ -139,11 +139,11 @@ class WorkerMemory:
 class HostMemory:
     """One device's slots, for every RU."""
 
-    def __init__(self, stations: Sequence[Station], layouts: Sequence[Layout]) -> None:
-        self.stations, self._layouts = stations, layouts
+    def __init__(self, host_rus: Sequence[HostRu], layouts: Sequence[Layout]) -> None:
+        self.host_rus, self._layouts = host_rus, layouts
         self.slots = [
-            [layout.new_slot() for _ in range(station.unit.slots)]
-            for station, layout in zip(stations, layouts, strict=True)
+            [layout.new_slot() for _ in range(host_ru.unit.slots)]
+            for host_ru, layout in zip(host_rus, layouts, strict=True)
         ]
         self._nothing = np.zeros(0, np.uint8)
 
@@ -160,11 +160,11 @@ class HostMemory:
 
     def spaces(self, ru: int, slot: int) -> list[Bytes]:
         """By `Space`. The scratch is empty, as each worker has its own."""
-        station, nothing = self.stations[ru], self._nothing
-        frame = station.inputs[slot]
+        host_ru, nothing = self.host_rus[ru], self._nothing
+        frame = host_ru.inputs[slot]
         assert frame is not None
         inputs = [nothing if a is None else a.reshape(-1).view(np.uint8) for a in frame.arrays]
-        return [self.slots[ru][slot], nothing, station.outputs[slot], *inputs]
+        return [self.slots[ru][slot], nothing, host_ru.outputs[slot], *inputs]
 
     def copy(self, source: "HostMemory", ru: int, slot: int, operand: int) -> None:
         space, offset, size = self._layouts[ru].places[operand]

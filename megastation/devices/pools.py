@@ -9,7 +9,7 @@ from megastation.devices.base import Clock, Pool, PoolOptions, PoolSpec
 from megastation.devices.cpu import CpuSpec
 from megastation.devices.host import HostSpec, usable_cores
 from megastation.devices.sim import Background, GpuProfile, Links, SimPool, load_profile, parse_pool
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 
 MOST_CPU_DEVICES = 64
 
@@ -37,10 +37,10 @@ class SimSpec(HostSpec):
             background=options.background,
         )
 
-    def open(self, stations: Sequence[Station], spares: int = 0, fallback: bool = False) -> Pool:
+    def open(self, host_rus: Sequence[HostRu], spares: int = 0, fallback: bool = False) -> Pool:
         return SimPool(
             [*self.gpus, *[self.gpus[-1]] * spares, *([load_profile("cpu")] if fallback else [])],
-            stations,
+            host_rus,
             seed=self.seed,
             host_time=self.host_time,
             links=Links.from_json(self.links),

@@ -16,7 +16,7 @@ from megastation.scheduler.scales import Scales
 from megastation.settings.run import PathName
 from megastation.traffic.frames import Frame
 from megastation.traffic.standards import AnyCell, AnyGenerator, generator_of
-from megastation.workloads.cell import CellStation
+from megastation.workloads.cell import CellHostRu
 
 
 class Traffic(NamedTuple):
@@ -65,7 +65,7 @@ class Input:
         """The RU's own input, for its attributes and counters."""
         return self
 
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
+    def prepare(self, host_rus: Sequence[CellHostRu], spec: PoolSpec) -> None:
         """Make or read what the run needs, before the pool opens."""
 
     def count(self) -> int | None:

@@ -12,7 +12,7 @@ from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.assembler import Assembly
 from megastation.traffic.fronthaul.capture import Capture
 from megastation.traffic.fronthaul.pcap import truth_folder
-from megastation.workloads.cell import CellStation
+from megastation.workloads.cell import CellHostRu
 
 LONGEST_GAP = 5.0  # seconds, to which longer ones are cut
 
@@ -30,8 +30,8 @@ class Captured(PacketInput):
         self._time = offset  # the same moment on the run's clock
         self._latest: Assembly | None = None
 
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
-        self._capture = Capture(self._path, self.make_assembler(stations, spec))
+    def prepare(self, host_rus: Sequence[CellHostRu], spec: PoolSpec) -> None:
+        self._capture = Capture(self._path, self.make_assembler(host_rus, spec))
         if not self.fill():
             raise self._capture.no_frame()
 

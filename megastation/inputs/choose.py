@@ -13,9 +13,9 @@ from megastation.inputs.harq import Retransmitting
 from megastation.inputs.listener import Listener, Silence
 from megastation.inputs.live_ports import PortRun, check_downlinks, check_uplinks, port_run
 from megastation.inputs.oran_capture import OranCaptured
-from megastation.inputs.rings import DEFAULT_SNR_DB, Fresh, Generated, Recorded, Timetabled
 from megastation.inputs.samples import Sampled
-from megastation.inputs.several import Part, Several
+from megastation.inputs.several import Member, Several
+from megastation.inputs.timetabled import DEFAULT_SNR_DB, Fresh, Generated, Recorded, Timetabled
 from megastation.settings.run import MOST_FRAMES, Settings, idle_seconds
 from megastation.settings.scenario import RadioUnitSpec
 from megastation.traffic.agora.files import read_frames
@@ -49,19 +49,19 @@ def choose_input(
         else:
             alike.setdefault((ru.source, repr(config.config)), []).append(index)
     with ExitStack() as stack:
-        parts = _listen(settings, rus, configs, live, spec, stack)
-        for source, members in enumerate(alike.values(), len(rus)):
-            own = _settings_of(rus[members[0]], settings)
+        members = _listen(settings, rus, configs, live, spec, stack)
+        for source, numbers in enumerate(alike.values(), len(rus)):
+            own = _settings_of(rus[numbers[0]], settings)
             if follows := bool(live) and own.input is None and own.frames is None:
                 own = replace(own, frames=MOST_FRAMES)
             inputs = _open(
-                own, [rus[m] for m in members], [configs[m] for m in members], spec, fresh
+                own, [rus[m] for m in numbers], [configs[m] for m in numbers], spec, fresh
             )
             for index, input in enumerate(inputs):
                 stack.callback(input.close)
-                parts.append(Part(input, members[index :: len(inputs)], source, follows))
+                members.append(Member(input, numbers[index :: len(inputs)], source, follows))
         stack.pop_all()
-    return parts[0].input if len(parts) == 1 else Several(parts)
+    return members[0].input if len(members) == 1 else Several(members)
 
 
 def _settings_of(ru: RadioUnitSpec, settings: Settings) -> Settings:
@@ -104,9 +104,10 @@ def _open(
             )
         return [Sampled(settings, rus, config, Path(source))]
     if is_sounder(source):
-        from megastation.inputs.sounder import Sounded  # here, because it loads the tuned decoder
+        # Imported here, because it loads the tuned decoder.
+        from megastation.inputs.sounder import SounderInput
 
-        return [Sounded(settings, rus, config.cell, source)]
+        return [SounderInput(settings, rus, config.cell, source)]
     if not is_capture(source):
         return [Recorded(rus, settings.frames, read_frames(source, config.cell, settings.truth))]
     check_capture(Path(source))
@@ -149,7 +150,7 @@ def _listen(
     live: Sequence[int],
     spec: PoolSpec,
     stack: ExitStack,
-) -> list[Part]:
+) -> list[Member]:
     """The sockets are bound first, and so hold what is sent while all else is made ready."""
     if not live:
         return []
@@ -167,20 +168,20 @@ def _listen(
     from megastation.inputs.oran_granted import GrantedLive
     from megastation.inputs.oran_live import OranLive
 
-    parts, downlinks = [], []
+    members, downlinks = [], []
     for ru, _, radios in runs:
         own, config = _settings_of(rus[ru], settings), configs[ru]
         if isinstance(config, GrantedConfig):
-            parts.append(Part(GrantedLive(own, config, listeners[ru]), [ru], ru))
+            members.append(Member(GrantedLive(own, config, listeners[ru]), [ru], ru))
             continue
         if isinstance(config, NrConfig):
-            parts.append(Part(OranLive(own, config, listeners[ru]), [ru], ru))
+            members.append(Member(OranLive(own, config, listeners[ru]), [ru], ru))
             continue
-        parts.append(Part(input := Live(own, config, listeners[ru]), [ru], ru))
+        members.append(Member(input := Live(own, config, listeners[ru]), [ru], ru))
         if config.cell.downlink:
             downlinks.append(PortRun(ru, input.downlink_to, radios))
     check_downlinks(downlinks)
-    return parts
+    return members
 
 
 def _not_raw(source: object) -> ValueError:

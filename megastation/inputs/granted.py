@@ -8,7 +8,7 @@ from megastation.devices.base import PoolSpec
 from megastation.inputs.base import Receipt, Traffic, frame_bytes
 from megastation.inputs.granted_unit import GrantedUnit, harq_of, unsounded_notes
 from megastation.inputs.read_ahead import FRAMES_AHEAD
-from megastation.inputs.rings import ALL_RINGS_BYTES, DEFAULT_FRAMES, RING_BYTES, Timetabled
+from megastation.inputs.timetabled import ALL_RINGS_BYTES, DEFAULT_FRAMES, RING_BYTES, Timetabled
 from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.cell import NrCell
 from megastation.runtime.feed import Arrival, FreeSlots
@@ -24,7 +24,7 @@ from megastation.traffic.nr.mac import Mac, Results
 from megastation.traffic.nr.population import Population
 from megastation.traffic.nr.schedule import GrantedConfig
 from megastation.traffic.nr.slots import Slot
-from megastation.workloads.cell import CellStation
+from megastation.workloads.cell import CellHostRu
 
 
 def generator_for(
@@ -66,11 +66,11 @@ class Granted(Timetabled):
         self._units: list[GrantedUnit] = []
         self._makers: list[Callable[[int, SlotGrants], Slot]] = []
 
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
-        super().prepare(stations, spec)
-        self._computes = stations[0].workload.kernels is not None
-        for ru, (station, config) in enumerate(zip(stations, self._configs, strict=True)):
-            self._add(ru, station, config, spec)
+    def prepare(self, host_rus: Sequence[CellHostRu], spec: PoolSpec) -> None:
+        super().prepare(host_rus, spec)
+        self._computes = host_rus[0].workload.kernels is not None
+        for ru, (host_ru, config) in enumerate(zip(host_rus, self._configs, strict=True)):
+            self._add(ru, host_ru, config, spec)
         if not self._computes:
             return
         if self._recording:
@@ -85,7 +85,7 @@ class Granted(Timetabled):
             own = unit.workload.plan.input_bytes
             sizes.append(frame_bytes(unit.workload.cell) + own["control"] + own["payload"])
         if self.wants_feedback or knows or self.frames * max(sizes) > most:
-            self._read_ahead(stations, spec, self._order)
+            self._read_ahead(host_rus, spec, self._order)
             return
         for ru, unit in enumerate(self._units):
             for number, _ in self._timetables[ru]:
@@ -93,12 +93,12 @@ class Granted(Timetabled):
                 assert isinstance(slot, Slot)
                 unit.ready[number] = slot
 
-    def _add(self, ru: int, station: CellStation, config: GrantedConfig, spec: PoolSpec) -> None:
+    def _add(self, ru: int, host_ru: CellHostRu, config: GrantedConfig, spec: PoolSpec) -> None:
         traffic, cell, recording = self._traffic, config.cell, self._recording
         schedule = config.file or Mac(config.own or config, cell, int(traffic.seed), ru)
         grants_of = schedule.slot if isinstance(schedule, Mac) else schedule.repeating
         self._units.append(
-            GrantedUnit(station, schedule, recording.grants if recording else grants_of, spec)
+            GrantedUnit(host_ru, schedule, recording.grants if recording else grants_of, spec)
         )
         if recording:
             read = lru_cache(2 * FRAMES_AHEAD)(recording.slot)  # all RUs ask for each in turn

@@ -19,7 +19,7 @@ from megastation.traffic.nr.grants import SlotGrants
 from megastation.traffic.nr.mac import FEEDBACK_SLOTS, Mac, Results
 from megastation.traffic.nr.slots import Slot, join_blocks, split_blocks
 from megastation.traffic.nr.soundings import Soundings
-from megastation.workloads.cell import CellStation
+from megastation.workloads.cell import CellHostRu
 from megastation.workloads.nr import NrWorkload
 
 Process = tuple[int, int]  # an RNTI, and one of its HARQ processes
@@ -38,13 +38,13 @@ class GrantedUnit:
 
     def __init__(
         self,
-        station: CellStation,
+        host_ru: CellHostRu,
         schedule: GrantFile | Mac,
         grants_of: Callable[[int], SlotGrants],
         spec: PoolSpec,
     ) -> None:
-        assert isinstance(station.workload, NrWorkload)
-        self.workload, self.schedule, self._grants_of = station.workload, schedule, grants_of
+        assert isinstance(host_ru.workload, NrWorkload)
+        self.workload, self.schedule, self._grants_of = host_ru.workload, schedule, grants_of
         cell, sizes = self.workload.cell, self.workload.plan.input_bytes
         self.workload.room = self.workload.room.and_for(schedule.up_room)
         self._decided: dict[int, SlotGrants] = {}
@@ -56,7 +56,7 @@ class GrantedUnit:
         self._soundings = Soundings(cell.carrier.prbs) if is_precoded else None
         self._buffers = [
             {name: spec.host_bytes(sizes[name]) for name in ("soft", "channel") if sizes[name]}
-            for _ in range(station.unit.slots if self.workload.kernels else 0)
+            for _ in range(host_ru.unit.slots if self.workload.kernels else 0)
         ]
         self.counts = Counter(retransmissions=0, recovered=0, unsounded=0)
 
@@ -70,14 +70,14 @@ class GrantedUnit:
         """Whether the slots that it depends on have ended, so that no result depends on timing."""
         if not self.offered:
             return True
-        grants, flying = (
+        grants, in_flight = (
             self.grants(number),
             [u for o in self.offered.values() for u in o.grants.up],
         )
         again = {(user.grant.rnti, user.process) for user in grants.up if user.age}
-        if any((user.grant.rnti, user.process) in again for user in flying):
+        if any((user.grant.rnti, user.process) in again for user in in_flight):
             return False
-        if self._soundings and grants.down and flying:
+        if self._soundings and grants.down and in_flight:
             return False
         awaited = number + FRAMES_AHEAD - FEEDBACK_SLOTS
         return not isinstance(self.schedule, Mac) or min(self.offered) > awaited

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from megastation.devices.base import PoolSpec
 from megastation.inputs.base import Receipt
-from megastation.inputs.rings import Fresh
+from megastation.inputs.timetabled import Fresh
 from megastation.kernels.interface import Bytes
 from megastation.traffic.frames import Frame
 from megastation.traffic.nr.generator import SlotGenerator
 from megastation.traffic.nr.slots import Slot, split_blocks
-from megastation.workloads.cell import CellStation
+from megastation.workloads.cell import CellHostRu
 from megastation.workloads.nr import NrWorkload
 
 VERSIONS = (0, 2, 3, 1)  # the usual order; a block is given up after the last
@@ -33,10 +33,10 @@ class Retransmitting(Fresh):
 
     continuous = True  # a retransmission meets the channel as it has moved on since
 
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
+    def prepare(self, host_rus: Sequence[CellHostRu], spec: PoolSpec) -> None:
         self._workloads = {
             ru: workload
-            for ru, workload in enumerate(station.workload for station in stations)
+            for ru, workload in enumerate(host_ru.workload for host_ru in host_rus)
             if isinstance(workload, NrWorkload) and workload.plan.input_bytes["soft"]
         }
         self._failures = {
@@ -44,9 +44,9 @@ class Retransmitting(Fresh):
             for ru, workload in self._workloads.items()
         }
         self._due: dict[tuple[int, int], list[Failure | None]] = {}  # by RU and slot, then user
-        self._flying: dict[tuple[int, int], Frame | None] = {}
+        self._in_flight: dict[tuple[int, int], Frame | None] = {}
         self._counts = Counter(retransmissions=0, recovered=0, abandoned=0)
-        super().prepare(stations, spec)
+        super().prepare(host_rus, spec)
 
     def _order(self, ru: int, number: int) -> Callable[[], Frame]:
         if ru not in self._workloads:
@@ -64,14 +64,14 @@ class Retransmitting(Fresh):
         return replace(slot, soft=slot.assignment.soft_input([f.soft if f else None for f in due]))
 
     def frame(self, ru: int, number: int) -> Frame | None:
-        slot = self._flying[ru, number] = super().frame(ru, number)
+        slot = self._in_flight[ru, number] = super().frame(ru, number)
         return slot
 
     def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
         if ru not in self._workloads:
             return Receipt()
         workload, due = self._workloads[ru], self._due.pop((ru, number))
-        slot, results = self._flying[ru, number], workload.assignment.results(output)
+        slot, results = self._in_flight[ru, number], workload.assignment.results(output)
         assert slot and slot.uplink_payload is not None
         for user, soft in enumerate(results.soft):
             sent = earlier.transmissions + 1 if (earlier := due[user]) else 1
@@ -87,7 +87,7 @@ class Retransmitting(Fresh):
 
     def release(self, ru: int, number: int) -> None:
         """What a dropped slot was to send again goes back to wait."""
-        self._flying.pop((ru, number), None)
+        self._in_flight.pop((ru, number), None)
         for user, failure in enumerate(self._due.pop((ru, number), ())):
             if failure:
                 self._failures[ru][user].appendleft(failure)

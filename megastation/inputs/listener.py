@@ -37,7 +37,7 @@ class Listener:
         self.heard_at = -math.inf  # of the RU's latest packet
         self.read_until = -math.inf  # every packet from before this has been read
         self.stop_at = math.inf  # frames that came before this are still offered
-        self.is_spent = False  # nothing more will be queued
+        self.has_finished = False  # nothing more will be queued
         self._is_closing = False
         self._thread: threading.Thread | None = None
         silence.listeners.append(self)
@@ -53,7 +53,7 @@ class Listener:
             try:
                 while not self._is_closing and receive():
                     pass
-                self.read_until, self.is_spent = math.inf, True
+                self.read_until, self.has_finished = math.inf, True
                 inbox.wake()
             except BaseException as error:
                 inbox.post(error)

@@ -8,9 +8,9 @@ from typing import Any
 
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.wall import WallPool
-from megastation.inputs.backlog import Backlog
 from megastation.inputs.base import Receipt
 from megastation.inputs.listener import WAIT_MS, Listener
+from megastation.inputs.overload import OverloadGuard
 from megastation.inputs.packets import PacketInput
 from megastation.kernels.interface import Bytes
 from megastation.runtime.feed import Arrival, FreeSlots
@@ -21,7 +21,7 @@ from megastation.traffic.fronthaul.ports import Endpoint, names_loopback, resolv
 from megastation.traffic.fronthaul.receiver import PacketReceiver
 from megastation.traffic.fronthaul.sender import Transmitter
 from megastation.traffic.fronthaul.sorting import SILENCE_SECONDS
-from megastation.workloads.cell import CellStation, CellWorkload
+from megastation.workloads.cell import CellHostRu, CellWorkload
 
 SPARE_BUFFERS = 4  # for frames that wait while the runtime's thread is held up
 
@@ -55,16 +55,16 @@ class Live(PacketInput):
             host = own.host
         return resolve(host, fronthaul.radio_port, fronthaul.radios, own.family)
 
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
+    def prepare(self, host_rus: Sequence[CellHostRu], spec: PoolSpec) -> None:
         sockets = self._ports.sockets
-        assembler = self.make_assembler(stations, spec, SPARE_BUFFERS, len(sockets))
+        assembler = self.make_assembler(host_rus, spec, SPARE_BUFFERS, len(sockets))
         self._receiver = PacketReceiver(sockets, assembler)
         self._settled = assembler.counters()
 
     def start(self, pool: Pool, realtime: bool, burst: bool) -> None:
         assert isinstance(pool, WallPool)
         self._pool, self._burst = pool, burst
-        self._backlog = Backlog(self.station.unit.deadline, realtime and not burst)
+        self._overload = OverloadGuard(self.host_ru.unit.deadline, realtime and not burst)
         self._listener.start(pool.inbox, self._receive)
 
     def _receive(self) -> bool:
@@ -109,8 +109,8 @@ class Live(PacketInput):
 
     @property
     def has_ended(self) -> bool:
-        is_spent = self._listener.is_spent and not self.queue
-        return is_spent or (not self.wants_frames and self.is_between_frames)
+        has_finished = self._listener.has_finished and not self.queue
+        return has_finished or (not self.wants_frames and self.is_between_frames)
 
     def _first_time(self) -> float:
         """Packets from before the pool was warm count from then."""
@@ -126,7 +126,7 @@ class Live(PacketInput):
         if self._burst and not any(each.is_last for each in self.queue.copy()):
             return False
         is_damaged = self.queue[0].frame.damage is not None
-        return self._backlog.lets_through(now, free_slots(0) > 0, is_damaged)
+        return self._overload.lets_through(now, free_slots(0) > 0, is_damaged)
 
     def next_time(self, free_slots: FreeSlots) -> float:
         return 0.0 if self._is_ready(self._pool.now(), free_slots) else math.inf
@@ -135,16 +135,20 @@ class Live(PacketInput):
         arrivals: list[Arrival] = []
         # One frame at most, since `free_slots` does not yet know of it.
         while not (arrivals and self.is_between_frames) and self._is_ready(now, free_slots):
-            frame, time, backlog = self.queue[0].frame, min(self._first_time(), now), self._backlog
+            frame, time, overload = (
+                self.queue[0].frame,
+                min(self._first_time(), now),
+                self._overload,
+            )
             if self.is_between_frames:
-                backlog.offered(now, now - time, self.queue[-1].frame is not frame)
-            if backlog.is_overdue(now - time) and frame.number != self._last_overdue:
+                overload.offered(now, now - time, self.queue[-1].frame is not frame)
+            if overload.is_overdue(now - time) and frame.number != self._last_overdue:
                 self.overdue_frames, self._last_overdue = self.overdue_frames + 1, frame.number
-            arrivals += self.announce(now if self._burst else time, not backlog.is_shedding)
+            arrivals += self.announce(now if self._burst else time, not overload.is_shedding)
         return arrivals
 
     def dropped(self, ru: int, number: int) -> None:
-        self._backlog.dropped(self._pool.now())
+        self._overload.dropped(self._pool.now())
 
     def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
         receipt = super().completed(ru, number, output)
@@ -153,7 +157,7 @@ class Live(PacketInput):
         return receipt._replace(send=partial(self._send, self.unreleased[number].sent_number))
 
     def _send(self, sent_number: int, output: Bytes) -> None:
-        workload = self.station.workload
+        workload = self.host_ru.workload
         assert self._transmitter and isinstance(workload, CellWorkload)
         records = workload.results(output).downlink
         assert records is not None

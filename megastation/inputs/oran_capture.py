@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from megastation.inputs.base import Receipt
-from megastation.inputs.rings import Recorded
+from megastation.inputs.timetabled import Recorded
 from megastation.kernels.interface import Bytes
 from megastation.settings.run import Settings
 from megastation.settings.scenario import RadioUnitSpec

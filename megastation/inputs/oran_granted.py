@@ -9,7 +9,7 @@ from megastation.devices.base import PoolSpec
 from megastation.inputs.base import Receipt
 from megastation.inputs.granted_unit import GrantedUnit, harq_of, unsounded_notes
 from megastation.inputs.listener import Listener
-from megastation.inputs.oran_live import Heard, OranLive
+from megastation.inputs.oran_live import OranLive, ReceivedSlot
 from megastation.kernels.interface import Bytes
 from megastation.runtime.feed import FreeSlots
 from megastation.scheduler.scales import Scales
@@ -21,7 +21,7 @@ from megastation.traffic.nr.slots import Slot
 from megastation.traffic.oran.cells import damage_of
 from megastation.traffic.oran.rounds import GrantedPackets
 from megastation.traffic.oran.slot_grid import SlotGrid
-from megastation.workloads.cell import CellStation
+from megastation.workloads.cell import CellHostRu
 
 
 class GrantedLive(OranLive):
@@ -32,17 +32,17 @@ class GrantedLive(OranLive):
         self._has_mac, self._latest, self._ungranted = config.file is None, -1, 0
         super().__init__(settings, config, listener, self._packets.needed)
 
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
-        super().prepare(stations, spec)
+    def prepare(self, host_rus: Sequence[CellHostRu], spec: PoolSpec) -> None:
+        super().prepare(host_rus, spec)
         packets = self._packets
         self._unit = GrantedUnit(
-            stations[0], packets.file, lambda n: packets.grants(n)._replace(number=n), spec
+            host_rus[0], packets.file, lambda n: packets.grants(n)._replace(number=n), spec
         )
 
     def _new_example(self) -> Frame:
         return example_slot(self._config.cell)
 
-    def _heard(self, grid: SlotGrid, *source: Any) -> Iterator[Heard]:
+    def _heard(self, grid: SlotGrid, *source: Any) -> Iterator[ReceivedSlot]:
         packets, heard, time = self._packets, grid.time.number, grid.ended
         has_uplink = bool(packets.grants(heard).up)
         self._ungranted += not has_uplink
@@ -50,10 +50,10 @@ class GrantedLive(OranLive):
             self._latest = number
             if number == heard and has_uplink:
                 slot = self._pinning.pinned(partial(packets.made, number, grid))
-                yield Heard(number, slot, time, damage_of(grid), *source)
+                yield ReceivedSlot(number, slot, time, damage_of(grid), *source)
             else:
                 time += self._config.cell.frame_seconds * (number > heard)
-                yield Heard(number, packets.made(number, None), time, None, *source)
+                yield ReceivedSlot(number, packets.made(number, None), time, None, *source)
 
     def next_time(self, free_slots: FreeSlots) -> float:
         """Except in an overload, a slot waits for the earlier ones whose results it needs."""

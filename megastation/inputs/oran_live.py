@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 from megastation.devices.base import Pool, PoolSpec
 from megastation.devices.wall import WallPool
-from megastation.inputs.backlog import Backlog
 from megastation.inputs.base import Input, Receipt, frame_bytes
 from megastation.inputs.listener import WAIT_MS, Listener
+from megastation.inputs.overload import OverloadGuard
 from megastation.inputs.packets import LONGEST_GRACE
 from megastation.inputs.pinning import Pinning
 from megastation.kernels.interface import Bytes
@@ -32,12 +32,12 @@ from megastation.traffic.oran.slot_grid import SlotGrid
 from megastation.traffic.oran.survey import Link
 from megastation.traffic.oran.truth import SlotTruth
 from megastation.traffic.oran.writer import Packetiser
-from megastation.workloads.cell import CellStation
+from megastation.workloads.cell import CellHostRu
 
 QUEUE_BYTES = 256 * 2**20  # of slots that wait; later packets wait in the socket
 
 
-class Heard(NamedTuple):
+class ReceivedSlot(NamedTuple):
     number: int
     slot: Frame
     time: float  # of its last packet, on `perf_counter`'s clock
@@ -63,15 +63,15 @@ class OranLive(Input):
         self._receiver = EcpriReceiver(ports.sockets[0], config, needed or self._maker.needed)
         self._outlet = Outlet(ports.sockets[0], may_block=False)
         self._packetiser: tuple[Link, Packetiser] | None = None
-        self._queue: deque[Heard] = deque()
+        self._queue: deque[ReceivedSlot] = deque()
         self._most_queued = max(QUEUE_BYTES // frame_bytes(config.cell), 2)
-        self._unreleased: dict[int, Heard] = {}
+        self._unreleased: dict[int, ReceivedSlot] = {}
         self._left = math.inf if self.frames is None else self.frames
         self._next_number = self._overdue = self._queued = 0
 
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
-        [self._station] = stations
-        self._pinning = Pinning(spec, self._station)
+    def prepare(self, host_rus: Sequence[CellHostRu], spec: PoolSpec) -> None:
+        [self._host_ru] = host_rus
+        self._pinning = Pinning(spec, self._host_ru)
         self._example = spec.share(self._new_example())
 
     def _new_example(self) -> Frame:
@@ -83,7 +83,7 @@ class OranLive(Input):
     def start(self, pool: Pool, realtime: bool, burst: bool) -> None:
         assert isinstance(pool, WallPool)
         self._pool, self._is_timed = pool, realtime and not burst
-        self._backlog = Backlog(self._station.unit.deadline, self._is_timed)
+        self._overload = OverloadGuard(self._host_ru.unit.deadline, self._is_timed)
         self._listener.start(pool.inbox, self._receive)
 
     def _receive(self) -> bool:
@@ -105,13 +105,13 @@ class OranLive(Input):
             self._pool.inbox.wake()
         return self._left > 0 and not is_over and receiver.read_until <= listener.stop_at
 
-    def _heard(self, grid: SlotGrid, *source: Any) -> Iterator[Heard]:
+    def _heard(self, grid: SlotGrid, *source: Any) -> Iterator[ReceivedSlot]:
         slot = self._pinning.pinned(partial(self._maker.slot, grid, self._queued))
-        yield Heard(grid.time.number, slot, grid.ended, damage_of(grid), *source)
+        yield ReceivedSlot(grid.time.number, slot, grid.ended, damage_of(grid), *source)
 
     @property
     def has_ended(self) -> bool:
-        return self._left <= 0 or (self._listener.is_spent and not self._queue)
+        return self._left <= 0 or (self._listener.has_finished and not self._queue)
 
     def _arrived(self) -> float:
         """Packets from before the pool was warm count from then."""
@@ -121,21 +121,21 @@ class OranLive(Input):
         if not self._queue or self._left <= 0:
             return math.inf
         is_damaged = self._queue[0].damage is not None
-        if not self._backlog.lets_through(self._pool.now(), free_slots(0) > 0, is_damaged):
+        if not self._overload.lets_through(self._pool.now(), free_slots(0) > 0, is_damaged):
             return math.inf
         return self._arrived() if self._is_timed else 0.0
 
     @property
     def _drops(self) -> bool:
-        return self._backlog.is_shedding
+        return self._overload.is_shedding
 
     def _arrivals(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
         arrived, heard = min(self._arrived(), now), self._queue.popleft()
-        self._backlog.offered(now, now - arrived, bool(self._queue))
+        self._overload.offered(now, now - arrived, bool(self._queue))
         self._unreleased[heard.number], self._next_number = heard, heard.number + 1
         self._left -= 1
-        self._overdue += self._backlog.is_overdue(now - arrived)
-        self.origin, symbols = min(self.origin, arrived), self._station.workload.program.symbols
+        self._overdue += self._overload.is_overdue(now - arrived)
+        self.origin, symbols = min(self.origin, arrived), self._host_ru.workload.program.symbols
         grace = 0.0 if self._drops else LONGEST_GRACE
         return [
             FrameOffered(0, heard.number, arrived, Pace.ANNOUNCED, grace=grace),
@@ -143,7 +143,7 @@ class OranLive(Input):
         ]
 
     def dropped(self, ru: int, number: int) -> None:
-        self._backlog.dropped(self._pool.now())
+        self._overload.dropped(self._pool.now())
 
     def frame(self, ru: int, number: int) -> Frame:
         return self._unreleased[number].slot

@@ -20,7 +20,7 @@ from megastation.traffic.fronthaul.assembler import FEWEST_BUFFERS, Assembler, A
 from megastation.traffic.fronthaul.packets import Fronthaul
 from megastation.traffic.generator import Generator
 from megastation.traffic.truth import Truth
-from megastation.workloads.cell import CellStation
+from megastation.workloads.cell import CellHostRu
 
 LONGEST_GRACE = 1e6  # seconds; for a frame that may be late, or whose sender's pace is not known
 NO_SAMPLES = np.zeros(0, np.int16)
@@ -49,14 +49,14 @@ class PacketInput(Input):
         self._fingerprints: set[int] = set()
 
     def make_assembler(
-        self, stations: Sequence[CellStation], spec: PoolSpec, spare: int = 0, streams: int = 1
+        self, host_rus: Sequence[CellHostRu], spec: PoolSpec, spare: int = 0, streams: int = 1
     ) -> Assembler:
-        [self.station], cell = stations, self.fronthaul.cell
-        self._needed = frozenset(self.station.workload.program.symbols)
-        buffers = self.station.unit.slots + FEWEST_BUFFERS + spare
+        [self.host_ru], cell = host_rus, self.fronthaul.cell
+        self._needed = frozenset(self.host_ru.workload.program.symbols)
+        buffers = self.host_ru.unit.slots + FEWEST_BUFFERS + spare
         check_memory([cell] * (buffers // 2), [0] * (buffers // 2))
         self._example = spec.share(Generator(cell).frame(0))
-        unpacks = unpacks_samples(self.station.workload) and not self._has_fallback
+        unpacks = unpacks_samples(self.host_ru.workload) and not self._has_fallback
         self.assembler = Assembler(self.fronthaul, buffers, spec.host_bytes, streams, unpacks)
         return self.assembler
 

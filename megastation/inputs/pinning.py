@@ -12,7 +12,7 @@ from megastation.inputs.read_ahead import FRAMES_AHEAD
 from megastation.kernels.nr.cell import NrCell
 from megastation.traffic.frames import Frame
 from megastation.traffic.nr.slots import Slot
-from megastation.workloads.cell import CellStation
+from megastation.workloads.cell import CellHostRu
 
 SPARE_BUFFERS = 2  # for the frame being read, and one that the checks still hold
 
@@ -20,9 +20,9 @@ SPARE_BUFFERS = 2  # for the frame being read, and one that the checks still hol
 class Pinning:
     """For one RU. Without it the scheduling thread would copy them."""
 
-    def __init__(self, spec: PoolSpec, station: CellStation) -> None:
-        count = 0 if spec.computes_on_host else station.unit.slots + FRAMES_AHEAD + SPARE_BUFFERS
-        cell = station.workload.cell
+    def __init__(self, spec: PoolSpec, host_ru: CellHostRu) -> None:
+        count = 0 if spec.computes_on_host else host_ru.unit.slots + FRAMES_AHEAD + SPARE_BUFFERS
+        cell = host_ru.workload.cell
         row = cell.row_bytes if isinstance(cell, NrCell) else 4 * cell.samples
         self._size = len(cell.received_symbols) * cell.antennas * row
         self._free = deque(spec.host_bytes(self._size) for _ in range(count))

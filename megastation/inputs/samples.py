@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from megastation.inputs.rings import Recorded
+from megastation.inputs.timetabled import Recorded
 from megastation.settings.run import Settings
 from megastation.settings.scenario import RadioUnitSpec
 from megastation.traffic.nr.config import NrConfig

@@ -11,13 +11,13 @@ from megastation.kernels.interface import Bytes
 from megastation.runtime.feed import Arrival, FreeSlots
 from megastation.scheduler.scales import Scales
 from megastation.traffic.frames import Frame
-from megastation.workloads.cell import CellStation
+from megastation.workloads.cell import CellHostRu
 
 
-class Part(NamedTuple):
+class Member(NamedTuple):
     input: Input
     rus: Sequence[int]  # the run's numbers for those that the input counts from 0
-    source: Hashable  # the same for parts that read the same frames
+    source: Hashable  # the same for members that read the same frames
     follows: bool = False  # it has no end of its own, and stops when the others have ended
 
     def free(self, free_slots: FreeSlots) -> FreeSlots:
@@ -25,33 +25,35 @@ class Part(NamedTuple):
 
 
 class Several(Input):
-    """Each part keeps its own time and its own frame numbers."""
+    """Each member keeps its own time and its own frame numbers."""
 
     numbers_are_shared = False
 
-    def __init__(self, parts: Sequence[Part]) -> None:
+    def __init__(self, members: Sequence[Member]) -> None:
         super().__init__()
-        self._parts = parts
-        self._places = {ru: (part, own) for part in parts for own, ru in enumerate(part.rus)}
-        self._followers = [part.input for part in parts if part.follows]
-        self.is_live = any(part.input.is_live for part in parts)
+        self._members = members
+        self._places = {
+            ru: (member, own) for member in members for own, ru in enumerate(member.rus)
+        }
+        self._followers = [member.input for member in members if member.follows]
+        self.is_live = any(member.input.is_live for member in members)
 
     def of(self, ru: int) -> Input:
         return self._places[ru][0].input
 
     def _at(self, ru: int) -> tuple[Input, int]:
-        part, own = self._places[ru]
-        return part.input, own
+        member, own = self._places[ru]
+        return member.input, own
 
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
-        self._stations = stations
-        for part in self._parts:
-            part.input.prepare([stations[ru] for ru in part.rus], spec)
-            self.traffic = self.traffic or part.input.traffic
-            self.wants_feedback |= part.input.wants_feedback
+    def prepare(self, host_rus: Sequence[CellHostRu], spec: PoolSpec) -> None:
+        self._host_rus = host_rus
+        for member in self._members:
+            member.input.prepare([host_rus[ru] for ru in member.rus], spec)
+            self.traffic = self.traffic or member.input.traffic
+            self.wants_feedback |= member.input.wants_feedback
 
     def count(self) -> int | None:
-        counts = [part.input.count() for part in self._parts]
+        counts = [member.input.count() for member in self._members]
         return None if None in counts else sum(filter(None, counts))
 
     def cycle(self, ru: int) -> int:
@@ -64,29 +66,31 @@ class Several(Input):
 
     def start(self, pool: Pool, realtime: bool, burst: bool) -> None:
         """In real time, an RU that is not held to its deadline gets whole frames at air time."""
-        for part in self._parts:
-            waits = realtime and not self._stations[part.rus[0]].unit.realtime
-            part.input.start(pool, realtime, burst or waits)
-            self.origin = min(self.origin, part.input.origin)
+        for member in self._members:
+            waits = realtime and not self._host_rus[member.rus[0]].unit.realtime
+            member.input.start(pool, realtime, burst or waits)
+            self.origin = min(self.origin, member.input.origin)
 
     @property
     def has_ended(self) -> bool:
-        return all(part.input.has_ended for part in self._parts)
+        return all(member.input.has_ended for member in self._members)
 
     def next_time(self, free_slots: FreeSlots) -> float:
-        if self._followers and all(part.follows or part.input.has_ended for part in self._parts):
+        if self._followers and all(
+            member.follows or member.input.has_ended for member in self._members
+        ):
             while self._followers:
                 self._followers.pop().stop()
-        return min(part.input.next_time(part.free(free_slots)) for part in self._parts)
+        return min(member.input.next_time(member.free(free_slots)) for member in self._members)
 
     def _arrivals(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
         arrivals: list[Arrival] = []
-        for part in self._parts:
-            if part.input.next_time(free := part.free(free_slots)) <= now:
-                for arrival in part.input._arrivals(now, free):
-                    arrival.ru = part.rus[arrival.ru]
+        for member in self._members:
+            if member.input.next_time(free := member.free(free_slots)) <= now:
+                for arrival in member.input._arrivals(now, free):
+                    arrival.ru = member.rus[arrival.ru]
                     arrivals.append(arrival)
-                self.origin = min(self.origin, part.input.origin)
+                self.origin = min(self.origin, member.input.origin)
         return arrivals
 
     def scales(self, ru: int, number: int) -> Scales | None:
@@ -98,11 +102,11 @@ class Several(Input):
         return input.frame(own, number)
 
     def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
-        part, own = self._places[ru]
-        receipt = part.input.completed(own, number, output)
+        member, own = self._places[ru]
+        receipt = member.input.completed(own, number, output)
         if receipt.identity is None:
             return receipt
-        return receipt._replace(identity=(part.source, receipt.identity))
+        return receipt._replace(identity=(member.source, receipt.identity))
 
     def dropped(self, ru: int, number: int) -> None:
         input, own = self._at(ru)
@@ -123,27 +127,27 @@ class Several(Input):
         input.release(own, number)
 
     def stop(self) -> None:
-        for part in self._parts:
-            part.input.stop()
+        for member in self._members:
+            member.input.stop()
 
     def counters(self) -> dict[str, Any] | None:
-        return _sum(part.input.counters() for part in self._parts)
+        return _sum(member.input.counters() for member in self._members)
 
     def harq(self) -> dict[str, int] | None:
-        return _sum(part.input.harq() for part in self._parts)
+        return _sum(member.input.harq() for member in self._members)
 
     def notes(self) -> list[str]:
         """A note that several RUs have is given once."""
         owners: dict[str, list[int]] = {}
-        for part in self._parts:
-            for note in part.input.notes():
-                owners.setdefault(note, []).extend(part.rus)
+        for member in self._members:
+            for note in member.input.notes():
+                owners.setdefault(note, []).extend(member.rus)
         return [f"RU {', '.join(map(str, sorted(rus)))}: {note}" for note, rus in owners.items()]
 
     def close(self) -> None:
         with ExitStack() as stack:
-            for part in self._parts:
-                stack.callback(part.input.close)
+            for member in self._members:
+                stack.callback(member.input.close)
 
 
 def _sum(tables: Iterable[Mapping[str, int] | None]) -> dict[str, int] | None:

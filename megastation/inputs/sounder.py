@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from megastation.inputs.base import Receipt
-from megastation.inputs.rings import Recorded
+from megastation.inputs.timetabled import Recorded
 from megastation.kernels.cell import Cell
 from megastation.kernels.interface import Bytes
 from megastation.settings.run import PathName, Settings
@@ -12,7 +12,7 @@ from megastation.traffic.radio.sounder import SounderFile
 from megastation.traffic.radio.sounder_frames import SounderFrames
 
 
-class Sounded(Recorded):
+class SounderInput(Recorded):
     """Frames keep the numbers that they have in the file."""
 
     def __init__(

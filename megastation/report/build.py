@@ -47,7 +47,7 @@ def build_report(
     at_once = conditions.burst or not conditions.realtime
     per_ru = [_radio_unit(session, tally, ru, name, at_once) for ru, name in enumerate(inputs)]
     users = [user for ru in tally.rus for user in ru.uplink.unshared.reports() + _heard(ru)]
-    cells = [ru.station.workload.cell for ru in tally.rus]
+    cells = [ru.host_ru.workload.cell for ru in tally.rus]
     alike = len(set(cells)) == 1
     frames, seconds = tally.counts.frames, tally.counts.last_commit - tally.counts.first_arrival
     payload = sum(map(_payload_bits, tally.rus))
@@ -95,15 +95,15 @@ def build_report(
 def _radio_unit(
     session: Session[Any], tally: Tally, ru: int, input: str | None, at_once: bool
 ) -> RadioUnitReport:
-    own, station = tally.rus[ru], tally.rus[ru].station
+    own, host_ru = tally.rus[ru], tally.rus[ru].host_ru
     least = session.pool.lower_bound(ru, at_once)
     return RadioUnitReport(
         ru=ru,
-        standard=standard_of(station.workload.cell),
-        mimo=station.workload.cell.mimo,
-        direction=station.workload.cell.direction,
-        deadline_ms=round(1e3 * station.unit.deadline, 9),
-        slots=station.unit.slots,
+        standard=standard_of(host_ru.workload.cell),
+        mimo=host_ru.workload.cell.mimo,
+        direction=host_ru.workload.cell.direction,
+        deadline_ms=round(1e3 * host_ru.unit.deadline, 9),
+        slots=host_ru.unit.slots,
         frames=own.counts.frames,
         latency_ms=Latency.of(own.counts.latency),
         lower_bound=LowerBound(1e3 * least.seconds, least.binds) if least else None,
@@ -116,9 +116,9 @@ def _radio_unit(
 
 
 def _payload_bits(ru: RadioUnitTally) -> int:
-    if has_any_grants(ru.station.workload):
+    if has_any_grants(ru.host_ru.workload):
         return ru.counts.own_payload_bits
-    return ru.station.workload.payload_bits * ru.counts.latency.count
+    return ru.host_ru.workload.payload_bits * ru.counts.latency.count
 
 
 def _heard(ru: RadioUnitTally) -> list[UserReport]:

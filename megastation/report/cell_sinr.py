@@ -22,7 +22,7 @@ from megastation.kernels.reference.modulation import constellation
 
 Powers = NDArray[np.float64]
 
-LARGEST_DOUBT = 0.12  # one sigma of G, over G. That is 1 dB, and beyond it the SINR is unknown.
+LARGEST_STD = 0.12  # one sigma of G, over G. That is 1 dB, and beyond it the SINR is unknown.
 UNLIKE_SIGMAS = 3.0  # a user who differs less from the others is taken to be like them
 AUDIBLE_SIGMAS = 2.0  # if its absence would show less than this, it may not be there
 ABSENT_ODDS = 3.0  # the log-likelihood by which absence must win, as users are seldom silent
@@ -53,13 +53,13 @@ class Moments(NamedTuple):
 
 class Estimate(NamedTuple):
     value: Array
-    doubt: Array  # one sigma
+    std: Array  # one sigma
 
     def where(self, condition: Array, otherwise: "Estimate") -> "Estimate":
         return Estimate(*(np.where(condition, *pair) for pair in zip(self, otherwise, strict=True)))
 
     def sigmas_from(self, other: "Estimate") -> Array:
-        return (self.value - other.value) / np.hypot(self.doubt, other.doubt)
+        return (self.value - other.value) / np.hypot(self.std, other.std)
 
 
 def moments_of(cell: Cell, records: NDArray[np.void], upright: Array) -> list[Powers]:
@@ -88,7 +88,7 @@ def moments_of(cell: Cell, records: NDArray[np.void], upright: Array) -> list[Po
     ]
 
 
-class CellMeter:
+class SinrEstimator:
     """For means over so many `frames`."""
 
     def __init__(self, cell: Cell, moments: Moments, frames: float) -> None:
@@ -127,13 +127,13 @@ class CellMeter:
             others = m.leak * m.sent * self._total(own**2) / self._total(np.ones_like(own))
             error = m.white * (1 + m.error_share * m.sent * self._total(own)) + others
             shrink, spread = self._within_groups(error)
-            gain, error = Estimate(g * shrink, gain.doubt), error + spread
+            gain, error = Estimate(g * shrink, gain.std), error + spread
             error = self._checked(gain, error) + (m.lost + m.erased) * gain.value**2
             error = (error + gain.value**2 * (1 - m.upright**2)) / m.upright**2
             # The users' true channels scatter about what the pilots say of them.
             chance = (g * m.error_share * m.white / self._estimates + error / self._points) / 2
             chance *= 1 + 2 * (self._spread > 1)  # its tails are then long
-            is_known = self._is_active & (gain.doubt**2 + chance < (LARGEST_DOUBT * g) ** 2)
+            is_known = self._is_active & (gain.std**2 + chance < (LARGEST_STD * g) ** 2)
             return np.where(is_known, error / (self._kept * gain.value**2), np.nan)
 
     def _total(self, values: Array) -> Array:
@@ -168,10 +168,10 @@ class CellMeter:
         a, b = mean(m.sent * (1 + m.leak) / m.white), self._total(is_alike * m.sent)
         c = mean(m.heard / m.white) - 1 - self._total(~is_alike * m.sent * own.clip(0, 1))
         root = np.sqrt(np.maximum(b**2 + 4 * a * c, 1e-30))
-        variance = mean(self._power_doubt(2 * c / (b + root)) ** 2) / count + self._noise_variance
+        variance = mean(self._power_std(2 * c / (b + root)) ** 2) / count + self._noise_variance
         return Estimate(2 * c / (b + root), np.sqrt(variance + MODEL_ERROR**2) / root)
 
-    def _power_doubt(self, gain: Array) -> Array:
+    def _power_std(self, gain: Array) -> Array:
         """One sigma of heard / white."""
         m, g = self._m, np.clip(gain, 0, 1)
         by_points = (m.heard / m.white) ** 2 / self._points
@@ -184,46 +184,44 @@ class CellMeter:
         m, pilots, weights = self._m, self._from_pilots(), self._from_weights()
         ranked = np.sort(np.where(self._is_active, pilots.value, np.inf), axis=-1)
         middle = np.take_along_axis(ranked, self._is_active.sum(axis=-1, keepdims=True) // 2, -1)
-        is_alike = self._is_active & (
-            abs(pilots.value - middle) < 1.2 * UNLIKE_SIGMAS * pilots.doubt
-        )
+        is_alike = self._is_active & (abs(pilots.value - middle) < 1.2 * UNLIKE_SIGMAS * pilots.std)
         for _ in range(2):  # the second time without those whom the data's power gives away
             common = self._common_gain(is_alike, pilots.value)
             g = common.value.clip(0, 1)
             total = self._total(np.where(is_alike, g, pilots.value.clip(0, 1)))
             floor = m.white * (1 + m.sent * total) + g**2 * m.leak * m.sent
-            square = Estimate((m.heard - floor) / m.sent, self._power_doubt(g) * m.white / m.sent)
-            by_data = (square.value - g**2) / square.doubt
+            square = Estimate((m.heard - floor) / m.sent, self._power_std(g) * m.white / m.sent)
+            by_data = (square.value - g**2) / square.std
             is_usual = is_alike & (abs(by_data) < UNLIKE_SIGMAS + 1)
             is_alike = np.where(is_usual.any(axis=-1, keepdims=True), is_usual, is_alike)
         # The data's power also holds what the pilots do not show, so they must agree with it.
         count = np.maximum(is_alike.sum(axis=-1, keepdims=True), 1)
         pooled = Estimate(
             np.where(is_alike, pilots.value, 0).sum(axis=-1, keepdims=True) / count,
-            pilots.doubt * np.sqrt(1 / count + (1 - 1 / count) * self._noise_share()),
+            pilots.std * np.sqrt(1 / count + (1 - 1 / count) * self._noise_share()),
         )
         is_sound = (abs(common.sigmas_from(pooled)) < UNLIKE_SIGMAS) & (m.error_share == 1)
-        common = common.where(is_sound & (common.doubt < pooled.doubt), pooled)
+        common = common.where(is_sound & (common.std < pooled.std), pooled)
 
-        by_pilots = (pilots.value - common.value) / pilots.doubt
-        absent = ((pilots.value / pilots.doubt) ** 2 - by_pilots**2) + is_sound * (
-            (square.value / square.doubt) ** 2 - by_data**2
+        by_pilots = (pilots.value - common.value) / pilots.std
+        absent = ((pilots.value / pilots.std) ** 2 - by_pilots**2) + is_sound * (
+            (square.value / square.std) ** 2 - by_data**2
         )
-        contrast = np.hypot(common.value / pilots.doubt, is_sound * g**2 / square.doubt)
+        contrast = np.hypot(common.value / pilots.std, is_sound * g**2 / square.std)
         is_there = (contrast > AUDIBLE_SIGMAS) & (absent > -2 * ABSENT_ODDS)
         root = np.sqrt(np.maximum(square.value, 1e-30))
-        data = Estimate(root, square.doubt / (2 * root))
-        is_weaker = is_sound & (by_data < 0) & (data.doubt < pilots.doubt)
+        data = Estimate(root, square.std / (2 * root))
+        is_weaker = is_sound & (by_data < 0) & (data.std < pilots.std)
         own = data.where(is_weaker & (abs(data.sigmas_from(pilots)) < UNLIKE_SIGMAS), pilots)
         is_like = is_alike & is_there & ~(is_sound & (by_data < -UNLIKE_SIGMAS))
         # Users on one channel arrive with more power than either's G explains.
         is_shared = is_sound & (by_data > UNLIKE_SIGMAS) & (abs(by_pilots) < UNLIKE_SIGMAS)
         alone = common.where(is_like | is_shared, own)
-        shared = Estimate(alone.value / (1 + alone.value), alone.doubt + weights.doubt / 3)
-        gain = Estimate(shared.value, alone.doubt).where(is_shared, alone)
+        shared = Estimate(alone.value / (1 + alone.value), alone.std + weights.std / 3)
+        gain = Estimate(shared.value, alone.std).where(is_shared, alone)
         sigmas, misfit = weights.sigmas_from(gain), abs(weights.sigmas_from(shared))
         is_other = (abs(sigmas) > UNLIKE_SIGMAS + 1) | (sigmas**2 - misfit**2 > UNLIKE_SIGMAS**2)
-        fits = (misfit < UNLIKE_SIGMAS) & (shared.doubt < weights.doubt)
+        fits = (misfit < UNLIKE_SIGMAS) & (shared.std < weights.std)
         return shared.where(fits, weights).where(is_other, gain)
 
     def _noise_share(self) -> float:
@@ -256,7 +254,7 @@ class CellMeter:
         m, g = self._m, gain.value
         spread = UNSCRAMBLED_SPREAD * (not self._cell.scrambled) + self._points**-0.5
         chance = 2 * g**2 * error * (1 + self._spread) / self._estimates
-        doubt = np.sqrt((g**2 * spread) ** 2 + (2 * g * gain.doubt) ** 2 + chance)
+        std = np.sqrt((g**2 * spread) ** 2 + (2 * g * gain.std) ** 2 + chance)
         measured = m.heard - g**2 * m.sent
         # Decisions take the lack of gain for an error. While they are right, the rest is exact.
         bias, is_blind = (1 - g) ** 2, m.seen > DECISIONS_FAIL * self._even
@@ -265,5 +263,5 @@ class CellMeter:
         decided = (m.seen - 2 * bias - min(self._spread, 1) * error) * (g > DECISIONS_HOLD)
         error = np.maximum(error, decided * (m.lost == 0))
         error = np.where(is_sure & (m.lost == 0) & (self._spare > 0), m.seen - bias, error)
-        is_measured = is_blind & (measured > np.maximum(5 * doubt, 0.5 * error * (g > 0.9)))
+        is_measured = is_blind & (measured > np.maximum(5 * std, 0.5 * error * (g > 0.9)))
         return np.where(is_measured, measured, error)

@@ -213,7 +213,7 @@ class DownlinkCheck:
         self._excerpts[identity] = self._excerpt(downlink.output)
         return True
 
-    def is_news(self, identity: Hashable, output: Bytes) -> bool:
+    def needs_check(self, identity: Hashable, output: Bytes) -> bool:
         """Whether a frame that was not kept must be heard."""
         if identity is None:
             return True

@@ -19,7 +19,7 @@ from megastation.scheduler.messages import Complete, Drop
 from megastation.traffic.atomic_files import open_binary, open_text, write_text
 from megastation.traffic.npy import GrowingArray
 from megastation.traffic.outputs import Outputs
-from megastation.workloads.cell import SAVED_OPERANDS, CellStation
+from megastation.workloads.cell import SAVED_OPERANDS, CellHostRu
 from megastation.workloads.nr import NrWorkload
 
 FRAME_COLUMNS = (
@@ -118,10 +118,10 @@ class InOrder(Generic[Row]):
             self._write(self._early.popitem(0)[1])
 
 
-def _arrays(station: CellStation, slot: int) -> Arrays:
-    workload, output = station.workload, station.outputs[slot]
+def _arrays(host_ru: CellHostRu, slot: int) -> Arrays:
+    workload, output = host_ru.workload, host_ru.outputs[slot]
     if isinstance(workload, NrWorkload) and workload.kernels:
-        return workload.arrays(output, station.inputs[slot])
+        return workload.arrays(output, host_ru.inputs[slot])
     return workload.arrays(output) if workload.kernels else {}
 
 
@@ -138,7 +138,7 @@ class ResultFolder:
     def __init__(
         self,
         path: Path,
-        stations: Sequence[CellStation],
+        host_rus: Sequence[CellHostRu],
         first_unended: Callable[[int], float],
         in_one_order: bool,
     ) -> None:
@@ -146,18 +146,18 @@ class ResultFolder:
 
         Without `in_one_order` no RU's rows wait for another's, which may never come.
         """
-        self._path, self._stations, self._first_unended = path, stations, first_unended
+        self._path, self._host_rus, self._first_unended = path, host_rus, first_unended
         self._stack = ExitStack()
         path.mkdir(parents=True, exist_ok=True)
-        everyone = range(len(stations))
+        everyone = range(len(host_rus))
         write_frame = self._csv("frames.csv", FRAME_COLUMNS)
         groups = [everyone] if in_one_order else [range(ru, ru + 1) for ru in everyone]
         orders = [self._in_order(rus, write_frame, lambda row: row) for rus in groups]
-        self._frames = orders * len(stations) if in_one_order else orders
-        if stations[0].workload.kernels:
+        self._frames = orders * len(host_rus) if in_one_order else orders
+        if host_rus[0].workload.kernels:
             self._write_user = self._csv("users.csv", USER_COLUMNS)
-        if in_one_order and len({station.workload for station in stations}) == 1:
-            self._arrays = [self._array_files(path, everyone)] * len(stations)
+        if in_one_order and len({host_ru.workload for host_ru in host_rus}) == 1:
+            self._arrays = [self._array_files(path, everyone)] * len(host_rus)
         else:
             self._arrays = [self._array_files(path / f"ru{ru}", [ru]) for ru in everyone]
 
@@ -177,17 +177,17 @@ class ResultFolder:
         return rows
 
     def _array_files(self, folder: Path, rus: Sequence[int]) -> InOrder[Arrays]:
-        station = self._stations[rus[0]]
+        host_ru = self._host_rus[rus[0]]
         files = {}
-        for name, example in _arrays(station, 0).items():
+        for name, example in _arrays(host_ru, 0).items():
             folder.mkdir(exist_ok=True)
             file = self._stack.enter_context(open_binary(folder / f"{name}.npy"))
             files[name] = GrowingArray(file, np.zeros(example.shape, example.dtype))
         return self._in_order(rus, partial(_append, files), _copied)
 
     def completed(self, done: Complete, reception: Reception | None, damage: str | None) -> None:
-        station, key = self._stations[done.ru], (done.frame, done.ru)
-        self._arrays[done.ru].add(key, _arrays(station, done.slot))
+        host_ru, key = self._host_rus[done.ru], (done.frame, done.ru)
+        self._arrays[done.ru].add(key, _arrays(host_ru, done.slot))
         by_user = reception.failed_blocks if reception else None
         failed = None if by_user is None else int(by_user.sum())
         latency = f"{1e3 * done.latency:.6f}"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from megastation.kernels.interface import Bytes
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 
 LARGEST_COPIED = 2**15  # bytes, which take a microsecond or two
 SPARE_OUTPUTS = 4  # of each workload
@@ -20,26 +20,27 @@ def as_rows(outputs: Sequence[Kept]) -> Bytes:
 
 
 class OutputKeeper:
-    """For the stations of one workload. Make it before the pool opens, as it allocates.
+    """Keeps the outputs of the RUs that share one workload.
 
-    `held` outputs may be kept for the whole run.
+    A small output is copied. A large one is taken out of its slot, which gets a spare buffer.
+    `held` outputs may be kept for the whole run. Make this before the pool opens, as it allocates.
     """
 
-    def __init__(self, station: Station, held: int) -> None:
-        self.copies = station.workload.output_bytes <= LARGEST_COPIED
+    def __init__(self, host_ru: HostRu, held: int) -> None:
+        self.copies = host_ru.workload.output_bytes <= LARGEST_COPIED
         count = 0 if self.copies else SPARE_OUTPUTS + held
-        self._spares = [station.new_output() for _ in range(count)]
+        self._spares = [host_ru.new_output() for _ in range(count)]
 
-    def keep(self, station: Station, slot: int, wait: Callable[[], None]) -> Kept:
+    def keep(self, host_ru: HostRu, slot: int, wait: Callable[[], None]) -> Kept:
         """`wait` returns once every output that is not held has been given back."""
-        output = station.outputs[slot]
+        output = host_ru.outputs[slot]
         if self.copies:
             return output.tobytes()
         if not self._spares:
             wait()
         # The slot gets another buffer, so devices must look its output up for each frame. Where
         # they cannot, the runtime has to let a sink hold the slot until `give_back`.
-        station.outputs[slot] = self._spares.pop()
+        host_ru.outputs[slot] = self._spares.pop()
         return output
 
     def give_back(self, output: Kept) -> None:

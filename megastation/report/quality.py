@@ -14,7 +14,7 @@ from megastation.kernels.cell import Cell
 from megastation.kernels.reference import blocks
 from megastation.kernels.reference.modulation import fit_points
 from megastation.kernels.verdict import can_judge
-from megastation.report.cell_sinr import CellMeter, Moments, moments_of
+from megastation.report.cell_sinr import Moments, SinrEstimator, moments_of
 from megastation.report.offsets import follow
 from megastation.report.report import UserReport
 
@@ -152,7 +152,7 @@ class CellMeters(Meters):
 
     def levels(self, moments: Powers, frames: float) -> tuple[Powers, Powers]:
         own = Moments(*np.moveaxis(moments, -1, 0)[: len(Moments._fields)])
-        noise = CellMeter(self._cell, own, frames).error_power()
+        noise = SinrEstimator(self._cell, own, frames).error_power()
         return noise if moments.shape[-1] == len(own) else fitted_error(moments), noise
 
 

@@ -27,7 +27,7 @@ from megastation.scheduler.history import History
 from megastation.scheduler.messages import Complete, Drop, Release
 from megastation.traffic.frames import Frame
 from megastation.traffic.nr.slots import Slot
-from megastation.workloads.cell import CellStation
+from megastation.workloads.cell import CellHostRu
 
 MOST_WAITING = 2048  # frames that wait to be checked
 MOST_WAITING_BYTES = 2**28  # of their samples, which also bounds their channels and payloads
@@ -82,7 +82,7 @@ class FrameCounts:
 
 
 class RadioUnitTally(NamedTuple):
-    station: CellStation
+    host_ru: CellHostRu
     keeper: OutputKeeper
     counts: FrameCounts
     uplink: UplinkCheck
@@ -99,7 +99,7 @@ class Tally:
 
     def __init__(
         self,
-        stations: Sequence[CellStation],
+        host_rus: Sequence[CellHostRu],
         input: Input,
         on_end: Callable[[Complete | Drop], None],
         *,
@@ -108,7 +108,7 @@ class Tally:
     ) -> None:
         self._input, self._on_end = input, on_end
         self._tells_at_once, self._checks_at_once = tells_at_once or checks_at_once, checks_at_once
-        self.rus = _radio_units(stations, input)
+        self.rus = _radio_units(host_rus, input)
         self.counts = FrameCounts()
         self.folder: ResultFolder | None = None
         self.trace: Trace | None = None
@@ -118,12 +118,12 @@ class Tally:
         self.excerpts: dict[int, Frame] = {}  # by RU: a whole frame from outside, should all fail
         self._wants_excerpt = {
             input.of(ru)
-            for ru, station in enumerate(stations)
-            if input.of(ru).traffic is None and station.workload.cell.direction != "down"
+            for ru, host_ru in enumerate(host_rus)
+            if input.of(ru).traffic is None and host_ru.workload.cell.direction != "down"
         }
         self.slowest: History | None = None
         self._slowest_key, self._slowest_latency = (-1, -1), -math.inf
-        sizes = [frame_bytes(s.workload.cell) for s in stations if s.workload.kernels]
+        sizes = [frame_bytes(s.workload.cell) for s in host_rus if s.workload.kernels]
         most = min(max(MOST_WAITING_BYTES // max(sizes, default=1), 4), MOST_WAITING)
         self._thread = BatchThread[Ended | History](self._check, "checks", most)
 
@@ -141,7 +141,7 @@ class Tally:
         """Those in which errors are counted."""
         total, recorded = 0, Counter[Input]()  # the latter has slots that several RUs may read
         for index, ru in enumerate(self.rus):
-            if not has_any_grants(workload := ru.station.workload):
+            if not has_any_grants(workload := ru.host_ru.workload):
                 total += max(ru.uplink.distinct, ru.downlink.distinct if ru.downlink else 0)
             elif (input := self._input.of(index)).traffic:
                 total += ru.counts.latency.count
@@ -165,10 +165,10 @@ class Tally:
         return notes
 
     def write_to(self, path: Path) -> None:
-        # The folder reads outputs from stations, so it gets ones that only this object changes.
-        self._written = [copy.copy(ru.station) for ru in self.rus]
-        for station in self._written:
-            station.outputs, station.inputs = station.outputs.copy(), station.inputs.copy()
+        # The folder reads outputs from `HostRu`s, so it gets copies that only this object changes.
+        self._written = [copy.copy(ru.host_ru) for ru in self.rus]
+        for host_ru in self._written:
+            host_ru.outputs, host_ru.inputs = host_ru.outputs.copy(), host_ru.inputs.copy()
         self.folder = ResultFolder(
             path, self._written, self._first_unwritten, self._input.numbers_are_shared
         )
@@ -190,21 +190,21 @@ class Tally:
     # What follows runs on the scheduling thread, for every frame.
 
     def complete(self, done: Complete) -> None:
-        station, keeper, _, _, _ = self.rus[done.ru]
-        frame = station.frame(done.slot)
-        receipt = self._input.completed(done.ru, done.frame, station.outputs[done.slot])
+        host_ru, keeper, _, _, _ = self.rus[done.ru]
+        frame = host_ru.frame(done.slot)
+        receipt = self._input.completed(done.ru, done.frame, host_ru.outputs[done.slot])
         if done.latency >= self._slowest_latency:
             self._slowest_key, self._slowest_latency = (done.ru, done.frame), done.latency
-        if frame and station.workload.kernels:
+        if frame and host_ru.workload.kernels:
             has_users = not isinstance(frame, Slot) or bool(frame.assignment.pusch)
             if self.details and has_users:
-                self.details.sample(station.workload.cell, frame)
+                self.details.sample(host_ru.workload.cell, frame)
             if self._input.of(done.ru) in self._wants_excerpt and has_users and not receipt.damage:
                 self._wants_excerpt.remove(self._input.of(done.ru))
-                self.excerpts[done.ru] = excerpt(station.workload.cell, frame)
+                self.excerpts[done.ru] = excerpt(host_ru.workload.cell, frame)
             if frame.iq.nbytes > LARGEST_WAITING:
                 frame = replace(frame, iq=NO_SAMPLES)
-            kept = keeper.keep(station, done.slot, self._thread.flush)
+            kept = keeper.keep(host_ru, done.slot, self._thread.flush)
             self._end(done, receipt, frame, kept, bool(receipt.send) or not keeper.copies)
         else:
             self._end(done, receipt, None, b"", False)
@@ -284,7 +284,7 @@ class Tally:
         self, ru: int, batch: Sequence[Ended], uplinks: dict[tuple[int, int], Reception]
     ) -> None:
         """Each frame's own reception goes to `uplinks`, if anything will read it."""
-        if has_any_grants(self.rus[ru].station.workload):
+        if has_any_grants(self.rus[ru].host_ru.workload):
             for end, receipt, slot, output, _ in batch:
                 self._thread.pause()
                 assert slot is not None
@@ -315,7 +315,7 @@ class Tally:
             downlink = Downlink(ended.end.frame, frame, np.frombuffer(ended.output, np.uint8))
             if ru.downlink.keep(identity, downlink):
                 return
-            if ru.downlink.is_news(identity, downlink.output):
+            if ru.downlink.needs_check(identity, downlink.output):
                 self.last_receptions.append(self._hear(ended.end.ru, downlink))
         ru.keeper.give_back(ended.output)
 
@@ -340,26 +340,26 @@ class Tally:
         return self._first_unended[ru]
 
 
-def _radio_units(stations: Sequence[CellStation], input: Input) -> list[RadioUnitTally]:
+def _radio_units(host_rus: Sequence[CellHostRu], input: Input) -> list[RadioUnitTally]:
     downlinks = {
-        ru: DownlinkCheck(station.workload, ru, traffic)
-        for ru, station in enumerate(stations)
-        if (traffic := input.of(ru).traffic) and station.workload.cell.direction != "up"
+        ru: DownlinkCheck(host_ru.workload, ru, traffic)
+        for ru, host_ru in enumerate(host_rus)
+        if (traffic := input.of(ru).traffic) and host_ru.workload.cell.direction != "up"
     }
     keepers = {
         workload: OutputKeeper(
-            station, sum(input.cycle(ru) for ru in downlinks if stations[ru].workload is workload)
+            host_ru, sum(input.cycle(ru) for ru in downlinks if host_rus[ru].workload is workload)
         )
-        for workload, station in {station.workload: station for station in stations}.items()
+        for workload, host_ru in {host_ru.workload: host_ru for host_ru in host_rus}.items()
     }
     first_runs: dict[Hashable, Decoded] = {}
     return [
         RadioUnitTally(
-            station,
-            keepers[station.workload],
+            host_ru,
+            keepers[host_ru.workload],
             FrameCounts(),
-            UplinkCheck(station.workload, first_runs),
+            UplinkCheck(host_ru.workload, first_runs),
             downlinks.get(ru),
         )
-        for ru, station in enumerate(stations)
+        for ru, host_ru in enumerate(host_rus)
     ]

@@ -27,7 +27,7 @@ from megastation.scheduler.messages import (
     Wake,
 )
 from megastation.scheduler.policy import Policy
-from megastation.workloads.base import Inputs, Station, Workload
+from megastation.workloads.base import HostRu, Inputs, Workload
 
 Source = Callable[[int, int], Inputs | None]
 """The input of an RU's frame, by its number; None where samples are not used."""
@@ -52,9 +52,9 @@ class PoolChange(NamedTuple):
 
 class Runtime:
     def __init__(
-        self, stations: Sequence[Station], pool: Pool, policy: Policy, runs_python: bool = False
+        self, host_rus: Sequence[HostRu], pool: Pool, policy: Policy, runs_python: bool = False
     ) -> None:
-        self.stations, self.pool = stations, pool
+        self.host_rus, self.pool = host_rus, pool
         self.scheduler = Scheduler(pool.tables, policy)
         pool.reserve(policy.splits_symbols)
         self.host_seconds = 0.0  # all the CPU time of this thread in `play`
@@ -74,9 +74,9 @@ class Runtime:
         The scheduler is given all but those `absent`, which wait to be added.
         """
         devices = dict(self.pool.devices)
-        first_rus = {s.workload: ru for ru, s in reversed(list(enumerate(self.stations)))}
+        first_rus = {s.workload: ru for ru, s in reversed(list(enumerate(self.host_rus)))}
         for workload, ru in first_rus.items():
-            self.stations[ru].inputs[0] = source(ru, 0)
+            self.host_rus[ru].inputs[0] = source(ru, 0)
             self.pool.stage(ru, 0, workload.program.symbols)
             for device in devices.values():
                 profiler = Profiler(self.pool, device, ru)
@@ -84,7 +84,7 @@ class Runtime:
                     self._profiles[device.info.kind, workload] = profiler.profile()
                 elif self.pool.clock == "wall":
                     profiler.alone()
-            self.stations[ru].release(0)
+            self.host_rus[ru].release(0)
         added = [self._added(device) for id, device in devices.items() if id not in absent]
         self._step(0.0, added, source, _NO_SINK)
         self.pool_changes.clear()
@@ -94,9 +94,9 @@ class Runtime:
         """A kind that first appears during a run starts from another's profile."""
         kind, profiles = device.info.kind, self._profiles
         by_ru = [
-            profiles.get((kind, station.workload))
-            or next(profile for key, profile in profiles.items() if key[1] is station.workload)
-            for station in self.stations
+            profiles.get((kind, host_ru.workload))
+            or next(profile for key, profile in profiles.items() if key[1] is host_ru.workload)
+            for host_ru in self.host_rus
         ]
         return DeviceAdded(device.info, [device.resources(ru) for ru in range(len(by_ru))], by_ru)
 
@@ -145,7 +145,7 @@ class Runtime:
 
     def _next_arrival(self, feed: Feed) -> float:
         """Without real time the source can wait, so it does for a device that is coming."""
-        can_wait = self._expects_device and not any(s.unit.realtime for s in self.stations)
+        can_wait = self._expects_device and not any(s.unit.realtime for s in self.host_rus)
         if can_wait and not self.scheduler.scoreboard.live:
             return math.inf
         return feed.next_time(self.scheduler.free_slots)
@@ -167,7 +167,7 @@ class Runtime:
         live, self._is_in_step = scoreboard.live, True
         for command in self.scheduler.step(now, events):
             if type(command) is Open:
-                self.stations[command.ru].inputs[command.slot] = source(command.ru, command.frame)
+                self.host_rus[command.ru].inputs[command.slot] = source(command.ru, command.frame)
                 pool.stage(command.ru, command.slot, command.symbols)
             elif type(command) is Send:
                 self._charge()
@@ -176,7 +176,7 @@ class Runtime:
                 sink.complete(command)
             elif type(command) is Release:
                 if command.slot is not None:
-                    self.stations[command.ru].release(command.slot)
+                    self.host_rus[command.ru].release(command.slot)
                 self.on_release(command)
             elif type(command) is Drop:
                 sink.drop(command)

@@ -16,7 +16,7 @@ from megastation.scheduler.policy import Policy
 from megastation.scheduler.scales import Scales
 from megastation.settings.faults import Fault
 from megastation.settings.run import DEADLINE_FRAME_TIMES
-from megastation.workloads.base import Inputs, Station, Workload
+from megastation.workloads.base import HostRu, Inputs, Workload
 
 Output = TypeVar("Output")
 
@@ -55,7 +55,7 @@ class Session(Generic[Output]):
     def __init__(
         self,
         spec: PoolSpec,
-        workloads: Workload | Sequence[Workload | Station],
+        workloads: Workload | Sequence[Workload | HostRu],
         read: Callable[[Bytes], Output] | Sequence[Callable[[Bytes], Output]],
         policy: Policy,
         *,
@@ -64,25 +64,26 @@ class Session(Generic[Output]):
         fallback: bool = False,
         runs_python: bool = False,
     ) -> None:
-        """Several workloads share the pool as RUs do. A station brings its own slots and deadline.
+        """Several workloads share the pool as RUs do.
 
-        Each has its own `read`, which sees a submitted frame's output while it is valid.
-        `spares` further devices wait for a fault that adds them.
+        A `HostRu` may stand for a workload, and brings its own slots and deadline. Each workload
+        has its own `read`, which is called with a submitted frame's output before the slot is
+        reused. `spares` further devices wait for a fault that adds them.
         """
 
-        def station_of(work: Workload) -> Station:
+        def host_ru_of(work: Workload) -> HostRu:
             deadline = DEADLINE_FRAME_TIMES * work.program.frame_seconds
-            return Station(work, slots, deadline, False, spec.host_bytes)
+            return HostRu(work, slots, deadline, False, spec.host_bytes)
 
-        self.stations = [
-            station_of(each) if isinstance(each, Workload) else each
+        self.host_rus = [
+            host_ru_of(each) if isinstance(each, Workload) else each
             for each in ([workloads] if isinstance(workloads, Workload) else workloads)
         ]
         self._read = [read] if callable(read) else read
         self._spares = range(spec.count, spec.count + spares)
-        self.pool = spec.open(self.stations, spares, fallback)
+        self.pool = spec.open(self.host_rus, spares, fallback)
         try:
-            self.runtime = Runtime(self.stations, self.pool, policy, runs_python)
+            self.runtime = Runtime(self.host_rus, self.pool, policy, runs_python)
         except BaseException:
             self.pool.close()
             raise
@@ -206,7 +207,7 @@ class Session(Generic[Output]):
 
     def complete(self, done: Complete) -> None:
         del self._inputs[done.frame]
-        output = self.stations[done.ru].outputs[done.slot]
+        output = self.host_rus[done.ru].outputs[done.slot]
         self._ended[done.frame] = Ended(self._read[done.ru](output), done.time, done.latency)
 
     def drop(self, dropped: Drop) -> None:

@@ -18,7 +18,7 @@ class Watchdog:
         self._scoreboard, self._pool, self._least = scoreboard, pool, LEAST_SECONDS[pool.clock]
         if runs_python and pool.clock == "wall":
             self._least = max(self._least, PYTHON_SECONDS)
-        self._silence: dict[int, tuple[int, int]] = {}  # by device: its pulse, and checks since
+        self._silence: dict[int, tuple[int, int]] = {}  # by device: its heartbeat, and checks since
         self.next_check = 0.0
 
     def check(self, now: float) -> list[int]:
@@ -34,10 +34,10 @@ class Watchdog:
             progress, row = device.progress, device.row
             if not progress.parts and progress.orders == row.planned:
                 continue
-            pulse = progress.commits if progress.launched else -1 - progress.steps
+            heartbeat = progress.commits if progress.launched else -1 - progress.steps
             last, checks = before.get(id, (None, 0))
-            checks = checks + 1 if pulse == last else 0
-            self._silence[id] = pulse, checks
+            checks = checks + 1 if heartbeat == last else 0
+            self._silence[id] = heartbeat, checks
             if checks and not checks % allowed:
                 hung.append(id)
             elif checks and not progress.launched:

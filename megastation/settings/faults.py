@@ -46,7 +46,7 @@ def parse_fault(text: str, timed: bool = True) -> Fault:
     return Fault(parts["action"], int(parts["device"]), time, factor)
 
 
-class Roster:
+class FaultChecker:
     """What has been asked of each device, so that a request that makes no sense is refused."""
 
     def __init__(self, count: int, may_grow: bool = True) -> None:
@@ -75,7 +75,10 @@ class Roster:
 
 def plan_faults(texts: Sequence[str], count: int) -> tuple[list[Fault], int]:
     """The faults in order of time, and how many devices they add beyond the pool's own."""
-    faults, roster = sorted(map(parse_fault, texts), key=lambda fault: fault.time), Roster(count)
+    faults, checker = (
+        sorted(map(parse_fault, texts), key=lambda fault: fault.time),
+        FaultChecker(count),
+    )
     for fault in faults:
-        roster.record(fault)
-    return faults, len(roster.last_actions) - count
+        checker.record(fault)
+    return faults, len(checker.last_actions) - count

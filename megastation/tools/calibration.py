@@ -25,7 +25,7 @@ from megastation.scheduler.program import Opcode
 from megastation.traffic.cells import load_cell
 from megastation.traffic.frames import Frame
 from megastation.traffic.generator import Generator
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 from megastation.workloads.cell import CellWorkload
 
 SIZES = ("32x8", "64x16", "128x64", "256x64")
@@ -51,14 +51,14 @@ def measure(spec: PoolSpec, size: str, overrides: dict[str, object]) -> Measurem
     """`spec` has one device. It decodes with one iteration, since the model counts them all."""
     cell = load_cell(size, overrides | ONE_ITERATION, "both").cell
     workload = CellWorkload(cell, spec.kernels("tuned", {}))
-    station = Station(workload, SLOTS, 1.0, False, spec.host_bytes)
+    host_ru = HostRu(workload, SLOTS, 1.0, False, spec.host_bytes)
     generator = Generator(cell)
     ring = [spec.share(generator.frame(index)) for index in range(RING)]
-    with closing(Session(spec, [station], lambda output: None, BUILT_IN["auto"]())) as session:
+    with closing(Session(spec, [host_ru], lambda output: None, BUILT_IN["auto"]())) as session:
         pool, device = session.pool, session.pool.devices[0]
         session.warm_up(ring[:1])
         costs = session.runtime.scheduler.scoreboard.devices[0].costs[0]
-        station.inputs[0] = ring[0]
+        host_ru.inputs[0] = ring[0]
         pool.stage(0, 0, workload.program.symbols)
         trip = Profiler(pool, device, 0).round_trip(len(workload.program) - 1)
         seconds, launch = list(costs.alone), 0.0
@@ -73,7 +73,7 @@ def measure(spec: PoolSpec, size: str, overrides: dict[str, object]) -> Measurem
 def _under_load(session: Session[None], ring: Sequence[Frame], alone: float) -> list[float]:
     """A CPU's workers share caches and memory with each other and with the scheduler. So its
     kernels are timed with all at work, and are charged for the whole of the time."""
-    program, workers = session.stations[0].workload.program, session.pool.devices[0].info.sms
+    program, workers = session.host_rus[0].workload.program, session.pool.devices[0].info.sms
     count = max(round(ROUND_SECONDS * workers / alone), 4 * SLOTS)
     rounds = []
     for _ in range(ROUNDS):

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from megastation.inputs.rings import Timetabled
+from megastation.inputs.timetabled import Timetabled
 from megastation.runtime.session import Session
 from megastation.scheduler.errors import PolicyError
 from megastation.scheduler.messages import Complete, Drop, DropReason, Release
@@ -14,7 +14,7 @@ from megastation.settings.policy_loader import load_policy
 from megastation.settings.scenario import RadioUnitSpec
 from megastation.tools.random_pool import RandomSpec
 from megastation.traffic.cells import load_cell
-from megastation.workloads.cell import CellStation, CellWorkload
+from megastation.workloads.cell import CellHostRu, CellWorkload
 
 FRAMES = 12
 SEEDS = 3
@@ -84,16 +84,16 @@ def check_policy(policy: str | Policy | type[Policy]) -> Iterator[Verdict]:
 
 
 def _try(policy: Policy, case: Case, seed: int) -> list[Complete | Drop]:
-    stations = []
+    host_rus = []
     for name in case.cells:
         size, direction, overrides = CELLS[name]
         workload = CellWorkload(load_cell(size, overrides, direction).cell)
-        stations.append(CellStation(workload, 4, case.deadline, case.realtime))
+        host_rus.append(CellHostRu(workload, 4, case.deadline, case.realtime))
     spec, outcomes = RandomSpec(case.devices, seed, case.faults), _Outcomes()
     source = Timetabled([RadioUnitSpec(CELLS[name][0]) for name in case.cells], FRAMES)
-    source.prepare(stations, spec)
-    session = Session[None](spec, stations, (), policy)
-    session.warm_up([None] * len(stations))
+    source.prepare(host_rus, spec)
+    session = Session[None](spec, host_rus, (), policy)
+    session.warm_up([None] * len(host_rus))
     source.start(session.pool, case.realtime, burst=False)
     session.play(source, outcomes)
     return outcomes.ends

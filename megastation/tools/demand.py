@@ -29,7 +29,7 @@ class Demand:
             )
         links = Links.from_json(spec.links)
         self.gpus = [replace(gpu, links=links.over(gpu.links)) for gpu in spec.gpus]
-        self.stations, self.notes = experiment.stations(), list(dict.fromkeys(experiment.notes))
+        self.host_rus, self.notes = experiment.host_rus(), list(dict.fromkeys(experiment.notes))
         self._batches = settings.policy == "auto"
         self._frame_seconds = [cell.frame_seconds for cell in experiment.cells]
 
@@ -49,7 +49,7 @@ class Demand:
     def pool_shares(self) -> dict[str, float]:
         @cache
         def at_full_load(rus: tuple[int, ...]) -> dict[str, float]:
-            return usage(self.gpus, [self.stations[ru] for ru in rus], self._batches)
+            return usage(self.gpus, [self.host_rus[ru] for ru in rus], self._batches)
 
         def share(resource: str, loads: Sequence[float]) -> float:
             """From one level of load to the next, the RUs that reach the higher are all busy."""
@@ -59,7 +59,7 @@ class Demand:
                 for low, high in pairwise(sorted({0.0, *loads}))
             )
 
-        whole = at_full_load(tuple(range(len(self.stations))))
+        whole = at_full_load(tuple(range(len(self.host_rus))))
         peaks = {name: max(share(name, loads) for loads in self._loads) for name in whole}
         return peaks | {MEMORY: whole[MEMORY]}  # an idle RU keeps its slots
 

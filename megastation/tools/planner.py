@@ -67,7 +67,7 @@ def _try(settings: Settings, say: Callable[[str], None]) -> Trial:
     assumptions = _assumptions(settings, demand, frames)
     if why := _overfilled(shares):
         return Trial(False, shares, why, assumptions)
-    say(f"Trying {frames:,} frames of {len(demand.stations)} RU(s) on {settings.devices}")
+    say(f"Trying {frames:,} frames of {len(demand.host_rus)} RU(s) on {settings.devices}")
     for seed in range(settings.seed, settings.seed + SEEDS):
         run = Experiment(replace(settings, seed=seed, frames=frames))
         report = run.run(Progress())
@@ -106,7 +106,7 @@ def _assumptions(settings: Settings, demand: Demand, frames: int) -> list[str]:
             f"each {gpu.name} has a link of {gpu.links.gpu_gb_per_s:g} GB/s, "
             f"and all share {gpu.links.host_gb_per_s:g} GB/s from the host"
         )
-    deadlines = sorted({round(1e3 * station.unit.deadline, 6) for station in demand.stations})
+    deadlines = sorted({round(1e3 * host_ru.unit.deadline, 6) for host_ru in demand.host_rus})
     timetable = f", past the last change of load at {1e3 * demand.last_change:,g} ms"
     return [
         *lines,
@@ -150,7 +150,7 @@ def smallest_pool(settings: Settings, gpu: str, spare: bool, say: Callable[[str]
     if len(demand.gpus) != 1:
         raise ValueError(f"gpu is {gpu!r}; it must name one type, such as a100 or FILE.json")
     shared = [share for name, share in demand.pool_shares().items() if name not in UNSHARED]
-    rus, least = len(demand.stations), max(math.floor(max(shared)) + 1, demand.least_gpus)
+    rus, least = len(demand.host_rus), max(math.floor(max(shared)) + 1, demand.least_gpus)
     most = min(2 * least + MORE_GPUS, MOST_GPUS - spare)
     fails = _try(on(least - 1), say) if demand.least_gpus < least <= most else None
     for count in range(min(least, most), most + 1):

@@ -52,7 +52,7 @@ def pooling(settings: Settings, gpu: str, devices: str) -> Pooling:
     demand = Demand(replace(settings, devices=devices))
     frames = demand.frames_to_last_change() + (settings.frames or FRAMES)
     shared = replace(settings, frames=frames, devices=devices)
-    apart = replace(shared, devices=f"sim:{gpu}x{len(demand.stations)}", policy=OwnGpu)
+    apart = replace(shared, devices=f"sim:{gpu}x{len(demand.host_rus)}", policy=OwnGpu)
     reports = [Experiment(each).run(Progress()) for each in (shared, apart)]
     seconds = max(report.utilisation[0].seconds for report in reports)
     watts = demand.gpus[0].watts

@@ -29,7 +29,7 @@ from megastation.scheduler.messages import (
 from megastation.scheduler.occupancy import Grid
 from megastation.scheduler.program import Opcode
 from megastation.scheduler.tables import Tables
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 
 KINDS = {"large": (108, "8.0"), "small": (16, "7.0"), "cpu": (2, None)}  # SMs and capability
 MEAN_SECONDS = 8e-6  # of an instruction
@@ -37,16 +37,16 @@ SPARE_IDS = 6  # for devices that join; a lost one's id is used again
 
 
 class RandomDevice:
-    def __init__(self, id: int, kind: str, stations: Sequence[Station], tables: Tables) -> None:
+    def __init__(self, id: int, kind: str, host_rus: Sequence[HostRu], tables: Tables) -> None:
         sms, capability = KINDS[kind]
         self.info = DeviceInfo(id, kind, sms, 1e10, capability, streams=3)
-        self._stations = stations
+        self._host_rus = host_rus
         self.executor, self.is_woken = SteppedExecutor(tables, id), False
         self.pending: dict[int, Launch | Copy] = {}
         self.uncommitted: list[tuple[int, list[float]]] = []  # ended, each with its times
 
     def resources(self, ru: int) -> Resources:
-        opcodes = self._stations[ru].workload.program.opcodes
+        opcodes = self._host_rus[ru].workload.program.opcodes
         ctas = {opcode.value: 4**rank % 997 for rank, opcode in enumerate(Opcode)}
         on_link = (Opcode.LOAD, Opcode.STORE)
         grids = [None if name in on_link else Grid(ctas[name], 128, 32, 0) for name in opcodes]
@@ -94,15 +94,15 @@ class RandomPool:
     def __init__(
         self,
         kinds: Sequence[str],
-        stations: Sequence[Station],
+        host_rus: Sequence[HostRu],
         seed: int,
         faults: float = 0.0,
         least: int = 1,
     ) -> None:
-        self._kinds, self._stations, self._faults, self._least = kinds, stations, faults, least
+        self._kinds, self._host_rus, self._faults, self._least = kinds, host_rus, faults, least
         self._random = random.Random(seed)
-        self.tables = Tables([station.unit for station in stations], len(kinds) + SPARE_IDS)
-        self.devices = {i: RandomDevice(i, k, stations, self.tables) for i, k in enumerate(kinds)}
+        self.tables = Tables([host_ru.unit for host_ru in host_rus], len(kinds) + SPARE_IDS)
+        self.devices = {i: RandomDevice(i, k, host_rus, self.tables) for i, k in enumerate(kinds)}
         self._taking_work = list(self.devices)
         self._now, self._started = 0.0, False
 
@@ -209,10 +209,10 @@ class RandomPool:
         ids = range(self.tables.shape.devices)
         id = min(set(ids) - set(self._taking_work), key=lambda id: (id in self.devices, id))
         kind = self._random.choice(self._kinds)
-        device = self.devices.get(id) or RandomDevice(id, kind, self._stations, self.tables)
+        device = self.devices.get(id) or RandomDevice(id, kind, self._host_rus, self.tables)
         self.devices[id] = device
         self._taking_work.append(id)
-        resources = [device.resources(ru) for ru in range(len(self._stations))]
+        resources = [device.resources(ru) for ru in range(len(self._host_rus))]
         profiles = [Profile([MEAN_SECONDS] * len(each.grids)) for each in resources]
         return [DeviceAdded(device.info, resources, profiles)]
 
@@ -231,5 +231,5 @@ class RandomSpec(HostSpec):
     def with_options(self, options: PoolOptions) -> "RandomSpec":
         return self
 
-    def open(self, stations: Sequence[Station], spares: int = 0, fallback: bool = False) -> Pool:
-        return RandomPool(self.kinds, stations, self.seed, self.faults)
+    def open(self, host_rus: Sequence[HostRu], spares: int = 0, fallback: bool = False) -> Pool:
+        return RandomPool(self.kinds, host_rus, self.seed, self.faults)

@@ -64,7 +64,7 @@ class Workload:
         return self.kernels.result_bytes(*self.program.name(index))
 
 
-class Station:
+class HostRu:
     """One radio unit on the host: its work, and each slot's input and output."""
 
     def __init__(

@@ -19,7 +19,7 @@ from megastation.scheduler.instruction_unit import (
 )
 from megastation.scheduler.program import Opcode
 from megastation.traffic.frames import CALIBRATION, CSI, PAYLOAD, SAMPLES, SENDERS, Frame
-from megastation.workloads.base import Load, Station, Workload
+from megastation.workloads.base import HostRu, Load, Workload
 from megastation.workloads.nr import NrWorkload
 
 SAVED_OPERANDS = {
@@ -139,7 +139,7 @@ def _load(cell: Cell, symbol: int, part: int) -> Load:
     return Load(SAMPLES, cell.received_symbols.index(symbol) * size, size)
 
 
-class CellStation(Station):
+class CellHostRu(HostRu):
     workload: CellWorkload | NrWorkload
 
     def frame(self, slot: int) -> Frame | None:

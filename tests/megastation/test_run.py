@@ -17,7 +17,7 @@ from megastation.scheduler.policies import BUILT_IN
 from megastation.settings.run import Settings
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 
 
 def rows(path):
@@ -28,21 +28,21 @@ def rows(path):
 @pytest.fixture
 def poison(monkeypatch):
     """Fill each freed slot with NaN bytes, on the host and on every device."""
-    memories, build, release = [], HostMemory.__init__, Station.release
+    memories, build, release = [], HostMemory.__init__, HostRu.release
 
-    def remember(self, stations, layouts):
-        build(self, stations, layouts)
-        memories.append((self, stations))
+    def remember(self, host_rus, layouts):
+        build(self, host_rus, layouts)
+        memories.append((self, host_rus))
 
     def spoil(self, slot):
         self.outputs[slot][:] = 0xFF
-        for memory, stations in memories:
-            if self in stations:
-                memory.slots[stations.index(self)][slot][:] = 0xFF
+        for memory, host_rus in memories:
+            if self in host_rus:
+                memory.slots[host_rus.index(self)][slot][:] = 0xFF
         release(self, slot)
 
     monkeypatch.setattr(HostMemory, "__init__", remember)
-    monkeypatch.setattr(Station, "release", spoil)
+    monkeypatch.setattr(HostRu, "release", spoil)
 
 
 @pytest.mark.parametrize("size", ["32x8", "64x16", "128x64", "256x128"])

@@ -4,7 +4,7 @@ import pytest
 
 import megastation
 from megastation.api.experiment import Experiment, Progress
-from megastation.inputs.rings import Timetabled
+from megastation.inputs.timetabled import Timetabled
 from megastation.scheduler.scales import Scales
 from megastation.settings.run import Settings
 

@@ -17,7 +17,7 @@ from megastation.scheduler.messages import DeviceLost, DropReason, Pace, Symbols
 from megastation.scheduler.policies import BUILT_IN
 from megastation.scheduler.program import members
 from megastation.tools.random_pool import KINDS, RandomPool
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 from tests.scheduler.bench import random_program
 
 SEEDS = int(os.environ.get("PROPERTY_SEEDS", "300"))
@@ -67,9 +67,9 @@ class Meddling(Whimsical):
 class CheckingPool(RandomPool):
     """An operand's value is its frame's number, or None if it came from a lost device."""
 
-    def __init__(self, kinds, stations, seed, faults):
-        super().__init__(kinds, stations, seed, faults, least=0)
-        self.stations = stations
+    def __init__(self, kinds, host_rus, seed, faults):
+        super().__init__(kinds, host_rus, seed, faults, least=0)
+        self.host_rus = host_rus
         self.memory, self.host = {}, {}
         self.arrival, self.emptied = {}, 0
         self.runs, self.lost = Counter(), set()
@@ -80,20 +80,20 @@ class CheckingPool(RandomPool):
         for event in (event for event in events if isinstance(event, DeviceLost)):
             for (ru, slot), devices in self.memory.items():
                 devices.pop(event.device, None)
-                self.lost.add((ru, self.stations[ru].inputs[slot], event.device))
+                self.lost.add((ru, self.host_rus[ru].inputs[slot], event.device))
         return events
 
     def execute(self, device, work):
         if work.frame < 0:
             return
-        assert self.stations[work.ru].inputs[work.slot] == work.frame, "the slot is not its own"
+        assert self.host_rus[work.ru].inputs[work.slot] == work.frame, "the slot is not its own"
         here = self.memory.setdefault((work.ru, work.slot), {}).setdefault(device, {})
         if isinstance(work, Copy):
             there = self.memory[work.ru, work.slot].get(work.source, {})
             assert work.operand in there or (work.ru, work.frame, work.source) in self.lost
             here[work.operand] = there.get(work.operand)
             return
-        program = self.stations[work.ru].workload.program
+        program = self.host_rus[work.ru].workload.program
         values = dict(here)
         for i in (i for rows in work.steps for i in rows):
             assert self.arrival[work.ru, work.frame, program.symbol_of[i]] <= self.now()
@@ -112,7 +112,7 @@ class CheckingPool(RandomPool):
             self.emptied += 1
 
 
-class CheckingStation(Station):
+class CheckingHostRu(HostRu):
     def release(self, slot):
         if self.inputs[slot] != "profile":
             pending = [work for d in self.pool.devices.values() for work in d.pending.values()]
@@ -140,7 +140,7 @@ class ShufflingFeed:
         events = [event for event in self.held if event.time <= now]
         self.held = [event for event in self.held if event.time > now]
         for offer in self.feed.take(now, free_slots):
-            air_time = self.pool.stations[offer.ru].workload.program.air_time
+            air_time = self.pool.host_rus[offer.ru].workload.program.air_time
             times = {s: offer.time + t * (offer.pace == Pace.ON_AIR) for s, t in air_time.items()}
             if self.chance.random() < 0.5:
                 events.append(offer)
@@ -163,7 +163,7 @@ class CheckingSink:
         self.pool, self.ends = pool, {}
 
     def complete(self, done):
-        program = self.pool.stations[done.ru].workload.program
+        program = self.pool.host_rus[done.ru].workload.program
         for store in members(program.store_mask):
             assert self.pool.host[done.ru, done.slot, store] == done.frame
         assert done.latency >= 0
@@ -180,17 +180,17 @@ class CheckingSink:
 def trial(seed):
     chance = random.Random(seed)
     realtime, faults = chance.random() < 0.5, chance.choice([0, 0, 0.01, 0.05])
-    stations = []
+    host_rus = []
     for _ in range(chance.randint(1, 3)):
         workload = type("Work", (), {"program": random_program(chance), "output_bytes": 0})()
         deadline = chance.choice([2e-4, 6e-4, 2e-3])
-        stations.append(CheckingStation(workload, chance.randint(1, 4), deadline, realtime))
-    pool = CheckingPool(chance.choices(list(KINDS), k=chance.randint(1, 4)), stations, seed, faults)
-    for ru, station in enumerate(stations):
-        station.ru, station.pool = ru, pool
+        host_rus.append(CheckingHostRu(workload, chance.randint(1, 4), deadline, realtime))
+    pool = CheckingPool(chance.choices(list(KINDS), k=chance.randint(1, 4)), host_rus, seed, faults)
+    for ru, host_ru in enumerate(host_rus):
+        host_ru.ru, host_ru.pool = ru, pool
     kind = chance.choice([*BUILT_IN.values(), *[Whimsical, Meddling] * 2])
-    runtime = Runtime(stations, pool, kind(chance) if issubclass(kind, Whimsical) else kind())
-    tables = [Timetable(station.workload.program, range(8)) for station in stations]
+    runtime = Runtime(host_rus, pool, kind(chance) if issubclass(kind, Whimsical) else kind())
+    tables = [Timetable(host_ru.workload.program, range(8)) for host_ru in host_rus]
     feed = ShufflingFeed(AirFeed(tables) if realtime else SlotFeed(tables, False), pool, chance)
     sink = CheckingSink(pool)
     runtime.warm_up(lambda ru, number: "profile")
@@ -203,9 +203,9 @@ def test_every_frame_ends_once_and_leaves_nothing_behind(first):
     for seed in range(first, first + 50):
         run = trial(seed)
         ends, scoreboard = run.sink.ends, run.runtime.scheduler.scoreboard
-        assert sorted(ends) == [(ru, n) for ru in range(len(run.stations)) for n in range(8)], seed
-        for ru, station in enumerate(run.stations):
-            assert run.runtime.scheduler.free_slots(ru) == station.unit.slots, seed
+        assert sorted(ends) == [(ru, n) for ru in range(len(run.host_rus)) for n in range(8)], seed
+        for ru, host_ru in enumerate(run.host_rus):
+            assert run.runtime.scheduler.free_slots(ru) == host_ru.unit.slots, seed
         scoreboard.begin_step(run.pool.now())
         scoreboard.survey()
         for device in scoreboard.devices.values():
@@ -237,7 +237,7 @@ def test_a_seed_replays_exactly():
 
 def test_a_runtime_that_was_broken_off_in_a_step_refuses_to_go_on():
     run = trial(3)
-    tables = [Timetable(station.workload.program, range(8, 9)) for station in run.stations]
+    tables = [Timetable(host_ru.workload.program, range(8, 9)) for host_ru in run.host_rus]
 
     def interrupt(ru, number):
         raise KeyboardInterrupt

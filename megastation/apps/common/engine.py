@@ -8,7 +8,7 @@ from megastation.kernels.checks import check_count
 from megastation.kernels.interface import Fields
 from megastation.runtime.session import Session
 from megastation.scheduler.policy import Policy
-from megastation.settings.faults import Roster, parse_fault
+from megastation.settings.faults import FaultChecker, parse_fault
 from megastation.settings.policy_loader import load_policy
 from megastation.settings.run import MOST_SLOTS, MOST_THREADS
 from megastation.workloads.pipeline import Pipeline, PipelineWorkload, StepKernels
@@ -72,7 +72,7 @@ class Engine:
             runs_python=True,
         )
         self._workloads = dict(zip(pipelines, workloads, strict=True))
-        self._roster = Roster(spec.count, may_grow=False)
+        self._roster = FaultChecker(spec.count, may_grow=False)
         self.pool_name = str(self._session.pool.describe()["name"])
 
     @property

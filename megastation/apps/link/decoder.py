@@ -12,7 +12,7 @@ from megastation.runtime.session import Session
 from megastation.settings.policy_loader import load_policy
 from megastation.settings.run import Settings
 from megastation.traffic.frames import Frame
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 from megastation.workloads.cell import CellWorkload
 
 IN_FLIGHT = 16  # slots
@@ -35,8 +35,8 @@ class SlotDecoder:
             )
         self._cell, policy = cell, load_policy(settings.policy)
         workload = CellWorkload(cell, spec.kernels(settings.kernels, {}))
-        station = Station(workload, IN_FLIGHT, LAX_DEADLINE, False, spec.host_bytes)
-        self._session = Session(spec, [station], _copy, policy, runs_python=settings.runs_python)
+        host_ru = HostRu(workload, IN_FLIGHT, LAX_DEADLINE, False, spec.host_bytes)
+        self._session = Session(spec, [host_ru], _copy, policy, runs_python=settings.runs_python)
         self.stage_seconds, self.close = self._session.stage_seconds, self._session.close
 
     @property

@@ -49,7 +49,7 @@ class CpuDevice:
         self._shared_work, self._cores, self._inbox = shared_work, cores, shared_work.pool.inbox
         self._tables, self._memory = (
             shared_work.pool.tables,
-            HostMemory(shared_work.stations, shared_work.layouts),
+            HostMemory(shared_work.host_rus, shared_work.layouts),
         )
         self._worker_memory = [WorkerMemory(shared_work.layouts) for _ in range(threads)]
         self._lock = threading.Lock()
@@ -71,7 +71,7 @@ class CpuDevice:
 
     def _start(self) -> None:
         team = self._team
-        team.state, team.alarm, team.news_since = RUNNING, inf, inf
+        team.state, team.timer_at, team.news_since = RUNNING, inf, inf
         self._stopped, self._slowness = threading.Event(), 1.0
         self._running = self.info.sms
         self._threads = [

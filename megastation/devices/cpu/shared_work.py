@@ -12,12 +12,12 @@ from megastation.devices.wall import WallPool
 from megastation.kernels.interface import address_of
 from megastation.native import address, table
 from megastation.scheduler.records import NONE
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 
 
 class SharedWork:
-    def __init__(self, pool: WallPool, stations: Sequence[Station], layouts: Sequence[Layout]):
-        self.pool, self.stations, self.layouts = pool, stations, layouts
+    def __init__(self, pool: WallPool, host_rus: Sequence[HostRu], layouts: Sequence[Layout]):
+        self.pool, self.host_rus, self.layouts = pool, host_rus, layouts
         tables = pool.tables
         self.teams = table(Team, tables.shape.devices)
         self._bindings = table(Binding, tables.shape.costs)
@@ -50,10 +50,10 @@ class SharedWork:
 
     def _point_to(self, ru: int, slot: int, symbols: Sequence[int]) -> None:
         """The kernels read a frame's input and write its output where they lie."""
-        station, index = self.stations[ru], self._first_slot[ru] + slot
-        frame, held = station.inputs[slot], self._held[index]
+        host_ru, index = self.host_rus[ru], self._first_slot[ru] + slot
+        frame, held = host_ru.inputs[slot], self._held[index]
         assert frame is not None
-        arrays = station.outputs[slot], *frame.arrays
+        arrays = host_ru.outputs[slot], *frame.arrays
         for space, extent in self._extents[ru]:
             if (array := arrays[space]) is not held[space][0]:
                 held[space] = array, (array := np.ascontiguousarray(array))

@@ -13,7 +13,7 @@ from megastation.devices.host import HostSpec, processor_name
 from megastation.devices.host_memory import layouts_of
 from megastation.devices.wall import WallPool
 from megastation.scheduler.tables import Tables
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,11 @@ class CpuSpec(HostSpec):
         options.refuse("links", "background")
         return replace(self, pinned=options.pin)
 
-    def open(self, stations: Sequence[Station], spares: int = 0, fallback: bool = False) -> Pool:
+    def open(self, host_rus: Sequence[HostRu], spares: int = 0, fallback: bool = False) -> Pool:
         devices, cpu = "cpu" if self.count == 1 else f"cpu:{self.count}", processor_name()
         name = f"{devices} with {self.threads} thread(s) ({cpu})"
         regular = self.count + spares
-        tables = Tables([station.unit for station in stations], regular + fallback)
+        tables = Tables([host_ru.unit for host_ru in host_rus], regular + fallback)
         described = {"name": name, "devices": devices, "threads": self.threads, "cpu": cpu}
         pool = WallPool(described, tables)
         usable = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_setaffinity") else []
@@ -41,7 +41,7 @@ class CpuSpec(HostSpec):
         fills_the_cores = self.count * self.threads == len(usable)
         cores = cycle(usable if self.pinned or fills_the_cores else ())
         try:
-            shared_work = SharedWork(pool, stations, layouts_of(stations))
+            shared_work = SharedWork(pool, host_rus, layouts_of(host_rus))
             for id in range(regular + fallback):
                 own = list(islice(cores, self.threads))
                 pool.devices[id] = CpuDevice(id, self.threads, shared_work, id == regular, own)

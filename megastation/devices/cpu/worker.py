@@ -25,7 +25,9 @@ RUNNING, HUNG, STOPPED = range(3)
 NOTHING, IN_PYTHON = 0, -1  # in place of an entry point
 # What `kernels.cpu.chain.Interpreter` takes. Its spaces follow in the order of `Space`.
 PROGRAM, SECONDS, ZERO, WORKSPACE, SLOT, SCRATCH, OUTPUT = range(7)
-LINGER = 200e-6  # waking the scheduler is dear, so news waits this long while there is work to do
+LONGEST_NEWS_DELAY = (
+    200e-6  # waking the scheduler is dear, so news waits this long while there is work to do
+)
 POLLING = 20e-6  # and so is waking a worker, so one of them stays awake this long
 RELAXATIONS = 200  # between its offers to give up the core; a few microseconds
 
@@ -60,7 +62,7 @@ class Team(Record):
     asleep: int  # workers
     is_polling: bool  # whether one is watching `wakes`
     wakes: int
-    alarm: float  # the earliest time at which an idle worker will wake by itself
+    timer_at: float  # the earliest time at which an idle worker will wake by itself
     news_since: float
     memory: Table[int]  # by slot
 
@@ -94,7 +96,7 @@ def serve(worker: Worker) -> int:
             commit(executor, ended, time)
         step(executor, time)
         ended = take(team)
-        if tell_others(worker, ended, time) and ended == NONE:
+        if wake_others(worker, ended, time) and ended == NONE:
             continue  # it let go of the lock, so another worker may have changed things
         if ended == NONE:
             wait(worker, wakes, time)
@@ -123,10 +125,10 @@ def take(team: Team) -> int:
                 if not (team.asleep or team.is_polling):
                     return taken
             else:
-                call_for_help(team)
+                wake_idle_worker(team)
                 return taken
-    if taken != NONE and executor.progress.wake_at < team.alarm:
-        call_for_help(team)
+    if taken != NONE and executor.progress.wake_at < team.timer_at:
+        wake_idle_worker(team)
     return taken
 
 
@@ -134,20 +136,20 @@ def can_run(executor: Executor, job: Job) -> bool:
     return job.kind != CHAIN or first_lacking(executor, job.start, job.stop, False) == job.stop
 
 
-def tell_others(worker: Worker, next: int, time: float) -> bool:
+def wake_others(worker: Worker, next: int, time: float) -> bool:
     """Wake the scheduler and other devices, if that is due. Return whether it was."""
     team = worker.team
     executor, progress = team.executor, team.executor.progress
-    rings, has_published = progress.has_news, progress.has_published
-    if rings and next != NONE and not progress.asks:
-        rings = not may_linger(team, executor.jobs[next], time)
-    if not (rings or has_published):
+    wakes_scheduler, has_published = progress.has_news, progress.has_published
+    if wakes_scheduler and next != NONE and not progress.asks:
+        wakes_scheduler = not may_delay_news(team, executor.jobs[next], time)
+    if not (wakes_scheduler or has_published):
         return False
     progress.has_published = False
-    if rings:
+    if wakes_scheduler:
         progress.has_news, team.news_since = False, inf
     mutex_unlock(team.mutex)
-    if rings:
+    if wakes_scheduler:
         write(worker.runtime_waker, address(worker), 1)
     for id in range(executor.shared.device_count if has_published else 0):
         if id != executor.id and worker.teams[id].mutex:
@@ -156,7 +158,7 @@ def tell_others(worker: Worker, next: int, time: float) -> bool:
     return True
 
 
-def may_linger(team: Team, next: Job, time: float) -> bool:
+def may_delay_news(team: Team, next: Job, time: float) -> bool:
     """Whether news may wait until this job has run."""
     executor, frame = team.executor, team.executor.shared.frames[next.slot]
     if not frame.realtime and next.stop - next.start == frame.stop - frame.first:
@@ -165,15 +167,15 @@ def may_linger(team: Team, next: Job, time: float) -> bool:
     team.news_since = min(team.news_since, time)
     for row in range(next.start, next.stop):
         time += executor.costs[executor.shared.instructions[row].cost].seconds
-    return time <= team.news_since + LINGER
+    return time <= team.news_since + LONGEST_NEWS_DELAY
 
 
 def wait(worker: Worker, wakes: int, time: float) -> None:
     """Until there has been a wake since `wakes` was read, or the executor's time comes."""
     team = worker.team
     wake_at = team.executor.progress.wake_at
-    keeps_time = wake_at < team.alarm  # only one does, so that a symbol does not wake them all
-    team.alarm = min(wake_at, team.alarm)
+    keeps_time = wake_at < team.timer_at  # only one does, so that a symbol does not wake them all
+    team.timer_at = min(wake_at, team.timer_at)
     if not team.is_polling:
         team.is_polling, until = True, min(wake_at, time + POLLING)
         mutex_unlock(team.mutex)
@@ -195,11 +197,11 @@ def wait(worker: Worker, wakes: int, time: float) -> None:
         else:
             cond_wait(team.condition, team.mutex)
     team.asleep -= 1
-    if keeps_time and team.alarm == wake_at:
-        team.alarm = inf
+    if keeps_time and team.timer_at == wake_at:
+        team.timer_at = inf
 
 
-def call_for_help(team: Team) -> None:
+def wake_idle_worker(team: Team) -> None:
     """With the lock held."""
     team.wakes += 1
     if team.asleep and not team.is_polling:

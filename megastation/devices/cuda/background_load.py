@@ -15,11 +15,11 @@ from megastation.kernels.cuda.steps import Address, Result, Source
 from megastation.scheduler.messages import Priority
 
 QUEUED_PRODUCTS = 4  # enough to last until the worker's next poll
-HOLDER, PULSE = range(2)
+HOLDER, HEARTBEAT = range(2)
 FILLING = 0x3C  # four of these bytes are a float near 0.01
 
 
-class Hold:
+class SmHolder:
     """One spinning kernel at a time, which ends when its lease passes to the next."""
 
     def __init__(self, driver: Driver) -> None:
@@ -31,7 +31,7 @@ class Hold:
         self.set(0)
 
     def set(self, sms: int) -> None:
-        self._lease[PULSE] = (self._lease[PULSE] + 1) % 2**31
+        self._lease[HEARTBEAT] = (self._lease[HEARTBEAT] + 1) % 2**31
         if sms == self.sms:
             return
         self._lease[HOLDER] += 1
@@ -65,7 +65,7 @@ class Products:
         self._multiply(self._stream)  # a kernel loads on first use
         driver.cuStreamSynchronize(self._stream)
 
-    def tend(self, time: float) -> None:
+    def poll(self, time: float) -> None:
         flags, queued = self._flags, self._queued
         if time >= self.load.end:
             self.left = 0
@@ -78,7 +78,7 @@ class Products:
 
 
 class BackgroundLoad:
-    """Nothing runs until the first `tend` after `begin`."""
+    """Nothing runs until the first `poll` after `begin`."""
 
     def __init__(self, driver: Driver, loads: Sequence[Background]) -> None:
         for load in loads:
@@ -88,27 +88,27 @@ class BackgroundLoad:
                     f"{load.from_ms:g} ms; it must leave at least one of its {driver.sms}"
                 )
         self._loads, self._epoch = loads, math.inf
-        self._hold = Hold(driver) if any(load.sms for load in loads) else None
+        self._hold = SmHolder(driver) if any(load.sms for load in loads) else None
         self._products = [Products(driver, load) for load in loads if load.kernels]
-        self.is_busy = False  # whether `tend` has more to do than give the pulse
+        self.is_busy = False  # whether `poll` has more to do than give the pulse
 
     def begin(self, epoch: float) -> None:
         self._epoch = epoch
         for products in self._products:
             products.left = products.load.kernels
 
-    def tend(self) -> None:
+    def poll(self) -> None:
         if self._epoch == math.inf:
             return
         time = perf_counter() - self._epoch
         if self._hold:
             self._hold.set(held_at(self._loads, time))
         for products in self._products:
-            products.tend(time)
+            products.poll(time)
         has_products = any(products.left for products in self._products)
         self.is_busy = has_products or next_change(self._loads, time) < math.inf
 
-    def let_go(self) -> None:
-        """Until the next `tend`, for a call that may wait until every kernel has ended."""
+    def release_sms(self) -> None:
+        """Until the next `poll`, for a call that may wait until every kernel has ended."""
         if self._hold:
             self._hold.set(0)

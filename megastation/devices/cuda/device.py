@@ -50,7 +50,7 @@ class CudaDevice:
         self.state, self._announce, self._comes_back = State.STARTING, announce, False
         self._has_served = self._removed = self._is_to_begin = False
         self._segments = len(host.arena.segments)
-        self._blame: Failure | None = None
+        self._failure: Failure | None = None
         # It stays halted until its greeting, by when the scheduler has cleared its tables.
         control.is_halted, control.slowness, control.messages = True, 1.0, 0
         control.is_stepping = control.is_paused = control.is_asleep = False
@@ -126,33 +126,33 @@ class CudaDevice:
     def slow(self, factor: float) -> None:
         self.control.slowness = factor
 
-    def hang_up(self) -> None:
+    def disconnect(self) -> None:
         """Tell the worker to leave. One that may be busy for long is not waited for."""
         if self.state is not State.RUNNING:
             self._kill()
         self._unwatch()
 
     def close(self) -> None:
-        self.hang_up()
+        self.disconnect()
         self.worker.close()
         self.state = State.DEAD
 
-    def tend(self) -> bool:
+    def poll(self) -> bool:
         """Finish a message, or bury the worker. Return whether to come again very soon."""
         channel = self.worker.channel
         if self.state is State.DYING and (ending := self.worker.ending()):
-            self._bury(ending)
+            self._on_exit(ending)
             return True
         if self.state in (State.DYING, State.DEAD):
             return self.state is State.DYING
         if self._is_to_begin and self.state is State.RUNNING:
             self._is_to_begin = False
             self._tell(Begin(self._host.inbox.epoch))
-        if channel.backlog:
+        if channel.unsent:
             channel.flush()
-        return bool(channel.backlog)
+        return bool(channel.unsent)
 
-    def check_pulse(self) -> None:
+    def check_alive(self) -> None:
         """A dead worker's socket stays open if a stage has forked."""
         if self.state not in (State.DYING, State.DEAD) and self.worker.ending():
             for news in self._read():
@@ -168,13 +168,13 @@ class CudaDevice:
             return news
         for message in messages:
             if isinstance(message, Failure):
-                self._blame = message
+                self._failure = message
                 self._kill()
             elif isinstance(message, Ready):
-                news += self._greet(message)
+                news += self._on_ready(message)
         return news
 
-    def _greet(self, ready: Ready) -> list[News]:
+    def _on_ready(self, ready: Ready) -> list[News]:
         link = self.gpu.pcie_bytes_per_second or USUAL_LINK_BYTES_PER_SECOND
         kind = f"{self.gpu.name}, {ready.sms} SMs"
         capability = ready.compute_capability
@@ -197,8 +197,8 @@ class CudaDevice:
         self._host.inbox.unwatch(self.worker.channel.fileno())
         self.worker.channel.close()
 
-    def _bury(self, ending: str) -> None:
-        host, failure = self._host, self._blame or Failure("lost", ending)
+    def _on_exit(self, ending: str) -> None:
+        host, failure = self._host, self._failure or Failure("lost", ending)
         self.state = State.DEAD
         if not self._removed:
             if not host.started or (self._has_served and failure.kind != "lost"):

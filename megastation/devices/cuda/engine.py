@@ -14,7 +14,7 @@ from megastation.scheduler.executor import commit, next_job, step
 from megastation.scheduler.records import COPY, EXPORT, NONE, STARTED
 
 SPIN = 2e-3  # seconds after its last work for which it polls without sleeping; waking is slow
-NAP = 200e-6  # between polls after that, while it has frames
+SHORT_SLEEP = 200e-6  # between polls after that, while it has frames
 SILENCE = 0.1  # a failed GPU just raises no flag, so after this long the driver is asked
 TIME_IS_UP, MESSAGE, FAILED = -1, -2, -3  # why `serve` returns, if not for a job
 REVENTS = 48  # the shift of that field in a `struct pollfd`
@@ -100,7 +100,7 @@ def sleep(engine: Engine, wakes: int, time: float, until: float) -> bool:
     control, progress, watch = engine.control, engine.executor.progress, engine.watch
     seconds = min(SILENCE, until - time)
     if progress.parts and not control.is_halted:
-        seconds = min(seconds, NAP, max(progress.wake_at - time, 0.0))
+        seconds = min(seconds, SHORT_SLEEP, max(progress.wake_at - time, 0.0))
     control.is_asleep = True
     fence()
     is_readable = False

@@ -11,7 +11,7 @@ from megastation.kernels.interface import Bytes
 from megastation.scheduler.records import Shared
 from megastation.scheduler.scales import used_bytes
 from megastation.traffic.frames import SAMPLES, PackedFrame
-from megastation.workloads.base import Inputs, Load, Station
+from megastation.workloads.base import HostRu, Inputs, Load
 
 
 def loaded_bytes(frame: Inputs, load: Load) -> Bytes:
@@ -28,13 +28,13 @@ class HostFrames:
         arena: Arena,
         mailbox: Mailbox,
         shared: Shared,
-        station: Station,
+        host_ru: HostRu,
         layout: SlotLayout,
         first_slot: int,
     ) -> None:
         self._shared = shared
-        self._arena, self._mailbox, self._station, self.layout = arena, mailbox, station, layout
-        self.slots, self.first_slot = station.unit.slots, first_slot
+        self._arena, self._mailbox, self._host_ru, self.layout = arena, mailbox, host_ru, layout
+        self.slots, self.first_slot = host_ru.unit.slots, first_slot
         self._frames: list[Inputs | None] = [None] * self.slots  # so each is looked up only once
         self._outputs: list[Bytes | None] = [None] * self.slots
         self._staged: list[set[int]] = [set() for _ in range(self.slots)]  # arrays
@@ -48,9 +48,9 @@ class HostFrames:
             self._point_to_output(slot)
 
     def stage(self, slot: int, symbols: Sequence[int]) -> None:
-        frame = self._station.inputs[slot]
+        frame = self._host_ru.inputs[slot]
         assert frame is not None
-        if self._outputs[slot] is not self._station.outputs[slot]:
+        if self._outputs[slot] is not self._host_ru.outputs[slot]:
             self._point_to_output(slot)
         if self._frames[slot] is not frame:
             self._point_to_input(slot, frame)
@@ -69,7 +69,7 @@ class HostFrames:
         return any(used_bytes(status[first + index].size, load.size) for index, load in loads)
 
     def _point_to_output(self, slot: int) -> None:
-        output = self._outputs[slot] = self._station.outputs[slot]
+        output = self._outputs[slot] = self._host_ru.outputs[slot]
         offset = self._arena.offset_of(output)
         if offset is None:
             raise ValueError("a cuda pool's outputs must come from its own host_bytes")

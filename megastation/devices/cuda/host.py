@@ -14,7 +14,7 @@ from megastation.devices.sim.conditions import Background
 from megastation.devices.wall import Inbox
 from megastation.native import native
 from megastation.scheduler.tables import Tables
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ class Host:
     def __init__(
         self,
         arena: Arena,
-        stations: Sequence[Station],
+        host_rus: Sequence[HostRu],
         workloads: bytes,
         background: Sequence[Background],
         devices: int,
@@ -34,10 +34,10 @@ class Host:
         self.notes: list[str] = []
         self.started = False  # until then, a device's failure is the pool's
         self._lacking_relay = native(lacking_relay)
-        layouts = {station.workload: SlotLayout(station.workload) for station in stations}
+        layouts = {host_ru.workload: SlotLayout(host_ru.workload) for host_ru in host_rus}
         self.cleanup, self.descriptor = ExitStack(), os.memfd_create("megastation tables")
         self.cleanup.callback(os.close, self.descriptor)
-        tables = self.tables = Tables([station.unit for station in stations], devices, self._share)
+        tables = self.tables = Tables([host_ru.unit for host_ru in host_rus], devices, self._share)
 
         arrays = 1 + max(load.array for each in layouts.values() for load in each.loads.values())
         memory = arena.allocate(sum(MailboxPlace(0, arrays).sizes(tables.shape)))
@@ -45,9 +45,9 @@ class Host:
         self.mailbox = self.mailbox_place.open(tables.shape, lambda _: memory.ctypes.data)
         self.frames = [
             HostFrames(
-                arena, self.mailbox, tables.shared, station, layouts[station.workload], first
+                arena, self.mailbox, tables.shared, host_ru, layouts[host_ru.workload], first
             )
-            for station, first in zip(stations, tables.first_slot, strict=True)
+            for host_ru, first in zip(host_rus, tables.first_slot, strict=True)
         ]
 
     def _share(self, size: int) -> mmap.mmap:

@@ -14,7 +14,10 @@ from megastation.devices.cuda.watcher import GpuReading, Watcher
 from megastation.devices.wall import WallPool
 from megastation.scheduler.messages import ForeignLoad
 
-SOON, PULSE = 1e-3, 0.25  # seconds between looks at a worker that is dying, and at a silent one
+BUSY_POLL, ALIVE_CHECK = (
+    1e-3,
+    0.25,
+)  # seconds between looks at a worker that is dying, and at a silent one
 
 
 class CudaPool(WallPool):
@@ -33,7 +36,7 @@ class CudaPool(WallPool):
         self._missing: set[int] = set()  # devices whose GPU NVML no longer finds healthy
         self._foreign_time: dict[int, float] = {}  # by device, as NVML gives it
         self._loaded: set[int] = set()  # devices whose foreign load the scheduler has been told of
-        self._next_pulse, self._next_load = -math.inf, math.inf
+        self._next_check, self._next_load = -math.inf, math.inf
 
     def connect(self, gpus: Sequence[Gpu]) -> None:
         """Start a worker for each, and return once all are ready."""
@@ -82,7 +85,7 @@ class CudaPool(WallPool):
     def start(self) -> None:
         self._joules_at_start = joules_so_far()
         super().start()
-        self._host.started, self._calls_before, self._next_pulse = True, self._calls(), -math.inf
+        self._host.started, self._calls_before, self._next_check = True, self._calls(), -math.inf
         for device in self.gpus.values():
             device.begin()
         self._next_load = -math.inf
@@ -98,16 +101,16 @@ class CudaPool(WallPool):
         now = self.now()
         if self._watcher and self._watcher.changes:
             self._follow(self._watcher.changes.pop())
-        if now >= self._next_pulse:
-            self._next_pulse = now + PULSE
+        if now >= self._next_check:
+            self._next_check = now + ALIVE_CHECK
             for device in self.gpus.values():
-                device.check_pulse()
+                device.check_alive()
         if now >= self._next_load:
             self._tell_loads(now)
-        limit = min(self._next_pulse, self._next_load)
+        limit = min(self._next_check, self._next_load)
         for device in self.gpus.values():
-            if device.tend():
-                limit = now + SOON
+            if device.poll():
+                limit = now + BUSY_POLL
         news = super().wait(min(until, limit))
         for event in news:
             if isinstance(event, Joined) and event.device in self.gpus:
@@ -152,6 +155,6 @@ class CudaPool(WallPool):
         if self._watcher:
             self._watcher.close()
         for device in self.gpus.values():  # all at once, as each takes a while to leave
-            device.hang_up()
+            device.disconnect()
             self.cleanup.callback(device.close)
         super().close()

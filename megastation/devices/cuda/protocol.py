@@ -82,21 +82,21 @@ class Channel:
         connection.setblocking(False)
         self._socket, self.fileno = connection, connection.fileno
         self._incoming, self._chunk = bytearray(), memoryview(bytearray(2**18))
-        self.backlog = bytearray()  # what the socket has had no room for
+        self.unsent = bytearray()  # what the socket has had no room for
 
     def send(self, message: object) -> None:
         data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
-        self.backlog += self._LENGTH.pack(len(data)) + data
+        self.unsent += self._LENGTH.pack(len(data)) + data
         self.flush()
 
     def flush(self) -> None:
         try:
-            while self.backlog:
-                del self.backlog[: self._socket.send(self.backlog, socket.MSG_NOSIGNAL)]
+            while self.unsent:
+                del self.unsent[: self._socket.send(self.unsent, socket.MSG_NOSIGNAL)]
         except BlockingIOError:
             pass
         except ConnectionError:
-            self.backlog.clear()  # `receive` tells of it, after the peer's last words
+            self.unsent.clear()  # `receive` tells of it, after the peer's last words
 
     def receive(self) -> list[Any]:
         """The whole messages of one read. Raises EOFError once the peer has gone."""

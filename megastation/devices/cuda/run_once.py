@@ -19,7 +19,7 @@ def run_once(gpu: Gpu, name: str, *arguments: Any) -> Any:
         try:
             while not messages:
                 if not any(
-                    select.select([channel], [channel] * bool(channel.backlog), [], PATIENCE)
+                    select.select([channel], [channel] * bool(channel.unsent), [], PATIENCE)
                 ):
                     worker.kill()
                     messages = [Failure("lost", f"no answer in {PATIENCE:.0f} s")]

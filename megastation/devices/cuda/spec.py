@@ -35,7 +35,7 @@ from megastation.kernels.reference.packing import pack, unpack
 from megastation.kernels.stages import StageError, StageSource
 from megastation.traffic.frames import Frame, PackedFrame
 from megastation.traffic.nr.slots import Slot
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 from megastation.workloads.nr import SlotKernelFactory
 from megastation.workloads.pipeline import StepKernels
 
@@ -112,9 +112,7 @@ class CudaSpec:
         arrays["iq"] = self._arena.copy_of(frame.iq)
         return replace(frame, **arrays)
 
-    def open(
-        self, stations: Sequence[Station], spares: int = 0, fallback: bool = False
-    ) -> CudaPool:
+    def open(self, host_rus: Sequence[HostRu], spares: int = 0, fallback: bool = False) -> CudaPool:
         if spares:
             raise ValueError(
                 f"this cuda pool has the devices 0 to {self.count - 1} and no spare ones; "
@@ -122,14 +120,14 @@ class CudaSpec:
             )
         for load in self.background:
             self._check_device("the background's device", load.device)
-        workloads, background = self._pickled(stations), tuple(self.background)
+        workloads, background = self._pickled(host_rus), tuple(self.background)
         ids = self.count + fallback + MOST_JOINING * self._grows
-        pool = CudaPool(Host(self._arena, stations, workloads, background, ids), self._grows)
+        pool = CudaPool(Host(self._arena, host_rus, workloads, background, ids), self._grows)
         try:
             pool.connect(self.gpus)
             if fallback:
-                layouts = layouts_of(stations, lambda w: gpu_kernels(w).on_host())
-                shared_work = SharedWork(pool, stations, layouts)
+                layouts = layouts_of(host_rus, lambda w: gpu_kernels(w).on_host())
+                shared_work = SharedWork(pool, host_rus, layouts)
                 pool.devices[self.count] = CpuDevice(
                     self.count, self._threads, shared_work, standby=True
                 )
@@ -138,8 +136,8 @@ class CudaSpec:
             raise
         return pool
 
-    def _pickled(self, stations: Sequence[Station]) -> bytes:
-        workloads = [station.workload for station in stations]
+    def _pickled(self, host_rus: Sequence[HostRu]) -> bytes:
+        workloads = [host_ru.workload for host_ru in host_rus]
         if all(isinstance(stage, str) for stage in self._stages.values()):
             return pickle.dumps(workloads)
         dumps = pickle.dumps

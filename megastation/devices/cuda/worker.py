@@ -77,7 +77,7 @@ class Server:
         driver, tenants = self._gpu.driver, self._gpu.tenants
         wake_punctually()
         while True:
-            patience = engine.NAP if tenants.is_busy else engine.SILENCE
+            patience = engine.SHORT_SLEEP if tenants.is_busy else engine.SILENCE
             reason = self._serve(self._engine, patience if self._has_tenants else math.inf)
             made = driver.calls
             if reason >= 0:
@@ -89,7 +89,7 @@ class Server:
                 is_fft = call.startswith("cufft")
                 name = STATUSES.get(status, "a cuFFT error") if is_fft else driver.name_of(status)
                 raise CudaError(call, status, name)
-            tenants.tend()
+            tenants.poll()
             self._engine.control.calls += driver.calls - made
 
     def _enqueue_with_python(self, id: int) -> None:
@@ -109,7 +109,7 @@ class Server:
         for message in self._channel.receive():
             self._engine.messages += 1
             if isinstance(message, Segment):
-                self._gpu.tenants.let_go()
+                self._gpu.tenants.release_sms()
                 self._gpu.pin(message)
             else:
                 self._gpu.tenants.begin(message.epoch)
@@ -143,7 +143,7 @@ def _first_message(channel: Channel) -> Any:
 
 def _deliver(channel: Channel, message: object) -> None:
     channel.send(message)
-    while channel.backlog:
+    while channel.unsent:
         select.select([], [channel], [])
         channel.flush()
 
@@ -172,7 +172,7 @@ def main(parent: int, connection: int) -> None:
             server.run()
         finally:
             with suppress(CudaError):
-                gpu.tenants.let_go()
+                gpu.tenants.release_sms()
     except EOFError:
         if driver is not None:
             with suppress(CudaError):

@@ -202,7 +202,7 @@ class Spread:
         yield LowerBound(dealt_until(ready, len(readers), seconds) + delay + tail, "SMs")
 
     def _entry(self, operand: int) -> Demand | None:
-        """The least use of a GPU's inward lane that brings this operand, or one leading to it."""
+        """The least use of a GPU's inward link that brings this operand, or one leading to it."""
         paths, line = self._paths, [operand]
         while len(sources := paths.program.sources[line[-1]]) == 1:
             line += sources
@@ -213,7 +213,7 @@ class Spread:
         return Demand(paths.start[load] + paths.delay[load], least / paths.link, tail)
 
     def _exit(self, reader: int) -> tuple[float, float] | None:
-        """How soon after a reader starts its outcome can leave its GPU, and the lane's time."""
+        """How soon after a reader starts its outcome can leave its GPU, and the link's time."""
         paths, program, line = self._paths, self._paths.program, [reader]
         while program.opcodes[line[-1]] != Opcode.STORE:
             if program.strand_of[line[-1]].stop == line[-1] + 1:

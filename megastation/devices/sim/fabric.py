@@ -9,7 +9,7 @@ from megastation.devices.sim.timeline import Timeline
 T = TypeVar("T")
 
 
-class Lane:
+class OneWayLink:
     """One direction of one link."""
 
     __slots__ = ("bytes_per_second", "carried", "free_at")
@@ -28,22 +28,24 @@ class Lane:
 class CopyEngine(Generic[T]):
     """Moves one transfer at a time, first come first served, whatever the streams' priorities.
 
-    A transfer crosses the GPU's own lane and a far one, and ends once both have carried it.
-    Engines that share a lane therefore take turns on it, transfer by transfer.
+    A transfer crosses the GPU's own link and a far one, and ends once both have carried it.
+    Engines that share a link therefore take turns on it, transfer by transfer.
     """
 
-    def __init__(self, timeline: Timeline, lane: Lane, done: Callable[[float, T], None]) -> None:
-        self._at, self._lane, self._done = timeline.at, lane, done
-        self._queue: deque[tuple[int, Lane, float, T]] = deque()  # the first is moving
+    def __init__(
+        self, timeline: Timeline, link: OneWayLink, done: Callable[[float, T], None]
+    ) -> None:
+        self._at, self._link, self._done = timeline.at, link, done
+        self._queue: deque[tuple[int, OneWayLink, float, T]] = deque()  # the first is moving
 
-    def move(self, now: float, size: int, far: Lane, least_seconds: float, owner: T) -> None:
+    def move(self, now: float, size: int, far: OneWayLink, least_seconds: float, owner: T) -> None:
         self._queue.append((size, far, least_seconds, owner))
         if len(self._queue) == 1:
             self._begin(now)
 
     def _begin(self, now: float) -> None:
         size, far, least_seconds, owner = self._queue[0]
-        end = max(self._lane.carry(now, size), far.carry(now, size), now + least_seconds)
+        end = max(self._link.carry(now, size), far.carry(now, size), now + least_seconds)
         self._at(end, self._end, owner)
 
     def _end(self, now: float, owner: T) -> None:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from megastation.devices.base import Joined
 from megastation.devices.host_memory import HostMemory, WorkerMemory
 from megastation.devices.sim.costs import Cost, link_rates, scaled, together
-from megastation.devices.sim.fabric import CopyEngine, Lane
+from megastation.devices.sim.fabric import CopyEngine, OneWayLink
 from megastation.devices.sim.host_costs import HostCosts
-from megastation.devices.sim.jitter import DRAWS, Luck
+from megastation.devices.sim.jitter import DRAWS, Jitter
 from megastation.devices.sim.profile import GpuProfile
 from megastation.devices.sim.sms import SmArray
 from megastation.devices.sim.timeline import Timeline
@@ -26,7 +26,7 @@ from megastation.scheduler.tables import Tables
 STREAMS = 16  # of each priority, so that no two of a frame's 14 symbols need share one
 
 
-class Table(NamedTuple):
+class CostTable(NamedTuple):
     """One RU's instructions on one kind of GPU."""
 
     costs: Sequence[Cost]
@@ -35,15 +35,15 @@ class Table(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Host:
+class SimHost:
     """What the GPUs of a pool share."""
 
     timeline: Timeline
     tables: Tables
     costs: HostCosts
-    to_gpus: Lane
-    from_gpus: Lane
-    luck: Sequence[Luck]  # by RU
+    to_gpus: OneWayLink
+    from_gpus: OneWayLink
+    jitter: Sequence[Jitter]  # by RU
     gpus: Mapping[int, "SimGpu"]
     worker: WorkerMemory | None  # None unless results are computed
 
@@ -64,7 +64,9 @@ class Run(ModelledJob):
         *("seconds", "steps", "table", "unmet", "walk"),
     )
 
-    def __init__(self, command: Launch, table: Table, walk: tuple[int, int], now: float) -> None:
+    def __init__(
+        self, command: Launch, table: CostTable, walk: tuple[int, int], now: float
+    ) -> None:
         self.command, self.table, self.walk, self.steps = command, table, walk, command.steps
         self.costs, self.index = [together(table.costs, rows) for rows in self.steps], 0
         if command.scales:
@@ -90,8 +92,8 @@ class SimGpu:
         id: int,
         kind: str,
         profile: GpuProfile,
-        tables: Sequence[Table],
-        host: Host,
+        tables: Sequence[CostTable],
+        host: SimHost,
         memory: HostMemory | None,
         standby: bool = False,
     ) -> None:
@@ -101,7 +103,7 @@ class SimGpu:
         self.info = DeviceInfo(id, kind, profile.sms, self.rates.gpu, capability, STREAMS, standby)
         timeline = self._timeline = host.timeline
         self.sms = SmArray(timeline, profile.sms)
-        self.inbound, self.outbound = Lane(self.rates.gpu), Lane(self.rates.gpu)
+        self.inbound, self.outbound = OneWayLink(self.rates.gpu), OneWayLink(self.rates.gpu)
         self._loads = CopyEngine(timeline, self.inbound, self._end_instruction)
         self._stores = CopyEngine(timeline, self.outbound, self._end_instruction)
         self._copies = CopyEngine(timeline, self.inbound, self._end_copy)
@@ -112,7 +114,7 @@ class SimGpu:
         self._unfinished: dict[int, ModelledJob] = {}
         self._tails: dict[tuple[int, int], Run] = {}  # each busy stream's last launch
         self._jitter, self._commit_delay = profile.jitter, profile.commit_us / 1e6
-        self._draws = host.luck[0].draws
+        self._draws = host.jitter[0].draws
         self._answers, self._removed, self._slowness = True, False, 1.0
         self._executor, self._step_at = SteppedExecutor(host.tables, id), math.inf
 
@@ -136,10 +138,10 @@ class SimGpu:
             self.profile.watts,
         )
         link_in, link_out = (
-            share_of(lane.carried / self.rates.gpu, seconds)
+            share_of(link.carried / self.rates.gpu, seconds)
             if self.info.compute_capability
             else None
-            for lane in (self.inbound, self.outbound)
+            for link in (self.inbound, self.outbound)
         )
         shares = Utilisation(self.info.id, seconds, share_of(busy, seconds), link_in, link_out)
         if watts is None:
@@ -233,7 +235,7 @@ class SimGpu:
 
     def _launch(self, command: Launch, time: float) -> None:
         table = self.tables[command.ru]
-        run = Run(command, table, self._host.luck[command.ru].walk(command.frame), time)
+        run = Run(command, table, self._host.jitter[command.ru].walk(command.frame), time)
         if command.scales and (min(command.scales) < 1 or max(command.sizes) != ALL_BYTES):
             self.lightened.add(command.ru)
         for cost in run.costs:
@@ -258,8 +260,8 @@ class SimGpu:
     def _copy(self, command: Copy, time: float) -> None:
         time = self._thread_free_at = time + self.profile.launch_us / 1e6
         transfer = self._unfinished[command.id] = Transfer(command, time)
-        first, stride = self._host.luck[command.ru].walk(command.frame)
-        # A copy walks the draws backwards, so as not to share the luck of its operand's writer.
+        first, stride = self._host.jitter[command.ru].walk(command.frame)
+        # A copy walks the draws backwards, so as not to share the jitter of its operand's writer.
         scale = 1 + self._jitter * self._draws[(first - (command.operand + 1) * stride) % DRAWS]
         self._timeline.at(time + self.rates.latency * scale, self._queue_copy, transfer)
 

@@ -1,4 +1,7 @@
-"""Luck that depends only on the seed, RU, frame and instruction, so every policy meets the same."""
+"""Random extra run time in the model.
+
+It depends only on the seed, RU, frame and instruction, so every policy meets the same.
+"""
 
 from functools import cache
 from math import log
@@ -21,7 +24,7 @@ def _exponential_draws() -> list[float]:
     return [-log((rank + 0.5) / DRAWS) for rank in sorted(range(DRAWS), key=_mix)]
 
 
-class Luck:
+class Jitter:
     """One RU's. Instruction i of a frame draws `draws[(first + i * stride) % DRAWS]`."""
 
     def __init__(self, seed: int, ru: int) -> None:

@@ -12,11 +12,11 @@ from megastation.devices.host_memory import HostMemory, WorkerMemory, layouts_of
 from megastation.devices.sim.bound import LowerBound, Machine, lower_bound
 from megastation.devices.sim.conditions import MOST_GPUS, Background, Links
 from megastation.devices.sim.costs import cost_of, link_rates, work_of
-from megastation.devices.sim.fabric import Lane
+from megastation.devices.sim.fabric import OneWayLink
 from megastation.devices.sim.foreign import Tenants
-from megastation.devices.sim.gpu import Host, SimGpu, Table
+from megastation.devices.sim.gpu import CostTable, SimGpu, SimHost
 from megastation.devices.sim.host_costs import HOST_COSTS
-from megastation.devices.sim.jitter import Luck
+from megastation.devices.sim.jitter import Jitter
 from megastation.devices.sim.profile import GpuProfile
 from megastation.devices.sim.timeline import Timeline
 from megastation.devices.sim.work import Work
@@ -24,18 +24,18 @@ from megastation.devices.utilisation import Utilisation
 from megastation.scheduler.messages import Resources
 from megastation.scheduler.program import Opcode
 from megastation.scheduler.tables import Tables
-from megastation.workloads.base import Station, Workload
+from megastation.workloads.base import HostRu, Workload
 
 
 class SimPool:
-    """It computes real results too, if every station's workload has kernels."""
+    """A pool on a modelled clock. It computes real results too, if every workload has kernels."""
 
     clock: Clock = "modelled"
 
     def __init__(
         self,
         gpus: Sequence[GpuProfile],
-        stations: Sequence[Station],
+        host_rus: Sequence[HostRu],
         *,
         seed: int = 0,
         host_time: str = "own",
@@ -57,9 +57,9 @@ class SimPool:
                 raise ValueError(
                     f"the background is on device {load.device}; the pool has 0 to {len(gpus) - 1}"
                 )
-        self._stations, self._host_time, self._background = stations, host_time, background
+        self._host_rus, self._host_time, self._background = host_rus, host_time, background
         self._timeline, self._costs = Timeline(), HOST_COSTS[host_time]
-        self.tables = Tables([station.unit for station in stations], len(gpus))
+        self.tables = Tables([host_ru.unit for host_ru in host_rus], len(gpus))
         self._in_hardware = 0.0  # this thread's CPU time in `wait`
         self._paid_until, self._has_run = thread_time(), False
         self._host_seconds, self._done = 0.0, (0, 0, 0)  # charged to the clock, and what for
@@ -73,28 +73,28 @@ class SimPool:
         ]
 
     def _build(self, gpus: Sequence[GpuProfile], seed: int, fallback: bool) -> None:
-        stations = self._stations
-        works = {w: work_of(w) for w in dict.fromkeys(station.workload for station in stations)}
+        host_rus = self._host_rus
+        works = {w: work_of(w) for w in dict.fromkeys(host_ru.workload for host_ru in host_rus)}
         kinds = [gpu for id, gpu in enumerate(gpus) if gpus.index(gpu) == id]
         tables = []
         for gpu in kinds:
             by_workload = {w: _table(w, work, gpu) for w, work in works.items()}
-            tables.append([by_workload[station.workload] for station in stations])
-            _check_memory(gpu, stations, tables[-1])
+            tables.append([by_workload[host_ru.workload] for host_ru in host_rus])
+            _check_memory(gpu, host_rus, tables[-1])
 
-        layouts = layouts_of(stations) if all(workload.kernels for workload in works) else None
+        layouts = layouts_of(host_rus) if all(workload.kernels for workload in works) else None
         host_rate = min(link_rates(gpu).host for gpu in kinds)
-        luck = [Luck(seed, ru) for ru in range(len(stations))]
+        jitter = [Jitter(seed, ru) for ru in range(len(host_rus))]
         worker = WorkerMemory(layouts) if layouts else None
-        lanes = Lane(host_rate), Lane(host_rate)
+        host_links = OneWayLink(host_rate), OneWayLink(host_rate)
         shared = self._timeline, self.tables, self._costs
-        host = self._host = Host(*shared, *lanes, luck, self.devices, worker)
+        host = self._host = SimHost(*shared, *host_links, jitter, self.devices, worker)
         for id, gpu in enumerate(gpus):
             kind = kinds.index(gpu)
             # Devices of one kind share a profile, so unlike GPUs must not share a name.
             taken = any(other.name == gpu.name for other in kinds[:kind])
             name = f"{gpu.name} #{kind + 1}" if taken else gpu.name
-            memory = HostMemory(stations, layouts) if layouts else None
+            memory = HostMemory(host_rus, layouts) if layouts else None
             standby = fallback and id == len(gpus) - 1
             self.devices[id] = SimGpu(id, name, gpu, tables[kind], host, memory, standby)
 
@@ -171,7 +171,7 @@ class SimPool:
             )
             for gpu, tenants in zip(self.devices.values(), self._tenants, strict=True)
         ]
-        return lower_bound(self._stations[ru].workload.program, machines, self._costs, burst)
+        return lower_bound(self._host_rus[ru].workload.program, machines, self._costs, burst)
 
     def utilisation(self) -> list[Utilisation]:
         return [gpu.utilisation() for gpu in self.devices.values()]
@@ -198,24 +198,24 @@ class SimPool:
         }
 
 
-def _table(workload: Workload, works: Sequence[Work], gpu: GpuProfile) -> Table:
+def _table(workload: Workload, works: Sequence[Work], gpu: GpuProfile) -> CostTable:
     program = workload.program
     costs = [cost_of(w, gpu.stage(op), gpu) for w, op in zip(works, program.opcodes, strict=True)]
     grids = [work.grid if gpu.compute_capability else None for work in works]
     sizes = [work.result_bytes for work in works]
-    return Table(costs, Resources(grids, sizes, workload.has_batches), program)
+    return CostTable(costs, Resources(grids, sizes, workload.has_batches), program)
 
 
-def _check_memory(gpu: GpuProfile, stations: Sequence[Station], tables: Sequence[Table]) -> None:
+def _check_memory(gpu: GpuProfile, host_rus: Sequence[HostRu], tables: Sequence[CostTable]) -> None:
     """Any frame may go to any GPU, so each holds every operand of every slot."""
     needed = sum(
-        station.unit.slots * cost.bytes
-        for station, table in zip(stations, tables, strict=True)
-        for cost, opcode in zip(table.costs, station.workload.program.opcodes, strict=True)
+        host_ru.unit.slots * cost.bytes
+        for host_ru, table in zip(host_rus, tables, strict=True)
+        for cost, opcode in zip(table.costs, host_ru.workload.program.opcodes, strict=True)
         if opcode != Opcode.STORE
     )
     if needed > gpu.memory_gb * 1e9:
-        slots = sum(station.unit.slots for station in stations)
+        slots = sum(host_ru.unit.slots for host_ru in host_rus)
         raise ValueError(
             f"{slots} frame slots need {needed / 1e9:.3g} GB on each GPU, and the {gpu.name} has "
             f"{gpu.memory_gb:g} GB; use fewer slots or RUs, or a shorter deadline"

@@ -6,7 +6,7 @@ from megastation.devices.sim.costs import cost_of, link_rates, work_of
 from megastation.devices.sim.profile import GpuProfile
 from megastation.scheduler.batches import least_launch_shares
 from megastation.scheduler.program import Opcode
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 
 SMS, GPU_LINKS, LAUNCH_THREADS = "SMs", "GPU links", "launch threads"
 HOST_LINK, MEMORY = "host link", "memory"
@@ -14,14 +14,14 @@ UNSHARED = (HOST_LINK, MEMORY)  # no further GPU relieves these
 
 
 def usage(
-    gpus: Sequence[GpuProfile], stations: Sequence[Station], batched: bool = False
+    gpus: Sequence[GpuProfile], host_rus: Sequence[HostRu], batched: bool = False
 ) -> dict[str, float]:
     """Work is shared out perfectly, and nothing is copied between GPUs.
 
     If `batched`, all but Loads share their launches as far as they can.
     """
     kinds = {gpu.name: gpu for gpu in gpus}
-    alone = {name: _on_one(gpu, stations, batched) for name, gpu in kinds.items()}
+    alone = {name: _on_one(gpu, host_rus, batched) for name, gpu in kinds.items()}
     shares = {}
     for resource in (SMS, GPU_LINKS, LAUNCH_THREADS, *UNSHARED):
         each = [alone[gpu.name][resource] for gpu in gpus]
@@ -30,21 +30,21 @@ def usage(
     return shares
 
 
-def _on_one(gpu: GpuProfile, stations: Sequence[Station], batched: bool) -> dict[str, float]:
+def _on_one(gpu: GpuProfile, host_rus: Sequence[HostRu], batched: bool) -> dict[str, float]:
     sms = launches = held = 0.0
     moved = {Opcode.LOAD.value: 0.0, Opcode.STORE.value: 0.0}
-    works = {w: work_of(w) for w in dict.fromkeys(station.workload for station in stations)}
-    for station in stations:
-        program = station.workload.program
+    works = {w: work_of(w) for w in dict.fromkeys(host_ru.workload for host_ru in host_rus)}
+    for host_ru in host_rus:
+        program = host_ru.workload.program
         shares = least_launch_shares(program)
         for opcode, work, share in zip(
-            program.opcodes, works[station.workload], shares, strict=True
+            program.opcodes, works[host_ru.workload], shares, strict=True
         ):
-            is_shared = batched and station.workload.has_batches and opcode != Opcode.LOAD
+            is_shared = batched and host_ru.workload.has_batches and opcode != Opcode.LOAD
             cost = cost_of(work, gpu.stage(opcode), gpu)
             sms += cost.sms * cost.wave * (1 + gpu.jitter) / gpu.sms / program.frame_seconds
             launches += cost.launch * (share if is_shared else 1) / program.frame_seconds
-            held += cost.bytes * station.unit.slots * (opcode != Opcode.STORE)
+            held += cost.bytes * host_ru.unit.slots * (opcode != Opcode.STORE)
             if opcode in moved:
                 moved[opcode] += cost.bytes / program.frame_seconds
     rates, busier = link_rates(gpu), max(moved.values())

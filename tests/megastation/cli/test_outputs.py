@@ -131,7 +131,7 @@ def test_a_trace_cannot_take_the_name_of_a_result(cli):
 
 
 def test_a_run_that_fails_late_keeps_the_earlier_results(cli, monkeypatch):
-    monkeypatch.setattr("megastation.inputs.rings.RING_BYTES", 0)  # as for a long input
+    monkeypatch.setattr("megastation.inputs.timetabled.RING_BYTES", 0)  # as for a long input
     assert cli("generate", "2x1", *SMALL.split(), "--frames", 40, "--out", "g")[0] == 0
     run = "run", "--input", "g", *CPU.split(), "--out", "a", "--trace", "t.json", "--overwrite"
     assert cli(*run)[0] == 0

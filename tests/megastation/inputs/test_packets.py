@@ -16,12 +16,12 @@ import megastation
 from megastation.devices.pools import parse_devices
 from megastation.devices.wall import WallPool
 from megastation.inputs import live
-from megastation.inputs.backlog import Backlog
 from megastation.inputs.listener import Listener, Silence
+from megastation.inputs.overload import OverloadGuard
 from megastation.traffic.cells import load_cell
 from megastation.traffic.fronthaul.assembler import Assembly, Closed
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 from megastation.workloads.cell import CellWorkload
 
 RECORD = 16 + 42 + 2240  # bytes of each packet in Agora's capture
@@ -221,7 +221,7 @@ def test_a_backlog_waits_for_slots_unless_the_pool_never_catches_up(monkeypatch,
         closing(live.Live(settings, config, listener)) as feed,
     ):
         pool.inbox.epoch, pool.now = 0, lambda: now
-        feed.prepare([Station(CellWorkload(config.cell), 6, 4e-3, True)], parse_devices("cpu"))
+        feed.prepare([HostRu(CellWorkload(config.cell), 6, 4e-3, True)], parse_devices("cpu"))
         feed.start(pool, realtime=True, burst=False)
         while not feed.has_ended:
             for number in range(sent, sent := min(int(now / 0.01) + 1, 600)):
@@ -248,9 +248,9 @@ def test_a_backlog_waits_for_slots_unless_the_pool_never_catches_up(monkeypatch,
 
 
 def test_shedding_starts_at_once_on_damage_and_ends_with_the_drops():
-    backlog = Backlog(4e-3, may_shed=True)
+    backlog = OverloadGuard(4e-3, may_shed=True)
     assert backlog.lets_through(0, has_slot=True, is_damaged=True) and not backlog.is_shedding
-    assert not Backlog(4e-3, may_shed=False).lets_through(0, has_slot=False, is_damaged=True)
+    assert not OverloadGuard(4e-3, may_shed=False).lets_through(0, has_slot=False, is_damaged=True)
     assert backlog.lets_through(0, has_slot=False, is_damaged=True)
     assert backlog.lets_through(0.9, False, False) and not backlog.lets_through(1.1, False, False)
     shedding = []

@@ -212,7 +212,7 @@ def test_lost_packets_cost_an_antenna_and_lost_symbols_a_frame(tmp_path):
 
 
 def test_a_long_recording_is_read_as_the_run_goes(trace, monkeypatch):
-    monkeypatch.setattr("megastation.inputs.rings.RING_BYTES", 0)
+    monkeypatch.setattr("megastation.inputs.timetabled.RING_BYTES", 0)
     report = run(trace[0], frames=4, slots=1, rus=2)
     assert (report.frames.completed, report.distinct_frames, report.bit_errors) == (8, 4, 0)
 

@@ -10,7 +10,7 @@ from megastation.runtime.loop import Runtime
 from megastation.settings.policy_loader import load_policy
 from megastation.traffic.cells import load_cell
 from megastation.traffic.generator import Generator
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 from megastation.workloads.cell import CellWorkload
 from tests.stand_ins.fixtures import machine, two_gpus  # noqa: F401
 
@@ -30,12 +30,12 @@ class Rig:
         self.spec = spec = cuda_spec(devices.partition(":")[2], 1)
         spec.background = background
         self.workload = CellWorkload(cell, spec.kernels(kernels, stages))
-        self.station = Station(self.workload, SLOTS, 60.0, False, spec.host_bytes)
+        self.host_ru = HostRu(self.workload, SLOTS, 60.0, False, spec.host_bytes)
         self.ring = [Generator(cell, 30, seed=1).frame(n) for n in range(RING)]
         if shared:
             self.ring = [*map(spec.share, self.ring)]
-        self.pool = stack.enter_context(closing(spec.open([self.station], 0, fallback)))
-        self.runtime = Runtime([self.station], self.pool, load_policy(policy))
+        self.pool = stack.enter_context(closing(spec.open([self.host_ru], 0, fallback)))
+        self.runtime = Runtime([self.host_ru], self.pool, load_policy(policy))
         self.runtime.warm_up(self.source)
         self.played, self.wrong, self.downlinks = 0, [], {}
 
@@ -51,7 +51,7 @@ class Rig:
         return self.wrong
 
     def complete(self, done):
-        output = self.station.outputs[done.slot]
+        output = self.host_ru.outputs[done.slot]
         results, sent = self.workload.results(output), self.source(0, done.frame)
         right = results.uplink is None or (results.uplink["payload"] == sent.uplink_payload).all()
         if results.downlink is not None:

@@ -44,7 +44,7 @@ def test_sms_are_held_for_their_time_and_the_scheduler_is_told(machine, open_rig
     rig.wait_until(lambda news: news == Joined(0))
     rig.wait_until(lambda news: news == ForeignLoad(0, 100))
     until(rig, lambda: board.waiting_ctas == 100)
-    rig.pool.gpus[0].hang_up()
+    rig.pool.gpus[0].disconnect()
     rig.pool.gpus[0].worker.close()
     assert board.waiting_ctas == 0 and "status 0" in rig.pool.gpus[0].worker.ending()
 

@@ -15,7 +15,7 @@ import megastation
 from megastation.devices.cuda import cuda_spec, to_host
 from megastation.kernels.reference import mimo, modulation
 from megastation.kernels.stages import StageError
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 from megastation.workloads.cell import CellWorkload
 from tests.stand_ins.numpy_cupy import cupy as numpy_cupy
 
@@ -161,7 +161,7 @@ def test_a_stage_is_warmed_on_a_channel_that_it_can_invert(machine, make_cell):
     spec = cuda_spec("0", 1)
     workload = CellWorkload(make_cell(), spec.kernels("tuned", {"ZF": invert}))
     with pytest.raises(StageError, match="least rank 4"):
-        spec.open([Station(workload, 1, 1.0, False, spec.host_bytes)])
+        spec.open([HostRu(workload, 1, 1.0, False, spec.host_bytes)])
 
 
 def test_a_stage_that_cannot_be_sent_is_refused(machine, small):

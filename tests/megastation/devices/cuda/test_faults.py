@@ -77,7 +77,7 @@ def test_a_stuck_source_is_found_and_not_the_gpu_that_waits_for_it(two_gpus, ope
 def test_a_device_can_be_slowed_hung_and_brought_back(two_gpus, open_rig):
     rig = open_rig(two_gpus)
     device, first = rig.pool.gpus[0], rig.pool.gpus[0].worker.pid
-    rig.station.inputs[0] = rig.ring[0]
+    rig.host_ru.inputs[0] = rig.ring[0]
     rig.pool.stage(0, 0, rig.workload.program.symbols)
 
     def seconds():

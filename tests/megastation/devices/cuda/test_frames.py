@@ -132,7 +132,7 @@ def test_a_long_recording_is_pinned_as_it_is_read(machine, small, tmp_path, monk
     keys = [f"--set={key}={value}" for key, value in small["set"].items()]
     assert cli("generate", small["cell"], *keys, "--frames=24", "--out", tmp_path / "made")[0] == 0
     copied = []
-    monkeypatch.setattr("megastation.inputs.rings.RING_BYTES", 0)
+    monkeypatch.setattr("megastation.inputs.timetabled.RING_BYTES", 0)
     monkeypatch.setattr(
         CudaPool, "start", lambda pool, start=CudaPool.start: (copied.clear(), start(pool))
     )
@@ -162,7 +162,7 @@ def test_samples_that_a_narrow_format_would_cut_are_loaded_whole(machine, make_c
 def test_memory_made_during_a_run_is_pinned_and_read_where_it_lies(two_gpus, open_rig):
     rig = open_rig(two_gpus, "frame")
     rig.spec.host_bytes(2**23)  # so that what follows is in a new segment
-    rig.station.outputs[:] = [rig.station.new_output() for _ in rig.station.outputs]
+    rig.host_ru.outputs[:] = [rig.host_ru.new_output() for _ in rig.host_ru.outputs]
     frames, iq = list(rig.ring), rig.ring[0].iq
     live = rig.spec.host_bytes(iq.nbytes).view(np.int16).reshape(iq.shape)
     for number, frame in enumerate(frames):

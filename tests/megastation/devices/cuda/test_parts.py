@@ -27,7 +27,7 @@ def test_a_channel_never_blocks_and_keeps_its_messages_whole():
     messages, received = [b"x" * 2**21, "small", (1, 2)], []
     for message in messages:
         sender.send(message)
-    assert sender.backlog
+    assert sender.unsent
     while len(received) < len(messages):
         received += receiver.receive()
         sender.flush()

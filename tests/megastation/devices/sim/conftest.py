@@ -8,7 +8,7 @@ from megastation.devices.sim.profile import Stage
 from megastation.inputs.feeds import AirFeed, SlotFeed, Timetable
 from megastation.runtime.loop import Runtime
 from megastation.traffic.cells import load_cell
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 from megastation.workloads.cell import CellWorkload
 
 
@@ -53,9 +53,9 @@ def play():
     """Runs frames under a policy, and returns their latencies and the pool."""
 
     def play(gpus, work, policy, frames=3, burst=True, rus=1, **options):
-        stations = [Station(work, 1 if burst else 6, 4e-3, False) for _ in range(rus)]
-        pool, latencies = SimPool(gpus, stations, **options), Latencies()
-        runtime = Runtime(stations, pool, policy)
+        host_rus = [HostRu(work, 1 if burst else 6, 4e-3, False) for _ in range(rus)]
+        pool, latencies = SimPool(gpus, host_rus, **options), Latencies()
+        runtime = Runtime(host_rus, pool, policy)
         runtime.warm_up(lambda ru, frame: None)
         tables = [Timetable(work.program, range(frames))] * rus
         feed = SlotFeed(tables, False) if burst else AirFeed(tables)

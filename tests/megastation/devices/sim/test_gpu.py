@@ -11,7 +11,7 @@ from megastation.devices.sim import Background, Links, SimPool
 from megastation.devices.sim.host_costs import OWN
 from megastation.devices.stepped import Copy, Launch
 from megastation.scheduler.messages import ForeignLoad
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 
 LOAD, FFT, ZF, NEXT_LOAD, STORE = 0, 1, 2, 3, 7
 WEIGHTS_US = 8 * 128 * 32 * 38 / 5242.88
@@ -22,8 +22,8 @@ FFT_WAVE_US = (5 * 128 * 2048 * 11 / 10e6 + FFT_BYTES / 1e6) * 100 / 15
 @pytest.fixture
 def pool(plain, workload):
     def pool(gpus=1, gpu=plain, size="128x32", rus=1, **options):
-        stations = [Station(workload(size), 2, 4e-3, True) for _ in range(rus)]
-        pool = SimPool([gpu] * gpus, stations, **options)
+        host_rus = [HostRu(workload(size), 2, 4e-3, True) for _ in range(rus)]
+        pool = SimPool([gpu] * gpus, host_rus, **options)
         pool.start()
         return pool
 

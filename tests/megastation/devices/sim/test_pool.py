@@ -13,7 +13,7 @@ import megastation
 from megastation.devices.sim import Links, SimPool, parse_pool
 from megastation.devices.sim.gpu import SimGpu
 from megastation.scheduler.policies import BUILT_IN, MegaStation
-from megastation.workloads.base import Station
+from megastation.workloads.base import HostRu
 
 SMALL = {"fft_size": 256, "ofdm_data_num": 192, "symbol_num_perframe": 5}
 
@@ -78,8 +78,8 @@ def test_the_profiles_keep_the_papers_promises(direction, workload, play):
 
 
 def test_a_pool_describes_itself(workload):
-    [a100, h100], stations = parse_pool("a100+h100"), [Station(workload("8x2"), 1, 4e-3, True)]
-    pool = SimPool([a100, h100, replace(a100, sms=50), a100], stations, links=Links(3))
+    [a100, h100], host_rus = parse_pool("a100+h100"), [HostRu(workload("8x2"), 1, 4e-3, True)]
+    pool = SimPool([a100, h100, replace(a100, sms=50), a100], host_rus, links=Links(3))
     about = json.loads(json.dumps(pool.describe()))
     assert about["gpus"] == ["A100", "H100", "A100", "A100"] and about["extrapolated"]
     assert (about["host_time"], about["links"]["gpu_gb_per_s"]) == ("own", 3)

@@ -8,7 +8,7 @@ CALM_SECONDS = 1.0  # without a drop, after which an overload is over
 LONGEST_SHEDDING = 20.0  # seconds; a busy host's stray drops must not keep it going for ever
 
 
-class Backlog:
+class OverloadGuard:
     """Dropping a frame helps only a pool that cannot keep up with the sender.
 
     So after a stall, frames wait for a slot and complete late. In an overload the RU *sheds*: its

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import megastation
-from megastation.inputs import rings
-from megastation.inputs.rings import ring_length
+from megastation.inputs import timetabled
+from megastation.inputs.timetabled import ring_length
 from megastation.traffic.cells import load_cell
 from megastation.traffic.frames import LazyFrames
 from megastation.traffic.generator import Generator
@@ -38,10 +38,10 @@ def test_a_long_recording_is_not_held_in_memory(small, monkeypatch):
             alive.append(sum(each() is not None for each in samples))
             return frame
 
-    monkeypatch.setattr(rings, "RING_BYTES", 0)
+    monkeypatch.setattr(timetabled, "RING_BYTES", 0)
     monkeypatch.setattr(
         "megastation.api.experiment.choose_input",
-        lambda settings, rus, *_: rings.Recorded(rus, None, Recording()),
+        lambda settings, rus, *_: timetabled.Recorded(rus, None, Recording()),
     )
     report = megastation.run(**small, slots=2)
     assert (report.distinct_frames, report.bit_errors, len(samples)) == (60, 0, 60)

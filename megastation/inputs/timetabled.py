@@ -19,7 +19,7 @@ from megastation.settings.scenario import RadioUnitSpec
 from megastation.traffic.frames import Frame
 from megastation.traffic.nr.slots import Slot
 from megastation.traffic.standards import AnyCell
-from megastation.workloads.cell import CellStation
+from megastation.workloads.cell import CellHostRu
 
 DEFAULT_FRAMES = 100
 DEFAULT_SNR_DB = 25.0
@@ -48,19 +48,19 @@ class Timetabled(Input):
         self._rings: list[Sequence[Frame]] = []
         self._ahead: ReadAhead | None = None
 
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
+    def prepare(self, host_rus: Sequence[CellHostRu], spec: PoolSpec) -> None:
         self._timetables = [
-            Timetable(station.workload.program, self._numbers, ru.offset, ru.load, index)
-            for index, (station, ru) in enumerate(zip(stations, self._rus, strict=True))
+            Timetable(host_ru.workload.program, self._numbers, ru.offset, ru.load, index)
+            for index, (host_ru, ru) in enumerate(zip(host_rus, self._rus, strict=True))
         ]
 
     def _read_ahead(
         self,
-        stations: Sequence[CellStation],
+        host_rus: Sequence[CellHostRu],
         spec: PoolSpec,
         order: Callable[[int, int], Callable[[], Frame]],
     ) -> None:
-        pins = [Pinning(spec, station) for station in stations]
+        pins = [Pinning(spec, host_ru) for host_ru in host_rus]
         self._ahead = ReadAhead(
             self._timetables, lambda ru, n: partial(pins[ru].pinned, order(ru, n))
         )
@@ -113,15 +113,15 @@ class Generated(Timetabled):
         super().__init__(rus, frames)
         self.traffic = traffic
 
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
-        super().prepare(stations, spec)
+    def prepare(self, host_rus: Sequence[CellHostRu], spec: PoolSpec) -> None:
+        super().prepare(host_rus, spec)
         with ThreadPoolExecutor(usable_cores()) as threads:
-            for ru, station in enumerate(stations):
-                cell = station.workload.cell
+            for ru, host_ru in enumerate(host_rus):
+                cell = host_ru.workload.cell
                 generator = self.traffic.generator(cell, ru)
                 first = generator.frame(0)
                 size = frame_bytes(cell) + (0 if first.channel is None else first.channel.nbytes)
-                length = ring_length(size, station.unit.slots, len(stations), self.frames)
+                length = ring_length(size, host_ru.unit.slots, len(host_rus), self.frames)
                 rest = threads.map(generator.frame, range(1, length))
                 self._rings.append([spec.share(first), *map(spec.share, rest)])
 
@@ -142,13 +142,13 @@ class Fresh(Timetabled):
         super().__init__(rus, frames)
         self.traffic = traffic
 
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
-        super().prepare(stations, spec)
+    def prepare(self, host_rus: Sequence[CellHostRu], spec: PoolSpec) -> None:
+        super().prepare(host_rus, spec)
         self._generators = [
-            self.traffic.generator(station.workload.cell, ru, self.continuous)
-            for ru, station in enumerate(stations)
+            self.traffic.generator(host_ru.workload.cell, ru, self.continuous)
+            for ru, host_ru in enumerate(host_rus)
         ]
-        self._read_ahead(stations, spec, self._order)
+        self._read_ahead(host_rus, spec, self._order)
 
     def _order(self, ru: int, number: int) -> Callable[[], Frame]:
         return partial(self._generators[ru].frame, number)
@@ -175,16 +175,16 @@ class Recorded(Timetabled):
         self._recording = recording
         self._repeats = len(rus) > 1 or self.frames > len(recording)
 
-    def prepare(self, stations: Sequence[CellStation], spec: PoolSpec) -> None:
-        super().prepare(stations, spec)
+    def prepare(self, host_rus: Sequence[CellHostRu], spec: PoolSpec) -> None:
+        super().prepare(host_rus, spec)
         recording, used = self._recording, min(len(self._recording), self.frames)
-        _check_pilots(stations[0].workload.cell, recording)
-        if used * frame_bytes(stations[0].workload.cell) <= RING_BYTES:
-            self._rings = [[spec.share(recording[index]) for index in range(used)]] * len(stations)
+        _check_pilots(host_rus[0].workload.cell, recording)
+        if used * frame_bytes(host_rus[0].workload.cell) <= RING_BYTES:
+            self._rings = [[spec.share(recording[index]) for index in range(used)]] * len(host_rus)
             return
         read = lru_cache(FRAMES_AHEAD)(lambda entry: recording[entry])  # RUs ask for it in turn
-        self._rings = [[read(0)]] * len(stations)  # as the example
-        self._read_ahead(stations, spec, lambda ru, n: partial(read, self._entry(ru, n)))
+        self._rings = [[read(0)]] * len(host_rus)  # as the example
+        self._read_ahead(host_rus, spec, lambda ru, n: partial(read, self._entry(ru, n)))
 
     def _entry(self, ru: int, number: int) -> int:
         return number % len(self._recording)
