@@ -27,7 +27,10 @@ EARLIEST, LATEST = 100, 2100  # samples, from when the mobile listens to when th
 
 
 class Air:
-    """`snr_db` is that of a data subcarrier on a receive chain, with the best narrow beams."""
+    """The radio link to one mobile.
+
+    `snr_db` is that of a data subcarrier on a receive chain, with the best narrow beams.
+    """
 
     def __init__(self, paths: Paths, snr_db: float, cfo: float, rng: np.random.Generator) -> None:
         level = 10 ** (rng.uniform(*LEVELS_DB) / 10)
@@ -41,7 +44,11 @@ class Air:
     def scan(
         self, count: int, transmit: Sequence[int], receive: int, gain: float
     ) -> NDArray[np.int16]:
-        """The next subframe's SCH. Of the table of `count` beams, `transmit` has each slice's."""
+        """The next subframe's SCH as received.
+
+        `transmit` has a beam for each slice, and `receive` is the mobile's. Both index the table of
+        `count` beams.
+        """
         through = self.paths.through(count)[list(transmit), receive]
         symbols = np.einsum(
             "rp,sp,psn->srn", self.paths.gains[:, 0], through, self._echoes, optimize=True
@@ -55,7 +62,7 @@ class Air:
         return self._convert(heard, gain)
 
     def carry(self, pair: Pair, frames: Samples, gain: float) -> NDArray[np.int16]:
-        """An SCH symbol and then [chain][sample], on a pair of narrow beams."""
+        """Send an SCH symbol and then `frames`, [chain][sample], on a pair of narrow beams."""
         sent = np.pad(frames, [(0, 0), (self._start + CELL.samples, CELL.samples)])
         sent[0, self._start :][: CELL.samples] = self._sch[pair.transmit % SLICES, : CELL.samples]
         gains = self.paths.gains * self.paths.through(BEAMS)[pair]
@@ -64,7 +71,7 @@ class Air:
         )
 
     def _convert(self, heard: Samples, gain: float) -> NDArray[np.int16]:
-        """[chain][sample][I, Q]."""
+        """Add the frequency offset and noise, amplify and quantise, to [chain][sample][I, Q]."""
         start = int(self._rng.integers(2**30))
         heard = impairments.frequency_offset(heard * self._amplitude, self._cfo, SAMPLE_RATE, start)
         counts = quantise(gain * impairments.add_noise(heard, self._noise, self._rng))

@@ -15,10 +15,11 @@ from megastation.apps.beams.waveform import CELL, CHAINS, SLICES
 from megastation.traffic.channels import complex_normal
 
 ELEMENTS = 16
-BEAMS = SLICES**2  # narrow ones; each slice is a wide beam over as many as there are slices
+BEAMS = SLICES**2  # narrow beams; a slice is a wide beam that covers SLICES of them
 SECTOR = np.radians(30)  # to either side
 PHASE_STEP = 2 * np.pi / 64
-OUTER, OUTER_PHASE = 2, 2 * np.pi / 3  # elements at each end
+# a wide beam shifts this many elements at each end by this phase
+OUTER, OUTER_PHASE = 2, 2 * np.pi / 3
 SCATTERED = 5  # paths
 DIRECT_OVER_SCATTERED_DB = 10.0
 LONGEST_DELAY = 48  # samples
@@ -66,7 +67,7 @@ class Paths:
         sizes = np.abs(complex_normal(rng, count)).astype(np.float64)
         if channel == "los":
             sizes[0] = np.linalg.norm(sizes[1:]) * 10 ** (DIRECT_OVER_SCATTERED_DB / 20)
-        # Each path turns the polarisations in its own way.
+        # Each path rotates the polarisations in its own way.
         turns = np.linalg.qr(complex_normal(rng, count, CHAINS, CHAINS))[0]
         gains = np.moveaxis(turns, 0, -1) * sizes * np.exp(2j * np.pi * rng.random(count))
         delays = np.sort(rng.uniform(0, LONGEST_DELAY, count))
@@ -74,7 +75,7 @@ class Paths:
         return cls(departures, arrivals, delays - delays[0], gains)
 
     def turned(self, radians: float) -> Self:
-        """As they are after the mobile has turned."""
+        """The paths after the mobile has rotated by `radians`."""
         return replace(self, arrivals=self.arrivals + radians)
 
     def through(self, count: int) -> NDArray[np.complex128]:
@@ -82,7 +83,7 @@ class Paths:
         return array_gains(count, self.departures)[:, None] * array_gains(count, self.arrivals)
 
     def powers(self) -> NDArray[np.float64]:
-        """What a chain truly receives of the data, by pair of narrow beams."""
+        """The true power of the data at a chain: [transmit beam][receive beam], narrow ones."""
         band = CELL.subcarriers / CELL.fft_size
         overlap = np.sinc(band * np.subtract.outer(self.delays, self.delays))
         overlap = overlap * np.einsum("rtp,rtq->pq", self.gains, self.gains.conj()) / CHAINS
@@ -90,6 +91,6 @@ class Paths:
         return np.asarray(((through @ overlap) * through.conj()).sum(axis=-1).real)
 
     def loss_db(self, pair: Pair) -> float:
-        """Against the best of all pairs, which an exhaustive search without noise would find."""
+        """How much weaker `pair` is than the best, which a noiseless full search would find."""
         powers = self.powers()
         return float(10 * np.log10(powers.max() / powers[pair]))

@@ -33,7 +33,7 @@ LEAST_NOISE = ofdm.int16_noise(CELL.fft_size)
 
 
 def demodulate(source: Fields) -> Fields:
-    """Each chain's noise is what the pilot symbols' guard band holds."""
+    """Correct the frequency and take the FFT. Noise is measured in the guard band."""
     xp, rate = module_of(source["iq"]), source["cfo_hz"] / SAMPLE_RATE
     bodies = ofdm.from_iq(source["iq"][:, :, CELL.cyclic_prefix :])
     starts = xp.arange(FRAME_SYMBOLS)[:, None, None] * CELL.samples
@@ -56,7 +56,7 @@ def estimate(grid: Fields) -> Fields:
 
 
 def detect(grid: Fields, estimated: Fields) -> Fields:
-    """To 8-bit LLRs."""
+    """Detect both streams, to 8-bit LLRs."""
     xp = module_of(grid["data"])
     llr = map_detector.detect(grid["data"], estimated["channel"][:, None], grid["noise"])
     return {"soft": xp.clip(xp.rint(llr * LLR_SCALE), -LLR_CLIP, LLR_CLIP).reshape(-1)}
@@ -74,7 +74,7 @@ def _tuned_detect(detector: MapDetector, grid: Fields, estimated: Fields) -> Fie
 
 
 def _tuned_decoder() -> LdpcDecoder:
-    """The blocks are interleaved as it wants them, so it reads the LLRs in place."""
+    """A decoder that reads the LLRs in place, as the frame's interleaving is its layout."""
     soft = SoftBits(INTERLEAVED, INTERLEAVED * LINK.code.sent_bits)
     return LdpcDecoder(LINK.code, LINK.iterations, LINK.early_stop, soft=soft)
 

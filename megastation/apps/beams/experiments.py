@@ -93,7 +93,7 @@ class BeamReceiver:
         return air, mobile
 
     def search(self, scene: Scene) -> dict[str, Any]:
-        """One search in each of many channels. One that hears nothing counts as a miss."""
+        """Search once in each of many channels. A search that finds no SCH counts as a miss."""
         losses, tried, subframes = [], 0, 0
         for number in range(scene.searches):
             air, mobile = self._join(scene, number)
@@ -115,7 +115,7 @@ class BeamReceiver:
         }
 
     def carry(self, scene: Scene) -> dict[str, Any]:
-        """In each round the mobile searches, receives a subframe of data, and turns."""
+        """In each round the mobile searches, receives a subframe of data, and rotates."""
         air, mobile = self._join(scene, 0)
         shape = (FRAMES, BLOCKS, LINK.payload_bytes)
         payloads = np.random.default_rng(scene.seed).integers(0, 256, shape, np.uint8)

@@ -24,33 +24,36 @@ EARLY = CELL.cyclic_prefix // 4  # samples, for paths that come before the stron
 
 
 class Mobile:
-    """Powers are kept as they were before the receiver's gain, so that they can be compared."""
+    """The mobile's state. Powers are referred to before its gain, so they can be compared."""
 
     def __init__(self, sync: Engine, air: Air) -> None:
         self._sync, self._air = sync, air
         self.gain_db = 0
         self.pair: Pair | None = None
         self._power = 0.0  # of that pair
-        self._loudest = 0.0  # in this search
+        self._loudest = 0.0  # the highest level in this search
         self._offsets = 0j  # the sum of all estimates as phasors, since they wrap at the limit
         self.pairs_tried = self.subframes = 0  # in the last search
 
     @property
     def cfo_hz(self) -> float | None:
-        """The mean of all estimates, each counted by its power."""
+        """The frequency offset: the mean of all estimates, each weighted by its power."""
         return cmath.phase(self._offsets) / math.pi * LARGEST_OFFSET if self._offsets else None
 
     def settle(self) -> None:
-        """Before the first search, raise the gain until the converter shows what there is."""
+        """Before the first search, adjust the gain until the signal is in the converter's range."""
         for _ in range(MOST_SETTLING):
             before, self._loudest = self.gain_db, 0.0
             self._scan(SLICES, range(SLICES), 0)
             if abs(self.gain_db - before) <= 1:
                 break
-        self._offsets = 0j  # at too low a gain, they were of the converter's own DC
+        self._offsets = 0j  # at too low a gain, the estimates measured the converter's own DC
 
     def search(self) -> bool:
-        """Try every pair of slices, then the narrow beams in the best. Return whether it moved."""
+        """Try every pair of slices, then the narrow beams in the best pair of slices.
+
+        Returns whether the pair in use changed.
+        """
         self.pairs_tried = self.subframes = 0
         pair, power = self._best(SLICES, range(SLICES), range(SLICES))
         if power:
@@ -67,8 +70,10 @@ class Mobile:
         return moved
 
     def listen(self, frames: Samples) -> list[dict[str, Fields]]:
-        """Have [chain][sample] sent on the pair. Returns each frame's input, or none if the SCH
-        symbol before them is missed."""
+        """Have `frames`, [chain][sample], sent on the pair in use.
+
+        Returns each frame's input, or none if the SCH symbol before them is missed.
+        """
         assert self.pair is not None
         gain_db = _gain_for(self._power, DATA_LEVEL_DB)
         iq = self._air.carry(self.pair, frames, 10 ** (gain_db / 20))
@@ -84,7 +89,11 @@ class Mobile:
         ]
 
     def _best(self, count: int, transmit: range, receive: range) -> tuple[Pair, float]:
-        """The base station goes through its beams in each subframe, and the mobile takes one."""
+        """The strongest pair of beams, and its power.
+
+        In each subframe the base station sweeps `transmit`, while the mobile holds one of
+        `receive`.
+        """
         powers = np.array([self._scan(count, transmit, beam) for beam in receive])
         self.pairs_tried += powers.size
         self.subframes += len(powers)
@@ -99,7 +108,7 @@ class Mobile:
         return np.asarray(found["powers"])
 
     def _measure(self, iq: NDArray[np.int16], gain_db: int) -> Fields:
-        """Slices have no power unless the metric passes its threshold."""
+        """Find the SCH in `iq`. The slices' powers are 0 unless the metric passes THRESHOLD."""
         found = self._sync.process({"samples": {"iq": iq}})["found"]
         scale = np.float64(10 ** (-gain_db / 10))
         powers = found["powers"] * scale * (found["metric"] > THRESHOLD)
@@ -112,6 +121,6 @@ def _inside(slice_: int) -> range:
 
 
 def _gain_for(power: float, level_db: float) -> int:
-    """The amplifier has steps of 1 dB."""
+    """The gain in dB that brings `power` to `level_db`, in the amplifier's 1 dB steps."""
     wanted = level_db - 10 * math.log10(power) if power else MOST_GAIN_DB
     return min(max(round(wanted), 0), MOST_GAIN_DB)

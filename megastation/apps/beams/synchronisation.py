@@ -37,7 +37,10 @@ def decimate(source: Fields) -> Fields:
 
 
 def find_halves(source: Fields) -> Fields:
-    """The strongest symbol whose halves are equal, by D and E of both chains together.
+    """Find the strongest symbol whose halves are equal, as Schmidl and Cox do.
+
+    D is the correlation between the halves and E the second half's energy, both summed over the
+    chains.
 
     M = |D|^2 / E^2 also soars where a strong symbol gives way to a weak one. So the plateau is
     found in |D|, and M is read there.
@@ -57,7 +60,10 @@ def find_halves(source: Fields) -> Fields:
 
 
 def correlate_slices(source: Fields, halves: Fields) -> Fields:
-    """Each symbol in step with the strongest goes to the slice whose sequence it matches best."""
+    """Measure each slice's power.
+
+    Each symbol, timed by the strongest one, counts for the slice whose sequence it matches best.
+    """
     xp, period = module_of(source["samples"]), BODY + PREFIX
     starts = (halves["body"] - EARLY) % period + period * xp.arange(PLACES)
     times = starts[:, None] + xp.arange(BODY)

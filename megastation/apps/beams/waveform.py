@@ -1,4 +1,8 @@
-"""What the base station sends: the synchronisation channel (SCH), and frames of two streams."""
+"""What the base station sends: the synchronisation channel (SCH), and frames of two streams.
+
+A slice is one of the SLICES wide beams into which the sector is divided, and has its own SCH
+sequence. A chain is one polarisation's radio.
+"""
 
 import math
 from functools import cache
@@ -34,7 +38,7 @@ RUNS = 8  # in a frame
 FRAME_SYMBOLS = RUNS * (1 + RUN)
 FRAMES = 5  # in a subframe, beside its SCH
 FRAME_BITS = RUNS * RUN * CELL.subcarriers * CHAINS * LINK.bits_per_point
-INTERLEAVED = 16  # blocks whose bits take turns, so that each block spans the band
+INTERLEAVED = 16  # blocks whose bits are interleaved, so that each block spans the band
 BLOCKS = FRAME_BITS // (INTERLEAVED * LINK.code.sent_bits) * INTERLEAVED
 
 SLICES = 4

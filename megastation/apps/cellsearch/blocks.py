@@ -15,13 +15,13 @@ from megastation.kernels.reference.arrays import Array
 from megastation.kernels.reference.signals import resample, shift
 
 PEAKS = 256  # that one scan gives at most
-_LEAD = 192  # narrowband samples before the PSS, where the filter's ringing dies down
-_TONE = 5  # times the upper quartile of a spectrum's magnitudes
-_SURE_SSS = 0.22  # noise gets there less than once in 10^9 tries
+_LEAD = 192  # narrowband samples before the PSS, in which the filter's ringing dies down
+_TONE = 5  # a bin above this many times the spectrum's upper quartile is a spur
+_SURE_SSS = 0.22  # an SSS score that noise reaches less than once in 10^9 tries
 
 
 class Peak(NamedTuple):
-    rank: float  # the best is the least
+    rank: float  # minus the score, so that the best peak sorts first
     time: float
     frequency: float
     sector: int
@@ -31,13 +31,16 @@ class Peak(NamedTuple):
 @dataclass(frozen=True)
 class Block:
     spacing: float
-    sample: float  # the PSS's first after its prefix
+    sample: float  # the PSS's first sample after its prefix
     hertz: float  # of the SSB's centre, from the recording's
-    turn: float  # cycles a symbol, of that centre's phase in the recording
+    turn: float  # the phase rotation of that centre in the recording, in cycles a symbol
     reception: Reception
 
     def placed(self, start: int, scale: float) -> "Block":
-        """In a recording, if found in its samples from `start` on, divided by `scale`."""
+        """The block in a recording's terms.
+
+        It was found in the recording's samples from `start` on, divided by `scale`.
+        """
         heard = self.reception
         heard = replace(heard, power=heard.power * scale**2, noise=heard.noise * scale**2)
         return replace(self, sample=self.sample + start, reception=heard)
@@ -52,16 +55,19 @@ def peaks_of(table: Array, spacing: float, start: int) -> list[Peak]:
 
 @cache
 def _lengths(sample_rate: float, spacing: float) -> tuple[int, int]:
-    """Of about six symbols, in samples at the two rates, so that both are nearly whole."""
+    """The length of about six symbols, in samples at the recording's rate and the SSB's.
+
+    It is chosen so that both are nearly whole numbers.
+    """
     ratio = sample_rate / (FFT_SIZE * spacing)
     narrow = min(range(1536, 2048), key=lambda n: round(abs(n * ratio - round(n * ratio)), 6))
     return round(narrow * ratio), narrow
 
 
 def find_blocks(samples: Array, sample_rate: float, peaks: list[Peak]) -> list[Block]:
-    """The SSBs at these peaks, and those that they hid. `samples` is left without them.
+    """The SSBs at these peaks, and those that they hid. They are subtracted from `samples`.
 
-    It must reach two symbols before each peak and eight after it.
+    `samples` must reach two symbols before each peak and eight after it.
     """
     queue = sorted(peaks)
     blocks: list[Block] = []
@@ -84,7 +90,7 @@ def find_blocks(samples: Array, sample_rate: float, peaks: list[Peak]) -> list[B
         hertz = peak.frequency + heard.offset * peak.spacing
         turn = heard.turn + peak.frequency / peak.spacing * SYMBOL_TIME
         block = Block(peak.spacing, sample, hertz, turn, replace(heard, replica=None))
-        # A block that is met again is what its removal left behind.
+        # A block that is found again is only the residue of its subtraction.
         if any(other.reception.ssb and same_block(block, other, sample_rate) for other in blocks):
             continue
         blocks.append(block)
@@ -99,7 +105,7 @@ def find_blocks(samples: Array, sample_rate: float, peaks: list[Peak]) -> list[B
 
 
 def _without_tones(band: Array) -> Array:
-    """An SSB fills its band evenly, so a narrow peak there is a spur."""
+    """Remove narrow peaks from the spectrum. An SSB fills its band evenly, so they are spurs."""
     spectrum = np.fft.fft(band)
     size = np.abs(spectrum)
     return np.fft.ifft(np.where(size > _TONE * np.quantile(size, 0.75), 0, spectrum))

@@ -25,7 +25,7 @@ class Cell:
 
     @property
     def power(self) -> float:
-        """Of one subcarrier, in the strongest block."""
+        """The power of one subcarrier, in the strongest block."""
         return max(block.reception.power for block in self.blocks)
 
     def is_same(self, other: "Cell") -> bool:
@@ -38,7 +38,8 @@ class Cell:
     def to_dict(self) -> dict[str, Any]:
         ssb, mib, place = self.first, self.first.mib, self.offset.place_hz
         error: float | None = round(self.offset.error_hz, 1)
-        if self.centre is None:  # no raster then tells the SSB's place from the error
+        # without the raster, the SSB's frequency cannot be told from the error
+        if self.centre is None:
             place, error = round(place + self.offset.error_hz, 1), None
         noise = min(b.reception.noise for b in self.blocks if b.reception.power == self.power)
         return {
@@ -71,7 +72,10 @@ class Cell:
         }
 
     def _l_max(self) -> int | None:
-        """The first four blocks of a frame look the same for 4 and 8; then the band must say."""
+        """The SSBs in a burst, or None if unknown.
+
+        The first four blocks of a frame look the same for 4 and 8, so the band must then decide.
+        """
         for ssb in (block.reception.ssb for block in self.blocks):
             if ssb and (ssb.l_max == 64 or ssb.index > 3 or ssb.half_frame):
                 return ssb.l_max

@@ -19,7 +19,7 @@ class Sender(NamedTuple):
     place_hz: float
     error_hz: float
     pss_sample: int
-    snr_db: float  # of one subcarrier
+    snr_db: float  # on one subcarrier
 
 
 DEMO = (
@@ -30,7 +30,7 @@ DEMO = (
 
 
 def emulate(senders: Sequence[Sender], sample_rate: float, count: int, seed: int = 0) -> Samples:
-    """One SSB of each, in noise. The rate must be 128 subcarriers times a whole number."""
+    """One SSB from each sender, in noise. The rate must be a multiple of 128 subcarriers."""
     noise_power = 1e-4
     samples = add_noise(np.zeros(count, np.complex64), noise_power, np.random.default_rng(seed))
     for sender in senders:

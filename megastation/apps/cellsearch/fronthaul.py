@@ -23,8 +23,8 @@ from megastation.traffic.oran.options import address_name
 from megastation.traffic.oran.slot_grid import SlotGrid
 from megastation.traffic.oran.survey import Link
 
-_LEAST_MATCH = 0.25  # of the PSS's steps between neighbours; chance reaches it once in 10^13
-_PADDING = 64  # samples round an SSB, for the receiver's own search
+_LEAST_MATCH = 0.25  # the least correlation with the PSS; chance reaches it once in 10^13
+_PADDING = 64  # samples on each side of an SSB, for the receiver's own search
 
 
 class _Place(NamedTuple):
@@ -36,7 +36,11 @@ class _Place(NamedTuple):
 
 
 def _peaks(grid: Array) -> Iterator[tuple[int, int, int, int]]:
-    """Symbol, stream, lowest subcarrier and sector. Steps hold under any delay or beam."""
+    """Each PSS's symbol, stream, lowest SSB subcarrier and sector.
+
+    It correlates the phase steps between neighbouring subcarriers, which hold under any delay or
+    beam.
+    """
     rows = grid[: SYMBOLS - ssb.SYMBOLS + 1]
     steps = rows[..., 1:] * rows[..., :-1].conj()
     used = np.argwhere(steps.any(axis=-1))
@@ -52,7 +56,7 @@ def _peaks(grid: Array) -> Iterator[tuple[int, int, int, int]]:
 
 
 def _blocks(slot: SlotGrid, carrier: Carrier, origin: int) -> Iterator[tuple[Block, _Place]]:
-    """Samples count from slot `origin`, at the carrier's usual rate."""
+    """A slot's SSBs. Their samples count from slot `origin`, at the carrier's usual rate."""
     grid = (slot.values().astype(np.float32) / FULL_SCALE).view(np.complex64)[..., 0]
     bodies = body_starts(carrier.numerology, carrier.fft_size, slot.time.slot)
     start = slot_start(carrier, slot.time.number) - slot_start(carrier, origin)
@@ -73,7 +77,7 @@ def search_capture(
     centre: float | None = None,
     seconds: float | None = None,
 ) -> dict[str, Any]:
-    """As `Found.to_dict`, with each radio unit's link under `fronthaul`."""
+    """The report of `Found.to_dict`, with each radio unit's link under `fronthaul`."""
     if seconds is not None and not seconds > 0:
         raise ValueError(f"the duration is {1e3 * seconds:g} ms; it must be positive")
     if centre is not None and not 0 < centre < math.inf:

@@ -17,13 +17,14 @@ from megastation.kernels.reference.arrays import Array
 FR2_START = 24.25e9
 _GSCNS = range(2, 26640)
 _TYPICAL_ERROR = 5e-6  # of a cheap oscillator
-_SPREAD, _LEAST_SPREAD = 0.0135, 0.004  # of one SSB's frequency at 0 dB and at best, in subcarriers
+# the standard deviation of one SSB's frequency in subcarriers: at 0 dB, and at best
+_SPREAD, _LEAST_SPREAD = 0.0135, 0.004
 _OFF_RASTER = 0.005  # the prior odds of one place off the raster against one on it
 
 
 class Measurement(NamedTuple):
-    hertz: float  # of the SSB's centre, from the recording's
-    turn: float  # cycles a symbol
+    hertz: float  # of the SSB's centre, from the recording's centre
+    turn: float  # the phase step, in cycles a symbol
     snr: float
 
 
@@ -50,7 +51,11 @@ def nearest_gscn(hertz: float) -> int:
 
 
 def _carriers(place: float, spacing: float, centre: float | None) -> tuple[Array, Array]:
-    """The recording's possible centres as the sender's phase shows them, and their odds."""
+    """The carriers on which the sender's phase step may be based, and their prior odds.
+
+    0 stands for no step. If `centre` is unknown, the others are those that put the SSB on the
+    raster.
+    """
     if centre is not None:
         return np.array([0, centre]), np.array([0.2, 0.7])
     first = {15e3: 3000, 30e3: 7499}.get(spacing, 22256)

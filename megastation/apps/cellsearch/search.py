@@ -22,9 +22,9 @@ from megastation.workloads.pipeline import Pipeline
 FORMAT = 1
 SPACINGS = tuple(15e3 * 2**numerology for numerology in ssb.NUMEROLOGIES)
 LONGEST_PERIOD = 0.165  # seconds; a cell's bursts, of 5 ms, are at most 160 ms apart
-_USUAL_SAMPLES = 1 << 23  # so many are searched by default, even if they last longer than that
-_SHORT = 1 << 19  # samples; a search of so few that finds nothing is repeated more thoroughly
-_PIECE, _PIECES = 14, 64  # the longest symbols in a piece, and pieces that are held at once
+_USUAL_SAMPLES = 1 << 23  # this many are searched by default, even if they outlast that period
+_SHORT = 1 << 19  # samples; a search this short that finds nothing is repeated more thoroughly
+_PIECE, _PIECES = 14, 64  # a piece's length in the longest symbols, and the pieces held at once
 _MOST_RATE = 4e9
 
 
@@ -112,7 +112,8 @@ def search(
 ) -> Found:
     """The cells in the first `seconds` at each centre, of a recording or of a file's captures.
 
-    With `insist`, one that finds nothing is repeated with I and Q swapped, then with a lower bar.
+    With `insist`, a search that finds nothing is repeated with I and Q swapped, and then, if it is
+    short, with a lower threshold (`bar`).
     """
     captures = [recording] if isinstance(recording, Recording) else recording
     if seconds is not None and not seconds > 0:
@@ -135,7 +136,7 @@ def search(
             first = group[0] - margin
             samples = capture.padded(first, group[-1] + length + margin)
             scale = max(float(np.abs(samples.view(np.float32)).max()), 1e-30)
-            samples /= scale  # or float32 could not hold the fourth power of some
+            samples /= scale  # or the fourth powers of some samples would overflow float32
             pieces = ({"piece": {"iq": samples[s - first :][:length], "bar": bar}} for s in group)
             peaks = []
             for start, output in zip(group, engine.stream(pieces), strict=True):

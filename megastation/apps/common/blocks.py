@@ -1,4 +1,4 @@
-"""Engine that are straight chains of blocks, and take one slot at a time."""
+"""Pipelines that are straight chains of blocks, and take one slot at a time."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from megastation.workloads.pipeline import Field, Function, Pipeline
 
 
 class Block(NamedTuple):
-    """Its function takes the fields of the block before it, and the slot's `number`."""
+    """One step. Its function takes the previous block's fields, and the slot's `number`."""
 
     opcode: str
     function: Function | tuple[Function, Function]
@@ -20,7 +20,7 @@ class Block(NamedTuple):
 
 
 def program_of(blocks: Sequence[Block], seconds: float) -> Pipeline:
-    """Its outputs have the names of their opcodes."""
+    """The blocks as a pipeline, whose outputs are named after their opcodes."""
     pipeline = Pipeline(seconds)
     slot = pipeline.load("slot", number=(np.int32, ()))
     operand = pipeline.load("input", **blocks[0].takes)
@@ -32,5 +32,5 @@ def program_of(blocks: Sequence[Block], seconds: float) -> Pipeline:
 
 
 def inputs_of(fields: Fields, slot: int = 0) -> dict[str, Mapping[str, Any]]:
-    """One frame of a program that `program_of` made."""
+    """The inputs for one frame of a pipeline that `program_of` made."""
     return {"input": fields, "slot": {"number": slot}}

@@ -17,9 +17,9 @@ NamedInputs = Mapping[str, Mapping[str, Any]]
 
 
 class Engine:
-    """A frame's input and output map names to their fields.
+    """A pool that runs pipelines. A frame's input and output map names to their fields.
 
-    A frame that names no pipeline goes to the first. The pool opens when it has one to run.
+    A frame that names no pipeline goes to the first. The pool opens with the first pipeline.
     """
 
     def __init__(
@@ -42,7 +42,10 @@ class Engine:
         self._open(self._planned)
 
     def plan(self, pipelines: Iterable[Pipeline]) -> None:
-        """Compile and warm these, in place of all before. Any other costs a new pool."""
+        """Compile and warm these pipelines, in place of all earlier ones.
+
+        Submitting any other pipeline opens a new pool, which is slow.
+        """
         self._planned = list(dict.fromkeys(pipelines))
         self._reopen(self._planned)
 
@@ -81,7 +84,7 @@ class Engine:
         return self._session.latency
 
     def stage_seconds(self) -> dict[str, float]:
-        """By opcode, the mean time in a frame."""
+        """Each opcode's mean time in a frame."""
         return self._session.stage_seconds()
 
     def submit(self, inputs: NamedInputs, pipeline: Pipeline | None = None) -> None:

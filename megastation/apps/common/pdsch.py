@@ -88,7 +88,7 @@ def _decode(pdsch: Pdsch, decoder: coding.Decoder | None, block: Fields, slot: F
 
 
 def _samples(carrier: Carrier) -> dict[str, Field]:
-    """Room for the longest slot."""
+    """The field for a slot's samples, sized for the longest slot."""
     return {"iq": (np.complex64, (ofdm.slot_samples(carrier.numerology, carrier.fft_size),))}
 
 

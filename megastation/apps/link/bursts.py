@@ -13,17 +13,17 @@ from megastation.kernels.reference.arrays import power
 from megastation.traffic.radio.interface import Capture
 
 MARGIN = 512  # samples that are listened to before and after a burst
-STILL = 0.01  # radians a slot; a slower drift is not worth retuning for
-CHANCE = 4  # times the likeness that two pilots of noise alone would have
+STILL = 0.01  # radians a slot; a slower phase drift is not worth retuning for
+CHANCE = 4  # a pilot is present if it correlates with the next this many times better than noise
 
 
 @dataclass(frozen=True)
 class Burst:
     capture: Capture
     sent: int  # slots
-    places: NDArray[np.intp]  # in the burst, of the slots that came whole
+    places: NDArray[np.intp]  # the indices in the burst of the slots that came whole
     iq: NDArray[np.int16]  # [slot][received symbol][antenna][sample][I, Q]
-    late: int | None  # samples by which the beacon was; None if it was not heard
+    late: int | None  # samples by which the beacon was late; None if it was not found
     steps: NDArray[np.float64]  # radians, from each slot's pilot to the next
     seconds: float  # that finding and cutting took
 
@@ -34,12 +34,15 @@ class Burst:
 
 
 def burst_samples(waveform: Waveform, slots: int) -> int:
-    """To listen for, from `MARGIN` before the beacon is due."""
+    """The samples to receive for a burst, starting `MARGIN` before its beacon is due."""
     return LEAD_IN + slots * waveform.slot_samples + 2 * MARGIN
 
 
 def cut(waveform: Waveform, capture: Capture, slots: int, may_end: bool = False) -> Burst:
-    """If it `may_end` early, as in a recording, the slots after its last pilot were not sent."""
+    """Find the burst's beacon, and cut what follows it into slots.
+
+    With `may_end`, as for a recording, slots after the last pilot count as not sent.
+    """
     began, cell, size = time.perf_counter(), waveform.cell, waveform.slot_samples
     found = beacon.find_beacon(ofdm.from_iq(capture.iq[:, : LEAD_IN + 2 * MARGIN]), BURST_PAIRS)
     # Starting within the prefix leaves room for paths before the strongest. It also tilts the

@@ -16,7 +16,7 @@ from megastation.workloads.base import HostRu
 from megastation.workloads.cell import CellWorkload
 
 IN_FLIGHT = 16  # slots
-LAX_DEADLINE = 0.1  # the receiver judges lateness itself, as it also counts the front end's time
+LAX_DEADLINE = 0.1  # seconds; the receiver judges lateness itself, with the front end's time
 
 
 class Decoded(NamedTuple):
@@ -25,7 +25,7 @@ class Decoded(NamedTuple):
 
 
 class SlotDecoder:
-    """Of `settings`, it reads those of the pool."""
+    """Decodes slots on a pool. It reads only the pool's options from `settings`."""
 
     def __init__(self, cell: Cell, settings: Settings) -> None:
         spec = parse_devices(settings.devices or "auto", settings.threads)
@@ -44,7 +44,7 @@ class SlotDecoder:
         return str(self._session.pool.describe()["name"])
 
     def warm_up(self, iq: NDArray[np.int16]) -> None:
-        """On one slot, unless it has been done."""
+        """Warm the pool up on one slot, unless it is warm already."""
         if not self._session.is_warm:
             self._session.warm_up([Frame(iq)])
 

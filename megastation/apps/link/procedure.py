@@ -1,4 +1,4 @@
-"""Two radios come into step, and then the user sends its bursts."""
+"""Two radios synchronise in time and frequency, and then the user sends its bursts."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from megastation.kernels.reference.beacon import Beacon, find_beacon
 from megastation.traffic.radio.interface import Radio
 
 CALIBRATION_PAIRS = 100
-DOUBT_SECONDS = 3e-3  # either way, in how the two clocks compare when the host reads both
+DOUBT_SECONDS = 3e-3  # the error, either way, when the host reads and compares the two clocks
 TRIES = 3  # for each beacon, since a capture may overflow
 
 
@@ -40,7 +40,7 @@ class Link:
         self._down = waveform.beacon(CALIBRATION_PAIRS, cell.antennas)
         self._up = waveform.beacon(CALIBRATION_PAIRS, cell.users)
         self._hertz = 0.0  # by which the user has retuned
-        self._lead = 0  # add to a time of the station's for when the user must send, on its clock
+        self._lead = 0  # added to a time of the station's, it gives the user's time to send
 
     def calibrate(self) -> Calibration:
         station, user, doubt = self._station, self._user, round(DOUBT_SECONDS * self._rate) + MARGIN
@@ -61,7 +61,7 @@ class Link:
         return Calibration(delay if own else None, clock, up.start, *hertz)
 
     def bursts(self, slots: int) -> Iterator[Burst]:
-        """Each burst's beacon and pilots keep the user in step for the next."""
+        """Send `slots` in bursts. Each one's beacon and pilots correct the user for the next."""
         waveform, samples = self._waveform, None
         for first in range(0, slots, waveform.burst_slots):
             count = min(waveform.burst_slots, slots - first)
@@ -86,7 +86,11 @@ class Link:
     def _sound(
         self, sender: Radio, samples: NDArray[np.complex64], listener: Radio, ahead: int, doubt: int
     ) -> Beacon | None:
-        """Its start counts from when it was due, if the listener's clock is `ahead`."""
+        """Send a beacon and find it, within `doubt` samples of when it is due.
+
+        The listener's clock is taken to be `ahead` of the sender's. The result's start counts from
+        when the beacon was due.
+        """
         for _ in range(TRIES):
             at = max(sender.now(), listener.now() - ahead + doubt)
             sender.transmit(samples, at)

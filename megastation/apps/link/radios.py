@@ -14,7 +14,7 @@ PAPER_FREQUENCY = 28e9
 
 
 def emulated_channel(waveform: Waveform, given: Mapping[str, float]) -> Channel:
-    """The offset defaults to the paper's, as a share of the sample rate."""
+    """The channel of `given`. Its offset defaults to the paper's, scaled by sample rate."""
     channel = Channel(**{"cfo": Channel.cfo * waveform.sample_rate / PAPER_RATE, **given})
     if not abs(channel.cfo) < (limit := LARGEST_OFFSET * waveform.sample_rate):
         raise ValueError(
@@ -31,7 +31,10 @@ def frequency_of(config: Mapping[str, Any], default: float | None) -> float:
 
 
 def tuning_of(config: Mapping[str, Any], waveform: Waveform, is_user: bool) -> Tuning:
-    """As in Agora, gains go by a radio's channel, A or B, and a user's may list one per radio."""
+    """One end's tuning from the config.
+
+    As in Agora, gains are by a radio's channel, A or B, and a user's may list one per radio.
+    """
     letters = (is_user and config.get("ue_channel")) or config.get("channel", "A")
     channels = waveform.cell.users if is_user else waveform.cell.antennas
 

@@ -22,8 +22,9 @@ from megastation.traffic.radio.alignment import Aligner, Layout
 from megastation.traffic.radio.sounder_frames import SounderFrames
 
 RESTLESS = 0.1  # RMS radians from slot to slot, above which each symbol's phase is tracked
-FEWEST_STEPS, LONG_SLOT = 4, 2e-3  # the latter in seconds
-SNR_SLOTS = 8  # of each burst
+# a phase check needs this many steps, for slots longer than these seconds
+FEWEST_STEPS, LONG_SLOT = 4, 2e-3
+SNR_SLOTS = 8  # the slots of each burst in which the SNR is measured
 
 
 class BurstReceiver:
@@ -48,14 +49,17 @@ class BurstReceiver:
         self._decode(iq, self._waveform.payloads[burst.places], seconds)
 
     def _is_restless(self, steps: NDArray[np.float64]) -> bool:
-        """A burst of long slots has too few steps to show that their phase holds still."""
+        """Whether the phase moves so much that each symbol's must be tracked.
+
+        A burst of long slots has too few steps to show that their phase holds still.
+        """
         cell = self._cell
         if len(steps) < FEWEST_STEPS and cell.frame_seconds > LONG_SLOT:
             return cell.uplink_user_pilots < 2  # with two, the program follows a drift itself
         return bool(len(steps)) and math.sqrt(np.mean(steps**2)) > RESTLESS
 
     def take_recorded(self, recording: SounderFrames, numbers: Sequence[int]) -> None:
-        """Such frames are already cut, but have not been corrected."""
+        """Decode frames of a Sounder file, which are already cut but not yet corrected."""
         cell, file = self._cell, recording.file
         streams = [recording.read(number) for number in numbers]
         last = file.starts("U")[-1, 0] - cell.cyclic_prefix - cell.receive_offset
@@ -83,7 +87,7 @@ class BurstReceiver:
         return stream.reshape(cell.antennas, -1)
 
     def _measure_snr(self, slots: NDArray[np.int16]) -> None:
-        """In their last symbols: all that is received, and the noise that the empty bins show."""
+        """Add up the received power, and the empty bins' noise, in each slot's last symbol."""
         bins = ofdm.spectrum(self._cell, slots[:, -1])
         self._heard += float(power(bins).mean())
         self._noise += mimo.estimate_noise(self._cell, bins)
@@ -95,7 +99,7 @@ class BurstReceiver:
         front: float,
         senders: NDArray[np.bool_] | None = None,
     ) -> None:
-        """Once as fast as it goes, for the time a slot takes, and once at air time, for latency.
+        """Decode twice: at full speed for the time per slot, and at air time for the latency.
 
         `front` is the time that has been spent on these slots so far.
         """
@@ -154,7 +158,7 @@ def _percent(decibels: Sequence[float | None]) -> float | None:
 
 
 def _errors(streams: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Without the true payload, a block counts as wrong if the decoder says so."""
+    """The streams' summed counts. Without the true payload, the decoder's verdict counts."""
     sums: dict[str, Any] = {}
     for name in ("bits", "bit_errors", "blocks", "block_errors", "failed_blocks"):
         counts = [stream[name] for stream in streams]

@@ -22,12 +22,12 @@ def is_hdf5(path: Path) -> bool:
 
 
 def distinct_payloads(path: Path | None) -> int:
-    """A Sounder file has room for the symbols of one frame, so every slot then carries those."""
+    """The distinct payloads to send. A Sounder file holds one frame's, so it gets 1."""
     return 1 if path and is_hdf5(path) else PAYLOADS
 
 
 def check_destination(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> Outputs:
-    """Return the claim on its files."""
+    """Check that the recording can be written, and return the claim on its files."""
     files, outputs = [path] if is_hdf5(path) else files_of(path), Outputs(overwrite, inputs)
     if is_hdf5(path):
         import_h5py()

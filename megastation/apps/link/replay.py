@@ -18,7 +18,9 @@ LONGEST_STRIDE = 2**18  # samples
 def recorded_link(
     file: IqFile, cell: CellSource | None, overrides: Mapping[str, object], seed: int
 ) -> tuple[Waveform, tuple[str, ...]]:
-    """What a recording holds, by its own account unless told, and any warnings.
+    """The recording's waveform, and any warnings.
+
+    The waveform follows the recording's own metadata, unless `cell` names another.
 
     It also sets `file.is_swapped`.
     """
@@ -44,7 +46,7 @@ def recorded_link(
 
 
 class Replay:
-    """Nobody can retune, so the receiver does, and listens to the burst again."""
+    """Finds recorded bursts. The sender cannot retune, so the receiver does, and rereads."""
 
     def __init__(self, waveform: Waveform, radio: Radio) -> None:
         self._waveform, self._radio = waveform, radio

@@ -58,7 +58,7 @@ class LinkSettings:
 
 
 class LinkRun:
-    """`on_progress` is told of each run of slots."""
+    """A run of the link. `on_progress` is called with each burst's number of slots."""
 
     def __init__(self, settings: LinkSettings, on_progress: Callable[[int], None]) -> None:
         self._settings, self._run, self._on_progress = settings, settings.run, on_progress
@@ -178,7 +178,7 @@ class LinkRun:
 
 
 def _channel_report(channel: Channel) -> dict[str, float | None]:
-    """JSON has no infinity, so that is null."""
+    """The channel's settings for the report. Infinity becomes null, as JSON has none."""
     values = {
         "snr_db": channel.snr,
         "cfo_hz": channel.cfo,

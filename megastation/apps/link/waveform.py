@@ -28,7 +28,7 @@ DEADLINE_SLOTS = 3
 
 
 def link_cell(source: CellSource, overrides: Mapping[str, object]) -> CellConfig:
-    """`1x1` and `2x2` are the paper's slot. Of a config, the uplink is used."""
+    """The link's cell. `1x1` and `2x2` are the paper's slot; a config gives its uplink."""
     if isinstance(source, str) and (size := re.fullmatch(r"(\d{1,4})[xX](\d{1,4})", source)):
         if not 1 <= (users := int(size[2])) < SYMBOLS:
             raise ValueError(f"the cell is {source}; a slot has room for 1 to {SYMBOLS - 1} users")
@@ -50,7 +50,7 @@ def link_cell(source: CellSource, overrides: Mapping[str, object]) -> CellConfig
         raise ValueError(f"the link carries the uplink, and {schedule} has no U symbol") from None
     if config.cell.spatial_streams:  # the link listens to every user in every slot
         config = load_cell(source, {**overrides, "spatial_streams": config.cell.users}, "up")
-    # The radios' keys do nothing to a cell, but they do here; and the link finds its own timing.
+    # The radio keys do matter to the link, and it finds its own timing, so those notes go.
     idle = re.compile(r"setting (frequency|\w*gain\w*) has no effect|ofdm_rx_zero_prefix_bs is")
     return CellConfig(
         replace(config.cell, receive_offset=config.cell.zero_prefix),
@@ -60,7 +60,7 @@ def link_cell(source: CellSource, overrides: Mapping[str, object]) -> CellConfig
 
 
 class Waveform:
-    """Slot i of every burst carries payload i modulo `distinct`."""
+    """What the user sends. Slot i of every burst carries payload i modulo `distinct`."""
 
     def __init__(self, config: CellConfig, seed: int, distinct: int = PAYLOADS) -> None:
         cell = self.cell = config.cell

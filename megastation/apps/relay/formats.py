@@ -34,7 +34,7 @@ class Downlink(Protocol):
 
 @dataclass(frozen=True)
 class Format:
-    """Slot 0 of each frame holds SSB 0, in the middle of the band, and no data."""
+    """One hop's downlink. Slot 0 of each frame holds SSB 0, in mid-band, and no data."""
 
     carrier: Carrier
     ssb_numerology: int

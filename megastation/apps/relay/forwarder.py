@@ -9,7 +9,7 @@ from megastation.apps.relay.link import Link, LinkCounts, bit_errors
 
 
 class Piece(NamedTuple):
-    """Of a backhaul block. Only `data` goes on the air; the rest is for counting errors."""
+    """A part of a backhaul block. Only `data` is sent; the rest is for counting errors."""
 
     data: bytes
     truth: bytes
@@ -22,7 +22,7 @@ class Piece(NamedTuple):
 
 class Forwarder:
     def __init__(self, access: Link[list[Piece]], blocks: int, forward_failed: bool) -> None:
-        """The queue has room for so many of the backhaul's blocks."""
+        """The queue holds `blocks` of the backhaul's blocks."""
         self.access, self._forward_failed = access, forward_failed
         self.capacity = blocks * BACKHAUL.channel.payload_bytes
         self._queue: deque[Piece] = deque()
@@ -30,7 +30,8 @@ class Forwarder:
         fates = "forwarded", "forwarded_failed", "dropped_failed", "dropped_overflow"
         self.fates = dict.fromkeys(fates, 0)
         self._tally = LinkCounts()
-        self._arrived: Counter[int] = Counter()  # right bytes, of the blocks that are on their way
+        # correct bytes so far, for each block that is on its way
+        self._arrived: Counter[int] = Counter()
         self._whole = 0
 
     @property
@@ -39,12 +40,12 @@ class Forwarder:
 
     @property
     def end_to_end(self) -> LinkCounts:
-        """Its blocks are the base station's; one is right only if all of it reached the user."""
+        """The counts by the base station's blocks. One is right if all of it reached the user."""
         errors, slots = self._tally.blocks - self._whole, self.access.tally.slots
         return replace(self._tally, block_errors=errors, slots=slots)
 
     def offer(self, payload: bytes | None, good: bool, truth: bytes) -> None:
-        """One of the backhaul's blocks. It is None if its DCI was missed."""
+        """Queue one of the backhaul's blocks. `payload` is None if its DCI was missed."""
         self._tally.blocks += 1
         if payload is None or not (good or self._forward_failed):
             self.fates["dropped_failed"] += 1
@@ -58,7 +59,10 @@ class Forwarder:
             self.most_queued = max(self.most_queued, self.queued)
 
     def run_millisecond(self, flush: bool) -> bytes:
-        """What the user decodes meanwhile. A block goes part empty only with `flush`."""
+        """Run the access link for 1 ms, and return what the user decodes.
+
+        A block that is not full is sent only with `flush`.
+        """
         access, delivered = self.access, b""
         size = access.format.channel.payload_bytes
         for _ in range(1 << access.format.carrier.numerology):

@@ -18,7 +18,7 @@ from megastation.traffic.radio.hop import Conditions, Hop
 from megastation.workloads.pipeline import Pipeline
 
 Label = TypeVar("Label")
-_LAG = 2e-3  # seconds after which a receiver that has no cell will never hear a slot
+_LAG = 2e-3  # seconds after which a slot is lost, if the receiver has not found the cell
 
 
 def bit_errors(one: bytes, other: bytes) -> int:
@@ -74,7 +74,7 @@ def programs_of(format: Format, options: Options) -> list[Pipeline]:
 
 
 class Link(Generic[Label]):
-    """A block's label is the emulation's own note, which does not go on the air."""
+    """One hop. Each block has a label for the emulation's own use, which is not sent."""
 
     def __init__(
         self,
@@ -98,7 +98,7 @@ class Link(Generic[Label]):
         return self._slot % self.format.carrier.slots != 0
 
     def step(self, block: tuple[bytes, Label] | None) -> list[tuple[Label, Heard | None]]:
-        """Send one slot. Returns the blocks whose fate is now known; None if never heard."""
+        """Send one slot. Returns the blocks that are now settled, with None for a missed one."""
         samples, points = transmit(self.format, self._engine, self._slot, block and block[0])
         if self._record:
             self._record(samples)
@@ -111,7 +111,7 @@ class Link(Generic[Label]):
             )
         self._slot += 1
         carrier, ended = self.format.carrier, []
-        period = 1024 * carrier.slots  # the MIB tells no more
+        period = 1024 * carrier.slots  # the MIB's frame number wraps at 1024
         heard = {each.slot % period: each for each in self.receiver.hear(self._hop.carry(samples))}
         lag = 1 if self.receiver.timing else _LAG / carrier.slot_seconds
         while self.in_flight and self.in_flight[0].slot < self._slot - lag:

@@ -52,7 +52,8 @@ class Site:
 
     @property
     def access(self) -> Conditions:
-        spread = _SPREAD_SECONDS / 3 * ACCESS.carrier.sample_rate  # horns hear few echoes
+        # horn antennas pick up few echoes
+        spread = _SPREAD_SECONDS / 3 * ACCESS.carrier.sample_rate
         return Conditions(self.access_snr, _FR2_CFO, self.phase_noise, 700, spread)
 
     @property
@@ -94,7 +95,7 @@ class Site:
 
 
 def random_blocks(frames: int, seed: int) -> Iterator[bytes]:
-    """As many as the backhaul carries in so many frames."""
+    """As many random blocks as the backhaul carries in `frames`."""
     rng, count = np.random.default_rng([seed, 3]), frames * (BACKHAUL.carrier.slots - 1)
     return (rng.bytes(BACKHAUL.channel.payload_bytes) for _ in range(count))
 
@@ -125,7 +126,7 @@ class Network:
         self.paused_slots = self.rounds = 0
 
     def carry(self, blocks: Iterable[bytes]) -> Iterator[bytes]:
-        """What the user decodes in each millisecond, until nothing is on its way."""
+        """Send `blocks`, and yield what the user decodes each millisecond until all are done."""
         backhaul, forwarder, source = self.backhaul, self.forwarder, iter(blocks)
         waiting = next(source, None)
         while waiting or backhaul.in_flight or not forwarder.is_idle:
@@ -142,7 +143,10 @@ class Network:
                 forwarder.offer(heard.payload if heard else None, bool(heard and heard.good), truth)
 
     def carry_file(self, content: bytes) -> bytes | None:
-        """What arrived. The base station learns by an ideal return path which packets to repeat."""
+        """Send a file, and return what arrived, or None if the link stalls.
+
+        The base station learns by an ideal return path which packets to repeat.
+        """
         collector, stalled = packets.Collector(len(content)), 0
         size = BACKHAUL.channel.payload_bytes
         while collector.missing:

@@ -32,7 +32,7 @@ _DIRECT = 9.97e-2, 5.73, 75.14, None
 
 
 def compare(engine: Engine, frames: int, seed: int, say: Callable[[str], None]) -> dict[str, Any]:
-    """Every row meets the same echoes, phase noise and noise."""
+    """Run the five cases. Every row meets the same echoes, phase noise and noise."""
     transmissions, rows = list(enumerate(SHADOWING_DB, len(SHADOWING_DB) * seed)), []
     for (name, csi_rs, corrected), figures in _FIGURES.items():
         site = replace(SITES[name], use_csi_rs=csi_rs, track_phase=corrected)

@@ -30,9 +30,9 @@ from megastation.traffic.radio.impairments import frequency_offset
 from megastation.traffic.radio.recording import Recording
 from megastation.workloads.pipeline import Pipeline
 
-_SEARCHED = 1.3e-3  # seconds that are held while no cell is known: a step, and an SSB before it
-_GROSS = 0.04  # of the spacing
-_LEAST_GAIN = 0.05  # of the frequency loop, which starts as a mean
+_SEARCHED = 1.3e-3  # seconds that are held while no cell is known: a slot, and an SSB before it
+_GROSS = 0.04  # a frequency error above this share of the spacing is taken from the prefixes
+_LEAST_GAIN = 0.05  # the frequency loop's gain starts as a running mean's, and falls to this
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Heard(NamedTuple):
 
 
 def timing_of(cell: Cell, carrier: Carrier, pss_sample: float) -> Timing:
-    """Of the frame that holds the cell's first SSB, whose PSS is at that sample."""
+    """The timing of the frame that holds the cell's first SSB, whose PSS is at that sample."""
     block, numerology = cell.first, round(np.log2(cell.spacing / 15e3))
     size = carrier.sample_rate // round(cell.spacing)
     slots, symbol = divmod(ssb.first_symbol(numerology, block.index), ofdm.SYMBOLS)
@@ -71,7 +71,10 @@ def timing_of(cell: Cell, carrier: Carrier, pss_sample: float) -> Timing:
 
 
 def _gross_error(products: Array, timing: Timing, carrier: Carrier) -> float:
-    """In hertz, if the prefixes are sure of one. DM-RS is finer, but wraps sooner."""
+    """The frequency error in hertz, if the cyclic prefixes clearly show a large one.
+
+    Otherwise it is 0. The estimate from DM-RS is finer, but wraps sooner.
+    """
     total = complex(products.sum()) * np.exp(-2j * np.pi * timing.cfo_hz / carrier.spacing_hz)
     doubt, error = float(np.sqrt(power(products).sum())), float(np.angle(total)) / (2 * np.pi)
     is_sure = abs(total) > 4 * doubt and abs(total) * abs(2 * np.pi * error) > 3 * doubt
@@ -90,7 +93,10 @@ def decode_program(channel: SharedChannel, options: Options) -> Pipeline:
 
 
 class DownlinkReceiver:
-    """Without `timing`, it searches for an SSB of `ssb_spacing` in the middle of its carrier."""
+    """A downlink's receiver.
+
+    Without `timing`, it searches for an SSB of `ssb_spacing` in the middle of its carrier.
+    """
 
     def __init__(
         self,
@@ -156,7 +162,7 @@ class DownlinkReceiver:
                 yield heard
 
     def _decode(self, heard: Heard, channel: SharedChannel, grid: Array, timing: Timing) -> Heard:
-        """It also follows the drift of the two clocks, by what the pilots show."""
+        """Decode one PDSCH, and correct the timing and frequency by what its pilots show."""
         carrier, program = self._carrier, decode_program(channel, self._options)
         outputs = self._engine.process(
             inputs_of({"grid": grid}, timing.index % carrier.slots), program

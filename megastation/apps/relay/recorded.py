@@ -27,7 +27,7 @@ _MOST_MCS = 28  # the rest are for retransmissions
 
 @dataclass(frozen=True)
 class CommonCell:
-    """Its carrier is the PRBs of CORESET 0, which are all that such a DCI can address."""
+    """A cell as its MIB shows it. Its carrier is CORESET 0's PRBs, all that DCI 1_0 reaches."""
 
     carrier: Carrier
     coreset: pdcch.Coreset
@@ -36,7 +36,10 @@ class CommonCell:
     levels: tuple[int, ...] = pdcch.LEVELS
 
     def readings(self, found: dci.Dci, rnti: int, grid: Array, slot: int) -> list[SharedChannel]:
-        """A user's symbols are configured by RRC, which is usually all those after the CORESET."""
+        """The PDSCHs that a DCI may mean, likeliest first.
+
+        A user's symbols are configured by RRC, and are usually all those after the CORESET.
+        """
         spans = [dci.default_symbols(found.time_row, self.dmrs_position)]
         if rnti != dci.SI_RNTI:
             spans.insert(0, (self.coreset.symbols, SYMBOLS - self.coreset.symbols))
@@ -65,7 +68,10 @@ class CommonCell:
 
 
 def _sequence_start(grant: Grant, grid: Array, slot: int) -> int:
-    """Point A, where all DM-RS but SIB1's starts. SIB1 would tell; the pilots show it too."""
+    """The PRB of point A, where the DM-RS sequence starts for all but SIB1.
+
+    SIB1 would give it. Here it is found by correlating the received pilots.
+    """
     places, per_prb = signals.dmrs_subcarriers(grant, 0), PRB // 2
     whole = replace(grant, first_prb=0, prbs=MOST_PRBS)
     fits = np.zeros(MOST_PRBS - grant.prb_range.stop + 1, complex)
@@ -104,7 +110,7 @@ class RecordedBackhaul:
         self.blocks: list[dict[str, Any]] = []
 
     def _milliseconds(self) -> Iterator[Array]:
-        """CORESET 0's band. Each is filtered with its neighbours, so that no seam shows."""
+        """CORESET 0's band, 1 ms at a time, each filtered with its neighbours to hide seams."""
         recording, narrow = self._recording, self._carrier.sample_rate // 1000
         wide = round(recording.sample_rate / 1000)
         for start in range(0, recording.length + wide // SYMBOLS, wide):
@@ -118,7 +124,7 @@ class RecordedBackhaul:
         return np.float32(1 / (self._carrier.fft_size * self.cell.power**0.5))
 
     def relay(self, forwarder: Forwarder) -> bytes:
-        """What the user decodes of it, block after block, without the padding after the last."""
+        """Forward the recording's blocks, and return what the user decodes, without padding."""
         delivered = bytearray()
         for samples in self._milliseconds():
             for heard in self._receiver.hear(samples):

@@ -24,7 +24,7 @@ Recorder = Callable[[Array], None] | None
 
 @contextmanager
 def recorder(path: Path) -> Iterator[Recorder]:
-    """For the access link. As integers it is made louder, or 8 bits would not do."""
+    """Record the access link. Integer samples are scaled up, or 8 bits would not do."""
     carrier, gain = ACCESS.carrier, 1.0
     if datatype_for(path).component.kind != "f":
         gain = RECORDED_RMS * carrier.fft_size / math.sqrt(carrier.subcarriers)
@@ -35,7 +35,10 @@ def recorder(path: Path) -> Iterator[Recorder]:
 def run_emulated(
     site: Site, engine: Engine, frames: int, seed: int, file: Delivery | None, record: Recorder
 ) -> dict[str, Any]:
-    """The direct link carries random blocks for `frames`, also beside a file."""
+    """The report of an emulated run.
+
+    The direct link carries random blocks for `frames`, even when the relay carries a file.
+    """
     engine.plan(site.programs())
     network, entry = Network(site, engine, seed, record), None
     if file is None:

@@ -34,7 +34,7 @@ def transmit_program(format: Format) -> Pipeline:
 
 
 def _ssb_samples(format: Format, frame: int) -> tuple[int, Array]:
-    """Where it starts in slot 0, and its samples, at the data's power in each hertz."""
+    """The SSB's start in slot 0, and its samples, at the data's power density."""
     carrier, numerology = format.carrier, format.ssb_numerology
     size, l_max = carrier.sample_rate // (15_000 << numerology), 64 if numerology > 2 else 8
     block = Ssb(CELL_ID, Mib(sfn=frame % 1024, k_ssb=_NO_CORESET0[l_max]), l_max=l_max)

@@ -9,8 +9,8 @@ from megastation.workloads.pipeline import Pipeline
 
 OVERSAMPLING = 4
 DIRECT_WITHIN_DB = 10  # of the strongest path; the earliest such path is the direct one
-TAPS_BEFORE = 2  # the direct one; a near target's main lobe reaches them
-TAPER_SPREAD = 1.5  # a path's power over all taps, to that in its strongest
+TAPS_BEFORE = 2  # taps before the direct one, which a near target's main lobe reaches
+TAPER_SPREAD = 1.5  # a path's power over all taps, divided by that in its strongest tap
 FAINTEST = 1e-30
 
 
@@ -20,12 +20,12 @@ def _taper(count: int) -> Array:
 
 
 def _frequencies(count: int) -> Array:
-    """In turns per tap, from the middle of the band."""
+    """Each subcarrier's frequency in cycles per tap, from the middle of the band."""
     return (np.arange(count) - (count - 1) / 2) / count
 
 
 def tap_count(subcarriers: int) -> int:
-    """The direct tap, a quarter of the response after it, and those before."""
+    """The taps kept: the direct one, a quarter of the response after it, and TAPS_BEFORE."""
     return 1 + subcarriers // 4 + TAPS_BEFORE
 
 
@@ -42,7 +42,7 @@ def _strongest_lags(responses: Array) -> Array:
 
 
 def anchor_of(response: Array) -> Array:
-    """One response, tapered and with its direct path at tap 0, for all to be aligned on."""
+    """The reference for alignment: one response, tapered, with its direct path at tap 0."""
     tapered = response / np.abs(response).max() * _taper(len(response))
     profile = power(np.fft.ifft(tapered, OVERSAMPLING * len(response)))
     is_peak = (profile >= np.roll(profile, 1)) & (profile >= np.roll(profile, -1))
@@ -67,7 +67,10 @@ def impulse_responses(source: Fields) -> Fields:
 
 
 def doppler_power(source: Fields) -> Fields:
-    """Summed over all taps but the direct one, from the lowest frequency up, relative to it."""
+    """The Doppler spectrum, from the lowest frequency up, relative to the direct path.
+
+    It is summed over all taps but the direct one.
+    """
     taps = source["taps"]
     xp = module_of(taps)
     weights = xp.asarray(_taper(len(taps)))[:, None] * (power(taps[:, :1]) > 0)

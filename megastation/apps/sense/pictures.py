@@ -13,14 +13,17 @@ LEAST_RANGE_DB, MOST_RANGE_DB = 15, 40
 
 
 def _levels(found: Spectrogram) -> tuple[float, float]:
-    """From the noise floor up; noise alone must not look like an echo."""
+    """The picture's range in dB. It starts at the noise floor, so noise looks like no echo."""
     top = float(found.power_db.max())
     low = max(float(np.median(found.power_db)), top - MOST_RANGE_DB)
     return low, max(top, low + LEAST_RANGE_DB)
 
 
 def as_text(found: Spectrogram) -> Iterator[str]:
-    """Speed upwards and time to the right; each character has the strongest of its cells."""
+    """The picture's lines, with speed upwards and time to the right.
+
+    Each character shows the strongest of the bins that it covers.
+    """
     (low, high), power = _levels(found), found.power_db
     bands = np.array_split(np.arange(power.shape[1]), min(ROWS, power.shape[1]))
     spans = np.array_split(power, min(COLUMNS, len(power)))

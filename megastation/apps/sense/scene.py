@@ -20,7 +20,7 @@ LIGHT = 299_792_458.0
 WALL = (-10.0, 30.0)  # dB under the direct path, and metres away
 BODY_DB, LIMB_DB = -15.0, -24.0
 NEAREST, RANGE = 4.0, 20.0  # metres; a steady target that leaves this stretch comes in again
-WALK_SPEED, WALK_SECONDS = 1.5, 4.0  # at most, and there and back
+WALK_SPEED, WALK_SECONDS = 1.5, 4.0  # the walker's top speed, and the time to walk there and back
 STRIDE, STRIDE_SECONDS = 0.25, 0.9  # metres by which a limb swings, at full speed
 TIMING_ERROR = 8  # samples either way, anew in each slot
 BLOCK = 256  # slots made at once
@@ -28,7 +28,7 @@ BLOCK = 256  # slots made at once
 
 @dataclass(frozen=True)
 class Room:
-    """The two radios stand side by side, so an echo travels twice the distance."""
+    """The scene. The two radios stand side by side, so an echo travels twice the distance."""
 
     speed: float | None  # of a steady target, towards the radios; None for a walker
     snr_db: float
@@ -36,7 +36,7 @@ class Room:
     frequency: float
 
     def reflectors(self, times: NDArray[np.float64]) -> list[tuple[float, NDArray[np.float64]]]:
-        """Each one's level in dB, and its distance at those times."""
+        """Each reflector's level in dB, and its distance at those times."""
         if self.speed is not None:
             return [(BODY_DB, NEAREST + RANGE / 2 - self.speed * times)]
         walk = 2 * np.pi * times / WALK_SECONDS
@@ -50,9 +50,12 @@ class Room:
         )
 
     def _slots(self, slots: int, rng: np.random.Generator) -> Iterator[tuple[int, Response]]:
-        """The radios share no clock, so each slot has a timing error and a phase of its own."""
+        """Each slot's number and channel estimate.
+
+        The radios share no clock, so each slot has a timing error and a phase of its own.
+        """
         cell = link_cell("1x1", {}).cell
-        frequencies = np.fft.fftfreq(cell.fft_size)[ofdm.used_bins(cell)]  # turns per sample
+        frequencies = np.fft.fftfreq(cell.fft_size)[ofdm.used_bins(cell)]  # cycles per sample
         pilot = common_pilot(cell.subcarriers) * LEVEL * cell.fft_size / math.sqrt(cell.subcarriers)
         for first in range(0, slots, BLOCK):
             numbers = np.arange(first, min(first + BLOCK, slots))

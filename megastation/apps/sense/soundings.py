@@ -25,7 +25,8 @@ Response = NDArray[np.complex64]
 
 @dataclass(frozen=True)
 class Soundings:
-    slots: Iterator[tuple[int, Response]]  # rising numbers, each with [subcarrier]; some may lack
+    # rising numbers, each with [subcarrier]; there may be gaps
+    slots: Iterator[tuple[int, Response]]
     interval: float | None = None  # seconds from one number to the next, if the source knows
     frequency: float | None = None
     burst: int | None = None  # the link pauses for an unknown time after so many slots

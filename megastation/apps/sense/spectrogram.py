@@ -15,7 +15,7 @@ from megastation.apps.sense.scene import LIGHT
 from megastation.apps.sense.soundings import Response, Soundings
 
 FEWEST_SUBCARRIERS = 8
-CLEAR = 12  # times the floor's own spread, that a peak must stand above it
+CLEAR = 12  # a peak must stand this many times the noise floor's spread above it
 FAINTEST_ECHO_DB = -55.0  # weaker peaks are what alignment leaves of the direct path
 LOWEST_DB = -150.0
 
@@ -29,14 +29,14 @@ class Spectrogram:
 
 
 def top_speed(interval: float, frequency: float) -> float:
-    """At which an echo's phase turns by half a turn from slot to slot."""
+    """The speed at which an echo's phase rotates by half a cycle from slot to slot."""
     return LIGHT / (4 * frequency * interval)
 
 
 def _windows(
     slots: Iterator[tuple[int, Response]], window: int, burst: int | None
 ) -> Iterator[tuple[int, Response]]:
-    """Each window's first number and its [slot][subcarrier], with zeros for slots that lack.
+    """Each window's first number and its [slot][subcarrier], with zeros for missing slots.
 
     Windows overlap by half. They stay within a burst, and need at least half of their slots.
     """
@@ -64,7 +64,10 @@ def _windows(
 
 
 def _usable(slots: Iterator[tuple[int, Response]]) -> Iterator[tuple[int, Response]]:
-    """Each at a size that float32 can square, since the direct path sets the level anyway."""
+    """The responses that are not zero, scaled so that float32 can square them.
+
+    Their level does not matter, since the direct path sets it.
+    """
     for number, response in slots:
         if len(response) < FEWEST_SUBCARRIERS:
             raise ValueError(
@@ -79,7 +82,7 @@ def _usable(slots: Iterator[tuple[int, Response]]) -> Iterator[tuple[int, Respon
 def spectrogram(
     soundings: Soundings, window: int, pool: Mapping[str, Any], on_window: Callable[[], None]
 ) -> tuple[Spectrogram, str]:
-    """With the name of the pool, which has keywords of `Engine`.
+    """The spectrogram, and the name of the pool. `pool` holds keywords of `Engine`.
 
     `soundings` must know its interval and frequency.
     """
@@ -114,7 +117,10 @@ def spectrogram(
 
 
 def _peaks(power_db: NDArray[np.float32], taps: int) -> NDArray[np.float64]:
-    """In bins from zero speed, refined by a parabola. The floor is a sum over `taps`."""
+    """Each window's strongest echo, in bins from zero speed, refined by a parabola.
+
+    It is NaN if no peak clears the noise floor, which is a sum over `taps`.
+    """
     count, peaks, rows = power_db.shape[1], power_db.argmax(axis=1), np.arange(len(power_db))
     before, top, after = (power_db[rows, (peaks + step) % count] for step in (-1, 0, 1))
     place = peaks - count // 2 + (after - before) / np.maximum(4 * top - 2 * (before + after), 1e-6)

@@ -1,4 +1,4 @@
-"""The server's hold on a radio: configuration, and transfers that survive lost datagrams."""
+"""The server's link to a radio: configuration, and transfers that survive lost datagrams."""
 
 import json
 import random
@@ -23,7 +23,7 @@ _SOON, _SELDOM = 0.004, 0.25  # the shortest and longest wait before asking agai
 
 
 class Fronthaul:
-    """`loss` is the share of datagrams, in either direction, that it throws away on purpose."""
+    """The server's sockets. It drops the share `loss` of datagrams each way, on purpose."""
 
     def __init__(
         self,
@@ -32,7 +32,7 @@ class Fronthaul:
         seed: int = 0,
         check: Callable[[], None] = lambda: None,
     ) -> None:
-        """`check` is called in every silence, and raises if the radio is known to have gone."""
+        """`check` is called after every wait, and raises if the radio is known to have gone."""
         if not 0 <= loss <= 0.5:
             raise ValueError(f"the loss is {loss:g}; it must be from 0 to 0.5")
         self._loss, self._random, self._check = loss, random.Random(seed), check
@@ -106,7 +106,10 @@ class Fronthaul:
     def _supply(
         self, status: Datagram, message: bytes, results: dict[Plane, Assembly], again: bool
     ) -> None:
-        """Send what the radio lacks. If that is nothing, it has sent its result, which we lack."""
+        """Send the fragments that the radio lacks.
+
+        If it lacks none, it has sent its result, so ask for what we lack of that.
+        """
         for part in wire.fragments(Kind.DATA, self._session, status.transfer, message, status.body):
             self._send(part)
             self.repeated += again
@@ -124,11 +127,11 @@ class Fronthaul:
     def _send(self, datagram: Datagram) -> None:
         data, plane = datagram.pack(), datagram.kind.plane
         if not self._loses(plane, data, to_radio=True):
-            with suppress(ConnectionRefusedError):  # news of an earlier datagram
+            with suppress(ConnectionRefusedError):  # the error is about an earlier datagram
                 self._ports.sockets[plane].send(data)
 
     def _replies(self, transfer: int, seconds: float) -> Iterator[Datagram]:
-        """Those about a transfer, for so long. Results go before the statuses sent after them."""
+        """The replies about `transfer`, for `seconds`. Results come before later statuses."""
         sockets, end = self._ports.sockets, time.monotonic() + seconds
         while (left := end - time.monotonic()) > -_SELDOM:
             if not (ready := select.select(sockets, [], [], max(left, 0))[0]):

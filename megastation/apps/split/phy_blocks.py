@@ -24,7 +24,7 @@ _HEADROOM = 6  # full scale over the RMS of signal and noise: 15.6 dB
 
 
 class Point(IntEnum):
-    """Block i of the chain leads from point i to the next. The air is one of them."""
+    """A place in the chain. Block i leads from point i to the next; the air is one block."""
 
     PAYLOAD = 0
     CODED = 1
@@ -69,7 +69,7 @@ class Side(NamedTuple):
 
 
 class PhyBlocks:
-    """One end's copy. Both ends run the same blocks, and differ only in their stretches."""
+    """One end's copy of the chain. Both ends have the same blocks, and run different ones."""
 
     def __init__(self, setup: Setup, engine: Engine) -> None:
         self.setup, self._engine, self._hops = setup, engine, setup.hops()
@@ -102,7 +102,7 @@ class PhyBlocks:
         return [self._compiled[each] for each in ends]
 
     def prepare(self, stretches: Iterable[tuple[Point, Point]]) -> None:
-        """Compile and warm these, so that switching among them costs nothing."""
+        """Compile and warm these stretches, so that switching among them costs nothing."""
         self._engine.plan(part for ends in stretches for part in self._parts(*ends) if part)
 
     def run(self, start: Point, stop: Point, fields: Fields, carrier: int) -> tuple[Fields, Side]:
@@ -119,7 +119,7 @@ class PhyBlocks:
         return fields, side
 
     def size(self, point: Point) -> int:
-        """Of the message at a cut."""
+        """The bytes in the message at a cut."""
         return self._sizes[point]
 
     def _gain(self, point: Point) -> np.float32:

@@ -16,7 +16,7 @@ from megastation.apps.split.wire import Assembly, Datagram, Kind, Plane
 from megastation.traffic.fronthaul.ports import Ports
 
 _ABANDONED = 3.0  # seconds of silence after which another server may take the radio
-_GONE = 60.0  # seconds of silence that no server needs to build its programs
+_GONE = 60.0  # seconds of silence, longer than any server needs to build its programs
 Address = tuple[Any, ...]
 
 
@@ -34,7 +34,7 @@ class _Session:
     number: int  # random, so a sender that forges its address never learns it
     request: Datagram  # that opened it
     server: Address  # of the control plane; the others follow it
-    chain: PhyBlocks | None = None  # until the server has shown that it hears us
+    chain: PhyBlocks | None = None  # None until the server has shown that it receives our replies
     transfer: _Transfer | None = None
     heard: float = field(default_factory=time.monotonic)
 
@@ -58,7 +58,7 @@ class Radio:
         return self._has_served and (not session or time.monotonic() - session.heard > _GONE)
 
     def serve(self, seconds: float) -> None:
-        """Answer one datagram, if one comes in that time. Data goes before questions about it."""
+        """Answer one datagram, if one comes in that time. Data is read before control."""
         ready = select.select(self._sockets, [], [], seconds)[0]
         if ready:
             plane = Plane.DATA if self._sockets[Plane.DATA] in ready else None
@@ -101,7 +101,11 @@ class Radio:
         return True
 
     def _configure(self, request: Datagram, sender: Address) -> None:
-        """The first request gets a session. Repeated with that, it is carried out."""
+        """Answer CONFIGURE in two steps.
+
+        The first request gets a session's number. When it is repeated with that number, it is
+        carried out.
+        """
         session = self._session
         is_busy = session and session.chain and time.monotonic() - session.heard < _ABANDONED
         if session and is_busy and sender != session.server:

@@ -24,7 +24,7 @@ MOST_FAILURES = 32  # slots in a row without one good block, after which a file 
 
 @contextmanager
 def open_server(radio: Endpoint | None, loss: float, seed: int, **pool: Any) -> Iterator[Server]:
-    """Without an address, a radio process is started, and is ended again whatever happens."""
+    """A server for `radio`. Without one, it starts a radio process, and always ends it."""
     with ExitStack() as stack:
         if radio is None:
             process = stack.enter_context(RadioProcess(**pool))
@@ -37,7 +37,10 @@ def open_server(radio: Endpoint | None, loss: float, seed: int, **pool: Any) -> 
 
 
 def schedules(routes: Sequence[Route], switch: int | None) -> list[Iterator[Route]]:
-    """Each pass's route, slot by slot: a pass for each, or one that changes every few slots."""
+    """For each pass, its route in each slot.
+
+    There is a pass for each route, or one pass that changes route every `switch` slots.
+    """
     if switch is None:
         return [repeat(route) for route in routes]
     return [(same for route in cycle(routes) for same in repeat(route, switch))]
@@ -51,7 +54,10 @@ def carry_slots(server: Server, schedule: Iterator[Route], slots: int) -> None:
 
 
 def carry_file(server: Server, schedule: Iterator[Route], content: bytes) -> bytes | None:
-    """What arrived. A block that fails its CRC is sent again, until that seems hopeless."""
+    """Send a file, and return what arrived.
+
+    A block that fails its CRC is sent again. After MOST_FAILURES bad slots the result is None.
+    """
     setup = server.chain.setup
     size, failures = setup.pdsch.channel.payload_bytes, 0
     waiting = deque(range(0, max(len(content), 1), size))
@@ -76,7 +82,7 @@ def run(
     slots: int,
     file: Delivery | None,
 ) -> dict[str, Any]:
-    """Each pass carries the whole file, or without one so many slots of random bits."""
+    """Run every pass, and report. Each carries the whole file, or `slots` of random bits."""
     server.configure(setup, routes)
     arrived = None
     for schedule in schedules(routes, switch):

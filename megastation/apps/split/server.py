@@ -25,12 +25,12 @@ class Received(NamedTuple):
 
 @dataclass
 class RouteCounts:
-    """Of one route. A slot counts once, with all its carriers."""
+    """The counts of one route. A slot counts once, with all its carriers."""
 
     route: Route
     slots: int = 0
     blocks: int = 0
-    failed: int = 0  # their CRC, or they differ from what was sent
+    failed: int = 0  # blocks that failed their CRC, or differ from what was sent
     bits: int = 0  # that arrived intact
     seconds: float = 0
     exchange_seconds: float = 0  # from trigger to result: the wire, and the radio's blocks
@@ -82,7 +82,7 @@ class Server:
 
     @property
     def pool_name(self) -> str | None:
-        """None while the radio has run every block."""
+        """The server's pool. It is empty while the radio has run every block."""
         return self._engine.pool_name
 
     def configure(self, setup: Setup, routes: Sequence[Route]) -> None:
@@ -94,7 +94,7 @@ class Server:
         self.fronthaul.configure(setup, routes)
 
     def remote(self, route: Route, fields: Fields, carrier: int = 0) -> tuple[Fields, Side]:
-        """The radio's stretch alone, which is all that a client of its accelerators needs."""
+        """Run only the radio's stretch, which is all that a client of its accelerators needs."""
         chain = self.chain
         sizes = chain.size(route.stop), chain.side_size(route)
         result, side = self.fronthaul.exchange(

@@ -25,14 +25,14 @@ SIDE_ITEMS = ("channel", "snr")
 KERNEL_WIDTH = 6.0  # subcarriers
 SURE_RATE = 0.95  # TS 38.214 5.1.3; above it, the decoder may fail without any noise
 _NUMEROLOGIES = {30: 1, 240: 4}
-_COUNTED_ELEMENTS = 156  # of a PRB, in the size of a block
+_COUNTED_ELEMENTS = 156  # resource elements of a PRB that count in a block's size
 _FULLEST = 0.975  # the highest true code rate; the paper comes close to it with 73 PRB
 _LEAST_PRBS = 22  # the SSB's, and a PT-RS beside it
 
 
 @dataclass(frozen=True)
 class Setup:
-    """Every slot is laid out as slot 0 of the paper's release, with its SSB."""
+    """The link's settings. Every slot is like slot 0 of the paper's release, with its SSB."""
 
     spacing_khz: int = 240
     prbs: int = 145
@@ -65,7 +65,7 @@ class Setup:
 
     @classmethod
     def from_json(cls, values: object) -> Self:
-        """For what came over the network."""
+        """A setup from JSON that came over the network, with its types checked."""
         kinds = {field.name: type(field.default) for field in fields(cls)}
         if not isinstance(values, dict) or values.keys() != kinds.keys():
             raise ValueError(f"a setup has the keys {', '.join(kinds)}")
@@ -96,7 +96,7 @@ class Setup:
         return SharedChannel(self.carrier, grant, downlink=True)
 
     def rate_that_fills(self, share: float) -> float:
-        """The nominal rate for a true one. A block's size takes no account of the SSB."""
+        """The nominal code rate whose true rate is `share`. A block's size ignores the SSB."""
         return share * len(self._channel(0.1).data_places) / (_COUNTED_ELEMENTS * self.prbs)
 
     @cached_property

@@ -17,12 +17,12 @@ from megastation.kernels.reference.signals import shift
 
 @cache
 def _matched_filter(size: int) -> Array:
-    """The PSS's, as a spectrum of twice its length."""
+    """The PSS's matched filter, as a spectrum of twice its length."""
     return np.fft.fft(to_bodies(pilot_grid(CELL_ID, 0)[0], size), 2 * size).conj()
 
 
 def synchronise(heard: Fields, slot: Fields, carrier: Carrier) -> Fields:
-    """The slot is cut out at the PSS's peak, and turned back by what its prefixes show."""
+    """Cut the slot out at the PSS's peak, and remove the frequency offset of its prefixes."""
     samples, size = heard["iq"], carrier.fft_size
     xp, length = module_of(samples), ofdm.slot_samples(carrier.numerology, size)
     matched = xp.asarray(_matched_filter(size))

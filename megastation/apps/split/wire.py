@@ -68,7 +68,7 @@ def unpack(data: bytes, plane: Plane) -> Datagram | None:
 def fragments(
     kind: Kind, session: int, transfer: int, message: bytes, wanted: Iterable[int] | None = None
 ) -> Iterator[Datagram]:
-    """All of a message's, or those of `wanted` that exist, each once."""
+    """A message's fragments: all, or those of `wanted` that exist, each once."""
     every = range(-(-len(message) // FRAGMENT))
     for number in every if wanted is None else sorted(set(wanted).intersection(every)):
         body = message[number * FRAGMENT : (number + 1) * FRAGMENT]
@@ -83,7 +83,7 @@ class Assembly:
         self.missing = set(range(-(-size // FRAGMENT)))
 
     def add(self, fragment: Datagram) -> bool:
-        """Whether it was new and had the right length."""
+        """Store a fragment. Returns whether it was new and had the right length."""
         start = fragment.number * FRAGMENT
         length = min(FRAGMENT, len(self.content) - start)
         if fragment.number not in self.missing or len(fragment.body) != length:
