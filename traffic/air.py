@@ -20,11 +20,11 @@ from megastation.traffic.true_channel import TrueChannel
 
 LOWEST_SNR_DB = -100
 NOISE_OFFSETS = 2**19  # places in the pool at which a symbol's noise may start
-# A moving tap is straight between times at which its fastest wave has turned by this many
-# radians, which leaves an error under -65 dB.
+# A moving tap's gain is interpolated linearly between times at which its fastest wave has rotated
+# by this many radians, which leaves an error under -65 dB.
 STRAIGHT_TURN = 0.07
 LONGEST_PIECE = 2048  # samples, so that a piece stays in the cache
-MOST_PATHS = 96  # whose samples are held at once
+MOST_PATHS = 96  # taps of senders whose samples are held at once
 
 Rotations = Sequence[Response | None]  # each user's oscillator, by sample
 
@@ -37,7 +37,7 @@ def noise_power(snr_db: float) -> float:
 
 
 def frame_seeds(seed: int, ru: int, index: int) -> list[np.random.SeedSequence]:
-    """Separate streams keep the payloads the same whatever the channel and the SNR."""
+    """A frame's four random streams. Being separate, they keep payloads the same on any channel."""
     return np.random.SeedSequence(seed, spawn_key=(ru, index)).spawn(4)
 
 
@@ -47,7 +47,7 @@ def _noise_pool(seed: int, size: int) -> Response:
 
 
 class Air:
-    """One RU's uplink. What it hears depends only on the arguments, and any thread may ask.
+    """One RU's uplink. Its samples depend only on the arguments, and any thread may call it.
 
     Points are [sent symbol][sender][subcarrier]. `snr_db` is the mean sender's received power
     over the noise, per antenna and subcarrier. With no channel, each sender is heard by itself.
@@ -116,7 +116,7 @@ class Air:
     def _crossings(
         self, points: Response, timing: Timing, index: int, rng: np.random.Generator
     ) -> list[tuple[Response, TrueChannel, Rotations]]:
-        """What our users send, and through what; then the same for other cells' users."""
+        """The points, channel and oscillators of our users, and then those of interfering users."""
         aperture, own = self._aperture, self.impairments
         fading, layers = self._channel(index + self._ru, rng), aperture.layers
         rotations, means = self._rotations(timing, index, rng)
@@ -134,7 +134,10 @@ class Air:
     def _rotations(
         self, timing: Timing, index: int, rng: np.random.Generator
     ) -> tuple[Rotations, Response | None]:
-        """With their means, by symbol and sender. An offset's phase runs on from frame to frame."""
+        """Each user's oscillator by sample, and its mean as [symbol][sender].
+
+        A frequency offset's phase runs on from frame to frame.
+        """
         own = self.impairments
         if not own.turn:
             return [None] * len(own.cfo_hz), None
@@ -148,7 +151,7 @@ class Air:
         return rotations, np.repeat(means, self._aperture.layers, axis=1)
 
     def _leaking(self, points: Response) -> Response:
-        """A sender's carrier is a constant on the middle subcarrier, while it is on the air."""
+        """The points with each sender's carrier leakage: a constant at 0 Hz while it transmits."""
         if not self.impairments.leak.any():
             return points
         energies, points = power(points).sum(axis=-1), points.copy()
@@ -178,7 +181,10 @@ class Air:
         return stream
 
     def _add_noise(self, pieces: list[Response], share: float, rng: np.random.Generator) -> None:
-        """Drawing noise would double the cost. One run of the pool keeps antennas independent."""
+        """Add noise from a pool that is drawn once, since drawing it anew would double the cost.
+
+        Each piece takes one run of the pool, which keeps the antennas independent.
+        """
         if not self._noise_power:
             return
         rms = math.sqrt(self._noise_power * share)

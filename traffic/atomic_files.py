@@ -46,7 +46,7 @@ class _NamedFile(io.FileIO):
 
 
 def open_binary(path: Path, mode: str = "w") -> BinaryIO:
-    """For writing, with errors that name the path."""
+    """Open a file for writing, with errors that name the path."""
     return io.BufferedWriter(_NamedFile(os.fspath(path), mode))
 
 

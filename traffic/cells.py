@@ -18,7 +18,7 @@ from megastation.traffic.agora.topology import find_topology, read_topology
 from megastation.traffic.json_text import flag_value, read_object
 from megastation.traffic.nr.config import is_nr
 
-PAPER_SYMBOLS = 14  # in a millisecond
+PAPER_SYMBOLS = 14  # in a frame of one millisecond
 SIZE = re.compile(r"\s*(\d{1,9})\s*[xX\N{MULTIPLICATION SIGN}]\s*(\d{1,9})\s*")
 PAPER_PREFIX = re.compile(r"^\s*paper:", re.IGNORECASE)
 PAPER_SETTINGS = {"iq_bits": 8, "ul_mcs.decoderIter": 1}
@@ -105,7 +105,7 @@ def _read_config(source: str | os.PathLike[str]) -> Settings:
 
 
 def _known(config: Mapping[str, object], notes: list[str]) -> Settings:
-    """Agora passes over unknown keys, so they are only noted."""
+    """The config's known keys, flat. Agora ignores unknown ones, so they only get a note."""
     flat = keys.flatten(config)
     unknown = [name for name in flat if not keys.is_known(name)]
     if unknown and len(unknown) == len(flat):
@@ -144,7 +144,7 @@ def _size_counts(antennas: int, users: int) -> Settings:
 
 
 def _paper_frame(given: Settings, direction: str) -> Settings:
-    """Fill in what is not given, each value from those before it."""
+    """The paper's frame for the keys that are not given. Each follows from those before it."""
     frame = dict(given)
     frame.setdefault("freq_orthogonal_pilot", True)
     frame.setdefault(
@@ -172,7 +172,7 @@ def _paper_frame(given: Settings, direction: str) -> Settings:
 
 
 def _with_mcs(given: Settings, forced: Settings) -> Settings:
-    """An `mcs_index` marks a config of Agora's develop branch. It yields to an override."""
+    """Resolve `mcs_index`, which marks Agora's develop branch and yields to an override."""
     settings = dict(given)
     for section in keys.SECTIONS:
         if (index := f"{section}.mcs_index") not in given:
@@ -190,8 +190,11 @@ def _with_mcs(given: Settings, forced: Settings) -> Settings:
 def _with_topology(
     given: Settings, forced: Settings, folder: Path | None
 ) -> tuple[Settings, list[str], int]:
-    """The settings with counts for `serial_file`, a note if it is missing, and the outside
-    radios of several cells."""
+    """Read the topology in `serial_file`.
+
+    Returns the settings with its counts of radios, a note if the file is missing, and the count of
+    outside reference radios if there are several cells.
+    """
     settings = {key: value for key, value in given.items() if key != "serial_file"}
     if not (name := given.get("serial_file")):
         if given.get("irises") and "bs_radio_num" not in given:

@@ -145,7 +145,10 @@ class _Tdl:
         self._moving = self._waves(np.random.default_rng(seed)) if profile.doppler_hz else None
 
     def _waves(self, rng: np.random.Generator) -> tuple[Response, Floats]:
-        """They arrive from evenly spread angles, at random phases. The last is the direct one."""
+        """Jakes's waves and their Doppler shifts: evenly spread angles, at random phases.
+
+        The last wave is the line of sight.
+        """
         waves = phasors(2 * np.pi * rng.random((WAVES + 1, *self._shape), np.float32))
         waves[:WAVES] /= math.sqrt(WAVES)
         waves[:WAVES, self._steady] = waves[WAVES, ~self._steady] = 0
@@ -153,7 +156,7 @@ class _Tdl:
         return self._shaped(waves), self._profile.doppler_hz * np.r_[cosines, LINE_OF_SIGHT_SHIFT]
 
     def _shaped(self, waves: Response) -> Response:
-        """Independent values of power 1, given the taps' powers and the antennas' correlation."""
+        """Give independent unit-power values the taps' powers and the antennas' correlation."""
         station, user = CORRELATIONS[self._profile.correlation]
         if station:
             waves = _correlating(self._aperture.antennas, station).astype(np.complex64) @ waves
@@ -175,7 +178,7 @@ class _Tdl:
 
 
 class _Recorded:
-    """A file of [frame, (symbol,) antenna, user, subcarrier], cycled; a frame is scaled as one."""
+    """A file of [frame, (symbol,) antenna, user, subcarrier], cycled. Each frame gets power 1."""
 
     def __init__(self, aperture: Aperture, path: Path) -> None:
         frames = open_array(path, "the channel file")

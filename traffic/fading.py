@@ -24,12 +24,12 @@ def subcarrier_spacing(cell: Cell) -> float:
 
 
 class Aperture(NamedTuple):
-    """What a channel must cover. A sender is one antenna of a user."""
+    """The dimensions that a channel must cover. A *sender* is one antenna of a user."""
 
     antennas: int
     layers: tuple[int, ...]  # each user's senders
     subcarriers: int
-    lowest: int  # the first subcarrier's place, from the carrier
+    lowest: int  # the first subcarrier's index, counted from the carrier frequency
     spacing_hz: float
     fade: int  # subcarriers that `rayleigh` draws as one
     symbols: int  # in a frame
@@ -109,7 +109,10 @@ Fading = Responses | Paths
 
 
 def propagate(channel: Response, grid: Response) -> Response:
-    """[block][to][from] on [symbol][from][subcarrier]: a view [symbol][to][block][subcarrier]."""
+    """Apply a channel [block][to][from] to a grid [symbol][from][subcarrier].
+
+    The result is a view [symbol][to][block][subcarrier of the block].
+    """
     count, receivers, senders = channel.shape
     columns = grid.reshape(len(grid), senders, count, -1).transpose(2, 1, 0, 3)
     heard = channel @ columns.reshape(count, senders, -1)

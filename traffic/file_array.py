@@ -43,7 +43,7 @@ class _OpenFile:
 
 
 class FileArray:
-    """It takes whole numbers and slices as indices, and gives arrays in memory."""
+    """An array in a file. Indexing it with whole numbers and slices reads an array into memory."""
 
     def __init__(self, place: NDArray[Any], file: _OpenFile) -> None:
         self._place, self._file = place, file
@@ -69,7 +69,7 @@ AnyArray = FileArray | NDArray[Any]
 
 
 def viewed(array: AnyArray, view: Callable[[NDArray[Any]], NDArray[Any]]) -> AnyArray:
-    """Nothing is read yet, so `view` may reshape, transpose and slice, but not copy."""
+    """The array through `view`. Nothing is read, so `view` may reshape and slice, but not copy."""
     if isinstance(array, FileArray):
         return FileArray(view(array._place), array._file)
     return view(array)

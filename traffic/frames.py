@@ -17,7 +17,7 @@ from megastation.traffic.true_channel import TrueChannel
 
 FAINTEST_PEAK = 1 / 32  # of full scale; below it, rounding to int16 would start to matter
 SAMPLES, PAYLOAD, CSI, SENDERS, CALIBRATION = range(5)  # places in `Frame.arrays`
-GLITCH = 16  # times what one sample in a thousand reaches
+GLITCH = 16  # a peak over this many times the 99.9th percentile is a glitch, and may saturate
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,8 @@ class Frame:
     true_channel: TrueChannel | None = None  # of a generated frame, by symbol and with impairments
     csi: NDArray[np.complex64] | None = None  # [user][group][antenna], for a receiver that knows it
     calibration: NDArray[np.complex64] | None = None  # [subcarrier][antenna], for the downlink
-    chains: Chains | None = None  # of a generated frame that needs calibration
+    # each antenna's receive and transmit gains, in a generated frame that needs calibration
+    chains: Chains | None = None
     corrected: NDArray[np.float64] | None = None  # [user][hertz, microseconds] taken off already
 
     def __post_init__(self) -> None:
@@ -53,7 +54,7 @@ class Frame:
 
 @dataclass(frozen=True, kw_only=True)
 class PackedFrame(Frame):
-    """For a device that unpacks samples itself. Where only that reads them, `iq` is empty."""
+    """A frame in its wire format, for a device that unpacks it. `iq` may then be empty."""
 
     packed: NDArray[np.uint8]  # [received symbol][antenna][byte]
     bits: int
@@ -100,7 +101,7 @@ def check_sample_type(samples: NDArray[Any]) -> None:
 
 
 def quantised(samples: NDArray[Any]) -> tuple[NDArray[np.int16], float]:
-    """As int16 [...][I, Q], with the gain that was applied."""
+    """The samples as int16 [...][I, Q], and the gain that was applied."""
     kind = samples.dtype.kind
     if kind == "i":
         return np.require(samples, np.int16, ["C", "A", "W"]), 1.0

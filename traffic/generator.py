@@ -110,7 +110,7 @@ def peak_of(symbols: list[Response]) -> float:
 
 
 def to_counts(symbols: list[Response], gain: float) -> NDArray[np.int16]:
-    """Rounded, as [symbol][antenna][sample][I, Q]. It goes by symbol, which stays in the cache."""
+    """The symbols rounded to int16 [symbol][antenna][sample][I, Q], one by one for the cache."""
     iq = np.empty((len(symbols), *symbols[0].shape, 2), np.int16)
     for symbol, counts in zip(symbols, iq, strict=True):
         values = symbol.view(np.float32) * gain

@@ -55,7 +55,7 @@ def _tidy(value: object) -> str:
 
 @dataclass(frozen=True)
 class Impairments:
-    """The first five go by user. Powers are plain ratios."""
+    """The impairments as numbers. The first five are by user. Powers are ratios, not decibels."""
 
     cfo_hz: Floats
     delay: Floats  # seconds
@@ -67,7 +67,7 @@ class Impairments:
 
     @classmethod
     def of(cls, impair: object, aperture: Aperture, fft_size: int) -> Self:
-        """One offset or delay X spreads the users evenly from X to -X. A list has each one's."""
+        """From `--impair`. A single offset or delay X spreads the users evenly from X to -X."""
         users, spacing = len(aperture.layers), aperture.spacing_hz
         texts, sample = checked(impair), 1 / (spacing * fft_size)
 

@@ -48,7 +48,7 @@ class Outputs(AtomicFiles):
         self._locks, self._depth, self._replaces = ExitStack(), 0, False
 
     def claim_file(self, flag: str, path: Path) -> None:
-        """Its folder must exist, or be made by an earlier claim."""
+        """Claim a file. Its folder must exist, or be made by an earlier claim."""
         has_folder = any(
             c.folder.resolve().is_relative_to(path.parent.resolve()) for c in self._claims
         )
@@ -68,10 +68,10 @@ class Outputs(AtomicFiles):
         earlier: Callable[[], Iterable[Path]] = list,
         resumes: bool = False,
     ) -> None:
-        """`patterns` match what may be written. `earlier` finds an earlier command's results.
+        """Claim a folder. `patterns` match what may be written, and `earlier` finds older results.
 
-        Those go when the new ones are published. Only a command that `resumes` may replace them
-        without `overwrite`.
+        Those are deleted when the new ones are published. Only a command that `resumes` may replace
+        them without `overwrite`.
         """
         if folder.exists() and not folder.is_dir():
             raise NotADirectoryError(f"{folder} is a file; {flag} must name a folder")
@@ -139,7 +139,7 @@ class Outputs(AtomicFiles):
 
 @contextmanager
 def _locked(claim: _Claim) -> Iterator[None]:
-    """The lock ends with its process, however that ends. Folders made for nothing are removed."""
+    """Hold a claim's lock, which ends with the process. Folders made for it and left empty go."""
     made = [folder for folder in (claim.folder, *claim.folder.parents) if not folder.exists()]
     try:
         claim.folder.mkdir(parents=True, exist_ok=True)

@@ -20,7 +20,9 @@ from megastation.traffic.radio.array_files import is_array_file, read_array
 from megastation.traffic.radio.iq_files import IqFile, open_iq, stream_of, swap_note
 from megastation.traffic.truth import Truth
 
-SURE_LIKENESS = 5  # times what noise gives, and times what the other order of I and Q gives
+# I and Q are taken as swapped if the channel is then this many times smoother than noise, and than
+# it is unswapped
+SURE_LIKENESS = 5
 
 
 def open_samples(path: Path, datatype: str | None, antennas: int) -> IqFile | AnyArray:
@@ -56,7 +58,7 @@ def is_swapped(iq: NDArray[np.int16], estimate: Callable[[Array], Array], lag: i
 
 
 class SampleFrames(LazyFrames[Frame]):
-    """An Agora cell's frames. A stream starts with one, and has every symbol of the schedule."""
+    """An Agora cell's frames. A stream must start at a frame and hold all its symbols."""
 
     def __init__(
         self,

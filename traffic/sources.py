@@ -1,4 +1,4 @@
-"""What an input's name says, before it is opened."""
+"""What the name of an input shows about it: its kind, and where its config is."""
 
 import os
 from pathlib import Path
@@ -18,7 +18,7 @@ def is_udp(source: Source) -> bool:
 
 
 def is_capture(source: Source) -> bool:
-    """Any file is taken for one, and its content then decides."""
+    """Whether `source` is a file. Any file may be a capture; its content decides later."""
     path = Path(source)
     if not path.exists() and path.suffix.lower() in (".pcap", ".pcapng"):
         raise FileNotFoundError(f"the capture {path} does not exist")

@@ -15,10 +15,10 @@ from megastation.traffic.fading import Floats, Response, subcarrier_spacing
 
 @dataclass(frozen=True)
 class Timing:
-    """Places are in samples from the start of the frame, and go by symbol."""
+    """The times of a frame's symbols, in samples from its start. Sequences are by symbol."""
 
     fft_size: int
-    lowest: int  # the first subcarrier's place, from the carrier
+    lowest: int  # the first subcarrier's offset from the carrier, in subcarriers
     rate: float  # samples in a second
     length: int  # of the frame
     bodies: Sequence[int]  # the first sample after the prefix
@@ -29,7 +29,9 @@ class Timing:
 
     @classmethod
     def of_frame(cls, cell: Cell) -> Self:
-        """Symbols arrive where the receiver looks for them, whatever the users' own zero prefix.
+        """An Agora frame's timing.
+
+        Symbols arrive where the receiver expects them, whatever the users' own zero prefix.
 
         Paths stay within their symbol, since Agora's usual cells have no prefix at all.
         """
@@ -59,7 +61,7 @@ class Timing:
             ofdm.prefixes(*place).tolist(),
             cell.received_symbols,
             has_echoes=True,
-            # A radio with its own FFT must bear early users as well as late ones.
+            # A radio with its own FFT must tolerate early users as well as late ones.
             early=carrier.prefix // 2 if cell.input == "grid" else 0,
         )
 
@@ -68,7 +70,7 @@ class Timing:
         return slice(start, start + self.fft_size)
 
     def middle(self, symbol: int) -> float:
-        """Of the symbol's FFT window, in seconds."""
+        """The middle of the symbol's FFT window, in seconds."""
         return (self.bodies[symbol] - self.early + (self.fft_size - 1) / 2) / self.rate
 
     def modulate(
@@ -80,11 +82,12 @@ class Timing:
     ) -> None:
         """Add each sent symbol's [row][subcarrier] to `stream`, which is [row][sample].
 
-        `delays` are in samples, one for all rows or one for each. `rotation` goes by sample.
-        What a delay moves out of the frame is lost.
+        `delays` are in samples, one for all rows or one for each. `rotation` is a phasor for each
+        sample. What a delay moves out of the frame is lost.
         """
         size, delays = self.fft_size, np.zeros(1) if delays is None else delays
-        wholes = np.ceil(delays - 1e-6).astype(int)  # each symbol's first sample is in it
+        # rounded up, so that each symbol's first sample lies inside the symbol
+        wholes = np.ceil(delays - 1e-6).astype(int)
         rows = [slice(None)] if len(delays) == 1 else [slice(n, n + 1) for n in range(len(delays))]
         bins, fractions = np.zeros((len(stream), size), np.complex64), None
         for symbol, grid in zip(self.sent, grids, strict=True):

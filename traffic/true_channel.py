@@ -12,7 +12,7 @@ from megastation.traffic.timing import Timing
 
 @dataclass(frozen=True)
 class TrueChannel:
-    """It is worked out when asked for, as all symbols together may be far larger than the frame.
+    """A frame's channel, computed on demand: for all symbols it may dwarf the frame.
 
     A symbol is an index into the cell's schedule or slot. A sender is an Agora user or an NR layer.
     """
@@ -27,7 +27,7 @@ class TrueChannel:
 
     @property
     def varies(self) -> bool:
-        """Whether symbols differ."""
+        """Whether the channel differs from symbol to symbol."""
         return self.fading.varies or self.rotations is not None
 
     def at(self, symbol: int) -> Response:
@@ -51,7 +51,10 @@ class TrueChannel:
         return response * self.amplitudes.astype(np.float32)
 
     def downlink(self, sent: Response, symbols: Sequence[int]) -> Response:
-        """Those symbols' [symbol][antenna][subcarrier], as [symbol][sender][subcarrier] heard."""
+        """Send those symbols' [symbol][antenna][subcarrier] through the channel.
+
+        Returns what the users receive, [symbol][sender][subcarrier].
+        """
         step, heard = 1 if self.fading.varies else len(sent), []
         for first in range(0, len(sent), step):
             channel = np.ascontiguousarray(self.air(symbols[first]).swapaxes(1, 2))

@@ -1,4 +1,4 @@
-"""The payloads that go with packets, which carry only samples."""
+"""The sent payloads for an input of packets, which carry only samples."""
 
 import os
 from functools import lru_cache
@@ -20,7 +20,10 @@ SENT_FRAMES = 17
 
 
 def sent_frames(cell: Cell) -> int:
-    """The distinct frames in the cycle that `send` makes. It holds whole rounds of users' turns."""
+    """The number of distinct frames that `send` repeats.
+
+    Where users are served in rotation, it is a whole number of rotations.
+    """
     turns = cell.users if cell.spatial_streams else 1
     return round_up(SENT_FRAMES, turns)
 
@@ -31,7 +34,10 @@ class Payloads(NamedTuple):
 
 
 class Truth:
-    """The uplink's is known only from `source`; the downlink's is otherwise generated."""
+    """Each frame's payloads.
+
+    The uplink's is known only from `source`. The downlink's is generated if `source` lacks it.
+    """
 
     def __init__(self, cell: Cell, source: str | os.PathLike[str] | None, seed: int) -> None:
         self._cell, self._knows_uplink = cell, source == GENERATED
@@ -47,12 +53,12 @@ class Truth:
                 self._generated(index)
 
     def frame(self, iq: NDArray[np.int16], number: int) -> Frame:
-        """With no calibration, which needs the C and L symbols."""
+        """The frame with its payloads. It measures no calibration, as that needs C and L."""
         served = self._cell.served(number)
         return Frame(iq, *self.of(number), senders=served, calibration=self._reciprocal)
 
     def of(self, number: int) -> Payloads:
-        """Several frames' payloads cycle by the sender's frame number."""
+        """Frame `number`'s payloads. Those of a file repeat, by the sender's frame number."""
         read: dict[str, NDArray[np.uint8] | None] = {
             side: self._read(side, number % len(file)) for side, file in self._files.items()
         }

@@ -23,14 +23,14 @@ _QUICK_ROWS = 8  # parity rows of the first attempt at decoding
 class UserResults:
     payload: NDArray[np.uint8]  # [data symbol][user][byte]
     decoded: NDArray[np.bool_]  # [data symbol][user]: the decoder's verdict
-    gain: NDArray[np.float64]  # [user]: of the points that were sent, in the equalised ones
+    gain: NDArray[np.float64]  # [user]: the gain from the sent points to the equalised ones
     error_power: NDArray[np.float64]  # [user]: the mean squared distance between the two
 
 
 def receive_downlink(
     cell: Cell, frame: Frame, samples: NDArray[np.int16], snr_db: float, seed: int
 ) -> UserResults:
-    """What the users make of `samples`, int16 [D symbol][antenna][sample][I, Q].
+    """Decode `samples`, int16 [D symbol][antenna][sample][I, Q], as the users would.
 
     `snr_db` is the mean user's received power over its noise, per used subcarrier.
     """
@@ -60,7 +60,7 @@ def receive_downlink(
 
 
 def _hear(cell: Cell, frame: Frame, samples: NDArray[np.int16]) -> Response:
-    """[symbol][user][subcarrier] before noise, of mean power 1."""
+    """What the users receive before noise: [symbol][user][subcarrier], of mean power 1."""
     in_step = replace(cell, receive_offset=cell.zero_prefix)
     sent = np.stack([ofdm.ofdm_demodulate(in_step, symbol) for symbol in samples])
     if frame.chains:
@@ -76,7 +76,10 @@ def _hear(cell: Cell, frame: Frame, samples: NDArray[np.int16]) -> Response:
 
 
 def _learn_gain(cell: Cell, heard: Response, channel: Response) -> Array:
-    """[user][subcarrier]: the mean over the pilots of each group, as each has its own precoder."""
+    """Each user's channel, [user][subcarrier].
+
+    It is the mean over each group's pilots, since each group has its own precoder.
+    """
     is_pilot = np.zeros((len(heard), 1, cell.subcarriers), np.float32)
     is_pilot[: cell.downlink_user_pilots] = 1
     is_pilot[..., :: cell.downlink_pilot_spacing] = 1
@@ -88,7 +91,7 @@ def _learn_gain(cell: Cell, heard: Response, channel: Response) -> Array:
 
 
 def _lending_groups(cell: Cell, with_pilots: Array, channel: Response) -> Array:
-    """For each group, the nearest one that holds pilots, in the same fade if there is one."""
+    """For each group, the nearest group with pilots, in the same fading block if any is."""
     groups = np.arange(cell.groups)
     response = channel[0, 0, groups * channel.shape[-1] // cell.groups]
     fade = np.cumsum(np.r_[False, response[1:] != response[:-1]])
@@ -99,7 +102,10 @@ def _lending_groups(cell: Cell, with_pilots: Array, channel: Response) -> Array:
 
 
 def _decode(link: Link, symbols: Array, strength: Array, scrambled: bool) -> tuple[Array, Array]:
-    """Noise and interference are taken as even over the band, before the gain is divided out."""
+    """The payloads and their verdicts.
+
+    Noise and interference are taken as even over the band, before the gain is divided out.
+    """
     bits = link.bits_per_point
     errors = np.mean([modulation.decision_error(symbol, bits) for symbol in symbols], axis=0)
     level = np.median(strength, axis=1, keepdims=True)

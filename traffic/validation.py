@@ -21,17 +21,17 @@ _WANTED = {"dict_type": "an object", "list_type": "a list"}
 
 
 def tidied(kind: Kind, tidy: Callable[[Any], object]) -> Kind:
-    """`tidy` gives a value's usual form, before it is checked."""
+    """`kind`, with `tidy` bringing each value to its usual form before it is checked."""
     return core.no_info_before_validator_function(tidy, kind)
 
 
 def described(kind: Kind, wanted: str) -> Kind:
-    """`wanted` completes "it must be"."""
+    """`kind`, with an error that says "it must be" and then `wanted`."""
     return core.custom_error_schema(kind, "wanted", custom_error_message=wanted)
 
 
 def _as_number(value: object) -> object:
-    """A number may be NumPy's, in quotes, or a fraction. True is no number."""
+    """Convert a NumPy number, a quoted number or a quoted fraction. A bool gives None."""
     if isinstance(value, str):
         top, slash, bottom = value.partition("/")
         return float(top) / (float(bottom) or math.nan) if slash else float(top)
@@ -83,7 +83,7 @@ def either(usual: Kind, when: type | tuple[type, ...], other: Kind) -> Kind:
 
 
 def record(keys: Mapping[str, Kind], required: Collection[str] = (), is_open: bool = False) -> Kind:
-    """An object. Only one that `is_open` may have other keys, which pass unchecked."""
+    """An object with `keys`. With `is_open` it may have others, which are not checked."""
     fields = {
         key: core.typed_dict_field(kind, required=key in required) for key, kind in keys.items()
     }

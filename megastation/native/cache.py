@@ -1,4 +1,4 @@
-"""Compiled kernels on disk, shared by processes. A cache that cannot be used is done without."""
+"""Compiled kernels on disk, shared by processes. If the cache is unusable, it is skipped."""
 
 import hashlib
 import os
@@ -19,7 +19,10 @@ def _seal(name: str, content: bytes) -> bytes:
 
 
 def read_entry(name: str) -> bytes | None:
-    """Loaders trust machine code, so an entry carries its own digest."""
+    """An entry's content, or None if it is missing or damaged.
+
+    Loaders trust machine code, so an entry carries its own digest.
+    """
     with suppress(OSError, RuntimeError):  # the latter where there is no home folder
         entry = (cache_folder() / name).read_bytes()
         if entry[:_DIGEST_BYTES] == _seal(name, entry[_DIGEST_BYTES:]):
@@ -28,7 +31,7 @@ def read_entry(name: str) -> bytes | None:
 
 
 def keep_entry(name: str, content: bytes) -> None:
-    """An entry appears whole or not at all."""
+    """Store an entry. It appears whole or not at all."""
     with suppress(OSError, RuntimeError):
         folder = cache_folder()
         folder.mkdir(parents=True, exist_ok=True)

@@ -24,7 +24,7 @@ RELAX = {"x86_64": "pause", "aarch64": "yield", "arm64": "yield"}.get(platform.m
 
 
 class Typed(NamedTuple):
-    """A value or, as a place, the address of one. Its kind is an annotation."""
+    """An LLVM value, or the address of a place that holds one. `kind` is its Python annotation."""
 
     raw: Any
     kind: Any
@@ -35,7 +35,7 @@ def llvm_type(kind: Any) -> Any:
 
 
 class Expressions:
-    """Of one function. `declare` gives the LLVM function for another that it calls."""
+    """Compiles one function's expressions. `declare` gives the LLVM function for a callee."""
 
     def __init__(self, builder: Any, scope: dict[str, Any], declare: Callable[[Any], Any]) -> None:
         self.ir, self._scope, self._declare = builder, scope, declare
@@ -82,7 +82,10 @@ class Expressions:
         return Typed(llvm_type(type(number))(number), type(number))
 
     def test(self, node: ast.expr) -> Any:
-        """Only here may `and` and `or` take numbers, whose value Python would pass on."""
+        """The truth of a condition.
+
+        Only here may `and` and `or` take numbers, since elsewhere Python would return the number.
+        """
         if isinstance(node, ast.BoolOp):
             return self._either(node, self.test)
         return self.compare("!=", self.value(node), self.constant(False))
@@ -125,7 +128,7 @@ class Expressions:
             self.ir.store(self.ir.zext(raw, BYTE) if place.kind is bool else raw, place.raw)
 
     def cast(self, value: Typed, kind: Any) -> Any:
-        """Only where nothing is lost."""
+        """Convert a value: only from bool to int or float, or from int to float."""
         if value.kind == kind:
             return value.raw
         if value.kind is bool and kind in (int, float):
@@ -156,7 +159,7 @@ class Expressions:
         return Typed(getattr(self.ir, method)(first, second), kind)
 
     def _either(self, node: ast.BoolOp, truth: Callable[[ast.expr], Any]) -> Any:
-        """It stops at the first operand that settles it."""
+        """`and` or `or`, which stops at the first operand that settles it."""
         is_or, so_far = isinstance(node.op, ast.Or), truth(node.values[0])
         for operand in node.values[1:]:
             settled = so_far if is_or else self.ir.not_(so_far)

@@ -22,7 +22,7 @@ UNCOMPILED = "MEGASTATION_UNCOMPILED"  # set it to step through such functions i
 
 
 def native(function: F, blocks: bool = False) -> F:
-    """One that `blocks` lets go of the GIL, which is not worth doing for a short call."""
+    """The compiled function. With `blocks` it releases the GIL, which short calls need not do."""
     return function if os.environ.get(UNCOMPILED) else cast(F, _load(function, blocks))
 
 

@@ -11,7 +11,7 @@ C_FUNCTIONS: dict[Callable[..., int], str] = {}
 
 
 def address(rows: Any) -> int:
-    """Of a record, or of a table's first row."""
+    """The address of a record, or of a table's first row."""
     if isinstance(rows, Record):
         return ctypes.addressof(rows)
     return ctypes.cast(rows, ctypes.c_void_p).value or 0
@@ -28,7 +28,7 @@ def _callable(function: int, arguments: int) -> Any:
 
 
 def c_function(name: str) -> Callable[..., int]:
-    """One of the C library's, to be called as `call` does."""
+    """The C library's function of this name, which is called in the same way as by `call`."""
 
     entry = address(ctypes.CDLL(None)[name])
 
@@ -44,4 +44,4 @@ def fence() -> None:
 
 
 def relax() -> None:
-    """In a polling loop, so that a thread on the same core gets more of it."""
+    """Call it in a polling loop, so that another thread on the same core gets more time."""

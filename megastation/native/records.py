@@ -65,10 +65,10 @@ def offset_of(cls: type[Record], name: str) -> int:
 
 
 def table(kind: type[T], count: int) -> Table[T]:
-    """Of zeros. A record that is given it keeps it alive."""
+    """A new table of zeros. A record that is given it keeps it alive."""
     return cast(Table[T], (SCALARS.get(kind, kind) * max(count, 1))())
 
 
 def table_at(kind: type[T], address: int) -> Table[T]:
-    """In memory that something else keeps alive."""
+    """A table at an address, in memory that something else keeps alive."""
     return cast(Table[T], ctypes.cast(address, ctypes.POINTER(SCALARS.get(kind, kind))))

@@ -1,7 +1,7 @@
 """From typed Python functions to a module of LLVM's IR.
 
-Numba can compile them too, but took 15 s more over the scheduler's, which a first run cannot spare.
-They need only a small part of Python: numbers, records, tables, branches, loops and calls.
+Numba could compile them too, but it needs 15 s more for the scheduler's, which a first run cannot
+spare. They need only a small part of Python: numbers, records, tables, branches, loops and calls.
 """
 
 import ast
@@ -37,7 +37,7 @@ def to_llvm(entry: Callable[..., Any], name: str) -> str:
 
 
 class Body:
-    """A variable keeps the kind of its first value."""
+    """Compiles one function's statements. A variable keeps the type of its first value."""
 
     def __init__(self, function: Any, made: Any, declare: Callable[[Any], Any]) -> None:
         self._function, self._made = function, made

@@ -1,4 +1,4 @@
-"""Reciprocity calibration. The air is the same both ways, but each antenna's two chains are not.
+"""Reciprocity calibration: the air is the same both ways, but an antenna's electronics are not.
 
 In L symbols the reference antenna sends the pilot to all others. In C symbols they take turns to
 send it back. The air cancels in the ratio of the two, which leaves each antenna's receive gain over
@@ -23,17 +23,18 @@ Symbols = NDArray[np.int16]  # [C or L symbol][antenna][sample][I, Q]
 SMOOTHING = 16  # subcarriers on either side
 OVERSAMPLING = 8  # of the search for the delay between an antenna's two chains
 AUDIBLE = 25  # the SNR over all subcarriers that shows a pilot; noise alone reaches about 10
-LARGEST_GAIN = 4  # times the median, or one weak transmitter would turn all others down
+# the cap on a gain, over the median; else one weak transmitter would turn all others down
+LARGEST_GAIN = 4
 
 
 def round_frames(cell: Cell) -> int:
-    """In which every antenna has its turn."""
+    """The frames in a *round*, in which every antenna sends its calibration pilot once."""
     assert cell.reference is not None
     return -(-cell.reference.turns // cell.schedule.count("C"))
 
 
 def sending_antennas(cell: Cell, number: int) -> list[int]:
-    """By C or L symbol of that frame."""
+    """The antenna that sends in each C or L symbol of frame `number`."""
     assert cell.reference is not None
     own, calls = cell.reference, cell.symbols("C")
     return [
@@ -55,7 +56,7 @@ def calibration_pilots(cell: Cell, number: int) -> Symbols:
 
 
 class Calibrator:
-    """Keeps each antenna's latest measurement. One that has none is taken to be reciprocal."""
+    """Keeps each antenna's latest measurement. An unmeasured one is taken to be reciprocal."""
 
     def __init__(self, cell: Cell) -> None:
         assert cell.reference is not None
@@ -64,7 +65,7 @@ class Calibrator:
         self._slopes = np.full(cell.antennas, np.nan)  # radians per subcarrier, once measured
 
     def add(self, number: int, heard: Symbols) -> None:
-        """What all antennas received in that frame."""
+        """Take in the C and L symbols that all antennas received in frame `number`."""
         cell, own = self._cell, self._reference
         is_call = np.array([cell.schedule[symbol] == "C" for symbol in cell.symbols("CL")])
         for row, antenna in enumerate(sending_antennas(cell, number)):
@@ -97,7 +98,7 @@ class Calibrator:
         self._slopes[antenna] = slope
 
     def gains(self) -> Gains:
-        """The largest is 1, so that nothing clips."""
+        """The downlink's calibration gains. The largest is 1, so that nothing clips."""
         cell, ratios = self._cell, self._ratios.copy()
         if (is_measured := ~np.isnan(self._slopes)).any():
             # The reference's own delay is in all of them, and would only make the users hear late.
@@ -116,7 +117,7 @@ def _smooth(values: Array) -> Array:
 
 
 class RecordedCalibration:
-    """For frames that are read in any order: each uses the round before its own, or the first."""
+    """Gains for frames read in any order: each uses the round before its own, or the first."""
 
     def __init__(self, cell: Cell, frames: int, read: Callable[[int], Symbols]) -> None:
         self._cell, self._frames, self._read = cell, frames, read

@@ -70,7 +70,7 @@ def _link(settings: Settings, section: str, notes: list[str]) -> Link:
 
 
 def _streams(settings: Settings) -> int | None:
-    """None if every user is served in every frame."""
+    """The users that are served in one frame, or None if all always are."""
     users, streams = user_count(settings), settings["spatial_streams"]
     if streams and streams > users:
         raise ValueError(f"spatial_streams is {streams}; it must be at most the {users} user(s)")
@@ -78,7 +78,10 @@ def _streams(settings: Settings) -> int | None:
 
 
 def _reference(settings: Settings, schedule: str) -> tuple[Reference | None, tuple[int, ...]]:
-    """As in Agora, calibration needs both C and L. Also the antennas that serve no user."""
+    """The calibration's reference antenna, if any, and the antennas that serve no user.
+
+    As in Agora, calibration needs both C and L symbols.
+    """
     radios, channels = settings["bs_radio_num"], len(settings["channel"])
     radio = radios - 1 if settings["reference_radio"] is None else settings["reference_radio"]
     is_outside = settings["external_ref_node"]

@@ -80,7 +80,7 @@ def read_frames(folder: Folder, cell: Cell, truth: Folder | None = None) -> Sequ
 
 
 def read_truth(truth: Path, cell: Cell) -> dict[str, Payloads]:
-    """By side, from a payload file or a folder of them."""
+    """The payloads of "ul" and "dl", from a payload file or a folder of them."""
     return {
         side: read_payloads(file, cell, side) for side, file in _truth_files(truth, cell).items()
     }
@@ -255,7 +255,11 @@ def _samples(cell: Cell, frame: Frame, number: int) -> Iterator[tuple[str, Array
 
 
 def _ideal_weights(cell: Cell, frame: Frame) -> Array:
-    """From the true channel where each user sounds it or, if that is unknown, from the pilots."""
+    """The weights for the generated downlink.
+
+    They come from the true channel where each user sounds it or, if that is unknown, from the
+    pilots.
+    """
     rows = [cell.received_symbols.index(symbol) for symbol in cell.pilot_symbols]
     bins = ofdm.spectrum(cell, frame.iq[rows])
     if frame.channel is None:

@@ -14,6 +14,6 @@ MCS = [(bits, rate / 1024) for bits, rates in _RATES.items() for rate in rates]
 
 
 def nearest_rate(bits_per_point: int, rate: float) -> float:
-    """Of two that are as near, the lower."""
+    """The table's rate that is nearest to `rate`. A tie goes to the lower."""
     wanted = math.floor(rate * 1024 + 0.5)
     return min(_RATES[bits_per_point], key=lambda entry: abs(entry - wanted)) / 1024

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 _BOTH_LINKS = "modulation", "code_rate", "base_graph", "decoderIter", "earlyTermination"
-# Of several that have one successor, the first that is given counts.
+# Each older key's present keys. If several older ones set the same key, the first here counts.
 SUCCESSORS = {
     "antenna_num": ["bs_radio_num"],
     "bs_ant_num": ["bs_radio_num"],

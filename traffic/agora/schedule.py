@@ -82,7 +82,7 @@ def check(schedule: str, settings: Settings) -> None:
 
 
 def select(schedule: str, settings: Settings, direction: str | None, notes: list[str]) -> str:
-    """Turn to G the directions that are not asked for, or that hold only user pilots."""
+    """The schedule with G in place of directions that are not asked for or have no data."""
     if "S" in schedule:
         notes.append("control symbols (S) are not sent, and are treated as guards")
         schedule = schedule.replace("S", "G")

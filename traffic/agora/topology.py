@@ -8,7 +8,7 @@ from megastation.traffic.json_text import read_object
 
 
 class Topology(NamedTuple):
-    radios: int  # the outside references among them
+    radios: int  # including the outside references
     user_radios: int  # 0 where the file lists none
     outside_references: int
     reference: int  # the last cell's reference radio

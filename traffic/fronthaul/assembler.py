@@ -28,7 +28,7 @@ MOST_NAMED = 3  # missing packets that a frame's damage lists
 
 @dataclass
 class Assembly:
-    """A frame with a closed symbol. Its buffer is its own until `Assembler.release`."""
+    """A frame with at least one closed symbol. It owns its buffer until `Assembler.release`."""
 
     number: int  # the sender's at first, but it rises through wraps and restarts
     sent_number: int
@@ -39,7 +39,7 @@ class Assembly:
 
     @property
     def iq(self) -> Samples:
-        """In place if it has 16 bits, and otherwise a copy."""
+        """The int16 samples: a view if they came with 16 bits, and otherwise a copy."""
         if self.bits == 16:
             return self.packed.view(np.int16).reshape(*self.packed.shape[:2], -1, 2)
         return unpack(self.packed, self.bits)
@@ -55,7 +55,10 @@ class Closed(NamedTuple):
 
 
 class Assembler:
-    """A source calls `sorting.accept` on `tables`, between `reclaim` and `collect`."""
+    """Sorts packets into frames.
+
+    A source calls `reclaim`, then `sorting.accept` on `tables` for its packets, then `collect`.
+    """
 
     def __init__(
         self,
@@ -109,7 +112,7 @@ class Assembler:
         sorting.end_all(self.tables, 0.0)  # load the code now, not when a frame is waiting
 
     def release(self, frame: Assembly) -> None:
-        """Call it once the frame's last symbols have closed. Any thread may."""
+        """Free a frame's buffer, once its last symbols have closed. Any thread may call it."""
         self._released.append(frame.buffer)
 
     def reclaim(self) -> bool:
@@ -123,7 +126,10 @@ class Assembler:
         sorting.end_all(self.tables, time)
 
     def collect(self, repairs: bool = True) -> list[Closed]:
-        """Without `repairs`, which take milliseconds, a missing packet becomes silence."""
+        """The symbols that have closed since the last call.
+
+        Without `repairs`, which take milliseconds, a missing packet becomes silence.
+        """
         closed: list[Closed] = []
         cell, spectra, frame = self.fronthaul.cell, self.fronthaul.spectra, None
         for row, number, buffer, width, time in self.tables.events[: self.state["events"]].tolist():
@@ -157,7 +163,7 @@ class Assembler:
         return self._latest
 
     def _advance(self, sent_number: int, time: float) -> int:
-        """Count what the jump to this number shows, and return how far our own numbers move."""
+        """Count the lost frames or the restart in a jump to this number. Returns our own step."""
         behind = (self._highest - sent_number) % FRAME_NUMBERS
         if behind <= sorting.NEAR and sent_number in self._skipped:
             self._skipped.remove(sent_number)

@@ -140,7 +140,10 @@ def _pcapng_block(
 def _step(
     cursor: Any, links: NDArray[Any], data: NDArray[np.uint8], is_last: bool
 ) -> tuple[int, int, int, int]:
-    """As `_pcap_record`. `data` is a stretch of the file; with `is_last`, nothing follows it."""
+    """Step over a record or block, as `_pcap_record` does.
+
+    `data` is a stretch of the file; with `is_last`, nothing follows it.
+    """
     start = address_of(data)
     first, interfaces, left = cursor.at, cursor.interfaces, len(data) - cursor.at
     if left < PCAP_HEADER_BYTES and not is_last:
@@ -221,7 +224,7 @@ class CaptureFile:
         self._cursor = self._cursors[0]
 
     def packets(self) -> Iterator[tuple[int, float, memoryview]]:
-        """Each one's link type, time and bytes, for whoever takes them apart in Python."""
+        """Each packet's link type, time and bytes, for code that takes them apart in Python."""
         found = np.zeros(_LISTED_AT_ONCE, _FOUND)
         while self._cursor["status"] in (_READING, _HUNGRY):
             self._refill()
@@ -262,7 +265,7 @@ class CaptureFile:
 
 
 class Capture(CaptureFile):
-    """Of Agora's packets."""
+    """A capture of Agora's packets, read into an assembler."""
 
     def __init__(self, path: Path, assembler: Assembler) -> None:
         super().__init__(path)

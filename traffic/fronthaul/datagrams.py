@@ -60,7 +60,7 @@ def _take_udp(t: Tables, at: int, kept: int, time: float) -> None:
 
 @native
 def _give_up(t: Tables, f: Fragments, index: int) -> None:
-    """Without its first fragment, nothing says whose datagram it was."""
+    """Drop an incomplete datagram. It is counted only if its first fragment, the header, came."""
     datagram = f.datagrams[index]
     if datagram.touched and datagram.head:
         kept = min(datagram.head, _UDP_BYTES + HEADER_BYTES)
@@ -94,7 +94,7 @@ def _entry(t: Tables, f: Fragments, hosts: int, id: int) -> int:
 
 @native
 def _ip_start(link: int, at: int, end: int) -> int:
-    """0 if the frame holds something else."""
+    """The address of a link-layer frame's IP header, or 0 if it holds something else."""
     if link in RAW_LINKS:
         return at
     if link in LOOPBACK_LINKS:

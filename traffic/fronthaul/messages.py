@@ -24,7 +24,7 @@ sendmmsg = c_function("sendmmsg", 4)
 
 
 def addresses(array: NDArray[Any]) -> NDArray[np.int64]:
-    """Of each entry along the first axis."""
+    """The address of each entry along the first axis."""
     return array.ctypes.data + array.strides[0] * np.arange(len(array))
 
 

@@ -19,12 +19,12 @@ _BYTES = ir.IntType(8).as_pointer()
 
 
 def native(function: Function) -> Function:
-    """A step that only native code calls. It cannot allocate."""
+    """Compile a step that only native code calls. It cannot allocate."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def entry(function: Function) -> Function:
-    """A loop that Python calls. It is compiled on first use, and runs without the GIL."""
+    """Compile, on first use, a loop that Python calls. It runs without the GIL."""
     # Numba notices edits only to a function's own file, and these call across files.
     function.__qualname__ += f"_{_VERSION}"
     try:
@@ -34,7 +34,7 @@ def entry(function: Function) -> Function:
 
 
 def c_function(name: str, arguments: int) -> Callable[..., int]:
-    """One that returns an int. On 64-bit machines, ints and pointers are passed alike."""
+    """A C function that returns an int. On 64-bit machines, ints and pointers pass alike."""
     signature = types.int32(*[types.int64] * arguments)
     return cast(Callable[..., int], types.ExternalFunction(name, signature))
 

@@ -60,12 +60,12 @@ class Fronthaul:
 
     @property
     def packet_bytes(self) -> int:
-        """Of the uplink packets that we write."""
+        """The size of the uplink packets that we write."""
         return HEADER_BYTES + (16 if self.spectra else self.cell.iq_bits) // 4 * self.cell.samples
 
     @property
     def radio_of(self) -> NDArray[np.int64]:
-        """By antenna."""
+        """The radio of each antenna."""
         return np.arange(self.cell.antennas) // (self.cell.antennas // self.radios)
 
     def headers(self, symbols: Sequence[int], uplink: bool) -> NDArray[np.uint32]:
@@ -87,7 +87,9 @@ class Fronthaul:
 
 
 def _fitted(iq: Samples, bits: int) -> Samples:
-    """12 bits span a quarter of full scale, so a louder frame is turned down, not clipped.
+    """Scale a frame to suit a narrow format.
+
+    12 bits span a quarter of full scale, so a louder frame is turned down, not clipped.
 
     8 bits hold only the top of it, so a fainter frame is turned up.
     """

@@ -23,7 +23,7 @@ _LOOPBACK = bytes([127, 0, 0, 1])
 
 
 def open_capture(path: Path) -> io.BufferedIOBase:
-    """Its bytes, unpacked if it is gzipped. The content says what it is, and not the name."""
+    """Open a capture, unpacking it if its content (not its name) shows that it is gzipped."""
     with path.open("rb") as file:
         is_packed = file.read(len(_GZIP)) == _GZIP
     return gzip.open(path) if is_packed else path.open("rb")
@@ -49,7 +49,7 @@ def check_capture(path: Path) -> None:
 
 
 def is_pcap(path: Path) -> bool:
-    """By its name or, where that says nothing, by its content."""
+    """Whether a file is a capture, by its name or, where that says nothing, by its content."""
     if not path.is_file():
         return False
     if {".pcap", ".pcapng"} & {suffix.lower() for suffix in path.suffixes[-2:]}:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 MOST_RADIOS = 512  # so that the sockets fit the usual limit of 1024 open files
 LOOPBACK = "127.0.0.1"
-ALL_BUFFER_BYTES = 512 * 2**20  # asked for; memory is taken only while packets wait
+# the buffers asked for, over all sockets; memory is taken only while packets wait
+ALL_BUFFER_BYTES = 512 * 2**20
 LARGEST_BUFFER = 64 * 2**20
 SO_RCVBUFFORCE, SO_TIMESTAMPNS = 33, 35
 
@@ -34,7 +35,7 @@ class Endpoint(NamedTuple):
 
 
 def names_loopback(host: str) -> bool:
-    """Without asking a name server."""
+    """Whether a host is loopback, judged without asking a name server."""
     with suppress(ValueError):
         return ipaddress.ip_address(host).is_loopback
     return host.lower() == "localhost"
@@ -69,7 +70,7 @@ def resolve(host: str, port: int, radios: int, family: int = socket.AF_UNSPEC) -
 
 
 class Ports:
-    """Bound sockets, whose packets the kernel stamps. A first port of 0 stands for any free run."""
+    """Bound sockets, whose packets the kernel timestamps. Port 0 asks for any free run of ports."""
 
     def __init__(self, endpoint: Endpoint, radios: int) -> None:
         picks = [endpoint.port] if endpoint.port else random.sample(range(10_000, 32_000), 50)

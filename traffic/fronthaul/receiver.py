@@ -122,7 +122,7 @@ def _rescue(t: Tables, b: Batch) -> None:
 
 @native
 def _furthest_behind(b: Batch) -> int:
-    """Reading sockets in the order of their packets' times keeps a backlog's frames together."""
+    """The ready socket whose last packet is oldest, which keeps a backlog's frames together."""
     which = -1
     for i in range(len(b.polled)):
         if b.polled[i].revents and (which < 0 or b.sockets[i].stamp < b.sockets[which].stamp):
@@ -169,7 +169,7 @@ def _clock_offset() -> int:
 
 
 class PacketReceiver:
-    """It reads the sockets of a `Ports`. Times are the kernel's, on `perf_counter`'s clock."""
+    """Reads the sockets of a `Ports`. Times are the kernel's, on `perf_counter`'s clock."""
 
     def __init__(self, sockets: Sequence[socket.socket], assembler: Assembler) -> None:
         self.assembler, cell = assembler, assembler.fronthaul.cell

@@ -1,8 +1,9 @@
-"""Stand-ins for a frame's missing packets, predicted from its other antennas.
+"""Replacements for a frame's missing packets, predicted from its other antennas.
 
 The weights may be made before a packet is known to be lost, and silence in its place would then
-leak each user into the others. With y = H x, the whole antennas give x, and the missing one is
-given its own row of H x. Zero-forcing then finds what it would have found without that antenna.
+leak each user into the others. With y = H x, the antennas with all their packets give x, and the
+missing one is given its own row of H x. Zero-forcing then finds what it would have found without
+that antenna.
 """
 
 import numpy as np

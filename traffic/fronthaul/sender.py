@@ -69,7 +69,7 @@ def _socket_address(to: Endpoint, radio: int) -> bytes:
 
 
 class Transmitter:
-    """Radio i's packets go from the i-th socket to the i-th port. Only the uplink may block."""
+    """Sends radio i's packets from the i-th socket to the i-th port. Only the uplink may block."""
 
     def __init__(self, fronthaul: Fronthaul, ports: Ports, to: Endpoint, uplink: bool) -> None:
         cell = fronthaul.cell
@@ -91,7 +91,7 @@ class Transmitter:
         _send(self._descriptors[:0], self._messages[:0], self._headers, self._parts, 0, 0, 0, 0)
 
     def send(self, number: int, symbol: int, payloads: NDArray[Any]) -> None:
-        """`payloads` holds each antenna's, end to end."""
+        """Send one symbol. `payloads` holds each antenna's bytes, end to end."""
         payloads, antennas = np.ascontiguousarray(payloads), len(self._messages)
         if payloads.nbytes != antennas * self._size:
             raise ValueError(f"a symbol has {antennas * self._size} bytes, not {payloads.nbytes}")

@@ -4,9 +4,11 @@ A symbol is closed when it is complete, or with the rest of its frame. A frame e
 symbol of a later one closes, so events come in the order of frames. Nothing is ever written to a
 closed symbol. Frame numbers here are the sender's, and are compared modulo 2^32.
 
-A packet that does not continue the numbering may be an intruder, or the first after a gap or a
-restart. So it is counted as the former but kept, in a frame on trial, until that frame shows which.
-So is a second packet for one place with other samples: a sender may restart onto an open number.
+A packet that does not continue the numbering may come from another sender (an *intruder*), or be
+the first after a gap or a restart. So it is counted as an intruder's, but kept in a frame *on
+trial* until that frame shows which it is. A second packet for one place, with other samples,
+likewise opens a trial that *contests* the first frame, since a sender may restart onto an open
+number. A frame with too few packets is a *stray*, and is discarded.
 """
 
 from typing import Any, NamedTuple
@@ -64,7 +66,8 @@ STATE = record(
 )
 FRAME = record(
     "status number length buffer packets "
-    "contests",  # on trial against a frame with the same number, the packets which that one had
+    # if it contests a frame with the same number, that frame's packets when this one opened
+    "contests",
     "touched_at",
 )
 EVENT = record("row number buffer width", "time")
@@ -81,7 +84,7 @@ class Tables(NamedTuple):
     seen: NDArray[np.bool_]  # [buffer][row][antenna]
     digests: NDArray[np.int64]  # the same shape; of the samples that were seen
     filled: NDArray[np.int64]  # [buffer][row]: packets
-    tallies: NDArray[np.int64]  # [buffer][count]: as what its packets have been counted
+    tallies: NDArray[np.int64]  # [buffer][count]: what its packets have added to `counts`
     past_numbers: NDArray[np.int64]  # by number modulo HISTORY
     past_seen: NDArray[np.bool_]
     previous: NDArray[np.int64]  # [stream][number, row] of the last packet taken
@@ -146,7 +149,7 @@ def _emit(t: Tables, row: int, frame: Any, time: float) -> None:
 
 @native
 def _emit_complete(t: Tables, frame: Any, time: float) -> None:
-    """Every complete symbol that has not been closed. One more than full marks those that have."""
+    """Close every complete symbol that is still open. A closed one has `filled` one past full."""
     state = t.state[0]
     for row in range(state.rows):
         if t.filled[frame.buffer, row] == state.antennas:
@@ -211,7 +214,7 @@ def _end_open(t: Tables, before: int, time: float) -> None:
 
 @native
 def _end_trials(t: Tables, before: float) -> None:
-    """Those that have had no packet since that time."""
+    """Discard the frames on trial that have had no packet since `before`."""
     for index in range(MOST_OPEN):
         if t.frames[index].status == TRIAL and t.frames[index].touched_at < before:
             _discard(t, t.frames[index])
@@ -225,7 +228,10 @@ def end_all(t: Tables, time: float) -> None:
 
 @native
 def _open(t: Tables, number: int, status: int, length: int, time: float) -> int:
-    """If the table is full, the stalest trial or stray makes way, or else the oldest frame."""
+    """Open a frame and return its index, or -1 if it is too late for one.
+
+    If the table is full, the stalest trial or stray makes way, or else the oldest frame.
+    """
     state, chosen, least = t.state[0], -1, (OPEN + 1, 0.0)
     for index in range(MOST_OPEN):
         frame = t.frames[index]
@@ -270,7 +276,7 @@ def _is_convincing(t: Tables, frame: Any) -> bool:
 
 @native
 def _follow(t: Tables, first: Any, time: float) -> None:
-    """Take up the numbering of a frame on trial, with room for the frame before it."""
+    """Take up the numbering of a frame on trial. The frame before it may still come."""
     state = t.state[0]
     _end_open(t, state.floor + NEAR, time)
     _emit(t, RENUMBERED, first, time)
@@ -312,7 +318,7 @@ def _unpack_8_bits(to: int, source: int, samples: int) -> None:
 
 @native
 def _digest(payload: int, size: int) -> int:
-    """Of four words in the middle, where there is no padding."""
+    """A digest of four words from the payload's middle, where there is no zero padding."""
     digest, middle = 0, payload + size // 8 * 4 - 8
     for word in range(4):
         digest = digest << 8 ^ load_u32(middle + 4 * word)
@@ -321,7 +327,7 @@ def _digest(payload: int, size: int) -> int:
 
 @native
 def _contest(t: Tables, held: Any, time: float) -> int:
-    """The frame on trial against `held`. It starts anew if the first sender has gone on."""
+    """The index of the frame that contests `held`. It starts anew if `held` got more packets."""
     number, packets = held.number, held.packets
     index = _find(t, number, True)
     if index >= 0 and t.frames[index].contests != packets:
@@ -350,7 +356,7 @@ def _displaces(t: Tables, frame: Any, time: float) -> bool:
 
 @native
 def _fate(t: Tables, number: int, row: int, antenna: int, length: int) -> int:
-    """As what a packet counts if the present numbering goes on."""
+    """The counter for a packet, if the present numbering goes on."""
     state, past = t.state[0], number % HISTORY
     if not state.length:
         return RECEIVED

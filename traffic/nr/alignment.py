@@ -22,11 +22,14 @@ from megastation.traffic.nr.slot_timing import among_repeats, delays, middle, tr
 from megastation.traffic.nr.symbol_phase import MOST_PRBS, PhaseScores, common_offset
 from megastation.traffic.radio.iq_files import IqFile, swap_note
 
-USUAL_DELAY = 0.75  # prefixes; within it, users are early or late, and the slot is where it is said
-USUAL_STEP = 0.2  # radians a symbol, which 0.1 ppm stays below and the receiver follows
+# in prefixes; a smaller delay is put down to the users, and not to the slot's timing
+USUAL_DELAY = 0.75
+# radians per symbol; an offset of 0.1 ppm stays below it, and the receiver follows it
+USUAL_STEP = 0.2
 _SLIGHT_JUMP = 0.06
 _PHASE_PRBS = 400  # over all the slots from which the phase is taken
-_TRIAL_VALUES = 2**24  # of the grids that are decoded on trial, but for the likeliest phases
+# the most grid values that are decoded on trial, beyond those of the likeliest phases
+_TRIAL_VALUES = 2**24
 _MOST_TRIALS = 64
 _SWAPPED_BLOCKS = 3
 
@@ -36,7 +39,7 @@ Heard = dict[int, dict[int, float]]  # by slot and user, the delay
 
 class _Found(NamedTuple):
     cut: Cut
-    slot: int  # the index of one with DM-RS
+    slot: int  # the index of a slot with DM-RS
     delays: dict[int, float]
     is_sure: bool  # if not, it counts only if a block decodes
 
@@ -50,9 +53,9 @@ class Alignment(NamedTuple):
 def align(
     stream: IqFile, cell: NrCell, first_slot: int, users: FixedUsers | None = None
 ) -> Alignment:
-    """It raises `ValueError` if the sample rate is not the cell's, or no slot is whole.
+    """Find a recording's slots. Raises `ValueError` for a wrong sample rate, or no whole slot.
 
-    With `users` who are not the cell's own, `first_slot` may be in any frame.
+    If `users` come from a schedule of grants, `first_slot` may lie in any radio frame.
     """
     carrier, users = cell.carrier, users or FixedUsers(cell)
     said = Cut(stream, carrier, first_slot % carrier.slots, frame=first_slot // carrier.slots)
@@ -105,7 +108,7 @@ class _Trials:
         return iq_to_grid(self.cell, quantised(cut.symbols(index))[0], cut.number(index))
 
     def decoded(self, cut: Cut, index: int) -> int:
-        """The count of users. Silence gives a block of zeros, whose CRC holds."""
+        """How many users decode. Blocks of zeros don't count: silence passes their CRC."""
         place = cut.stream.is_swapped, cut.count(index), cut.position(index)
         if (key := (*place, cut.drift, cut.offset, cut.step, cut.jump)) not in self._counts:
             grid, slot = self.grid(cut, index), cut.number(index)
@@ -115,7 +118,7 @@ class _Trials:
 
 
 def _as_said(said: Cut, trials: _Trials) -> _Found | None:
-    """If a block decodes with that timing."""
+    """The timing that the cell states, if a block decodes with it."""
     users = trials.users
     if (index := users.first_sent(said)) is None or not trials.decoded(said, index):
         return None
@@ -137,7 +140,7 @@ def _search(said: Cut, trials: _Trials) -> _Found | None:
 
 
 def _with_grants(found: _Found, trials: _Trials) -> _Found | None:
-    """The delays were those of any users with such pilots. These are of a slot's own."""
+    """Measure the delays again with a slot's own grants; the search used any with such pilots."""
     users, cut = trials.users, found.cut
     cut = users.in_its_frame(replace(cut, start=cut.start + middle(found.delays)), trials.decoded)
     nearest = sorted(cut.whole_slots(cut.carrier.prefix), key=lambda i: abs(i - found.slot))
@@ -188,7 +191,7 @@ def _timed(
     """The cut, its count of slots, the drift that the delays show, and some slots with DM-RS."""
     prefix, widest = cut.carrier.prefix, max(grant.prbs for grant in users.grants(cut, index))
     drift, heard = track(cut, partial(users.grants, cut), index, found)
-    # A little may be a fading channel's, and then it is for the CRC to say.
+    # A small drift may come from a fading channel, so it is left for the CRCs to judge.
     sure = (
         drift
         if abs(drift * (cut.elapsed(max(heard)) - cut.elapsed(min(heard)))) > prefix / 2
@@ -225,7 +228,7 @@ def _timed(
 def _with_phase(
     cut: Cut, drift: float, heard: Heard, trials: _Trials, is_as_said: bool
 ) -> Cut | None:
-    """With the corrections under which most users decode; None if no block ever does."""
+    """The cut with the phase corrections under which most users decode, or None if none does."""
     cell, channels = trials.cell, {index: trials.users.channels(cut, index) for index in heard}
     audible = {
         index: {c: seen[c.grant.rnti] for c in channels[index] if c.grant.rnti in seen}
@@ -279,7 +282,7 @@ def _ambiguous(cell: NrCell) -> int:
 def _guesses(
     cell: NrCell, cut: Cut, options: Sequence[tuple[Cut, PhaseScores]], slots: Sequence[int]
 ) -> Iterator[tuple[Cut, int]]:
-    """The quarter turns of the likeliest phase on two slots; then others, if slots are small."""
+    """Cuts to try, with a slot: the likeliest phases on two slots, and more if slots are small."""
     ambiguous = _ambiguous(cell)
     ranked = [
         [replace(base, step=step, jump=jump) for step, jump in scores.candidates()[:_MOST_TRIALS]]
@@ -321,7 +324,7 @@ def _correction_notes(cut: Cut) -> Iterator[str]:
 
 
 def _why_not_found(said: Cut, users: FixedUsers, count: int) -> str:
-    """A note, unless the recording cannot be read as the cell says either."""
+    """A note on why no slot was found. It raises if the stated timing cannot be used either."""
     stream, carrier, grants = said.stream, said.carrier, next(users.probes())
     starts = frame_search.block_starts(stream, carrier)[:_SWAPPED_BLOCKS]
     lengths = (frame_search.symbol_length(stream, start, 2**18) for start in starts)

@@ -1,4 +1,4 @@
-"""A channel file for users who come and go: each layer of an RNTI keeps one of its users."""
+"""A channel file for users who come and go. Each layer of an RNTI keeps one user's column."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,7 +12,7 @@ from megastation.traffic.npy import open_array
 
 
 class ChannelColumns:
-    """`layers` go by RNTI, and take the file's users in their order. Others get the next free."""
+    """`layers` counts each known RNTI's layers, which take the first columns. Others come next."""
 
     def __init__(self, path: Path, aperture: Aperture, layers: Mapping[int, int]) -> None:
         shape = open_array(path, "the channel file").shape

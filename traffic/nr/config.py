@@ -47,12 +47,12 @@ class NrConfig:
 
     @property
     def most_layers(self) -> int:
-        """On one PRB, where grants change from slot to slot."""
+        """The most layers on one PRB, where grants change from slot to slot."""
         own = self.cell.layers if "users" in self.config else MOST_PORTS
         return int(self.config.get("most_layers", min(own, MOST_PORTS, self.cell.antennas)))
 
     def check_has_users(self, remedy: str) -> None:
-        """Without any, `cell` has one in their place."""
+        """Refuse a config that lists no users, for which `cell` holds only a placeholder."""
         if "users" not in self.config:
             raise ValueError(f"the cell has no users of its own; {remedy}")
 
@@ -103,7 +103,7 @@ def _check_scheduling(config: Keys, cell: NrCell) -> None:
 
 
 def _rate_notes(cell: NrCell) -> Iterator[str]:
-    """A block's size does not count what PT-RS and CSI-RS take away."""
+    """Warn of too high a code rate. A block's size ignores what PT-RS and CSI-RS take away."""
     for side, channels in ("uplink", cell.pusch if cell.decodes else ()), ("downlink", cell.pdsch):
         rates = [
             each.transport.block_bits / max(each.transport.lengths[:1], default=math.inf)
@@ -137,7 +137,7 @@ def _users(config: Keys) -> list[Keys]:
 
 
 def _override(config: Keys, key: str, value: object) -> None:
-    """A key that users have too is set for them all."""
+    """Set one dotted key. A key that users have too is set for them all."""
     value = flag_value(value)
     *path, last = key.split(".")
     owners = [config]
@@ -164,7 +164,7 @@ def _override(config: Keys, key: str, value: object) -> None:
 
 
 def merged(general: Keys, particular: Keys) -> Keys:
-    """A choice drops the more general one that it stands in place of."""
+    """`general` overlaid with `particular`, whose keys also displace their alternatives."""
     keys = general | particular
     for chosen in _DROPPED_BY.keys() & particular.keys():
         for key in _DROPPED_BY[chosen]:
@@ -320,12 +320,12 @@ def _ports(users: list[Keys], side: str) -> list[list[int]]:
 
 
 def _prb_bits(first: int, count: int) -> int:
-    """None for PRBs that no carrier has, which `Grant` refuses."""
+    """A bit for each PRB; 0 for PRBs that no carrier has, which `Grant` refuses."""
     return (1 << count) - 1 << first if 0 <= first <= MOST_PRBS >= count >= 0 else 0
 
 
 def _fitted_dmrs(last_port: int, users: list[Keys]) -> Keys:
-    """The lightest DM-RS that has this port, within what the users have chosen of it."""
+    """The lightest DM-RS that has `last_port`, with any type and length that the users chose."""
     chosen = {key: value for user in users for key, value in user.get("dmrs", {}).items()}
     return _lightest_dmrs(last_port, chosen.get("type"), chosen.get("length"))
 

@@ -24,7 +24,7 @@ def slot_start(carrier: Carrier, slot: int) -> int:
 
 
 def read_padded(stream: IqFile, start: int, count: int, dtype: type = np.complex64) -> Array:
-    """With zeros outside the recording."""
+    """Read [channel][sample], with zeros outside the recording."""
     samples: Array = np.zeros((stream.channels, count), dtype)
     there = stream.read(max(start, 0), count + min(start, 0), dtype)
     samples[:, max(-start, 0) :][:, : there.shape[1]] = there
@@ -33,11 +33,11 @@ def read_padded(stream: IqFile, start: int, count: int, dtype: type = np.complex
 
 @dataclass(frozen=True)
 class Cut:
-    """A slot's index counts from the one that begins at `start`."""
+    """Where a recording's slots lie. A slot's index counts from the one that begins at `start`."""
 
     stream: IqFile
     carrier: Carrier
-    first_slot: int  # the number of that one
+    first_slot: int  # the number, in its radio frame, of the slot at `start`
     start: float = 0.0
     drift: float = 0.0  # the share by which the recording's sample clock is fast
     offset: float = 0.0  # of the frequency, in subcarriers
@@ -46,14 +46,14 @@ class Cut:
     frame: int = 0  # of the first slot, which matters only where grants change
 
     def count(self, index: int) -> int:
-        """Of the slots before it, from frame 0 on."""
+        """A slot's number counted from the start of frame 0, without wrapping."""
         return self.frame * self.carrier.slots + self.first_slot + index
 
     def number(self, index: int) -> int:
         return (self.first_slot + index) % self.carrier.slots
 
     def elapsed(self, index: int) -> int:
-        """By the sender's clock."""
+        """The samples from slot 0 of the cut to slot `index`, by the sender's clock."""
         first = self.first_slot
         return slot_start(self.carrier, first + index) - slot_start(self.carrier, first)
 
@@ -65,7 +65,7 @@ class Cut:
         return replace(self, first_slot=slot, start=self.position(index), frame=frame)
 
     def whole_slots(self, missing: int = 0) -> range:
-        """Those of which the recording lacks no more than `missing` samples at either end."""
+        """The slots of which the recording lacks no more than `missing` samples at either end."""
         mean = self.carrier.sample_rate * self.carrier.slot_seconds * (1 + self.drift)
         first, stop = (int((end - self.start) // mean) for end in (0, len(self.stream)))
         first = next(i for i in range(first - 1, first + 3) if self.position(i) >= -missing)
@@ -76,7 +76,7 @@ class Cut:
 
     @property
     def phases(self) -> Array:
-        """What takes `step` and `jump` off each symbol."""
+        """The phasors that take `step` and `jump` off each symbol."""
         return np.exp(-1j * (self.step * np.arange(SYMBOLS) + self.jump * SECOND_HALF))
 
     def symbols(self, index: int, chosen: tuple[int, ...] = tuple(range(SYMBOLS))) -> Array:

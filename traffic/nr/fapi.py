@@ -19,7 +19,7 @@ _LBRM_RATE = 948 / 1024  # TS 38.212 5.4.2.1
 
 
 class Field(NamedTuple):
-    """`convert` takes the field's value, the whole PDU in lower case, and whether it is a PDSCH's.
+    """One FAPI field. `convert` takes its value, the PDU with lower-case keys, and `is_downlink`.
 
     It raises a ValueError that completes "it must be". A result of None sets nothing.
     """
@@ -29,7 +29,7 @@ class Field(NamedTuple):
 
 
 def whole(value: object) -> int:
-    """Aerial writes every number as a float. One may also be in quotes, as in a config."""
+    """A field as an int. Aerial writes numbers as floats, and a config may put them in quotes."""
     if type(value) is int:
         return value
     if isinstance(value, str):
@@ -66,7 +66,7 @@ UNUSED = Field("", lambda *_: None)
 
 
 def _set_bits(value: object, count: int) -> list[int]:
-    """Of a bitmap, which is one number or a list of bits."""
+    """The positions of the ones in a bitmap, which is one number or a list of bits."""
     if isinstance(value, Real | str):
         if not 0 < (number := whole(value)) < 1 << count:
             raise ValueError(f"a bitmap from 1 to {(1 << count) - 1}")
@@ -94,7 +94,10 @@ def _has_ptrs(pdu: Keys, is_downlink: bool) -> bool:
 
 
 def _contents(value: object, pdu: Keys, is_downlink: bool) -> Keys:
-    """A PUSCH's bits stand for data, UCI and PT-RS; Aerial's sixth is for CSI part 2."""
+    """The keys that `pduBitmap` sets.
+
+    A PUSCH's bits stand for data, UCI and PT-RS; Aerial's sixth is for CSI part 2.
+    """
     keys: Keys = {"ptrs": {}} if _has_ptrs(pdu, is_downlink) else {}
     if is_downlink:
         return keys
@@ -108,7 +111,7 @@ def _is_spread(pdu: Keys) -> bool:
 
 
 def _if_spread(wanted: bool, field: Field) -> Field:
-    """A PDU has the identities of both kinds of DM-RS."""
+    """The field, read only if transform precoding is `wanted`: a PDU has both DM-RS identities."""
     return Field(
         field.key,
         lambda v, pdu, down: field.convert(v, pdu, down) if _is_spread(pdu) == wanted else None,
@@ -116,7 +119,7 @@ def _if_spread(wanted: bool, field: Field) -> Field:
 
 
 def _order(value: object, pdu: Keys, is_downlink: bool) -> Keys:
-    """Beside an mcsIndex, it only tells whether pi/2-BPSK is allowed."""
+    """The keys that `qamModOrder` sets. With an mcsIndex, it only says if pi/2-BPSK is allowed."""
     name = coded("", _ORDERS).convert(value, pdu, is_downlink)
     return (
         {"modulation": name}
@@ -128,7 +131,7 @@ def _order(value: object, pdu: Keys, is_downlink: bool) -> Keys:
 
 
 def _uci(key: str, length: str, meanings: Sequence[float]) -> Field:
-    """By its index. It is ignored if its field has no bits."""
+    """A UCI field that indexes `meanings`. It is ignored if its part of the UCI has no bits."""
     own = coded(key, dict(enumerate(meanings))).convert
     lengths = _UCI_LENGTHS if not length else (length,)
     return Field(
@@ -152,7 +155,7 @@ def _limited_buffer(value: object, pdu: Keys, _: bool) -> int | None:
 
 
 def _without_index(key: str, convert: Callable[[Any, Keys, bool], Any]) -> Field:
-    """A PDU repeats what its mcsIndex stands for."""
+    """A field that is read only without an mcsIndex, whose meaning it would repeat."""
     return Field(key, lambda v, pdu, down: None if "mcsindex" in pdu else convert(v, pdu, down))
 
 
@@ -222,7 +225,7 @@ _BY_LOWER = {name.lower(): field for name, field in FIELDS.items()}
 
 
 def translated(grant: Mapping[Any, Any], is_downlink: bool) -> Keys:
-    """With our keys. The case of FAPI's does not matter, and other keys pass unchanged."""
+    """The grant with our keys in place of FAPI's, in any case. Other keys pass unchanged."""
     pdu = {str(name).lower(): value for name, value in grant.items()}
     own = {name: value for name, value in grant.items() if str(name).lower() not in _BY_LOWER}
     for name, value in grant.items():

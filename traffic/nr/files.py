@@ -32,7 +32,7 @@ def write_slots(folder: Path, config: NrConfig, slots: Iterable[Frame]) -> None:
         for slot in with_truth(drafts, folder, config, slots):
             samples = samples or GrowingArray(drafts.file(folder / IQ), slot.iq)
             samples.append(slot.iq)
-    # An earlier cell's would pass as truth.
+    # An earlier cell's payload file would pass as this one's truth.
     for name, is_written in (UPLINK, config.cell.decodes), (DOWNLINK, config.cell.sends):
         if not is_written:
             (folder / name).unlink(missing_ok=True)
@@ -41,7 +41,7 @@ def write_slots(folder: Path, config: NrConfig, slots: Iterable[Frame]) -> None:
 def with_truth(
     drafts: AtomicFiles, folder: Path, config: NrConfig, slots: Iterable[Frame]
 ) -> Iterator[Frame]:
-    """It passes the slots on, and writes their config and payloads."""
+    """Yield the slots, while writing their config and payloads."""
     cell, arrays = config.cell, {}
     drafts.file(folder / "config.json").write((json.dumps(config.config, indent=2) + "\n").encode())
     for slot in slots:
@@ -58,7 +58,7 @@ def with_truth(
 
 
 def read_blocks(path: Path, channels: Sequence[SharedChannel], slots: int = 0) -> AnyArray:
-    """With any count of slots, unless that is given."""
+    """A file of uint8 [slot][user][byte], with any count of slots unless `slots` is given."""
     blocks, size = open_array(path), max(channel.payload_bytes for channel in channels)
     wanted = slots or max([*blocks.shape[:1], 1]), len(channels), size
     if blocks.dtype != np.uint8 or blocks.shape != wanted:

@@ -30,7 +30,7 @@ _FIRST_BLOCKS, _LOUD_BLOCKS, _SPREAD_BLOCKS, _MOST_LEVELS = 2, 3, 8, 20_000
 
 
 def directions(samples: Array, most: int = MOST_DIRECTIONS) -> Array:
-    """[antenna][sample] to the strongest [direction][sample]. Those are orthonormal."""
+    """[antenna][sample] to orthonormal [direction][sample]: its strongest principal components."""
     levels = np.sqrt(power(samples).sum(axis=1, keepdims=True, dtype=float))
     even = (samples / np.where(levels > 0, levels, 1)).astype(np.complex64)
     values, vectors = np.linalg.eigh(even @ even.conj().T)
@@ -39,7 +39,7 @@ def directions(samples: Array, most: int = MOST_DIRECTIONS) -> Array:
 
 
 def surprise(total: Array, terms: Array | float) -> Array:
-    """A sum of so many unit exponentials reaches `total` with less than the probability e^-this."""
+    """A score s: a sum of `terms` unit exponentials reaches `total` with a chance below e^-s."""
     ratio = np.maximum(total / np.maximum(terms, 1), 1)
     return terms * (ratio - 1 - np.log(ratio))
 
@@ -60,7 +60,7 @@ class _Probe(NamedTuple):
 
     grant: Grant
     group: int
-    # All that are in use there, since one cover code looks like the other at another time.
+    # The cover codes in use there. All are matched, as one looks like the other at another delay.
     covers: frozenset[int]
 
     @property
@@ -120,7 +120,7 @@ def _search_block(samples: Array, carrier: Carrier, probes: Sequence[_Probe]) ->
 
 
 def block_starts(stream: IqFile, carrier: Carrier) -> list[int]:
-    """Where to look, in order: the beginning, the loudest stretches, and some all along."""
+    """The blocks to search, in order: the first, the loudest, and some spread all along."""
     step, size = _STEP * carrier.fft_size, carrier.fft_size
     count = max(math.ceil((len(stream) - 2 * size) / step), 1)
     places = range(0, len(stream), 6 * size)[:_MOST_LEVELS]
@@ -135,7 +135,10 @@ def block_starts(stream: IqFile, carrier: Carrier) -> list[int]:
 
 
 def find_frame(stream: IqFile, carrier: Carrier, grants: Sequence[Grant], start: int) -> Match:
-    """By the DM-RS in the block from `start` on. The first probes may be of silent users."""
+    """The best frame timing, by the DM-RS in the block that begins at `start`.
+
+    Several sets of probes are tried, since the first may be those of silent users.
+    """
     samples, probes = read_padded(stream, start, BLOCK * carrier.fft_size), _probes(grants)
     best, peak = Match(-math.inf, 0), abs(samples).max()
     for first in range(0, len(probes), _MOST_PROBES)[:4] if peak else ():
@@ -153,7 +156,7 @@ def symbol_length(stream: IqFile, start: int, count: int) -> int | None:
     samples = directions(samples - samples.mean(axis=1, keepdims=True), 1)
     spectra = power(np.fft.fft(samples, 2 * samples.shape[1]))
     likeness = power(np.fft.ifft(spectra)[:, : min(samples.shape[1] // 4, 2**14)]).sum(axis=0)
-    # A narrow signal is like itself over many samples, so each lag is held against those before.
+    # A narrowband signal correlates over many samples, so each lag is compared with those before.
     usual = moving_sum(likeness, 64) / 64
     lags = np.arange(128, len(likeness))
     peaks = lags[likeness[lags] > 20 * np.maximum(usual[lags - 100], np.median(likeness))]

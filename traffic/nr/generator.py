@@ -110,9 +110,9 @@ class SlotGenerator:
 def through(
     air: Air, cell: NrCell, layers: Response, slot: int, index: int
 ) -> tuple[list[Response], TrueChannel]:
-    """From [layer][symbol][subcarrier], to each received symbol, unscaled.
+    """Send [layer][symbol][subcarrier]. Returns each received symbol, and the channel.
 
-    That is [antenna][subcarrier], or samples with all its prefix.
+    A symbol is unscaled [antenna][subcarrier] for a grid, or else samples with its whole prefix.
     """
     rows, timing = list(cell.received_symbols), Timing.of_slot(cell, slot)
     points = layers.swapaxes(0, 1)[rows] * symbol_turns(cell, slot)[rows, None, None]
@@ -124,7 +124,10 @@ def through(
 
 
 def input_gain(cell: NrCell, symbols: list[Response]) -> float:
-    """A grid's users may differ in level, so its peak decides. No sample may clip either."""
+    """The gain that brings a slot to the input's level without clipping.
+
+    A grid's users may differ in level, so its peak goes to full scale. Samples get `PEAK_LEVEL`.
+    """
     most = (FULL_SCALE - 1) / FULL_SCALE / peak_of(symbols)
     if cell.input == "grid":
         return most
@@ -135,7 +138,7 @@ def input_gain(cell: NrCell, symbols: list[Response]) -> float:
 def receive_downlink(
     cell: NrCell, frame: Slot, samples: NDArray[np.int16], snr_db: float, seed: int
 ) -> list[Received]:
-    """What each user makes of int16 [symbol][antenna][sample][I, Q], on the uplink's channel.
+    """Each user's reception of a downlink, int16 [symbol][antenna][sample][I, Q], over its channel.
 
     `snr_db` is the mean layer's received power over its noise, on its own subcarriers.
     """
@@ -159,8 +162,8 @@ def receive_downlink(
 
 
 def _mixed(grid: Response) -> Response:
-    """A user's antennas, turned so that each hears every layer, which loses nothing.
+    """A user's antennas, mixed by a unitary DFT so that each receives every layer.
 
-    Zero-forcing leaves each with only one, and the search for delays gives all the same weight.
+    Zero-forcing leaves each antenna only one, and the search for delays weighs all antennas alike.
     """
     return np.asarray(np.fft.fft(grid, axis=0, norm="ortho"), np.complex64)

@@ -37,7 +37,10 @@ def _unique(pairs: list[tuple[str, Any]]) -> Keys:
 
 
 def _objects(path: Path) -> Iterator[tuple[int, object]]:
-    """With their lines. A line may be written as a config may, and a list stands for its items."""
+    """The file's objects with their line numbers.
+
+    A line may be JSON5, and a list gives its items.
+    """
     data = path.read_bytes()
     text = re.sub(r"\r\n?", "\n", data.decode(json.detect_encoding(data), errors="replace"))
     decoder, line, done = json.JSONDecoder(object_pairs_hook=_unique), 1, 0
@@ -69,10 +72,10 @@ def _checked(value: object) -> Keys:
 
 
 class GrantFile:
-    """All of it is checked at once. A slot that it leaves out is empty."""
+    """A file of grants, all checked when it is opened. A slot that it leaves out is empty."""
 
     def __init__(self, path: Path, config: NrConfig, given: Iterable[Keys] | None = None) -> None:
-        """With the lines `given`, the path is only a name."""
+        """If the lines are `given`, nothing is read, and the path only names them in messages."""
         self.path, self._config = path, config
         if given is None and not path.exists():
             raise FileNotFoundError(f"the file of grants {path} does not exist")
@@ -91,7 +94,7 @@ class GrantFile:
         self._period = -(-self.count // pattern) * pattern
         self.cell = self._cell_for([keys for _, keys in lines.values()])
         self.slots: dict[int, SlotGrants] = {}
-        self.up_room = self.down_room = Largest()
+        self.up_room = self.down_room = Largest()  # each direction's largest sizes in any slot
         reader = GrantReader(config)
         for number, (line, keys) in lines.items():
             try:
@@ -125,7 +128,10 @@ class GrantFile:
         return number
 
     def _cell_for(self, lines: Sequence[Keys]) -> NrCell:
-        """`grants` serve both directions in one slot, as a cell's own users do."""
+        """The cell for these lines.
+
+        `grants` serve both directions in one slot, as a cell's users do.
+        """
         has = {name for keys in lines for name in _LISTS if keys.get(name)}
         direction = self._config.config.get("direction", "both" if "downlink" in has else "up")
         is_apart = direction != "up" and bool(has - {"grants"})
@@ -155,12 +161,12 @@ class GrantFile:
         return self.slots.get(number) or SlotGrants(number)
 
     def repeating(self, number: int) -> SlotGrants:
-        """After its last slot the file begins again, where the TDD pattern allows."""
+        """A slot's grants, with the file repeated after its end in whole TDD patterns."""
         own = number if number < self.first else self.first + (number - self.first) % self._period
         return self.slot(own)._replace(number=number)
 
     def layers(self) -> dict[int, int]:
-        """By rising RNTI, the most that each user has in either direction."""
+        """The most layers that each user has in either direction, by rising RNTI."""
         users = (user for slot in self.slots.values() for user in (*slot.up, *slot.down))
         return dict(sorted((user.grant.rnti, user.grant.layers) for user in users))
 
@@ -176,7 +182,7 @@ class GrantFile:
         return max(choices, key=lambda offset: sum(worth.get(n + offset, 0) for n in numbers))
 
     def offset(self, numbers: Sequence[int], choices: Iterable[int], hint: str) -> int:
-        """The best, which must meet some line."""
+        """`best_offset`, but it raises `ValueError` if no slot of the input then has a line."""
         best = self.best_offset(numbers, choices)
         if not any(number + best in self.slots for number in numbers):
             raise ValueError(

@@ -1,4 +1,4 @@
-"""Slots whose grants are their own: with samples from anywhere, or generated."""
+"""Slots that each have their own grants, with generated samples or any others."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -57,7 +57,7 @@ def granted_slot(
     uplink: Bytes | None = None,
     **others: Any,
 ) -> Slot:
-    """It lacks what earlier slots leave: `soft` and `channel_input`."""
+    """A slot with these grants. It lacks what earlier slots provide: `soft` and `channel_input`."""
     payload = None if downlink is None else assignment.payload_input(downlink)
     control = assignment.control(number)
     return Slot(
@@ -72,7 +72,7 @@ def granted_slot(
 
 
 def example_slot(cell: NrCell, gives_csi: bool = False) -> Slot:
-    """One with the cell's own grants, on which devices are profiled."""
+    """A slot with the cell's own grants, on which devices are profiled."""
     assignment, channels = assignment_of(cell), None
     if cell.received_symbols:
         slot = SlotGenerator(cell, _EXAMPLE_SNR_DB, "flat", gives_csi=gives_csi).frame(0)
@@ -91,7 +91,7 @@ def example_slot(cell: NrCell, gives_csi: bool = False) -> Slot:
 def seeded_blocks(
     seed: Sequence[int], number: int, users: Sequence[Scheduled], channels: Sequence[SharedChannel]
 ) -> list[Bytes]:
-    """A retransmission gets the bytes that it had the first time."""
+    """Each user's random transport block. A retransmission gets the same bytes as before."""
     return [
         np.random.default_rng(
             (*seed, number - user.age, user.grant.rnti, channel.downlink)
@@ -110,7 +110,7 @@ class GrantedGenerator:
         self._silence = blank_iq(cell)
 
     def slot(self, grants: SlotGrants) -> Slot:
-        """One without uplink grants has no noise either, as nothing reads it."""
+        """The slot for these grants. Without an uplink it has no noise, as nothing reads it."""
         cell, number = self._cell, grants.number
         assignment, slot = assignment_for(cell, grants), number % cell.carrier.slots
         up = seeded_blocks(self._seed, number, grants.up, assignment.pusch)

@@ -37,7 +37,7 @@ def with_grants_and_truth(
     slots: Iterable[tuple[SlotGrants, Slot]],
     rooms: tuple[Largest, Largest],
 ) -> Iterator[Slot]:
-    """It passes the slots on, and writes their config, grants and payloads."""
+    """Yield the slots, while writing their config, grants and payloads."""
     cell, arrays = config.cell, {}
     keys = config.config | {"first_slot": config.first_generated % cell.carrier.slots}
     drafts.file(folder / "config.json").write((json.dumps(keys, indent=2) + "\n").encode())
@@ -59,13 +59,15 @@ def with_grants_and_truth(
 
 
 class GrantedRecording:
-    """A subclass sets `numbers` and `offset`, and reads the samples.
+    """Recorded slots with a file of grants.
+
+    A subclass sets `numbers` and `offset`, and reads the samples.
 
     The downlink's payloads are random, unless there is a file of them.
     """
 
-    numbers: Sequence[int]  # of its slots, as the run's frames
-    offset = 0  # from those to the file of grants' own
+    numbers: Sequence[int]  # its slots' numbers, which the run uses as frame numbers
+    offset = 0  # added to those, it gives their numbers in the file of grants
 
     def __init__(
         self, config: GrantedConfig, truth: PathName | None, beside: Path | None, seed: int
@@ -92,7 +94,7 @@ class GrantedRecording:
         raise NotImplementedError
 
     def _row(self, number: int) -> int:
-        """In the files of payloads."""
+        """A slot's row in the files of payloads."""
         raise NotImplementedError
 
     def damage(self, number: int) -> str | None:
@@ -131,7 +133,10 @@ class GrantedRecording:
         return join_blocks([block[: channel.payload_bytes] for block, channel in rows])
 
     def check_pilots(self) -> None:
-        """Wrong beams show in no figure, as a recording has no users who hear them."""
+        """Refuse a recording whose first DM-RS does not fit its grants, if beams need it.
+
+        Wrong beams would show in no figure, as a recording has no users who receive them.
+        """
         first = next((number for number in self.numbers if self.grants(number).up), None)
         if self.cell.sends and first is not None:
             slot, grants = self.slot(first), [user.grant for user in self.grants(first).up]
@@ -172,7 +177,7 @@ class GrantedSamples(GrantedRecording):
             self.notes.append(f"{self._path} is taken to begin with slot {first} of {file.path}")
 
     def _find_slots(self, stream: IqFile, likely: int) -> int:
-        """Return the number of the first."""
+        """Find the slots of a continuous recording, and return the number of the first."""
         file = self.file
         uplinks = {n: [user.grant for user in slot.up] for n, slot in file.slots.items() if slot.up}
         if not uplinks:

@@ -80,7 +80,7 @@ def channels_of(cell: NrCell, users: Sequence[Scheduled], side: str) -> tuple[Sh
 
 
 def for_any_grants(config: NrConfig, **changes: Any) -> NrCell:
-    """The cell with room for any grants. Its own users fill it, as devices are profiled on them."""
+    """The cell, sized for any grants. It gets users that fill it, for profiling devices."""
     cell, layers = config.cell, config.most_layers
     symbol = 6 if cell.csi_rs and cell.csi_rs.symbol in (2, 3) else 2
     kind, length = 1 + (layers > 8), 1 + (layers > 4)
@@ -93,7 +93,7 @@ def for_any_grants(config: NrConfig, **changes: Any) -> NrCell:
 
 
 def symbols_for(config: NrConfig, slot: int, side: str) -> range:
-    """Those that the TDD pattern gives to one direction in that slot."""
+    """The symbols that the TDD pattern gives to one direction in that slot."""
     pattern = config.config.get("tdd")
     if not pattern or (kind := pattern[slot % len(pattern)]) == side[0].upper():
         return range(SYMBOLS)
@@ -104,7 +104,10 @@ def symbols_for(config: NrConfig, slot: int, side: str) -> range:
 
 
 class GrantReader:
-    """It remembers each HARQ process's last block, whose size a retransmission need not repeat."""
+    """Reads grants.
+
+    It remembers each HARQ process's last block, whose size a retransmission may omit.
+    """
 
     def __init__(self, config: NrConfig) -> None:
         self.config, self.cell = config, for_any_grants(config)
@@ -122,7 +125,10 @@ class GrantReader:
         slot: int | None = None,
         earlier: Sequence[Block | None] | None = None,
     ) -> tuple[list[Scheduled], tuple[SharedChannel, ...]]:
-        """`earlier` has the blocks that are sent again. Without a `slot`, nothing is remembered."""
+        """One direction's users and channels. `earlier` has the blocks that are sent again.
+
+        Without a `slot`, nothing is remembered.
+        """
         users = self._keys(grants, side)
         if earlier is not None and len(earlier) != len(users):
             raise ValueError(
@@ -214,7 +220,7 @@ class GrantReader:
 
 
 def _reserved_modulation(user: Keys) -> str | None:
-    """That of an MCS with no code rate. `Grant` refuses one that no table has."""
+    """The modulation of a reserved MCS, or else None. `Grant` refuses an MCS that no table has."""
     mcs, table = user.get("mcs", 0), user.get("mcs_table", 1)
     if mcs not in range(28, 32) or table not in (1, 2, 3):
         return None

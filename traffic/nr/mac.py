@@ -44,7 +44,7 @@ class _Sent(NamedTuple):
 
 @dataclass
 class _Link:
-    """One user's, in one direction."""
+    """One user's queue, link adaptation and HARQ processes, in one direction."""
 
     queued: int = 0  # bytes
     sinr_db: float | None = None
@@ -64,7 +64,7 @@ def mac_cell(config: NrConfig) -> NrCell:
 
 
 class Mac:
-    """Users take turns. Each group of ports is filled from the lowest PRB up.
+    """A round-robin scheduler. Each group of ports is filled from the lowest PRB up.
 
     Its choices depend only on the seed and on results that are `FEEDBACK_SLOTS` old.
     """
@@ -107,7 +107,7 @@ class Mac:
             min(self.users, MOST_USERS),
             SYMBOLS * cell.carrier.subcarriers * self._layers,
         )
-        self.up_room = self.down_room = Largest(
+        self.up_room = self.down_room = Largest(  # each direction's largest sizes in any slot
             users, users * self._layers, max(most.bytes, points), points, 8 * points
         )
 
@@ -120,7 +120,7 @@ class Mac:
         return list(range(group * self._layers, (group + 1) * self._layers))
 
     def slot(self, number: int) -> SlotGrants:
-        """Numbers must rise."""
+        """Schedule a slot. Numbers must rise from call to call."""
         for ended in sorted(n for n in self._results if n <= number - FEEDBACK_SLOTS):
             self._learn(self._flying.pop(ended), self._results.pop(ended))
         sent = self._flying[number] = {}
@@ -186,7 +186,7 @@ class Mac:
         return grants
 
     def _block(self, link: _Link, side: str, symbols: int, free: int) -> tuple[Keys, _Sent] | None:
-        """What a user would send in that room, with a retransmission first."""
+        """What a user would send in `symbols` and `free` PRBs, with a retransmission first."""
         if link.failed and symbols == SYMBOLS and link.failed[0].keys["prbs"] <= free:
             first, count = link.failed.popleft()
             self._counts["retransmissions"] += 1
@@ -207,7 +207,7 @@ class Mac:
         return dict(keys), _Sent(keys, 1)
 
     def ended(self, number: int, results: dict[str, Results]) -> None:
-        """`results` go by side. A block that they lack, as in a dropped slot, has failed."""
+        """Take in a slot's results, by side. A missing block, as in a dropped slot, failed."""
         if number in self._flying:
             self._results[number] = results
 
@@ -234,7 +234,10 @@ class Mac:
                     link.failed.append(block)
 
     def assume(self, grants: SlotGrants, snr_db: float, uplink: Results | None = None) -> None:
-        """With no receiver: every block decodes, at a little below the SINR of a mean channel."""
+        """End a slot with no receiver.
+
+        Every block decodes, at a little below the SINR of a mean channel.
+        """
         level = min(snr_db, 60.0) - HIGHEST_OFFSET_DB - SHANNON_GAP_DB
         gain_db = 10 * math.log10(self.cell.antennas - self.cell.most_layers + 1)
         up = uplink or {user.grant.rnti: (True, level + gain_db) for user in grants.up}
@@ -242,14 +245,14 @@ class Mac:
         self.ended(grants.number, {"up": up, "down": down})
 
     def layers(self) -> dict[int, int]:
-        """By RNTI."""
+        """Each user's layers, by RNTI."""
         return dict.fromkeys(self._links["up"], int(self._layers))
 
     def may_come_again(self, user: Scheduled, has_failed: bool) -> bool:
         return has_failed
 
     def harq(self) -> dict[str, int]:
-        """Once the last slot has ended."""
+        """The counts of retransmissions and their outcomes, once the last slot has ended."""
         for ended in sorted(self._results):
             self._learn(self._flying.pop(ended), self._results.pop(ended))
         queued = sum(len(link.failed) for links in self._links.values() for link in links.values())

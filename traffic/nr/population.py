@@ -29,10 +29,10 @@ _KEPT_CHANNELS = 128
 
 
 class Population(Air):
-    """A channel moves only with a Doppler shift, or if it is not `continuous`.
+    """The air for any RNTIs. A channel changes only with a Doppler shift, or if not `continuous`.
 
-    Impairments go by `users` places, or as many as a list of them has, which RNTIs take in turn.
-    `layers` is `ChannelColumns`'s, for a channel from a file.
+    There are impairments for `users` users, or for as many as a list of them has, and RNTIs take
+    them in rotation. `layers` is that of `ChannelColumns`, for a channel from a file.
     """
 
     def __init__(
@@ -85,7 +85,7 @@ class Population(Air):
         index: int,
         uci: Sequence[UciBits | None] = (),
     ) -> tuple[list[Response], TrueChannel]:
-        """As `through`. In a slot without users, one who is silent leaves only the noise."""
+        """As `through`. A slot without users gets a silent one, which leaves only the noise."""
         grants = [channel.grant for channel in pusch] or cell.uplink[:1]
         grids = users_grids(pusch, blocks, slot, uci=uci)
         silence = np.zeros((1, SYMBOLS, cell.carrier.subcarriers), np.complex64)

@@ -40,11 +40,11 @@ class FixedUsers:
         yield self.cell.uplink
 
     def in_its_frame(self, cut: Cut, decoded: Decoded) -> Cut:
-        """The DM-RS shows only a slot's place in its frame."""
+        """The cut with its radio frame's number, which the DM-RS does not show."""
         return cut
 
     def span(self, cut: Cut, slots: range, is_heard: Callable[[int], bool]) -> range:
-        """Those of these slots that are to be read. It is empty if none is heard."""
+        """The run of `slots` that is to be read. It is empty if none is heard."""
         first, last = (next(filter(is_heard, order), None) for order in (slots, reversed(slots)))
         return range(0) if first is None or last is None else range(first, last + 1)
 
@@ -54,7 +54,7 @@ class FixedUsers:
 
 
 class ScheduledUsers(FixedUsers):
-    """`uplinks` goes by `Cut.count`, and `scheduled` has all the slots that are to be read."""
+    """Users from a file. `uplinks` is by `Cut.count`, and `scheduled` has all slots to be read."""
 
     def __init__(self, cell: NrCell, uplinks: Mapping[int, Sequence[Grant]], scheduled: range):
         super().__init__(cell)
@@ -74,7 +74,7 @@ class ScheduledUsers(FixedUsers):
         return next(iter(self._sent(cut)), None)
 
     def probes(self) -> Iterator[Sequence[Grant]]:
-        """The first slots', and then those that have the most pilots in all."""
+        """The first slots' grants, and then those that have the most pilots in all."""
         yield [grant for count in self._counts[:_EARLY_SLOTS] for grant in self._uplinks[count]]
         examples, pilots = dict[object, Grant](), Counter[object]()
         for grant in (grant for grants in self._uplinks.values() for grant in grants):
@@ -84,9 +84,9 @@ class ScheduledUsers(FixedUsers):
         yield from filter(None, (ranked[:_MOST_PROBED], ranked[_MOST_PROBED:]))
 
     def in_its_frame(self, cut: Cut, decoded: Decoded) -> Cut:
-        """That in which most blocks decode, or else in which most DM-RS shows.
+        """The cut in the frame where most blocks decode, or else where most DM-RS shows.
 
-        Those that meet more grants are tried first, and of such, the nearest to `cut`.
+        Frames that meet more grants are tried first, and among equals the nearest to `cut`.
         """
         slots, length = cut.whole_slots(cut.carrier.prefix), cut.carrier.slots
         lowest = (self._counts[0] - cut.first_slot - slots.stop) // length

@@ -18,7 +18,7 @@ PathName = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class GrantedConfig(NrConfig):
-    """Its cell has room for any grants. Without a file they come from the MAC."""
+    """A config whose cell is sized for any grants. Without a file they come from the MAC."""
 
     file: GrantFile | None = None
     own: NrConfig | None = None  # as it was loaded
@@ -33,7 +33,7 @@ class GrantedConfig(NrConfig):
 
     @property
     def slots_in_file(self) -> int | None:
-        """From that one to the file's last."""
+        """The count of slots from `first_generated` to the file's last."""
         return max(max(self.file.slots) + 1 - self.first_generated, 1) if self.file else None
 
 
@@ -53,8 +53,11 @@ def with_grants(
     source: PathName | None = None,
     truth: PathName | None = None,
 ) -> AnyConfig:
-    """`source` is the input, if the samples are not generated. Live packets' `truth` may be a
-    folder with their grants."""
+    """The config with its grants: those of a file or the MAC, or else the cell's own.
+
+    `source` is the input, if the samples are not generated. Live packets' `truth` may be a folder
+    with their grants.
+    """
     if not isinstance(config, NrConfig):
         if grants is not None:
             raise ValueError("grants are only for NR cells, such as nr:16x4")
@@ -77,5 +80,5 @@ def with_grants(
 
 
 def _notes(config: NrConfig) -> tuple[str, ...]:
-    """Without those on the cell's own users, who are not scheduled."""
+    """The config's notes, less those about the cell's own users, who are not scheduled."""
     return tuple(note for note in config.notes if not note.startswith("user "))

@@ -14,7 +14,7 @@ def _whole(*names: str) -> dict[str, Kind]:
 
 
 def record(keys: Mapping[str, Kind], required: tuple[str, ...] = ()) -> Kind:
-    """An object that is true has its defaults. One that is false is absent, as is a null."""
+    """An object's schema. `true` means its defaults, and `false` or null its absence."""
 
     def present(value: object) -> object:
         if not isinstance(value, Mapping):

@@ -71,7 +71,10 @@ def delays(cut: Cut, grants: Sequence[Grant], index: int) -> dict[int, float]:
 
 
 def among_repeats(cut: Cut, grants: Sequence[Grant], slots: Sequence[int]) -> Cut:
-    """Pilots on a comb repeat within their symbol, so they match in part at other times too."""
+    """The cut, moved to the best of the timings that match.
+
+    Pilots on a comb repeat within their symbol, so they match in part at other times too.
+    """
     pitch = grants[0].dmrs.pair_pitch
     shifts = sorted(range(1 - pitch, pitch), key=abs)
     cuts = (replace(cut, start=cut.start + n * cut.carrier.fft_size // pitch) for n in shifts)
@@ -90,7 +93,7 @@ class Track(NamedTuple):
 
 
 def _further(index: int, slots: range, sign: int) -> Iterator[int]:
-    """Ever further apart, so that the drift is known well enough before each."""
+    """Slots to one side of `index`, ever further apart, so the drift is known before each."""
     gone, end = 0, slots[-1] if sign > 0 else slots[0]
     while sign * (end - index) > gone:
         gone = min(gone + min(gone // 4 + 1, _LONGEST_STRIDE), sign * (end - index))
@@ -98,7 +101,7 @@ def _further(index: int, slots: range, sign: int) -> Iterator[int]:
 
 
 def _slope(cut: Cut, heard: dict[int, dict[int, float]]) -> float:
-    """Each user has a delay of its own, and all share the slope."""
+    """The clock's drift, as the slope of the delays over time; each user has its own intercept."""
     points: dict[int, list[tuple[float, float]]] = {}
     for index, found in heard.items():
         for user, delay in found.items():

@@ -1,4 +1,4 @@
-"""One slot's input, and users' arrays as that."""
+"""One slot's input, and its conversion from a user's arrays."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ INPUT_ARRAYS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Slot(Frame):
-    """Payloads are the users' transport blocks end to end, and the channel goes by layer.
+    """A slot as a `Frame`. Payloads are transport blocks end to end, and the channel is by layer.
 
     `control` and the inputs after it are as `assignment` makes them.
     Fixed grants need no `payload_input`.
@@ -41,9 +41,11 @@ class Slot(Frame):
     payload_input: Bytes | None = None
     channel_input: NDArray[np.complex64] | None = None
     uci: Sequence[UciBits | None] = ()  # what each user sent, if that is known
-    time: SlotTime | None = None  # where packets say
-    listeners: TrueChannel | None = None  # to the downlink's users, if they are not the uplink's
-    listening: tuple[int, ...] | None = None  # of that channel's users, if only some are served
+    time: SlotTime | None = None  # its frame and slot numbers, if packets gave them
+    # the channel to the downlink's users, if they are not the uplink's
+    listeners: TrueChannel | None = None
+    # which of that channel's users are served, if only some
+    listening: tuple[int, ...] | None = None
 
     @property
     def arrays(self) -> tuple[NDArray[Any] | None, ...]:
@@ -52,7 +54,7 @@ class Slot(Frame):
 
     @property
     def number(self) -> int:
-        """Within its radio frame."""
+        """The slot's number within its radio frame."""
         return int(self.control[:4].view(np.int32)[0])
 
     def versions(self, side: str) -> list[int]:
@@ -80,7 +82,7 @@ def blank_iq(cell: NrCell) -> NDArray[Any]:
 def padded(
     rows: Sequence[NDArray[Any]], shape: tuple[int, int] | None = None, dtype: type = np.uint8
 ) -> NDArray[Any]:
-    """[user][...], with zeros after each user's own. A `shape` may have room for more."""
+    """The rows as [user][...], each padded with zeros. A `shape` may be larger than they need."""
     table = np.zeros(shape or (len(rows), max(map(len, rows))), dtype if shape else rows[0].dtype)
     for padded_row, row in zip(table, rows, strict=False):
         padded_row[: len(row)] = row
@@ -88,7 +90,7 @@ def padded(
 
 
 def is_continuous(samples: NDArray[Any]) -> bool:
-    """Whether they are [antenna][sample], and not cut into symbols."""
+    """Whether samples are [antenna][sample], and not cut into symbols."""
     return samples.ndim - (samples.dtype.kind != "c") == 2
 
 

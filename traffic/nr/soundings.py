@@ -28,7 +28,7 @@ class Soundings:
         self._latest: dict[int, list[list[_Sounding | None]]] = {}  # by RNTI, layer and PRB
 
     def add(self, number: int, grants: Sequence[Grant | None], estimates: Estimates) -> None:
-        """Slots may come out of order. None stands for a user who was not heard."""
+        """Record a slot's estimates. Slots may come out of order; None is an unheard user."""
         self._newest = max(self._newest, number)
         for user, grant in enumerate(grants):
             if grant is None:
@@ -55,7 +55,7 @@ class Soundings:
     def channel(self, grant: Grant) -> Response:
         """[antenna][layer][subcarrier of the carrier], for a grant that it `covers`.
 
-        A user's phase drifts from one sounding to the next. Each piece is turned to meet the one
+        A user's phase drifts from one sounding to the next. Each piece is rotated to meet the one
         below it, since a jump in the beam's phase would spoil the user's own channel estimate.
         """
         rows = []

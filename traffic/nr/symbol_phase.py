@@ -1,8 +1,8 @@
 """The symbol phase of TS 38.211 5.4 on an unknown carrier, as far as it shows without decoding.
 
 Within a slot it is the same step from each symbol to the next, and at 15 kHz a jump at the long
-prefix. The data's fourth power shows both but for quarter turns, later pilots tell some of those
-apart, and a CRC must do the rest. A user's frequency offset adds to the step.
+prefix. The data's fourth power shows both up to multiples of 90 degrees, later pilots tell some of
+those apart, and a CRC must do the rest. A user's frequency offset adds to the step.
 """
 
 import math
@@ -18,7 +18,7 @@ from megastation.traffic.nr.cut import SECOND_HALF, Cut, read_padded
 
 Phase = tuple[float, float]  # a `Cut`'s step and jump
 
-MOST_PRBS = 48  # of a user, that are looked at
+MOST_PRBS = 48  # of a user, that are measured
 _STEPS, _JUMPS = 1024, 256
 _LOADING = 0.03  # of the mean antenna's power, so that a rough channel does not null its own user
 _CLEAR = 5.0  # standard deviations
@@ -26,7 +26,7 @@ _LEAST_OFFSET = 0.03  # subcarriers; less may be users' own, and does little har
 
 
 def common_offset(cut: Cut, slots: Sequence[int]) -> float:
-    """In subcarriers, from how the prefixes are turned against their copies. 0 if it is small."""
+    """The recording's frequency offset in subcarriers, by the cyclic prefixes; 0 if it is small."""
     carrier, terms = cut.carrier, []
     size, prefix = carrier.fft_size, carrier.prefix
     for index in slots:
@@ -34,7 +34,7 @@ def common_offset(cut: Cut, slots: Sequence[int]) -> float:
         scale = abs(symbols).max() or 1
         symbols = symbols / scale
         terms += np.vecdot(symbols[..., :prefix], symbols[..., size:]).sum(axis=1).tolist()
-        # A spur is like itself everywhere, and not only in the prefixes.
+        # A spur correlates with itself everywhere, not only in the prefixes, so that is taken off.
         span = read_padded(cut.stream, round(cut.position(index)), SYMBOLS * size) / scale
         spurs = np.vecdot(span[:, :-size], span[:, size:]).sum() * prefix / span[0, size:].size
         terms[-SYMBOLS:] = [term - spurs for term in terms[-SYMBOLS:]]
@@ -69,7 +69,7 @@ def _evidence(channel: SharedChannel, grid: Array, slot: int, delay: float) -> A
     weights = np.linalg.solve(covariance, estimate[..., None])
     points = (weights.conj().swapaxes(1, 2) @ flat).reshape(known.shape)
     points /= np.sqrt(power(points).mean(axis=(1, 2), keepdims=True)) + 1e-30
-    # Noise makes the outliers, and the fourth power would give them most of the say.
+    # Noise makes outliers, which would otherwise dominate the fourth power.
     fourth = -(points**4) / (1 + power(points)) * (pieces(channel.kinds) == Kind.DATA)
     pilots = points * known.conj()
     # In the second symbol of a pair, users on the other cover code would cancel this one.
@@ -78,7 +78,7 @@ def _evidence(channel: SharedChannel, grid: Array, slot: int, delay: float) -> A
 
 
 class PhaseScores:
-    """`slots` has each slot's number, its grid, and its audible users with their delays."""
+    """Scores of each phase. `slots` has each slot's number, grid, and audible users' delays."""
 
     def __init__(
         self, carrier: Carrier, slots: Sequence[tuple[int, Array, dict[SharedChannel, float]]]
@@ -106,7 +106,7 @@ class PhaseScores:
         return max(float(scores.max()) for scores in self._fourth)
 
     def candidates(self) -> list[Phase]:
-        """The peaks of the clearest user, the likeliest first."""
+        """The phases at which the clearest user's score peaks, the likeliest first."""
         scores = max(self._totals, key=np.max)
         near = [np.roll(scores, (a, b), (0, 1)) for a in (-1, 0, 1) for b in (-1, 0, 1)]
         steps, jumps = np.nonzero(scores >= np.max(near, axis=0))
@@ -114,7 +114,7 @@ class PhaseScores:
         return list(zip(self._steps[steps[order]], self._jumps[jumps[order]], strict=True))
 
     def centred(self, phase: Phase) -> Phase:
-        """Midway between the users' own peaks near it, if any is clear."""
+        """The phase midway between the users' own peaks near `phase`, if any peak is clear."""
         steps, jumps = (
             np.angle(np.exp(1j * (axis - value)))
             for axis, value in zip((self._steps, self._jumps), phase, strict=True)

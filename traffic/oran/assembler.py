@@ -21,8 +21,8 @@ COUNTS = (
     *("truncated", "foreign", "control", "prach", "other_direction", "other_stream"),
     *("lost_slots", "restarts"),
 )
-OPEN_SLOTS = 4  # an incomplete slot waits until one this much later has begun
-NEAR_SLOTS = 40  # a number that is further off needs the clock, or the next packet, to agree
+OPEN_SLOTS = 4  # an incomplete slot waits until the slot this much later has begun
+NEAR_SLOTS = 40  # a jump of more slots is believed only if the clock, or the next packet, agrees
 RESTART_SECONDS = 0.05  # after such a pause, an old number is a new start
 _MOST_ANNOUNCED = 256
 
@@ -40,7 +40,7 @@ class Repeat(NamedTuple):
 
 
 class Assembler:
-    """Closed slots are appended to `closed`.
+    """Sorts one direction's messages into slots, and appends each closed slot to `closed`.
 
     `needed` has, by symbol, a bit for each PRB that the caller will read. Those and whatever the
     C-plane announced count as missing if they do not come.
@@ -154,7 +154,7 @@ class Assembler:
         return self._open[number]
 
     def _jump(self, place: int, ahead: int, time: float) -> None:
-        """Numbers stay equal to places modulo the cycle, so a step back is a long step on."""
+        """Jump to another slot. Our numbers must rise, so a step back becomes a cycle forward."""
         self.flush()
         self.counts["restarts"] += ahead <= 0
         self._newest += ahead if ahead > 0 else ahead + self._cycle
@@ -202,7 +202,7 @@ class Assembler:
         return True
 
     def close_complete(self) -> None:
-        """For a live input: those that need wait for nothing more."""
+        """For a live input: close the slots that have all that they need."""
         while self._open and self._needed:
             grid = self._open[number := min(self._open)]
             wanted = self._needed_in(number)
@@ -228,7 +228,7 @@ class Assembler:
         self._count_lost(last)
 
     def _count_lost(self, last: int) -> None:
-        """Slots that were announced, and of which nothing came. TDD's others are no loss."""
+        """Count slots that were announced and never came. Unannounced ones, as in TDD, are not."""
         if last <= self._done:
             return
         for place in list(self._announced):

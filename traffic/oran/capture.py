@@ -22,7 +22,7 @@ _KEYS = schema.record(
 
 
 class OranCapture:
-    """`set` has those of an NR cell's keys that describe a fronthaul, where packets leave doubt.
+    """A capture. `set` has an NR cell's fronthaul keys, for what the packets leave in doubt.
 
     Each method reads the file again, so it may be of any size.
     """
@@ -40,7 +40,7 @@ class OranCapture:
 
     @property
     def counts(self) -> dict[str, int]:
-        """Of the latest reading, so far."""
+        """The packet counts of the latest reading, so far."""
         return {name: self._counts[name] for name in COUNTS}
 
     def messages(self) -> Iterator[Message]:
@@ -51,7 +51,7 @@ class OranCapture:
         self.notes = file.notes()
 
     def links(self, direction: str = "up") -> list[Link]:
-        """One for each radio unit."""
+        """The `link` of each radio unit."""
         radios = self._survey(direction).radios
         return [self.link(direction, radio) for radio in radios] or [self.link(direction)]
 
@@ -83,7 +83,7 @@ class OranCapture:
         return self._surveys[direction]
 
     def slots(self, link: str | Link = "up", needed: Sequence[int] = ()) -> Iterator[SlotGrid]:
-        """Those with any data, in order. `needed` is `Assembler`'s."""
+        """The slots that have any data, in order. `needed` is that of `Assembler`."""
         link = self.link(link) if isinstance(link, str) else link
         if link.numerology is None:
             raise ValueError(

@@ -33,12 +33,15 @@ def _with(config: NrConfig, **keys: object) -> NrConfig:
 
 
 def as_sent(config: NrConfig) -> NrConfig:
-    """For packets that we write."""
+    """The config for packets that we write: a grid, with the usual compression unless set."""
     return _with(config, input="grid", compression=config.config.get("compression", USUAL.name))
 
 
 def as_received(config: NrConfig, source: str | os.PathLike[str] | None) -> NrConfig:
-    """If `source` is UDP or a capture: with a grid as the input, and what a capture shows."""
+    """The config for `source`.
+
+    For UDP or a capture, the input is a grid, and what a capture shows is filled in.
+    """
     if isinstance(source, str) and source.lower().startswith("udp://"):
         return _with(config, input="grid")
     if source is None or not is_pcap(Path(source)):
@@ -100,7 +103,7 @@ def needed_prbs(cell: NrCell, grants: Sequence[Grant]) -> list[int]:
 
 
 def on_the_wire(iq: NDArray[Any], compression: Compression) -> NDArray[np.uint8]:
-    """A slot's grid as [symbol][antenna][PRB][byte]. One of bytes is so already."""
+    """A slot's grid as [symbol][antenna][PRB][byte]. A uint8 grid is already packed."""
     return iq if iq.dtype == np.uint8 else np.asarray(compression.pack(iq))
 
 
@@ -116,9 +119,10 @@ def damage_of(grid: SlotGrid) -> str | None:
 def grid_input(
     cell: NrCell, grid: SlotGrid, needed: Sequence[int], grants: Sequence[Grant]
 ) -> NDArray[Any]:
-    """A cell that has not been told of the compression takes int16, scaled to fit.
+    """A slot's grid as the cell's input: packed, or else int16 that is scaled to fit.
 
-    Zeros in one symbol would pass as signal, so such an antenna is left out, if enough remain.
+    Zeros in one symbol would pass as signal, so an antenna with missing PRBs is zeroed throughout,
+    if enough others remain.
     """
     values: NDArray[Any] = grid.packed(cell.packing) if cell.packing else grid.values()
     lacking = (p for p, bits in enumerate(grid.missing) if bits & needed[p % SYMBOLS])
@@ -137,7 +141,7 @@ class SlotMaker:
         self.needed = needed_prbs(cell, cell.uplink)
 
     def slot(self, grid: SlotGrid, index: int) -> Slot:
-        """`index` is its place among the input's slots."""
+        """The grid as a `Slot`. `index` is its place among the input's slots."""
         cell = self._cell
         iq = grid_input(cell, grid, self.needed, cell.uplink)
         if not cell.decodes:
@@ -153,7 +157,7 @@ class SlotMaker:
 
 
 class CapturedSlots(LazyFrames[Slot]):
-    """A capture's uplink, for a config from `as_received`. They are quick to read in order."""
+    """A capture's uplink slots, for a config from `as_received`. Reading in order is quickest."""
 
     def __init__(
         self, path: Path, config: NrConfig, truth: SlotTruth, most: int | None = None

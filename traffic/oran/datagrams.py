@@ -16,7 +16,7 @@ _BATCH, _LARGEST, _ADDRESS_BYTES = 128, 2**16, 28
 
 
 class Datagrams:
-    """The socket is a `Ports`'s. Times are the kernel's, on `perf_counter`'s clock."""
+    """Reads a socket of a `Ports`. Times are the kernel's, on `perf_counter`'s clock."""
 
     def __init__(self, channel: socket.socket) -> None:
         self._descriptor, self._poller = channel.fileno(), select.poll()
@@ -35,7 +35,7 @@ class Datagrams:
         self._recvmmsg = ctypes.CDLL(None).recvmmsg
 
     def receive(self, wait_ms: int) -> list[tuple[bytes, float]]:
-        """Empty if none comes for that long."""
+        """The next datagrams with their times; empty if none comes within `wait_ms`."""
         if not self._poller.poll(wait_ms):
             return []
         flags, offset = int(socket.MSG_DONTWAIT), time.perf_counter() - time.time()
@@ -49,7 +49,7 @@ class Datagrams:
         ]
 
     def sender(self, index: int) -> Any:
-        """Of a datagram in the last batch, as `sendto` takes it."""
+        """The source address of a datagram in the last batch, as `sendto` takes it."""
         return _parsed(self._senders[index].tobytes())
 
 

@@ -19,8 +19,10 @@ from megastation.traffic.oran.survey import SUBFRAMES
 
 
 class GrantedCapture(GrantedRecording):
-    """Its slots are quick to read in order. A folder's payloads go by the slots' numbers, and a
-    file's by the order of the slots that came."""
+    """A capture's slots, which are quickest to read in order.
+
+    A folder's payloads go by the slots' numbers, and a file's by the order of the slots that came.
+    """
 
     def __init__(
         self, path: Path, config: GrantedConfig, truth: str | os.PathLike[str] | None, seed: int
@@ -60,7 +62,10 @@ class GrantedCapture(GrantedRecording):
         return (grid for grid in self._capture.slots(self._link) if grid.time.number in self._rows)
 
     def _offsets(self, frame: int) -> Sequence[int]:
-        """Packets count frames modulo 256. Lines without one may count from the capture's first."""
+        """Offsets that may lead from the packets' slot numbers to the file's.
+
+        Packets count frames modulo 256. Lines without a frame may count from the capture's first.
+        """
         slots, cycle = self.cell.carrier.slots, SUBFRAMES << self.cell.carrier.numerology
         turns = range(self.file.first // cycle - 1, max(self.file.slots) // cycle + 1)
         absolute = [turn * cycle for turn in turns[:64]]

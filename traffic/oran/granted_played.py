@@ -16,7 +16,7 @@ from megastation.traffic.oran.played import Numbered, packed_slot
 
 
 def granted(source: Path | GrantedGenerator, config: GrantedConfig) -> Numbered:
-    """They have the numbers of the file of grants, whatever a recording's own."""
+    """The slots to send, with the numbers of the file of grants and not a recording's own."""
     assert config.file is not None
     lines = (slot for slot in config.file.slots.values() if slot.up or slot.down)
     if isinstance(source, GrantedGenerator):

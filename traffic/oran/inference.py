@@ -33,7 +33,10 @@ class Layout(NamedTuple):
 
 
 def _has_exponents(section: Section) -> bool:
-    """The upper half of an exponent's byte is reserved, and other methods use it."""
+    """Whether the exponents look valid.
+
+    The upper half of their bytes is reserved, but other compression methods use it.
+    """
     size = section.compression.prb_bytes
     return not section.compression.has_exponent or max(section.data[::size]) < 16
 
@@ -44,7 +47,7 @@ def find_layout(
     has_header: bool | None = None,
     prbs: int | None = None,
 ) -> Layout:
-    """The one under which these U-plane messages parse, within what the arguments say."""
+    """The layout under which these U-plane messages parse, within what the arguments say."""
     statics = [] if has_header else [compression] if compression else _STATIC
     layouts = [*map(Layout, statics), *[Layout(None)] * (has_header is not False)]
     parsed = {
@@ -85,7 +88,7 @@ def find_layout(
 
 
 def _check_method(messages: Sequence[Message]) -> None:
-    """Where a compression header would be, one may name a method that is not read."""
+    """Refuse messages whose compression header, if they have one, names an unsupported method."""
     header, count = Counter(bytes(message.body[4:6]) for message in messages).most_common(1)[0]
     if header[1:] == b"\0" and 2 <= header[0] & 15 <= 6 and count > len(messages) / 2:
         raise ValueError(f"its U-plane uses {method_name(header[0])}, which is not read")
@@ -112,7 +115,7 @@ class Beat(NamedTuple):
 
 
 def find_numerologies(beats: Sequence[Beat], prbs: int | None) -> Sequence[int]:
-    """Those that fit the slots' numbers, their pace and the carrier's size."""
+    """The numerologies that fit the slots' numbers, their pace and the carrier's size."""
     highest = sorted(beat.slot for beat in beats)[-1 - len(beats) // 50]  # but for damaged ones
     possible = [each for each in CARRIERS if highest < 1 << each]
     by_subframe: dict[int, set[int]] = {}
@@ -132,7 +135,7 @@ def find_numerologies(beats: Sequence[Beat], prbs: int | None) -> Sequence[int]:
 
 
 def _by_pace(beats: Sequence[Beat], possible: Collection[int]) -> int | None:
-    """Packets that were sent in bursts, or whose times were made up, fit none."""
+    """The numerology whose pace the packets keep; None for bursts or made-up times."""
     times, subframes, slots, symbols = np.array(beats).T
     errors = {}
     for numerology in possible:

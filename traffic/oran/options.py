@@ -12,7 +12,7 @@ USUAL_PORT = 8000  # of the baseband, over UDP
 
 
 class Options(NamedTuple):
-    """None is left to the packets."""
+    """A fronthaul's settings. Those that are None are inferred from the packets."""
 
     compression: Compression | None = None
     has_header: bool | None = None
@@ -24,7 +24,7 @@ class Options(NamedTuple):
 
     @classmethod
     def of(cls, keys: Mapping[str, Any]) -> Self:
-        """From those that a config states. Their types have been checked."""
+        """From the keys that a config states, whose types have been checked."""
         numerology, eaxc = keys.get("numerology"), keys.get("eaxc")
         if scs := keys.get("scs"):
             numerology = (round(scs / 1e3 if scs > 1000 else scs) // 15).bit_length() - 1

@@ -43,7 +43,7 @@ def numbered(config: NrConfig, slots: Iterable[Frame]) -> Numbered:
 
 
 def recorded(path: Path, config: NrConfig, most: int | None) -> Numbered:
-    """A capture's uplink, or a folder or file of slots. Of samples it takes the FFT, as a radio."""
+    """The slots of a capture, folder or file. Samples get an FFT, as in a radio."""
     cell, link = config.cell, link_of(config)
     rows = list(cell.received_symbols)
     if is_pcap(path):
@@ -84,7 +84,9 @@ def write_capture(
     slots: Iterable[Frame],
     precode: Callable[[Frame, int], NDArray[np.int16]] | None,
 ) -> None:
-    """`precode` gives the downlink's grid for a slot with that number. An SSB takes its place.
+    """Write a capture.
+
+    `precode(slot, number)` gives the downlink's grid, unless an SSB replaces it.
 
     A direction without grants has no packets.
     """

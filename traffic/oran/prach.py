@@ -16,7 +16,7 @@ SHORT = slice(2, 2 + 139)  # a short preamble's subcarriers, among those of its 
 
 
 class PrachSymbol(NamedTuple):
-    """One section. The last four are the C-plane's, and None if that was not captured."""
+    """One PRACH section. The last four fields are the C-plane's, or None if it was not captured."""
 
     eaxc: int
     frame: int
@@ -37,7 +37,7 @@ class PrachSymbol(NamedTuple):
 
 
 def prach_symbols(messages: Iterable[Message], options: Options) -> Iterator[PrachSymbol]:
-    """Each stream's compression is found by itself, as it need not be the data's."""
+    """The PRACH's sections. Each stream's compression is inferred, as it may not be the data's."""
     prach, layouts = PrachFilter(), dict[int, Layout]()
     controls: dict[int, Control] = {}  # each stream's latest
     for message in messages:

@@ -29,7 +29,7 @@ def _is_data(message: Message) -> bool:
 
 
 class EcpriReceiver:
-    """Times are the kernel's, on `perf_counter`'s clock.
+    """Receives the uplink's slots. Times are the kernel's, on `perf_counter`'s clock.
 
     The first packets show the compression and the streams, where the cell leaves them out. So
     do those after a silence, as the sender may have started again with others.
@@ -39,10 +39,10 @@ class EcpriReceiver:
         self._datagrams, self._config, self._needed = Datagrams(channel), config, needed
         self._known: dict[tuple[int, int, bytes], Repeat] = {}  # by length, symbol and headers
         self._has_header = False
-        self._slot_bits = -1  # of the last message that went the long way
+        self._slot_bits = -1  # the frame and slot of the last message that was parsed in full
         self.counts = Counter[str]()
         self._transport = Transport(self.counts)
-        self._early: list[Message] = []  # until they show the link
+        self._early: list[Message] = []  # messages that are kept until they show the link
         self.assembler: Assembler | None = None
         self.peer: Any = None  # where the latest data came from
         self.heard_at: float | None = None  # and when
@@ -82,8 +82,11 @@ class EcpriReceiver:
         return [closed.popleft() for _ in range(len(closed))]
 
     def _take(self, data: bytes, arrived: float) -> bool:
-        """Return whether it is uplink data. Most have the headers of an earlier slot's, but for
-        the sequence and slot numbers, and are not parsed again."""
+        """Take a datagram, and return whether it is uplink data.
+
+        Most have an earlier slot's headers, but for the sequence and slot numbers, and so are not
+        parsed again.
+        """
         assembler, timing = self.assembler, int.from_bytes(data[9:12])
         key = (
             len(data),
@@ -111,7 +114,7 @@ class EcpriReceiver:
         return True
 
     def _learn(self, is_silent: bool) -> None:
-        """Once two whole symbols have passed, every stream has been seen."""
+        """Infer the link from the early messages. Two whole symbols show every stream."""
         data = filter(_is_data, self._early)
         symbols = {(m.frame, m.subframe, m.slot, m.symbol) for m in data}
         if len(symbols) < 4 and not is_silent and len(self._early) < _MOST_EARLY:

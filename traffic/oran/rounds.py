@@ -1,4 +1,4 @@
-"""Changing grants over UDP, where both ends play one file again and again."""
+"""Changing grants over UDP, where both ends play one file again and again, in *rounds*."""
 
 import os
 from bisect import bisect_left
@@ -26,11 +26,14 @@ from megastation.traffic.oran.survey import SUBFRAMES
 from megastation.traffic.truth import GENERATED
 
 MAC_FRAMES = 4  # radio frames in a round
-MAC_SNR_DB = 15.0  # that it takes every user to have
+MAC_SNR_DB = 15.0  # the SNR that the MAC assumes for every user
 
 
 def with_file(config: GrantedConfig, seed: int) -> GrantedConfig:
-    """No packet carries a grant or a verdict, so each end runs the MAC by itself, from the seed."""
+    """The config with a file of grants, which the MAC makes if there is none.
+
+    No packet carries a grant or a verdict, so each end runs the MAC by itself, from the seed.
+    """
     if config.file:
         return config
     own, first, lines = config.own or config, config.first_slot, []
@@ -76,14 +79,14 @@ class GrantedPackets(GrantedRecording):
         return self.file.first + (number - self._origin) % self._round
 
     def grants(self, number: int) -> SlotGrants:
-        """With the file's number for it."""
+        """A slot's grants, under its number in the file."""
         return self.file.slot(self._line(number))
 
     def needed(self, number: int) -> Sequence[int]:
         return needed_prbs(self.cell, [user.grant for user in self.grants(number).up])
 
     def with_downlinks(self, number: int, latest: int | None) -> list[int]:
-        """That slot, and those beside it that have only a downlink, as far as they follow `latest`.
+        """Slot `number` and its downlink-only neighbours, as far as they follow `latest`.
 
         No packet comes for those.
         """
@@ -98,14 +101,14 @@ class GrantedPackets(GrantedRecording):
         return list(takewhile(lambda n: not self.grants(n).up, self._granted(number, step)))
 
     def _granted(self, number: int, step: int) -> Iterator[int]:
-        """The slots with any grants after that one, or before it."""
+        """The slots with any grants after slot `number`, or with a `step` of -1 before it."""
         line = self._line(number)
         start = bisect_left(self._lines, line + (step > 0)) - (step < 0)
         for rounds, index in (divmod(n, len(self._lines)) for n in count(start, step)):
             yield number - line + rounds * self._round + self._lines[index]
 
     def made(self, number: int, grid: SlotGrid | None) -> Slot:
-        """`grid` is None for a slot without an uplink."""
+        """The `Slot` for a received grid, or for None a slot without an uplink."""
         self._grid = grid
         slot = replace(self.slot(number), time=grid.time if grid else None)
         self._heard += grid is not None

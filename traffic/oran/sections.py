@@ -27,7 +27,7 @@ class Section(NamedTuple):
 
 
 def compression_of(byte: int) -> Compression | None:
-    """None for a method that is not read."""
+    """The compression that a udCompHdr byte names, or None for an unsupported method."""
     return Compression(byte & 15 == 1, byte >> 4 or 16) if byte & 15 < 2 else None
 
 
@@ -36,7 +36,7 @@ def method_name(byte: int) -> str:
 
 
 def user_sections(message: Message, static: Compression | None) -> list[Section] | None:
-    """None if it does not parse so. Without `static`, each section names its compression."""
+    """A U-plane message's sections; None unless it parses. Without `static`, each has a header."""
     body, symbol, at, sections = message.body, message.symbol, 0, list[Section]()
     while len(body) - at >= 4:  # fewer are padding
         (word,) = _WORD.unpack_from(body, at)
@@ -80,7 +80,7 @@ class Control(NamedTuple):
 
 
 def control_of(message: Message) -> Control | None:
-    """None if it is cut short. Other section types than 1 and 3 come with no sections."""
+    """A C-plane message, or None if it is cut short. Types other than 1 and 3 give no sections."""
     body, symbol = message.body, message.symbol
     count, kind = body[0], body[1]
     if kind not in (DATA, MIXED):

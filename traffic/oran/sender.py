@@ -16,7 +16,7 @@ from megastation.traffic.oran.writer import Packetiser
 
 
 class Outlet:
-    """It counts the messages that the system took and refused."""
+    """Sends datagrams, and counts those that the system took and refused."""
 
     def __init__(self, channel: socket.socket, may_block: bool) -> None:
         self.socket, self._flags = channel, 0 if may_block else socket.MSG_DONTWAIT
@@ -40,7 +40,7 @@ class Ring(NamedTuple):
 
 @dataclass
 class SlotSender:
-    """`seconds_per_slot` passes for each slot's number, also for those that are left out."""
+    """Sends a slot every `seconds_per_slot`. Slots that are left out take their time too."""
 
     packetiser: Packetiser
     symbols: Sequence[int]

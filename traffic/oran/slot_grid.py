@@ -27,7 +27,7 @@ class Loss(NamedTuple):
 
 
 class SlotGrid:
-    """What was not sent reads as zeros."""
+    """A slot's sections on all streams. What was not sent reads as zeros."""
 
     def __init__(self, time: SlotTime, streams: tuple[int, ...], prbs: int, arrived: float) -> None:
         self.time, self.streams, self.prbs = time, streams, prbs
@@ -62,7 +62,7 @@ class SlotGrid:
         return values
 
     def packed(self, compression: Compression) -> NDArray[np.uint8]:
-        """[symbol][stream][PRB][byte]. Sections that came so are only copied."""
+        """[symbol][stream][PRB][byte]. Sections that came with this compression are only copied."""
         if self.overlaps or any(each.compression != compression for _, each in self.sections):
             return np.asarray(compression.pack(self.values()))
         return self._gathered(compression)

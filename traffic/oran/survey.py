@@ -70,7 +70,7 @@ class Link(NamedTuple):
     compression: Compression  # one that holds every section's values exactly
     prbs: int
     numerology: int | None
-    candidates: tuple[int, ...] = ()  # for that, where it is None
+    candidates: tuple[int, ...] = ()  # the numerologies that fit, if that is None
 
 
 class _Radio:
@@ -122,11 +122,11 @@ class Survey:
 
     @property
     def radios(self) -> list[bytes]:
-        """Those that have data in this direction."""
+        """The addresses of the radios that have data in this direction."""
         return _common({address: radio.streams.total() for address, radio in self._radios.items()})
 
     def link(self, address: bytes | None = None) -> Link:
-        """It raises `ValueError` with a clause about "it", the capture or the traffic."""
+        """A radio's link. A `ValueError` has a clause about "it": the capture or the traffic."""
         options, side = self._options, "downlink" if self._is_downlink else "uplink"
         if not self.radios:
             held = ", ".join(f"{count:,} {kind}" for kind, count in self.others.items())
@@ -144,7 +144,7 @@ class Survey:
         shapes = [message for message in radio.samples.values() if message.eaxc in streams]
         if not shapes:
             raise ValueError(f"its {side} streams are {seen}, and eaxc is {list(streams)}")
-        # By their counts, so that a damaged packet has no say.
+        # Shapes are sampled by their counts, so that a damaged packet has no effect.
         totals = np.cumsum([radio.shapes[key] for key in radio.samples if key[0] in streams])
         picks = np.searchsorted(totals, (np.arange(_SAMPLED) + 0.5) * totals[-1] / _SAMPLED)
         sampled = [shapes[pick] for pick in picks]
@@ -176,13 +176,13 @@ class Survey:
 
 
 def _common(counts: Mapping[Key, int]) -> list[Key]:
-    """Without what one or two packets among hundreds show, as those may be damaged."""
+    """The keys, less any that only one or two packets among hundreds show, which may be damaged."""
     least = min(sum(counts.values()) // 100, 2)
     return [key for key, count in counts.items() if count > least]
 
 
 def _highest(ends: Mapping[int, int]) -> int:
-    """A rare end counts too, unless the usual ones already fill a carrier."""
+    """The highest end of the PRBs. A rare one counts too, unless the usual ones fill a carrier."""
     ends = {end: count for end, count in ends.items() if end <= MOST_PRBS}
     usual = max(_common(ends), default=0)
     return usual if any(usual in sizes for sizes in CARRIERS.values()) else max(ends, default=0)

@@ -26,7 +26,7 @@ _MOST_PIECED = 256
 
 
 class Message(NamedTuple):
-    """One of either plane, with the header that both begin with."""
+    """A U-plane or C-plane message, with the header that both begin with."""
 
     time: float
     radio: bytes  # the radio unit's address, where the packet shows it
@@ -42,7 +42,7 @@ class Message(NamedTuple):
 
 
 class Transport:
-    """It adds to `counts` what it cannot pass on: `foreign` and `truncated` packets."""
+    """Extracts eCPRI messages. It adds the `foreign` and `truncated` packets to `counts`."""
 
     def __init__(self, counts: Counter[str]) -> None:
         self._counts = counts
@@ -103,7 +103,7 @@ class Transport:
     def of_payload(
         self, data: memoryview, time: float, source: bytes = b"", target: bytes = b""
     ) -> Iterator[Message]:
-        """Short frames are padded, so only eCPRI's own size says where a message ends."""
+        """A payload's messages. Short frames are padded, so eCPRI's size says where each ends."""
         follows = True
         while follows:
             if len(data) <= ECPRI.size or data[0] & 0xF0 != REVISION:

@@ -15,12 +15,12 @@ from megastation.traffic.truth import GENERATED
 
 
 def period_of(slots: int, config: NrConfig) -> int:
-    """After so many, slots can be sent again with their DM-RS: a whole number of frames."""
+    """`slots` rounded up to whole radio frames, after which they can be resent with their DM-RS."""
     return -(-slots // config.cell.carrier.slots) * config.cell.carrier.slots
 
 
 class SlotTruth:
-    """The uplink's is known only from `source`; the downlink's is otherwise generated.
+    """The payloads. The uplink's are known only from `source`; the downlink's are else generated.
 
     A folder's rows go by the slots' numbers, from frame 0's `first_slot` on. A file's go by the
     order of the slots that came.
@@ -50,7 +50,7 @@ class SlotTruth:
         self._generated = generated
 
     def fit(self, slots: int, whole: int, first_whole: int) -> None:
-        """A file has a row for each of a capture's slots, or for each whole one."""
+        """Match a file's rows to a capture: it has one for each slot, or for each whole one."""
         table = self._downlink if self._uplink is None else self._uplink
         if table is None or self._is_by_number or len(table) == slots:
             return
@@ -59,7 +59,7 @@ class SlotTruth:
         self._skipped = first_whole
 
     def of(self, time: SlotTime, index: int) -> tuple[Bytes | None, Bytes | None]:
-        """The downlink's and the uplink's."""
+        """A slot's downlink and uplink payloads."""
         config, cell = self._config, self._config.cell
         downlink, uplink = self._generated((time.slot - config.first_slot) % cell.carrier.slots)
         cycle = SUBFRAMES << cell.carrier.numerology

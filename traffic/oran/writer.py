@@ -41,7 +41,7 @@ class Burst(NamedTuple):
 
 
 class Packetiser:
-    """A slot is one C-plane message of type 1 for each stream, and then its symbols in order."""
+    """Makes a slot's messages: a C-plane message of type 1 for each stream, then the symbols."""
 
     def __init__(
         self, carrier: Carrier, antennas: int, options: Options, is_downlink: bool = False
@@ -95,7 +95,7 @@ class Packetiser:
             yield Burst(self.carrier.slot_seconds * symbol / SYMBOLS, False, messages)
 
     def pcap_bytes(self, slots: int, symbols: int) -> int:
-        """At most."""
+        """An upper bound on the size of a capture."""
         data = self.carrier.prbs * self.compression.prb_bytes + 100 * (len(self._pieces) + 1)
         return PCAP_HEADER_BYTES + slots * symbols * len(self._streams) * data
 
@@ -105,7 +105,7 @@ def _section(prbs: range) -> bytes:
 
 
 def write_pcap(file: BinaryIO, slots: Iterable[tuple[float, Iterable[Burst]]]) -> None:
-    """Tagged Ethernet frames. Each slot comes with the time of its start."""
+    """Write a pcap file of VLAN-tagged Ethernet frames. Each slot comes with its start time."""
     file.write(struct.pack("<IHH8xII", NANOSECONDS, 2, 4, 2**18, 1))
     latest = 0
     for start, bursts in slots:

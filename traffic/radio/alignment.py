@@ -1,8 +1,8 @@
 """Takes each user's delay, frequency offset and phase noise out of a frame's samples.
 
 The users overlap in the data symbols, so no one correction suits all. Each is therefore received
-with its own FFT window and oscillator, separated from the others and turned upright, and then all
-are mixed again through their estimated channels. The cell's program decodes the result like any
+with its own FFT window and oscillator, separated from the others and corrected in phase, and then
+all are mixed again through their estimated channels. The cell's program decodes the result like any
 other frame.
 """
 
@@ -22,7 +22,7 @@ from megastation.traffic.frames import to_iq
 MEASURING_ANTENNAS = 16  # the strongest; more cost time and add little
 SAME_OFFSET = 0.05  # subcarriers; a smaller change leaves the delay profile as it was
 CLEAN_VARIANCE = 0.01  # subcarriers that are better than this all count alike for the phase
-CLEANER = 2  # times less leakage, for which a window gives up the prefix's margin
+CLEANER = 2  # the factor by which a window must leak less, to give up the prefix's margin
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Offset(NamedTuple):
 
 
 class Aligner:
-    """`pilot` is what the users sent in P symbols, [subcarrier], if not Agora's sequence."""
+    """Aligns frames. `pilot` is the users' [subcarrier] in P symbols, if not Agora's sequence."""
 
     def __init__(self, cell: Cell, layout: Layout, pilot: Array | None = None) -> None:
         assert cell.uplink is not None
@@ -157,7 +157,7 @@ class Aligner:
         return spectra
 
     def _quarter_turns(self, symbols: Array, variance: Array) -> Array:
-        """For each row, the turn with which its block decodes; none if that does not show."""
+        """For each row, the multiple of 90 degrees (a phasor) that decodes it, or else 1."""
         link = self._link
         chosen, waiting = np.ones(len(symbols), np.complex64), np.arange(len(symbols))
         for turn in (1, 1j, -1j, -1):

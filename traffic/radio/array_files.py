@@ -45,7 +45,7 @@ def is_array_file(name: str | Path) -> bool:
 
 
 def read_array(name: str | Path) -> Stored:
-    """A `.npy` file is read as it is used, and the others at once."""
+    """The samples in a file. A `.npy` file is read as it is used, and the others at once."""
     path, variable = file_and_variable(name)
     if (suffix := path.suffix.lower()) not in _READERS:
         return Stored(open_array(path))
@@ -75,7 +75,7 @@ def _reporting(path: Path) -> Iterator[None]:
 
 
 def _choose(path: Path, arrays: Mapping[str, NDArray[Any]], name: str | None) -> NDArray[Any]:
-    """The one that is named, or the only complex one, or I with Q, or the only one."""
+    """The array that is named, or else the only complex one, or I with Q, or the only one."""
     lowered = {each.lower(): values for each, values in arrays.items()}
     if name is None:
         likely = [values for values in arrays.values() if values.dtype.kind == "c"]
@@ -128,7 +128,7 @@ def _fields(name: str, values: NDArray[Any]) -> Variables:
 
 
 def _wav(path: Path) -> Variables:
-    """Each antenna's I and Q are two channels."""
+    """A WAV file's samples and rate. Each antenna's I and Q are two channels."""
     wavfile = import_extra("scipy.io.wavfile")
     with warnings.catch_warnings(action="ignore", category=wavfile.WavFileWarning):
         rate, values = wavfile.read(path)  # it warns of the chunks that SDR programs add

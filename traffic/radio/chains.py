@@ -22,7 +22,10 @@ PILOT_RMS = 1 / 16  # of full scale, with its noise
 
 
 class Chains:
-    """`noise` is over the mean power with which the antennas and the reference hear each other."""
+    """The antennas' transmit and receive chains, and the calibration pilots that they receive.
+
+    `noise` is relative to the mean power with which the antennas and the reference hear each other.
+    """
 
     def __init__(self, cell: Cell, noise: float, seed: int, ru: int) -> None:
         self._cell, self._noise, self._key = cell, noise, (seed, ru, 3)
@@ -59,7 +62,7 @@ class Chains:
         return np.asarray(ofdm.quantise(samples * (PILOT_RMS / math.sqrt(level))))
 
     def calibrate(self) -> Gains:
-        """From one round of frames before the first, as an array is calibrated when it starts."""
+        """The gains from one round of frames before the first, as when an array starts up."""
         calibrator = Calibrator(self._cell)
         for number in range(-round_frames(self._cell), 0):
             calibrator.add(number, self.heard(number))

@@ -74,7 +74,7 @@ def _numbers(row: list[str]) -> set[int]:
 
 
 def _in_pairs(columns: list[int], names: list[str]) -> list[int]:
-    """I and Q of each antenna in turn, where the names tell, as q1 or real_0 do."""
+    """The columns as I and Q of each antenna in turn, if names such as q1 or real_0 tell."""
     parts = [(int(m[2] or 0), bool(m[1]), c) for c in columns if (m := _PART.fullmatch(names[c]))]
     i, q = ([column for _, is_q, column in sorted(parts) if is_q == side] for side in (False, True))
     is_told = len(i) == len(q) == len(columns) / 2
@@ -82,7 +82,7 @@ def _in_pairs(columns: list[int], names: list[str]) -> list[int]:
 
 
 def _value(line: int, cell: str) -> complex:
-    """A comma that is left is a decimal mark. MATLAB writes 1 + 2i, and accountants (1) for -1."""
+    """One cell's number. A comma is a decimal mark; MATLAB's 1 + 2i is read, and (1) refused."""
     try:
         value = complex(cell.replace(",", ".").replace(" ", "").replace("i", "j"))
     except ValueError:

@@ -25,7 +25,7 @@ class Datatype:
 
     @classmethod
     def parse(cls, text: str) -> "Datatype":
-        """Without a byte order, it is little-endian."""
+        """The type with this name. Without a byte order, it is little-endian."""
         name = str(text).strip().lower()
         if not (match := _NAME.fullmatch(ALIASES.get(name, name))):
             raise ValueError(
@@ -39,7 +39,7 @@ class Datatype:
 
     @property
     def size(self) -> int:
-        """Of one sample, in bytes."""
+        """The bytes of one sample."""
         return self.component.itemsize * (1 + self.is_complex)
 
     def laid_out(self, data: NDArray[np.uint8], channels: int) -> NDArray[Any]:
@@ -48,7 +48,7 @@ class Datatype:
         return whole.view(self.component).reshape(-1, channels, 1 + self.is_complex)
 
     def encode(self, samples: NDArray[np.complex64]) -> bytes:
-        """Integers are rounded to nearest and saturate."""
+        """The samples as bytes of this type. Integers are rounded to nearest and saturate."""
         pairs = np.ascontiguousarray(samples, np.complex64).reshape(-1).view(np.float32)
         values: NDArray[Any] = pairs if self.is_complex else pairs[::2]
         if self.component.kind != "f":
@@ -65,7 +65,7 @@ class Datatype:
 
 
 def to_complex(values: NDArray[Any]) -> NDArray[Any]:
-    """From a last axis of I and Q, or of one real or complex value."""
+    """Complex samples, from a last axis of I and Q, or of one real or complex value."""
     kind, size = values.dtype.kind, values.dtype.itemsize
     # A wrong type gives NaN, which the reader reports.
     with np.errstate(all="ignore"):

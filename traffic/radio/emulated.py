@@ -49,7 +49,7 @@ class Channel:
 
 
 class Air:
-    """`level` is the RMS of the signals that will be sent, to which `snr` and `clip` refer."""
+    """The air between two radios. `level` is the signals' RMS, to which `snr` and `clip` refer."""
 
     def __init__(
         self,
@@ -101,7 +101,7 @@ class Air:
         return impairments.add_noise(heard, self._noise, self._rng)
 
     def _propagate(self, sender: "EmulatedRadio", samples: Samples) -> Samples:
-        """With fading, each transmission meets a new draw of the paths."""
+        """The samples as they arrive. With fading, each transmission meets new paths."""
         if self._steady and self._steady[0] is samples:
             return self._steady[1]
         coupling = self._coupling if sender is self.user else self._coupling.T
@@ -144,7 +144,7 @@ class EmulatedRadio:
         self._air.send(self, samples, at - self._clock + self._delay)
 
     def receive(self, count: int, at: int) -> Capture:
-        """Its gain goes down for a capture that would clip, as in strong noise or a good fade."""
+        """Capture samples, with less gain if they would clip, as in strong noise or a good fade."""
         heard = self._air.hear(self, count, at - self._clock)
         peak = float(np.abs(heard.view(np.float32)).max(initial=0)) / MOST_LEVEL
         return Capture(quantise(heard / max(peak, 1)))

@@ -29,7 +29,7 @@ class Conditions:
 
 
 class Hop:
-    """Its echoes are drawn once, and are scaled so that the SNR is the one asked for."""
+    """The path. Its echoes are drawn once, and scaled so that the SNR is the one asked for."""
 
     def __init__(self, conditions: Conditions, carrier: Carrier, rng: np.random.Generator) -> None:
         self._conditions, self._rate, self._rng = conditions, carrier.sample_rate, rng

@@ -35,7 +35,7 @@ def multipath(samples: Samples, delays: ArrayLike, gains: ArrayLike) -> Samples:
 
 
 def delay(samples: Samples, by: float) -> Samples:
-    """Later by any real number of samples; zeros come in."""
+    """The samples, later by any real number of samples. Zeros come in."""
     whole, length = round(by), samples.shape[-1]
     shifted = np.zeros(samples.shape, np.complex64)
     if abs(whole) < length:
@@ -61,14 +61,14 @@ def fading_paths(
 
 
 def frequency_offset(samples: Samples, hertz: float, sample_rate: float, start: int = 0) -> Samples:
-    """Higher by `hertz`. `start` is the first sample's index, to go on from an earlier piece."""
+    """The samples shifted up by `hertz`. `start` is the first one's index in a longer stream."""
     return np.asarray(shift(samples, hertz / sample_rate, start), np.complex64)
 
 
 def wiener_phase(
     rng: np.random.Generator, count: int, linewidth: float, sample_rate: float
 ) -> NDArray[np.float64]:
-    """In radians, from 0: a random walk whose steps have the variance 2 pi linewidth / rate."""
+    """Phase noise in radians: a walk from 0 by steps of variance 2 pi linewidth / rate."""
     return np.cumsum(rng.standard_normal(count)) * math.sqrt(2 * np.pi * linewidth / sample_rate)
 
 
@@ -82,11 +82,11 @@ def clip(samples: Samples, limit: float) -> Samples:
 
 
 def add_noise(samples: Samples, noise_power: float, rng: np.random.Generator) -> Samples:
-    """White and Gaussian, of that power per sample."""
+    """Add white Gaussian noise of that power per sample."""
     noise = complex_normal(rng, *samples.shape) * math.sqrt(noise_power)
     return (samples + noise).astype(np.complex64, copy=False)
 
 
 def at_snr(samples: Samples, snr_db: float, rng: np.random.Generator) -> Samples:
-    """With noise `snr_db` under the mean power of all the samples, over the whole sample rate."""
+    """Add noise `snr_db` below the mean power of all the samples, over the whole sample rate."""
     return add_noise(samples, float(power(samples).mean()) * 10 ** (-snr_db / 10), rng)

@@ -22,7 +22,7 @@ class Radio(Protocol):
         ...
 
     def receive(self, count: int, at: int) -> Capture:
-        """It returns when the last sample is in. Only a recording's end gives fewer."""
+        """Wait for `count` samples from the time `at`. Only a recording's end gives fewer."""
         ...
 
     def retune(self, hertz: float) -> None:

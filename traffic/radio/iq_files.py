@@ -54,13 +54,13 @@ class Piece(NamedTuple):
 
 @dataclass
 class IqFile:
-    """Its samples keep their distances in time, with zeros for those that were not recorded."""
+    """An open recording. Samples keep their distances in time, with zeros for any not recorded."""
 
     path: Path
     sample_rate: float | None  # in hertz; None where nothing says
     pieces: Sequence[Piece] = field(repr=False)
     metadata: Mapping[str, Any] = field(default_factory=dict, repr=False)  # SigMF's global object
-    is_swapped: bool = False  # whoever finds that I and Q have changed places sets it
+    is_swapped: bool = False  # set by the caller, if it finds that I and Q are swapped
 
     def __post_init__(self) -> None:
         # A gap that outlasts the frame numbers tells only where in their cycle it ends.
@@ -128,7 +128,7 @@ def names_samples(path: PathName) -> bool:
 
 
 def files_behind(name: PathName) -> list[Path]:
-    """All that `open_iq` may read for this name."""
+    """All the files that `open_iq` may read for this name."""
     path = file_and_variable(Path(name))[0]
     if not is_sigmf(path) or not (meta := Path(base_name(path) + META)).is_file():
         return [path]
@@ -144,7 +144,7 @@ def open_iq(
     frequency: float | None = None,
     channels: int | None = None,
 ) -> IqFile:
-    """The arguments beat what the file says. `channels` serves only where it does not say.
+    """Open a recording. The arguments override the file, but `channels` is only a default.
 
     A raw file's type is by default that of its suffix (`.sc16`, `.cu8`, ...).
     """
@@ -208,7 +208,7 @@ def _from_raw(path: Path, kind: Datatype | None, channels: int) -> IqFile:
 
 
 def _from_gzip(path: Path, datatype: str | None, channels: int | None) -> IqFile:
-    """The unpacked file stays readable after its folder has gone, as it is open."""
+    """Unpack to a temporary file, which stays readable after its removal, as it is open."""
     with TemporaryDirectory() as folder, gzip.open(path) as packed:
         with (plain := Path(folder, path.stem)).open("wb") as file:
             try:
@@ -222,7 +222,7 @@ def _from_gzip(path: Path, datatype: str | None, channels: int | None) -> IqFile
 
 
 def stream_of(path: Path, stored: Stored, channels: int | None = None) -> IqFile:
-    """The antennas are on the axis that has `channels` entries, or else on the shorter one."""
+    """An array as a recording. Antennas are on the axis of `channels` entries, or the shorter."""
 
     def layout(array: NDArray[Any]) -> NDArray[Any]:
         values = array.squeeze()
@@ -278,7 +278,7 @@ def datatype_for(path: PathName) -> Datatype:
 
 
 class IqWriter:
-    """It replaces its files. `extension` goes into SigMF's `megastation` namespace."""
+    """Writes or replaces a recording. `extension` goes in SigMF's `megastation` keys."""
 
     def __init__(
         self,

@@ -20,7 +20,7 @@ class RecordedRadio:
         raise ValueError(f"{self._file.path} is a recording, which cannot transmit")
 
     def receive(self, count: int, at: int) -> Capture:
-        """A capture that would clip, or be too faint for int16, is scaled by a power of two."""
+        """Read samples, scaled by a power of two if they would clip or be too faint for int16."""
         before = min(max(-at, 0), count)
         samples = np.pad(self._file.read(at + before, count - before), [(0, 0), (before, 0)])
         if self._hertz:

@@ -53,7 +53,7 @@ class Recording:
         return Recording(read, self.length + later.length, self.sample_rate, self.centre)
 
     def padded(self, start: int, stop: int) -> Array:
-        """Without the receiver's DC offset, and with zeros outside the recording."""
+        """The samples without the receiver's DC offset, and with zeros outside the recording."""
         samples = np.zeros(stop - start, np.complex64)
         there = self.read(max(start, 0), stop - max(start, 0))
         samples[max(-start, 0) :][: len(there)] = _without_dc(there, self.sample_rate)
@@ -61,7 +61,10 @@ class Recording:
 
 
 def _without_dc(samples: Array, sample_rate: float) -> Array:
-    """It drifts as a receiver settles, and would outweigh all the subcarriers round it."""
+    """Remove the DC of each millisecond.
+
+    DC drifts as a receiver settles, and outweighs the subcarriers beside it.
+    """
     if not len(samples):
         return samples
     pieces = np.array_split(samples, math.ceil(len(samples) / (sample_rate * _DC_SECONDS)))

@@ -91,7 +91,7 @@ def read_sigmf(path: Path, datatype: str | None) -> tuple[dict[str, Any], list[S
 
 
 def _from_zero(captures: list[dict[str, Any]], offset: int) -> list[dict[str, Any]]:
-    """In the order of the file, with the first at its first sample."""
+    """The captures in the order of the file, with the first at the file's first sample."""
     starts = [capture.get("core:sample_start", 0) for capture in captures or [{}]]
     offset = offset if min(starts) >= offset else 0  # some writers count from the file's start
     shifted = [
@@ -118,7 +118,7 @@ def read_pair(meta: Path) -> tuple[dict[str, Any], Path]:
 
 
 def _archive(path: Path) -> tuple[dict[str, Any], AnyArray]:
-    """The package's own reader would pair one recording's metadata with another's samples."""
+    """An archive's metadata and samples. The package's reader could mix up two recordings."""
     try:
         members = dict(_members(path))
     except (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError):

@@ -27,7 +27,7 @@ GLIMPSE = 32  # values from a symbol's middle, which tell whether it was written
 
 
 def is_sounder(source: str | os.PathLike[str]) -> bool:
-    """By its content, or by its name so that a missing or damaged one is reported as such."""
+    """Whether it is HDF5 by its content, or by its name, so that a damaged one is reported."""
     path = Path(source)
     if path.suffix.lower() in SUFFIXES or not path.is_file():
         return path.suffix.lower() in SUFFIXES and not path.is_dir()
@@ -118,7 +118,7 @@ class SounderFile:
             raise ValueError(f"{self.path} was recorded with fft_in_rru, which is not supported")
 
     def _schedule(self) -> str:
-        """P, U and, for all that the base station did not record, G."""
+        """The file's schedule: P, U, and G for all that the base station did not record."""
         letters = self.text("BS_FRAME_SCHED") or "P" * self.pilot_slots + "U" * self.uplink_slots
         kept = "PU" if self.uplink_slots else "P"
         schedule = "".join(letter if letter in kept else "G" for letter in letters.upper())
@@ -171,7 +171,7 @@ class SounderFile:
         return np.asarray(slots[:, None] + within + self.zero_prefix + self.cyclic_prefix)
 
     def pilot(self) -> NDArray[np.complex64] | None:
-        """[bin], lowest frequency first, with 0 where it is not used."""
+        """The pilot as [bin], lowest frequency first, with 0 where it is not used."""
         size, spectrum = self.fft_size, None
         if (samples := self._complex("OFDM_PILOT")) is not None:
             start = self.starts("P")[0, 0] % self.slot_samples
@@ -241,7 +241,9 @@ def _used(pilot: NDArray[Any]) -> NDArray[np.bool_]:
 
 
 def _centred(pilot: NDArray[Any], sent: NDArray[Any] | None) -> NDArray[Any]:
-    """Until August 2022 the Sounder stored its pilot in the FFT's order, with DC first.
+    """The pilot with its lowest frequency first.
+
+    Until August 2022 the Sounder stored it in the FFT's order, with DC first.
 
     The spectrum that was `sent` shows that. Without it, a band at both ends and not between does.
     """
@@ -272,7 +274,7 @@ def _antenna_places(pilots: Any) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
 
 
 def _allocated(dataset: Any) -> NDArray[np.int64]:
-    """The frames that have room in the file. Most of a dataset never gets any."""
+    """The frames that have storage in the file. Most of a dataset never gets any."""
     if not (dataset.chunks and hasattr(dataset.id, "chunk_iter")):
         return np.arange(len(dataset))
     firsts: set[int] = set()
@@ -282,7 +284,7 @@ def _allocated(dataset: Any) -> NDArray[np.int64]:
 
 
 def _heard(dataset: Any, number: int) -> NDArray[np.bool_]:
-    """By slot. The first antenna nearly always tells."""
+    """Whether each slot of a frame holds anything. The first antenna nearly always tells."""
     if number >= len(dataset):
         return np.zeros(dataset.shape[2], bool)
     middle = dataset.shape[-1] // 2

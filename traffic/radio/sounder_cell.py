@@ -27,7 +27,7 @@ MOST_SENT_FRAMES = 64
 
 
 def config_of(file: SounderFile) -> dict[str, object]:
-    """An Agora config."""
+    """The Agora config of the recorded cell."""
     if not file.uplink_slots:
         raise ValueError(f"{file.path} has pilots but no {UPLINK}, so there is nothing to decode")
     if not _names_a_code(file):
@@ -57,7 +57,7 @@ def config_of(file: SounderFile) -> dict[str, object]:
 
 
 def pilot_group(file: SounderFile) -> int:
-    """The users who take turns on the subcarriers of one pilot symbol, at most."""
+    """The most users that share the subcarriers of one pilot symbol."""
     given = keys.DEFAULTS | keys.flatten(_from_config(file))
     size = given["pilot_sc_group_size"] if given["freq_orthogonal_pilot"] else 1
     if not isinstance(size, int) or size < 1:
@@ -94,7 +94,7 @@ def _uncoded(file: SounderFile, advice: str = "") -> ValueError:
 
 
 def senders(file: SounderFile, users: int) -> NDArray[np.bool_] | None:
-    """[frame, in a cycle][user], where `spatial_streams` lets only some send data in a frame."""
+    """Who sends data, as [frame of the cycle][user]; None unless `spatial_streams` limits that."""
     if file.setting("adapt_ues"):
         raise ValueError(f"{file.path} was recorded with adapt_ues, and does not say who sent when")
     if (streams := file.setting("spatial_streams") or users) >= users:
@@ -130,7 +130,10 @@ def _band(file: SounderFile) -> tuple[int, int]:
 
 
 def _symbols_in_slot(file: SounderFile, subcarriers: int) -> int:
-    """Where a slot has room for several pilots, its data may fill the room too, or not."""
+    """The data symbols in an uplink slot.
+
+    If a slot holds several pilots, an uplink slot may or may not hold as many symbols.
+    """
     if file.repeats == 1:
         return 1
     if (sent := file.sent()) is not None:
@@ -171,7 +174,7 @@ def check_cell(file: SounderFile, cell: Cell) -> None:
 
 
 def sent_payloads(file: SounderFile, cell: Cell) -> NDArray[np.uint8] | None:
-    """[frame][data symbol][user][byte], if the file has them, in the cell's code."""
+    """The sent payloads as [frame][data symbol][user][byte], if the file has them in this code."""
     link, sent = cell.uplink, file.sent()
     assert link is not None
     shape = (len(cell.symbols("U")), cell.users, cell.subcarriers)

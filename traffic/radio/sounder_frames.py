@@ -16,7 +16,7 @@ from megastation.traffic.radio.sounder_cell import check_cell, pilot_of, senders
 from megastation.traffic.truth import Truth
 
 PathName = str | os.PathLike[str]
-PLAIN_DC = 2  # times a subcarrier's power
+PLAIN_DC = 2  # DC is removed once its power is above this many times a subcarrier's
 
 
 class SounderFrames(LazyFrames[Frame]):
@@ -93,7 +93,10 @@ class SounderFrames(LazyFrames[Frame]):
         return replace(frame, uplink_payload=uplink, senders=sending, corrected=np.array(corrected))
 
     def _without_dc(self, stream: NDArray[np.complex64]) -> NDArray[np.complex64]:
-        """The middle subcarrier carries data, so a mean that it could explain is left in."""
+        """Remove each antenna's mean, unless it is so small that data could explain it.
+
+        The middle subcarrier carries data.
+        """
         slots = stream.reshape(len(stream), len(self.file.schedule), -1)
         recorded = [each != "G" for each in self.file.schedule]
         heard = slots[:, recorded]

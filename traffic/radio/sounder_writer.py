@@ -27,7 +27,7 @@ GROWTH = 2000  # frames
 
 
 class SounderWriter:
-    """`sent` is what the users send in every frame: [U symbol][user][subcarrier]."""
+    """A Sounder file. `sent`, [U symbol][user][subcarrier], is the same in every frame."""
 
     def __init__(
         self,
@@ -116,7 +116,7 @@ def _texts(cell: Cell, config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _counts(cell: Cell) -> dict[str, Any]:
-    """A value that has several names is listed under all of them."""
+    """The file's integer attributes. A key lists all the names that share a value."""
     return {
         VERSION: FORMAT,
         "SLOT_SAMP_LEN": cell.samples,

@@ -1,4 +1,4 @@
-"""USRPs as a radio, through UHD's Python module. This code has not met hardware."""
+"""USRPs as a radio, through UHD's Python module. This is not tested on hardware."""
 
 import math
 import time
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from megastation.traffic.radio.interface import Capture
 
 LEAD_SECONDS = 0.05  # from a command to its time, for the host and the network
-PATIENCE_SECONDS = 0.5  # for samples that are due
+PATIENCE_SECONDS = 0.5  # how long to wait for samples that are due
 PIECE = 1 << 16  # samples for each call, since a call for each packet is too slow in Python
 LOCK_SECONDS = 2.0  # for a board to lock to its reference
 TUNING_HERTZ = 1e3  # far above the step of any USRP's tuning
@@ -104,7 +104,7 @@ class UsrpRadio:
                 set_gain(gain, channel)
 
     def _share_clock(self) -> None:
-        """Each board starts on its own oscillator and its own pulse."""
+        """Lock all boards to one clock and one PPS. Each starts on its own."""
         usrp = self._usrp
         pairs = (pair.partition("=") for pair in self._address.split(","))
         named = {key.strip(): value.strip() for key, _, value in pairs}
@@ -187,7 +187,7 @@ class UsrpRadio:
 
     @contextmanager
     def _streaming(self, at: int, scrap: NDArray[np.int32]) -> Iterator[None]:
-        """Continuously, since only that mode starts again by itself after an overflow."""
+        """Stream from time `at`, continuously: only that mode resumes after an overflow."""
         types = self._uhd.types
         command = types.StreamCMD(types.StreamMode.start_cont)
         command.stream_now, command.time_spec = False, self._time(at)
