@@ -101,8 +101,8 @@ class AtomicFiles:
             if error is None:
                 for file in self._files.values():
                     file.close()
-                drafts = (path for hidden in self._targets for path in sorted(hidden.rglob("*")))
-                self._publish({path: self._target(path) for path in drafts if path.is_file()})
+                staged = (path for hidden in self._targets for path in sorted(hidden.rglob("*")))
+                self._publish({path: self._target(path) for path in staged if path.is_file()})
             elif isinstance(error, OSError):
                 raise error
         except OSError as failure:
@@ -120,8 +120,8 @@ class AtomicFiles:
             if target.is_dir():
                 raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(target))
             target.parent.mkdir(parents=True, exist_ok=True)
-        for draft, target in targets.items():
-            draft.replace(target)
+        for staged_file, target in targets.items():
+            staged_file.replace(target)
 
     def _target(self, path: Path) -> Path:
         for hidden, folder in self._targets.items():
@@ -132,10 +132,10 @@ class AtomicFiles:
     def _named(self, error: OSError) -> OSError:
         """A write error gets the name that the user knows the file by."""
         if error.filename is None and error.errno in _WRITE_ERRORS:
-            name, reason, is_draft = self._subject, os.strerror(error.errno), bool(self._targets)
+            name, reason, is_staged = self._subject, os.strerror(error.errno), bool(self._targets)
         elif isinstance(error.filename, str | Path):
             name, reason = self._target(Path(error.filename)), str(error.strerror)
-            is_draft = name != Path(error.filename)
+            is_staged = name != Path(error.filename)
         else:
             return error
-        return OSError(error.errno, reason + "; nothing was written" * is_draft, str(name))
+        return OSError(error.errno, reason + "; nothing was written" * is_staged, str(name))

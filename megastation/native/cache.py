@@ -36,6 +36,6 @@ def keep_entry(name: str, content: bytes) -> None:
         folder = cache_folder()
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as staging:
-            draft = Path(staging) / name
-            draft.write_bytes(_seal(name, content) + content)
-            draft.replace(folder / name)
+            staged = Path(staging) / name
+            staged.write_bytes(_seal(name, content) + content)
+            staged.replace(folder / name)

@@ -13,8 +13,10 @@ LARGEST_Z = 256  # Agora's cap; the standard goes on to 384
 LARGEST_ARRAY = 2**31  # bytes of one frame's samples, or of its channel estimate
 
 
-def choose_code(points: int, bits_per_point: int, rate: float, graph: int, room: int) -> LdpcCode:
-    """Agora's code for `points` subcarriers or, where that overruns `room` bits, one that fits."""
+def choose_code(
+    points: int, bits_per_point: int, rate: float, graph: int, most_bits: int
+) -> LdpcCode:
+    """Agora's code for `points` subcarriers or, where that overruns `most_bits`, one that fits."""
     columns = INFO_COLUMNS[graph]
     budget = math.floor(points * rate * bits_per_point)
     sent_columns = math.floor(columns / rate + 0.5)
@@ -25,7 +27,7 @@ def choose_code(points: int, bits_per_point: int, rate: float, graph: int, room:
         for z in lifting_sets()
         if z <= LARGEST_Z
         and (columns * z < budget or (exact and z == LARGEST_Z))
-        and sent_columns * z <= room
+        and sent_columns * z <= most_bits
     ]
     if not sizes or columns * sizes[-1] // 8 <= HEADER_BYTES:
         raise ValueError(

@@ -209,25 +209,25 @@ def _received_slots(cell: Cell, frame: NDArray[np.float32]) -> list[int]:
 
 def write_frames(folder: Folder, config: CellConfig, frames: Iterable[Frame]) -> None:
     """Write config.json and Agora's files, frame by frame, replacing any of the same names."""
-    with AtomicFiles(Path(folder)) as drafts:
-        write_config(drafts, Path(folder), config)
+    with AtomicFiles(Path(folder)) as staged:
+        write_config(staged, Path(folder), config)
         for number, frame in enumerate(frames):
-            write_payloads(drafts, Path(folder), config.cell, frame)
+            write_payloads(staged, Path(folder), config.cell, frame)
             for name, array in _samples(config.cell, frame, number):
-                drafts.file(Path(folder, name)).write(np.ascontiguousarray(array).data)
+                staged.file(Path(folder, name)).write(np.ascontiguousarray(array).data)
 
 
-def write_config(drafts: AtomicFiles, folder: Path, config: CellConfig) -> None:
+def write_config(staged: AtomicFiles, folder: Path, config: CellConfig) -> None:
     text = json.dumps(config.config, indent=2, default=str) + "\n"
-    drafts.file(folder / "config.json").write(text.encode())
+    staged.file(folder / "config.json").write(text.encode())
 
 
-def write_payloads(drafts: AtomicFiles, folder: Path, cell: Cell, frame: Frame) -> None:
+def write_payloads(staged: AtomicFiles, folder: Path, cell: Cell, frame: Frame) -> None:
     for side, payload in (("ul", frame.uplink_payload), ("dl", frame.downlink_payload)):
         if payload is not None:
             layouts = payload, payload.swapaxes(0, 1)
             for name, array in zip(payload_names(cell, side), layouts, strict=True):
-                drafts.file(folder / name).write(array.tobytes())
+                staged.file(folder / name).write(array.tobytes())
 
 
 def sample_bytes(cell: Cell) -> int:

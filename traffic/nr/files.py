@@ -27,10 +27,10 @@ IQ, UPLINK, DOWNLINK = "iq.npy", "uplink_payload.npy", "downlink_payload.npy"
 
 
 def write_slots(folder: Path, config: NrConfig, slots: Iterable[Frame]) -> None:
-    with AtomicFiles(folder) as drafts:
+    with AtomicFiles(folder) as staged:
         samples = None
-        for slot in with_truth(drafts, folder, config, slots):
-            samples = samples or GrowingArray(drafts.file(folder / IQ), slot.iq)
+        for slot in with_truth(staged, folder, config, slots):
+            samples = samples or GrowingArray(staged.file(folder / IQ), slot.iq)
             samples.append(slot.iq)
     # An earlier cell's payload file would pass as this one's truth.
     for name, is_written in (UPLINK, config.cell.decodes), (DOWNLINK, config.cell.sends):
@@ -39,11 +39,11 @@ def write_slots(folder: Path, config: NrConfig, slots: Iterable[Frame]) -> None:
 
 
 def with_truth(
-    drafts: AtomicFiles, folder: Path, config: NrConfig, slots: Iterable[Frame]
+    staged: AtomicFiles, folder: Path, config: NrConfig, slots: Iterable[Frame]
 ) -> Iterator[Frame]:
     """Yield the slots, while writing their config and payloads."""
     cell, arrays = config.cell, {}
-    drafts.file(folder / "config.json").write((json.dumps(config.config, indent=2) + "\n").encode())
+    staged.file(folder / "config.json").write((json.dumps(config.config, indent=2) + "\n").encode())
     for slot in slots:
         for name, channels, payload in (
             (UPLINK, cell.pusch, slot.uplink_payload),
@@ -52,7 +52,7 @@ def with_truth(
             if payload is not None:
                 row = padded(split_blocks(channels, payload))
                 if name not in arrays:
-                    arrays[name] = GrowingArray(drafts.file(folder / name), row)
+                    arrays[name] = GrowingArray(staged.file(folder / name), row)
                 arrays[name].append(row)
         yield slot
 

@@ -31,29 +31,29 @@ PathName = str | os.PathLike[str]
 
 
 def with_grants_and_truth(
-    drafts: AtomicFiles,
+    staged: AtomicFiles,
     folder: Path,
     config: GrantedConfig,
     slots: Iterable[tuple[SlotGrants, Slot]],
-    rooms: tuple[Largest, Largest],
+    sizes: tuple[Largest, Largest],
 ) -> Iterator[Slot]:
     """Yield the slots, while writing their config, grants and payloads."""
     cell, arrays = config.cell, {}
     keys = config.config | {"first_slot": config.first_generated % cell.carrier.slots}
-    drafts.file(folder / "config.json").write((json.dumps(keys, indent=2) + "\n").encode())
-    lines = drafts.file(folder / NAME)
+    staged.file(folder / "config.json").write((json.dumps(keys, indent=2) + "\n").encode())
+    lines = staged.file(folder / NAME)
     for index, (grants, slot) in enumerate(slots):
         lines.write(line_of(grants, is_first=not index))
-        for name, channels, payload, room in (
-            (UPLINK, slot.assignment.pusch, slot.uplink_payload, rooms[0]),
-            (DOWNLINK, slot.assignment.pdsch, slot.downlink_payload, rooms[1]),
+        for name, channels, payload, size in (
+            (UPLINK, slot.assignment.pusch, slot.uplink_payload, sizes[0]),
+            (DOWNLINK, slot.assignment.pdsch, slot.downlink_payload, sizes[1]),
         ):
             if payload is not None:
                 row = padded(
-                    split_blocks(channels, payload), (max(room.users, 1), max(room.bytes, 1))
+                    split_blocks(channels, payload), (max(size.users, 1), max(size.bytes, 1))
                 )
                 if name not in arrays:
-                    arrays[name] = GrowingArray(drafts.file(folder / name), row)
+                    arrays[name] = GrowingArray(staged.file(folder / name), row)
                 arrays[name].append(row)
         yield slot
 
@@ -118,8 +118,8 @@ class GrantedRecording:
             return None
         if not channels:
             return join_blocks(())
-        (path, table), row, room = self._tables[name], self._row(number), Largest.of(channels)
-        least = row + 1, room.users, room.bytes
+        (path, table), row, size = self._tables[name], self._row(number), Largest.of(channels)
+        least = row + 1, size.users, size.bytes
         if (
             table.dtype != np.uint8
             or len(table.shape) != 3

@@ -59,8 +59,8 @@ class Aligner:
         # A comb's pilot repeats within the symbol, so greater delays could not be told apart.
         self._reach = layout.reach if group == 1 else min(layout.reach, size // (2 * group))
         self._spare = layout.spare
-        self._room = self._reach + 2 * cell.cyclic_prefix + 1
-        self._pilots, self._uplink = layout.pilots + self._room, layout.uplink + self._room
+        self._margin = self._reach + 2 * cell.cyclic_prefix + 1
+        self._pilots, self._uplink = layout.pilots + self._margin, layout.uplink + self._margin
         self._bins = ofdm.used_bins(cell)
         self._frequencies = np.fft.fftfreq(size)
         self._agoras = pilots.common_pilot(cell.subcarriers)
@@ -71,7 +71,7 @@ class Aligner:
     def align(self, stream: NDArray[np.complex64]) -> tuple[NDArray[np.int16], list[Offset]]:
         """From [antenna][sample] to `Frame.iq`, and what was taken off each user."""
         cell, group = self._cell, self._cell.group_size
-        stream = np.pad(stream, [(0, 0), (self._room, self._room)])
+        stream = np.pad(stream, [(0, 0), (self._margin, self._margin)])
         found = [self._measure(stream, user) for user in range(cell.users)]
 
         sounding = np.zeros((len(self._pilots), cell.antennas, cell.fft_size), np.complex64)
@@ -110,7 +110,7 @@ class Aligner:
         starts = self._pilots[row]
         start, stop = starts[0], starts[-1] + size
         strongest = np.argsort(-power(stream[:, start:stop]).sum(axis=1))[:MEASURING_ANTENNAS]
-        heard = stream[strongest, start - self._room : stop + self._room]
+        heard = stream[strongest, start - self._margin : stop + self._margin]
 
         comb = np.arange(cell.subcarriers) % group
         empty = np.ones(size, bool)
@@ -121,12 +121,12 @@ class Aligner:
         )
 
         def symbol(delay: int) -> Array:
-            return heard[:, self._room + delay - prefix : self._room + delay + size]
+            return heard[:, self._margin + delay - prefix : self._margin + delay + size]
 
         frequency = offsets.symbol_offset(symbol(0), empty)
         for _ in range(2):
             level = heard * turns(frequency / size, np.arange(heard.shape[-1]))
-            near = level[:, self._room - reach : level.shape[-1] - self._room + reach]
+            near = level[:, self._margin - reach : level.shape[-1] - self._margin + reach]
             lag = offsets.pilot_delay(near, template, prefix)
             delay, before = 0.0 if lag is None else lag - reach, frequency
             frequency = offsets.symbol_offset(symbol(round(delay)), empty)

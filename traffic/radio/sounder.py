@@ -105,8 +105,8 @@ class SounderFile:
         self.cyclic_prefix = self.count("CP_LEN", default=0)
         self.zero_prefix = self.count("PREFIX_LEN", "TX_ZERO_PREFIX_LEN", default=0)
         self.zero_postfix = self.count("POSTFIX_LEN", "TX_ZERO_POSTFIX_LEN", default=0)
-        room = self.slot_samples - self.zero_prefix - self.zero_postfix
-        self.repeats = room // (self.cyclic_prefix + self.fft_size) if self.fft_size else 0
+        usable = self.slot_samples - self.zero_prefix - self.zero_postfix
+        self.repeats = usable // (self.cyclic_prefix + self.fft_size) if self.fft_size else 0
         if self.repeats < 1 or not (self.antennas and self.pilot_slots):
             raise ValueError(
                 f"{PILOTS} of {self.path} has the shape {group[PILOTS].shape}, too small for a "
@@ -261,15 +261,15 @@ def _antenna_places(pilots: Any) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     Recorders give every cell room for all the array's antennas. Radios number those through the
     array, and Agora's simulator numbers them within each cell.
     """
-    _, cells, _, room, _ = pilots.shape
-    heard = np.zeros((cells, room), bool)
+    _, cells, _, width, _ = pilots.shape
+    heard = np.zeros((cells, width), bool)
     frames = (pilots[n].any(axis=(1, 3)) for n in np.sort(_allocated(pilots)) if cells > 1)
     for frame in islice(filter(np.any, frames), SURVEYED):
         heard |= frame
     if cells and heard.sum(axis=0).max(initial=0) <= 1:
         # One that is silent so far belongs with the one before it.
-        return np.maximum.accumulate(heard.argmax(axis=0)), np.arange(room)
-    each = room if heard[:, room // max(cells, 1) :].any() else room // max(cells, 1)
+        return np.maximum.accumulate(heard.argmax(axis=0)), np.arange(width)
+    each = width if heard[:, width // max(cells, 1) :].any() else width // max(cells, 1)
     return np.repeat(np.arange(cells), each), np.tile(np.arange(each), cells)
 
 
