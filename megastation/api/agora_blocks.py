@@ -1,4 +1,4 @@
-"""Between a `Baseband`'s arguments and results, and the frames of Agora's cells."""
+"""Converts a `Baseband`'s arguments to frames of an Agora cell, and outputs to its results."""
 
 import operator
 from collections.abc import Mapping
@@ -24,6 +24,8 @@ from megastation.workloads.cell import CellWorkload
 
 @dataclass(frozen=True)
 class UplinkDetails:
+    """What `Baseband.uplink` returns for an Agora cell with `details=True`."""
+
     payload: NDArray[np.uint8]  # [data symbol][user][byte]
     decoded: NDArray[np.bool_] | None  # [data symbol][user]: the decoder's verdict, if it has one
     channel: NDArray[np.complex64]  # [antenna][user][group], in the units of the samples
@@ -43,7 +45,7 @@ def _refuse(**given: object) -> None:
 
 
 class AgoraBlocks:
-    """Its methods are `Baseband`'s."""
+    """Carries out `Baseband`'s methods for an Agora cell. They are described there."""
 
     def __init__(
         self,
@@ -63,7 +65,7 @@ class AgoraBlocks:
         self._calibrator = Calibrator(down) if down and down.reference else None
 
     def _number(self, cell: Cell, slot: object) -> int:
-        """The frame's number, which says whose turn it is."""
+        """Check `slot`, the frame's number, which only a cell that takes turns needs. Return it."""
         if not (cell.spatial_streams or self._calibrator):
             _refuse(slot=slot)
             return 0
@@ -94,7 +96,10 @@ class AgoraBlocks:
         return self._sides[side]
 
     def _samples(self, cell: Cell, iq: NDArray[Any]) -> tuple[NDArray[np.int16], float]:
-        """The downlink needs only the pilots, but takes a whole received frame too."""
+        """The symbols that this direction needs, as int16, and the gain that was applied.
+
+        The downlink needs only the pilots, but accepts a whole received frame too.
+        """
         received = self._whole.received_symbols
         if iq.shape[:1] == (len(received),) and set(cell.received_symbols) < set(received):
             iq = iq[[received.index(symbol) for symbol in cell.received_symbols]]

@@ -49,24 +49,24 @@ SPARE_SLOTS = 2
 
 
 class Progress:
-    """Told how a run is going. This one says nothing."""
+    """Callbacks that follow a run. This base class does nothing."""
 
     def phase(self, name: str) -> None:
-        """Something is being done that takes a while."""
+        """A slow step of setting up or finishing has begun."""
 
     def running(self, run: "Experiment", frames: int | None) -> None:
         """The clock has started. `frames` is how many will be offered, if that is known."""
 
     def watch(self, run: "Experiment", status: Callable[[], Status]) -> AbstractContextManager[Any]:
-        """It is entered for as long as frames may come. `status` needs the wall clock."""
+        """A context that is entered while frames may come. `status` needs the wall clock."""
         return nullcontext()
 
     def frame_ended(self, end: Complete | Drop) -> None:
-        """One more has completed or been dropped. On the wall clock, another thread says so."""
+        """A frame has completed or been dropped. On the wall clock, another thread calls this."""
 
 
 class Experiment:
-    """Making one checks the settings, and does no heavy work."""
+    """One run. The constructor checks the settings, and `run` does the heavy work."""
 
     def __init__(self, settings: Settings, fresh: bool = False) -> None:
         """With `fresh`, generated traffic never repeats, and EVM is against the true points."""
@@ -99,7 +99,7 @@ class Experiment:
         self.details: dict[str, Any] | None = None
 
     def run(self, progress: Progress, with_details: bool = False) -> Report:
-        """`details` is filled in too if there is an `out` folder, or if `with_details`."""
+        """Run it. `self.details` is filled in too, with an `out` folder or `with_details`."""
         settings, input, spec = self.settings, self._input, self.spec
         with ExitStack() as stack:
             stack.callback(input.close)

@@ -23,7 +23,7 @@ _DATA_FILES = ("config.json", "*_data_*.bin", IQ, UPLINK, DOWNLINK, GRANTS)  # b
 
 
 def files_read(settings: Settings) -> list[Path]:
-    """Those that exist. What is wrong with the settings is left for the run to say."""
+    """The input files that exist. Faults in the settings are left for the run to report."""
     named = settings.cell, settings.scenario, settings.channel, settings.grants
     paths = [Path(name) for name in named if isinstance(name, str | os.PathLike)]
     paths += _code_files(settings)
@@ -55,7 +55,7 @@ def _cell_files(ru: RadioUnitSpec) -> Iterator[Path]:
 
 
 def _data_files(path: Path) -> Iterator[Path]:
-    """A file's payloads may lie in its truth folder or, for NR slots, beside it."""
+    """An input's files, with the payloads in its truth folder or, for NR slots, beside it."""
     yield path
     for pattern in _DATA_FILES:
         yield from sorted((path if path.is_dir() else truth_folder(path)).glob(pattern))

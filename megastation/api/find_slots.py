@@ -15,7 +15,7 @@ from megastation.traffic.radio.iq_files import stream_of
 
 
 class FoundSlots:
-    """It yields each slot's number and its complex [symbol][antenna][sample]."""
+    """Iterating gives each slot's number, and its samples as complex [symbol][antenna][sample]."""
 
     def __init__(self, alignment: Alignment) -> None:
         self._cut, self._count = alignment.cut, alignment.slots

@@ -22,6 +22,8 @@ from megastation.workloads.nr import NrWorkload
 
 
 class Use(NamedTuple):
+    """One kind of call to a `Baseband`. Each has its own workload, and counts as an RU."""
+
     cell: AnyCell  # one direction of it
     details: bool = False  # whether its operands are saved
     only_sounds: bool = False  # an NR cell's uplink, as far as the channel estimate
@@ -32,7 +34,10 @@ class Use(NamedTuple):
 
 
 class FramePool:
-    """It opens at the first frame, and again for each new use, so nothing unused is compiled."""
+    """Opens the pool at the first frame, and again for each new `Use`.
+
+    So nothing is compiled that is not used.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -49,7 +54,10 @@ class FramePool:
 
     @contextmanager
     def turn(self) -> Iterator[None]:
-        """The caller has the pool to itself. Every other method but `close` needs that."""
+        """Give the caller sole use of the pool.
+
+        All other methods but `close` must run inside it.
+        """
         if self._process not in (None, os.getpid()):
             raise ValueError(
                 "this Baseband was used before the process forked, and its workers stayed with "
@@ -62,13 +70,13 @@ class FramePool:
             yield
 
     def expect(self, examples: Mapping[Use, Frame]) -> None:
-        """These open together, when the pool next does, and are profiled on these frames."""
+        """Have these uses opened too when the pool next opens, and profiled on these frames."""
         self._expected |= examples
 
     def process(
         self, cell: AnyCell, details: bool, frame: Frame, only_sounds: bool = False
     ) -> tuple[CellWorkload | NrWorkload, Bytes]:
-        """The output is valid until the turn ends."""
+        """Run one frame. Return its workload and its output, which is valid until `turn` ends."""
         use = Use(cell, details, only_sounds)
         try:
             if (ru := self._rus.get(use)) is None:
@@ -116,14 +124,17 @@ class FramePool:
             session.close()
 
     def close(self) -> None:
-        """In a forked child there is nothing to stop: the workers are the parent's."""
+        """Close the pool. A forked child does nothing, since the workers are its parent's."""
         if self._process in (None, os.getpid()):
             with self._lock:
                 self._is_closed = True
                 self._close_session()
 
     def abandon(self) -> None:
-        """The garbage collector may call it in a worker, which cannot wait for its own end."""
+        """Close a pool that nothing refers to.
+
+        The garbage collector may call this in a worker thread, which cannot wait for its own end.
+        """
         if threading.current_thread() is threading.main_thread():
             self.close()
         else:

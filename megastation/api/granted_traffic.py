@@ -22,9 +22,10 @@ from megastation.traffic.oran.played import write_capture
 
 
 class GrantedTraffic:
-    """The MAC hears the uplink through a baseband on the CPU, and takes the downlink to decode.
+    """Generates and writes the slots.
 
-    A capture's downlink is precoded from the true channel.
+    The MAC gets its uplink verdicts from a `Baseband` on the CPU, and assumes that the downlink
+    decodes. A capture's downlink is precoded from the true channel.
     """
 
     def __init__(self, config: GrantedConfig, traffic: Traffic) -> None:

@@ -1,4 +1,4 @@
-"""Between a `Baseband`'s arguments and results, and an NR cell's slots."""
+"""Converts a `Baseband`'s arguments to slots of an NR cell, and outputs to its results."""
 
 import weakref
 from collections.abc import Mapping, Sequence
@@ -67,7 +67,7 @@ class TransportBlock:
 
 
 class NrBlocks:
-    """Its methods are `Baseband`'s."""
+    """Carries out `Baseband`'s methods for an NR cell. They are described there."""
 
     def __init__(
         self,
@@ -106,7 +106,10 @@ class NrBlocks:
 
     @cached_property
     def _plans(self) -> dict[str, SlotPlan]:
-        """For any grants. All their programs open together, so that no later slot waits for one."""
+        """The plan of each direction that can take any grants.
+
+        Their programs are all opened together, so that no later slot waits for one.
+        """
         up = replace(self._reader.cell, direction="up")
         down = replace(up, direction="down", beams_from="channel")
         uses = [Use(up)] * ("up" in self._sides)
@@ -117,7 +120,7 @@ class NrBlocks:
         return {"up": plan_of(up), "down": plan_of(down)}
 
     def _input(self, plan: SlotPlan, name: str) -> Bytes:
-        """These have room for any grants, so making one for each slot would take long."""
+        """A reused input buffer. It has room for any grants, so allocating one is slow."""
         if (key := (name, plan.input_bytes[name])) not in self._inputs:
             self._inputs[key] = aligned_bytes(key[1])
         return self._inputs[key]
@@ -159,7 +162,7 @@ class NrBlocks:
         return blocks
 
     def _keep(self, user: Scheduled, block: TransportBlock) -> None:
-        """A grant that says whether its data is new leaves the soft bits to us."""
+        """Keep a block's soft bits for its HARQ process, if its grant has `new_data`."""
         self._waiting.pop(key := (block.rnti, user.process), None)
         if user.new_data is not None and block.soft is not None:
             self._waiting[key] = block
@@ -171,7 +174,7 @@ class NrBlocks:
         return block if block and _fits(block, channel) else None
 
     def _keep_pilots(self, frame: Slot, blocks: Sequence[TransportBlock]) -> None:
-        """The channel is estimated only if a downlink asks for it."""
+        """Keep a slot's DM-RS symbols. The channel is estimated only if a downlink needs it."""
         pusch = frame.assignment.pusch
         rows = sorted({symbol for channel in pusch for symbol in channel.grant.dmrs_symbols})
         pairs = zip(pusch, blocks, strict=True)
@@ -234,7 +237,8 @@ class NrBlocks:
         grants: Grants | None,
         channel: Any,
     ) -> Sequence[Response]:
-        """Each user's channel."""
+        """The channel that each user is precoded from: given, estimated from `iq`, or last heard.
+        """
         if channel is not None:
             return _given_channels(self._cell("down"), pdsch, channel)
         if iq is not None:
@@ -360,7 +364,7 @@ def blocks_of(payload: Any, sizes: list[int]) -> list[Bytes]:
 def _sounded(
     cell: NrCell, pusch: Sequence[SharedChannel], samples: NDArray[Any], slot: int
 ) -> NDArray[Any]:
-    """As `Slot.iq`, if they hold those users' pilots."""
+    """The samples as a `Slot.iq`. Raises ValueError unless they hold these users' pilots."""
     iq = slot_iq(cell, samples, slot := slot % cell.carrier.slots)[0]
     if mismatch := pilot_mismatch(cell, iq, slot, [channel.grant for channel in pusch]):
         raise ValueError(f"no beams can be formed, as {mismatch}")
@@ -368,7 +372,10 @@ def _sounded(
 
 
 def _given_channels(cell: NrCell, pdsch: Sequence[SharedChannel], given: Any) -> list[Response]:
-    """Each is scaled to a peak of 1, which changes no beam, so that any units will do."""
+    """Check the caller's channel, and split it by user.
+
+    Each layer is scaled to a peak of 1, which changes no beam, so that any units will do.
+    """
     grants, antennas, width = (
         [each.grant for each in pdsch],
         cell.antennas,

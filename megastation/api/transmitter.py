@@ -34,7 +34,10 @@ Control = Sequence[Mapping[str, Any] | None] | None
 
 @dataclass(frozen=True)
 class Transmission:
-    """All is in the units of `iq`, in which a sent point has a mean power of 1."""
+    """What `Transmitter.uplink` returns with `details=True`.
+
+    All is in the units of `iq`, in which a sent point has a mean power of 1.
+    """
 
     iq: Response
     channel: Response  # [symbol][antenna][user or layer][subcarrier], with users' impairments

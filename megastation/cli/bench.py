@@ -174,7 +174,7 @@ def _points(flags: Mapping[str, Any]) -> tuple[list[Point], list[str]]:
 
 
 def _with_lists(flags: Mapping[str, Any], given: list[Axis]) -> tuple[dict[str, Any], list[Axis]]:
-    """An axis that has a flag of its own goes into that. The others are returned."""
+    """Move each `--vary` axis that has a flag of its own into that flag. Return the others too."""
     merged = dict(flags)
     for axis in given:
         if axis.field == "seed":
@@ -201,7 +201,7 @@ def _refuse_conflicts(flags: Mapping[str, Any], pools: Sequence[str]) -> None:
 
 
 def _with_outputs(point: Point, out: Path | None, save: str | None, trace: Path | None) -> Point:
-    """Each point's own files are named by its key, so they replace only those of the same run."""
+    """Give a point its own output files, named by its key so that they replace no other's."""
     own: dict[str, object] = {}
     if save:
         own |= {"save": save, "out": out and str(out / "runs" / point.key())}

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def given_flags(arguments: Mapping[str, Any], off_by_default: Iterable[str]) -> dict[str, Any]:
-    """Those that are not None, less the named switches if they are off."""
+    """The arguments that are not None, without the named switches if they are off."""
     off = {name for name in off_by_default if not arguments[name]}
     return {
         name: value for name, value in arguments.items() if value is not None and name not in off

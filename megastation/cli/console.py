@@ -12,7 +12,7 @@ WIDE_COLUMNS = 200  # so that a file or a pipe gets each row of a wide table on 
 
 
 def console(wide: bool = False) -> Console:
-    """It prints text as it is, since a file's name may look like markup or an emoji."""
+    """A console that prints text as it is, since a file's name may look like markup or an emoji."""
     width = WIDE_COLUMNS if wide and not sys.stdout.isatty() else None
     return Console(markup=False, highlight=False, emoji=False, width=width)
 
@@ -65,7 +65,7 @@ def print_comparison(
 
 
 def print_quantities(report: Mapping[str, Any], method: str) -> None:
-    """For `results` that each have a `quantity`, `unit`, `paper` and `ours`."""
+    """Print a report's `results`, which each have a `quantity`, `unit`, `paper` and `ours`."""
 
     def cells(row: Mapping[str, Any]) -> tuple[str, str, str]:
         name = row["quantity"] + f", {row['unit']}" * bool(row["unit"])

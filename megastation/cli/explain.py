@@ -56,7 +56,7 @@ def explain(
 
 
 def _report_at(path: Path) -> dict[str, Any] | None:
-    """None if the path names no run's results, and so must be a cell."""
+    """The run's report at this path, or None if the path must name a cell instead."""
     file = path / "report.json" if path.is_dir() else path
     if path.is_dir() and not file.is_file():
         raise FileNotFoundError(

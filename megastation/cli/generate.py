@@ -138,7 +138,7 @@ def _write_capture(
     fronthaul: Fronthaul,
     frames: Iterator[Frame],
 ) -> None:
-    """Packets carry neither the config nor the payloads, so those go in a folder beside them."""
+    """Write Agora's packets. The config and payloads, which they lack, go in a folder beside."""
 
     def samples() -> Iterator[Samples]:
         for frame in frames:
@@ -150,7 +150,7 @@ def _write_capture(
 
 
 def _write_oran(outputs: AtomicFiles, out: Path, config: NrConfig, frames: Iterator[Frame]) -> None:
-    """A cell that sends has its downlink in the capture too, as a baseband on the CPU forms it."""
+    """Write O-RAN's packets, with any downlink as a `Baseband` on the CPU forms it."""
     slots, cell = with_truth(outputs, truth_folder(out), config, frames), config.cell
     if not cell.sends:
         write_capture(outputs.file(out), config, slots, None)

@@ -228,7 +228,7 @@ def impairments(pairs: Texts) -> dict[str, object] | None:
 
 
 def settings_of(flags: Mapping[str, Any]) -> Settings:
-    """From a command's arguments, less those that are no settings."""
+    """Build `Settings` from a command's arguments, ignoring those that are not settings."""
     known = {name: value for name, value in flags.items() if name in Settings.__annotations__}
     known["set"] = overrides(known.get("set"))
     known["impair"] = impairments(known.get("impair"))
@@ -237,7 +237,7 @@ def settings_of(flags: Mapping[str, Any]) -> Settings:
 
 
 def quietly(load: Callable[[Subject], Loaded], subject: Subject) -> Loaded:
-    """For what loads users' files, which may print."""
+    """Call `load` with its prints sent to standard error, since users' files may print."""
     with redirect_stdout(sys.stderr):
         return load(subject)
 

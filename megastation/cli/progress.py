@@ -26,7 +26,7 @@ REDRAW_SECONDS = 0.25
 
 
 class TerminalProgress(Progress):
-    """It draws from the caller's thread: a drawing thread would hold up workers for the GIL."""
+    """Draws from the caller's thread, as a drawing thread would keep the GIL from workers."""
 
     def __init__(self) -> None:
         errors = Console(stderr=True)
@@ -122,7 +122,11 @@ def _draining_on_signals(run: Experiment) -> Iterator[None]:
 
 
 def write_page(run: Experiment, document: Mapping[str, Any]) -> None:
-    """Call it inside `with run.outputs`, begun before the run, so that no other comes between."""
+    """Write the run's `report.html`.
+
+    Call it inside a `with run.outputs` that began before the run, so that no other command can
+    write to the folder in between.
+    """
     if run.settings.out is None or run.details is None:
         return
     if text := pages.write_run(run.outputs.folder(Path(run.settings.out)), document, run.details):

@@ -25,7 +25,7 @@ CHART_COLUMNS = 66
 
 
 class _Recording(TerminalProgress):
-    """It also ends the run `until` seconds after the first frame."""
+    """Shows progress, records each frame, and ends the run `until` seconds after the first."""
 
     def __init__(self, experiment: Experiment, recorder: Recorder, until: float) -> None:
         super().__init__()

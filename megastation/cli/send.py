@@ -44,7 +44,7 @@ Entry = TypeVar("Entry")
 
 
 class _Radio(NamedTuple):
-    """Ready to send, in either kind of packets."""
+    """A radio unit that is ready to send Agora's or O-RAN's packets."""
 
     ports: Ports
     frames: int
@@ -224,7 +224,7 @@ def _read(path: Path, fronthaul: Fronthaul) -> Iterable[Samples]:
 
 
 def _ring(frames: Iterable[Entry], size_of: Callable[[Entry], int]) -> list[Entry]:
-    """Packed before the clock starts."""
+    """Pack all the distinct frames before the clock starts. They are then sent round and round."""
     ring, size = list[Entry](), 0
     for frame in frames:
         if size > MOST_RING_BYTES:
@@ -243,7 +243,10 @@ def _own_endpoint(target: Endpoint) -> Endpoint:
 
 
 def _own_ports(fronthaul: Fronthaul, target: Endpoint) -> Ports:
-    """Agora's baseband takes packets only from the config's ports, and answers to them."""
+    """Bind the config's radio ports if possible.
+
+    Agora's baseband accepts and answers only those.
+    """
     own, first, radios = _own_endpoint(target), fronthaul.radio_port, fronthaul.radios
     if first + radios <= 2**16 and abs(first - target.port) >= radios:
         try:

@@ -48,7 +48,7 @@ def _busy(before: Status, now: Status) -> float:
 
 
 class StatusLog:
-    """It has a thread, since lines must go on when no frame comes."""
+    """Writes the lines from its own thread, since they must go on when no frame comes."""
 
     def __init__(self, status: Callable[[], Status], show: Callable[[str], None]) -> None:
         self._show = show

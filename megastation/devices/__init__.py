@@ -1,1 +1,1 @@
-"""Devices, which only execute, and the pools that they form."""
+"""Devices and their pools. The scheduler decides what runs where, and a device only runs it."""

@@ -18,24 +18,26 @@ from megastation.workloads.pipeline import StepKernels
 
 Clock = Literal["wall", "modelled"]
 KernelFactory = Callable[[Cell, int, bool], Operands]
-"""From a cell, its number of ZF parts and `keep_symbols`, to its kernels."""
+"""Builds a cell's kernels, given the cell, its number of ZF parts and `keep_symbols`."""
 
 
 @dataclass(frozen=True)
 class Joined:
-    """A device, new or returning, is ready for work."""
+    """An event: a device, new or returning, is ready for work."""
 
     device: int
 
 
-News = Event | Joined
+News = Event | Joined  # what devices report to the runtime
 
 
 class Device(Protocol):
-    """It runs an executor on the pool's tables, and wakes the runtime when that has news.
+    """A GPU, a set of CPU threads, or a model of either.
 
-    One that has been removed or hangs does nothing. A device that is lost, by `remove` or by its
-    own failure, sends `DeviceLost` once nothing of it can touch a slot or the tables any more.
+    It runs an executor on the pool's shared tables, and wakes the runtime when the executor has
+    something to report, such as a frame's end. A device that has been removed or hangs does
+    nothing. One that is lost, by `remove` or by its own failure, sends `DeviceLost` once it can no
+    longer touch a slot or the tables.
     """
 
     @property
@@ -44,15 +46,18 @@ class Device(Protocol):
     def resources(self, ru: int) -> Resources: ...
 
     def send(self, slot: int, round: int) -> None:
-        """Post an order, and `wake`. Slots are counted across all RUs."""
+        """Tell its executor that a round of this slot's plan is ready, and `wake` it.
+
+        Slots are numbered across all RUs.
+        """
         ...
 
     def wake(self) -> None:
-        """Have its executor step."""
+        """Have its executor step, so that it sees what has changed in the tables."""
         ...
 
     def paused(self) -> AbstractContextManager[bool]:
-        """Keep its executor from stepping meanwhile. False if it does not answer."""
+        """Keep its executor from stepping inside the `with`. Yields False if that failed."""
         ...
 
     def remove(self) -> None:
@@ -60,11 +65,11 @@ class Device(Protocol):
         ...
 
     def add(self) -> None:
-        """Come back at full speed if need be, and send `Joined`, after any `DeviceLost` due."""
+        """Restart if stopped, undo `slow`, and send `Joined`, after any `DeviceLost` due."""
         ...
 
     def hang(self) -> None:
-        """Stop answering, and say nothing of it."""
+        """Stop answering without reporting it, so that only the watchdog can notice."""
         ...
 
     def slow(self, factor: float) -> None:
@@ -73,6 +78,8 @@ class Device(Protocol):
 
 
 class Bound(Protocol):
+    """A lower bound on latency. `binds` names the resource or path that sets it."""
+
     @property
     def seconds(self) -> float: ...
 
@@ -100,19 +107,22 @@ class Pool(Protocol):
         ...
 
     def lower_bound(self, ru: int, burst: bool) -> Bound | None:
-        """On one frame's latency under any policy, where the true costs are known."""
+        """The least latency that any policy can give a frame. Only a model knows it."""
         ...
 
     def utilisation(self) -> Sequence[Utilisation]:
-        """Of each device, since `start`."""
+        """How busy each device has been since `start`."""
         ...
 
     def reserve(self, splits_symbols: bool) -> None:
-        """Before profiling: set aside what copies need under a policy of this kind."""
+        """Set aside the memory that copies between devices need. It precedes profiling.
+
+        `splits_symbols` is the policy's: whether one symbol's stages may go to different devices.
+        """
         ...
 
     def start(self) -> None:
-        """Set the clock to zero. Nothing is running."""
+        """Set the clock to zero. No work may be running."""
         ...
 
     def now(self) -> float: ...
@@ -122,15 +132,15 @@ class Pool(Protocol):
         ...
 
     def stage(self, ru: int, slot: int, symbols: Sequence[int]) -> None:
-        """Let devices reach a slot's output, its input, and these symbols' samples in that."""
+        """Make a slot's buffers, and these symbols' samples, reachable by the devices."""
         ...
 
     def charge(self, offered: int, ended: int, policy_calls: int) -> None:
-        """The scheduler has now done this much in all, which a model's clock must pay for."""
+        """Advance a model's clock by the scheduler's time. The counts are running totals."""
         ...
 
     def thread_seconds(self) -> float:
-        """The calling thread's CPU time, less what it has spent on being a model's hardware."""
+        """The calling thread's CPU time, less what it has spent on simulating GPUs."""
         ...
 
     def close(self) -> None: ...
@@ -147,7 +157,7 @@ class PoolOptions:
     background: Sequence[Mapping[str, object]] = ()
 
     def refuse(self, *names: str) -> None:
-        """Raise ValueError if one of these is asked for."""
+        """Raise ValueError if any of the named options is set, as the pool lacks it."""
         if "pin" in names and self.pin:
             raise ValueError("pin needs a cpu pool, on Linux")
         if any(getattr(self, name) for name in names):
@@ -181,7 +191,7 @@ class PoolSpec(Protocol):
     def slot_kernels(
         self, name: str, stages: Mapping[str, StageSource] | None = None
     ) -> SlotKernelFactory:
-        """Those of NR cells."""
+        """The same as `kernels`, for NR cells."""
         ...
 
     def step_kernels(self, steps: StepKernels) -> ResultSizes:
@@ -189,15 +199,18 @@ class PoolSpec(Protocol):
         ...
 
     def host_bytes(self, size: int) -> Bytes:
-        """Aligned zeros that the devices can reach without staging. Called before `open`."""
+        """Allocate aligned zeros that devices can reach without a copy. Call it before `open`."""
         ...
 
     def share(self, frame: Frame) -> Frame:
-        """The frame with its input in `host_bytes`, if that is faster. Any other works too."""
+        """Return the frame with its input copied into `host_bytes`, if devices gain by that.
+
+        A frame that has not been through this works too.
+        """
         ...
 
     def open(self, host_rus: Sequence[HostRu], spares: int = 0, fallback: bool = False) -> Pool:
-        """`spares` further devices follow the first `count`; they wait for an `add`.
+        """Start the devices. `spares` more follow the first `count`, and wait for an `add`.
 
         With `fallback` the last device is a CPU whose `info.standby` is set.
         """

@@ -1,4 +1,4 @@
-"""Compiled: a wall pool's clock, as its executors read it."""
+"""Compiled: the clock of a pool of real devices, as its executors read it."""
 
 import sys
 import time
@@ -13,7 +13,7 @@ clock_gettime = c_function("clock_gettime")
 
 @record
 class Stopwatch(Record):
-    """One thread's. It starts with a `struct timespec`."""
+    """One thread's view of the clock. Its first two fields are a `struct timespec`."""
 
     seconds: int
     nanoseconds: int
@@ -21,12 +21,13 @@ class Stopwatch(Record):
 
 
 def now(watch: Stopwatch) -> float:
+    """Seconds since the pool's epoch."""
     clock_gettime(MONOTONIC, address(watch))
     return watch.seconds - watch.epoch[0] + watch.nanoseconds * 1e-9
 
 
 def add(watch: Stopwatch, seconds: float) -> None:
-    """To its `timespec`."""
+    """Add to the watch's `timespec`, rounding up, to make a timeout."""
     nanoseconds = watch.nanoseconds + int(seconds * 1e9) + 1
     watch.seconds += nanoseconds // 1_000_000_000
     watch.nanoseconds = nanoseconds % 1_000_000_000

@@ -33,15 +33,19 @@ class Runnable(ResultSizes, Protocol):
 
 
 class Space(IntEnum):
+    """The kinds of memory in which an operand may lie."""
+
     SLOT = 0  # operands that outlive their chain
     SCRATCH = 1  # those that do not, so that they stay in the worker's cache
     OUTPUT = 2
-    INPUTS = 3  # and on, for each of a frame's arrays
+    INPUTS = 3  # this and the following numbers are the frame's input arrays
 
 
 class Piece(NamedTuple):
+    """Some instructions of one strand, bound to their kernels."""
+
     chain: BoundChain
-    instructions: list[int]  # that it computes, which leaves out Loads and Stores
+    instructions: list[int]  # those that it computes, so no Loads or Stores
 
 
 class Layout:
@@ -80,7 +84,9 @@ class Layout:
         return Place(Space.SLOT, self.slot_bytes, size)
 
     def pieces(self, start: int, stop: int) -> list[Piece]:
-        """These instructions, strand by strand, so that joining strands binds nothing anew."""
+        """These instructions as one piece for each strand, so that joined strands need no new
+        binding.
+        """
         if (start, stop) not in self._pieces:
             strands = dict.fromkeys(self.program.strand_of[start:stop])
             spans = [(max(start, each.start), min(stop, each.stop)) for each in strands]
@@ -106,7 +112,10 @@ class Layout:
         return Piece(self.kernels.bind(calls), computed) if calls else None
 
     def new_slot(self) -> Bytes:
-        """Only what whole strands export is touched now; most policies never use the rest."""
+        """Allocate a slot, and touch only the pages of operands that leave their strand.
+
+        Most policies never use the rest.
+        """
         raw = np.empty(self.slot_bytes + ALIGNMENT, np.uint8)
         slot = raw[-raw.ctypes.data % ALIGNMENT :][: self.slot_bytes]
         for strand in self.program.strands:
@@ -119,7 +128,7 @@ class Layout:
 def layouts_of(
     host_rus: Sequence[HostRu], build: Callable[[Workload], Runnable] | None = None
 ) -> list[Layout]:
-    """By RU. `build` makes host kernels where the workloads' own are for another device."""
+    """Each RU's layout. `build` makes host kernels if the workloads' own are for a GPU."""
     distinct = {
         w: Layout(w, build(w) if build else cast(Runnable, w.kernels))
         for w in dict.fromkeys(host_ru.workload for host_ru in host_rus)
@@ -159,7 +168,10 @@ class HostMemory:
         return seconds
 
     def spaces(self, ru: int, slot: int) -> list[Bytes]:
-        """By `Space`. The scratch is empty, as each worker has its own."""
+        """A slot's memories, indexed by `Space`.
+
+        The scratch is empty, as each worker has its own.
+        """
         host_ru, nothing = self.host_rus[ru], self._nothing
         frame = host_ru.inputs[slot]
         assert frame is not None

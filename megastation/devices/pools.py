@@ -53,7 +53,7 @@ class SimSpec(HostSpec):
 def parse_devices(
     text: str, threads: int | None = None, note: Callable[[str], None] = lambda note: None
 ) -> PoolSpec:
-    """By default the `cpu` devices of a pool share out the cores."""
+    """Read `--devices`. Without `threads`, the `cpu` devices of a pool share out the cores."""
     kind, colon, detail = text.strip().partition(":")
     kind = kind.lower()
     if kind == "sim":

@@ -1,4 +1,4 @@
-"""An executor that Python steps, for pools whose hardware is modelled."""
+"""Drives an executor from Python, for pools whose hardware is modelled."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -26,8 +26,8 @@ class Launch:
     stream: int  # counted within its priority
     priority: int
     waits: list[int]  # uncommitted jobs that write its inputs
-    stages: Stages = ()  # of a batch or a fetch: just these run, each in one launch
-    is_fetch: bool = False  # it need not be committed; that only records its times
+    stages: Stages = ()  # for a batch or a fetch: the only rows that run, each stage in one launch
+    is_fetch: bool = False  # A fetch is a batch's Loads. Committing one only records its times.
     scales: Sequence[float] = ()  # of each of its `steps`, where the frame has any
     sizes: Sequence[int] = ()  # likewise, each one's `Status.size`
 
@@ -38,7 +38,10 @@ class Launch:
 
 @dataclass(slots=True)
 class Copy:
-    """Bring a committed operand here. If `source` is lost meanwhile, it must still commit."""
+    """Copy a committed operand to this device.
+
+    It must commit even if `source` is lost meanwhile.
+    """
 
     id: int
     ru: int
@@ -67,6 +70,7 @@ class SteppedExecutor:
         self._post(self._executor, slot, round)
 
     def step(self, now: float) -> Iterator[Launch | Copy]:
+        """Step the executor, and yield the work that it has launched."""
         self._step(self._executor, now)
         while (id := self._next_job(self._executor)) != NONE:
             job = self._jobs[id]
@@ -101,7 +105,7 @@ class SteppedExecutor:
             yield work
 
     def commit(self, id: int, now: float, seconds: Sequence[float]) -> None:
-        """With the time of a copy, or of each instruction of a launch's `steps`."""
+        """Report a job's end, with a copy's time or that of each instruction in `steps`."""
         job = self._jobs[id]
         if job.kind == COPY:
             [job.seconds] = seconds
@@ -112,7 +116,7 @@ class SteppedExecutor:
             self._commit(self._executor, id, now)
 
     def take_news(self) -> tuple[bool, bool]:
-        """Whether to wake the scheduler, and whether the other devices."""
+        """Return and clear two flags: whether to wake the scheduler, and whether to wake peers."""
         progress = self.progress
         news = progress.has_news, progress.has_published
         progress.has_news = progress.has_published = False

@@ -24,7 +24,7 @@ def share_of(busy: float, seconds: float) -> float:
 
 
 def counted(tables: Tables, id: int, seconds: float, joules: float | None = None) -> Utilisation:
-    """From what a real device's executor has counted.
+    """A real device's utilisation, from what its executor has counted.
 
     A CPU's workers are timed. A GPU's kernels overlap, so each counts as the share of the GPU that
     it took when it was profiled, and a link's bytes count at its nominal rate.

@@ -17,7 +17,7 @@ from megastation.scheduler.tables import Tables
 
 
 class Inbox:
-    """Any thread may post to it."""
+    """The queue of devices' events that the runtime waits on. Any thread may post to it."""
 
     def __init__(self) -> None:
         self.epoch = time.perf_counter()  # the clock's zero
@@ -28,7 +28,7 @@ class Inbox:
         self._watched: dict[int, Callable[[], Iterable[News]]] = {self._pipe: self._answer}
 
     def post(self, news: News | BaseException) -> None:
-        """An exception is raised in the runtime's thread."""
+        """Queue an event, or an exception that is to be raised in the runtime's thread."""
         self._news.append(news)
         self.wake()
 
@@ -77,13 +77,17 @@ class WallDevice(Device, Protocol):
 
 
 class WallPool:
-    """Whoever opens it fills in `devices`, and puts on `cleanup` all else that needs closing."""
+    """A pool of real devices.
+
+    Its opener fills in `devices`, and adds other closing to `cleanup`.
+    """
 
     clock: Clock = "wall"
 
     def __init__(self, description: dict[str, Any], tables: Tables) -> None:
         self.description, self.tables = description, tables
-        self.stagers: list[Callable[[int, int, Sequence[int]], None]] = []  # one for each kind
+        # What `stage` calls, one for each kind of device.
+        self.stagers: list[Callable[[int, int, Sequence[int]], None]] = []
         self.epoch = table(float, 1)  # for executors, by `clock.now`
         self.devices: dict[int, WallDevice] = {}
         self.inbox = Inbox()
@@ -102,7 +106,7 @@ class WallPool:
         return [counted(self.tables, id, seconds, joules.get(id)) for id in sorted(self.devices)]
 
     def _joules(self) -> dict[int, float]:
-        """By device, where that is known."""
+        """The energy since the start, for the devices where it is known."""
         return {}
 
     def reserve(self, splits_symbols: bool) -> None:
@@ -122,7 +126,7 @@ class WallPool:
             stager(ru, slot, symbols)
 
     def charge(self, offered: int, ended: int, policy_calls: int) -> None:
-        """The wall clock has already run."""
+        """Nothing is charged, as the scheduler's time has really passed."""
 
     def thread_seconds(self) -> float:
         return time.thread_time()

@@ -1,1 +1,1 @@
-"""Where a run's frames come from: the generator, Agora's files, or its fronthaul."""
+"""Where a run's frames come from: the generator, recordings, captures or live packets."""

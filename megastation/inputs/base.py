@@ -38,22 +38,25 @@ class Traffic(NamedTuple):
 class Receipt(NamedTuple):
     """What an input knows of a frame that has completed."""
 
-    identity: Hashable = None  # the same for frames with the same samples; None if they never recur
+    # Equal for frames that have the same samples, or None if this one never recurs.
+    identity: Hashable = None
     damage: str | None = None  # what was wrong with its samples, for `frames.csv`
-    send: Callable[[Bytes], None] | None = None  # takes its output, off the scheduling thread
-    payload_bits: int | None = None  # if they differ from frame to frame
+    # Sends its downlink back, and is called off the scheduling thread.
+    send: Callable[[Bytes], None] | None = None
+    payload_bits: int | None = None  # only where they differ from frame to frame
 
 
 class Input:
-    """Its methods are first called in the order in which they stand here, all from one thread.
+    """The base of all inputs.
 
-    From `start` on it is the runtime's `Feed`, whose methods are described there.
+    Its methods are first called in the order in which they stand here, all from one thread. From
+    `start` on it is the runtime's `Feed`, whose methods are described there.
     """
 
     is_live = False  # its frames come whether or not there is room, so real time is the default
     frames: int | None = None  # of each RU, if that is known beforehand
     traffic: Traffic | None = None  # if it is generated, so that simulated users can hear us
-    wants_feedback = False  # on each frame's blocks, before the next frame is offered
+    wants_feedback = False  # whether it needs each frame's verdicts before it offers the next
     numbers_are_shared = True  # frames of different RUs with one number come at about one time
 
     def __init__(self) -> None:
@@ -62,7 +65,7 @@ class Input:
         self.unended: defaultdict[int, set[int]] = defaultdict(set)  # offered frames, by RU
 
     def of(self, ru: int) -> "Input":
-        """The RU's own input, for its attributes and counters."""
+        """The input that serves this RU, which differs from this one only in `Several`."""
         return self
 
     def prepare(self, host_rus: Sequence[CellHostRu], spec: PoolSpec) -> None:
@@ -81,7 +84,7 @@ class Input:
         return None
 
     def start(self, pool: Pool, realtime: bool, burst: bool) -> None:
-        """The pool is warm, and its clock has just started."""
+        """Begin to offer frames. The pool is warm, and its clock has just started."""
         raise NotImplementedError
 
     @property
@@ -101,7 +104,7 @@ class Input:
         return arrivals
 
     def scales(self, ru: int, number: int) -> Scales | None:
-        """Of a frame that is being offered, if it costs more or less than the RU's `example`."""
+        """The costs of a frame that is being offered, if they differ from its RU's `example`."""
         return None
 
     def _arrivals(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
@@ -112,44 +115,44 @@ class Input:
         return None
 
     def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
-        """It runs on the scheduling thread, so it must be quick."""
+        """Say what is known of a completed frame. It runs on the scheduling thread, so be quick."""
         return Receipt()
 
     def dropped(self, ru: int, number: int) -> None:
-        """In place of `completed`."""
+        """Called in place of `completed`, for a frame that was dropped."""
 
     def feedback(
         self, ru: int, number: int, direction: str, results: Mapping[int, tuple[bool, float | None]]
     ) -> None:
-        """By RNTI, whether the block decoded, and its SINR. The scheduling thread waits for it."""
+        """Take each RNTI's verdict and SINR in a slot. The scheduling thread waits for this."""
 
     def first_to_come(self, ru: int) -> float:
         raise NotImplementedError
 
     def release(self, ru: int, number: int) -> None:
-        """Nothing reads the frame's samples any more. Every offered frame comes to this, once."""
+        """Called once for every offered frame, when nothing reads its samples any more."""
 
     def stop(self) -> None:
         raise NotImplementedError
 
     def counters(self) -> dict[str, Any] | None:
-        """For the report. Any thread may ask while the run goes on."""
+        """The report's `packets`. Any thread may ask while the run goes on."""
         return None
 
     def harq(self) -> dict[str, int] | None:
-        """For the report: what became of blocks that failed, where they are sent again."""
+        """The report's `harq`: what became of failed blocks, if they are sent again."""
         return None
 
     def notes(self) -> list[str]:
-        """For the report, too."""
+        """What this input adds to the report's `notes`."""
         return []
 
     def close(self) -> None:
-        """It is called even if the run fails."""
+        """Free what the input holds. It is called even if the run fails."""
 
 
 def frame_bytes(cell: AnyCell) -> int:
-    """A frame's samples, in and out."""
+    """The bytes of a frame's 16-bit samples, received and sent."""
     sent = len(cell.symbols("D")) if isinstance(cell, Cell) else SYMBOLS * cell.sends
     return (len(cell.received_symbols) + sent) * cell.antennas * cell.samples * 4
 

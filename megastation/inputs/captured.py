@@ -18,7 +18,11 @@ LONGEST_GAP = 5.0  # seconds, to which longer ones are cut
 
 
 class Captured(PacketInput):
-    """If `paced`, symbols come at the capture's times. If `whole`, a frame waits for a slot."""
+    """Replays a capture of Agora's packets.
+
+    If `paced`, symbols come at the capture's times. If `whole`, a frame waits for a free slot and
+    is offered with all its symbols.
+    """
 
     paced = whole = False
 

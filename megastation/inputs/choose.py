@@ -38,7 +38,10 @@ def choose_input(
     spec: PoolSpec,
     fresh: bool = False,
 ) -> Input:
-    """With `fresh`, all traffic is generated, and no frame repeats."""
+    """The one input that serves all RUs.
+
+    With `fresh`, all traffic is generated and none repeats.
+    """
     live: list[int] = []
     alike: dict[object, list[int]] = {}  # RUs that one input can serve
     for index, (ru, config) in enumerate(zip(rus, configs, strict=True)):
@@ -65,7 +68,7 @@ def choose_input(
 
 
 def _settings_of(ru: RadioUnitSpec, settings: Settings) -> Settings:
-    """Those of a run that has only this RU's source."""
+    """The settings of a run that has only this RU's source."""
     unused: dict[str, Any] = dict.fromkeys(["scenario", "cell"])
     if ru.source.input is not None:
         unused |= dict.fromkeys(["snr", "channel", "impair"])
@@ -79,7 +82,10 @@ def _open(
     spec: PoolSpec,
     fresh: bool,
 ) -> Sequence[Input]:
-    """One input for them all, or one for each. With `settings.input`, they have the same cell."""
+    """Open one input for all these RUs, or one for each.
+
+    With `settings.input`, they all have the same cell.
+    """
     source, modelled = settings.input, spec.clock == "modelled"
     config = configs[0]
     if granted := [each for each in configs if isinstance(each, GrantedConfig)]:
@@ -151,7 +157,7 @@ def _listen(
     spec: PoolSpec,
     stack: ExitStack,
 ) -> list[Member]:
-    """The sockets are bound first, and so hold what is sent while all else is made ready."""
+    """Open the live RUs' inputs. Their sockets are bound early, to hold what is sent meanwhile."""
     if not live:
         return []
     if spec.clock == "modelled":

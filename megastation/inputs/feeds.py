@@ -11,12 +11,12 @@ from megastation.scheduler.messages import FrameOffered, Pace
 from megastation.scheduler.program import Program
 from megastation.settings.load import Load
 
-MOST_LEAD = 8  # frames
+MOST_LEAD = 8  # frames by which one RU may run ahead of the slowest
 
 
 @dataclass(frozen=True)
 class Timetable:
-    """One RU's frames on the air."""
+    """Which of one RU's frames carry traffic, and when each is on the air."""
 
     program: Program
     numbers: Sequence[int]
@@ -25,7 +25,7 @@ class Timetable:
     ru: int = 0  # each draws its own random load
 
     def count(self) -> int | None:
-        """None where it would take long to tell."""
+        """How many frames are in use, or None where counting would take long."""
         if not self.load.steps:
             return len(self.numbers)
         return sum(1 for _ in self) if len(self.numbers) < 10**5 else None
@@ -107,7 +107,10 @@ class SlotFeed:
         return min([time for _, _, time in self._candidates(free_slots)], default=math.inf)
 
     def _candidates(self, free_slots: FreeSlots) -> list[tuple[int, int, float]]:
-        """Rows are written in order, so an RU that ran far ahead would pile its results up."""
+        """The RU, number and time of each next frame that has a free slot.
+
+        Result rows are written in order, so an RU that ran far ahead would pile its results up.
+        """
         found = [(ru, *upcoming) for ru, upcoming in self._next.items() if free_slots(ru)]
         if len(self._next) > 1 and found and not self._paced:
             limit = min(self._next.values())[0] + MOST_LEAD
@@ -115,7 +118,7 @@ class SlotFeed:
         return found
 
     def take(self, now: float, free_slots: FreeSlots) -> list[Arrival]:
-        """One frame from each RU at most, so that they take turns."""
+        """Offer at most one frame from each RU, so that they take turns."""
         arrivals: list[Arrival] = []
         for ru, number, time in self._candidates(free_slots):
             if time <= now:

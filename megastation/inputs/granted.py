@@ -30,7 +30,7 @@ from megastation.workloads.cell import CellHostRu
 def generator_for(
     traffic: Traffic, cell: NrCell, schedule: GrantFile | Mac, ru: int = 0, lasts: bool = True
 ) -> GrantedGenerator:
-    """Unless a user's channel `lasts`, each slot has a new one."""
+    """A generator of slots for this schedule. Unless `lasts`, each slot has new channels."""
     channel, users = traffic.channel or DEFAULT_CHANNEL, getattr(schedule, "users", 0)
     how = traffic.impair, traffic.seed, ru, lasts
     air = Population(cell, traffic.snr_db, channel, *how, users, schedule.layers())

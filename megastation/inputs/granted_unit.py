@@ -1,4 +1,4 @@
-"""What the host keeps of one RU's slots for its later ones, where grants change."""
+"""What the host carries from slot to slot of an RU whose grants change: HARQ bits and channels."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -34,7 +34,11 @@ class _Offered:
 
 
 class GrantedUnit:
-    """A slot is offered, completed with its inputs, kept if it has ended well, and released."""
+    """One RU's state between slots.
+
+    Each slot goes through `offer`, then `complete` to gain its inputs, `keep` unless it was
+    dropped, and `release`.
+    """
 
     def __init__(
         self,
@@ -49,9 +53,10 @@ class GrantedUnit:
         self.workload.room = self.workload.room.and_for(schedule.up_room)
         self._decided: dict[int, SlotGrants] = {}
         self._last = -1
-        self.offered: dict[int, _Offered] = {}  # and not yet released
+        self.offered: dict[int, _Offered] = {}  # until they are released
         self.ready: dict[int, Slot] = {}  # made before the clock started
-        self._soft: dict[Process, tuple[int, NDArray[np.int8]]] = {}  # with its first slot
+        # Each with the slot of its block's first transmission.
+        self._soft: dict[Process, tuple[int, NDArray[np.int8]]] = {}
         is_precoded = self.workload.kernels and cell.sends and cell.beams_from == "channel"
         self._soundings = Soundings(cell.carrier.prbs) if is_precoded else None
         self._buffers = [
@@ -61,13 +66,13 @@ class GrantedUnit:
         self.counts = Counter(retransmissions=0, recovered=0, unsounded=0)
 
     def grants(self, number: int) -> SlotGrants:
-        """A slot that was dropped may still be asked for, and is then empty."""
+        """A slot's grants, decided once. Those of a dropped slot are empty if asked for later."""
         if number > self._last:
             self._last, self._decided[number] = number, self._grants_of(number)
         return self._decided.get(number) or SlotGrants(number)
 
     def may_start(self, number: int) -> bool:
-        """Whether the slots that it depends on have ended, so that no result depends on timing."""
+        """Whether the slots that this one depends on have ended, so no result depends on timing."""
         if not self.offered:
             return True
         grants, in_flight = (
@@ -83,6 +88,7 @@ class GrantedUnit:
         return not isinstance(self.schedule, Mac) or min(self.offered) > awaited
 
     def offer(self, number: int) -> Scales | None:
+        """Fix a slot's grants, less unsounded downlink users, and return its costs."""
         grants = own = self.grants(number)
         if soundings := self._soundings:
             own = grants._replace(down=[u for u in grants.down if soundings.covers(u.grant)])
@@ -116,6 +122,7 @@ class GrantedUnit:
         return replace(slot, **changes)
 
     def keep(self, number: int, output: Bytes) -> None:
+        """Save the soft bits and channel estimates that later slots may need."""
         grants, assignment = self.offered[number].grants, self.offered[number].assignment
         results = assignment.results(output)
         for user, record, soft in zip(grants.up, results.uplink, results.soft, strict=False):
@@ -154,7 +161,10 @@ def _with_fewer_listeners(slot: Slot, assignment: Assignment) -> Slot:
 
 
 def harq_of(units: Sequence[GrantedUnit]) -> dict[str, int] | None:
-    """A file does not say whether a block will come again, so it has fewer counts."""
+    """The report's HARQ counts.
+
+    A grants file has fewer, as it does not say what will come again.
+    """
     totals = Counter[str]()
     for unit in units:
         if isinstance(unit.schedule, Mac):

@@ -13,14 +13,17 @@ WAIT_MS = 20  # for a packet, before the thread looks at its timers
 
 
 class Silence:
-    """A run's listeners share one, so an RU that is silent listens on while any other is heard."""
+    """Decides when a live run has been idle for long enough to end.
+
+    All listeners share one, so a silent RU keeps listening while any other is heard.
+    """
 
     def __init__(self, seconds: float) -> None:
         self.seconds, self.is_over = seconds, False
         self.listeners: list[Listener] = []
 
     def check(self) -> bool:
-        """It counts only once traffic has begun, and only as far as every socket has been read."""
+        """Whether the run is over. Silence counts from the last packet up to what has been read."""
         read_until = min(each.read_until for each in self.listeners)
         heard_at = max(each.heard_at for each in self.listeners)
         if heard_at > -math.inf and read_until - heard_at > self.seconds:
@@ -29,7 +32,10 @@ class Silence:
 
 
 class Listener:
-    """Times are on `perf_counter`'s clock. `ru` is for messages, in a run of several RUs."""
+    """One RU's receiving thread.
+
+    Times are on `perf_counter`'s clock. `ru` labels its messages, in a run of several RUs.
+    """
 
     def __init__(self, ports: Ports, silence: Silence, ru: int | None = None) -> None:
         self.ports, self.silence = ports, silence
@@ -47,7 +53,7 @@ class Listener:
         return self.ports.endpoint.describe(len(self.ports.sockets))
 
     def start(self, inbox: Inbox, receive: Callable[[], bool]) -> None:
-        """`receive` is called again for as long as it returns True."""
+        """Start the thread, which calls `receive` for as long as that returns True."""
 
         def listen() -> None:
             try:

@@ -27,7 +27,7 @@ SPARE_BUFFERS = 4  # for frames that wait while the runtime's thread is held up
 
 
 class Live(PacketInput):
-    """A thread receives, and symbols keep the times at which the kernel took their packets in."""
+    """Agora's packets, received by a thread. A symbol arrives when the OS took its packets in."""
 
     is_live = True
     most_remembered = 2**10  # a real radio never repeats itself, and each takes memory for good
@@ -42,7 +42,7 @@ class Live(PacketInput):
             self._transmitter = Transmitter(self.fronthaul, self._ports, to, uplink=False)
         self.overdue_frames, self._last_overdue = 0, -1
         self._freed = threading.Event()
-        self._is_mid_frame = False  # at the queue's end
+        self._is_mid_frame = False  # whether the queue ends inside a frame
 
     def _radio_unit(self) -> Endpoint:
         fronthaul, own = self.fronthaul, self._ports.endpoint
@@ -68,7 +68,7 @@ class Live(PacketInput):
         self._listener.start(pool.inbox, self._receive)
 
     def _receive(self) -> bool:
-        """On the listener's thread. Return whether to go on."""
+        """Receive some packets, on the listener's thread. Return whether to go on."""
         listener, receiver, state = self._listener, self._receiver, self.assembler.state
         closed = receiver.receive(WAIT_MS)
         self._freed.clear()
@@ -81,7 +81,8 @@ class Live(PacketInput):
         if is_over := listener.silence.check() or (is_stopping and is_quiet):
             closed += receiver.flush()
         if is_over or is_quiet or is_stopping or any(each.is_last for each in closed):
-            # In between, a new sender's packets may be counted as an intruder's for a while.
+            # Counters are read only at these moments. In between, a restarted sender's packets may
+            # be counted as a stranger's for a while.
             self._settled = self.assembler.counters()
         if not self._enqueue(closed) or is_over or (is_stopping and not self._is_mid_frame):
             return False
@@ -90,7 +91,7 @@ class Live(PacketInput):
         return not self.has_ended
 
     def _enqueue(self, closed: Sequence[Closed]) -> bool:
-        """Return False at a frame that began after the run was stopped."""
+        """Queue these symbols. Return False at a frame that began after the run was stopped."""
         for each in closed:
             if not self._is_mid_frame and each.time > self._listener.stop_at:
                 return False
@@ -113,7 +114,7 @@ class Live(PacketInput):
         return has_finished or (not self.wants_frames and self.is_between_frames)
 
     def _first_time(self) -> float:
-        """Packets from before the pool was warm count from then."""
+        """The first queued symbol's arrival, on the pool's clock and no earlier than its start."""
         return max(self.queue[0].time - self._pool.inbox.epoch, 0.0)
 
     def _is_ready(self, now: float, free_slots: FreeSlots) -> bool:

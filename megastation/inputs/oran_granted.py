@@ -25,7 +25,10 @@ from megastation.workloads.cell import CellHostRu
 
 
 class GrantedLive(OranLive):
-    """A slot that has only a downlink has no packets, so the uplink beside it sets its time."""
+    """Live slots with changing grants.
+
+    A slot that has only a downlink brings no packets, so its time is set by an uplink slot near it.
+    """
 
     def __init__(self, settings: Settings, config: GrantedConfig, listener: Listener) -> None:
         self._packets = GrantedPackets(config, settings.truth, int(settings.seed))

@@ -38,6 +38,8 @@ QUEUE_BYTES = 256 * 2**20  # of slots that wait; later packets wait in the socke
 
 
 class ReceivedSlot(NamedTuple):
+    """A slot that waits to be offered, with the sender and format for its downlink."""
+
     number: int
     slot: Frame
     time: float  # of its last packet, on `perf_counter`'s clock
@@ -47,14 +49,18 @@ class ReceivedSlot(NamedTuple):
 
 
 class OranLive(Input):
-    """A thread receives. A slot is offered whole, and its deadline counts from its last packet."""
+    """eCPRI slots, received by a thread.
+
+    A slot is offered whole, and its deadline counts from its last packet.
+    """
 
     is_live = True
 
     def __init__(
         self, settings: Settings, config: NrConfig, listener: Listener, needed: Needed = ()
     ) -> None:
-        """With `needed`, a subclass makes the slots."""
+        """A subclass that makes the slots itself gives `needed`: the symbols that each must have.
+        """
         super().__init__()
         self._listener, ports = listener, listener.ports
         self.frames, self._config, self._ports = settings.frames, config, ports
@@ -87,7 +93,7 @@ class OranLive(Input):
         self._listener.start(pool.inbox, self._receive)
 
     def _receive(self) -> bool:
-        """On the listener's thread. Return whether to go on."""
+        """Receive some packets, on the listener's thread. Return whether to go on."""
         listener, receiver = self._listener, self._receiver
         if len(self._queue) >= self._most_queued:
             time.sleep(WAIT_MS / 1e3)
@@ -114,7 +120,7 @@ class OranLive(Input):
         return self._left <= 0 or (self._listener.has_finished and not self._queue)
 
     def _arrived(self) -> float:
-        """Packets from before the pool was warm count from then."""
+        """The first queued slot's arrival, on the pool's clock and no earlier than its start."""
         return max(self._queue[0].time - self._pool.inbox.epoch, 0.0)
 
     def next_time(self, free_slots: FreeSlots) -> float:
@@ -157,7 +163,8 @@ class OranLive(Input):
         return Receipt(None, heard.damage, send if assignment.pdsch else None)
 
     def _send(self, number: int, peer: Any, link: Link, own: Assignment, output: Bytes) -> None:
-        """In the uplink's format, and with the slot's own number."""
+        """Send a slot's downlink to the radio, in the uplink's format and with the slot's number.
+        """
         cell, grid = self._config.cell, own.results(output).downlink
         if self._packetiser is None or self._packetiser[0] != link:
             options = Options.of(self._config.config)._replace(

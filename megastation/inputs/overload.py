@@ -9,7 +9,7 @@ LONGEST_SHEDDING = 20.0  # seconds; a busy host's stray drops must not keep it g
 
 
 class OverloadGuard:
-    """Dropping a frame helps only a pool that cannot keep up with the sender.
+    """Tells a passing stall from an overload. Dropping frames helps only in an overload.
 
     So after a stall, frames wait for a slot and complete late. In an overload the RU *sheds*: its
     frames are offered at once, and the scheduler drops those that cannot be on time.
@@ -40,6 +40,7 @@ class OverloadGuard:
         return has_slot or self.is_shedding
 
     def offered(self, now: float, wait: float, has_followers: bool) -> None:
+        """Note a frame that was offered after this `wait`, and whether others queue behind it."""
         is_behind = has_followers and self.is_overdue(wait)
         self._behind_since = min(self._behind_since, now) if is_behind else math.inf
 

@@ -1,4 +1,4 @@
-"""What live and captured packets share: the way from closed symbols to the runtime."""
+"""What live and captured packets share: how assembled symbols are offered to the runtime."""
 
 import math
 from collections import deque
@@ -29,10 +29,11 @@ NO_SAMPLES = np.zeros(0, np.int16)
 class PacketInput(Input):
     """One RU's frames, assembled from Agora's packets.
 
-    Closed symbols wait in `queue`, frame after frame. A subclass says when each is due.
+    A symbol is *closed* once the assembler waits for no more of its packets. Closed symbols wait in
+    `queue`, frame after frame, and a subclass says when each is due.
     """
 
-    most_remembered = 2**16  # frames; a longer cycle is taken never to repeat the rest
+    most_remembered = 2**16  # distinct frames; any further ones are taken never to repeat
 
     def __init__(self, settings: Settings, config: CellConfig, truth: PathName | None) -> None:
         super().__init__()
@@ -44,7 +45,8 @@ class PacketInput(Input):
         self._frames_left = math.inf if self.frames is None else self.frames
         self._arriving: Assembly | None = None  # offered, with symbols still to come
         self._next_number = 0
-        self._began, self._lag = 0.0, LONGEST_GRACE  # by which the last frame took over air time
+        # `_lag` is how much longer than its air time the last frame took to arrive.
+        self._began, self._lag = 0.0, LONGEST_GRACE
         self._outgoing = config.cell.symbols("D")
         self._fingerprints: set[int] = set()
 
@@ -78,12 +80,12 @@ class PacketInput(Input):
         self._frames_left = 0
 
     def release(self, ru: int, number: int) -> None:
-        """A dropped frame's buffer is still written to until its last symbol closes."""
+        """Free a frame's buffer, unless it was dropped and its packets are still arriving."""
         if (frame := self.unreleased.pop(number)) is not self._arriving:
             self.assembler.release(frame)
 
     def announce(self, time: float, may_be_late: bool = False) -> list[Arrival]:
-        """The queue's first entry, as having arrived at `time`."""
+        """Pop the queue's first entry, and return its events as if it had arrived at `time`."""
         frame, symbols, _, is_last = self.queue.popleft()
         arrivals: list[Arrival] = []
         if self._arriving is None:
@@ -111,7 +113,7 @@ class PacketInput(Input):
         )
 
     def completed(self, ru: int, number: int, output: Bytes) -> Receipt:
-        """Senders cycle a few frames. One sample of each packet tells those apart."""
+        """Identify a frame by four bytes of each packet, as senders repeat a few frames."""
         frame, known = self.unreleased[number], self._fingerprints
         fingerprint = hash(frame.packed[:, :, frame.packed.shape[2] // 3 :][..., :4].tobytes())
         if len(known) < self.most_remembered:

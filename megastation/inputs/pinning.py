@@ -18,7 +18,7 @@ SPARE_BUFFERS = 2  # for the frame being read, and one that the checks still hol
 
 
 class Pinning:
-    """For one RU. Without it the scheduling thread would copy them."""
+    """One RU's pinned buffers. Without them the scheduling thread would copy the samples."""
 
     def __init__(self, spec: PoolSpec, host_ru: CellHostRu) -> None:
         count = 0 if spec.computes_on_host else host_ru.unit.slots + FRAMES_AHEAD + SPARE_BUFFERS
@@ -28,7 +28,10 @@ class Pinning:
         self._free = deque(spec.host_bytes(self._size) for _ in range(count))
 
     def pinned(self, make: Callable[[], Frame]) -> Frame:
-        """A buffer is free again once nothing refers to its samples. With none, they stay put."""
+        """Make a frame, and move its samples to a free buffer if there is one.
+
+        The buffer is free again once nothing refers to the samples.
+        """
         frame = make()
         is_unread = isinstance(frame, Slot) and not frame.assignment.pusch
         if is_unread or not self._free or frame.iq.nbytes > self._size:

@@ -11,9 +11,10 @@ FRAMES_AHEAD = 2  # of each RU
 
 
 class ReadAhead:
-    """`order` takes an RU and a frame's number, and returns the work that makes that frame.
+    """A thread that makes each RU's next frames.
 
-    It is called on the caller's thread, so what it decides does not depend on any timing.
+    `order` takes an RU and a frame's number, and returns a function that makes that frame. `order`
+    itself runs on the caller's thread, so what it decides does not depend on timing.
     """
 
     def __init__(
@@ -34,7 +35,7 @@ class ReadAhead:
                 return
 
     def take(self, ru: int, number: int) -> Frame:
-        """An RU's numbers must rise. Those that are left out were dropped."""
+        """Return this frame. An RU's numbers must rise, and skipped ones are thrown away."""
         while True:
             self._order_next(ru, number)
             found, frame = self._ordered[ru].popleft()

@@ -1,4 +1,4 @@
-"""RUs that have inputs of their own, as one input."""
+"""Combines the inputs of RUs that have different sources into one input."""
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -15,9 +15,11 @@ from megastation.workloads.cell import CellHostRu
 
 
 class Member(NamedTuple):
+    """One of the inputs, and the RUs that it serves."""
+
     input: Input
-    rus: Sequence[int]  # the run's numbers for those that the input counts from 0
-    source: Hashable  # the same for members that read the same frames
+    rus: Sequence[int]  # the run's number for each of the input's RUs
+    source: Hashable  # equal for members that read the same frames
     follows: bool = False  # it has no end of its own, and stops when the others have ended
 
     def free(self, free_slots: FreeSlots) -> FreeSlots:
@@ -25,7 +27,7 @@ class Member(NamedTuple):
 
 
 class Several(Input):
-    """Each member keeps its own time and its own frame numbers."""
+    """Passes each call to the RU's own input, which keeps its own time and frame numbers."""
 
     numbers_are_shared = False
 
@@ -137,7 +139,7 @@ class Several(Input):
         return _sum(member.input.harq() for member in self._members)
 
     def notes(self) -> list[str]:
-        """A note that several RUs have is given once."""
+        """The members' notes, each given once with the RUs that have it."""
         owners: dict[str, list[int]] = {}
         for member in self._members:
             for note in member.input.notes():

@@ -1,4 +1,7 @@
-"""Inputs that follow a timetable: modelled frames, generated ones, and Agora's data files."""
+"""Inputs that follow a timetable: modelled frames, generated ones, and recordings.
+
+A *ring* is a list of frames that is made before the run, and offered round and round.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -29,7 +32,11 @@ ALL_RINGS_BYTES = 2**30
 
 
 def ring_length(entry_bytes: int, slots: int, rus: int, frames: int) -> int:
-    """Coprime with the slot count, so that a slot's stale output is never the right one."""
+    """How many frames a ring has, given their size.
+
+    The length is coprime with the slot count. So consecutive frames in one slot differ, and a stale
+    output cannot pass for the right one.
+    """
     room = min(RING_BYTES, ALL_RINGS_BYTES // rus) // entry_bytes
     wanted = max(min(RING_FRAMES, room), 2)
     lengths = [*range(wanted, 1, -1), *range(wanted + 1, slots + 2)]
@@ -105,7 +112,7 @@ class Timetabled(Input):
 
 
 class Generated(Timetabled):
-    """Each RU's distinct frames are made before the clock starts."""
+    """Repeats a ring of generated frames for each RU, made before the clock starts."""
 
     traffic: Traffic
 
@@ -133,7 +140,7 @@ class Generated(Timetabled):
 
 
 class Fresh(Timetabled):
-    """Every frame is drawn anew, while the clock runs. It serves error rates, not timing."""
+    """Draws every frame anew while the clock runs, which suits error rates but not timing."""
 
     traffic: Traffic
     continuous = False  # a moving channel's frames are unrelated, so that each is new evidence
@@ -158,7 +165,10 @@ class Fresh(Timetabled):
 
 
 def _check_pilots(cell: AnyCell, recording: Sequence[Frame]) -> None:
-    """Wrong beams show in no figure, as a recording has no users who hear them."""
+    """Refuse a recording whose pilots do not match the cell, if beams are formed from them.
+
+    No figure would show wrong beams, as a recording has no simulated users to hear them.
+    """
     if isinstance(cell, NrCell) and cell.sends and isinstance(first := recording[0], Slot):
         mismatch = pilot_mismatch(cell, first.iq, first.number)
         if mismatch:

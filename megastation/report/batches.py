@@ -13,10 +13,13 @@ LONGEST_HOLD = 150e-6  # seconds for which the thread should keep the GIL
 
 
 class BatchThread(Generic[Item]):
-    """`handle` gets every item once, in order. What it raises is raised again in the caller."""
+    """Passes queued items to `handle` in batches, each once and in order.
+
+    What `handle` raises is raised again in the caller.
+    """
 
     def __init__(self, handle: Callable[[list[Item]], None], name: str, most: int) -> None:
-        """The caller waits when more than `most` items do."""
+        """`put` blocks while more than `most` items are waiting."""
         self._handle, self._most = handle, most
         self._items: deque[Item] = deque()
         self._given = self._handled = 0
@@ -43,13 +46,19 @@ class BatchThread(Generic[Item]):
             raise self._error
 
     def close(self) -> None:
-        """What waits is still handled. An error in that is raised only by an earlier `flush`."""
+        """Handle what is waiting, and stop.
+
+        An error in that is not raised; `flush` first to see it.
+        """
         self._is_closing = True
         self._wake.set()
         self._thread.join()
 
     def pause(self) -> None:
-        """For `handle`, between steps. Python itself would keep the GIL from a waiter for 5 ms."""
+        """Offer the GIL to other threads. `handle` calls it between steps.
+
+        Left to itself, Python would keep the scheduling thread waiting for 5 ms.
+        """
         if time.perf_counter() - self._resumed_at > LONGEST_HOLD:
             time.sleep(0)
             self._resumed_at = time.perf_counter()

@@ -43,7 +43,7 @@ class Conditions:
 def build_report(
     session: Session[Any], tally: Tally, inputs: Sequence[str | None], conditions: Conditions
 ) -> Report:
-    """`inputs` names each RU's."""
+    """`inputs` has the name of each RU's input, or None for generated traffic."""
     at_once = conditions.burst or not conditions.realtime
     per_ru = [_radio_unit(session, tally, ru, name, at_once) for ru, name in enumerate(inputs)]
     users = [user for ru in tally.rus for user in ru.uplink.unshared.reports() + _heard(ru)]
@@ -122,6 +122,7 @@ def _payload_bits(ru: RadioUnitTally) -> int:
 
 
 def _heard(ru: RadioUnitTally) -> list[UserReport]:
+    """The reports of an RU's simulated downlink users."""
     return ru.downlink.totals.reports() if ru.downlink else []
 
 

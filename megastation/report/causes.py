@@ -1,4 +1,5 @@
-"""The likely cause, where every block of an input fails. A guess counts only if it decodes."""
+"""Finds the likely cause when every block of an input fails, by trying guesses until one decodes.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -34,7 +35,10 @@ def excerpt(cell: AnyCell, frame: Frame) -> Frame:
 
 
 def likely_cause(config: AnyConfig, frame: Frame, users: Sequence[UserReport]) -> str | None:
-    """A note, if the uplink's `users` lost every block. `frame` is an `excerpt`."""
+    """A note on why the uplink's `users` lost every block, or None if they did not.
+
+    `frame` is an `excerpt`.
+    """
     if users and all(
         user.failed_blocks == 0 and user.block_errors == user.blocks for user in users
     ):
@@ -61,13 +65,14 @@ def _first_blocks(cell: Cell, iq: Samples) -> NDArray[np.void]:
 
 
 def _decodes(cell: Cell, iq: Samples) -> bool:
-    """Some users may be silent, and the all-zero word is what silence gives."""
+    """Whether any user's first block decodes. All zeros do not count, as silence gives those."""
     record = _first_blocks(cell, iq)[0]
     words = scramble(record["payload"]) if cell.scrambled else record["payload"]
     return bool((record["decoded"] & words.any(axis=-1)).any())
 
 
 def _guesses(config: CellConfig, iq: Samples) -> Iterator[tuple[str, Cell, Samples]]:
+    """Each possible cause, with the cell and samples that would decode if it were the true one."""
     cell = config.cell
     unshifted = np.maximum(iq, -32767)
     unshifted[:, :, 1::2] *= -1

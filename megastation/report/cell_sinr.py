@@ -2,9 +2,9 @@
 
 An equalised point is y = G s + e, for a sent point s of unit power. Weights from noisy pilots make
 G less than 1: at -10 dB it is about 0.1. The SINR is G^2 over the power of e. EVM squared is its
-inverse, as on an analyser that fits the gain. Three things tell G:
+inverse, as on an analyser that fits the gain. There are three estimates of G:
 
-- The pilots: it is the signal's share of their power, if the users' channels are independent.
+- The pilots: G is the signal's share of their power, if the users' channels are independent.
 - The weights' energy, by Stein's lemma. That holds on any channel, but needs spare antennas.
 - The data's power. At low SNR that is the surest, once what all users have in common is known.
 """
@@ -22,9 +22,9 @@ from megastation.kernels.reference.modulation import constellation
 
 Powers = NDArray[np.float64]
 
-LARGEST_STD = 0.12  # one sigma of G, over G. That is 1 dB, and beyond it the SINR is unknown.
+LARGEST_STD = 0.12  # the standard deviation of G, over G; past this 1 dB, SINR is unknown
 UNLIKE_SIGMAS = 3.0  # a user who differs less from the others is taken to be like them
-AUDIBLE_SIGMAS = 2.0  # if its absence would show less than this, it may not be there
+AUDIBLE_SIGMAS = 2.0  # a user whose presence shows by fewer sigmas may not be there
 ABSENT_ODDS = 3.0  # the log-likelihood by which absence must win, as users are seldom silent
 MODEL_ERROR = 0.002  # relative, of what is predicted from means over groups
 DECISIONS_SURE = 0.1  # of the decision error of evenly spread points; below it, all are right
@@ -34,17 +34,20 @@ UNSCRAMBLED_SPREAD = 0.1  # by how much such payloads may move the points' power
 
 
 class Moments(NamedTuple):
-    """Each is [...][user], and can be averaged over frames. The first five are `Sounded`'s."""
+    """What a user's SINR is estimated from. Each is [...][user], and can be averaged over frames.
+
+    The kernels' `Sounded` describes the first five, and the lags.
+    """
 
     white: Array
     leak: Array
     lost: Array
     level: Array
     error_share: Array
-    lag: Array  # sizes
+    lag: Array  # this and the next are magnitudes
     far_lag: Array
-    interfered: Array  # the share of the frames
-    erased: Array  # the share of the points
+    interfered: Array  # the share of the frames that had an interferer
+    erased: Array  # the share of the points that were erased
     upright: Array  # see `Followed`
     seen: Array  # the error power that decisions show
     heard: Array  # the power of y
@@ -53,7 +56,7 @@ class Moments(NamedTuple):
 
 class Estimate(NamedTuple):
     value: Array
-    std: Array  # one sigma
+    std: Array  # the value's standard deviation
 
     def where(self, condition: Array, otherwise: "Estimate") -> "Estimate":
         return Estimate(*(np.where(condition, *pair) for pair in zip(self, otherwise, strict=True)))
@@ -89,7 +92,7 @@ def moments_of(cell: Cell, records: NDArray[np.void], upright: Array) -> list[Po
 
 
 class SinrEstimator:
-    """For means over so many `frames`."""
+    """Estimates each user's SINR from `moments` that are means over this many `frames`."""
 
     def __init__(self, cell: Cell, moments: Moments, frames: float) -> None:
         assert cell.uplink is not None
@@ -119,7 +122,7 @@ class SinrEstimator:
         self._turns = self._is_active * np.minimum(cell.streams / active, 1)
 
     def error_power(self) -> Powers:
-        """Over G^2. It is NaN where the frames do not tell it."""
+        """Each user's error power over G^2, or NaN where the frames leave G too uncertain."""
         with np.errstate(all="ignore"):
             m, gain = self._m, self._gain()
             g = np.clip(gain.value, 0, 1)
@@ -137,15 +140,17 @@ class SinrEstimator:
             return np.where(is_known, error / (self._kept * gain.value**2), np.nan)
 
     def _total(self, values: Array) -> Array:
-        """Over the users who send at once."""
+        """The sum over the users who send at once."""
         return np.where(self._is_active, self._turns * values, 0).sum(axis=-1, keepdims=True)
 
     def _from_pilots(self) -> Estimate:
+        """G as the signal's share of the pilots' power."""
         noise = self._m.error_share / np.maximum(self._m.level, 1e-30)
         samples = self._cell.array_size * self._estimates
         return Estimate(1 - noise, noise * np.sqrt(1 / samples + self._noise_variance) + 1e-9)
 
     def _from_weights(self) -> Estimate:
+        """G from the energy of the weights."""
         m, loss, error = self._m, self._spare * self._m.white, MODEL_ERROR
         if self._cell.beamformer == "MMSE":
             inverse = m.white + m.leak
@@ -159,7 +164,10 @@ class SinrEstimator:
         return Estimate(1 - loss, abs(loss) * np.sqrt(variance) + 1e-9)
 
     def _common_gain(self, is_alike: Array, own: Array) -> Estimate:
-        """From the data's power: heard / white = g^2 (1 + leak) / white + 1 + the sum of all g."""
+        """The G that the alike users share, from the data's power.
+
+        It solves heard / white = g^2 (1 + leak) / white + 1 + the sum of all g.
+        """
         m, count = self._m, np.maximum(is_alike.sum(axis=-1, keepdims=True), 1)
 
         def mean(values: Array) -> Array:
@@ -172,7 +180,7 @@ class SinrEstimator:
         return Estimate(2 * c / (b + root), np.sqrt(variance + MODEL_ERROR**2) / root)
 
     def _power_std(self, gain: Array) -> Array:
-        """One sigma of heard / white."""
+        """The standard deviation of heard / white."""
         m, g = self._m, np.clip(gain, 0, 1)
         by_points = (m.heard / m.white) ** 2 / self._points
         by_groups = (
@@ -181,6 +189,8 @@ class SinrEstimator:
         return np.sqrt((1 + self._spread) * (by_points + by_groups))
 
     def _gain(self) -> Estimate:
+        """Each user's G: the common one if it is like the others, and else its own best estimate.
+        """
         m, pilots, weights = self._m, self._from_pilots(), self._from_weights()
         ranked = np.sort(np.where(self._is_active, pilots.value, np.inf), axis=-1)
         middle = np.take_along_axis(ranked, self._is_active.sum(axis=-1, keepdims=True) // 2, -1)
@@ -225,12 +235,12 @@ class SinrEstimator:
         return shared.where(fits, weights).where(is_other, gain)
 
     def _noise_share(self) -> float:
-        """Of the variance of `_from_pilots`: the part that is the same for all users."""
+        """The share of the variance of `_from_pilots` that is common to all users."""
         own = 1 / (self._cell.array_size * self._estimates)
         return self._noise_variance / (self._noise_variance + own)
 
     def _within_groups(self, error: Array) -> tuple[Array, Array]:
-        """What a channel that varies within a group does: a factor of G, and more error.
+        """A factor of G and an added error, for a channel that varies within a group.
 
         The logarithm of its correlation is taken to be a power of the distance.
         """

@@ -1,4 +1,4 @@
-"""What one RU's outputs show of its users. A frame that is repeated counts once."""
+"""Counts the errors and levels of one RU's users. A frame that is repeated counts once."""
 
 import zlib
 from collections.abc import Hashable, Sequence
@@ -27,7 +27,8 @@ from megastation.traffic.users import receive_downlink
 from megastation.workloads.cell import CellWorkload
 from megastation.workloads.nr import NrWorkload
 
-CHANGED_POWER = 1e-3  # of a downlink's own; devices' rounding differs by less
+# A repeated downlink has changed if it differs by this share of its power. Rounding is less.
+CHANGED_POWER = 1e-3
 KNOWN_BYTES = 2**24  # of outputs that are kept, for each RU, to recognise their repeats
 
 Decoded = tuple[int, ...]
@@ -35,7 +36,7 @@ Decoded = tuple[int, ...]
 
 
 def _records(workload: CellWorkload, outputs: Bytes) -> NDArray[np.void]:
-    """[frame][data symbol] of the uplink, or else of the downlink."""
+    """A view of outputs as [frame][data symbol] records: the uplink's, or else the downlink's."""
     results = workload.results(outputs[0])
     up, down = results.uplink, results.downlink
     first, opcode = (down, Opcode.IFFT) if up is None else (up, Opcode.DECODE)
@@ -47,6 +48,7 @@ def _records(workload: CellWorkload, outputs: Bytes) -> NDArray[np.void]:
 
 
 def has_any_grants(workload: CellWorkload | NrWorkload) -> bool:
+    """Whether it is an NR cell whose grants may change from slot to slot."""
     return isinstance(workload, NrWorkload) and workload.cell.most_layers > 0
 
 
@@ -57,7 +59,10 @@ def _totals(workload: CellWorkload | NrWorkload, direction: str) -> UserTotals |
 
 
 class UplinkCheck:
-    """`first_runs` is how each frame that may recur was first decoded, by any RU."""
+    """Checks one RU's uplink.
+
+    All RUs share `first_runs`, which has how each frame that may recur was first decoded.
+    """
 
     def __init__(
         self, workload: CellWorkload | NrWorkload, first_runs: dict[Hashable, Decoded]
@@ -66,13 +71,14 @@ class UplinkCheck:
         self._seen: set[Hashable] = set()
         self._known: dict[Hashable, tuple[bytes, bool]] = {}  # outputs, and whether singular
         self.totals = _totals(workload, "up")
-        self.unshared = _totals(workload, "up")  # less what another RU had first
+        self.unshared = _totals(workload, "up")  # without the frames that another RU counted first
         self.distinct = self.changed = 0  # frames
         is_counted = workload.kernels and isinstance(workload, CellWorkload)
         self.singular_frames = 0 if is_counted else None
 
     def is_known(self, identity: Hashable, output: Kept) -> bool:
-        """Whether this very output has been counted. It then needs no `add`, which is slow."""
+        """Whether this frame has already given exactly this output, so the slow `add` is needless.
+        """
         known, is_singular = self._known.get(identity, (None, False))
         view = output if isinstance(output, bytes) else output.data
         if known is None or not known.startswith(view):  # `==` would need a copy
@@ -92,7 +98,10 @@ class UplinkCheck:
     def add(
         self, frames: Sequence[Frame], identities: Sequence[Hashable], outputs: Bytes
     ) -> Reception | None:
-        """`outputs` is [frame][byte]. Returns a reception by frame, if the cell has an uplink."""
+        """Count frames, whose `outputs` are [frame][byte].
+
+        Return their reception, if any uplink.
+        """
         workload, singular = self._workload, [False] * len(frames)
         payloads: Sequence[Sequence[Bytes]] | Bytes  # [frame][user]
         if isinstance(workload, CellWorkload):
@@ -123,12 +132,15 @@ class UplinkCheck:
         else:
             return None
         reception = self._count(reception, payloads, identities)
-        if not self.changed:  # or else one of these may be an error each time that it comes
+        if not self.changed:  # once a repeat has differed, every repeat must be compared
             self._remember(identities, outputs, singular)
         return reception
 
     def add_slot(self, slot: Frame, identity: Hashable, output: Bytes) -> Reception | None:
-        """For a cell whose grants change. Only another RU can have had the same slot."""
+        """Count a slot of a cell whose grants change.
+
+        Only another RU can have had the same slot.
+        """
         assert isinstance(slot, Slot) and isinstance(self._workload, NrWorkload)
         if not (self._workload.cell.decodes and slot.assignment.pusch):
             return None
@@ -176,7 +188,10 @@ class UplinkCheck:
 
 
 def _with_errors(reception: Reception, changes: dict[int, NDArray[np.bool_]]) -> Reception:
-    """A user whose repeat differs has a wrong block, or a failed one where the truth is unknown."""
+    """Count a block against each user whose repeat differs from its first run.
+
+    It is a wrong block or, where the truth is unknown, a failed one.
+    """
     least = np.zeros(reception.moments.shape[:-1], np.int64)
     least[list(changes)] = list(changes.values())
     if reception.block_errors is not None:
@@ -192,9 +207,10 @@ class Downlink(NamedTuple):
 
 
 class DownlinkCheck:
-    """Simulated users, who take many times as long over a frame as we do.
+    """Checks one RU's downlink by having simulated users *hear*, or decode, it.
 
-    So they hear a repeated frame once, when the run is over, and again only if it has changed.
+    They take many times as long over a frame as we do. So they hear a repeated frame once, when the
+    run is over, and again only if it has changed.
     """
 
     def __init__(self, workload: CellWorkload | NrWorkload, ru: int, traffic: Traffic) -> None:
@@ -205,7 +221,7 @@ class DownlinkCheck:
         self.distinct = self.changed = 0  # frames
 
     def keep(self, identity: Hashable, downlink: Downlink) -> bool:
-        """Return whether it is the first run of a frame that may recur, and so is kept."""
+        """Keep the first run of a frame that may recur, to hear it later. Return whether kept."""
         self.distinct += identity not in self.first_runs
         if identity is None or identity in self.first_runs:
             return False
@@ -214,7 +230,9 @@ class DownlinkCheck:
         return True
 
     def needs_check(self, identity: Hashable, output: Bytes) -> bool:
-        """Whether a frame that was not kept must be heard."""
+        """Whether a frame that was not kept must be heard: it is new, or differs from its first
+        run.
+        """
         if identity is None:
             return True
         excerpts = self._excerpts[identity], self._excerpt(output)

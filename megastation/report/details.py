@@ -1,4 +1,4 @@
-"""What the figures of a run need beyond its report: `details.json`."""
+"""The data that a run's figures need beyond its report, which is written as `details.json`."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -31,7 +31,8 @@ class Occupancy:
 
     def __init__(self, devices: Iterable[int]) -> None:
         self._width = FIRST_BIN_SECONDS
-        self._claimed = {id: np.zeros(MOST_BINS) for id in devices}  # seconds of all its SMs
+        # By bin, the claimed time in seconds of the whole device.
+        self._claimed = {id: np.zeros(MOST_BINS) for id in devices}
 
     def add(self, history: History) -> None:
         status = history.status
@@ -98,7 +99,7 @@ def _constellations(users: Sequence[Array]) -> list[list[list[float]]]:
 
 
 def _slot_points(cell: NrCell, frame: Frame) -> list[Array]:
-    """By user, from the reference kernels."""
+    """Each user's equalised points, computed by the reference kernels."""
     assert isinstance(frame, Slot)
     slot = frame.number
     pusch = frame.assignment.pusch
@@ -110,7 +111,7 @@ def _slot_points(cell: NrCell, frame: Frame) -> list[Array]:
 
 
 def _frame_points(cell: Cell, iq: NDArray[np.int16], served: Array) -> list[Array]:
-    """By user, of the first data symbol, by the reference kernels."""
+    """Each user's equalised points in the first data symbol, by the reference kernels."""
     assert cell.uplink is not None
     kernels = ReferenceKernels(short := first_symbol_cell(cell), keep_symbols=True)
     points = kernels.symbols(process_frame(kernels, short, iq, served=served).demodulated[0])

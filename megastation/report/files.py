@@ -69,12 +69,12 @@ Row = TypeVar("Row")
 
 
 def _bits_text(bits: Sequence[int] | None) -> str:
-    """The prefix keeps a spreadsheet from dropping the leading zeros."""
+    """Control bits as text. The prefix 0b keeps a spreadsheet from dropping leading zeros."""
     return "failed" if bits is None else "0b" * bool(len(bits)) + "".join(map(str, bits))
 
 
 def drawn_figures(folder: Path) -> list[Path]:
-    """Those that we drew. The user may keep others beside them."""
+    """The index and the figures that we wrote in a folder. The user may keep others there."""
     index = folder / FIGURE_INDEX
     try:
         names = [Path(name).name for name in json.loads(index.read_text())["files"]]
@@ -84,6 +84,7 @@ def drawn_figures(folder: Path) -> list[Path]:
 
 
 def claim_results(outputs: Outputs, folder: Path) -> None:
+    """Reserve a folder's result files for this run, or refuse if that would replace any."""
     def earlier() -> list[Path]:
         found = [path for pattern in _RESULTS for path in sorted(folder.glob(pattern))]
         return found + drawn_figures(folder)

@@ -45,7 +45,10 @@ class Histogram:
         self.most, self._least = max(self.most, other.most), min(self._least, other._least)
 
     def since(self, earlier: "Histogram") -> "Histogram":
-        """What came after that `copy` was made. Its `most` is only a bound."""
+        """The values that were added after `earlier`, a `copy`, was made.
+
+        `most` is only a bound.
+        """
         rest = self.copy()
         rest._buckets -= earlier._buckets
         rest.count, rest.total = self.count - earlier.count, self.total - earlier.total
@@ -66,7 +69,10 @@ class Histogram:
         raise ValueError("an empty histogram has no quantiles")
 
     def ccdf(self, points: int = 200) -> list[tuple[float, float]]:
-        """Values, and the share of all that are at least as large, evenly spread on a log scale."""
+        """Pairs of a value and the share of all that are at least as large.
+
+        The shares are spread on both a log and a linear scale.
+        """
         if not self.count:
             return []
         shares = {round(self.count ** (n / points)) / self.count for n in range(points + 1)}

@@ -24,7 +24,7 @@ class Slice(NamedTuple):
     stream: int
     worker: int  # also NONE on a device that has streams
     placed: str  # why it ran where it did
-    launched: str  # and when it did
+    launched: str  # why it was launched when it was
 
 
 def slices(history: History) -> list[Slice]:
@@ -80,7 +80,7 @@ class SlowestFrame:
 
 
 def slowest_frame(history: History) -> SlowestFrame:
-    """Going back from the last store, each step follows whatever let it start."""
+    """A frame's critical path. From the last Store, it goes back to whatever ended last."""
     all_slices = slices(history)
     inputs, origin, path = inputs_of(history, all_slices), history.start, []
     last = max(range(len(all_slices)), key=lambda p: (all_slices[p].end, p))

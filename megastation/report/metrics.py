@@ -26,7 +26,7 @@ RESOURCES = ("sms", "link_in", "link_out")
 
 
 class MetricsServer(Collector):
-    """It binds at once. Its figures are worked out only when they are asked for."""
+    """Binds its port at once, and works its figures out only when it is scraped."""
 
     def __init__(self, host: str, port: int) -> None:
         self._status: Callable[[], Status] | None = None
@@ -69,7 +69,10 @@ class MetricsServer(Collector):
             yield from _devices(status)
 
     def _packets(self, status: Status) -> Metric:
-        """A packet can change its kind, but Prometheus takes a counter's fall for a restart."""
+        """The packet counters, each held at its highest so far.
+
+        A late packet can lower a count, and Prometheus would take that for a restart.
+        """
         family, most = _counter("packets", "As the report's packets.", "kind"), self._most_packets
         for ru, own in enumerate(status.rus):
             for kind, count in own.packets.items():

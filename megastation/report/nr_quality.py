@@ -53,7 +53,7 @@ def _fits(
     points: Sequence[Array],
     uci: Sequence[UciBits | None] = (),
 ) -> Powers:
-    """[user][moment], against the points that were sent."""
+    """`fit_points` for each user, as [user][moment], against the points that were sent."""
     fits = []
     blocks, uci = split_blocks(channels, truth), uci or [None] * len(channels)
     for c, block, rv, heard, own in zip(channels, blocks, versions, points, uci, strict=True):
@@ -63,7 +63,7 @@ def _fits(
 
 
 def uplink_slot(workload: NrWorkload, slot: Slot, output: Bytes) -> Reception:
-    """EVM is exact given the truth and saved symbols, and otherwise an estimate."""
+    """One slot's uplink reception. EVM is exact given the truth and saved symbols."""
     pusch, carrier = slot.assignment.pusch, workload.cell.carrier
     records = [record.item() for record in slot.assignment.results(output).uplink]
     layers, antennas = layers_by_prb([channel.grant for channel in pusch]), workload.cell.antennas
@@ -100,7 +100,10 @@ def uplink_slot(workload: NrWorkload, slot: Slot, output: Bytes) -> Reception:
 
 
 def _uci_of(channel: SharedChannel, record: Sequence[Any], antennas: int) -> UciBits | None:
-    """Noise can look like a short field, which has no CRC, so the user must have been heard."""
+    """A user's decoded control information, if its grant has any.
+
+    A short field has no CRC and noise can look like one, so the user must also have been heard.
+    """
     if not channel.grant.uci:
         return None
     *_, crc_ok, _, block, llr = record
@@ -111,7 +114,7 @@ def _uci_of(channel: SharedChannel, record: Sequence[Any], antennas: int) -> Uci
 def _with_uci(
     reception: Reception, heard: Sequence[UciBits | None], sent: Sequence[UciBits | None]
 ) -> Reception:
-    """Where a user has no transport block, its UCI's verdict stands for the block's."""
+    """Add the control information. For a user with no transport block, it decides the verdict."""
     failed = np.array(
         [
             sum(

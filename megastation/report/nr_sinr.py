@@ -48,9 +48,10 @@ def _corrections(seen: Quality, bits: int) -> tuple[float, float]:
 
 
 def _gain(error: float, signal: float, noise: float, antennas: int, layers: int) -> float:
-    """Noise makes like channels look unlike, so the equaliser's gain is less than it expects.
+    """The equaliser's true gain, over the one that it expects.
 
-    Its estimates allow for what that does to independent channels, which is `signal`'s share.
+    Noise makes like channels look unlike, which lowers the gain. The equaliser's own estimates
+    allow only for the loss on independent channels, which is the signal's share of the power.
     """
     kept = 1 - (antennas - layers) * noise * error / (1 + layers * noise)
     return min(max(kept * (1 + noise / signal), LEAST_GAIN), 1)

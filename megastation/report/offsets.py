@@ -23,6 +23,8 @@ INTERFERED_COMMON = 0.9  # of the power of neighbouring estimates; an interferer
 
 
 class Followed(NamedTuple):
+    """What following each user's phase through a frame shows."""
+
     offsets: NDArray[np.float64]  # [...][user][hertz, microseconds], or NaN
     upright: Array  # [...][user]: the mean cosine of the large turns that were left in the points
 
@@ -32,7 +34,7 @@ def offsets_of(cell: Cell, records: NDArray[np.void]) -> NDArray[np.float64]:
 
 
 def follow(cell: Cell, records: NDArray[np.void]) -> Followed:
-    """From [...][data symbol] records."""
+    """Follow each user's phase through [...][data symbol] records."""
     rows = np.ascontiguousarray(np.moveaxis(records["tracking"], (-2, -3), (0, -1)))
     known, (times, anchors) = rows[Tracking.IS_KNOWN], _geometry(cell)  # [...][user][symbol]
     count = known.sum(axis=-1)
@@ -81,7 +83,10 @@ def _sums(radians: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _plain_drift(phases: Array, known: Array, times: Array) -> tuple[Array, Array]:
-    """Radians per symbol, and whether all phases were known and near that line. Most are."""
+    """The phase's slope in radians per symbol, and whether all phases were known and near it.
+
+    That holds for most users, who then need no `_slipping_drift`.
+    """
     phases = phases.copy()
     phases[..., 1:] = phases[..., :1] + _wrapped(np.diff(phases), math.tau).cumsum(axis=-1)
     levers = times - times.mean(axis=-1, keepdims=True)
@@ -91,7 +96,7 @@ def _plain_drift(phases: Array, known: Array, times: Array) -> tuple[Array, Arra
 
 
 def _slipping_drift(phases: Array, known: Array, times: Array) -> Array:
-    """The same, for [row][symbol] phases of which some are unknown or quarter turns out."""
+    """The slope of [row][symbol] phases of which some are unknown, or wrong by quarter turns."""
     steps, pairs = np.diff(phases), known[:, 1:] * known[:, :-1] * (np.diff(times) == 1)
     rough = np.arctan2(*_sums(steps, pairs))
     rough += np.arctan2(*_sums(4 * (steps - rough[:, None]), pairs)) / 4
@@ -111,6 +116,7 @@ def _slipping_drift(phases: Array, known: Array, times: Array) -> Array:
 def _uprightness(
     cell: Cell, phases: Array, known: Array, times: Array, undone: Array, drift: Array
 ) -> Array:
+    """Each row's `Followed.upright`."""
     line = drift * times
     rest = (phases - line) * known
     rest[:, 1:] = rest[:, :1] + _wrapped(np.diff(rest), QUARTER).cumsum(axis=-1)
@@ -122,7 +128,10 @@ def _uprightness(
 
 
 def _surest_slope(cell: Cell, by_data: Array, sounding: Array) -> Array:
-    """Radians per subcarrier. The pilots are surer, but know it only within a turn per group."""
+    """The phase's slope in radians per subcarrier, which gives the delay.
+
+    The pilots give it more precisely than the data, but only within a turn per group.
+    """
     real, imag, level = (
         sounding[..., row, :] for row in (Sounded.LAG_REAL, Sounded.LAG_IMAG, Sounded.LEVEL)
     )

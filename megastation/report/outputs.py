@@ -14,7 +14,7 @@ Kept = bytes | Bytes
 
 
 def as_rows(outputs: Sequence[Kept]) -> Bytes:
-    """[frame][byte]. A lone output is not copied."""
+    """Outputs as one array of [frame][byte]. A lone output is not copied."""
     joined = outputs[0] if len(outputs) == 1 else b"".join(map(bytes, outputs))
     return np.frombuffer(joined, np.uint8).reshape(len(outputs), -1)
 
@@ -32,7 +32,10 @@ class OutputKeeper:
         self._spares = [host_ru.new_output() for _ in range(count)]
 
     def keep(self, host_ru: HostRu, slot: int, wait: Callable[[], None]) -> Kept:
-        """`wait` returns once every output that is not held has been given back."""
+        """Take a slot's output.
+
+        With no spare buffer, `wait` must block until some are given back.
+        """
         output = host_ru.outputs[slot]
         if self.copies:
             return output.tobytes()
@@ -44,6 +47,6 @@ class OutputKeeper:
         return output
 
     def give_back(self, output: Kept) -> None:
-        """Any thread may call it."""
+        """Return a kept output's buffer to the spares. Any thread may call it."""
         if not isinstance(output, bytes):
             self._spares.append(output)

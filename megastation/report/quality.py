@@ -42,10 +42,11 @@ def fitted_error(moments: Powers) -> Powers:
 
 
 class Meters:
-    """From users' moments to their levels. Moments can be averaged over frames, unlike levels.
+    """Turns users' *moments* into their levels, which are EVM and SINR.
 
-    They are [...][user][moment]. Each kind of receiver has its own, which end in the two of
-    `fit_points` if the sent points are known. Here there are only those.
+    Moments are means, such as powers, so unlike levels they can be averaged over frames. They are
+    [...][user][moment]. Each kind of receiver has its own, which end in the two of `fit_points` if
+    the sent points are known. This base class has only those two.
     """
 
     def levels(self, moments: Powers, frames: float) -> tuple[Powers, Powers]:
@@ -55,7 +56,10 @@ class Meters:
 
 @dataclass(frozen=True)
 class Reception:
-    """One direction, by user, or by frame and user. Powers are for unit-power points."""
+    """How one direction was received. Arrays are by user, or by frame and user.
+
+    Powers are for points of unit power.
+    """
 
     direction: str
     blocks: int  # of each user in a frame
@@ -65,7 +69,7 @@ class Reception:
     block_errors: Counts | None
     meters: Meters
     moments: Powers
-    frames: float = 1  # for a receiver that counts several as one
+    frames: float = 1  # how many frames each row of moments is a mean over
     senders: NDArray[np.bool_] | None = None  # where some users were not scheduled
     offsets: Powers | None = None  # [...][user][hertz, microseconds]; NaN where not measured
     rntis: tuple[int, ...] | None = None  # of an NR slot's users
@@ -97,7 +101,7 @@ class Reception:
         return cls(direction, blocks, 8 * size, *counts, meters, moments, frames)
 
     def of_senders(self, senders: NDArray[np.bool_]) -> "Reception":
-        """Nothing counts for the other users, who were silent."""
+        """The same, with no errors counted for the users who did not send."""
         own: dict[str, Any] = {name: getattr(self, name) for name in _COUNTS}
         own = {name: counts * senders for name, counts in own.items() if counts is not None}
         return replace(self, senders=senders, **own)
@@ -127,12 +131,15 @@ class Reception:
         return replace(self, **{name: a[frames] for name, a in own.items() if a is not None})
 
     def of_user(self, user: int) -> "Reception":
-        """Of one NR slot."""
+        """One user's part of an NR slot's reception."""
         own = {name: getattr(self, name) for name in (*_BY_USER, "block_bits", "rntis")}
         return replace(self, **{n: a[user : user + 1] for n, a in own.items() if a is not None})
 
     def by_frame(self) -> list["Reception"]:
-        """The levels are worked out for all frames at once, which costs as much as for one."""
+        """Split into frames.
+
+        Levels are worked out for all at once, which costs no more than one.
+        """
         rows = [self[index] for index in range(len(self.moments))]
         for row, *levels in zip(rows, *self._levels, strict=True):
             vars(row)["_levels"] = tuple(levels)
@@ -162,7 +169,10 @@ def uplink_reception(
     truth: NDArray[np.uint8] | None,
     symbols: NDArray[np.complex64] | None = None,
 ) -> Reception:
-    """From [...][data symbol] records. EVM is exact given the `truth` and equalised `symbols`."""
+    """An Agora uplink's reception, from [...][data symbol] records.
+
+    EVM is exact given the `truth` and the equalised `symbols`.
+    """
     link = cell.uplink
     assert link is not None
     by_frame = follow(cell, records.reshape(*records.shape[:-1], -1, len(cell.uplink_data_symbols)))
@@ -257,7 +267,7 @@ class UserTotals:
 
 
 class RntiTotals:
-    """The same, for a cell whose users change from slot to slot. They count up by rising RNTI."""
+    """`UserTotals` for a cell whose users change. They are numbered by rising RNTI."""
 
     def __init__(self, direction: str) -> None:
         self._totals = defaultdict[int, UserTotals](lambda: UserTotals(1, direction))

@@ -75,7 +75,7 @@ class LowerBound:
     """No policy can finish a frame sooner in the model."""
 
     latency_ms: float
-    binds: str
+    binds: str  # the resource or path that sets the bound
 
 
 @dataclass(frozen=True)

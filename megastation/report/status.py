@@ -10,7 +10,7 @@ from megastation.runtime.session import Session
 
 
 class RadioUnitStatus(NamedTuple):
-    """All since the run began."""
+    """One RU's counts since the run began."""
 
     frames: Frames  # those that have ended
     damaged_frames: int
@@ -28,7 +28,7 @@ class Status(NamedTuple):
 
 
 def status_of(session: Session[Any], tally: Tally) -> Status:
-    """For a pool on the wall clock. It takes no lock that the scheduling thread needs."""
+    """The status of a run on real devices. It takes no lock that the scheduling thread needs."""
     with tally.counting:
         counted = [
             (counts.frames, counts.damaged, dict(counts.drop_reasons), counts.latency.copy())

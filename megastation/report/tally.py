@@ -1,4 +1,4 @@
-"""The sink of a run. It keeps what each frame leaves, and another thread checks and writes it."""
+"""Collects the frames of a run as they end. Another thread then checks, counts and writes them."""
 
 import copy
 import math
@@ -49,7 +49,8 @@ class Ended(NamedTuple):
 class FrameCounts:
     def __init__(self) -> None:
         self.latency = Histogram()
-        self.late = self.damaged = self.own_payload_bits = 0  # the last, of slots with grants
+        # The payload bits are counted only for slots whose grants change.
+        self.late = self.damaged = self.own_payload_bits = 0
         self.drop_reasons: Counter[str] = Counter()
         self.blame: Counter[str] = Counter()
         self.first_arrival, self.last_commit = math.inf, -math.inf
@@ -90,10 +91,12 @@ class RadioUnitTally(NamedTuple):
 
 
 class Tally:
-    """Make it before the pool opens. Its figures are whole after `finish`.
+    """The runtime's sink for a run, and the totals that its report is built from.
+
+    Make it before the pool opens. Its figures are complete after `finish`.
 
     `on_end` is told of each frame on the checking thread, some milliseconds later. A caller that
-    stops the run at a certain frame needs more: with `tells_at_once` it is told on the scheduling
+    stops the run at a certain frame needs more. With `tells_at_once` it is told on the scheduling
     thread, and with `checks_at_once` that thread first waits for `last_receptions`.
     """
 
@@ -115,7 +118,8 @@ class Tally:
         self.details: Details | None = None
         self.last_receptions: list[Reception] = []  # of the frame that completed last
         self.counting = threading.Lock()  # held while an RU's `counts` change
-        self.excerpts: dict[int, Frame] = {}  # by RU: a whole frame from outside, should all fail
+        # By RU, an undamaged frame of its input, for finding the cause if every block fails.
+        self.excerpts: dict[int, Frame] = {}
         self._wants_excerpt = {
             input.of(ru)
             for ru, host_ru in enumerate(host_rus)
@@ -133,12 +137,12 @@ class Tally:
 
     @property
     def offered(self) -> int:
-        """As the input counted them, whatever then became of them."""
+        """The frames that the input has offered, whatever then became of them."""
         return self._input.offered
 
     @property
     def distinct_frames(self) -> int | None:
-        """Those in which errors are counted."""
+        """How many frames have samples of their own. Errors are counted only in those."""
         total, recorded = 0, Counter[Input]()  # the latter has slots that several RUs may read
         for index, ru in enumerate(self.rus):
             if not has_any_grants(workload := ru.host_ru.workload):
@@ -283,7 +287,7 @@ class Tally:
     def _check_uplinks(
         self, ru: int, batch: Sequence[Ended], uplinks: dict[tuple[int, int], Reception]
     ) -> None:
-        """Each frame's own reception goes to `uplinks`, if anything will read it."""
+        """Count these frames' uplinks. Each one's reception goes to `uplinks`, if it is needed."""
         if has_any_grants(self.rus[ru].host_ru.workload):
             for end, receipt, slot, output, _ in batch:
                 self._thread.pause()
@@ -308,7 +312,7 @@ class Tally:
                 )
 
     def _check_downlink(self, ended: Ended, frame: Frame) -> None:
-        """It is the last to read the output."""
+        """Check a frame's downlink, and give back its output, which nothing reads after this."""
         ru, identity = self.rus[ended.end.ru], ended.receipt.identity
         if ru.downlink and (not isinstance(frame, Slot) or frame.assignment.pdsch):
             self._thread.pause()

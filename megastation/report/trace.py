@@ -17,7 +17,7 @@ COPIES = 10_000  # the first track for copies; streams come before
 
 
 class Trace:
-    """Each device is a process, and each of its streams or workers a thread."""
+    """Writes the trace, in which a device is a process and its streams or workers are threads."""
 
     def __init__(self, path: Path, clock: str) -> None:
         self._file, self._suffix = open_text(path), " (modelled)" * (clock == "modelled")
@@ -60,7 +60,10 @@ class Trace:
                     self._write("f", "input", second.device, bp="e", **flow, **places[reader])
 
     def _slice(self, history: History, each: Slice) -> Mapping[str, object]:
-        """Return where an arrow finds it. Whole nanoseconds keep neighbours from overlapping."""
+        """Write a slice, and return the track and time at which an arrow joins it.
+
+        Times are whole nanoseconds, which keeps neighbours from overlapping.
+        """
         start, end = _ticks(each.start), _ticks(each.end)
         track, title = self._track(each, start, end)
         if (each.device, track) not in self._named:
@@ -100,7 +103,7 @@ class Trace:
         return COPIES + number, f"copies {number}"
 
     def _count_free_sms(self) -> None:
-        """Frames end out of order, so this waits until all have."""
+        """Write each device's counter of free SMs. Frames end out of order, so this comes last."""
         for id, changes in self._claims.items():
             free, shown = self._devices[id].sms, None
             for tick in sorted(changes):

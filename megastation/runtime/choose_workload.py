@@ -1,4 +1,4 @@
-"""From a cell of either kind, to its work on a pool."""
+"""Builds the workload of an Agora or NR cell, with a pool's kernels."""
 
 from collections.abc import Collection
 
@@ -18,7 +18,7 @@ def workload_of(
     save: Collection[str] = (),
     only_sounds: bool = False,
 ) -> CellWorkload | NrWorkload:
-    """Without a `spec` it has no kernels, and can only be modelled."""
+    """Without a `spec` the workload has no kernels, and can only be modelled."""
     knows_channel = settings.csi == "perfect"
     if not isinstance(cell, NrCell):
         stages = {

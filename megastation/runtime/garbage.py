@@ -1,4 +1,4 @@
-"""Keeps Python's garbage collector, whose pauses would be a run's tail, out of the run."""
+"""Keeps Python's garbage collector out of a run, as its pauses would set the tail latency."""
 
 import gc
 from collections.abc import Iterator
@@ -20,7 +20,10 @@ def paused() -> Iterator[None]:
 
 
 def collect_if_piling_up() -> None:
-    """What survives one collection must be looked at again, or an endless run would pile it up."""
+    """Collect once many objects have piled up.
+
+    Older generations get their turn too, or an endless run would keep all that survived once.
+    """
     objects, *collections = gc.get_count()
     if objects > MOST_UNCOLLECTED:
         due = [age for age, count in enumerate(collections, 1) if count >= YOUNGER_PER_OLDER]

@@ -12,13 +12,17 @@ STOPPING_SECONDS = 10.0
 
 
 class HotPlug:
+    """Applies the user's faults at their times, and removes devices that have hung."""
+
     def __init__(self, pool: Pool) -> None:
         self._pool = pool
         self.to_come: deque[Fault] = deque()  # in order of time
         self.applied = 0
-        # Since when each hung or removed device has gone without being heard of as lost.
+        # Devices that have been removed, with the time, until the scheduler hears of their loss. A
+        # hung one has an infinite time.
         self._stopping: dict[int, float] = {}
-        # One that came back before that would run launches that the scheduler then writes off.
+        # Faults that wait for that. A device that came back sooner would run launches that the
+        # scheduler then treats as lost.
         self._held: dict[int, list[Fault]] = {}
         self._joining: set[int] = set()
         self._lost: set[int] = set()  # and not added since
@@ -36,14 +40,17 @@ class HotPlug:
         return bool(self._joining or self._held or is_planned)
 
     def apply_due(self, elapsed: float) -> list[DeviceDraining]:
-        """Return what the scheduler must be told."""
+        """Apply the faults that are due, and return the events that the scheduler must be given."""
         due = []
         while self.to_come and self.to_come[0].time <= elapsed:
             due.append(self.to_come.popleft())
         return self._apply(due)
 
     def heard(self, news: Iterable[News]) -> list[DeviceDraining]:
-        """Call it once the scheduler has stepped through the news."""
+        """Note lost and joined devices, and apply the faults that waited for them.
+
+        Call it once the scheduler has stepped through the same events.
+        """
         freed: list[Fault] = []
         for event in news:
             if isinstance(event, Joined | DeviceLost):

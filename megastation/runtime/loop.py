@@ -38,8 +38,10 @@ MOST_CHANGES = 10_000  # that are remembered
 
 
 class Sink(Protocol):
+    """What is told of each frame's end."""
+
     def complete(self, done: Complete) -> None:
-        """The frame's input and output are in its slot until this returns."""
+        """Take a completed frame. Its input and output stay in its slot until this returns."""
         ...
 
     def drop(self, dropped: Drop) -> None: ...
@@ -91,7 +93,7 @@ class Runtime:
         self.pool.start()
 
     def _added(self, device: Device) -> DeviceAdded:
-        """A kind that first appears during a run starts from another's profile."""
+        """The event that adds a device. A kind that is new in mid-run borrows another's profile."""
         kind, profiles = device.info.kind, self._profiles
         by_ru = [
             profiles.get((kind, host_ru.workload))
@@ -144,7 +146,10 @@ class Runtime:
                 hot_plug.remove(silent)
 
     def _next_arrival(self, feed: Feed) -> float:
-        """Without real time the source can wait, so it does for a device that is coming."""
+        """When the feed next has a frame.
+
+        Without real time, it waits for a device that is coming.
+        """
         can_wait = self._expects_device and not any(s.unit.realtime for s in self.host_rus)
         if can_wait and not self.scheduler.scoreboard.live:
             return math.inf
@@ -190,7 +195,7 @@ class Runtime:
             self.pool_changes.append(PoolChange(now, tuple(d.id for d in scoreboard.live)))
 
     def _dispatch(self) -> None:
-        """A policy's own `dispatch` works on an executor's tables, so that must stand still."""
+        """Call a policy's own `dispatch` for each device that asks, with its executor paused."""
         for id in self.scheduler.asking():
             with self.pool.devices[id].paused() as is_paused:
                 if is_paused:

@@ -13,7 +13,10 @@ TRIPS = 21
 
 
 class Profiler:
-    """It works in slot 0 of one RU, whose input must be staged, on a device with no frames."""
+    """Times one RU's instructions on a device that has no frames.
+
+    It uses the RU's slot 0, whose input must have been staged.
+    """
 
     def __init__(self, pool: Pool, device: Device, ru: int) -> None:
         tables = pool.tables

@@ -23,7 +23,7 @@ Output = TypeVar("Output")
 
 class ReleasingSink(Sink, Protocol):
     def release(self, release: Release) -> None:
-        """Every offered frame comes to this once, after it has ended."""
+        """Called once for every offered frame, after it has ended."""
         ...
 
 
@@ -45,9 +45,10 @@ class Ended(Generic[Output]):
 
 
 class Session(Generic[Output]):
-    """Either `play` a source, or `submit` and `collect` frames, which end in that order.
+    """An open pool and its runtime.
 
-    Use it from one thread at a time. The scheduler runs only inside its methods.
+    Either `play` a source, or `submit` frames and `collect` their outputs in the same order. Use it
+    from one thread at a time. The scheduler runs only inside its methods.
     """
 
     origin, has_ended, is_warm = 0.0, False, False
@@ -101,7 +102,7 @@ class Session(Generic[Output]):
 
     @property
     def live_devices(self) -> int:
-        """How many take work."""
+        """How many devices take work."""
         return len(self.runtime.scheduler.scoreboard.live)
 
     @property
@@ -125,11 +126,14 @@ class Session(Generic[Output]):
         )
 
     def add_faults(self, faults: Iterable[Fault]) -> None:
-        """In order of time. `play` applies each at its time, and `submit` all of them at once."""
+        """Queue faults, in order of time. `play` applies each at its time, and `submit` at once."""
         self.runtime.hot_plug.to_come += faults
 
     def warm_up(self, examples: Sequence[Inputs | None]) -> None:
-        """On a frame of each workload. A lone workload's first frame serves as well."""
+        """Warm and profile the devices on an example frame of each workload.
+
+        With only one workload, `submit` does this by itself on the first frame.
+        """
         self.runtime.warm_up(lambda ru, number: examples[ru], self._spares)
         self.is_warm = True
 
@@ -157,7 +161,7 @@ class Session(Generic[Output]):
         return ended.output
 
     def run_all(self, frames: Sequence[Inputs], times: Sequence[float]) -> list[Ended[Output]]:
-        """On a warm session with none pending. Each is offered no sooner than its time."""
+        """Run these frames, each no sooner than its time. The session must be warm and empty."""
         for inputs, time in zip(frames, times, strict=True):
             self._add(inputs, 0, time)
         return [self._collect() for _ in frames]

@@ -9,7 +9,7 @@ from megastation.scheduler.scoreboard import Scoreboard
 LEAST_SECONDS = {"modelled": 2e-3, "wall": 0.5}
 PYTHON_SECONDS = 30.0  # where a worker may stop to load a user's model, or CuPy to compile
 LONGEST_CHAINS = 8  # a device may be silent for this many of the longest chains or copies
-CHECKS = 4  # in that time; counting them keeps a pause of the whole host from passing for a hang
+CHECKS = 4  # checks in that time; counting them keeps a host's pause from passing for a hang
 LAST_DEVICE = 10  # times as much patience where giving up would leave no device
 
 
@@ -18,7 +18,8 @@ class Watchdog:
         self._scoreboard, self._pool, self._least = scoreboard, pool, LEAST_SECONDS[pool.clock]
         if runs_python and pool.clock == "wall":
             self._least = max(self._least, PYTHON_SECONDS)
-        self._silence: dict[int, tuple[int, int]] = {}  # by device: its heartbeat, and checks since
+        # By device: a counter that moves while it works, and the checks since it last moved.
+        self._silence: dict[int, tuple[int, int]] = {}
         self.next_check = 0.0
 
     def check(self, now: float) -> list[int]:

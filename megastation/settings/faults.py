@@ -47,7 +47,7 @@ def parse_fault(text: str, timed: bool = True) -> Fault:
 
 
 class FaultChecker:
-    """What has been asked of each device, so that a request that makes no sense is refused."""
+    """Tracks each device's last fault, and refuses a fault that makes no sense after it."""
 
     def __init__(self, count: int, may_grow: bool = True) -> None:
         self.last_actions = ["add"] * count

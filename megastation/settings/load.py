@@ -13,7 +13,7 @@ Steps = tuple[tuple[float, float], ...]
 
 @dataclass(frozen=True)
 class Load:
-    """Times are seconds."""
+    """An RU's load over time, which is in seconds."""
 
     steps: Steps = ()  # from each time on, the share of frames in use; all of them before the first
     seed: str | None = None  # with one, the frames are drawn at random, and else evenly spread
@@ -24,7 +24,7 @@ class Load:
         return self.steps[passed - 1][1] if passed else 1.0
 
     def in_use(self, ru: int, start: float, frame_seconds: float) -> Iterator[bool]:
-        """For each frame from `start` on. It ends once no further frame will be."""
+        """Whether each frame from `start` on carries traffic. It ends once no further one will."""
         silent_from = self.steps[-1][0] if self.steps and not self.steps[-1][1] else math.inf
         chance, credit, is_used = random.Random(f"{self.seed} {ru}"), 0.5, None
         for index in count():

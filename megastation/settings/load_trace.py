@@ -17,7 +17,7 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_trace(path: Path, column: str | None = None) -> Steps:
-    """`column` names the shares, in a file that has several cells' load."""
+    """Read a trace. `column` names the column of shares, in a file that has several."""
     if not path.is_file():
         raise ValueError(f"the load trace {path} does not exist")
     data = path.read_bytes()
@@ -65,7 +65,7 @@ def _steps(text: str, column: str | None) -> Steps:
 
 
 def _columns(names: Sequence[str], row: Sequence[str], wanted: str | None) -> tuple[int, int]:
-    """Of the times and of the shares."""
+    """The indices of the column of times and the column of shares."""
     filled = [index for index, cell in enumerate(names or row) if cell]
     times = next((index for index, name in enumerate(names) if _TIME.match(name)), filled[0])
     others = [index for index in filled if index != times]
@@ -85,7 +85,7 @@ def _words(names: Sequence[str], column: int) -> list[str]:
 
 
 def _number(cell: str) -> float:
-    """A comma that is left is a decimal mark."""
+    """A cell's value, or NaN. A comma in it is a decimal mark."""
     try:
         return float(cell.replace(",", "."))
     except ValueError:

@@ -19,7 +19,7 @@ PathName = str | os.PathLike[str]
 CellSource = PathName | Mapping[str, object]
 
 DEADLINE_FRAME_TIMES = 4  # by default
-IDLE_EXIT_SECONDS = 5.0  # likewise
+IDLE_EXIT_SECONDS = 5.0  # by default
 MOST_RUS = 1024
 MOST_SLOTS = 4096
 MOST_THREADS = 1024
@@ -29,7 +29,7 @@ HOST_TIMES = ("own", "paper", "measured")
 
 
 def check_milliseconds(name: str, value: object, may_be_zero: bool = False) -> float:
-    """Return the value in seconds."""
+    """Check a time that is given in milliseconds, and return it in seconds."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not (0 < number < math.inf or (may_be_zero and number == 0)):
         least = "0 or more" if may_be_zero else "above 0"

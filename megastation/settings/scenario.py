@@ -90,7 +90,7 @@ class RadioUnitSpec:
     offset: float = 0.0  # seconds, as are the other times
     deadline: float | None = None
     load: Load = field(default_factory=Load)
-    trace: Path | None = None  # from which that was read
+    trace: Path | None = None  # the file that `load` was read from
     source: Source = field(default_factory=Source)
 
 
@@ -108,7 +108,7 @@ class Scenario:
 
 
 def scenario_of(settings: Settings) -> Scenario:
-    """A flag that is given beats the scenario file, for every RU."""
+    """The scenario of a run. A flag that is given overrides the file, for every RU."""
     scenario = _scenario_of(settings)
     if settings.truth is not None and not scenario.has_inputs:
         raise ValueError("truth needs input; generated traffic knows its own payload")
@@ -199,7 +199,7 @@ def _radio_unit(
 def _source(
     name: str, fields: Mapping[str, Any], folder: Path | None, settings: Settings
 ) -> Source:
-    """Files are looked for beside the scenario first."""
+    """An RU's source. Its files are looked for beside the scenario first."""
     own = {key: fields[key] for key in Source._fields if key in fields}
     for key in own.keys() & {"input", "truth", "grants"}:
         if folder and own[key] != GENERATED and os.path.exists(folder / own[key]):

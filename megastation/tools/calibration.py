@@ -48,7 +48,10 @@ class Measurement:
 
 
 def measure(spec: PoolSpec, size: str, overrides: dict[str, object]) -> Measurement:
-    """`spec` has one device. It decodes with one iteration, since the model counts them all."""
+    """Time one cell on `spec`'s only device.
+
+    It decodes with one iteration, since the model has no early stop.
+    """
     cell = load_cell(size, overrides | ONE_ITERATION, "both").cell
     workload = CellWorkload(cell, spec.kernels("tuned", {}))
     host_ru = HostRu(workload, SLOTS, 1.0, False, spec.host_bytes)
@@ -71,8 +74,11 @@ def measure(spec: PoolSpec, size: str, overrides: dict[str, object]) -> Measurem
 
 
 def _under_load(session: Session[None], ring: Sequence[Frame], alone: float) -> list[float]:
-    """A CPU's workers share caches and memory with each other and with the scheduler. So its
-    kernels are timed with all at work, and are charged for the whole of the time."""
+    """Each instruction's time on a CPU device with all its workers busy.
+
+    They share caches and memory with each other and with the scheduler. So the times are scaled up
+    to account for all the time that passed.
+    """
     program, workers = session.host_rus[0].workload.program, session.pool.devices[0].info.sms
     count = max(round(ROUND_SECONDS * workers / alone), 4 * SLOTS)
     rounds = []
@@ -114,7 +120,10 @@ def fit(spec: PoolSpec, measurements: Sequence[Measurement]) -> tuple[GpuProfile
 
 
 def _links(timed: Sequence[tuple[str, Work, float]]) -> Links:
-    """Peer copies cross the link twice. The host's own limit is taken as four such links."""
+    """Fit the link's latency and rate.
+
+    Peer copies cross the link twice, and the host's own limit is assumed to be four such links.
+    """
     moves = [(work.result_bytes, seconds) for opcode, work, seconds in timed if opcode in ON_LINKS]
     latency, per_byte = _least_squares(
         np.array([[1.0, size] for size, _ in moves]), [s for _, s in moves]
@@ -126,7 +135,10 @@ def _links(timed: Sequence[tuple[str, Work, float]]) -> Links:
 def _fit_stages(
     base: GpuProfile, timed: Sequence[tuple[str, Work, float]]
 ) -> tuple[GpuProfile, float]:
-    """A kernel's time is linear in its step time and in the inverse of its efficiency."""
+    """Fit each opcode's `Stage`. Return the profile and its relative error.
+
+    A kernel's time is linear in its step time and in the inverse of its efficiency.
+    """
 
     def terms(work: Work) -> list[float]:
         plain, stepped = (

@@ -68,7 +68,7 @@ class _Outcomes:
 
 
 def check_policy(policy: str | Policy | type[Policy]) -> Iterator[Verdict]:
-    """Each case starts from a copy of the policy as it is first made."""
+    """Yield a verdict for each case. Every run starts from a new copy of the policy."""
     pristine = load_policy(policy)
     for case in CASES:
         try:

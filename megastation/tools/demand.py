@@ -18,7 +18,7 @@ HOST = "host scheduling"
 
 
 class Demand:
-    """A share is of one resource, in the step of the timetable that asks the most of it."""
+    """The share of each resource that a scenario needs, at the time when it needs the most."""
 
     def __init__(self, settings: Settings) -> None:
         experiment = Experiment(settings)
@@ -43,7 +43,7 @@ class Demand:
         self.last_change = max(filter(math.isfinite, [*steps, *foreign]))  # in seconds
 
     def frames_to_last_change(self) -> int:
-        """Of the RU whose frames are shortest."""
+        """The frames until the load last changes, counted for the RU with the shortest."""
         return math.ceil(self.last_change / min(self._frame_seconds))
 
     def pool_shares(self) -> dict[str, float]:
@@ -52,7 +52,7 @@ class Demand:
             return usage(self.gpus, [self.host_rus[ru] for ru in rus], self._batches)
 
         def share(resource: str, loads: Sequence[float]) -> float:
-            """From one level of load to the next, the RUs that reach the higher are all busy."""
+            """The resource's share at these loads, as if the RUs were busy at the same times."""
             return sum(
                 (high - low)
                 * at_full_load(tuple(ru for ru, load in enumerate(loads) if load >= high))[resource]
@@ -72,5 +72,5 @@ class Demand:
 
 
 def _load_at(ru: RadioUnitSpec, time: float) -> float:
-    """Of random load this is the mean. Its peaks show only in a run."""
+    """An RU's load at this time. For random load it is the mean; peaks show only in a run."""
     return 0.0 if time < ru.offset else ru.load.share_at(time)

@@ -19,7 +19,7 @@ CELLS = {
 
 
 def hard_scenario(seed: int) -> tuple[str, dict[str, Any]]:
-    """Its kind, and the scenario. Consecutive seeds go round the kinds."""
+    """Return a scenario's kind and its document. Consecutive seeds go round the kinds."""
     kind, chance = KINDS[seed % len(KINDS)], random.Random(seed)
     count = chance.randint(2, 5)
     v100s = chance.randint(1, count - 1) if kind == "mixed-pool" or chance.random() < 0.2 else 0
@@ -55,7 +55,7 @@ def _tenant(chance: random.Random, device: int, sms: int) -> dict[str, Any]:
 
 
 def _radio_units(chance: random.Random, kind: str, room: float) -> list[dict[str, Any]]:
-    """As many as fill this many GPUs on average, and at least two."""
+    """Draw RUs until they fill `room` GPUs on average, and at least two."""
     is_unlike = kind == "unlike" or chance.random() < 0.4
     is_in_phase = chance.random() < 0.5
     least = room / MOST_RUS * (1.5 if "bursts" in kind else 0.8)

@@ -1,4 +1,8 @@
-"""The capacity planner. Shares of each resource rule pools out, and modelled runs rule them in."""
+"""The capacity planner.
+
+It rules a pool out if the load needs more than all of some resource. It accepts a pool only after
+modelled runs in which no frame misses its deadline.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -18,7 +22,7 @@ BEYOND_GPUS = (*UNSHARED, HOST)  # no further GPU relieves these
 NONE_SMALLER = "no pool can be smaller"
 FRAMES, SEEDS = 300, 2
 NEARLY_FULL = 0.75
-MORE_GPUS = 4  # that are tried, beyond twice what the shares ask for
+MORE_GPUS = 4  # it tries up to twice the GPUs that the shares ask for, plus this many
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Trial:
 
     @property
     def is_hopeless(self) -> bool:
+        """Whether a resource is overfilled that more GPUs would not relieve."""
         return self.busiest in BEYOND_GPUS and self.shares[self.busiest] >= 1
 
 
@@ -78,7 +83,7 @@ def _try(settings: Settings, say: Callable[[str], None]) -> Trial:
 
 
 def _busiest(shares: Mapping[str, float]) -> str:
-    """What is overfilled beyond the help of GPUs comes first."""
+    """The resource with the largest share. An overfilled one that GPUs cannot relieve wins."""
     return max(shares, key=lambda name: (name in BEYOND_GPUS and shares[name] >= 1, shares[name]))
 
 
@@ -166,7 +171,7 @@ def smallest_pool(settings: Settings, gpu: str, spare: bool, say: Callable[[str]
 
 
 def most_rus(settings: Settings, spare: bool, say: Callable[[str], None]) -> Plan:
-    """With a `spare`, the pool must hold them without the first GPU that it names."""
+    """Find the most RUs that a pool holds; with `spare`, without the first GPU that it names."""
     devices = str(settings.devices)
     count = len(Demand(replace(settings, rus=1)).gpus)
     if spare:

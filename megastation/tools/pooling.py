@@ -25,6 +25,8 @@ class OwnGpu(Policy):
 
 @dataclass(frozen=True)
 class Side:
+    """The figures of one arrangement: pooled, or a GPU for each RU."""
+
     gpus: int
     energy_j: float | None  # from the profile's assumed power
     link_share: float  # of the busier direction, on average
@@ -60,7 +62,7 @@ def pooling(settings: Settings, gpu: str, devices: str) -> Pooling:
 
 
 def _side(report: Report, seconds: float, idle_watts: float | None) -> Side:
-    """The side that ends first idles until the other has."""
+    """One arrangement's figures. If it ended first, its GPUs idle for the rest of `seconds`."""
     gpus, own = report.utilisation, report.utilisation[0].seconds
     joules = None
     if idle_watts is not None:

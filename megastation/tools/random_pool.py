@@ -1,4 +1,4 @@
-"""A pool that does all that a real one may, at random, to try a scheduler or a policy.
+"""A pool that behaves at random in every way that a real one may, to test policies.
 
 Work ends in any order that its streams and waits allow, commits come late and shuffled, and
 devices come and go. Its times mean nothing.
@@ -65,12 +65,12 @@ class RandomDevice:
         self.wake()
 
     def remove(self) -> None:
-        """Its pool makes up faults of its own, and takes no others."""
+        """Do nothing. The pool draws its own faults, and takes none from outside."""
 
     add = hang = remove
 
     def slow(self, factor: float) -> None:
-        """Its times mean nothing."""
+        """Do nothing, as its times are random anyway."""
 
     def runnable(self) -> list[Launch | Copy]:
         runnable: list[Launch | Copy] = []
@@ -176,7 +176,7 @@ class RandomPool:
         return has_any
 
     def execute(self, device: int, work: Launch | Copy) -> None:
-        """The moment at which work takes effect. Nothing is computed."""
+        """Called when work takes effect. Nothing is computed, but a subclass may check things."""
 
     def _finish(self, device: RandomDevice, work: Launch | Copy, until: float) -> None:
         del device.pending[work.id]
@@ -205,7 +205,7 @@ class RandomPool:
         return [DeviceLost(id)]
 
     def _add(self) -> list[Event]:
-        """With no id free, a device that was drained comes back."""
+        """Add a device. If no id is free, one that was drained comes back."""
         ids = range(self.tables.shape.devices)
         id = min(set(ids) - set(self._taking_work), key=lambda id: (id in self.devices, id))
         kind = self._random.choice(self._kinds)

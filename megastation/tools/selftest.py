@@ -73,7 +73,7 @@ def _on_host(kernels: Any, cell: Cell, frame: Frame) -> Results:
 
 
 def modules(quick: bool) -> list[Module]:
-    """All that it compiles for a GPU."""
+    """All the CUDA modules that the self-test compiles."""
     named = QUICK_CELLS if quick else [*CELLS, *NR_CELLS]
     cells = [load_any_cell(size, overrides, "both").cell for size, overrides in named]
     return [*modules_of(cells), *modules_of(cells[: len(CELLS)], keep_symbols=True)]

@@ -1,1 +1,1 @@
-"""Engine with their kernels."""
+"""Workloads: programs together with their kernels."""

@@ -32,7 +32,10 @@ class ResultSizes(Protocol):
 
 
 class Workload:
-    """Without `kernels` the work is only modelled. `loads` and `stored` are by instruction."""
+    """A program, its kernels, and where its input and output lie on the host.
+
+    Without `kernels` the work is only modelled. `loads` and `stored` are keyed by instruction.
+    """
 
     warms_on_noise = True  # a user's stage may well refuse a channel of zeros
     has_batches = False  # whether its own GPU kernels take several symbols at once
@@ -65,7 +68,7 @@ class Workload:
 
 
 class HostRu:
-    """One radio unit on the host: its work, and each slot's input and output."""
+    """The host's side of one radio unit: its workload, and each slot's input and output."""
 
     def __init__(
         self,
@@ -82,7 +85,7 @@ class HostRu:
         self.outputs = [self.new_output() for _ in range(slots)]
 
     def new_output(self) -> Bytes:
-        """Between frames, a slot's output may be swapped for one of these."""
+        """Allocate an output buffer. Between frames, it may be swapped for a slot's own."""
         return self._allocate(self.workload.output_bytes)
 
     def release(self, slot: int) -> None:

@@ -33,7 +33,10 @@ MOST_ZF_PARTS = 4
 
 
 def zf_parts(cell: Cell) -> int:
-    """Large cells cut ZF by frequency, so that workers share it and its copies start early."""
+    """How many parts ZF is cut into, by frequency.
+
+    In a large cell, workers can then share it, and copies of the weights start early.
+    """
     return max(1, min(cell.users // USERS_PER_ZF_PART, MOST_ZF_PARTS, cell.groups))
 
 
@@ -46,7 +49,10 @@ class Results:
 
 
 class CellWorkload(Workload):
-    """`kernels` makes the pool's kernel set; without it the work is only modelled."""
+    """An Agora cell's frame.
+
+    `kernels` builds the pool's kernels; without it, it is only modelled.
+    """
 
     kernels: Operands | None
     has_batches = True
@@ -104,7 +110,7 @@ class CellWorkload(Workload):
         return np.ndarray((len(places),), dtype, output.data, places[0].start, (stride,))
 
     def saved(self, name: str, output: Bytes) -> NDArray[Any]:
-        """One of `save`, in its documented shape."""
+        """An operand that `save` names, as an array in the shape that the manual gives."""
         assert self.kernels is not None
         operands = [output[place] for place in self._by_opcode[SAVED_OPERANDS[name]]]
         if name == "channel":
@@ -113,7 +119,7 @@ class CellWorkload(Workload):
         return np.stack([read(operand) for operand in operands])
 
     def arrays(self, output: Bytes) -> dict[str, NDArray[Any]]:
-        """A row of each result file."""
+        """This frame's row of each `.npy` result file, by the file's name."""
         results = self.results(output)
         arrays = {name: self.saved(name, output) for name in self.save}
         if results.uplink is not None:
@@ -140,6 +146,8 @@ def _load(cell: Cell, symbol: int, part: int) -> Load:
 
 
 class CellHostRu(HostRu):
+    """A `HostRu` whose workload is an Agora or NR cell, so that its inputs are `Frame`s."""
+
     workload: CellWorkload | NrWorkload
 
     def frame(self, slot: int) -> Frame | None:

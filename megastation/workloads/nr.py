@@ -32,12 +32,12 @@ class SlotKernels(ResultSizes, Protocol):
 
 
 SlotKernelFactory = Callable[[SlotPlan, bool], SlotKernels]
-"""From a plan and `keep_symbols`, to the kernels."""
+"""Builds the kernels, given a plan and `keep_symbols`."""
 
 
 class NrWorkload(Workload):
     kernels: SlotKernels | None
-    warms_on_noise = False  # a control input of zeros is an empty slot, and noise is none
+    warms_on_noise = False  # zeros are a valid control input, of an empty slot, and noise is not
 
     def __init__(
         self,
@@ -66,8 +66,9 @@ class NrWorkload(Workload):
             program, loads, kernels(plan, "symbols" in save) if kernels else None, fixed
         )
         self.payload_bits = self.bits_of(self.assignment)
-        self.room = Largest()  # of the result files, if grants change
-        self.room_bytes = {index: load.size for index, load in loads.items()}  # and of Stores
+        self.room = Largest()  # the most that a result row must hold, if grants change
+        # By instruction, the most bytes that each Load and Store may move.
+        self.room_bytes = {index: load.size for index, load in loads.items()}
         for index in program.stores:
             opcode, _, part = program.name(program.sources[index][0])
             if piece := plan.stores.get((opcode, part)):
@@ -81,7 +82,10 @@ class NrWorkload(Workload):
         return sum(channel.transport.size for channel in channels)
 
     def scales(self, assignment: Assignment, may_combine: Sequence[bool]) -> Scales | None:
-        """`may_combine` says, by uplink user, whether its HARQ buffer may be read."""
+        """A slot's costs, or None if the cell's grants never change.
+
+        `may_combine` says, by uplink user, whether its HARQ buffer may be read.
+        """
         return self._costs.scales(assignment, may_combine) if self._costs else None
 
     def scales_of(self, slot: Slot) -> Scales | None:
@@ -89,7 +93,7 @@ class NrWorkload(Workload):
         return self._costs.scales(own, own.combines(slot.control)) if self._costs else None
 
     def saved(self, name: str, output: Bytes, assignment: Assignment) -> list[NDArray[Any]]:
-        """One of `save`, by user."""
+        """An operand that `save` names, as an array for each user."""
         assert self.kernels is not None
         operands = [output[place] for place in self.stored_by(SAVED_OPERANDS[name])]
         if name == "channel":
@@ -98,7 +102,7 @@ class NrWorkload(Workload):
         return read(assignment, operands)
 
     def arrays(self, output: Bytes, slot: object = None) -> dict[str, NDArray[Any]]:
-        """A row of each result file. A slot stands where Agora's cells have a data symbol."""
+        """This slot's row of each `.npy` result file. It counts as one data symbol."""
         if self.cell.most_layers:
             own = slot.assignment if isinstance(slot, Slot) else Assignment(self.plan, (), ())
             return self._padded_arrays(output, own)
@@ -114,7 +118,7 @@ class NrWorkload(Workload):
         return arrays
 
     def _padded_arrays(self, output: Bytes, assignment: Assignment) -> dict[str, NDArray[Any]]:
-        """Users are in the order of the slot's grants. Places that it leaves have zeros."""
+        """`arrays` for changing grants. Users are in the grants' order, and the rest is zeros."""
         cell, room, results = self.cell, self.room, assignment.results(output)
         arrays: dict[str, NDArray[Any]] = {}
         for name in self.save:

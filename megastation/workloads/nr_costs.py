@@ -15,7 +15,10 @@ START_BYTES = 1 << 17  # that a link could carry in the time that a transfer tak
 
 
 class _Use:
-    """What one slot needs. A Load goes by its array, and by the part that reads it."""
+    """The work and bytes that one slot's grants need, by opcode and part.
+
+    A Load is keyed by the name of its array, and by the part that reads it.
+    """
 
     def __init__(self, plan: SlotPlan, assignment: Assignment, may_combine: Sequence[bool]) -> None:
         self._plan = plan
@@ -64,8 +67,11 @@ class _Use:
     def _by_frequency(
         self, users: Sequence[Placed], weights: Sequence[int]
     ) -> Iterator[tuple[int, int, int]]:
-        """Each part of the carrier that has any of them, with their weighted layers and
-        subcarriers there, and the bytes of a channel that holds their rows."""
+        """For each part of the carrier that has any of these users, yield three values.
+
+        They are the part, the weighted sum of the users' layers and subcarriers in it, and the
+        bytes of a channel that holds their rows.
+        """
         row_bytes, spans = self._plan.channel_bytes(1), []
         for (channel, _, _, rows), weight in zip(users, weights, strict=True):
             first = PRB * channel.grant.first_prb
@@ -81,7 +87,7 @@ class _Use:
 
 
 def _names(plan: SlotPlan, program: Program) -> list[Name]:
-    """By instruction, as `_Use` has them. A Store has the name of what it moves."""
+    """Each instruction's key in `_Use`. A Store has the key of what it moves."""
     names = list[Name](zip(program.opcodes, program.part_of, strict=True))
     for index, (opcode, part) in enumerate(names):
         if opcode == Opcode.STORE:
@@ -92,7 +98,10 @@ def _names(plan: SlotPlan, program: Program) -> list[Name]:
 
 
 class SlotCosts:
-    """Devices profile kernels on the cell's own grants, and transfers on their `room_bytes`."""
+    """Gives each slot's `Scales`, which are relative to what the devices were profiled on.
+
+    That is the cell's own grants for kernels, and `room_bytes` for transfers.
+    """
 
     def __init__(self, plan: SlotPlan, program: Program, room_bytes: Mapping[int, int]) -> None:
         own, names = assignment_of(plan.cell), _names(plan, program)

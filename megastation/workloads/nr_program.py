@@ -12,7 +12,7 @@ SAVED_OPERANDS = {"channel": Op.ESTIMATE, "symbols": Op.DEMAP, "llr": Op.DEMAP}
 def nr_program(
     plan: SlotPlan, also_stored: Collection[str] = (), only_sounds: bool = False
 ) -> Program:
-    """Each part of a stage has a strand, so that the parts can run side by side.
+    """Build the program. Each part of a stage has a strand, so that parts can run side by side.
 
     A stage in one part goes on in the strand that feeds it, so a small cell has few. A Load always
     starts its strand. One that `only_sounds` ends with Estimate.
@@ -30,7 +30,7 @@ def nr_program(
             stores += 1
 
     def follows_on(read: list[Name]) -> bool:
-        """Whether the open strand holds all that is read, but for what symbol 0 brings."""
+        """Whether the open strand writes all of `read`, apart from Loads and Encode."""
         latest = next(reversed(nodes.values()))
         others = (nodes[n] for n in read if n in nodes and n[0] not in (Op.LOAD, Op.ENCODE))
         return all(node.strand == latest.strand for node in others)

@@ -23,7 +23,7 @@ from megastation.workloads.base import Load, ResultSizes, Workload
 
 Field = tuple[DTypeLike, tuple[int, ...]]
 Function = Callable[..., Fields]
-"""From its sources' fields, as mappings that it must not change, to its own fields."""
+"""A step. It takes each source's fields, which it must not change, and returns its own."""
 
 
 def _record_type(fields: Mapping[str, Field]) -> np.dtype[np.void]:
@@ -66,7 +66,7 @@ class Pipeline:
         self.outputs: dict[str, Operand] = {}
 
     def strand(self) -> None:
-        """What follows may run beside what went before, on another worker or device."""
+        """Start a new strand, which may run beside earlier ones on another worker or device."""
         self.builder.strand(0)
 
     def load(self, name: str, /, **fields: Field) -> Operand:
@@ -85,9 +85,10 @@ class Pipeline:
         *sources: Operand,
         **fields: Field,
     ) -> Operand:
-        """`function` must pickle, and takes its array module from its arguments.
+        """Add a step, whose result has these `fields`.
 
-        Of a pair, the second is a faster twin that CPUs run. Threads may call either at once.
+        `function` must pickle, and must use NumPy or CuPy as its arguments do. If it is a pair,
+        CPUs run the second, a faster version. Several threads may call either at once.
         """
         portable, on_host = function if isinstance(function, tuple) else (function, None)
         node = self.builder.add(opcode, *(source.node for source in sources), part=len(self.steps))
@@ -111,7 +112,7 @@ class StepKernels:
         self._steps = steps
 
     def portable(self) -> Self:
-        """Without the twins, which need not pickle."""
+        """The same steps without their CPU versions, which need not pickle."""
         return type(self)([step._replace(on_host=None) for step in self._steps])
 
     def result_bytes(self, opcode: str, symbol: int, part: int) -> int:

@@ -22,14 +22,18 @@ from megastation.scheduler.records import NONE, Job
 MEMORY_BYTES_PER_SECOND = 10e9  # a first guess; executors time real copies
 LEAVING_SECONDS = 10.0  # a thread that is stuck for longer is left behind
 PTHREAD_WORDS = 16  # enough for a mutex or a condition on any system
-# Such a mutex is not locked twice or unlocked in vain, wherever Ctrl-C breaks `paused` off.
+# The mutex type that ignores a second lock or a stray unlock, so that Ctrl-C may interrupt `paused`
+# anywhere.
 ERROR_CHECKING = 1 if sys.platform == "darwin" else 2
 
 mutex_init, cond_init = c_function("pthread_mutex_init"), c_function("pthread_cond_init")
 
 
 def _give_way_to_the_runtime() -> None:
-    """Under `chrt` a thread runs until it blocks, which would keep the scheduler off its core."""
+    """Lower this thread's real-time priority by one, if it has any.
+
+    Under `chrt` a thread runs until it blocks, which would keep the scheduler off its core.
+    """
     with suppress(AttributeError, OSError):
         if (priority := os.sched_getparam(0).sched_priority) > 1:
             os.sched_setparam(0, os.sched_param(priority - 1))
@@ -44,7 +48,7 @@ class CpuDevice:
         standby: bool = False,
         cores: Sequence[int] = (),
     ) -> None:
-        """With `cores`, each worker stays on its own."""
+        """With `cores`, worker n is pinned to the nth of them."""
         self.info = DeviceInfo(id, "cpu", threads, MEMORY_BYTES_PER_SECOND, standby=standby)
         self._shared_work, self._cores, self._inbox = shared_work, cores, shared_work.pool.inbox
         self._tables, self._memory = (
@@ -143,7 +147,7 @@ class CpuDevice:
                 self._inbox.post(DeviceLost(self.info.id))
 
     def _run(self, job: Job, memory: WorkerMemory) -> None:
-        """A chain of array code, or any chain of a slowed device."""
+        """Run in Python what the compiled loop cannot: array code, or any chain if slowed."""
         first, slowness = self._tables.frames[job.slot].first, max(self._slowness, 1.0)
         ru, slot = self._tables.slots[job.slot]
         seconds = self._memory.run(ru, slot, job.start - first, job.stop - first, memory)

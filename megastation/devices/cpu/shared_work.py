@@ -29,13 +29,14 @@ class SharedWork:
         unset: tuple[object, object] = None, None
         self._held = [[unset] * self._space_count for _ in tables.slots]
         self._first_slot = tables.first_slot
-        self._extents = [  # by RU, the spaces that it uses and how far
+        self._extents = [  # by RU, each `Space` that it uses, with its length in bytes
             [each for each in enumerate(layout.extents[Space.OUTPUT :]) if each[1]]
             for layout in layouts
         ]
         pool.stagers.append(self._point_to)
 
     def _bind(self, layout: Layout, first: int) -> None:
+        """Fill in each instruction's `Binding`, from the row `first` on."""
         for strand in layout.program.strands:
             whole = _entry(layout, strand.start, strand.stop)
             for index in range(strand.start, strand.stop):
@@ -49,7 +50,7 @@ class SharedWork:
                 )
 
     def _point_to(self, ru: int, slot: int, symbols: Sequence[int]) -> None:
-        """The kernels read a frame's input and write its output where they lie."""
+        """Note the addresses of a frame's input and output, which the kernels use in place."""
         host_ru, index = self.host_rus[ru], self._first_slot[ru] + slot
         frame, held = host_ru.inputs[slot], self._held[index]
         assert frame is not None
@@ -73,6 +74,10 @@ class SharedWork:
 
 
 def _entry(layout: Layout, start: int, stop: int) -> tuple[int, int]:
-    """Of instructions of one strand. Only the tuned kernels' chains have an entry point."""
+    """The entry point and program that run these instructions of one strand.
+
+    Only the tuned kernels have an entry point. Others give `IN_PYTHON`, and Loads and Stores alone
+    give `NOTHING`.
+    """
     pieces = layout.pieces(start, stop)
     return getattr(pieces[0].chain, "entry", (IN_PYTHON, 0)) if pieces else (NOTHING, 0)

@@ -1,4 +1,4 @@
-"""From a count of devices and threads, to the pool."""
+"""Opens a pool of `cpu` devices, from a count of devices and threads."""
 
 import os
 from collections.abc import Sequence
@@ -37,7 +37,7 @@ class CpuSpec(HostSpec):
         described = {"name": name, "devices": devices, "threads": self.threads, "cpu": cpu}
         pool = WallPool(described, tables)
         usable = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_setaffinity") else []
-        # Left free, two workers often share a core, and one waits 4 ms with a chain half done.
+        # Unpinned, two workers often share a core, and one waits 4 ms with a chain half done.
         fills_the_cores = self.count * self.threads == len(usable)
         cores = cycle(usable if self.pinned or fills_the_cores else ())
         try:

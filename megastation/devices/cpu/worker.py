@@ -26,10 +26,10 @@ NOTHING, IN_PYTHON = 0, -1  # in place of an entry point
 # What `kernels.cpu.chain.Interpreter` takes. Its spaces follow in the order of `Space`.
 PROGRAM, SECONDS, ZERO, WORKSPACE, SLOT, SCRATCH, OUTPUT = range(7)
 LONGEST_NEWS_DELAY = (
-    200e-6  # waking the scheduler is dear, so news waits this long while there is work to do
+    200e-6  # Waking the scheduler is slow, so a busy worker may put that off by this many seconds.
 )
-POLLING = 20e-6  # and so is waking a worker, so one of them stays awake this long
-RELAXATIONS = 200  # between its offers to give up the core; a few microseconds
+POLLING = 20e-6  # waking a worker is slow too, so an idle one polls this long before it sleeps
+RELAXATIONS = 200  # pause instructions between calls of `sched_yield`; a few microseconds
 
 mutex_lock, mutex_unlock = c_function("pthread_mutex_lock"), c_function("pthread_mutex_unlock")
 cond_wait, cond_timedwait = c_function("pthread_cond_wait"), c_function("pthread_cond_timedwait")
@@ -55,28 +55,30 @@ class Team(Record):
     """What the workers of one device share."""
 
     executor: Executor
-    mutex: int  # addresses
+    mutex: int  # this and the next are addresses of pthread objects
     condition: int
     state: int
     is_slowed: bool
-    asleep: int  # workers
+    asleep: int  # how many workers sleep on `condition`
     is_polling: bool  # whether one is watching `wakes`
-    wakes: int
+    wakes: int  # counts the requests to wake, so that a worker can tell if it has missed one
     timer_at: float  # the earliest time at which an idle worker will wake by itself
-    news_since: float
-    memory: Table[int]  # by slot
+    news_since: float  # since when waking the scheduler has been put off
+    memory: Table[int]  # by slot, the address of its memory on this device
 
 
 @record
 class Worker(Record):
+    """One worker thread's own state."""
+
     number: int
-    job: int  # that Python is running
-    runtime_waker: int  # a descriptor
+    job: int  # the job that Python has run for it, which `serve` commits next
+    runtime_waker: int  # the file descriptor that wakes the runtime
     space_count: int
     team: Team
     teams: Table[Team]  # by device
     watch: Stopwatch
-    bindings: Table[Binding]  # as costs are
+    bindings: Table[Binding]  # indexed by `Instruction.cost`
     spaces: Table[int]  # by slot, `space_count` addresses: the output, and then each input
     arguments: Table[int]
     times: Table[float]
@@ -110,9 +112,10 @@ def serve(worker: Worker) -> int:
 
 
 def take(team: Team) -> int:
-    """Of the launched jobs whose inputs are here: the most urgent, and then the earliest.
+    """Take the most urgent launched job whose inputs are here, the earliest first; or NONE.
 
-    It wakes an idle worker if there is another such job, or if none is keeping the time.
+    It wakes an idle worker if there is a second such job, or if no worker would wake by itself in
+    time for the executor's next step.
     """
     executor, taken = team.executor, NONE
     for priority in range(PRIORITIES):
@@ -137,7 +140,7 @@ def can_run(executor: Executor, job: Job) -> bool:
 
 
 def wake_others(worker: Worker, next: int, time: float) -> bool:
-    """Wake the scheduler and other devices, if that is due. Return whether it was."""
+    """Wake the scheduler and the other devices, if that is due. Return whether any was woken."""
     team = worker.team
     executor, progress = team.executor, team.executor.progress
     wakes_scheduler, has_published = progress.has_news, progress.has_published
@@ -159,10 +162,11 @@ def wake_others(worker: Worker, next: int, time: float) -> bool:
 
 
 def may_delay_news(team: Team, next: Job, time: float) -> bool:
-    """Whether news may wait until this job has run."""
+    """Whether waking the scheduler may wait until the `next` job has run."""
     executor, frame = team.executor, team.executor.shared.frames[next.slot]
     if not frame.realtime and next.stop - next.start == frame.stop - frame.first:
-        # With no deadline, whole frames are handed back a few at a time, while Python is warm.
+        # With no deadline, whole frames are reported a few at a time, so that the scheduler handles
+        # them together while its code is in the cache.
         return executor.unstarted[NORMAL] >= executor.device.sms
     team.news_since = min(team.news_since, time)
     for row in range(next.start, next.stop):
@@ -171,10 +175,11 @@ def may_delay_news(team: Team, next: Job, time: float) -> bool:
 
 
 def wait(worker: Worker, wakes: int, time: float) -> None:
-    """Until there has been a wake since `wakes` was read, or the executor's time comes."""
+    """Idle until `team.wakes` differs from `wakes`, or until the executor's next step is due."""
     team = worker.team
     wake_at = team.executor.progress.wake_at
-    keeps_time = wake_at < team.timer_at  # only one does, so that a symbol does not wake them all
+    # Only one worker sets a timer, so that a symbol's arrival does not wake them all.
+    keeps_time = wake_at < team.timer_at
     team.timer_at = min(wake_at, team.timer_at)
     if not team.is_polling:
         team.is_polling, until = True, min(wake_at, time + POLLING)
@@ -202,14 +207,14 @@ def wait(worker: Worker, wakes: int, time: float) -> None:
 
 
 def wake_idle_worker(team: Team) -> None:
-    """With the lock held."""
+    """The caller must hold the lock."""
     team.wakes += 1
     if team.asleep and not team.is_polling:
         cond_signal(team.condition)
 
 
 def run(worker: Worker, job: Job) -> bool:
-    """Return False if it needs Python, having done nothing."""
+    """Run a job. If it needs Python, do nothing and return False."""
     team, shared = worker.team, worker.team.executor.shared
     if job.kind == COPY:
         binding = worker.bindings[shared.instructions[job.start].cost]
@@ -243,6 +248,7 @@ def run(worker: Worker, job: Job) -> bool:
 
 
 def run_piece(worker: Worker, entry: int, program: int, start: int, stop: int) -> int:
+    """Run the rows `start` to `stop - 1` by one call, record their times, and return `stop`."""
     shared, timed = worker.team.executor.shared, 0
     if entry != NOTHING:
         worker.arguments[PROGRAM] = program
@@ -263,7 +269,7 @@ def send(team: Team, slot: int, round: int) -> None:
 
 
 def wake(team: Team) -> None:
-    """It takes the lock only if a worker must be woken, and so seldom waits for a busy one."""
+    """Wake a worker. The lock is taken only if one sleeps, so this seldom waits for a busy one."""
     team.wakes += 1
     fence()
     if team.asleep and not team.is_polling:

@@ -1,4 +1,7 @@
-"""Host memory that the runtime shares with every worker, addressed by its offset in one file."""
+"""The arena: host memory that the runtime shares with every GPU's worker process.
+
+It is one file, and processes name a place in it by its offset.
+"""
 
 import mmap
 import os
@@ -17,7 +20,10 @@ LARGEST_STEP = 128 * 2**20  # segments double up to this, so that few need pinni
 
 
 class Arena:
-    """It only grows. The file has no name, so /dev/shm's size is no limit and nothing is left."""
+    """An allocator that never frees. It grows by *segments*, which each worker maps and pins.
+
+    The file has no name, so the size of /dev/shm is no limit and nothing is left behind.
+    """
 
     def __init__(self) -> None:
         self.descriptor = os.memfd_create("megastation")
@@ -48,7 +54,7 @@ class Arena:
         return copy
 
     def offset_of(self, array: NDArray[Any]) -> int | None:
-        """None unless the array is one run of the arena's bytes."""
+        """The array's offset in the arena, or None unless it lies there contiguously."""
         if array.flags.c_contiguous:
             address = array.ctypes.data
             for (base, _), segment in zip(self._views, self.segments, strict=True):

@@ -1,4 +1,8 @@
-"""A GPU's background load. It runs in the worker, since another process's would only take turns."""
+"""Runs a scenario's background load on a real GPU, in place of another program.
+
+It runs in our worker process. The kernels of another process would take turns with ours on the
+whole GPU, and not hold some of its SMs.
+"""
 
 import math
 from collections import deque
@@ -20,7 +24,10 @@ FILLING = 0x3C  # four of these bytes are a float near 0.01
 
 
 class SmHolder:
-    """One spinning kernel at a time, which ends when its lease passes to the next."""
+    """Holds SMs with a spinning kernel, which watches two words of pinned memory, its lease.
+
+    It ends when the `HOLDER` word changes, or when the `HEARTBEAT` word has long stood still.
+    """
 
     def __init__(self, driver: Driver) -> None:
         self._driver, self._stream = driver, driver.stream(driver.priorities()[Priority.URGENT])
@@ -31,6 +38,7 @@ class SmHolder:
         self.set(0)
 
     def set(self, sms: int) -> None:
+        """Hold this many SMs from now on. Every call is also a heartbeat."""
         self._lease[HEARTBEAT] = (self._lease[HEARTBEAT] + 1) % 2**31
         if sms == self.sms:
             return
@@ -43,7 +51,7 @@ class SmHolder:
 
 
 class Products:
-    """One load's matrix products, a few at a time, so that they can stop."""
+    """One load's matrix products. Only a few are queued at a time, so that they can be stopped."""
 
     def __init__(self, driver: Driver, load: Background) -> None:
         self.load, self.left = load, 0
@@ -78,7 +86,7 @@ class Products:
 
 
 class BackgroundLoad:
-    """Nothing runs until the first `poll` after `begin`."""
+    """All the background of one GPU. Nothing runs until the first `poll` after `begin`."""
 
     def __init__(self, driver: Driver, loads: Sequence[Background]) -> None:
         for load in loads:
@@ -90,7 +98,7 @@ class BackgroundLoad:
         self._loads, self._epoch = loads, math.inf
         self._hold = SmHolder(driver) if any(load.sms for load in loads) else None
         self._products = [Products(driver, load) for load in loads if load.kernels]
-        self.is_busy = False  # whether `poll` has more to do than give the pulse
+        self.is_busy = False  # whether `poll` has more to do than give the heartbeat
 
     def begin(self, epoch: float) -> None:
         self._epoch = epoch
@@ -109,6 +117,6 @@ class BackgroundLoad:
         self.is_busy = has_products or next_change(self._loads, time) < math.inf
 
     def release_sms(self) -> None:
-        """Until the next `poll`, for a call that may wait until every kernel has ended."""
+        """Hold no SMs until the next `poll`. Some driver calls wait for every kernel to end."""
         if self._hold:
             self._hold.set(0)

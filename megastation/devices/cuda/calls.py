@@ -20,8 +20,9 @@ from megastation.scheduler.records import (
 )
 from megastation.scheduler.scales import used_bytes
 
-# Timing a chain takes ten times the calls of replaying it, so one in this many is timed, and the
-# others report their kind's latest times. It is prime, so that every symbol has its turn.
+# Timing a chain takes ten times as many driver calls as launching its graph. So one in this many is
+# timed, and the others report the latest times of like instructions. It is prime, so that every
+# symbol has its turn.
 TIMED_ONE_IN = 61
 
 
@@ -32,12 +33,16 @@ def check(engine: Engine, function: int, status: int) -> None:
 
 
 def cu(engine: Engine, function: int, a: int, b: int, c: int, d: int) -> None:
-    """A function with fewer arguments never sees the rest. After a failure, nothing is called."""
+    """Call a driver function, which ignores arguments beyond its own.
+
+    Do nothing after a failure.
+    """
     if not engine.status:
         check(engine, function, call(function, a, b, c, d))
 
 
 def on_host(engine: Engine, offset: int) -> int:
+    """The address in this process of an offset in the arena."""
     segment = engine.segment_count - 1
     while engine.segments[2 * segment] > offset:
         segment -= 1
@@ -55,7 +60,10 @@ def bytes_of(engine: Engine, row: int, whole: int) -> int:
 
 
 def enqueue(engine: Engine, id: int) -> bool:
-    """Return False if CuPy must first run `cupy_row`. The next call then goes on from there."""
+    """Put a job on its stream, with the flag that marks its end.
+
+    It returns False if CuPy must first run `cupy_row`. The next call then goes on from there.
+    """
     api, job = engine.api, engine.executor.jobs[id]
     first, lane = engine.bindings[job.start], lane_of(engine, job)
     size = bytes_of(engine, job.start, first.size)
@@ -100,7 +108,7 @@ def batch_of(engine: Engine, job: Job) -> int:
 
 
 def replay(engine: Engine, job: Job, graph: Graph, lane: Lane) -> bool:
-    """Return whether the graph raises the job's flag itself."""
+    """Run a chain by its captured graph. Return whether the graph raises the job's flag itself."""
     has_same_stores = graph.output == engine.mailbox.outputs[job.slot]
     for row in range(job.start, job.start if job.is_batch else job.stop):
         load(engine, job.slot, row, row + 1, lane)
@@ -120,6 +128,7 @@ def replay(engine: Engine, job: Job, graph: Graph, lane: Lane) -> bool:
 
 
 def stage_by_stage(engine: Engine, id: int, lane: Lane) -> None:
+    """Launch a batch without its graph, so that each stage can be timed."""
     job, is_timed = engine.executor.jobs[id], engine.timed_chain == id
     batch = engine.batches[batch_of(engine, job)]
     for index in range(batch.first_stage, batch.stage_stop):
@@ -134,6 +143,7 @@ def stage_by_stage(engine: Engine, id: int, lane: Lane) -> None:
 
 
 def step_by_step(engine: Engine, id: int, lane: Lane) -> bool:
+    """Launch a chain without a graph. Return False at an instruction that needs CuPy."""
     job, resumed = engine.executor.jobs[id], engine.cupy_row
     engine.cupy_row = NONE
     for row in range(max(job.start, resumed), job.stop):
@@ -154,7 +164,10 @@ def step_by_step(engine: Engine, id: int, lane: Lane) -> bool:
 
 
 def await_sources(engine: Engine, job: Job, row: int, lane: Lane) -> None:
-    """Those that other streams are still writing. A batch records only its last row's event."""
+    """Make the stream wait for those of a row's sources that other streams are still writing.
+
+    A batch records only its last row's event.
+    """
     executor, instruction = engine.executor, engine.executor.shared.instructions[row]
     for edge in range(instruction.first_source, instruction.source_stop):
         source = executor.shared.sources[edge]
@@ -168,7 +181,7 @@ def await_sources(engine: Engine, job: Job, row: int, lane: Lane) -> None:
 
 
 def load(engine: Engine, slot: int, start: int, stop: int, lane: Lane) -> None:
-    """The Loads among these rows, which are neighbours on the host, in one copy."""
+    """Enqueue the Loads among these rows as one copy. They must be neighbours on the host."""
     api, mailbox, first, copy = engine.api, engine.mailbox, engine.bindings[start], engine.rectangle
     bits = mailbox.sample_bits[slot] if first.format else 16
     copy.height = 0
@@ -196,7 +209,7 @@ def load(engine: Engine, slot: int, start: int, stop: int, lane: Lane) -> None:
 
 
 def store(engine: Engine, slot: int, row: int, size: int, lane: Lane) -> None:
-    """If the row is a Store."""
+    """Enqueue a row's copy to the host if it is a Store, and otherwise do nothing."""
     size = bytes_of(engine, row, size)
     if engine.executor.shared.instructions[row].kind == STORE and size:
         binding = engine.bindings[row]
@@ -232,12 +245,16 @@ def launch(engine: Engine, first_action: int, action_stop: int, lane: Lane) -> N
 
 
 def mark(engine: Engine, number: int, lane: Lane, is_timed: bool) -> None:
+    """Record the timing event of this number, if the job is being timed."""
     if is_timed:
         cu(engine, engine.api.cuEventRecord, engine.marks[number], lane.stream, 0, 0)
 
 
 def since_mark(engine: Engine, number: int) -> float:
-    """Up to the next mark, which has happened, though the driver must be made to see so."""
+    """The seconds from this timing event to the next.
+
+    Both have happened, but the driver knows that only after a synchronisation.
+    """
     api, before, after = engine.api, engine.marks[number], engine.marks[number + 1]
     cu(engine, api.cuEventSynchronize, after, 0, 0, 0)
     cu(engine, api.cuEventElapsedTime, address(engine.milliseconds), before, after, 0)
@@ -245,7 +262,7 @@ def since_mark(engine: Engine, number: int) -> float:
 
 
 def report_times(engine: Engine, id: int, slowness: float) -> float:
-    """Fill in those of a job that has ended. Return their sum."""
+    """Write an ended job's times into the scoreboard. Return the sum for its instructions."""
     executor, job, total = engine.executor, engine.executor.jobs[id], 0.0
     if job.kind == COPY:
         slowdown = executor.progress.copy_slowdown * executor.device.link_bytes_per_second
@@ -262,7 +279,10 @@ def report_times(engine: Engine, id: int, slowness: float) -> float:
 
 
 def row_seconds(engine: Engine, id: int, row: int) -> float:
-    """As last timed, or else as profiled. In a batch, it is the row's share of its stage's."""
+    """An instruction's time as last measured, or else as profiled.
+
+    In a batch, it is the row's share of its stage's time.
+    """
     executor, job = engine.executor, engine.executor.jobs[id]
     instructions, like = executor.shared.instructions, engine.bindings[row].like
     count, position, is_timed = 1, row - job.start, engine.timed_chain == id

@@ -27,6 +27,7 @@ class Check(NamedTuple):
 
 
 def modules_of(cells: Iterable[AnyCell], keep_symbols: bool = False) -> list[Module]:
+    """The CUDA modules that these cells' tuned kernels need."""
     def tuned(cell: AnyCell) -> Module:
         saved, spec = ["symbols"] * keep_symbols, CudaSpec([], threads=1)
         workload = (
@@ -42,7 +43,10 @@ def modules_of(cells: Iterable[AnyCell], keep_symbols: bool = False) -> list[Mod
 
 
 def compile_ahead(gpu: Gpu, modules: Iterable[Module]) -> None:
-    """Into the cache, on all cores. One takes seconds, and a worker compiles its own in turn."""
+    """Compile modules into the cache, on all cores.
+
+    Each takes seconds, and a worker would compile the ones that it needs one after another.
+    """
     longest_first = sorted(set(modules), key=lambda module: -len(module.source))
     with ThreadPoolExecutor(usable_cores()) as threads:
         list(threads.map(partial(run_once, gpu, "compile_only"), longest_first))

@@ -11,7 +11,7 @@ from megastation.devices.cuda.kernel_sets import ArrayStep
 
 
 class LentStream:
-    """One of our streams, by the CUDA stream protocol."""
+    """Shows one of our streams to CuPy, through the CUDA stream protocol."""
 
     def __init__(self, address: int) -> None:
         self._address = address

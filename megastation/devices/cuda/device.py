@@ -1,4 +1,4 @@
-"""The `cuda` device as the runtime sees it: a worker process, and its life and death."""
+"""The `cuda` device as the runtime sees it. It starts, watches and ends a worker process."""
 
 import os
 import time
@@ -29,7 +29,7 @@ class State(Enum):
 
 
 class CudaDevice:
-    """Everything happens in the runtime's thread."""
+    """One GPU's worker. All its methods run in the runtime's thread."""
 
     info: DeviceInfo  # once its first worker is ready
 
@@ -51,7 +51,8 @@ class CudaDevice:
         self._has_served = self._removed = self._is_to_begin = False
         self._segments = len(host.arena.segments)
         self._failure: Failure | None = None
-        # It stays halted until its greeting, by when the scheduler has cleared its tables.
+        # The worker stays halted until `_on_ready`, by when the scheduler has cleared this device's
+        # tables.
         control.is_halted, control.slowness, control.messages = True, 1.0, 0
         control.is_stepping = control.is_paused = control.is_asleep = False
         control.epoch = host.inbox.epoch
@@ -65,7 +66,7 @@ class CudaDevice:
         host.inbox.watch(self.worker.channel.fileno(), self._read)
 
     def begin(self) -> None:
-        """The clock has been set to zero."""
+        """Tell the worker that the pool's clock has been set to zero."""
         self.control.epoch = self._host.inbox.epoch
         self._is_to_begin = bool(self.background)
 
@@ -95,6 +96,7 @@ class CudaDevice:
             self.wake()
 
     def _tell_of_segments(self) -> None:
+        """Send the worker the arena's new segments, which it must pin before it uses them."""
         segments = self._host.arena.segments
         while self._segments < len(segments) and self.state is State.RUNNING:
             self._tell(segments[self._segments])
@@ -127,7 +129,7 @@ class CudaDevice:
         self.control.slowness = factor
 
     def disconnect(self) -> None:
-        """Tell the worker to leave. One that may be busy for long is not waited for."""
+        """Close the socket, which tells the worker to exit. Kill it unless it is running well."""
         if self.state is not State.RUNNING:
             self._kill()
         self._unwatch()
@@ -138,7 +140,7 @@ class CudaDevice:
         self.state = State.DEAD
 
     def poll(self) -> bool:
-        """Finish a message, or bury the worker. Return whether to come again very soon."""
+        """Send what is waiting, or deal with the worker's exit. Return whether to poll soon."""
         channel = self.worker.channel
         if self.state is State.DYING and (ending := self.worker.ending()):
             self._on_exit(ending)
@@ -153,7 +155,7 @@ class CudaDevice:
         return bool(channel.unsent)
 
     def check_alive(self) -> None:
-        """A dead worker's socket stays open if a stage has forked."""
+        """Look at the process itself, as its socket outlives it if a user's stage has forked."""
         if self.state not in (State.DYING, State.DEAD) and self.worker.ending():
             for news in self._read():
                 self._host.inbox.post(news)
@@ -198,6 +200,7 @@ class CudaDevice:
         self.worker.channel.close()
 
     def _on_exit(self, ending: str) -> None:
+        """Report a dead worker: as an error that ends the run, or else as a lost device."""
         host, failure = self._host, self._failure or Failure("lost", ending)
         self.state = State.DEAD
         if not self._removed:

@@ -31,7 +31,7 @@ class CudaUnavailable(ValueError):
 
 @dataclass(frozen=True)
 class Gpu:
-    """What NVML does not say is None."""
+    """A GPU as NVML describes it. What NVML does not say is None."""
 
     index: int  # among the visible GPUs, which are in PCI order unless they were listed
     uuid: str
@@ -44,7 +44,8 @@ class Gpu:
     pcie_bytes_per_second: float | None  # each way, at the link's best
     health: str  # `HEALTHY`, or why the GPU cannot be used
     load: float | None  # the share of recent time in which anybody's kernel ran
-    load_by_process: dict[int, float] = field(default_factory=dict, compare=False)  # likewise
+    # The same, by process id.
+    load_by_process: dict[int, float] = field(default_factory=dict, compare=False)
     is_lost: bool = False  # NVML says so outright; other failures may pass
 
 
@@ -80,16 +81,17 @@ def is_installed(module: str) -> bool:
 
 
 def attached() -> list[str]:
-    """The GPUs' places on the bus, which is far quicker to learn than starting NVML."""
+    """The bus addresses of the GPUs, which are far quicker to read than NVML is to start."""
     with suppress(OSError):
         return sorted(os.listdir(ATTACHED))
     return []
 
 
 def survey(nvml: Any, names: Sequence[str] | None, uuids: dict[int, str]) -> Sequence[Gpu | None]:
-    """Every GPU, or those with these numbers or UUIDs.
+    """Describe every GPU, or those with these numbers or UUIDs.
 
-    One that fails does not say who it is, so `uuids` remembers that for as long as NVML runs.
+    A GPU that has failed does not give its UUID, so `uuids` remembers each by its index for as long
+    as NVML runs.
     """
     gpus = [_describe(nvml, index, uuids) for index in range(nvml.nvmlDeviceGetCount())]
     return gpus if names is None else [_named(nvml, gpus, name) for name in dict.fromkeys(names)]
@@ -180,7 +182,10 @@ def _named(nvml: Any, gpus: list[Gpu], name: str) -> Gpu | None:
 
 
 def _instances(nvml: Any, gpus: list[Gpu], uuid: str) -> list[Gpu]:
-    """A MIG instance has its parent's health and link, and its own memory. Its load is not told."""
+    """The MIG instance with this UUID, as a list of one or none.
+
+    It has its parent's health and link, and its own memory. NVML does not give its load.
+    """
     try:
         handle = nvml.nvmlDeviceGetHandleByUUID(uuid)
         parent = nvml.nvmlDeviceGetUUID(nvml.nvmlDeviceGetDeviceHandleFromMigDeviceHandle(handle))

@@ -28,7 +28,7 @@ class Driver:
     """
 
     def __init__(self) -> None:
-        self.calls = 0  # cuFFT's among them
+        self.calls = 0  # made so far, including those to cuFFT
         try:
             from cuda.bindings import driver as api
 
@@ -70,7 +70,7 @@ class Driver:
             )
 
     def address_of(self, name: str) -> int:
-        """Of a function as CUDA 12.0 declares it, whatever the driver's version."""
+        """A driver function's address, as CUDA 12.0 declares it, whatever the version here."""
         function, _ = self.cuGetProcAddress(name.encode(), 12000, 0)
         if not function:
             raise ValueError(f"the CUDA driver has no {name}; it must be for CUDA 12 or later")

@@ -6,7 +6,7 @@ from megastation.devices.cuda.discovery import CudaUnavailable, nvml_started
 
 
 def joules_so_far() -> dict[str, float]:
-    """By UUID, since the driver was loaded. It is the whole board's, whoever uses it."""
+    """The energy of each GPU by UUID, since the driver was loaded, whoever has used it."""
     found = {}
     with suppress(CudaUnavailable), nvml_started() as nvml:
         for index in range(nvml.nvmlDeviceGetCount()):

@@ -15,7 +15,8 @@ from megastation.scheduler.records import COPY, EXPORT, NONE, STARTED
 
 SPIN = 2e-3  # seconds after its last work for which it polls without sleeping; waking is slow
 SHORT_SLEEP = 200e-6  # between polls after that, while it has frames
-SILENCE = 0.1  # a failed GPU just raises no flag, so after this long the driver is asked
+# A failed GPU only stops raising flags, so after this many seconds the driver is asked.
+SILENCE = 0.1
 TIME_IS_UP, MESSAGE, FAILED = -1, -2, -3  # why `serve` returns, if not for a job
 REVENTS = 48  # the shift of that field in a `struct pollfd`
 
@@ -24,7 +25,10 @@ sched_yield = c_function("sched_yield")
 
 
 def serve(engine: Engine, patience: float) -> int:
-    """Work for this long at most. Return a job that Python is to enqueue, or another reason."""
+    """Work for up to `patience` seconds.
+
+    It returns the id of a job that Python must enqueue, or else TIME_IS_UP, MESSAGE or FAILED.
+    """
     control, until = engine.control, now(engine.watch) + patience
     while not engine.status:
         wakes, time = control.wakes, now(engine.watch)
@@ -49,7 +53,10 @@ def serve(engine: Engine, patience: float) -> int:
 
 
 def take_turn(engine: Engine, time: float) -> int:
-    """Commit what has ended and step, unless the executor is held. Return the next job."""
+    """Commit the jobs that have ended and step the executor, unless it is paused or halted.
+
+    It returns the next job to enqueue, MESSAGE if the socket must be read first, or NONE.
+    """
     control, executor, id = engine.control, engine.executor, NONE
     control.is_stepping = True
     fence()
@@ -68,7 +75,11 @@ def take_turn(engine: Engine, time: float) -> int:
 
 
 def commit_ended(engine: Engine, time: float) -> None:
-    """A GPU cannot be slowed, so its commits queue for the time that it would have added."""
+    """Commit the jobs whose flags have risen.
+
+    A real GPU cannot be slowed, so the `slow` fault holds each commit back by the time that it
+    would have added.
+    """
     executor, position, slowness = engine.executor, 0, max(engine.control.slowness, 1.0)
     while position < executor.progress.launched:
         id, is_started = (
@@ -96,7 +107,7 @@ def needs_python(engine: Engine, id: int) -> bool:
 
 
 def sleep(engine: Engine, wakes: int, time: float, until: float) -> bool:
-    """Unless it has been woken since `wakes` was read. Return whether its socket is readable."""
+    """Sleep, unless woken since `wakes` was read. Return whether the socket is readable."""
     control, progress, watch = engine.control, engine.executor.progress, engine.watch
     seconds = min(SILENCE, until - time)
     if progress.parts and not control.is_halted:

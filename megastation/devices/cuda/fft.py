@@ -1,4 +1,4 @@
-"""cuFFT. A plan serves all streams, and is given the work area of whoever runs it."""
+"""Calls cuFFT. One plan serves all streams, and gets the stream's work area for each run."""
 
 import ctypes
 from ctypes import byref, c_int, c_size_t, c_void_p
@@ -76,7 +76,7 @@ class Transforms:
         self._call("cufftExecC2C", action.plan, data, data, action.direction)
 
     def address_of(self, name: str) -> int:
-        """0 if there is no plan, as cuFFT is then not even loaded."""
+        """A cuFFT function's address, or 0 if there is no plan and so cuFFT is not loaded."""
         return address(getattr(self._library, name)) if self._plans else 0
 
     def _call(self, name: str, *arguments: object) -> None:

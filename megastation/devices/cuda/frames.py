@@ -21,7 +21,7 @@ def loaded_bytes(frame: Inputs, load: Load) -> Bytes:
 
 
 class HostFrames:
-    """One RU's slots. Input that is not in the arena is copied there, as its symbols arrive."""
+    """One RU's slots. Input that is outside the arena is copied there as its symbols arrive."""
 
     def __init__(
         self,
@@ -35,9 +35,11 @@ class HostFrames:
         self._shared = shared
         self._arena, self._mailbox, self._host_ru, self.layout = arena, mailbox, host_ru, layout
         self.slots, self.first_slot = host_ru.unit.slots, first_slot
-        self._frames: list[Inputs | None] = [None] * self.slots  # so each is looked up only once
+        # As last seen, so that each is looked up only once.
+        self._frames: list[Inputs | None] = [None] * self.slots
         self._outputs: list[Bytes | None] = [None] * self.slots
-        self._staged: list[set[int]] = [set() for _ in range(self.slots)]  # arrays
+        # By slot, the input arrays that must be copied.
+        self._staged: list[set[int]] = [set() for _ in range(self.slots)]
         self._staging: dict[int, list[Bytes]] = {}  # by array and slot
         self._extents: dict[int, int] = {}
         self._loads_of: dict[int, list[int]] = {symbol: [] for symbol in layout.program.symbols}

@@ -1,4 +1,4 @@
-"""When a background holds SMs. The worker and the pool both follow this, on one clock."""
+"""How many SMs a background load holds at each time. The worker and the pool both use this."""
 
 import math
 from collections.abc import Sequence

@@ -32,7 +32,7 @@ class Host:
     ) -> None:
         self.arena, self.workloads, self.background = arena, workloads, background
         self.notes: list[str] = []
-        self.started = False  # until then, a device's failure is the pool's
+        self.started = False  # before the start, one device's failure is an error of the whole pool
         self._lacking_relay = native(lacking_relay)
         layouts = {host_ru.workload: SlotLayout(host_ru.workload) for host_ru in host_rus}
         self.cleanup, self.descriptor = ExitStack(), os.memfd_create("megastation tables")
@@ -55,7 +55,7 @@ class Host:
         return mmap.mmap(self.descriptor, size)
 
     def pipe(self) -> tuple[int, int]:
-        """It never blocks, and lasts as long as the pool."""
+        """Make a non-blocking pipe that is closed with the pool."""
         ends = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         for end in ends:
             self.cleanup.callback(os.close, end)
@@ -65,9 +65,10 @@ class Host:
         self.frames[ru].stage(slot, symbols)
 
     def reserve_relays(self, splits_symbols: bool) -> None:
-        """Operands pass between GPUs through host buffers, so that no GPU ever waits for another.
+        """Allocate the *relays*: host buffers through which operands pass between GPUs.
 
-        Whole symbols share few of a slot's bytes, so the rest is pinned only if it may cross.
+        With them no GPU ever waits for another. Few operands are read outside their own symbol, so
+        the others get a relay only if the policy splits symbols.
         """
         for slot, (ru, _) in enumerate(self.tables.slots):
             program, first = self.frames[ru].layout.program, self.tables.frames[slot].first
@@ -78,7 +79,10 @@ class Host:
                     self._add_relay(slot, first + index)
 
     def provide_relays(self, slot: int) -> None:
-        """For a policy that splits symbols though it says otherwise, as a subclass may."""
+        """Allocate the relays that a slot's plan needs and lacks.
+
+        A policy may split symbols although its `splits_symbols` is False, as a subclass might.
+        """
         while (row := self._lacking_relay(self.tables.shared, self.mailbox, slot)) >= 0:
             self._add_relay(slot, row)
 

@@ -1,4 +1,4 @@
-"""Users' arrays, wherever they lie, as NumPy's. This needs no CUDA."""
+"""Turns a user's array, on the host or a GPU, into a NumPy array. This needs no CUDA."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ DLPACK_HOST = (1, 3)  # ordinary and pinned memory
 
 
 def to_host(array: Any) -> NDArray[Any]:
-    """It copies only what is on a GPU. Anything that NumPy accepts is accepted too."""
+    """Return a NumPy array, copying only from a GPU. It takes all that NumPy accepts too."""
     if isinstance(array, np.ndarray):
         return np.asarray(array)
     if hasattr(array, "resolve_conj"):  # PyTorch exports neither gradients nor lazy signs

@@ -26,6 +26,8 @@ class Step(NamedTuple):
 
 
 class Instructions:
+    """One workload's compiled kernels and launches, which all its slots share."""
+
     def __init__(self, driver: Driver, transforms: Transforms, workload: Workload) -> None:
         self._driver, self._transforms = driver, transforms
         layout = self.layout = SlotLayout(workload)
@@ -34,7 +36,7 @@ class Instructions:
         self.steps: dict[Rows, Sequence[KernelLaunch | Transform]] = {
             (i,): kernels.steps(*layout.program.name(i)) for i in self.computed
         }
-        self.stages = [  # of batches, but for their Loads
+        self.stages = [  # of every batch, without the Loads
             rows
             for batch in layout.batches
             for rows in stages_of(layout.program, batch.start, batch.stop)
@@ -74,7 +76,7 @@ class Instructions:
         return max(map(self.module.grid, launches), key=lambda e: e.sms(capability), default=None)
 
     def bind(self, rows: Rows, slot: int) -> list[Step]:
-        """Their kernels and transforms, for the slot at this address."""
+        """The kernels and transforms of these instructions, for the slot at this address."""
         layout, index = self.layout, rows[0]
 
         def resolve(address: Address) -> int:
@@ -96,13 +98,13 @@ class Instructions:
         ]
 
     def work_bytes(self, stages: Sequence[Rows]) -> int:
-        """That cuFFT needs for these, one after another."""
+        """The cuFFT work area that these stages need, if they run one after another."""
         steps = (step for rows in stages for step in self.steps.get(rows, ()))
         shapes = [(step.size, step.batch) for step in steps if isinstance(step, Transform)]
         return max((self._transforms.work_bytes_of(*shape) for shape in shapes), default=0)
 
     def bind_arrays(self, index: int, slot: int) -> Callable[[Lane], None]:
-        """Its CuPy steps, which follow those."""
+        """An instruction's CuPy steps for the slot at this address. They follow `bind`'s."""
         layout, cupy, steps = self.layout, self._cupy, self.array_steps[index]
         assert cupy is not None
         operands = *layout.program.sources[index], index

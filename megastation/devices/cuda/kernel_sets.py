@@ -22,10 +22,11 @@ ArrayStep = Callable[[Sequence[Any], Any], None]
 
 
 class GpuKernels:
-    """A cell's: ours or the reference's, with the user's stages among them.
+    """An Agora cell's kernels on a GPU: tuned or reference, and any stages of the user's.
 
     An instruction runs its `steps` and then its `array_steps`; either may be empty. With an
-    `unpacker`, samples are loaded in any format, and that says how they lie.
+    `unpacker`, samples are loaded as they arrived, and it gives their layout on the GPU. With a
+    `batcher`, several symbols can share a launch.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class GpuKernels:
         return GpuKernels, self._arguments
 
     def on_host(self) -> Runnable:
+        """The matching CPU kernels, for a fallback device."""
         _, stages, cell, parts, _ = self._arguments
         return HostSpec().kernels("tuned", stages)(cell, parts, False)
 
@@ -68,7 +70,7 @@ class GpuKernels:
 
 
 class GpuSlotKernels:
-    """An NR slot's: ours, or the reference's under CuPy."""
+    """An NR cell's kernels on a GPU: the tuned ones, or the reference ones under CuPy."""
 
     unpacker = batcher = None
 
@@ -109,7 +111,7 @@ class GpuSlotKernels:
 
 
 class GpuSteps:
-    """A pipeline's, which all run under CuPy."""
+    """A pipeline's steps on a GPU, which all run under CuPy."""
 
     tuned = unpacker = batcher = None
 
@@ -134,7 +136,7 @@ class GpuSteps:
 
 
 def unpacks_samples(workload: Workload) -> bool:
-    """Whether a `PackedFrame` needs no `iq` for it."""
+    """Whether the GPU unpacks samples itself, so that a `PackedFrame` needs no `iq`."""
     return isinstance(workload.kernels, GpuKernels) and workload.kernels.unpacker is not None
 
 

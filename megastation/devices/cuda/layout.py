@@ -14,7 +14,10 @@ ALIGNMENT = 256
 
 
 class SlotLayout:
-    """By instruction. A Store has the offset and size of the operand that it moves."""
+    """Each instruction's offset, size and scratch in a slot.
+
+    A Store has the offset and size of the operand that it moves.
+    """
 
     def __init__(self, workload: Workload) -> None:
         self.workload, self.program = workload, workload.program
@@ -22,7 +25,8 @@ class SlotLayout:
         program, count = self.program, len(self.program)
         self.offsets, self.sizes, self.scratch = [0] * count, [0] * count, [0] * count
         self.loads: dict[int, Load] = {}
-        self.format_offsets: dict[int, int] = {}  # in a Load's result, of its samples' bits
+        # Where in a Load's result the word lies that gives its bits per sample.
+        self.format_offsets: dict[int, int] = {}
         self.stores: dict[int, int] = {}  # each one's offset in the frame's output
         self.slot_bytes = 0
         self.batches: list[Span] = []  # that a policy may ask for
@@ -35,7 +39,7 @@ class SlotLayout:
         self.slot_bytes = round_up(self.slot_bytes, ALIGNMENT)
 
     def _add_stage(self, rows: Sequence[int]) -> None:
-        """Like operands lie one after another, as they do in the output, for batches."""
+        """Lay like operands one after another, as in the output, so that a batch is contiguous."""
         program, kernels, opcode = self.program, self.kernels, self.program.opcodes[rows[0]]
         self.slot_bytes = round_up(self.slot_bytes, ALIGNMENT)
         for index in rows:

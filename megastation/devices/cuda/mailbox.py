@@ -1,4 +1,4 @@
-"""What the runtime and the workers share beside the scoreboard, and its compiled operations.
+"""The mailbox: what the runtime and the workers share beside the scoreboard.
 
 Host memory is named by its offset in the arena.
 """
@@ -18,7 +18,7 @@ write = c_function("write")
 
 @record
 class Control(Record):
-    """One worker's."""
+    """The flags and counters through which the runtime controls one worker."""
 
     # Written by the runtime.
     epoch: float  # by `time.perf_counter`, which on Linux is the monotonic clock
@@ -35,6 +35,8 @@ class Control(Record):
 
 @record
 class Mailbox(Record):
+    """Where each slot's buffers lie, and each worker's `Control`."""
+
     arrays: int  # the most that a frame's input has
     controls: Table[Control]  # by device
     outputs: Table[int]  # by slot
@@ -44,6 +46,8 @@ class Mailbox(Record):
 
 
 class MailboxPlace(NamedTuple):
+    """Where the mailbox lies in the arena, so that another process can open it."""
+
     offset: int
     arrays: int
 
@@ -58,7 +62,7 @@ class MailboxPlace(NamedTuple):
 
 
 def wake(control: Control, worker_waker: int) -> None:
-    """A worker that is polling needs no system call."""
+    """Wake a worker. That takes a system call only if it sleeps."""
     control.wakes += 1
     fence()
     if control.is_asleep:
@@ -71,7 +75,7 @@ def send(executor: Executor, control: Control, worker_waker: int, slot: int, rou
 
 
 def pause(control: Control, wanted: bool) -> bool:
-    """Return whether the worker is out of its executor. While this is wanted it then stays out."""
+    """Ask the worker to stay out of its executor, or stop asking. Return whether it is out now."""
     fence()
     control.is_paused = wanted
     fence()
@@ -79,7 +83,7 @@ def pause(control: Control, wanted: bool) -> bool:
 
 
 def lacking_relay(shared: Shared, mailbox: Mailbox, slot: int) -> int:
-    """An operand that this plan sends between GPUs and that has no relay, or else -1."""
+    """The row of an operand that the slot's plan copies between GPUs but has no relay; or -1."""
     frame = shared.frames[slot]
     for row in range(frame.first, frame.stop):
         instruction, reader = shared.instructions[row], shared.status[row]

@@ -33,7 +33,7 @@ class PinnedArena:
 
 
 class Flags:
-    """Words that the GPU sets to 1 behind a chain, so that polling makes no driver call.
+    """Words that the GPU sets to 1 after a chain, so that polling needs no driver call.
 
     cuStreamWriteValue32 writes them, since cuda.h promises a fence before it and none for a copy.
     """
@@ -46,7 +46,10 @@ class Flags:
         self.in_graphs = self._rise_in_graphs()
 
     def _rise_in_graphs(self) -> bool:
-        """Graphs have nodes for such writes, but cuda.h does not say that a capture makes them."""
+        """Try whether a flag can be raised from inside a captured graph.
+
+        Graphs have nodes for such writes, but cuda.h does not say that a capture makes them.
+        """
         driver, stream = self._driver, self._driver.probe
         try:
             driver.cuGraphLaunch(driver.capture(stream, lambda: self._raise(stream, 0)), stream)
@@ -67,6 +70,6 @@ class Flags:
         return flag
 
     def raise_in_graph(self, stream: Handle, flag: int) -> None:
-        """Unless `in_graphs`, whoever launches the graph must raise it."""
+        """Capture the raising of a flag. Without `in_graphs`, the graph's launcher raises it."""
         if self.in_graphs:
             self._raise(stream, flag)

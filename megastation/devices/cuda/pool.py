@@ -1,4 +1,4 @@
-"""A pool of GPUs: it tends their workers, and follows GPUs as they come and go."""
+"""A pool of GPUs. It watches their workers, and follows GPUs as they come and go."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from megastation.scheduler.messages import ForeignLoad
 BUSY_POLL, ALIVE_CHECK = (
     1e-3,
     0.25,
-)  # seconds between looks at a worker that is dying, and at a silent one
+)  # Seconds between polls of a worker that needs attention, and between checks that all are alive.
 
 
 class CudaPool(WallPool):
@@ -73,7 +73,7 @@ class CudaPool(WallPool):
         return sum(device.control.calls for device in self.gpus.values())
 
     def _joules(self) -> dict[int, float]:
-        """A counter starts again when its GPU is reset."""
+        """Each device's energy since the start, left out where a reset has cleared the counter."""
         before, now = self._joules_at_start, joules_so_far()
         uuids = {id: device.gpu.uuid for id, device in self.gpus.items()}
         return {
@@ -97,7 +97,7 @@ class CudaPool(WallPool):
         return {device.worker.pid for device in list(self.gpus.values())}
 
     def wait(self, until: float) -> list[News]:
-        """It may return early with nothing."""
+        """As `Pool.wait`, but it may return nothing before `until`."""
         now = self.now()
         if self._watcher and self._watcher.changes:
             self._follow(self._watcher.changes.pop())
@@ -119,6 +119,7 @@ class CudaPool(WallPool):
         return news
 
     def _tell_loads(self, now: float) -> None:
+        """Tell the scheduler of the SMs and the time that other programs take on each device."""
         self._next_load = next_change(self._host.background, now)
         for id, device in self.gpus.items():
             if device.state is State.RUNNING and id in self.devices:
@@ -129,6 +130,7 @@ class CudaPool(WallPool):
                     self.inbox.post(ForeignLoad(id, sms, time))
 
     def _follow(self, usable: dict[str, GpuReading]) -> None:
+        """Remove and add devices to match the GPUs that NVML now finds usable."""
         self._next_load = -math.inf
         for id, device in self.gpus.items():
             if device.gpu.uuid not in usable:

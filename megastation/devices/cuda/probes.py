@@ -1,4 +1,4 @@
-"""What a self-test runs in a worker: each thing that the device takes on trust from CUDA."""
+"""The checks that a self-test runs in a worker, one for each thing that we assume of CUDA."""
 
 import statistics
 import time
@@ -41,7 +41,7 @@ FLAG_ROUNDS = 20
 
 
 class Bench:
-    """One slot and one stream."""
+    """What the checks run on: a cell's kernels, one slot and one stream."""
 
     def __init__(self, driver: Driver, cell: Cell, kernels: str) -> None:
         self.driver, self.cell, self.transforms = driver, cell, Transforms(driver)
@@ -59,7 +59,7 @@ class Bench:
         return data
 
     def rises(self, flag: int) -> bool:
-        """With no driver call, as in a run."""
+        """Wait for a flag, with no driver call, as a run does. Return whether it rose in time."""
         limit = time.perf_counter() + PATIENCE
         while not self.flags.words[flag] and time.perf_counter() < limit:
             pass
@@ -100,6 +100,7 @@ def run_instructions(
 
 
 def occupancy(bench: Bench) -> Verdict:
+    """Check our count of each kernel's CTAs per SM against the driver's."""
     module, capability = bench.instructions.module, known_capability(bench.driver)
     assert module is not None
     ask, answers = bench.driver.cuOccupancyMaxActiveBlocksPerMultiprocessor, {}
@@ -134,7 +135,7 @@ def cufft(bench: Bench) -> Verdict:
 
 
 def flags(bench: Bench) -> Verdict:
-    """Behind a Store, in each of a run's ways: in its graph, and on the stream after a graph."""
+    """Check that a flag rises only after the Store before it, both in a graph and after one."""
     driver, stream, own, count = bench.driver, bench.lane.stream, bench.flags, 0
     (memory, host, _), flag = driver.pinned(max(STORE_BYTES)), own.free.pop()
     data = driver.allocate(max(STORE_BYTES), "the bytes to copy")
@@ -162,7 +163,7 @@ def flags(bench: Bench) -> Verdict:
 
 
 def graph_events(bench: Bench) -> Verdict:
-    """A record must hold back a later wait at every launch, whichever of them is in a graph."""
+    """Check that a wait is held back by an event, whether or not either is in a graph."""
     driver, size = bench.driver, 2**24
     writer, reader, event = driver.stream(), driver.stream(), driver.cuEventCreate(EVENT_UNTIMED)
     (memory, host, _), data = driver.pinned(size + 1), driver.allocate(size, "the bytes to copy")
@@ -204,7 +205,7 @@ def priorities(bench: Bench) -> Verdict:
 
 
 def launch_cost(bench: Bench) -> Verdict:
-    """A figure more than a check: it fails only if a launch or its timing does."""
+    """Measure the host's time for a launch. It fails only if a launch or its timing does."""
     driver, lane, instructions = bench.driver, bench.lane, bench.instructions
     driver.cuMemsetD8Async(bench.slot, 0, instructions.layout.slot_bytes, lane.stream)
     kernel = instructions.bind((instructions.computed[0],), bench.slot)[0].run

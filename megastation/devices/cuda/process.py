@@ -16,7 +16,7 @@ HARDWARE_QUEUES = 32  # CUDA's most; with its default of 8, our streams would wa
 
 
 class WorkerProcess:
-    """It sees one GPU, and imports what this process would, but never its main script."""
+    """A worker that sees one GPU. It has our import path, but never runs our main script."""
 
     def __init__(self, uuid: str, inherited: Sequence[int] = ()) -> None:
         paths = [
@@ -48,7 +48,7 @@ class WorkerProcess:
         self._process.kill()
 
     def ending(self) -> str | None:
-        """How it ended; None until it has, and so has let go of the GPU."""
+        """How the process ended, in words; or None while it lives and may still use the GPU."""
         status = self._process.poll()
         if status is None:
             return None

@@ -48,12 +48,14 @@ class Request(NamedTuple):
 
 
 class Begin(NamedTuple):
-    """Start the background, or start it again."""
+    """Tells a worker to start its background load, or to start it again."""
 
     epoch: float  # by `time.perf_counter`, which on Linux is one clock for all processes
 
 
 class Ready(NamedTuple):
+    """A worker's reply to `Setup`, once it can take frames."""
+
     sms: int
     compute_capability: str  # the nearest whose occupancy rules the scheduler knows
     resources: Sequence[Resources]
@@ -61,7 +63,7 @@ class Ready(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """To a `Request`."""
+    """A worker's reply to a `Request`."""
 
     value: Any
 
@@ -96,7 +98,7 @@ class Channel:
         except BlockingIOError:
             pass
         except ConnectionError:
-            self.unsent.clear()  # `receive` tells of it, after the peer's last words
+            self.unsent.clear()  # `receive` reports it, after the peer's last messages
 
     def receive(self) -> list[Any]:
         """The whole messages of one read. Raises EOFError once the peer has gone."""

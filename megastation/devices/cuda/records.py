@@ -11,7 +11,7 @@ ON_HOST, ON_DEVICE = 1, 2  # CUmemorytype
 
 @record
 class Api(Record):
-    """Addresses."""
+    """The addresses of the driver's and cuFFT's functions."""
 
     cuEventElapsedTime: int
     cuEventRecord: int
@@ -56,29 +56,35 @@ class Binding(Record):
     size: int
     array: int  # of the input, for a Load
     offset: int  # in that array, or in the output for a Store
-    loaded: int  # bytes of that array; samples of fewer than 16 bits take their share of both
+    # The bytes to load at 16 bits a sample. With fewer bits, this and `offset` shrink to match.
+    loaded: int
     format: int  # the address of the word that tells kernels those bits, or 0
     bits: int  # what that word holds, or 0 if it is not known
     first_action: int
     action_stop: int
     event: int
     like: int  # its index in `latest`
-    batch: int  # one that starts here
+    batch: int  # the index of a batch that starts at this row; `Batch.other` leads to the rest
     needs_cupy: bool
 
 
 @record
 class Graph(Record):
-    """Of the chain from some row to `stop`: all but Loads, whose sources differ by frame."""
+    """The CUDA graphs of the chain from some row to `stop`.
+
+    They leave out the Loads, whose sources differ from frame to frame.
+    """
 
     stop: int
     whole: int  # with its Stores and its flag
     bare: int  # without them, for a slot whose output has been swapped or is only partly used
-    output: int  # that `whole` stores to
+    output: int  # the arena offset of the output that `whole` stores to
 
 
 @record
 class Batch(Record):
+    """A batch in one slot: the row after its last, and its range of `Engine.stages`."""
+
     stop: int
     first_stage: int
     stage_stop: int
@@ -89,7 +95,7 @@ class Batch(Record):
 class Stage(Record):
     """Like instructions of a batch, which run together."""
 
-    row: int  # the first
+    row: int  # that of its first instruction
     size: int  # of their results, from first to last
     first_action: int
     action_stop: int
@@ -128,7 +134,7 @@ class Lane(Record):
 
 @record
 class Engine(Record):
-    """All that a worker's compiled code has."""
+    """All the state of a worker's compiled code."""
 
     executor: Executor
     mailbox: Mailbox
@@ -136,7 +142,8 @@ class Engine(Record):
     api: Api
     watch: Stopwatch
     bindings: Table[Binding]  # by row
-    graphs: Table[Graph]  # two by row: a whole strand, and its part before or after it meets others
+    # Two for each row: a whole strand, and its part before or from its `meeting`.
+    graphs: Table[Graph]
     batches: Table[Batch]
     batch_graphs: Table[Graph]  # by batch
     graphs_raise_flags: bool
@@ -150,20 +157,20 @@ class Engine(Record):
     segments: Table[int]  # of the arena: each one's offset and its address here
     segment_count: int
     marks: Table[int]  # timed events: before and after a copy, and then each instruction
-    latest: Table[float]  # at a scale of 1
+    latest: Table[float]  # the latest measured time of each kind of instruction, at a scale of 1
     milliseconds: Table[Single]
     chains: int
-    timed_chain: int  # the jobs that have the marks
+    timed_chain: int  # this and the next are the jobs that are being timed, or NONE
     timed_copy: int
     cupy_row: int  # the instruction at which `enqueue` broke off
     failed_call: int
     status: int
     # For `engine.serve`.
     probe: int  # a stream that is always idle
-    runtime_waker: int  # a descriptor
+    runtime_waker: int  # the file descriptor that wakes the runtime
     watched: Table[int]  # a `struct pollfd` for the pipe that wakes it, and one for its socket
     messages: int  # read so far
-    annotates: bool
+    annotates: bool  # whether Python names each launch for a profiler
     slowed_until: float
     active_at: float
     asked_at: float

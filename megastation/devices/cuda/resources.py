@@ -114,7 +114,10 @@ class WorkerResources:
         return [GpuSlot(driver, instructions, start + size * n) for n in range(count)]
 
     def _warm(self, slot: GpuSlot) -> None:
-        """Kernels and models load on first use, which must not fall in a capture or a frame."""
+        """Run each kind of instruction once.
+
+        Kernels and users' models load on first use, which must not happen in a capture or a frame.
+        """
         instructions = slot.instructions
         indices = list(dict.fromkeys(instructions.first_alike))
         if instructions.array_steps:
@@ -130,7 +133,7 @@ class WorkerResources:
         self.driver.cuCtxSynchronize()
 
     def _bind(self) -> None:
-        """Write every instruction down for the engine."""
+        """Fill in the engine's `Binding` and `Action` rows for every instruction of every slot."""
         engine, driver, shared = self.engine, self.driver, self.tables.shared
         bindings = engine.bindings = table(Binding, self.tables.shape.rows)
         actions = [step.action for slot in self.slots for s in slot.steps.values() for step in s]
@@ -158,7 +161,10 @@ class WorkerResources:
         engine.api = Api(*(owner.address_of(name) for owner, name in zip(find, names, strict=True)))
 
     def _bind_batches(self) -> None:
-        """Like stages share their latest time, which follows those of instructions."""
+        """Fill in the engine's `Batch` and `Stage` rows.
+
+        Like stages share one entry of `latest`, after the entries of single instructions.
+        """
         engine, batches, stages = self.engine, list[Batch](), list[Stage]()
         likes: dict[tuple[int, int], int] = {}
         for number, slot in enumerate(self.slots):
@@ -178,6 +184,7 @@ class WorkerResources:
         engine.latest = table(float, self.tables.shape.costs + len(likes))
 
     def _capture(self) -> None:
+        """Build every slot's graphs. If the driver refuses, kernels launch one by one."""
         stream, engine, batch = int(self.driver.stream()), self.engine, count()
         engine.graphs = table(Graph, 2 * self.tables.shape.rows)
         try:

@@ -12,7 +12,7 @@ PATIENCE = 300.0  # seconds; CuPy compiles each of its kernels on first use
 
 
 def run_once(gpu: Gpu, name: str, *arguments: Any) -> Any:
-    """The answer of the function of `probes` that has this name."""
+    """Run the function of `probes` with this name in a new worker, and return its result."""
     with closing(WorkerProcess(gpu.uuid)) as worker:
         channel, messages = worker.channel, list[Any]()
         channel.send(Request(name, arguments))

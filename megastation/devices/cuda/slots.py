@@ -41,20 +41,20 @@ class GpuSlot:
         binding.event, binding.needs_cupy = self._events.get(index, 0), index in self.array_steps
 
     def run(self, rows: Rows, lane: Lane) -> None:
-        """Their kernels, from Python."""
+        """Launch these instructions' kernels from Python, during set-up."""
         for step in self.steps.get(rows, ()):
             step.run(lane)
         if rows[0] in self.array_steps:
             self.array_steps[rows[0]](lane)
 
     def stages(self, span: Span, is_batch: bool) -> Sequence[Rows]:
-        """What its graph runs: all but its Loads."""
+        """The stages that a span's graph runs, which are all but its Loads."""
         start, stop = span.start, span.stop
         stages = stages_of(self._program, start, stop) if is_batch else zip(range(start, stop))
         return [rows for rows in stages if rows[0] not in self.layout.loads]
 
     def graphable(self) -> list[Span]:
-        """Each strand, and the two chains that it is cut into while the weights are not there.
+        """The spans that get graphs: each strand, and its parts before and from its `meeting`.
 
         CuPy synchronises as it goes, so its instructions cannot be captured.
         """
@@ -68,7 +68,7 @@ class GpuSlot:
     def capture(
         self, span: Span, is_batch: bool, lane: Lane, output: int, flags: Flags, flag: int
     ) -> tuple[int, int]:
-        """Its whole and its bare graph. The lane's work area is theirs from now on."""
+        """Capture a span's `Graph.whole` and `Graph.bare`, which keep the lane's work area."""
 
         def whole() -> None:
             self._record(span, is_batch, lane, output)
@@ -80,7 +80,10 @@ class GpuSlot:
         return int(driver.capture(lane.stream, whole)), int(bare)
 
     def _record(self, span: Span, is_batch: bool, lane: Lane, output: int | None) -> None:
-        """Batches are read only by batches, so one event at its end serves for all its results."""
+        """Enqueue what a graph is to hold. Without an `output`, its Stores are left out.
+
+        Only batches read a batch's results, so one event at its end serves for them all.
+        """
         driver, layout, awaited = self._driver, self.layout, set[int]()
         exported = bool(span.export_mask) << span.stop - 1 if is_batch else span.export_mask
         for rows in self.stages(span, is_batch):

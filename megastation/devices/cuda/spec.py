@@ -1,4 +1,4 @@
-"""From what follows `cuda:` in a pool's name, to the pool."""
+"""Opens a pool of GPUs, from what follows `cuda:` in its name."""
 
 import os
 import pickle
@@ -64,7 +64,7 @@ class CudaSpec:
         return self
 
     def sm_count(self, device: int) -> int:
-        """NVML does not say, so a worker is started to ask CUDA."""
+        """A GPU's SMs. NVML does not give them, so a worker is started to ask CUDA."""
         self._check_device("the device", device)
         return int(run_once(self.gpus[device], "sm_count"))
 
@@ -99,7 +99,10 @@ class CudaSpec:
         return self._arena.allocate(size)
 
     def share(self, frame: Frame) -> Frame:
-        """Samples are packed as a fronthaul would bring them, unless that would lose anything."""
+        """Copy a frame's input into the arena.
+
+        Samples are packed as a fronthaul would bring them, unless that would lose any bits.
+        """
         arrays: dict[str, Any] = {field.name: getattr(frame, field.name) for field in fields(Frame)}
         if frame.downlink_payload is not None:
             arrays["downlink_payload"] = self._arena.copy_of(frame.downlink_payload)

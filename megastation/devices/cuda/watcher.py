@@ -1,4 +1,4 @@
-"""A thread that asks NVML for the state of the GPUs, as NVML is too slow for the runtime's."""
+"""A thread that asks NVML about the GPUs, since NVML is too slow for the runtime's thread."""
 
 import threading
 from collections import Counter
@@ -20,7 +20,10 @@ class GpuReading(NamedTuple):
 
 
 class Watcher:
-    """It follows these GPUs and, with `grows`, any others. Numbers would shift when one leaves."""
+    """Follows the health and load of these GPUs and, with `grows`, of any that appear.
+
+    It knows them by UUID, since their numbers shift when one leaves.
+    """
 
     def __init__(
         self,
@@ -46,7 +49,7 @@ class Watcher:
                 self._follow(nvml, attached)
 
     def _follow(self, nvml: Any, attached: Sequence[str]) -> None:
-        """Until NVML must be started again, since it may list GPUs only when it starts."""
+        """Poll NVML until it must be restarted, as it may list GPUs only when it starts."""
         uuids: dict[int, str] = {}
         periods_lost = 0
         while periods_lost < PERIODS_TO_RETRY:
@@ -82,8 +85,11 @@ class Watcher:
 
 
 def foreign_time(gpu: Gpu, our_pids: Collection[int]) -> float:
-    """In a container NVML may give the host's process ids. Ours then cannot be told from others,
-    and none is counted."""
+    """The shares of time in which other processes ran kernels, added up.
+
+    In a container NVML may give the host's process ids. Ours then cannot be told from others, and
+    none is counted.
+    """
     loads = gpu.load_by_process
     if not any(pid in loads for pid in our_pids):
         return 0.0

@@ -40,7 +40,7 @@ PARENT_PERIOD = 0.2
 
 
 def _nvtx() -> Any:
-    """Ranges are named only under a profiler, which announces itself by this variable."""
+    """The `nvtx` module if a profiler is attached, which sets this variable; or else None."""
     if os.environ.get("NVTX_INJECTION64_PATH"):
         with suppress(ImportError):
             import nvtx
@@ -57,7 +57,7 @@ def _range_name(ru: int, program: Program, rows: slice, is_fetch: bool) -> str:
 
 
 class Server:
-    """Runs the compiled loop, and does what that cannot."""
+    """Runs the compiled loop, and does for it what needs Python."""
 
     def __init__(self, gpu: WorkerResources, channel: Channel, setup: Setup) -> None:
         self._gpu, self._channel, self._engine, self._nvtx = gpu, channel, gpu.engine, _nvtx()
@@ -73,7 +73,7 @@ class Server:
         )
 
     def run(self) -> None:
-        """Until the runtime hangs up, or the GPU fails."""
+        """Serve until the runtime closes the socket, or the GPU fails."""
         driver, tenants = self._gpu.driver, self._gpu.tenants
         wake_punctually()
         while True:
@@ -116,7 +116,7 @@ class Server:
 
 
 def diagnose(error: Exception, driver: Driver | None) -> Failure:
-    """Whatever was raised, a context that has failed for good is a lost GPU."""
+    """Turn an error into a `Failure`. If the CUDA context has failed for good, the GPU is lost."""
     if driver is not None:
         try:
             driver.check_health()
@@ -149,7 +149,10 @@ def _deliver(channel: Channel, message: object) -> None:
 
 
 def _follow(parent: int) -> None:
-    """The socket tells of the parent's death too, but not while a call or a stage is stuck."""
+    """Exit when the parent dies.
+
+    The socket shows that too, but is not read while a call is stuck.
+    """
     while os.getppid() == parent:
         time.sleep(PARENT_PERIOD)
     os._exit(1)

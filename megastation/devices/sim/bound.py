@@ -22,15 +22,18 @@ class LowerBound(NamedTuple):
 
 
 class Machine(NamedTuple):
+    """What the bound needs of one GPU."""
+
     costs: Sequence[Cost]
     sms: int
     rates: LinkRates
-    launch: float  # of a copy
+    launch: float  # the launch thread's time for a copy
     commit: float
 
 
 class Demand(NamedTuple):
-    """A resource is needed for `seconds`, not before `release`, and `tail` before the end."""
+    """A resource is needed for `seconds`, not before `release`, and at least `tail` before the end.
+    """
 
     release: float
     seconds: float
@@ -38,7 +41,11 @@ class Demand(NamedTuple):
 
 
 def busy_until(demands: Iterable[Demand]) -> float:
-    """All that is released after some time, and has at least some tail, must fit in between."""
+    """The earliest end of a frame whose demands are all on one resource.
+
+    All the work that is released after some time, and has at least some tail, must fit between that
+    time and that tail.
+    """
     latest_first = sorted(demands, reverse=True)
     end = 0.0
     for least_tail in {demand.tail for demand in latest_first}:
@@ -99,7 +106,8 @@ class Paths:
         return [i for i, name in enumerate(self.program.opcodes) if name == opcode]
 
     def copy(self, size: int) -> float:
-        """From the end of an operand's writer until the operand is on another GPU."""
+        """The least time from the end of an operand's writer until the operand is on another GPU.
+        """
         return self._round_trip + size / self._peer
 
     def whole_gpu(self, i: int) -> float:
@@ -108,7 +116,7 @@ class Paths:
 
 
 def _pool_limits(paths: Paths) -> Iterator[LowerBound]:
-    """What holds wherever instructions are placed."""
+    """The bounds that hold wherever instructions are placed."""
     machines, every = paths.machines, range(len(paths.run))
     yield LowerBound(max(paths.end(i) + paths.tail[i] for i in every), "critical path")
 
@@ -143,8 +151,12 @@ def _pool_limits(paths: Paths) -> Iterator[LowerBound]:
 
 
 class Spread:
-    """Every data symbol reads all of ZF's weights, so a frame gains the links and SMs of another
-    GPU only by waiting for a copy. This tries each number of GPUs that the readers might use."""
+    """The bound that follows from copying ZF's weights.
+
+    Every data symbol reads all the weights, so a frame gains the links and SMs of another GPU only
+    by waiting for a copy. This tries each number of GPUs that the data symbols might use. The
+    *readers* are the instructions that read the weights.
+    """
 
     def __init__(self, paths: Paths, parts: list[int]) -> None:
         self._paths, self._parts = paths, parts
@@ -182,7 +194,7 @@ class Spread:
         return min(max(self._limits(ready)) for ready in cases)
 
     def _limits(self, ready: list[float]) -> Iterator[LowerBound]:
-        """For readers on GPUs that have the weights at these times, the earliest first."""
+        """The bounds if the readers' GPUs have the weights at these times, the earliest first."""
         paths, readers, gpus = self._paths, self._readers, len(ready)
         yield LowerBound(ready[0] + max(self._rest), "critical path")
         if ready[-1] > ready[0]:

@@ -1,4 +1,4 @@
-"""What a pool works under: its links, and other people's load."""
+"""A scenario's `links` and `background`: a pool's link rates, and other programs' load."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
@@ -48,6 +48,7 @@ class Links:
         return cls(**validated(kind, mapping, "links"))
 
     def over(self, base: "Links") -> "Links":
+        """These links, with each field that is None taken from `base`."""
         return replace(base, **self._given())
 
     def _given(self) -> dict[str, float]:

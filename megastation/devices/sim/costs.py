@@ -16,7 +16,7 @@ LIBRARY = Stage(launches=1, step_ns=0, efficiency=0.9)  # a vendor's tuned kerne
 
 
 def work_of(workload: Workload) -> list[Work]:
-    """By instruction."""
+    """What each instruction of a workload asks of any GPU."""
     if isinstance(workload, NrWorkload):
         return slot_work(workload)
     if isinstance(workload, CellWorkload):
@@ -67,7 +67,7 @@ def cost_of(work: Work, stage: Stage, gpu: GpuProfile) -> Cost:
 
 
 def together(costs: Sequence[Cost], rows: Sequence[int]) -> Cost:
-    """Of like instructions in one launch, whose CTAs are packed no more tightly for it."""
+    """The cost of like instructions in one launch. Each still claims its own SMs."""
     if len(rows) == 1:
         return costs[rows[0]]
     launch, delay, sms, wave, size = zip(*(costs[row] for row in rows), strict=True)
@@ -75,7 +75,10 @@ def together(costs: Sequence[Cost], rows: Sequence[int]) -> Cost:
 
 
 def scaled(cost: Cost, scale: float, size: int) -> Cost:
-    """A kernel's launch costs the same, and it claims the same SMs. `size` is `Status.size`."""
+    """An instruction's cost in a frame with this scale and `Status.size`.
+
+    A kernel's time is stretched, but not its launch or its claim on SMs.
+    """
     if cost.sms:
         return cost._replace(delay=cost.delay * scale, wave=cost.wave * scale)
     if size == ALL_BYTES:
@@ -84,7 +87,7 @@ def scaled(cost: Cost, scale: float, size: int) -> Cost:
 
 
 def least_seconds(cost: Cost, sms: int, bytes_per_second: float) -> float:
-    """With this many SMs and this link to itself, and no jitter."""
+    """An instruction's time with this many SMs and this link to itself, and no jitter."""
     if cost.sms:
         return cost.delay + ceil(cost.sms / sms) * cost.wave
     return cost.delay + cost.bytes / bytes_per_second

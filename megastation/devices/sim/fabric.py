@@ -18,7 +18,7 @@ class OneWayLink:
         self.bytes_per_second, self.free_at, self.carried = bytes_per_second, 0.0, 0
 
     def carry(self, now: float, size: int) -> float:
-        """Take the next turn, and return when it ends."""
+        """Queue a transfer behind those already booked, and return when it ends."""
         start = now if now > self.free_at else self.free_at
         self.free_at = start + size / self.bytes_per_second
         self.carried += size

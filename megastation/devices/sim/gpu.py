@@ -1,4 +1,5 @@
-"""One modelled GPU: its executor, launch thread and streams, before its SMs and copy engines."""
+"""One modelled GPU: its executor, launch thread and streams, which feed its SMs and copy engines.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -27,7 +28,7 @@ STREAMS = 16  # of each priority, so that no two of a frame's 14 symbols need sh
 
 
 class CostTable(NamedTuple):
-    """One RU's instructions on one kind of GPU."""
+    """The costs of one RU's instructions on one kind of GPU."""
 
     costs: Sequence[Cost]
     resources: Resources
@@ -59,6 +60,8 @@ class ModelledJob:
 
 
 class Run(ModelledJob):
+    """A launch as it goes through its steps: instructions or, in a batch, stages."""
+
     __slots__ = (
         *("awaited", "command", "costs", "index", "launched", "scale"),
         *("seconds", "steps", "table", "unmet", "walk"),
@@ -71,7 +74,8 @@ class Run(ModelledJob):
         self.costs, self.index = [together(table.costs, rows) for rows in self.steps], 0
         if command.scales:
             self.costs = [*map(scaled, self.costs, command.scales, command.sizes)]
-        self.awaited: list[ModelledJob] = []  # by its first step that reads what others write
+        # Jobs that its first step with outside inputs must wait for.
+        self.awaited: list[ModelledJob] = []
         self.launched = now  # when the launch thread had submitted all before `index`
         self.scale = 1.0  # the current instruction's jitter
         self.unmet = 0  # jobs that it waits for
@@ -130,7 +134,7 @@ class SimGpu:
         self._powered_at, self._is_powered = now, is_on
 
     def utilisation(self) -> Utilisation:
-        """Its power is assumed to rise in a line from idle to full, with the share of its SMs."""
+        """Its busy shares and energy. Power is assumed to be linear in the share of busy SMs."""
         self.power(self._is_powered)
         seconds, busy, watts = (
             self._timeline.now,
@@ -190,7 +194,10 @@ class SimGpu:
         self.wake()
 
     def _receive(self, now: float, order: tuple[int, int, object]) -> None:
-        """The hardware is behind the host's clock, and must not see an order before its time."""
+        """Take an order, as an event on the timeline.
+
+        The hardware's clock lags the host's, and it must not see an order before it was sent.
+        """
         slot, round, unfinished = order
         if self._answers and unfinished is self._unfinished:
             self._executor.post(slot, round)
@@ -222,7 +229,7 @@ class SimGpu:
         self._step_by(executor.wake_at)
 
     def submit(self, work: Launch | Copy, now: float) -> None:
-        """To the launch thread. `commit` is called once its end can be seen from the host."""
+        """Give work to the launch thread. `commit` is called once the host can see its end."""
         time = max(now, self._thread_free_at)
         if isinstance(work, Launch):
             self._launch(work, time)
@@ -261,7 +268,7 @@ class SimGpu:
         time = self._thread_free_at = time + self.profile.launch_us / 1e6
         transfer = self._unfinished[command.id] = Transfer(command, time)
         first, stride = self._host.jitter[command.ru].walk(command.frame)
-        # A copy walks the draws backwards, so as not to share the jitter of its operand's writer.
+        # A copy steps backwards through the draws, so that its jitter differs from its operand's.
         scale = 1 + self._jitter * self._draws[(first - (command.operand + 1) * stride) % DRAWS]
         self._timeline.at(time + self.rates.latency * scale, self._queue_copy, transfer)
 
@@ -301,7 +308,8 @@ class SimGpu:
         if run.lost:
             return
         command, rows = run.command, run.steps[run.index]
-        # Profiling must leave no right answers behind.
+        # Trials have negative frame numbers. They compute nothing, so that no right result is left
+        # in a slot to hide a later fault.
         for index in rows if command.frame >= 0 else ():
             if self.memory and self._host.worker:
                 self.memory.run(command.ru, command.slot, index, index + 1, self._host.worker)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 class HostCosts(NamedTuple):
     run: float = 0.0  # each time the scheduling thread wakes and has something to decide
-    offer: float = 0.0  # of that thread, before a frame's orders go out
-    end: float = 0.0  # and once it has ended
+    offer: float = 0.0  # that thread's time for a frame, before its orders go out
+    end: float = 0.0  # its time for a frame once that has ended
     policy_call: float = 0.0
     reaction: float = 0.0  # from an executor's hearing of something to its first launch
-    launch: float = 0.0  # its own work for a chain or a copy, beside the driver's
+    launch: float = 0.0  # an executor's own work for a chain or a copy, beside the driver's
 
 
 # Ours were measured by `benchmarks/scheduler_cost.py`; `docs/model.md` names the CPU.

@@ -25,7 +25,7 @@ def _exponential_draws() -> list[float]:
 
 
 class Jitter:
-    """One RU's. Instruction i of a frame draws `draws[(first + i * stride) % DRAWS]`."""
+    """One RU's jitter. Instruction i of a frame draws `draws[(first + i * stride) % DRAWS]`."""
 
     def __init__(self, seed: int, ru: int) -> None:
         self.draws = _exponential_draws()

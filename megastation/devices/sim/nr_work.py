@@ -67,7 +67,10 @@ def _code_work(users: Sequence[SharedChannel], fresh: bool) -> tuple[int, int, i
 
 
 def _work(assignment: Assignment, opcode: str, part: int, size: int) -> tuple[Work, float]:
-    """With the share of its sources' bytes that it reads. `size` is that of a stored result."""
+    """An instruction's work, and the share of its sources' bytes that it reads.
+
+    `size` is that of its result, if that is stored.
+    """
     plan = assignment.plan
     cell, carrier = plan.cell, plan.cell.carrier.subcarriers
     if opcode == Op.FFT:
@@ -105,7 +108,7 @@ def _work(assignment: Assignment, opcode: str, part: int, size: int) -> tuple[Wo
 
 
 def slot_work(workload: NrWorkload) -> list[Work]:
-    """By instruction. As on a GPU, Loads and Stores are profiled on all that they have room for."""
+    """Each instruction's work. As on a GPU, Loads and Stores are profiled at their largest size."""
     program, works, sizes = workload.program, list[Work](), list[int]()
     scales = workload.scales(workload.assignment, [True] * len(workload.assignment.up))
     for i, (opcode, part) in enumerate(zip(program.opcodes, program.part_of, strict=True)):

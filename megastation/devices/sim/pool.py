@@ -136,7 +136,10 @@ class SimPool:
             self._pay()
 
     def _pay(self) -> float:
-        """For all that this thread has done since it last did. Return its CPU time."""
+        """Under `measured`, advance the clock by this thread's CPU time since the last call.
+
+        It returns the thread's CPU time so far.
+        """
         spent = thread_time()
         if self._host_time == "measured":
             self._spend(spent - self._paid_until)

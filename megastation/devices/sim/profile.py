@@ -83,7 +83,7 @@ class Stage:
 
     launches: int  # kernels in one instruction, each waiting for the last
     step_ns: float  # one of the steps that depend on each other, such as a decoder's edges
-    efficiency: float  # the share that it reaches of its SMs' arithmetic and memory rates
+    efficiency: float  # the share of its SMs' peak arithmetic and memory rates that it reaches
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class GpuProfile:
         return cls(**values)
 
     def to_json(self) -> dict[str, Any]:
-        """It is checked, so that no profile is written that could not be read."""
+        """The profile as a document, checked so that none is written that could not be read."""
         document = {"format": FORMAT} | asdict(self)
         validated(_PROFILE, document, "the profile")
         return document
@@ -164,13 +164,13 @@ def parse_pool(text: str) -> list[GpuProfile]:
 
 
 def profile_files(text: str) -> list[Path]:
-    """Of the user's own profiles in a pool."""
+    """The files of the user's own profiles that a pool's name refers to."""
     names = (counted[1] if (counted := _COUNTED.fullmatch(t)) else t for t in _terms(text))
     return [Path(name) for name in names if name.lower().endswith(".json")]
 
 
 def _terms(text: str) -> list[str]:
-    """A plus sign joins the parts of a pool, unless it is in the name of a file."""
+    """Split a pool's name at its plus signs, unless all of it names one file."""
     whole = text.strip()
     counted = _COUNTED.fullmatch(whole)
     name = counted[1] if counted else whole

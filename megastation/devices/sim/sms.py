@@ -12,7 +12,10 @@ Done = Callable[[float, T], None]
 
 
 class Kernel(Generic[T]):
-    """A kernel that did not find room for all its CTAs. A load is one SM's fill of them."""
+    """A kernel that did not find room for all its CTAs.
+
+    A *load* is as many CTAs as one SM holds.
+    """
 
     __slots__ = ("done", "end", "loads", "owner", "priority", "sms", "start", "wave", "waves")
 
@@ -27,7 +30,10 @@ class Kernel(Generic[T]):
 
 
 class SmArray:
-    """A run of whole waves is one event, and is cut short only when someone else needs its SMs."""
+    """Deals SMs to kernels.
+
+    A kernel's consecutive waves are one event, which is cut short only if another needs its SMs.
+    """
 
     def __init__(self, timeline: Timeline, sms: int) -> None:
         self._at = timeline.at
@@ -51,7 +57,8 @@ class SmArray:
         self._deal(now)
 
     def hold(self, now: float, sms: int) -> None:
-        """Someone else takes this many SMs as they come free, or gives them back if negative."""
+        """Give this many SMs to another program as they come free, or take them back if negative.
+        """
         self._free -= sms
         if self._free < 0:
             for kernel in self._running:

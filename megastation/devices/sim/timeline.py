@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 class Timeline:
-    """Things that fall at one time happen in the order in which they were booked."""
+    """The model's event queue. Events at one time happen in the order in which they were booked."""
 
     def __init__(self) -> None:
         self.now = 0.0  # the host's time; the hardware catches up with it in `wait`
@@ -22,9 +22,11 @@ class Timeline:
         self._horizon = 0.0
 
     def at(self, time: float, action: Callable[[float, T], None], subject: T) -> None:
+        """Have the hardware do `action(time, subject)` at that time."""
         heappush(self._actions, (time, next(self._order), action, subject))
 
     def tell(self, time: float, event: News) -> None:
+        """Have the runtime hear of an event at that time."""
         heappush(self._news, (time, next(self._order), event))
         if time < self._horizon:
             self._horizon = max(time, self.now)

@@ -1,6 +1,6 @@
-"""What each instruction of a cell asks of any GPU: a claim, arithmetic, memory traffic and depth.
+"""What each instruction of a cell asks of any GPU: SMs, arithmetic, memory and serial steps.
 
-Operands have the sizes of MegaStation's kernels: complex float32, and float16 LLRs. Executors are
+Operands have the sizes of MegaStation's kernels: complex float32, and float16 LLRs. Grids are
 the paper's Table 1, but with EqDemodul, Modul and Precode tiled as in its authors' release. The
 table's Precode overfills a GPU, which cannot agree with losing only 7% when half the SMs are held.
 """
@@ -143,7 +143,7 @@ WORK: dict[str, Callable[[Site], Work]] = {
 
 
 def frame_work(workload: CellWorkload) -> list[Work]:
-    """By instruction."""
+    """Each instruction's work."""
     cell, program = workload.cell, workload.program
     works: list[Work] = []
     for i, opcode in enumerate(program.opcodes):

@@ -60,13 +60,13 @@ def _legend(figure: Figure, order: Sequence[str] = ()) -> None:
 
 
 def _look(names: Sequence[str], name: str) -> dict[str, Any]:
-    """It follows from the name's place in `names`, so one list gives one look in every figure."""
+    """A series' colour, label and layer, from its place in `names`, so all figures agree."""
     index = names.index(name)
     return {"color": COLOURS[index % len(COLOURS)], "label": name.lstrip("_"), "zorder": 3 + index}
 
 
 def _plain_log(axes: Axes) -> None:
-    """The usual labels are mathematics, which is off so that users' names stay text."""
+    """Use a log axis with plain labels. Mathtext is off, so that users' names stay as text."""
     axes.set_yscale("log")
     low, high = axes.get_ylim()
     axes.set_ylim(min(low, high / 20), high)  # so that there are two labels at least
@@ -101,7 +101,7 @@ def curves(
     names: Sequence[str],
     scale: Scale = "linear",
 ) -> Figure:
-    """Lines where x is a number, and bars where it is a name. `names` has every curve's."""
+    """Draw lines where x is a number, and bars where it is a name. `names` lists every curve."""
     xs = list(dict.fromkeys(m[0] for each in panels.values() for c in each.values() for m in c))
     drawn = [name for name in names if any(name in each for each in panels.values())]
     are_names = any(isinstance(x, str) for x in xs)
@@ -216,7 +216,7 @@ def constellations(users: Sequence[Sequence[Sequence[float]]]) -> Figure:
 
 
 def users(report: Data) -> Figure:
-    """Users are numbered on through the RUs."""
+    """Each user's EVM and wrong blocks. Users are numbered across all RUs."""
     figure, (quality, errors) = _panels(2, "Each user's reception", None, width=4.2)
     everyone = [user for ru in report["per_ru"] for user in ru["users"]]
     directions = list(dict.fromkeys(user["direction"] for user in everyone))

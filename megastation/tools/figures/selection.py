@@ -54,7 +54,7 @@ def of_run(report: Run, details: Mapping[str, Any]) -> Named:
 
 
 def _ccdf(run: Run, details: Mapping[str, Any]) -> list[tuple[float, float]]:
-    """Over all offered frames. One that was dropped never ends, so a curve levels off at those."""
+    """The latency CCDF of all offered frames. It levels off at the share that was dropped."""
     dropped = run["frames"]["dropped"] / run["frames"]["offered"]
     points = [(ms, dropped + share * (1 - dropped)) for ms, share in details["latency_ccdf"]]
     return points + [(math.inf, dropped)] * bool(dropped)
@@ -94,9 +94,9 @@ def _panels(rows: Sequence[Point], names: Sequence[str], series: Callable[[Point
 def of_experiment(
     runs: Sequence[Run], details: Sequence[Mapping[str, Any]], policies: Mapping[str, str]
 ) -> Named:
-    """The runs are of one experiment and one clock. Where it varies too much, the first part.
+    """The figures for runs of one experiment on one clock, with at most `MOST_PANELS` panels.
 
-    `policies` has the names of all in the sweep.
+    `policies` has the names of all policies in the sweep.
     """
     groups: list[Point] = [
         row | {"name": policies[row["point"]["policy"]]} for row in summary(runs)
@@ -154,7 +154,7 @@ def _interval(row: Point, name: str) -> tuple[Any, Any, Any]:
 
 
 def _x_axis(x: str, rows: Sequence[Point]) -> tuple[str, dict[str, Any]]:
-    """Its label, and each value's place. Pools that differ only in size are set out by it."""
+    """The x axis's label, and each value's place. Pools that differ only in size go by size."""
     values = {str(row["point"][x]): row["point"][x] for row in rows}
     counted = [re.fullmatch(r"(cpu:|[^+]*x)(\d+)", text) for text in values if x == "devices"]
     if counted and len({match and match[1] for match in counted}) == 1 and counted[0]:
@@ -163,7 +163,7 @@ def _x_axis(x: str, rows: Sequence[Point]) -> tuple[str, dict[str, Any]]:
 
 
 def _against(x: str, rows: Sequence[Point], order: list[str], has_deadline: bool) -> Named:
-    """Missed deadlines come first, since the other figures mean little without them."""
+    """The figures that have `x` as their axis. Missed deadlines come first, as they matter most."""
     (label, places), points = _x_axis(x, rows), [row["point"] for row in rows]
     others = [n for n in varying(points) if n != "policy" and not follows(points, n, x)]
     if others and points[0]["experiment"] == SWEEP and "policy" not in varying(points):
