@@ -59,8 +59,7 @@ class OranLive(Input):
     def __init__(
         self, settings: Settings, config: NrConfig, listener: Listener, needed: Needed = ()
     ) -> None:
-        """A subclass that makes the slots itself gives `needed`: the symbols that each must have.
-        """
+        """A subclass that makes the slots itself gives `needed`: the PRBs that each must have."""
         super().__init__()
         self._listener, ports = listener, listener.ports
         self.frames, self._config, self._ports = settings.frames, config, ports
