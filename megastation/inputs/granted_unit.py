@@ -99,7 +99,7 @@ class GrantedUnit:
         return self.workload.scales(assignment, [user.age > 0 for user in grants.up])
 
     def complete(self, number: int, slot: Slot) -> Slot:
-        """The same slot, with its HARQ buffers and the channel for its beams."""
+        """Return the slot with its HARQ buffers, and the channel for its beams, added."""
         offered = self.offered[number]
         if len(offered.assignment.pdsch) < len(slot.assignment.pdsch):
             slot = _with_fewer_listeners(slot, offered.assignment)

@@ -38,5 +38,5 @@ class FrameSource(Feed, Protocol):
     """A feed that also has its frames' input. `inputs.base.Input` is one."""
 
     def frame(self, ru: int, number: int) -> Inputs | None:
-        """Of a frame that was offered and has a slot; None where samples are not used."""
+        """The input of a frame that was offered and has a slot; None if samples are not used."""
         ...

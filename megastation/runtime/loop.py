@@ -209,7 +209,7 @@ class Runtime:
 
 
 class _NoSink:
-    """For steps in which no frame is open."""
+    """The sink for steps in which no frame is open, and so none can end."""
 
     def complete(self, done: Complete | Drop) -> None:
         raise RuntimeError(f"{done} came while no feed was playing")

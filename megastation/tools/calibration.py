@@ -39,7 +39,7 @@ ASSUMED_JITTER = 0.03
 
 @dataclass(frozen=True)
 class Measurement:
-    """One cell on the device. Times are seconds."""
+    """One cell's times on the device, in seconds."""
 
     info: DeviceInfo
     instructions: Sequence[tuple[str, Work, float]]

@@ -29,7 +29,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class Phase:
-    """From one change of the pool to the next."""
+    """The stretch of a run from one change of the pool to the next."""
 
     from_ms: float
     devices: int

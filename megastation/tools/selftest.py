@@ -44,7 +44,7 @@ TOLERANCE = 1e-3  # of the root mean square; float32 kernels come a hundred time
 
 
 def self_test(spec: PoolSpec, devices: str, threads: int | None, quick: bool) -> Iterator[Check]:
-    """A check that raises has failed, and the rest go on."""
+    """Yield each check's result. One that raises has failed, and the rest go on."""
     cells = QUICK_CELLS if quick else CELLS
     gpus = list(dict.fromkeys(spec.gpus)) if isinstance(spec, CudaSpec) else []
     for gpu in gpus:

@@ -25,9 +25,8 @@ RUNNING, HUNG, STOPPED = range(3)
 NOTHING, IN_PYTHON = 0, -1  # in place of an entry point
 # What `kernels.cpu.chain.Interpreter` takes. Its spaces follow in the order of `Space`.
 PROGRAM, SECONDS, ZERO, WORKSPACE, SLOT, SCRATCH, OUTPUT = range(7)
-LONGEST_NEWS_DELAY = (
-    200e-6  # Waking the scheduler is slow, so a busy worker may put that off by this many seconds.
-)
+# Waking the scheduler is slow, so a busy worker may put that off by this many seconds.
+LONGEST_NEWS_DELAY = 200e-6
 POLLING = 20e-6  # waking a worker is slow too, so an idle one polls this long before it sleeps
 RELAXATIONS = 200  # pause instructions between calls of `sched_yield`; a few microseconds
 

@@ -34,9 +34,8 @@ class Watcher:
     ) -> None:
         self._usable = {gpu.uuid: GpuReading(gpu, 0.0) for gpu in gpus}
         self._uuids, self._failures = None if grows else [*self._usable], Counter[str]()
-        self.changes: list[
-            dict[str, GpuReading]
-        ] = []  # at most the newest, for the runtime to take
+        # At most the newest, for the runtime to take.
+        self.changes: list[dict[str, GpuReading]] = []
         self._our_pids, self._wake, self._stopped = our_pids, wake, threading.Event()
         self._lock = threading.Lock()  # so that nothing is woken after `close`
         self._thread = threading.Thread(target=self._watch, name="gpu watcher", daemon=True)

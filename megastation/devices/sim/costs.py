@@ -35,7 +35,7 @@ class Cost(NamedTuple):
 
 
 class LinkRates(NamedTuple):
-    """In bytes per second."""
+    """Rates in bytes per second, and the latency in seconds."""
 
     gpu: float
     peer: float
