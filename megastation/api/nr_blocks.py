@@ -237,8 +237,7 @@ class NrBlocks:
         grants: Grants | None,
         channel: Any,
     ) -> Sequence[Response]:
-        """The channel that each user is precoded from: given, estimated from `iq`, or last heard.
-        """
+        """The channel that each user is precoded from: given, estimated, or last heard."""
         if channel is not None:
             return _given_channels(self._cell("down"), pdsch, channel)
         if iq is not None:

@@ -162,8 +162,7 @@ class OranLive(Input):
         return Receipt(None, heard.damage, send if assignment.pdsch else None)
 
     def _send(self, number: int, peer: Any, link: Link, own: Assignment, output: Bytes) -> None:
-        """Send a slot's downlink to the radio, in the uplink's format and with the slot's number.
-        """
+        """Send a slot's downlink to the radio, in the uplink's format and with its number."""
         cell, grid = self._config.cell, own.results(output).downlink
         if self._packetiser is None or self._packetiser[0] != link:
             options = Options.of(self._config.config)._replace(

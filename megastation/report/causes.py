@@ -1,5 +1,4 @@
-"""Finds the likely cause when every block of an input fails, by trying guesses until one decodes.
-"""
+"""Finds the likely cause when every block of an input fails, by decoding under each guess."""
 
 import math
 from collections.abc import Iterator, Sequence

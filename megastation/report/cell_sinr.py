@@ -189,8 +189,7 @@ class SinrEstimator:
         return np.sqrt((1 + self._spread) * (by_points + by_groups))
 
     def _gain(self) -> Estimate:
-        """Each user's G: the common one if it is like the others, and else its own best estimate.
-        """
+        """Each user's G: the common one if it is like the others, or else its own estimate."""
         m, pilots, weights = self._m, self._from_pilots(), self._from_weights()
         ranked = np.sort(np.where(self._is_active, pilots.value, np.inf), axis=-1)
         middle = np.take_along_axis(ranked, self._is_active.sum(axis=-1, keepdims=True) // 2, -1)

@@ -77,8 +77,7 @@ class UplinkCheck:
         self.singular_frames = 0 if is_counted else None
 
     def is_known(self, identity: Hashable, output: Kept) -> bool:
-        """Whether this frame has already given exactly this output, so the slow `add` is needless.
-        """
+        """Whether this frame has given exactly this output before, so `add` can be skipped."""
         known, is_singular = self._known.get(identity, (None, False))
         view = output if isinstance(output, bytes) else output.data
         if known is None or not known.startswith(view):  # `==` would need a copy

@@ -85,6 +85,7 @@ def drawn_figures(folder: Path) -> list[Path]:
 
 def claim_results(outputs: Outputs, folder: Path) -> None:
     """Reserve a folder's result files for this run, or refuse if that would replace any."""
+
     def earlier() -> list[Path]:
         found = [path for pattern in _RESULTS for path in sorted(folder.glob(pattern))]
         return found + drawn_figures(folder)

@@ -28,6 +28,7 @@ class Check(NamedTuple):
 
 def modules_of(cells: Iterable[AnyCell], keep_symbols: bool = False) -> list[Module]:
     """The CUDA modules that these cells' tuned kernels need."""
+
     def tuned(cell: AnyCell) -> Module:
         saved, spec = ["symbols"] * keep_symbols, CudaSpec([], threads=1)
         workload = (

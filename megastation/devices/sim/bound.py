@@ -32,8 +32,7 @@ class Machine(NamedTuple):
 
 
 class Demand(NamedTuple):
-    """A resource is needed for `seconds`, not before `release`, and at least `tail` before the end.
-    """
+    """A resource is needed for `seconds`, after `release` and `tail` or more before the end."""
 
     release: float
     seconds: float
@@ -106,8 +105,7 @@ class Paths:
         return [i for i, name in enumerate(self.program.opcodes) if name == opcode]
 
     def copy(self, size: int) -> float:
-        """The least time from the end of an operand's writer until the operand is on another GPU.
-        """
+        """The least time from the end of an operand's writer until it is on another GPU."""
         return self._round_trip + size / self._peer
 
     def whole_gpu(self, i: int) -> float:

@@ -1,5 +1,4 @@
-"""One modelled GPU: its executor, launch thread and streams, which feed its SMs and copy engines.
-"""
+"""One modelled GPU: the executor, launch thread and streams that feed its SMs and links."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence

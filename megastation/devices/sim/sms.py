@@ -57,8 +57,7 @@ class SmArray:
         self._deal(now)
 
     def hold(self, now: float, sms: int) -> None:
-        """Give this many SMs to another program as they come free, or take them back if negative.
-        """
+        """Give another program this many SMs as they come free, or take back if negative."""
         self._free -= sms
         if self._free < 0:
             for kernel in self._running:
