@@ -283,7 +283,7 @@ def counted(machine, monkeypatch):
 
 @pytest.fixture
 def most_batches(monkeypatch):
-    monkeypatch.setattr(BatchChoice, "best", lambda choice, *_: choice._batchings[-1])
+    monkeypatch.setattr(BatchChoice, "best", lambda choice, *_, **__: choice._batchings[-1])
 
 
 def in_real_time(cell, frames, **keys):
