@@ -57,7 +57,7 @@ def launch_by_deadline(executor: Executor, now: float) -> None:
     """
     shared, first_due = executor.shared, inf
     for slot in range(shared.slot_count):
-        if shared.parts[slot * shared.device_count + executor.id].jobs:
+        if shared.on_device[slot * shared.device_count + executor.id].jobs:
             first_due = min(first_due, shared.frames[slot].deadline)
     for position in range(executor.progress.queued):
         entry = executor.queue[position]

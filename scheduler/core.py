@@ -16,7 +16,6 @@ from megastation.scheduler import plans, records
 from megastation.scheduler.blame import LOST_DEVICE
 from megastation.scheduler.board import Board, FrameInfo, Instruction
 from megastation.scheduler.errors import PolicyError, failure
-from megastation.scheduler.holdups import Holdups
 from megastation.scheduler.launch_queue import Queue
 from megastation.scheduler.messages import (
     Answered,
@@ -42,6 +41,7 @@ from megastation.scheduler.placer import Placer
 from megastation.scheduler.policy import Placement, Policy
 from megastation.scheduler.rules import AtOnce, Lroc
 from megastation.scheduler.scoreboard import OpenFrame, Scoreboard
+from megastation.scheduler.stalls import StallDetector
 from megastation.scheduler.tables import Tables
 
 _deadline = attrgetter("deadline")
@@ -52,7 +52,7 @@ class Scheduler:
         self.scoreboard = scoreboard = Scoreboard(tables)
         self._policy, self._board, self._planner = policy, Board(scoreboard), scoreboard.planner
         self._placer = Placer(scoreboard, policy, self._board)
-        self._holdups = Holdups(scoreboard, policy.name)
+        self._stalls = StallDetector(scoreboard, policy.name)
         self._free_slots = [deque(range(unit.slots)) for unit in tables.units]
         self._by_number: dict[tuple[int, int], OpenFrame] = {}
         self._unplaced: dict[OpenFrame, Instruction | None] = {}  # with what the policy put off
@@ -78,7 +78,7 @@ class Scheduler:
     @property
     def wake_at(self) -> float:
         """When `step` must next be called, if no event comes first."""
-        return self._holdups.retry_at
+        return self._stalls.retry_at
 
     @property
     def policy_calls(self) -> int:
@@ -110,8 +110,8 @@ class Scheduler:
             yield from self._plan()
         if self._any_draining:
             self._detach_drained()
-        if self._unplaced or self.dispatches or self._holdups.retry_at < math.inf:
-            self._watch_holdups()
+        if self._unplaced or self.dispatches or self._stalls.retry_at < math.inf:
+            self._watch_for_stalls()
 
     def _offer(self, event: FrameOffered) -> Iterator[Command]:
         scoreboard, ru, number = self.scoreboard, event.ru, event.frame
@@ -174,7 +174,7 @@ class Scheduler:
         return self._blame(oldest, self.scoreboard.now)
 
     def _blame(self, frame: OpenFrame, now: float) -> str:
-        is_hit = frame.replayed or frame.row.is_spoilt
+        is_hit = frame.replayed or frame.row.needs_replay
         return LOST_DEVICE if is_hit else self.scoreboard.blame(frame, now)
 
     def _arrive(self, event: SymbolsArrived) -> Iterator[Command]:
@@ -182,7 +182,7 @@ class Scheduler:
         if frame is None:
             return
         yield Stage(frame.ru, frame.slot, event.symbols)
-        frame.row.is_patient |= event.overdue
+        frame.row.may_be_late |= event.overdue
         for symbol in event.symbols:
             self._announce(self._planner, frame.index, symbol, event.time)
         frame.deadline = frame.row.deadline
@@ -198,9 +198,9 @@ class Scheduler:
         scoreboard = self.scoreboard
         for frame in sorted(self._unplaced, key=_deadline):
             row = frame.row
-            if row.give_up_at <= scoreboard.now and row.part_count:
+            if row.give_up_at <= scoreboard.now and row.member_count:
                 del self._unplaced[frame]  # its executors give it up, and then it is collected
-            elif scoreboard.live or row.part_count:
+            elif scoreboard.live or row.member_count:
                 yield from self._place(frame, frame.unplaced)
             elif not self._waits_for_device(frame.ru):
                 row.is_open = False
@@ -221,7 +221,7 @@ class Scheduler:
     def _conclude(self, frame: OpenFrame) -> Iterator[Command]:
         """Every executor has answered for it."""
         row = frame.row
-        if row.is_spoilt:
+        if row.needs_replay:
             self._replay(frame)
         elif row.is_complete:
             end = row.stored_at
@@ -232,7 +232,7 @@ class Scheduler:
             done = Complete(frame.ru, frame.number, frame.slot, end, latency, late, cause)
             yield from self._end(frame, done)
         else:
-            self._holdups.check_drop()
+            self._stalls.check_drop()
             cause = self._blame(frame, self.scoreboard.now)
             yield from self._end(frame, self._drop(frame, DropReason.DEADLINE, cause))
 
@@ -253,7 +253,7 @@ class Scheduler:
         row, status = frame.row, self.scoreboard.shared.status
         launched = sum(status[each].launched_at < math.inf for each in range(row.first, row.stop))
         self.replayed_instructions += launched
-        row.is_patient = frame.replayed = True
+        row.may_be_late = frame.replayed = True
         self._clear_plan(self._planner, frame.index)
         frame.unplaced, self._unplaced[frame] = frame.program.mask, None
 
@@ -286,7 +286,7 @@ class Scheduler:
         scoreboard.tables.reset(id)
         for frame in scoreboard.frames.values():
             if id in scoreboard.devices_of(frame):
-                frame.row.is_spoilt, frame.row.give_up_at = True, -math.inf
+                frame.row.needs_replay, frame.row.give_up_at = True, -math.inf
                 self._unplaced.pop(frame, None)
                 yield from self._wake(frame)
 
@@ -332,11 +332,11 @@ class Scheduler:
             raise failure(self._policy.name, queue, error) from error
         finally:
             queue._is_paused = False
-        self._watch_holdups()
+        self._watch_for_stalls()
 
-    def _watch_holdups(self) -> None:
+    def _watch_for_stalls(self) -> None:
         held = [("placed", each) for each in self._unplaced.values() if each]
-        is_retry = self._holdups.retry_at <= self.scoreboard.now and self._holdups.is_idle
+        is_retry = self._stalls.retry_at <= self.scoreboard.now and self._stalls.is_idle
         for id, chain in list(self._held_in.items()):
             device = self.scoreboard.devices.get(id)
             if not (chain and device and device.progress.queued and not chain.outcome):
@@ -345,7 +345,7 @@ class Scheduler:
                 held.append(("launched", chain))
                 if is_retry:
                     self._asked_again.add(id)
-        self._holdups.watch(held)
+        self._stalls.watch(held)
 
 
 def _choose_rule(rule: records.Rule, policy: Policy) -> int:

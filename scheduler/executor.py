@@ -12,8 +12,8 @@ from megastation.scheduler.at_once import launch_at_once
 from megastation.scheduler.jobs import (
     add_job,
     advance,
+    count_job_done,
     end_job,
-    leave_part,
     mark_launched,
     memmove,
     take_launch,
@@ -67,9 +67,12 @@ def step(executor: Executor, now: float) -> None:
 
 def take_order(executor: Executor, order: Order, now: float) -> None:
     shared, slot = executor.shared, order.slot
-    frame, part = shared.frames[slot], shared.parts[slot * shared.device_count + executor.id]
-    if part.serial != frame.serial:
-        part.serial, part.begun_at = frame.serial, now
+    frame, on_device = (
+        shared.frames[slot],
+        shared.on_device[slot * shared.device_count + executor.id],
+    )
+    if on_device.serial != frame.serial:
+        on_device.serial, on_device.begun_at = frame.serial, now
         for row in range(frame.first, frame.stop):
             operand = executor.operands[row]
             operand.writer = NONE
@@ -77,14 +80,14 @@ def take_order(executor: Executor, order: Order, now: float) -> None:
             operand.is_present = shared.status[row].size == SKIPPED  # so that nothing waits for it
         if frame.is_scaled:
             scale_paths(executor, slot)
-    part.taken += 1
-    executor.progress.parts += not part.jobs
-    part.jobs += 1  # the order itself, so that one that brings no work is answered too
+    on_device.taken += 1
+    executor.progress.open_frames += not on_device.jobs
+    on_device.jobs += 1  # the order itself, so that one that brings no work is answered too
     if order.round == TRIAL_ROUND:
         launch_trials(executor, slot)
     else:
         add_chains(executor, slot, order.round, now)
-    leave_part(executor, slot)
+    count_job_done(executor, slot)
 
 
 def add_chains(executor: Executor, slot: int, round: int, now: float) -> None:
@@ -153,7 +156,7 @@ def forget_launch(executor: Executor, position: int) -> None:
     memmove(address(launched[position]), address(launched[position + 1]), later)
 
 
-def date_rows(executor: Executor, job: Job, now: float) -> None:
+def set_end_times(executor: Executor, job: Job, now: float) -> None:
     """Back from a chain's end, in the order in which its instructions ran."""
     shared, last_stage, time = executor.shared, 0, now
     for row in range(job.start, job.stop if job.is_batch else 0):
@@ -173,11 +176,11 @@ def commit(executor: Executor, id: int, now: float) -> None:
         position += 1
     progress.heard_at, progress.has_changed = now, True
     forget_launch(executor, position)
-    for each in range(position, progress.launched if job.has_heirs else 0):
-        heir = executor.jobs[launched[each].id]
-        if heir.after == id:
-            heir.after, heir.held_sms = NONE, heir.peak_sms
-            progress.held_sms += heir.held_sms
+    for each in range(position, progress.launched if job.has_successors else 0):
+        successor = executor.jobs[launched[each].id]
+        if successor.after == id:
+            successor.after, successor.held_sms = NONE, successor.peak_sms
+            progress.held_sms += successor.held_sms
     progress.commits += 1
     progress.held_sms -= job.held_sms
     job.ended_at = now
@@ -186,7 +189,7 @@ def commit(executor: Executor, id: int, now: float) -> None:
     if job.kind == CHAIN:
         if executor.tails[job.priority * MOST_STREAMS + job.stream] == id + 1:
             executor.tails[job.priority * MOST_STREAMS + job.stream] = 0
-        date_rows(executor, job, now)
+        set_end_times(executor, job, now)
         for row in range(job.start, job.stop):
             status, operand = shared.status[row], executor.operands[row]
             operand.is_present = True

@@ -37,28 +37,28 @@ def add_job(executor: Executor, id: int, kind: int, slot: int, start: int, stop:
     job.kind, job.state, job.slot, job.start, job.stop = kind, WAITING, slot, start, stop
     job.sequence, job.arrives_at, job.after = progress.sequence, inf, NONE
     job.priority, job.stream, job.peak_sms, job.held_sms = URGENT, 0, 0, 0
-    job.is_delayed, job.has_heirs, job.ended_at = False, False, inf
+    job.is_delayed, job.has_successors, job.ended_at = False, False, inf
     job.fetched, job.has_stream = start, False
     job.is_batch = kind == CHAIN and executor.shared.status[start].is_batched
     progress.sequence, progress.is_settled = progress.sequence + 1, False
-    executor.shared.parts[slot * executor.shared.device_count + executor.id].jobs += 1
+    executor.shared.on_device[slot * executor.shared.device_count + executor.id].jobs += 1
     executor.waiting[progress.waiting] = id
     progress.waiting += 1
 
 
 def end_job(executor: Executor, job: Job) -> None:
     job.state = IDLE
-    leave_part(executor, job.slot)
+    count_job_done(executor, job.slot)
 
 
-def leave_part(executor: Executor, slot: int) -> None:
+def count_job_done(executor: Executor, slot: int) -> None:
     """With its last job, a part is answered. The last part to answer wakes the scheduler."""
-    part = executor.shared.parts[slot * executor.shared.device_count + executor.id]
-    part.jobs -= 1
-    if not part.jobs:
-        executor.progress.parts -= 1
+    on_device = executor.shared.on_device[slot * executor.shared.device_count + executor.id]
+    on_device.jobs -= 1
+    if not on_device.jobs:
+        executor.progress.open_frames -= 1
         fence()
-        part.answered = part.taken
+        on_device.answered = on_device.taken
         fence()
         executor.progress.has_news |= is_answered(executor.shared, slot)
 
@@ -338,5 +338,5 @@ def launch(
         job.held_sms = job.peak_sms
         progress.held_sms += job.held_sms
     else:
-        executor.jobs[job.after].has_heirs = True
+        executor.jobs[job.after].has_successors = True
     mark_launched(executor, id)

@@ -92,7 +92,7 @@ def time_against_profile(executor: Executor, job: Job, now: float) -> None:
             ratio = shared.status[row].seconds / usual / max(shared.status[row].scale, 1.0)
             least = min(least, ratio) if least else ratio
     jobs = progress.waiting + progress.queued + progress.launched
-    is_idle = progress.parts == 1 if job.is_batch else jobs <= shared.frames[job.slot].strands
+    is_idle = progress.open_frames == 1 if job.is_batch else jobs <= shared.frames[job.slot].strands
     if 0 < least < NOTABLY_SLOW:
         progress.slow_chains = 0
     elif least and (progress.slow_chains or is_idle):

@@ -24,7 +24,7 @@ def open_frame(planner: Planner, slot: int, number: int, start: float, pace: int
     shared = planner.shared
     frame = shared.frames[slot]
     frame.number, frame.start, frame.lag = number, start, 0.0
-    frame.deadline, frame.is_patient = start + frame.allowed, not frame.realtime
+    frame.deadline, frame.may_be_late = start + frame.allowed, not frame.realtime
     frame.is_announced, frame.is_scaled = pace == ANNOUNCED, False
     frame.unannounced = frame.stop - frame.first if frame.is_announced else 0
     for row in range(frame.first, frame.stop):
@@ -48,9 +48,9 @@ def clear_plan(planner: Planner, slot: int) -> None:
     shared = planner.shared
     frame = shared.frames[slot]
     frame.serial += 1
-    frame.is_open, frame.is_spoilt = True, False
-    frame.unplaced, frame.round, frame.part_count = frame.stop - frame.first, 1, 0
-    frame.give_up_at = inf if frame.is_patient or frame.unannounced else frame.deadline
+    frame.is_open, frame.needs_replay = True, False
+    frame.unplaced, frame.round, frame.member_count = frame.stop - frame.first, 1, 0
+    frame.give_up_at = inf if frame.may_be_late or frame.unannounced else frame.deadline
     for row in range(frame.first, frame.stop):
         status = shared.status[row]
         status.round, status.home = 0, NONE
@@ -73,7 +73,7 @@ def announce(planner: Planner, slot: int, symbol: int, time: float) -> None:
                 frame.deadline += slower
             shared.status[row].arrives_at = time
             frame.unannounced -= 1
-    if not (frame.unannounced or frame.is_patient) and frame.give_up_at == inf:
+    if not (frame.unannounced or frame.may_be_late) and frame.give_up_at == inf:
         frame.give_up_at = frame.deadline
     fence()
 
@@ -83,15 +83,15 @@ def place(
 ) -> None:
     """Put on a device those of the rows `start` to `stop - 1` that have none."""
     shared = planner.shared
-    frame, part = shared.frames[slot], shared.parts[slot * shared.device_count + device]
+    frame, on_device = shared.frames[slot], shared.on_device[slot * shared.device_count + device]
     for row in range(start, stop):
         status, instruction = shared.status[row], shared.instructions[row]
         if status.round:
             continue
-        if part.planned_for != frame.serial:
-            part.planned_for = frame.serial
-            shared.members[slot * shared.device_count + frame.part_count] = device
-            frame.part_count += 1
+        if on_device.planned_for != frame.serial:
+            on_device.planned_for = frame.serial
+            shared.members[slot * shared.device_count + frame.member_count] = device
+            frame.member_count += 1
         status.home, status.round, status.placed_at = device, frame.round, planner.now
         status.placed_because, status.is_delayed = why, delayed
         frame.unplaced -= 1
@@ -129,11 +129,11 @@ def close_round(planner: Planner, slot: int) -> int:
     """
     shared = planner.shared
     frame, count = shared.frames[slot], 0
-    for member in range(frame.part_count):
+    for member in range(frame.member_count):
         device = shared.members[slot * shared.device_count + member]
-        part = shared.parts[slot * shared.device_count + device]
-        if part.planned_for == frame.serial:
-            part.ordered += 1
+        on_device = shared.on_device[slot * shared.device_count + device]
+        if on_device.planned_for == frame.serial:
+            on_device.ordered += 1
             shared.devices[device].planned += 1
             planner.listed[count] = device
             count += 1
@@ -151,10 +151,13 @@ def post(executor: Executor, slot: int, round: int) -> None:
 
 
 def is_answered(shared: Shared, slot: int) -> bool:
-    for member in range(shared.frames[slot].part_count):
+    for member in range(shared.frames[slot].member_count):
         device = shared.members[slot * shared.device_count + member]
-        part = shared.parts[slot * shared.device_count + device]
-        if part.planned_for == shared.frames[slot].serial and part.answered != part.ordered:
+        on_device = shared.on_device[slot * shared.device_count + device]
+        if (
+            on_device.planned_for == shared.frames[slot].serial
+            and on_device.answered != on_device.ordered
+        ):
             return False
     return True
 
@@ -164,7 +167,9 @@ def note_host_delay(planner: Planner, slot: int) -> None:
     shared, frame = planner.shared, planner.shared.frames[slot]
     status, mean = shared.status[frame.first], planner.host_delays[frame.ru]
     if status.round and frame.is_complete:
-        delay = shared.parts[slot * shared.device_count + status.home].begun_at - status.placed_at
+        delay = (
+            shared.on_device[slot * shared.device_count + status.home].begun_at - status.placed_at
+        )
         planner.host_delays[frame.ru] += min(delay - mean, MOST_DELAY_STEP) * DELAY_SHARE
 
 

@@ -75,9 +75,8 @@ class Status(Record):
     arrives_at: float  # its symbol
     expected_end: float
     scale: float  # of its cost in this frame, over that in the frame that was profiled
-    size: (
-        int  # the bytes of its result that this frame uses, or ALL_BYTES; SKIPPED if it is not run
-    )
+    # The bytes of its result that this frame uses, or ALL_BYTES; SKIPPED if it is not run.
+    size: int
     is_joined: bool  # it opens a strand, but continues the chain before it
     is_batched: bool  # its chain is one of `batches`
     is_delayed: bool
@@ -106,8 +105,8 @@ class Frame(Record):
     is_open: bool
     is_announced: bool
     is_scaled: bool  # some `scale` of its rows may be other than 1
-    is_patient: bool  # it completes late rather than be given up
-    is_spoilt: bool  # a lost device had something that it needs
+    may_be_late: bool  # it completes late rather than be given up
+    needs_replay: bool  # a lost device had something that it needs
     is_complete: bool
     serial: int  # tells apart the frames, and the replays, that pass through this slot
     number: int
@@ -119,11 +118,11 @@ class Frame(Record):
     unplaced: int  # instructions
     unannounced: int
     round: int
-    part_count: int
+    member_count: int
 
 
 @record
-class Part(Record):
+class FrameOnDevice(Record):
     """One frame on one device. It has ended there when every order has been answered."""
 
     # Written by the scheduler.
@@ -196,7 +195,7 @@ class Progress(Record):
 
     orders: int  # taken so far
     changes: int
-    parts: int
+    open_frames: int  # that have jobs here
     waiting: int  # the lengths of its three lists of jobs
     queued: int
     launched: int
@@ -250,7 +249,7 @@ class Job(Record):
     is_batch: bool
     has_stream: bool  # before its launch, as it has fetched
     is_delayed: bool
-    has_heirs: bool  # some job's `after` names it
+    has_successors: bool  # some job's `after` names it
 
 
 @record
@@ -310,8 +309,8 @@ class Shared(Record):
     sources: Table[int]
     status: Table[Status]
     frames: Table[Frame]
-    parts: Table[Part]  # by slot, and then by device
-    members: Table[int]  # likewise; each frame's first `part_count` are its devices
+    on_device: Table[FrameOnDevice]  # by slot, and then by device
+    members: Table[int]  # likewise; each frame's first `member_count` are its devices
     devices: Table[Device]
     progress: Table[Progress]
     costs: Table[Cost]  # by device

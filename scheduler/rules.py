@@ -81,9 +81,8 @@ class Lroc:
 class AtOnce:
     """Launch every chain as early as it may, and leave their order to the device."""
 
-    prioritised: bool = (
-        False  # by deadline and by how near the frame's end it is, onto idle streams
-    )
+    # Use idle streams only, with the frame that is due first, and work near its end, as urgent.
+    prioritised: bool = False
     one_stream: bool = False  # a frame's instructions run one after another
     stalls: bool = False  # a chain that waits for another device holds up all that come after it
 

@@ -140,7 +140,7 @@ class Scoreboard:
     def devices_of(self, frame: OpenFrame) -> list[int]:
         """Those that have a part in it."""
         first = frame.index * self.tables.shape.devices
-        return [self.shared.members[first + member] for member in range(frame.row.part_count)]
+        return [self.shared.members[first + member] for member in range(frame.row.member_count)]
 
     def history(self, frame: OpenFrame) -> History:
         first, ru = frame.row.first, frame.ru

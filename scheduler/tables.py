@@ -24,12 +24,12 @@ from megastation.scheduler.records import (
     Device,
     Executor,
     Frame,
+    FrameOnDevice,
     Instruction,
     Job,
     Launched,
     Operand,
     Order,
-    Part,
     Progress,
     Queued,
     Rule,
@@ -62,7 +62,7 @@ class Shape(NamedTuple):
             "sources": (int, self.sources),
             "status": (Status, self.rows),
             "frames": (Frame, self.slots),
-            "parts": (Part, self.slots * self.devices),
+            "on_device": (FrameOnDevice, self.slots * self.devices),
             "members": (int, self.slots * self.devices),
             "devices": (Device, self.devices),
             "progress": (Progress, self.devices),
@@ -179,8 +179,10 @@ class Tables(Mapped):
     def reset(self, id: int) -> None:
         """Forget all that a stopped device was doing."""
         executor, shared = self.executors[id], self.shared
-        parts = [shared.parts[slot * self.shape.devices + id] for slot in range(self.shape.slots)]
-        for row in (executor.progress, *parts):
+        frames = [
+            shared.on_device[slot * self.shape.devices + id] for slot in range(self.shape.slots)
+        ]
+        for row in (executor.progress, *frames):
             ctypes.memset(ctypes.addressof(row), 0, ctypes.sizeof(row))
         for stream in range(PRIORITIES * MOST_STREAMS):
             executor.tails[stream] = executor.unstarted[stream % PRIORITIES] = 0

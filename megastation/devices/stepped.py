@@ -64,7 +64,7 @@ class SteppedExecutor:
     @property
     def wake_at(self) -> float:
         """When it must step, if nothing happens first."""
-        return self.progress.wake_at if self.progress.parts else math.inf
+        return self.progress.wake_at if self.progress.open_frames else math.inf
 
     def post(self, slot: int, round: int) -> None:
         self._post(self._executor, slot, round)

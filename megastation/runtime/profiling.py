@@ -28,7 +28,9 @@ class Profiler:
         )
         self._slot, self._executor = tables.first_slot[ru], tables.executors[device.info.id]
         self._first = tables.frames[self._slot].first
-        self._part = tables.shared.parts[self._slot * tables.shape.devices + device.info.id]
+        self._on_device = tables.shared.on_device[
+            self._slot * tables.shape.devices + device.info.id
+        ]
         tables.describe(device.info)
 
     def profile(self) -> Profile:
@@ -67,10 +69,10 @@ class Profiler:
 
     def _try(self, start: int, stop: int, count: int) -> float:
         """Run these instructions `count` times at once. Return how long all of that took."""
-        row, part, began = self._executor.device, self._part, self._pool.now()
+        row, on_device, began = self._executor.device, self._on_device, self._pool.now()
         row.trial_start, row.trial_stop, row.trials = self._first + start, self._first + stop, count
-        part.ordered, row.planned = part.ordered + 1, row.planned + 1
+        on_device.ordered, row.planned = on_device.ordered + 1, row.planned + 1
         self._device.send(self._slot, TRIAL_ROUND)
-        while part.answered != part.ordered:
+        while on_device.answered != on_device.ordered:
             self._pool.wait(math.inf)
         return self._executor.progress.heard_at - began

@@ -33,7 +33,7 @@ class Watchdog:
         links = longest = 0.0
         for id, device in devices.items():
             progress, row = device.progress, device.row
-            if not progress.parts and progress.orders == row.planned:
+            if not progress.open_frames and progress.orders == row.planned:
                 continue
             heartbeat = progress.commits if progress.launched else -1 - progress.steps
             last, checks = before.get(id, (None, 0))

@@ -13,7 +13,7 @@ from megastation.scheduler.policies import choice, ledger
 from megastation.scheduler.policies.admission import LEAST_STRETCH, Admission, Refusals, stretched
 from megastation.scheduler.policies.choice import MOST_HELPERS, REFUSED
 from megastation.scheduler.policies.forecast import Candidate, Outline, Work
-from megastation.scheduler.policies.ledger import Booking, LastFrame, Ledger, Verdict
+from megastation.scheduler.policies.ledger import Booking, HomeEstimate, LastFrame, Ledger
 from megastation.scheduler.policies.lookahead import MOST_EXPECTED, Expected, Outlook, Sender
 from megastation.scheduler.policies.outline import outline_of
 from megastation.scheduler.policies.schedule import Schedule, new_schedule
@@ -26,7 +26,7 @@ SHORTEST_JOIN, LONGEST_JOIN = 0.05e-3, 0.25e-3  # seconds; waking a worker costs
 BIAS_SHARE = 1 / 8  # that each frame has in its home's running mean
 OVERRUN_SHARE = 1 / 2  # of the way to a larger overrun that each frame goes
 BOOKINGS_PER_RU = 4 * (1 + 2 * MOST_HELPERS)
-COMPILED = ledger.open_accounts, choice.choose_home, choice.choose_helpers
+COMPILED = ledger.update_ledger, choice.choose_home, choice.choose_helpers
 
 
 class Auto(Policy):
@@ -38,20 +38,20 @@ class Auto(Policy):
     splits_symbols = False
 
     def __init__(self) -> None:
-        self._accounts: Accounts | None = None
+        self._state: PoolState | None = None
         for function in COMPILED:  # now, so that the first frame does not wait for the compiler
             native(function)
 
     def admit(self, frame: FrameInfo, board: Board) -> bool | Placement:
-        return self._accounts_of(board).admission(frame, board)
+        return self._state_of(board).admission(frame, board)
 
     def place(self, instruction: Instruction, board: Board) -> Placement:
-        return self._accounts_of(board).placement(instruction, board)
+        return self._state_of(board).placement(instruction, board)
 
-    def _accounts_of(self, board: Board) -> "Accounts":
-        if self._accounts is None or self._accounts.devices is not board.devices:
-            self._accounts = Accounts(board, self._accounts)
-        return self._accounts
+    def _state_of(self, board: Board) -> "PoolState":
+        if self._state is None or self._state.devices is not board.devices:
+            self._state = PoolState(board, self._state)
+        return self._state
 
 
 class Kind(NamedTuple):
@@ -63,12 +63,12 @@ class Kind(NamedTuple):
     unscaled: Scales
 
 
-class Accounts:
+class PoolState:
     """For one set of devices."""
 
-    def __init__(self, board: Board, earlier: "Accounts | None") -> None:
+    def __init__(self, board: Board, earlier: "PoolState | None") -> None:
         self.devices, count, rus = board.devices, len(board.devices), board.radio_units
-        self._open_accounts = native(ledger.open_accounts)
+        self._update_ledger = native(ledger.update_ledger)
         self._choose_home = native(choice.choose_home)
         self._choose_helpers = native(choice.choose_helpers)
         own = self._ledger = Ledger(candidate_count=count, most_bookings=BOOKINGS_PER_RU * rus)
@@ -77,7 +77,7 @@ class Accounts:
             table(Candidate, count + 1),
             table(Booking, own.most_bookings),
         )
-        own.verdicts, own.ends = table(Verdict, count), table(float, count)
+        own.estimates, own.ends = table(HomeEstimate, count), table(float, count)
         own.chosen = table(int, 1 + MOST_HELPERS)
         own.last_frames = table(LastFrame, rus)
         self._inherit(earlier, rus)
@@ -101,7 +101,7 @@ class Accounts:
         self._admitted: deque[FrameInfo] = deque()
         self._now, self._most_leaves = -math.inf, -1
 
-    def _inherit(self, earlier: "Accounts | None", rus: int) -> None:
+    def _inherit(self, earlier: "PoolState | None", rus: int) -> None:
         """What is known of the RUs, and of the devices that stay, outlasts a change of the pool."""
         count, known = len(self.devices), earlier._schedules if earlier else {}
         self._senders: Table[Sender] = earlier._senders if earlier else table(Sender, rus)
@@ -182,7 +182,7 @@ class Accounts:
         self._learn_biases()
         self._learn_overruns()
         self._now, admitted = board.now, self._admitted
-        self._open_accounts(self._ledger, self._now)
+        self._update_ledger(self._ledger, self._now)
         while admitted and (outcome := admitted[0].outcome):
             has_missed, stretch = outcome != "on time", self._admission.stretch
             # A lost device says nothing of the forecast.

@@ -24,14 +24,14 @@ COMPANY_WEIGHT = 1 / 4  # of the work of the RUs that have been using it, which 
 BUSY_WEIGHT = 1 / 64  # of its work, which settles near ties for the one that has less
 
 
-def judge(ledger: Ledger) -> None:
+def estimate_homes(ledger: Ledger) -> None:
     """Forecast the frame at hand on each candidate that has changed."""
     idle = ledger.candidates[ledger.candidate_count]
     for index in range(ledger.candidate_count):
-        candidate, verdict = ledger.candidates[index], ledger.verdicts[index]
+        candidate, estimate = ledger.candidates[index], ledger.estimates[index]
         outline = ledger.outlines[index]
         is_timed = outline.timed_for == candidate.sms and not ledger.is_scaled
-        if is_timed and verdict.is_current and address(candidate.outline) == address(outline):
+        if is_timed and estimate.is_current and address(candidate.outline) == address(outline):
             continue
         idle.outline = candidate.outline = outline
         if not is_timed:
@@ -41,12 +41,12 @@ def judge(ledger: Ledger) -> None:
             outline.latency = end_on(ledger, ledger.candidate_count)
             if candidate.sms < candidate.all_sms:
                 time_outline(outline, ledger.scales, candidate.sms, candidate.all_sms)
-        verdict.is_current, verdict.latency = True, outline.latency
+        estimate.is_current, estimate.latency = True, outline.latency
         idle.slowness, idle.delay = candidate.slowness, candidate.delay
         noise = NOISE * outline.latency
-        verdict.bias = candidate.bias - min(max(candidate.bias, -noise), noise)
-        verdict.alone = end_on(ledger, ledger.candidate_count) + verdict.bias
-        ledger.ends[index] = max(end_on(ledger, index), end_in_turn(ledger, index)) + verdict.bias
+        estimate.bias = candidate.bias - min(max(candidate.bias, -noise), noise)
+        estimate.alone = end_on(ledger, ledger.candidate_count) + estimate.bias
+        ledger.ends[index] = max(end_on(ledger, index), end_in_turn(ledger, index)) + estimate.bias
 
 
 def end_in_turn(ledger: Ledger, index: int) -> float:
@@ -74,11 +74,13 @@ def find_company(ledger: Ledger, ru: int) -> None:
 
 def harm(ledger: Ledger, index: int) -> float:
     """The frame's latency there, plus the delay that it is likely to cause others."""
-    candidate, verdict = ledger.candidates[index], ledger.verdicts[index]
+    candidate, estimate = ledger.candidates[index], ledger.estimates[index]
     others = candidate.company * COMPANY_WEIGHT + busy(candidate) * BUSY_WEIGHT
-    loss = max(verdict.alone - verdict.latency, 0.0)  # squared, since a few slow frames make a tail
-    wait = ledger.ends[index] - verdict.alone
-    return verdict.alone + loss * loss / max(verdict.latency, 1e-9) + wait * WAIT_WEIGHT + others
+    loss = max(
+        estimate.alone - estimate.latency, 0.0
+    )  # squared, since a few slow frames make a tail
+    wait = ledger.ends[index] - estimate.alone
+    return estimate.alone + loss * loss / max(estimate.latency, 1e-9) + wait * WAIT_WEIGHT + others
 
 
 def end_on(ledger: Ledger, candidate: int) -> float:
@@ -98,7 +100,7 @@ def least_harmful(ledger: Ledger, taken: int) -> int:
     for index in range(ledger.candidate_count):
         is_open = ledger.candidates[index].slowness == 1
         if not taken:
-            is_open = ledger.verdicts[index].cost <= ledger.most_cost
+            is_open = ledger.estimates[index].cost <= ledger.most_cost
         if taken and ledger.is_full:
             is_open &= is_left_over(ledger, index)
         for position in range(taken):
@@ -119,7 +121,7 @@ def note_sender(ledger: Ledger, ru: int, start: float, allowed: float) -> None:
     sender.frame_seconds, sender.allowed = ledger.outlines[0].frame_seconds, allowed
     sender.next_at, sender.least = max(sender.next_at, start + sender.frame_seconds), inf
     for index in range(ledger.candidate_count):
-        schedule, alone = ledger.outlook.schedules[index], ledger.verdicts[index].alone
+        schedule, alone = ledger.outlook.schedules[index], ledger.estimates[index].alone
         describe(schedule, ru, ledger.outlines[index], alone, ledger.candidates[index].slowness)
         schedule.overruns[ru] *= OVERRUN_KEPT
         sender.least = min(sender.least, alone)
@@ -132,15 +134,15 @@ def look_ahead(ledger: Ledger, ru: int, favourite: int, start: float) -> int:
     least = cost_of(outlook, ru, favourite, start, ledger.ends[favourite])
     if least <= bound + outlook.margin:
         return favourite
-    ledger.verdicts[favourite].cost, ledger.most_cost = least, least + outlook.margin
+    ledger.estimates[favourite].cost, ledger.most_cost = least, least + outlook.margin
     for index in range(ledger.candidate_count):
         if index != favourite:
-            cost, alone, end = inf, ledger.verdicts[index].alone, ledger.ends[index]
+            cost, alone, end = inf, ledger.estimates[index].alone, ledger.ends[index]
             latest = alone + (end - alone) * max(ledger.admission.stretch, 1.0)
             # A frame does not give up its own deadline for those that may come.
             if end <= ledger.ends[favourite] or latest <= outlook.senders[ru].allowed:
                 cost = cost_of(outlook, ru, index, start, end)
-            ledger.verdicts[index].cost = cost
+            ledger.estimates[index].cost = cost
             if cost < least:
                 least, ledger.most_cost = cost, cost + outlook.margin
     return least_harmful(ledger, 0)
@@ -159,9 +161,9 @@ def choose_home(
     """Book a frame, and return its candidate, or REFUSED."""
     allowed, left, ledger.most_cost = deadline - start, deadline - ledger.now, inf
     for index in range(ledger.candidate_count):
-        ledger.verdicts[index].is_current &= ledger.candidates[index].delay == delay
+        ledger.estimates[index].is_current &= ledger.candidates[index].delay == delay
         ledger.candidates[index].delay = delay
-    judge(ledger)
+    estimate_homes(ledger)
     find_company(ledger, ru)
     home = least_harmful(ledger, 0)
     if looks_ahead(ledger):
@@ -170,28 +172,28 @@ def choose_home(
             start = ledger.now
         if not is_refusing(ledger.admission, ledger.now):  # or the next frames may never run
             home = look_ahead(ledger, ru, home, start)
-    outline, verdict = ledger.outlines[home], ledger.verdicts[home]
+    outline, estimate = ledger.outlines[home], ledger.estimates[home]
     last = ledger.last_frames[ru]
-    last.lapses_at = ledger.now + LAPSE * max(outline.frame_seconds, verdict.latency)
+    last.lapses_at = ledger.now + LAPSE * max(outline.frame_seconds, estimate.latency)
     last.cost = max(outline.inbound, outline.compute * outline.crowding, outline.outbound)
     last.next_home = last.home if last.cost > outline.frame_seconds else home
-    last.home, last.frame_times = home, verdict.latency / outline.frame_seconds
+    last.home, last.frame_times = home, estimate.latency / outline.frame_seconds
     if may_refuse:
         admission = ledger.admission
-        admission.now, admission.alone = ledger.now, verdict.alone
+        admission.now, admission.alone = ledger.now, estimate.alone
         admission.cost, admission.refusals[ru].delay = last.cost, delay
         admission.has_company = busy(ledger.candidates[home]) > 0
         if not admits(admission, ru, allowed, left, ledger.ends, ledger.candidate_count):
             return REFUSED
     candidate = ledger.candidates[home]
-    candidate.last_end = ledger.now + ledger.ends[home] - verdict.bias
+    candidate.last_end = ledger.now + ledger.ends[home] - estimate.bias
     candidate.last_outline, candidate.pace = address(outline), outline.crowding * candidate.slowness
     if outline.window and may_meet_others(ledger, home):
         candidate.sharers = max(candidate.sharers, 2)
     book(ledger, home, outline.inbound, outline.compute, outline.outbound)
     enter(ledger, ru, home, start, 1.0)
     ledger.may_spread = ledger.candidate_count > 1 and room_for_helpers(ledger, home) > 0
-    if outline.window and ledger.ends[home] - verdict.alone > LONG_WAIT * verdict.latency:
+    if outline.window and ledger.ends[home] - estimate.alone > LONG_WAIT * estimate.latency:
         for index in range(ledger.candidate_count):
             ledger.may_spread |= is_left_over(ledger, index)
     return home
@@ -199,13 +201,13 @@ def choose_home(
 
 def may_meet_others(ledger: Ledger, home: int) -> bool:
     """Whether it has to wait, or some frames cannot have a whole device to themselves."""
-    rus, spare, verdict = 0, 0, ledger.verdicts[home]
+    rus, spare, estimate = 0, 0, ledger.estimates[home]
     for index in range(ledger.candidate_count):
         spare += ledger.candidates[index].sms == ledger.candidates[index].all_sms
     for ru in range(ledger.admission.ru_count):
         if ledger.last_frames[ru].lapses_at > ledger.now:
             rus, spare = rus + 1, spare - int(ledger.last_frames[ru].frame_times) - 1
-    return (rus > 1 and spare < 0) or ledger.ends[home] - verdict.alone > NOISE * verdict.latency
+    return (rus > 1 and spare < 0) or ledger.ends[home] - estimate.alone > NOISE * estimate.latency
 
 
 def is_left_over(ledger: Ledger, index: int) -> bool:
@@ -225,7 +227,7 @@ def choose_helpers(ledger: Ledger, ru: int, home: int) -> bool:
         return False
     most = MOST_IN_FULL_POOL if ledger.is_full else most
     ledger.candidates[home].last_outline = 0  # what it keeps of the frame is not yet known
-    judge(ledger)
+    estimate_homes(ledger)
     beside = ledger.candidates[home].beside
     add(beside, -outline.inbound, -outline.compute, -outline.outbound)  # its own booking
     soonest, best = end_on(ledger, home), 1

@@ -24,7 +24,7 @@ class Booking(Record):
 
 
 @record
-class Verdict(Record):
+class HomeEstimate(Record):
     """A device as a frame's home."""
 
     is_current: bool
@@ -60,7 +60,7 @@ class Ledger(Record):
     is_full: bool  # the pool has no room for helpers, but for devices that are left over
     slots: int  # of its RU
     may_spread: bool  # whether the pool has room to give it helpers
-    verdicts: Table[Verdict]
+    estimates: Table[HomeEstimate]
     most_cost: float  # that its home may have
     ends: Table[float]  # by candidate, the forecast for that frame there
     bookings: Table[Booking]
@@ -71,7 +71,7 @@ class Ledger(Record):
     last_frames: Table[LastFrame]  # by RU
 
 
-def open_accounts(ledger: Ledger, now: float) -> None:
+def update_ledger(ledger: Ledger, now: float) -> None:
     """Each `behind` holds all of a device's load. Move what is not yet released to `beside`."""
     passed, ledger.now, kept = now - ledger.now, now, 0
     fading = 1 + passed / BIAS_FADES
@@ -103,7 +103,7 @@ def open_accounts(ledger: Ledger, now: float) -> None:
         shown, counted = behind.compute - beside.compute, candidate.computing - beside.compute
         behind.compute = candidate.computing = still_to_do(shown, counted, candidate.pace)
         behind.outbound = max(behind.outbound - beside.outbound, 0.0)
-        ledger.verdicts[index].is_current = False
+        ledger.estimates[index].is_current = False
 
 
 def still_to_do(shown: float, counted: float, pace: float) -> float:
@@ -114,7 +114,7 @@ def still_to_do(shown: float, counted: float, pace: float) -> float:
 def book(ledger: Ledger, candidate: int, inbound: float, compute: float, outbound: float) -> None:
     """Work that the board did not show at this time. A negative one takes some back."""
     add(ledger.candidates[candidate].beside, inbound, compute, outbound)
-    ledger.verdicts[candidate].is_current, window = False, ledger.outlines[candidate].window
+    ledger.estimates[candidate].is_current, window = False, ledger.outlines[candidate].window
     if window and ledger.booking_count < ledger.most_bookings:
         booking = ledger.bookings[ledger.booking_count]
         booking.candidate, booking.start, booking.end = candidate, ledger.now, ledger.now + window

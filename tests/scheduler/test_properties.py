@@ -210,7 +210,7 @@ def test_every_frame_ends_once_and_leaves_nothing_behind(first):
         scoreboard.survey()
         for device in scoreboard.devices.values():
             state, row = device.progress, device.row
-            assert not any((state.held_sms, state.parts, state.launched, state.waiting)), seed
+            assert not any((state.held_sms, state.open_frames, state.launched, state.waiting)), seed
             assert not any((state.queued, row.inbound, row.compute, row.outbound)), seed
             assert not any(device.executor.tails[:96]), seed
         if not run.realtime:

@@ -74,7 +74,7 @@ class CudaDevice:
         return self._resources[ru]
 
     def send(self, slot: int, round: int) -> None:
-        if self._host.tables.frames[slot].part_count > 1:
+        if self._host.tables.frames[slot].member_count > 1:
             self._host.provide_relays(slot)
         self._tell_of_segments()
         self._send(self._executor, self.control, self._waker[1], slot, round)

@@ -110,7 +110,7 @@ def sleep(engine: Engine, wakes: int, time: float, until: float) -> bool:
     """Sleep, unless woken since `wakes` was read. Return whether the socket is readable."""
     control, progress, watch = engine.control, engine.executor.progress, engine.watch
     seconds = min(SILENCE, until - time)
-    if progress.parts and not control.is_halted:
+    if progress.open_frames and not control.is_halted:
         seconds = min(seconds, SHORT_SLEEP, max(progress.wake_at - time, 0.0))
     control.is_asleep = True
     fence()

@@ -5,7 +5,7 @@ from functools import partial
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from megastation.tools.sweeps.paper import PATIENT, RELEASE, SIZES, SMALL_SIZES
+from megastation.tools.sweeps.paper import RELEASE, SIZES, SMALL_SIZES, WITHOUT_DEADLINE
 from megastation.tools.sweeps.table import Run, Table, figures, identity, text_of
 
 OURS = "megastation"
@@ -79,7 +79,7 @@ class Results:
         measures = (
             ("cut in mean latency", cut, "mean_ms", "latency"),
             ("cut in tail latency", cut, "tail", "latency"),
-            ("gain in throughput", gain, "frames_per_s", PATIENT),
+            ("gain in throughput", gain, "frames_per_s", WITHOUT_DEADLINE),
         )
         for baseline, by_way in HEADLINE.items():
             for (way, short), values in zip(WAYS.items(), by_way, strict=True):
@@ -141,7 +141,7 @@ class Results:
                 yield Claim(f"{study} parallelism", text, paper, "%", ours)
 
     def _pools(self) -> Iterator[Claim]:
-        rate = partial(self.get, "frames_per_s", PATIENT, rus=8)
+        rate = partial(self.get, "frames_per_s", WITHOUT_DEADLINE, rus=8)
         latency = partial(self.get, "mean_ms", "mixed pool", OURS, direction="up")
 
         def most() -> float:

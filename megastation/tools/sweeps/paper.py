@@ -17,7 +17,7 @@ MAIN_GPUS = 4  # the paper does not give its main pool's size
 LROC_STEPS = ("least_slack", "reorder", "over_commit", "coalesce")
 ONE_AT_A_TIME = {"burst": True, "realtime": False}  # as the paper measures latency
 # The paper's throughput is of runs that give no frame up, where ours would at the deadline.
-PATIENT = "throughput with no deadline"
+WITHOUT_DEADLINE = "throughput with no deadline"
 NO_DEADLINE = {"deadline": 1000, "slots": 8}
 RELEASE = ":release=on"  # after a baseline's name: as the paper's authors released it
 POLICIES = (*BUILT_IN, *(name + RELEASE for name in ("frame", "symbol", "task")))
@@ -98,7 +98,7 @@ def _experiments(testbed: Testbed, full: bool) -> Iterator[Experiment]:
         for size in SIZES:
             yield "latency", {}, {"cell": size, **main, **latency}
             yield "throughput", {}, {"cell": size, **main, **paced}
-            yield PATIENT, {}, {"cell": size, **main, **paced, **NO_DEADLINE}
+            yield WITHOUT_DEADLINE, {}, {"cell": size, **main, **paced, **NO_DEADLINE}
         for size in SMALL_SIZES:
             yield "small sizes", {}, {"cell": size, **main, **latency}
         if testbed.kind != "cpu":
@@ -107,7 +107,7 @@ def _experiments(testbed: Testbed, full: bool) -> Iterator[Experiment]:
         cell = {"cell": "paper:128x64", "direction": direction, **paced}
         for rus in range(1, 9):
             yield "RU scaling", {}, {**cell, "rus": rus, "devices": testbed.pool(6)}
-        yield PATIENT, {}, {**cell, "rus": 8, "devices": testbed.pool(6), **NO_DEADLINE}
+        yield WITHOUT_DEADLINE, {}, {**cell, "rus": 8, "devices": testbed.pool(6), **NO_DEADLINE}
         for gpus in range(1, min(5, testbed.most) + 1) if testbed.most > 1 else ():
             yield "GPU scaling", {"GPUs": gpus}, {**cell, "rus": 3, "devices": testbed.pool(gpus)}
         for pool in ("a100x2", "a100x1+v100x1", "v100x2") if testbed.is_default else ():

@@ -10,7 +10,7 @@ import pytest
 
 import megastation
 from megastation.tools.sweeps import points
-from megastation.tools.sweeps.paper import PATIENT, paper_points
+from megastation.tools.sweeps.paper import WITHOUT_DEADLINE, paper_points
 from megastation.tools.sweeps.sweep import Sweep
 from megastation.tools.sweeps.table import by_experiment
 
@@ -140,7 +140,7 @@ def test_the_papers_experiments_are_all_there_and_run():
     firsts = {point.experiment: point for point in all_points}
     assert not notes and set(firsts) == {
         *("latency", "throughput", "partial", "fragmented", "delayed", "RU scaling"),
-        *("GPU scaling", "mixed pool", "small sizes", "LROC ablation", PATIENT),
+        *("GPU scaling", "mixed pool", "small sizes", "LROC ablation", WITHOUT_DEADLINE),
     }
     sweep = Sweep(list(firsts.values()))
     sweep.run(1, None, lambda point, error: None)

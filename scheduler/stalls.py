@@ -14,7 +14,7 @@ RETRIES_BEFORE_A_DROP = 10
 PATIENCE = 1.0  # the least that it is given, in seconds, where no deadline is enforced
 
 
-class Holdups:
+class StallDetector:
     def __init__(self, scoreboard: Scoreboard, policy: str) -> None:
         self._scoreboard, self._policy = scoreboard, policy
         self._interval = max(unit.deadline for unit in scoreboard.units) / RETRIES
