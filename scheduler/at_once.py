@@ -1,4 +1,4 @@
-"""Compiled: one round of launches by `rules.AtOnce`, which waits for no SMs."""
+"""Compiled: one round of launches by the rule `rules.AtOnce`, which never waits for free SMs."""
 
 from math import inf
 
@@ -23,8 +23,9 @@ from megastation.scheduler.records import (
 )
 
 ROUND_TRIP = 200e-6  # ample for a commit to be seen, and the next chain to get going
-LEAST_STORING = 0.5  # of a chain's work on the SMs, for which its Store is worth overlapping
-SPARE_STREAMS = 0.25  # the share that a chain which must wait leaves idle for other frames
+# A chain's Store is worth overlapping if it takes more than this share of its time on the SMs.
+LEAST_STORING = 0.5
+SPARE_STREAMS = 0.25  # the share of streams that waiting chains must leave idle for other frames
 TIGHT_SLACK = 0.25  # of the time allowed; with less, a CPU's chain is urgent
 
 
@@ -50,7 +51,8 @@ def launch_at_once(executor: Executor, now: float) -> None:
 
 
 def launch_by_deadline(executor: Executor, now: float) -> None:
-    """On a GPU. The frame that is due first is urgent, and so is any work that has its weights.
+    """Launch on a GPU. The frame that is due first is urgent, and so is work that reads the
+    weights.
 
     A launch cannot be taken back. So a chain stays in the queue, which is in order of slack, while
     it would wait behind another on its stream, or while its priority may yet rise.
@@ -75,7 +77,7 @@ def launch_by_deadline(executor: Executor, now: float) -> None:
 
 
 def launch_in_order(executor: Executor, now: float) -> None:
-    """Only the first chain, since what is left of it may stall the launch thread."""
+    """Launch only the first chain, since what is left of it may have to stall all the others."""
     first = 0
     for position in range(1, executor.progress.queued):
         if comes_before(executor, executor.queue[position].id, executor.queue[first].id):
@@ -91,7 +93,10 @@ def launch_in_order(executor: Executor, now: float) -> None:
 
 
 def comes_before(executor: Executor, chain: int, other: int) -> bool:
-    """All devices share this order, and sources come first in it, so no two stall each other."""
+    """The order of `launch_in_order`.
+
+    All devices share it, and sources come first in it, so no two devices wait for each other.
+    """
     frames, jobs = executor.shared.frames, executor.jobs
     start, others = frames[jobs[chain].slot].start, frames[jobs[other].slot].start
     return start < others or (start == others and chain < other)
@@ -108,7 +113,10 @@ def waits_for_another_device(executor: Executor, id: int, now: float) -> bool:
 
 
 def may_block_a_stream(executor: Executor, priority: int) -> bool:
-    """A chain that must wait blocks its stream, which other frames may need."""
+    """Whether a chain may be launched before its inputs are here, and so block a stream.
+
+    Other frames may need that stream.
+    """
     if executor.device.is_cpu or idle_share(executor, priority) > SPARE_STREAMS:
         return True
     frames = 0
@@ -118,10 +126,11 @@ def may_block_a_stream(executor: Executor, priority: int) -> bool:
 
 
 def has_enough_under_way(executor: Executor, job: Job, stop: int) -> bool:
-    """Of chains that end in a Store and are due no later, to keep the SMs and the link busy.
+    """Whether to hold back a chain that ends in a Store, as enough like it are running.
 
-    With more, all would compute before any stored, since a GPU takes kernels in order of age.
-    And the link knows no priorities.
+    Enough keep both the SMs and the link busy, counting those that are due no later. With more, all
+    would compute before any stored, since a GPU takes kernels in order of age. Priorities do not
+    help, as the link has none.
     """
     instructions, frames = executor.shared.instructions, executor.shared.frames
     if job.is_batch or instructions[stop - 1].kind != STORE:
@@ -146,7 +155,7 @@ def has_enough_under_way(executor: Executor, job: Job, stop: int) -> bool:
 
 
 def lacks_weights(executor: Executor, id: int) -> bool:
-    """Whether a data symbol's chain waits for what comes of the pilots."""
+    """Whether a data symbol's chain still waits for a result of the pilots, such as ZF's."""
     shared, is_lacking = executor.shared, False
     head = shared.instructions[id]
     for edge in range(head.first_source, head.source_stop):

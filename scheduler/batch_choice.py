@@ -13,16 +13,18 @@ from megastation.scheduler.batches import Stages, batchings, stages_of
 from megastation.scheduler.opcode_info import seconds_together
 from megastation.scheduler.program import Opcode, Program, Span
 
-MOST_DELAY = 0.002  # of the latency, that fewer launches are worth
+MOST_DELAY = 0.002  # the share of the latency that may be given up for fewer launches
 LEAST_LAUNCH = 2e-6  # about what a call of the driver takes
-BUSY_LAUNCHING = 0.9  # of a frame's time; past that, launches queue far longer than is forecast
+# Launching may take this share of a frame's time. Past it, launches queue far longer than is
+# forecast.
+BUSY_LAUNCHING = 0.9
 GAP_SHARE = 0.25  # of the SMs; a kernel that claims less often finds room at once
 ROUNDING = 1e-9
 LINKS = Opcode.LOAD.value, Opcode.STORE.value
 
 
 class Timing(NamedTuple):
-    """Of one instruction, as in `Costs`."""
+    """One instruction's times, as in `Costs`."""
 
     alone: float
     crowded: float
@@ -38,7 +40,7 @@ class Step(NamedTuple):
     resource: str
     launch: float
     waits: float  # the share of the backlog on its resource that it waits for
-    busy: float  # for its resource
+    busy: float  # how long it keeps its resource busy
     seconds: float
 
 
@@ -63,9 +65,10 @@ class BatchChoice:
         return int(BUSY_LAUNCHING * seconds / launching)
 
     def best(self, sharers: int, is_needed: bool) -> list[Span] | None:
-        """For one of so many frames that share the device. None if no batches pay, or are needed.
+        """The batches for a frame that is one of `sharers` on the device, or None if none pay.
 
-        Ties go to more batches, which the forecast flatters less.
+        With `is_needed`, the best are returned even if they are slower than no batches. Ties go to
+        more batches, for which the forecast is less optimistic.
         """
         chosen, limit = None, inf if is_needed else (1 + MOST_DELAY) * _end(self._apart, sharers)
         for batches in self._batchings:
@@ -74,7 +77,7 @@ class BatchChoice:
         return chosen
 
     def _stages(self, batch: Span) -> Stages:
-        """Symbols that arrive one by one are loaded so."""
+        """A batch's launches. Symbols that arrive one by one each have a Load of their own."""
         stages: list[tuple[int, ...]] = []
         for rows in stages_of(self._program, batch.start, batch.stop):
             is_parted = self._paced and self._program.opcodes[rows[0]] == Opcode.LOAD
@@ -82,7 +85,11 @@ class BatchChoice:
         return tuple(stages)
 
     def _step(self, rows: tuple[int, ...]) -> Step:
-        """A device that is full of an instruction may be held up by its launches alone."""
+        """The launch of these like instructions.
+
+        Where `crowded` exceeds an instruction's share of the SMs' time, it is taken to be the cost
+        of a launch.
+        """
         program, (alone, crowded, share) = self._program, self._timings[rows[-1]]
         opcode, busy = program.opcodes[rows[-1]], min(crowded, alone * share)
         return Step(
@@ -98,7 +105,10 @@ class BatchChoice:
 
 
 def _end(chains: list[list[Step]], sharers: int) -> float:
-    """Each resource serves steps as they become ready, and as much of the other frames' first."""
+    """Forecast when a frame of these chains ends.
+
+    Each resource serves steps as they become ready, each with one like it from every other frame.
+    """
     ends: dict[int, float] = {}
     free, launched = dict.fromkeys((*LINKS, "SMs"), 0.0), 0.0
     issued = [[0.0] * len(steps) for steps in chains]

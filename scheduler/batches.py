@@ -12,7 +12,8 @@ from megastation.scheduler.program import Opcode, Program, Span
 
 Stages = tuple[tuple[int, ...], ...]
 
-CUTS = (0.1, 0.3, 0.6)  # shares of a family, from its end; the last batch sets a frame's latency
+# Where a family may be cut, as shares from its end, since the last batch sets a frame's latency.
+CUTS = (0.1, 0.3, 0.6)
 MOST_CUTS = 2  # of one family in one frame
 
 
@@ -26,7 +27,10 @@ def families(program: Program) -> list[list[Span]]:
 
 
 def batches_of(program: Program, cuts: Sequence[float] = ()) -> list[Span]:
-    """A frame's batches. A family that others read stays whole, so that they wait for one thing."""
+    """A frame's batches with these cuts.
+
+    A family whose results others read stays whole, so that they have only one batch to wait for.
+    """
     spans = []
     for strands in families(program):
         count, is_read = len(strands), any(strand.export_mask for strand in strands)
@@ -44,7 +48,7 @@ def batchings(program: Program) -> list[list[Span]]:
 
 @lru_cache(1024)
 def stages_of(program: Program, start: int, stop: int) -> Stages:
-    """The instructions of a batch that run together, in the order in which they do: Loads first."""
+    """A batch's instructions, grouped by launch and in the order of running, with Loads first."""
     stages: dict[tuple[str, int], list[int]] = {}
     for index in range(start, stop):
         opcode, _, part = program.name(index)
@@ -56,7 +60,7 @@ def stages_of(program: Program, start: int, stop: int) -> Stages:
 
 
 def least_launch_shares(program: Program) -> list[float]:
-    """By instruction. At best a stage of a whole family is one launch."""
+    """Each instruction's share of a launch, if every stage of a whole family is one launch."""
     shares = [1.0] * len(program)
     for batch in batches_of(program):
         for rows in stages_of(program, batch.start, batch.stop):

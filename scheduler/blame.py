@@ -19,7 +19,7 @@ SYMBOLS, PLACEMENT, HOST, COPIES, INBOUND, OUTBOUND, FIRST_QUEUE = range(len(CAU
 
 
 def name_of(cause: int, program: Program, devices: int) -> str:
-    """Each device's queue follows the fixed causes, and then come the program's opcodes."""
+    """A cause's name. They are numbered: the fixed ones, each device's queue, then each opcode."""
     if cause < FIRST_QUEUE:
         return CAUSES[cause]
     if cause < FIRST_QUEUE + devices:
@@ -28,7 +28,10 @@ def name_of(cause: int, program: Program, devices: int) -> str:
 
 
 def blame(planner: Planner, slot: int, now: float) -> int:
-    """Compiled. It goes back from the last store, each time to whatever let a step start."""
+    """Compiled. Return the number of the cause that took most of the frame's critical path.
+
+    It goes back from the last Store, each time to whatever let an instruction start.
+    """
     shared, spent = planner.shared, planner.spent
     frame, first_opcode = shared.frames[slot], FIRST_QUEUE + shared.device_count
     if frame.unplaced:
@@ -73,7 +76,7 @@ def blame(planner: Planner, slot: int, now: float) -> int:
 
 
 def bottleneck(planner: Planner, id: int) -> int:
-    """What a chain that could not start was waiting for."""
+    """The cause that a wait on this device is charged to: its busiest resource."""
     device = planner.shared.devices[id]
     if device.is_cpu or compute_seconds(device) >= max(device.inbound, device.outbound):
         return FIRST_QUEUE + id

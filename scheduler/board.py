@@ -61,12 +61,15 @@ class Device:
 
     @property
     def link_bytes_per_second(self) -> float:
-        """Nominal."""
+        """The nominal rate of its link, each way."""
         return self._row.link_bytes_per_second
 
     @property
     def slowness(self) -> float:
-        """Above 1 if kernels take that many times as long as profiled, or share their time."""
+        """How many times as long as profiled its kernels take, or 1.
+
+        It also rises where other processes take turns on the GPU.
+        """
         return self._state.slowness(self._board.now)
 
     @property
@@ -77,7 +80,7 @@ class Device:
 
     @property
     def backlog(self) -> float:
-        """The time that this work needs on its SMs or a link, whichever is longest."""
+        """The time that `load` needs on its SMs or a link, whichever is longest."""
         return round(gpu_stat.backlog(self._row), 12)
 
     def free_sms_during(self, start: float, end: float) -> int:
@@ -155,6 +158,8 @@ class FrameInfo:
 
 
 class Instruction(FrameInfo):
+    """One instruction of a frame, with all that `FrameInfo` has."""
+
     __slots__ = ("_index",)
 
     def __init__(self, frame: OpenFrame, index: int) -> None:
@@ -187,6 +192,8 @@ class Instruction(FrameInfo):
 
 
 class Input(NamedTuple):
+    """An operand that an instruction reads."""
+
     opcode: str  # of the instruction that writes it
     bytes: int
     devices: tuple[Device, ...]  # where it is or will be, its writer's first
@@ -194,6 +201,8 @@ class Input(NamedTuple):
 
 
 class Board:
+    """What a policy can ask about the pool and the work on it."""
+
     def __init__(self, scoreboard: Scoreboard) -> None:
         self._scoreboard, self._planner = scoreboard, scoreboard.planner
         self._views: dict[DeviceState, Device] = {}
@@ -214,12 +223,15 @@ class Board:
 
     @property
     def devices(self) -> tuple[Device, ...]:
-        """Those that take work, by id: one tuple until they change. `place` always finds some."""
+        """The devices that take work, by id. It is never empty when `place` is asked.
+
+        It is the same tuple until the pool changes.
+        """
         return self._live
 
     @property
     def radio_units(self) -> int:
-        """How many there are."""
+        """How many RUs the run has."""
         return len(self._scoreboard.units)
 
     def host_delay(self, frame: FrameInfo) -> float:
@@ -227,7 +239,7 @@ class Board:
         return self._planner.host_delays[frame._frame.ru]
 
     def costs(self, frame: FrameInfo, device: Device) -> Costs:
-        """The profile of a frame's program there. Devices of one kind give the same object."""
+        """The profile of a frame's program on a device. Devices of one kind share one object."""
         return device._state.costs[frame._frame.ru]
 
     def inputs(self, instruction: Instruction) -> list[Input]:

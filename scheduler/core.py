@@ -55,9 +55,11 @@ class Scheduler:
         self._stalls = StallDetector(scoreboard, policy.name)
         self._free_slots = [deque(range(unit.slots)) for unit in tables.units]
         self._by_number: dict[tuple[int, int], OpenFrame] = {}
-        self._unplaced: dict[OpenFrame, Instruction | None] = {}  # with what the policy put off
+        # Frames that are not fully placed, each with the first instruction that the policy put off.
+        self._unplaced: dict[OpenFrame, Instruction | None] = {}
         self._queues: dict[int, Queue] = {}  # only for a policy's own `dispatch`
-        self._held_in: dict[int, Instruction | None] = {}  # the first that it left in each
+        # By device, the first chain that the policy's `dispatch` left in the queue.
+        self._held_in: dict[int, Instruction | None] = {}
         self._asked_again: set[int] = set()
         self._expects_device = self._any_draining = False
         self._open_frame, self._clear_plan = native(plans.open_frame), native(plans.clear_plan)
@@ -82,11 +84,15 @@ class Scheduler:
 
     @property
     def policy_calls(self) -> int:
-        """Into the policy, and from its `dispatch` back to launch."""
+        """The calls into the policy so far, and those from its `dispatch` to `launch`."""
         return self._calls + self._placer.calls
 
     def step(self, now: float, events: Iterable[Event]) -> Iterator[Command]:
-        """Carry out each command before taking the next. No frame then waits for a later plan."""
+        """Take in events, and yield commands.
+
+        The caller must carry out each command before it takes the next, so that one frame's orders
+        do not wait for the planning of another.
+        """
         self.scoreboard.begin_step(now)
         offers, arrivals = [], []
         for event in events:
@@ -164,7 +170,7 @@ class Scheduler:
             raise failure(self._policy.name, offered, error) from error
 
     def _blame_pool(self, ru: int, reason: DropReason) -> str:
-        """A frame that is turned away is blamed on what holds up those before it."""
+        """The cause for a frame that was turned away: whatever holds up the frames before it."""
         if reason == DropReason.NO_DEVICE:
             return LOST_DEVICE
         earlier = [frame for frame in self._by_number.values() if frame not in self._unplaced]
@@ -207,7 +213,10 @@ class Scheduler:
                 yield from self._end(frame, self._drop(frame, DropReason.NO_DEVICE, LOST_DEVICE))
 
     def _place(self, frame: OpenFrame, unplaced: int) -> Iterator[Send]:
-        """Ask for what is left, and send all that has been placed since this was `unplaced`."""
+        """Ask the policy to place the rest of a frame, and send orders for what is new.
+
+        `unplaced` is the frame's mask from before any of the new placements.
+        """
         self.scoreboard.survey()
         if frame.unplaced and (deferred := self._placer.place(frame)):
             self._unplaced[frame] = deferred
@@ -219,7 +228,7 @@ class Scheduler:
                 yield Send(device, frame.index, round)
 
     def _conclude(self, frame: OpenFrame) -> Iterator[Command]:
-        """Every executor has answered for it."""
+        """Complete, drop or replay a frame that every executor has answered for."""
         row = frame.row
         if row.needs_replay:
             self._replay(frame)
@@ -249,7 +258,7 @@ class Scheduler:
         return end, Release(frame.ru, frame.number, frame.slot, history)
 
     def _replay(self, frame: OpenFrame) -> None:
-        """From its input, which is still on the host. It is then finished however late."""
+        """Start a frame again from its input on the host. It is then finished however late."""
         row, status = frame.row, self.scoreboard.shared.status
         launched = sum(status[each].launched_at < math.inf for each in range(row.first, row.stop))
         self.replayed_instructions += launched
@@ -280,7 +289,7 @@ class Scheduler:
         self._pool_changed()
 
     def _lose(self, id: int) -> Iterator[Command]:
-        """Each frame that had a part there stops on the other devices, and is then replayed."""
+        """Forget a lost device. Its frames stop on the other devices too, and are then replayed."""
         scoreboard = self.scoreboard
         scoreboard.devices.pop(id, None)
         scoreboard.tables.reset(id)
@@ -341,7 +350,8 @@ class Scheduler:
             device = self.scoreboard.devices.get(id)
             if not (chain and device and device.progress.queued and not chain.outcome):
                 del self._held_in[id]
-            elif not device.progress.launched:  # or else its next commit has it asked again
+            # Otherwise its next commit has the policy asked again.
+            elif not device.progress.launched:
                 held.append(("launched", chain))
                 if is_retry:
                     self._asked_again.add(id)

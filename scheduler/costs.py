@@ -9,7 +9,7 @@ from megastation.scheduler.program import Program, Span
 from megastation.scheduler.records import Cost
 
 MOST_JOINS = 64  # ways of joining strands that are remembered
-MOST_SHARERS = 2**20  # which no device ever has
+MOST_SHARERS = 2**20  # more frames than ever share a device, so it stands for never
 
 
 def _longest(seconds: Sequence[float], spans: Sequence[Span]) -> float:
@@ -47,7 +47,8 @@ class Costs:
         self._joins: dict[float, Table[bool]] = {}
 
         self._batches: dict[tuple[bool, int], Table[bool]] = {}  # by pace and sharers
-        self._needed_from = dict.fromkeys((False, True), MOST_SHARERS)  # so many sharers on
+        # By pace, the number of sharers from which the launch thread needs batches.
+        self._needed_from = dict.fromkeys((False, True), MOST_SHARERS)
         timings = [*map(Timing, self.alone, self.crowded, shares)]
         for paced in (False, True) if capability and resources.runs_batches else ():
             choice = BatchChoice(program, timings, paced)
@@ -59,9 +60,10 @@ class Costs:
                     self._batches[paced, sharers] = self._continuing(batches)
 
     def batches(self, paced: bool, sharers: int, has_all_sms: bool) -> Table[bool] | None:
-        """Like `joins`, if batches pay where this many frames at a time share the device.
+        """A table like `joins`, if batches pay where `sharers` frames share the device; or None.
 
-        In company a batch's late work meets that of others, so only the launch thread justifies it.
+        On a shared device a batch's late work meets that of other frames. So there, batches are
+        used only if the launch thread could not keep up without them.
         """
         if sharers >= (needed := self._needed_from[paced]):
             return self._batches.get((paced, needed))
@@ -84,7 +86,7 @@ class Costs:
         return continues
 
     def write(self, rows: Table[Cost], first: int) -> None:
-        """Start a device's rows from the profile. What they have counted so far is kept."""
+        """Set a device's `Cost` rows from the profile. Their totals so far are kept."""
         to_end = self.program.longest_paths(self.alone)
         for index, like in enumerate(self._first_alike):
             row = rows[first + index]

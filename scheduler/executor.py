@@ -2,7 +2,7 @@
 
 A device calls `step` whenever anything may have changed, and at `progress.wake_at`. It carries out
 the jobs that `next_job` gives it, each after the launched writers of its inputs, and calls `commit`
-as each but a fetch ends. Like the rest of the scheduler, this has no clock, thread or I/O.
+as each one ends, except for a fetch. `records.Job` describes the kinds of job.
 """
 
 from ctypes import sizeof
@@ -44,6 +44,7 @@ LAUNCHED_BYTES = sizeof(Launched)
 
 
 def step(executor: Executor, now: float) -> None:
+    """Take new orders, queue the jobs that are ready, and launch by the policy's rule."""
     progress, rule = executor.progress, executor.shared.rule
     progress.steps += 1
     while progress.orders < executor.device.orders:
@@ -67,10 +68,8 @@ def step(executor: Executor, now: float) -> None:
 
 def take_order(executor: Executor, order: Order, now: float) -> None:
     shared, slot = executor.shared, order.slot
-    frame, on_device = (
-        shared.frames[slot],
-        shared.on_device[slot * shared.device_count + executor.id],
-    )
+    frame = shared.frames[slot]
+    on_device = shared.on_device[slot * shared.device_count + executor.id]
     if on_device.serial != frame.serial:
         on_device.serial, on_device.begun_at = frame.serial, now
         for row in range(frame.first, frame.stop):
@@ -128,7 +127,7 @@ def add_chains(executor: Executor, slot: int, round: int, now: float) -> None:
 
 
 def launch_trials(executor: Executor, slot: int) -> None:
-    """The profiler's: the same instructions several times over, across all streams."""
+    """Launch the profiler's trials: the same instructions several times, across all streams."""
     device = executor.device
     for number in range(device.trials):
         id = 2 * executor.shared.row_count + number
@@ -139,7 +138,7 @@ def launch_trials(executor: Executor, slot: int) -> None:
 
 
 def next_job(executor: Executor) -> int:
-    """The earliest launch that the device has not yet taken, if any."""
+    """Hand the device the earliest launch that it has not yet taken, or NONE."""
     for position in range(executor.progress.launched):
         if executor.launched[position].priority != STARTED:
             id = take_launch(executor, executor.launched[position])
@@ -157,7 +156,7 @@ def forget_launch(executor: Executor, position: int) -> None:
 
 
 def set_end_times(executor: Executor, job: Job, now: float) -> None:
-    """Back from a chain's end, in the order in which its instructions ran."""
+    """Set when each instruction of a chain ended, working back from `now` by their times."""
     shared, last_stage, time = executor.shared, 0, now
     for row in range(job.start, job.stop if job.is_batch else 0):
         last_stage = max(last_stage, shared.instructions[row].stage)
@@ -169,7 +168,10 @@ def set_end_times(executor: Executor, job: Job, now: float) -> None:
 
 
 def commit(executor: Executor, id: int, now: float) -> None:
-    """A job has ended. The device has filled in the `seconds` of a copy, or of each instruction."""
+    """Record that a job has ended.
+
+    The device has set the copy's or each instruction's `seconds`.
+    """
     shared, progress, job = executor.shared, executor.progress, executor.jobs[id]
     launched, position = executor.launched, 0
     while launched[position].id != id:

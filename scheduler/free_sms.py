@@ -1,8 +1,8 @@
 """Compiled: the paper's Algorithm 1, which places each instruction by the SMs that will be free.
 
 Where the paper is silent, it is read in its own favour:
-- A symbol's predecessors are those of the instruction where it meets other symbols. So data
-  follows ZF and pilots follow the first, as in the authors' release.
+- A symbol's predecessors are those of its first instruction that reads another symbol's result. So
+  data symbols go where ZF is, and pilots where the first pilot is, as in the authors' release.
 - A symbol stays whole on the GPU that was chosen for all of its duration.
 """
 
@@ -56,7 +56,10 @@ def place_by_free_sms(planner: Planner, slot: int, alpha: float, frame_seconds: 
 
 
 def run_seconds(planner: Planner, start: int, stop: int, reader: int) -> float:
-    """Of the rows of this symbol, on the first device that has an input, or else on the first."""
+    """The mean time of the rows from `start` to `stop` that belong to `start`'s symbol.
+
+    It is for the first live device that has an input of `reader`, or else the first live one.
+    """
     shared, seconds, chosen = planner.shared, 0.0, NONE
     for id in range(shared.device_count - 1, -1, -1):
         if shared.devices[id].is_live and (chosen == NONE or holds_input(planner, reader, id)):
@@ -78,7 +81,10 @@ def holds_input(planner: Planner, reader: int, id: int) -> bool:
 
 
 def freest(planner: Planner, reader: int, start: float, end: float) -> int:
-    """The device with the most SMs free throughout. With a `reader`, of those with its inputs."""
+    """The device with the most SMs free throughout.
+
+    With a `reader`, it must have an input of it.
+    """
     best, most = NONE, -1
     for id in range(planner.shared.device_count):
         device = planner.shared.devices[id]

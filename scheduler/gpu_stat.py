@@ -1,4 +1,4 @@
-"""Compiled: the GPUStatTable's view ahead. Each device's backlog, and its predicted use of SMs.
+"""Compiled: each device's backlog and predicted use of SMs, which the GPUStatTable holds.
 
 Both are worked out afresh from the open frames, so they cannot drift from what executors do.
 """
@@ -41,22 +41,22 @@ def add_load(shared: Shared, row: int) -> None:
 
 
 def compute_seconds(device: Device) -> float:
-    """The time that its work needs on the SMs that other programs leave us."""
+    """The time that a device's work needs on the SMs that other programs leave us."""
     return device.compute * device.sms / device.usable_sms
 
 
 def backlog(device: Device) -> float:
-    """The time that its work needs on its SMs or a link, whichever is longest."""
+    """The time that a device's work needs on its SMs or a link, whichever is longest."""
     return max(compute_seconds(device), device.inbound, device.outbound)
 
 
 def seconds_per_byte(device: Device, progress: Progress) -> float:
-    """Of a copy to it, as its executor has timed them."""
+    """The time for each byte of a copy to a device, as its executor has measured it."""
     return 1 / device.link_bytes_per_second + progress.copy_slowdown
 
 
 def predict(planner: Planner) -> None:
-    """Book every instruction that is placed and has not ended."""
+    """Predict each device's use of SMs, from every instruction that is placed and has not ended."""
     if planner.is_predicted:
         return
     shared, ahead = planner.shared, FRAMES_AHEAD * planner.longest_frame
@@ -90,7 +90,7 @@ def ready_at(planner: Planner, slot: int, row: int) -> float:
 
 
 def copy_seconds(planner: Planner, row: int, id: int) -> float:
-    """To bring to a device those of an instruction's placed inputs that are not headed there."""
+    """The time to copy to a device an instruction's placed inputs that it would not have."""
     shared, size = planner.shared, 0
     instruction = shared.instructions[row]
     for edge in range(instruction.first_source, instruction.source_stop):
@@ -102,7 +102,10 @@ def copy_seconds(planner: Planner, row: int, id: int) -> float:
 
 
 def book(planner: Planner, slot: int, row: int) -> None:
-    """An instruction starts when its inputs are there. What is overdue moves up to now."""
+    """Add one instruction to the prediction.
+
+    It starts once its inputs are there, or now if overdue.
+    """
     shared, now = planner.shared, planner.now
     status = shared.status[row]
     cost = shared.costs[status.home * shared.cost_count + shared.instructions[row].cost]
@@ -120,7 +123,7 @@ def book(planner: Planner, slot: int, row: int) -> None:
 
 
 def next_point(planner: Planner, time: float) -> int:
-    """The first at or after this time."""
+    """The index of the first point of the prediction at or after this time."""
     if not time > planner.now:  # a policy may pass NaN
         return 0
     points = min((time - planner.now) / planner.point_seconds, POINTS)

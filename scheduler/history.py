@@ -34,7 +34,7 @@ class History(NamedTuple):
     status: NDArray[np.void]  # a `records.Status` for each instruction
     copies: Sequence[Copied]
     devices: dict[int, Runner]
-    own_reasons: Sequence[str]  # the policy's
+    own_reasons: Sequence[str]  # the reasons that the policy gave
 
     def reason(self, number: int) -> str:
         return REASONS[number] if number < 0 else self.own_reasons[number]

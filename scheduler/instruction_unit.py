@@ -28,7 +28,7 @@ class FrameShape:
 
 
 def frame_program(shape: FrameShape) -> Program:
-    """ZF also normalises the downlink's precoder, so that needs no opcode of its own."""
+    """Build an Agora frame's program. ZF also normalises the downlink's precoder."""
     builder = ProgramBuilder()
 
     def add(opcode: Opcode, *sources: Node) -> Node:

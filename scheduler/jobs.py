@@ -52,7 +52,10 @@ def end_job(executor: Executor, job: Job) -> None:
 
 
 def count_job_done(executor: Executor, slot: int) -> None:
-    """With its last job, a part is answered. The last part to answer wakes the scheduler."""
+    """Count off one of a frame's jobs here. After the last, this device has answered its orders.
+
+    The last device to answer wakes the scheduler.
+    """
     on_device = executor.shared.on_device[slot * executor.shared.device_count + executor.id]
     on_device.jobs -= 1
     if not on_device.jobs:
@@ -66,7 +69,8 @@ def count_job_done(executor: Executor, slot: int) -> None:
 def first_lacking(executor: Executor, start: int, stop: int, promised_will_do: bool) -> int:
     """The first of these rows that reads an earlier operand that is not here, or else `stop`.
 
-    One that a launched job is bringing is promised.
+    An operand is *promised* if a launched job will write or copy it here. With `promised_will_do`,
+    that counts as being here.
     """
     shared = executor.shared
     for row in range(start, stop):
@@ -134,6 +138,7 @@ def advance(executor: Executor, now: float) -> None:
 
 
 def close_up_queue(executor: Executor) -> None:
+    """Remove from the queue the entries that have been launched or given up."""
     progress, queue, position, kept = executor.progress, executor.queue, 0, 0
     while position - kept < progress.left:
         if queue[position].id != NONE:
@@ -155,7 +160,7 @@ def is_pending(executor: Executor, job: Job, now: float) -> bool:
         return False
     give_up_at = executor.shared.frames[job.slot].give_up_at
     if give_up_at <= now:
-        if job.has_stream:  # its fetches must land before the slot is free, so it is launched empty
+        if job.has_stream:  # its fetches must end before the slot is free, so it is launched empty
             job.stop = job.start
             mark_launched(executor, job.start)
         else:
@@ -192,13 +197,16 @@ def fetch(executor: Executor, id: int, now: float) -> None:
 
 
 def follows(executor: Executor, load: int, earlier: int) -> bool:
-    """Whether its bytes come next in the frame's input."""
+    """Whether the bytes of `load` come right after those of `earlier` in the frame's input."""
     first, second = executor.shared.instructions[earlier], executor.shared.instructions[load]
     return second.stage == first.stage and second.symbol == first.symbol + 1
 
 
 def can_queue(executor: Executor, job: Job, now: float) -> bool:
-    """Once its symbols have arrived and its first inputs are promised; all, if it is never cut."""
+    """Whether a chain's symbols have arrived, and its first instruction's inputs are promised.
+
+    A batch or a CPU's chain is never cut, so all its instructions' inputs must be.
+    """
     if job.arrives_at == inf:
         last = -inf
         for row in range(job.start, job.stop):
@@ -220,6 +228,7 @@ def claim(executor: Executor, row: int) -> int:
 
 
 def enqueue(executor: Executor, id: int) -> None:
+    """Insert a chain in the queue, which is ordered by latest start and then by fewer SMs."""
     progress, job = executor.progress, executor.jobs[id]
     to_end = executor.costs[executor.shared.instructions[job.start].cost].to_end
     if executor.shared.frames[job.slot].is_scaled:
@@ -255,14 +264,17 @@ def mark_launched(executor: Executor, id: int) -> None:
 
 
 def take_launch(executor: Executor, entry: Launched) -> int:
-    """The device takes this launch."""
+    """Mark a launch as taken by the device, and return its job's id."""
     executor.unstarted[entry.priority] -= 1
     entry.priority = STARTED
     return entry.id
 
 
 def running_predecessor(executor: Executor, id: int) -> int:
-    """A launched chain that writes one of this one's first inputs, and ends its stream so far."""
+    """A launched chain that writes an input of this one's first instruction, or NONE.
+
+    It must be the last on its stream, so that this one could follow it there.
+    """
     instruction = executor.shared.instructions[executor.jobs[id].start]
     for edge in range(instruction.first_source, instruction.source_stop):
         operand = executor.operands[executor.shared.sources[edge]]
@@ -274,7 +286,10 @@ def running_predecessor(executor: Executor, id: int) -> int:
 
 
 def launch_stop(executor: Executor, id: int, count: int) -> int:
-    """Where a launch of at most `count` instructions ends, if it is to wait only at its start."""
+    """The row at which a launch of at most `count` instructions stops.
+
+    A chain may wait only at its start, so it is cut before any later instruction that would wait.
+    """
     shared, job = executor.shared, executor.jobs[id]
     if job.is_batch:
         return job.stop
@@ -293,7 +308,7 @@ def launch_stop(executor: Executor, id: int, count: int) -> int:
 
 
 def take_stream(executor: Executor, id: int, priority: int, stream: int) -> None:
-    """With no `stream` it follows its running predecessor, or else takes an idle stream."""
+    """Put a job on a stream. With NONE, it follows its running predecessor or takes an idle one."""
     job, before = executor.jobs[id], running_predecessor(executor, id)
     if stream == NONE and before != NONE and executor.jobs[before].priority == priority:
         stream = executor.jobs[before].stream

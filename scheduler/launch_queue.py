@@ -14,7 +14,7 @@ from megastation.scheduler.scoreboard import Scoreboard
 
 
 class QueuedChain(Instruction):
-    """Consecutive instructions, seen as the first of them.
+    """A chain in the queue. As an `Instruction`, it is the chain's first one.
 
     The first one's inputs are on the device, or are being written there by launched work.
     """
@@ -36,7 +36,7 @@ class QueuedChain(Instruction):
 
     @property
     def sms(self) -> tuple[int, ...]:
-        """What each instruction claims."""
+        """The SMs that each of its instructions claims."""
         return self._sms
 
     @property
@@ -59,7 +59,10 @@ class QueuedChain(Instruction):
 
 
 class Queue:
-    """Ordered by latest start, and then by fewer SMs. Its executor is paused while it is used."""
+    """One device's chains, ordered by latest start and then by fewer SMs.
+
+    Its executor is paused while a policy uses it.
+    """
 
     def __init__(self, device: Device, scoreboard: Scoreboard) -> None:
         self._device, self._scoreboard, self._executor = device, scoreboard, device._state.executor
@@ -78,7 +81,7 @@ class Queue:
         return self._executor.progress.queued
 
     def __iter__(self) -> Iterator[QueuedChain]:
-        """Over the chains queued now; launching while iterating is safe."""
+        """Iterate over the chains that are queued now. Launching meanwhile is safe."""
         self._check_paused()
         entries = self._executor.queue
         chains = [QueuedChain(self, entries[position].id) for position in range(len(self))]

@@ -1,6 +1,6 @@
 """Compiled: one round of launches from an executor's queue, by LROC.
 
-`rules.Lroc.round` is the plain statement of LROC, and tests hold this one to it.
+`rules.Lroc.round` is the same rule in plain Python, and tests check that the two agree.
 """
 
 from megastation.scheduler.jobs import (
@@ -22,8 +22,8 @@ from megastation.scheduler.records import (
     Queued,
 )
 
-# A kernel that claims more of a GPU than this would wait for it to be nearly idle, and one that
-# claims more than all of it for ever. So any free SM may start it, and it runs in waves.
+# A kernel that claims more than this share of a GPU would wait until the GPU was nearly idle, or
+# for ever if it claims more than all. So it may start on any free SM, and runs in waves.
 WAVES_SHARE = 2 / 3
 IDLE_SMS = 12  # giving back fewer than these is not worth a launch of its own
 
@@ -31,7 +31,7 @@ IDLE_SMS = 12  # giving back fewer than these is not worth a launch of its own
 def launch_by_lroc(executor: Executor, now: float) -> None:
     rule, progress, sms = executor.shared.rule, executor.progress, executor.device.usable_sms
     is_full = False
-    filling = NONE  # a part of a kernel that this round let fill the GPU
+    filling = NONE  # the part of a stage that this round has let fill the GPU
     for position in range(progress.queued):
         entry, free = executor.queue[position], max(sms - progress.held_sms, 0)
         id = entry.id
@@ -77,14 +77,14 @@ def has_inputs(executor: Executor, entry: Queued) -> bool:
 
 
 def is_same_kernel(executor: Executor, chain: int, other: int) -> bool:
-    """Parts of one ZF that share a GPU are the uncut kernel, and go on one claim."""
+    """Whether two chains start with parts of one stage, which then share one claim on the SMs."""
     first, second = executor.shared.instructions[chain], executor.shared.instructions[other]
     is_same_frame = executor.jobs[chain].slot == executor.jobs[other].slot
     return is_same_frame and first.symbol == second.symbol and first.opcode == second.opcode
 
 
 def stop_within(executor: Executor, id: int, reserved: int) -> int:
-    """Where a launch on this reservation ends."""
+    """The row at which a launch stops, if it has `reserved` SMs. See `Lroc._run_within`."""
     job, count, peak = executor.jobs[id], 0, 0
     for row in range(job.start, job.stop if executor.shared.rule.coalesce else job.start + 1):
         wanted = claim(executor, row)

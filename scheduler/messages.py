@@ -38,7 +38,7 @@ class DeviceInfo:
     id: int
     kind: str  # devices of one kind share a profile
     sms: int
-    link_bytes_per_second: float  # nominal; it stands until copies have been timed
+    link_bytes_per_second: float  # nominal; it is used until copies have been timed
     compute_capability: str | None = None  # None for a CPU, where a chain claims one worker
     streams: int = 10  # of each priority
     standby: bool = False  # it takes frames only while no other device does, and shares none
@@ -54,7 +54,7 @@ class Resources:
     runs_batches: bool = False
 
     def kinds(self, program: Program) -> list[tuple[str, Grid | None, int]]:
-        """Instructions of one kind cost the same."""
+        """Each instruction's kind. Instructions of one kind cost the same."""
         return list(zip(program.opcodes, self.grids, self.result_bytes, strict=True))
 
 
@@ -89,7 +89,7 @@ class DeviceLost:
 
 @dataclass(slots=True)
 class ForeignLoad:
-    """Someone else now holds this many of a device's SMs, or takes turns with us on all of them."""
+    """Other programs now hold this many of a device's SMs, or take turns with us on all of them."""
 
     device: int
     sms: int
@@ -103,7 +103,8 @@ class FrameOffered:
     time: float  # when its first symbol arrived
     pace: Pace
     scales: Scales | None = None  # if it costs more or less than the frame that was profiled
-    grace: float = 0.0  # by which its symbols are expected to move its deadline, for `admit`
+    # The seconds by which late symbols are expected to extend its deadline. Only `admit` sees it.
+    grace: float = 0.0
 
 
 @dataclass(slots=True)
@@ -117,7 +118,7 @@ class SymbolsArrived:
 
 @dataclass(slots=True)
 class DeviceExpected:
-    """Whether one is about to join. Where no deadline is enforced, frames then wait for it."""
+    """Whether a device is about to join. If so, frames with no enforced deadline wait for it."""
 
     is_expected: bool
 
@@ -148,12 +149,12 @@ class DropReason(StrEnum):
 
 @dataclass(slots=True)
 class Open:
-    """The frame has this slot until its `Release`."""
+    """A frame has been given this slot, which it keeps until its `Release`."""
 
     ru: int
     frame: int
     slot: int
-    symbols: Sequence[int]  # whose input may be read with no `Stage`
+    symbols: Sequence[int]  # those whose input has arrived; later ones each get a `Stage`
 
 
 @dataclass(slots=True)

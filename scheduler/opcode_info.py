@@ -4,7 +4,7 @@ from megastation.scheduler.records import LOAD, STORE, Executor, Job
 from megastation.scheduler.scales import used_bytes
 
 WINDOW_FRAMES = 32  # a mean run time is taken over about this many frames' worth of commits
-COPY_SHARE = 1 / 8  # that each copy has in the running mean of their rate
+COPY_SHARE = 1 / 8  # the weight of each copy in the running mean of their rate
 NOTABLY_SLOW = 2.0  # times the profile
 
 
@@ -31,13 +31,13 @@ def record_chain(executor: Executor, job: Job, now: float) -> None:
     if first.commits - first.window_opened >= WINDOW_FRAMES * (frame.stop - frame.first):
         first.window_opened = first.commits
         close_window(executor, job.slot)
-    # One chain a frame is enough, unless the device is under suspicion.
+    # One chain a frame is enough, unless the last ones were slow.
     if executor.progress.slow_chains or job.start == frame.first:
         time_against_profile(executor, job, now)
 
 
 def close_window(executor: Executor, slot: int) -> None:
-    """Take the new means of this slot's program, and the longest paths to its end by them."""
+    """Update the mean times of this slot's program, and the longest paths that follow from them."""
     shared, costs, frame = executor.shared, executor.costs, executor.shared.frames[slot]
     for row in range(frame.first, frame.stop):
         cost = costs[shared.instructions[row].cost]
@@ -55,7 +55,7 @@ def close_window(executor: Executor, slot: int) -> None:
 
 
 def scale_paths(executor: Executor, slot: int) -> None:
-    """The longest paths to the end of a frame whose costs are its own."""
+    """Work out the longest paths to the end of a frame that has scales of its own."""
     shared, operands, frame = executor.shared, executor.operands, executor.shared.frames[slot]
     for row in range(frame.first, frame.stop):
         operands[row].to_end = 0.0
@@ -68,12 +68,15 @@ def scale_paths(executor: Executor, slot: int) -> None:
 
 
 def seconds_together(alone: float, crowded: float, share: float, count: int) -> float:
-    """For like instructions in one launch. Those that fit beside the first add nothing."""
+    """The time of `count` like instructions in one launch, each claiming `share` of the SMs.
+
+    Those that fit beside the first add nothing.
+    """
     return alone + min(crowded, alone * share) * max(count - 1 / share, 0.0)
 
 
 def peers(executor: Executor, job: Job, row: int) -> int:
-    """How many ran in one launch with this row, itself included. Each reports its share."""
+    """How many instructions ran in one launch with this row, itself included."""
     instructions, count = executor.shared.instructions, 0
     for each in range(job.start, job.stop if job.is_batch else 0):
         count += instructions[each].stage == instructions[row].stage
@@ -81,7 +84,10 @@ def peers(executor: Executor, job: Job, row: int) -> int:
 
 
 def time_against_profile(executor: Executor, job: Job, now: float) -> None:
-    """Contention slows some kernels. A slow device slows them all, even with little to do."""
+    """Detect a slow device, by comparing a chain's times with the profile.
+
+    Contention slows some kernels, but a slow device slows them all, even with little to do.
+    """
     shared, progress, least = executor.shared, executor.progress, 0.0
     for row in range(job.start, job.stop):
         cost = executor.costs[shared.instructions[row].cost]

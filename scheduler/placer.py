@@ -18,7 +18,7 @@ STRANDED = "no live device can read its operands"
 
 @cache
 def algorithm_1() -> Callable[[Planner, int, float, float], None]:
-    """Compiled when it is first asked for, since most policies never do."""
+    """The paper's placement. It is compiled on first use, since most policies never ask for it."""
     return native(place_by_free_sms)
 
 
@@ -31,7 +31,7 @@ class Placer:
         self.calls = 0  # of the policy
 
     def place(self, frame: OpenFrame) -> Instruction | None:
-        """Place all that the policy will. Return the first that it wants to be asked of later."""
+        """Ask the policy to place what is left. Return the first instruction that it puts off."""
         program, deferred = frame.program, None
         if frame.unplaced != program.mask and (only := self._only_choice(frame)):
             self._assign(frame, program.whole, only, frame.reason(STRANDED), False)
@@ -61,7 +61,7 @@ class Placer:
         return deferred
 
     def follow(self, answer: Placement, frame: OpenFrame) -> None:
-        """An answer that `admit` gave for the frame's first instruction."""
+        """Apply a `Placement` from `admit`, as the answer for the frame's first instruction."""
         instruction = Instruction(frame, 0)
         try:
             self._follow(answer, instruction)
@@ -123,7 +123,7 @@ class Placer:
         frame.unplaced &= ~span.mask
 
     def _only_choice(self, frame: OpenFrame) -> DeviceState | None:
-        """A frame ends where it began if no live device could read what it has there."""
+        """The frame's first device, if no live one could read its operands there; or else None."""
         scoreboard = self._scoreboard
         home, live = scoreboard.devices[scoreboard.devices_of(frame)[0]], scoreboard.live
         return None if live and live[0].info.standby == home.info.standby else home

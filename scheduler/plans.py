@@ -16,7 +16,7 @@ from megastation.scheduler.records import (
 )
 
 ON_TIME = 1e-9  # a symbol no later than this has kept pace; it absorbs rounding
-DELAY_SHARE = 1 / 4  # that each frame has in the running mean of the host's delay
+DELAY_SHARE = 1 / 4  # the weight of each frame in the running mean of the host's delay
 MOST_DELAY_STEP = 0.4e-3
 
 
@@ -35,7 +35,7 @@ def open_frame(planner: Planner, slot: int, number: int, start: float, pace: int
 
 
 def scale_frame(planner: Planner, slot: int, scales: Table[float], sizes: Table[int]) -> None:
-    """Of a frame that has just been opened."""
+    """Set the scales and sizes of a frame that has just been opened."""
     frame = planner.shared.frames[slot]
     frame.is_scaled = True
     for row in range(frame.first, frame.stop):
@@ -44,7 +44,7 @@ def scale_frame(planner: Planner, slot: int, scales: Table[float], sizes: Table[
 
 
 def clear_plan(planner: Planner, slot: int) -> None:
-    """For a new frame, or to replay one. No executor may have anything of it."""
+    """Clear a slot's plan, for a new frame or a replay. No executor may have a job of it."""
     shared = planner.shared
     frame = shared.frames[slot]
     frame.serial += 1
@@ -61,7 +61,7 @@ def clear_plan(planner: Planner, slot: int) -> None:
 
 
 def announce(planner: Planner, slot: int, symbol: int, time: float) -> None:
-    """A symbol that comes slower than air time moves the deadline back."""
+    """Record a symbol's arrival. If it is later than its air time, extend the deadline as much."""
     shared = planner.shared
     frame = shared.frames[slot]
     fence()
@@ -104,14 +104,14 @@ def place(
 
 
 def place_row(planner: Planner, slot: int, row: int, device: int) -> None:
-    """Each argument of a call from Python costs more than the work."""
+    """A short form of `place`, since each argument from Python costs more than the work."""
     place(planner, slot, row, row + 1, device, NO_REASON, False)
 
 
 def place_joined(
     planner: Planner, slot: int, device: int, why: int, delayed: bool, continues: Table[bool]
 ) -> None:
-    """A whole frame. `continues` marks, by instruction, the strands that join the chain before.
+    """Place a whole frame on one device. `continues` marks the strands that join the chain before.
 
     On a GPU all its chains are then batches.
     """
@@ -142,7 +142,7 @@ def close_round(planner: Planner, slot: int) -> int:
 
 
 def post(executor: Executor, slot: int, round: int) -> None:
-    """The one message that a device gets for a frame."""
+    """Put an order in an executor's ring. It is usually the only message for a frame."""
     order = executor.orders[executor.device.orders % executor.most_orders]
     order.slot, order.round = slot, round
     fence()
@@ -151,6 +151,7 @@ def post(executor: Executor, slot: int, round: int) -> None:
 
 
 def is_answered(shared: Shared, slot: int) -> bool:
+    """Whether every device has finished or given up all its work for this slot."""
     for member in range(shared.frames[slot].member_count):
         device = shared.members[slot * shared.device_count + member]
         on_device = shared.on_device[slot * shared.device_count + device]
@@ -163,7 +164,10 @@ def is_answered(shared: Shared, slot: int) -> bool:
 
 
 def note_host_delay(planner: Planner, slot: int) -> None:
-    """One stall of the host must not count for much, so a step up is limited."""
+    """Update the RU's mean delay from a plan to its executor's taking it.
+
+    A step up is limited, so that one stall of the host counts for little.
+    """
     shared, frame = planner.shared, planner.shared.frames[slot]
     status, mean = shared.status[frame.first], planner.host_delays[frame.ru]
     if status.round and frame.is_complete:

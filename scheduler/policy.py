@@ -19,7 +19,8 @@ class Placement:
     symbols: Mapping[int, Device] | None = None  # in frame scope: symbols that go elsewhere
     reason: str = ""  # for the trace
     join: float = 0.0  # in frame scope on a CPU: symbols share chains of up to this many seconds
-    alpha: float | None = None  # in frame scope: the paper's Algorithm 1 chooses, not `device`
+    # In frame scope: place by Algorithm 1 with this, and ignore `device`.
+    alpha: float | None = None
     batch: int = 0  # in frame scope on a GPU: use batches, if they pay where so many RUs share it
 
 

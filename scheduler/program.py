@@ -26,10 +26,12 @@ class Opcode(StrEnum):
 
 
 def bits(indices: Iterable[int]) -> int:
+    """A set of indices as a bit mask."""
     return sum(1 << i for i in set(indices))
 
 
 def members(mask: int) -> Iterator[int]:
+    """The indices in a bit mask, from the lowest."""
     while mask:
         lowest = mask & -mask
         yield lowest.bit_length() - 1
@@ -49,15 +51,20 @@ class Node:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Span:
-    """Consecutive instructions, of one strand or of whole ones: what a chain runs."""
+    """A range of consecutive instructions, `start` to `stop - 1`, and what crosses its edges.
+
+    It is some of one strand, or whole strands. A chain is a span that runs on a device.
+    """
 
     start: int
     stop: int
     symbol: int  # the last of its symbols
-    mask: int
+    mask: int  # its own instructions
     inputs: tuple[int, ...]  # operands read here and written elsewhere, in the order of use
     input_mask: int
-    meeting: int  # the first instruction after its first that has inputs, or else `start`
+    # Where it meets other symbols' results, such as the weights: the first instruction after
+    # `start` that reads one of `inputs`. It is `start` if there is none.
+    meeting: int
     export_mask: int  # operands written here and read elsewhere; a device may discard the rest
 
 
@@ -99,7 +106,7 @@ class Program:
         return len(self.opcodes)
 
     def name(self, index: int) -> tuple[str, int, int]:
-        """What tells an instruction's kernel: its opcode, symbol and part."""
+        """The opcode, symbol and part of an instruction, which together choose its kernel."""
         return self.opcodes[index], self.symbol_of[index], self.part_of[index]
 
     def span(self, start: int, stop: int) -> Span:
@@ -140,7 +147,7 @@ class Program:
         return tuple(spans)
 
     def longest_paths(self, seconds: Sequence[float]) -> list[float]:
-        """From the start of each instruction to the end of the frame."""
+        """The longest time from each instruction's start to the frame's end."""
         paths = [0.0] * len(self)
         for i in reversed(range(len(self))):
             paths[i] = seconds[i] + max([paths[r] for r in self.readers[i]], default=0.0)
@@ -166,7 +173,7 @@ class ProgramBuilder:
         return node
 
     def build(self, symbols: int, frame_seconds: float) -> Program:
-        """Leaves out whatever leads to no Store."""
+        """The program, without any instruction that leads to no Store."""
         stores = [node for node in self._graph if node.opcode == Opcode.STORE]
         if not stores:
             raise ValueError("a program needs at least one Store")

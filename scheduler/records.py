@@ -44,10 +44,10 @@ REASONS = {
 
 @record
 class Instruction(Record):
-    """What never changes of an instruction."""
+    """The facts about an instruction that never change."""
 
     kind: int
-    opcode: int  # among its program's
+    opcode: int  # its index among its program's opcodes
     symbol: int
     air_time: float  # of its symbol, from the frame's first
     cost: int  # its index in a device's costs
@@ -69,12 +69,12 @@ class Status(Record):
 
     # Written by the scheduler.
     home: int  # the device that is to run it
-    round: int  # of placement, from 1; a policy that answers "later" takes several
+    round: int  # the round of placement that placed it, from 1; 0 while it is unplaced
     placed_because: int
     placed_at: float
-    arrives_at: float  # its symbol
+    arrives_at: float  # when its symbol arrives
     expected_end: float
-    scale: float  # of its cost in this frame, over that in the frame that was profiled
+    scale: float  # its time in this frame, over that in the frame that was profiled
     # The bytes of its result that this frame uses, or ALL_BYTES; SKIPPED if it is not run.
     size: int
     is_joined: bool  # it opens a strand, but continues the chain before it
@@ -105,7 +105,7 @@ class Frame(Record):
     is_open: bool
     is_announced: bool
     is_scaled: bool  # some `scale` of its rows may be other than 1
-    may_be_late: bool  # it completes late rather than be given up
+    may_be_late: bool  # it is completed late, rather than given up
     needs_replay: bool  # a lost device had something that it needs
     is_complete: bool
     serial: int  # tells apart the frames, and the replays, that pass through this slot
@@ -115,15 +115,19 @@ class Frame(Record):
     deadline: float
     give_up_at: float  # from then on, executors launch nothing more of it
     stored_at: float
-    unplaced: int  # instructions
+    unplaced: int  # how many instructions
     unannounced: int
     round: int
-    member_count: int
+    member_count: int  # the devices that have work of it; `Shared.members` lists them
 
 
 @record
 class FrameOnDevice(Record):
-    """One frame on one device. It has ended there when every order has been answered."""
+    """One frame's state on one device.
+
+    The device has *answered* an order once all its jobs have ended or been given up. The frame has
+    ended there when every order has been answered.
+    """
 
     # Written by the scheduler.
     planned_for: int  # the serial of the last frame that had work here
@@ -132,7 +136,7 @@ class FrameOnDevice(Record):
     serial: int
     taken: int
     answered: int
-    jobs: int  # that have not ended
+    jobs: int  # how many have not ended
     begun_at: float  # when it took the frame's first order
 
 
@@ -157,7 +161,7 @@ class Cost(Record):
     seconds: float  # the mean of the last window, at a scale of 1
     to_end: float  # from its start to its frame's end
     window_seconds: float
-    window_scales: float  # added up
+    window_scales: float  # the sum of the scales of what `window_seconds` counts
     total_seconds: float
     total_scales: float
     bytes_in: int  # of its result, that loads and copies have brought to this device
@@ -180,7 +184,7 @@ class Device(Record):
     link_bytes_per_second: float  # nominal
     planned: int  # orders that the scheduler has made for it so far
     orders: int  # and those that have been posted
-    changes: int  # made since to frames that it has: symbols that arrived, and replays
+    changes: int  # counts changes to frames that it already has: arrived symbols, and replays
     inbound: float  # seconds of work that is placed here and has not ended
     compute: float
     outbound: float
@@ -191,7 +195,7 @@ class Device(Record):
 
 @record
 class Progress(Record):
-    """The rest of that row, which the device's executor writes. Zeros are its state at rest."""
+    """The rest of a GPUStatTable row, which the device's executor writes. At rest it is zeros."""
 
     orders: int  # taken so far
     changes: int
@@ -213,7 +217,8 @@ class Progress(Record):
     timed_at: float
     left: int  # entries of the queue that have been launched since it was last closed up
     is_settled: bool  # no waiting job can go on before `wake_at`, unless the plans change
-    is_blocked: bool  # a chain waits for an input, so a launch that promises one unsettles them
+    # A chain waits for an input, so a launch that promises one must clear `is_settled`.
+    is_blocked: bool
     has_changed: bool  # since the last round of launches
     asks: bool  # a policy's own `dispatch` is due
     has_news: bool  # the device is to wake the scheduler
@@ -222,12 +227,17 @@ class Progress(Record):
 
 @record
 class Job(Record):
-    """A chain of consecutive instructions, a copy of one operand, or its export to a relay.
+    """A piece of an executor's work. Its `kind` is one of these:
 
-    A chain's or a copy's id is its first row. Exports follow those, and trials come last.
+    - CHAIN runs consecutive instructions.
+    - COPY brings one operand from another device.
+    - EXPORT writes an operand to a *relay*, the host buffer through which it reaches other GPUs.
+    - FETCH runs a batch's Loads ahead of it on its stream, as their symbols arrive. It is never
+      committed, since the batch's commit covers it.
+    - TRIAL runs instructions for the profiler.
 
-    A batch's Loads go ahead of it on its stream as their symbols arrive, in *fetches*. A fetch has
-    the id of an export of its first row. It is never committed, since the batch's commit covers it.
+    A chain's or a copy's id is its first row. An export's or a fetch's is that plus the row count,
+    and the trials' ids come last.
     """
 
     kind: int
@@ -235,8 +245,8 @@ class Job(Record):
     slot: int
     start: int
     stop: int
-    sequence: int  # in which it was made
-    arrives_at: float  # the last of its symbols
+    sequence: int  # its place in the order in which jobs were made
+    arrives_at: float  # when the last of its symbols arrives
     latest_start: float
     peak_sms: int
     held_sms: int
@@ -247,7 +257,7 @@ class Job(Record):
     seconds: float  # of a copy
     fetched: int  # the row up to which a batch's Loads have been launched
     is_batch: bool
-    has_stream: bool  # before its launch, as it has fetched
+    has_stream: bool  # it took a stream before its launch, for its fetches
     is_delayed: bool
     has_successors: bool  # some job's `after` names it
 
@@ -272,13 +282,13 @@ class Launched(Record):
 
 @record
 class Operand(Record):
-    """On one device."""
+    """An operand's state on one device."""
 
     writer: int  # the launched job that brings it here
     to_end: float  # in a scaled frame, in place of its `Cost`'s
     is_present: bool
     is_imported: bool  # another device writes it, and this one reads it
-    is_exported: bool  # and the reverse
+    is_exported: bool  # this device writes it, and another reads it
 
 
 @record
@@ -298,7 +308,7 @@ class Rule(Record):
 
 @record
 class Shared(Record):
-    """Where one process finds the rows that concern the whole pool."""
+    """One process's pointers to the tables that concern the whole pool."""
 
     slot_count: int
     row_count: int
@@ -310,7 +320,7 @@ class Shared(Record):
     status: Table[Status]
     frames: Table[Frame]
     on_device: Table[FrameOnDevice]  # by slot, and then by device
-    members: Table[int]  # likewise; each frame's first `member_count` are its devices
+    members: Table[int]  # by slot, the ids of the frame's `member_count` devices
     devices: Table[Device]
     progress: Table[Progress]
     costs: Table[Cost]  # by device
@@ -318,7 +328,7 @@ class Shared(Record):
 
 @record
 class Executor(Record):
-    """And where it finds one device's."""
+    """One process's pointers to one device's tables."""
 
     id: int
     most_orders: int
@@ -338,7 +348,7 @@ class Executor(Record):
 
 @record
 class Planner(Record):
-    """What only the scheduler works on."""
+    """The scheduler's own working state, which executors never see."""
 
     shared: Shared
     now: float

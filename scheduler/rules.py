@@ -37,7 +37,7 @@ class Lroc:
                 if claim <= sms * WAVES_SHARE:
                     fits = claim <= device.free_sms
                 else:
-                    # Parts of one ZF that share a GPU are the uncut kernel, and go on one claim.
+                    # Parts of one stage, such as ZF, share one claim on the SMs.
                     kernel = chain.ru, chain.frame, chain.symbol, chain.opcode
                     if fits := device.free_sms > 0 or kernel == filling:
                         filling = kernel

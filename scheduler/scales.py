@@ -14,7 +14,7 @@ LEAST_SCALE = 1e-3  # so that a mean time can be divided by it
 
 
 class Scales:
-    """By instruction, its time over that in the frame on which the devices were profiled.
+    """Each instruction's time in a frame, over its time in the frame that was profiled.
 
     Give one for each instruction, or some by opcode, which leaves the others at 1. Any number of
     frames may share one object.
@@ -49,5 +49,5 @@ class Scales:
 
 
 def used_bytes(size: int, whole: int) -> int:
-    """Compiled. What a `Status.size` stands for, in a result of `whole` bytes."""
+    """Compiled. The bytes that a `Status.size` stands for, in a result of `whole` bytes."""
     return whole if size == ALL_BYTES else max(size, 0)

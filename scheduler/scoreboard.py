@@ -17,13 +17,13 @@ from megastation.scheduler.tables import Tables, array_of
 
 Outcome = Literal["on time", "late", "dropped"]
 
-LATENCY_SHARE = 1 / 8  # that each frame has in the running mean
+LATENCY_SHARE = 1 / 8  # the weight of each frame in the running mean
 SLOW_CHAINS = 12  # in a row, before a device is taken as slow
 SLOWNESS_LAPSES = 0.25  # seconds
 
 
 class OpenFrame:
-    """A frame that has found a slot. `row` is that slot's, and its own only until it has ended."""
+    """A frame that has found a slot. Its `row` is the slot's, and is reused once it has ended."""
 
     __slots__ = (
         *("deadline", "index", "latency", "number", "outcome", "pace", "program"),
@@ -44,7 +44,7 @@ class OpenFrame:
         self.scales: Scales | None = None
 
     def reason(self, text: str) -> int:
-        """Its number in this frame's rows."""
+        """The number that stands for this reason in the frame's rows."""
         if not text:
             return NO_REASON
         if text not in self.reasons:
@@ -60,9 +60,10 @@ class DeviceState:
         self.draining, self.foreign_time = False, 0.0
 
     def slowness(self, now: float) -> float:
-        """Over its profile. It lapses, so that a device that was shunned is tried again.
+        """How many times as long as profiled its kernels take.
 
-        Each process that has a kernel gets as long a turn as we do.
+        A measured slowness lapses, so that a device that was avoided is tried again. Each other
+        process that has a kernel gets as long a turn on the GPU as we do.
         """
         progress = self.progress
         is_sure = progress.slow_chains >= SLOW_CHAINS and now - progress.timed_at < SLOWNESS_LAPSES
@@ -70,7 +71,7 @@ class DeviceState:
 
     @property
     def longest_chain(self) -> float:
-        """About the longest that it may rightly take over one chain."""
+        """About the longest that this device may take over one chain without having hung."""
         slowness = self.progress.slowness if self.progress.slow_chains else 1.0
         longest = max(each.longest_chain for each in self.costs)
         return longest * slowness * self.info.sms / self.row.usable_sms
@@ -102,7 +103,10 @@ class Scoreboard:
         self.now, self._is_surveyed = now, False
 
     def survey(self) -> None:
-        """Before a policy is asked. Once in a step is enough, as placements add themselves."""
+        """Update the backlogs before a policy is asked.
+
+        Once in a step is enough, as each placement adds its own work.
+        """
         if not self._is_surveyed:
             self._survey(self.planner, self.now)
             self._is_surveyed = True
@@ -138,7 +142,7 @@ class Scoreboard:
         self._is_surveyed = False
 
     def devices_of(self, frame: OpenFrame) -> list[int]:
-        """Those that have a part in it."""
+        """The ids of the devices that have work of this frame."""
         first = frame.index * self.tables.shape.devices
         return [self.shared.members[first + member] for member in range(frame.row.member_count)]
 

@@ -1,4 +1,4 @@
-"""Asks again a policy that holds work back, and finds one that has stalled."""
+"""Retries a policy that holds work back, and raises an error if it has stalled."""
 
 import math
 from collections.abc import Iterable
@@ -7,11 +7,12 @@ from megastation.scheduler.board import Instruction
 from megastation.scheduler.errors import PolicyError
 from megastation.scheduler.scoreboard import Scoreboard
 
-# It is asked again this often in a deadline's time. With every device idle, it has stalled after
-# as many refusals, or after the lesser number if they cost a frame.
+# The policy is asked again `RETRIES` times in a deadline's time. It has stalled if it holds the
+# work back that often with every device idle, or `RETRIES_BEFORE_A_DROP` times if a frame is then
+# dropped.
 RETRIES = 100
 RETRIES_BEFORE_A_DROP = 10
-PATIENCE = 1.0  # the least that it is given, in seconds, where no deadline is enforced
+PATIENCE = 1.0  # the least seconds before a stall is declared, where no deadline is enforced
 
 
 class StallDetector:
@@ -27,7 +28,10 @@ class StallDetector:
         return not any(device.progress.launched for device in self._scoreboard.devices.values())
 
     def watch(self, held: Iterable[tuple[str, Instruction]]) -> None:
-        """After each step, with what the policy has not "placed" or "launched"."""
+        """Call this after each step, with each instruction that the policy is holding back.
+
+        Each is paired with what has not been done to it: "placed" or "launched".
+        """
         scoreboard, now, held = self._scoreboard, self._scoreboard.now, list(held)
         if not held:
             self._retries, self.retry_at = 0, math.inf
@@ -47,7 +51,7 @@ class StallDetector:
                 raise self._stalled()
 
     def check_drop(self) -> None:
-        """A frame has missed its deadline."""
+        """Raise if a frame that has just been dropped at its deadline was lost to a stall."""
         if self._retries >= RETRIES_BEFORE_A_DROP:
             raise self._stalled()
 

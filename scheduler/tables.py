@@ -42,7 +42,7 @@ KINDS = {Opcode.LOAD.value: records.LOAD, Opcode.STORE.value: records.STORE}
 
 
 class Shape(NamedTuple):
-    """How many there are of each."""
+    """The counts that fix the size of every table."""
 
     slots: int
     rows: int
@@ -70,7 +70,7 @@ class Shape(NamedTuple):
         }
 
     def own(self) -> dict[str, tuple[Any, int]]:
-        """Of each `Executor`. Every order places an instruction, so its ring cannot overflow."""
+        """The same for each `Executor`. Every order places a row, so `orders` cannot overflow."""
         return {
             "orders": (Order, self.rows),
             "jobs": (Job, self.jobs),
@@ -94,12 +94,12 @@ def _bytes(rows: tuple[Any, int]) -> int:
 
 
 def private_memory(size: int) -> mmap.mmap:
-    """Only the pages that are used take up memory."""
+    """Memory for one process, in which only the pages that are used take up room."""
     return mmap.mmap(-1, size, mmap.MAP_PRIVATE)
 
 
 class Mapped:
-    """One process's way into the block."""
+    """One process's view of the block."""
 
     def __init__(self, shape: Shape, memory: Any) -> None:
         self.shape, self._memory = shape, np.frombuffer(memory, np.uint8)
@@ -170,7 +170,7 @@ class Tables(Mapped):
             row, source = frame.stop, source + len(read)
 
     def describe(self, info: DeviceInfo) -> None:
-        """Before a device is given any order."""
+        """Write a device's row. This must precede its first order."""
         row = self.shared.devices[info.id]
         row.sms = row.usable_sms = info.sms
         row.streams, row.link_bytes_per_second = info.streams, info.link_bytes_per_second
@@ -190,7 +190,7 @@ class Tables(Mapped):
 
 
 def array_of(first: Instruction | Status, count: int) -> NDArray[np.void]:
-    """Rows from this one on, in place, as NumPy's."""
+    """A NumPy view of `count` rows from this one on."""
     raw = (ctypes.c_char * (count * ctypes.sizeof(first))).from_address(ctypes.addressof(first))
     return np.frombuffer(memoryview(raw), _DTYPES[type(first)])
 
@@ -199,7 +199,7 @@ _DTYPES: dict[type, np.dtype[Any]] = {kind: np.dtype(kind) for kind in (Instruct
 
 
 def _describe(program: Program, first_cost: int) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Its `Instruction` rows and their sources, for a slot that starts at row 0."""
+    """A program's `Instruction` rows and their sources, for a slot that starts at row 0."""
     opcodes, rows = list(dict.fromkeys(program.opcodes)), (Instruction * len(program))()
     sources: list[int] = []
     kernels = Counter(zip(program.opcodes, program.symbol_of, strict=True))

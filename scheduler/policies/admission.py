@@ -7,19 +7,21 @@ MOST_OWED = 8  # refusals by which one RU may be behind another before the rest 
 # falls with each that does not. It settles where this share of those admitted miss.
 MISSING_SHARE = 0.02
 STRETCH_STEP = 0.04
-LEAST_STRETCH = 0.9  # where it starts: hopeful, since only an admitted frame can teach it
+LEAST_STRETCH = 0.9  # where it starts; low, since only admitted frames can correct it
 MOST_STRETCH = 4.0
-UNFORESEEN = 0.1  # of its time alone, for each unit of stretch, that a frame in company may lose
+# On a shared device, a frame is expected to lose this share of its time alone for each unit of
+# stretch.
+UNFORESEEN = 0.1
 
 
 @record
 class Refusals(Record):
-    """One RU's."""
+    """One RU's recent refusals."""
 
     count: int
     lapse_at: float
     asked_at: float
-    delay: float  # of the host, for its frames
+    delay: float  # the host's delay for its frames
 
 
 @record
@@ -27,7 +29,7 @@ class Admission(Record):
     refusals: Table[Refusals]
     ru_count: int
     stretch: float
-    # Of the frame at hand, on its home.
+    # What follows is of the frame that is being decided, on its home device.
     now: float
     alone: float  # its forecast with no other frame there
     cost: float  # how much later each further frame on a device would end
@@ -37,14 +39,17 @@ class Admission(Record):
 def admits(
     admission: Admission, ru: int, allowed: float, left: float, ends: Table[float], devices: int
 ) -> bool:
-    """`ends` is the forecast on each device."""
+    """Whether to admit a frame, which has `left` of its `allowed` seconds until its deadline.
+
+    `ends` has its forecast latency on each device.
+    """
     now, own, most, owed = admission.now, admission.refusals[ru], 0, 0
     for other in range(admission.ru_count):
         if admission.refusals[other].lapse_at <= now:
             admission.refusals[other].count = 0
         most = max(most, admission.refusals[other].count)
     refused, own.asked_at = max(own.count, most - MOST_OWED), now
-    later = 0.0  # by which the host gets to those RUs
+    later = 0.0  # how much later the host gets to those RUs
     for other in range(admission.ru_count):
         if admission.refusals[other].count > refused and admission.refusals[other].asked_at != now:
             owed, later = owed + 1, max(later, admission.refusals[other].delay - own.delay)
@@ -63,7 +68,7 @@ def admits(
 
 
 def is_refusing(admission: Admission, now: float) -> bool:
-    """Whether it has lately refused a frame."""
+    """Whether any RU's frame has lately been refused."""
     found = False
     for ru in range(admission.ru_count):
         found |= admission.refusals[ru].lapse_at > now
@@ -87,6 +92,6 @@ def ranked(values: Table[float], count: int, rank: int) -> float:
 
 
 def stretched(stretch: float, has_missed: bool) -> float:
-    """After an admitted frame has ended."""
+    """The new stretch, after an admitted frame has ended."""
     stretch *= 1 + STRETCH_STEP * (has_missed - MISSING_SHARE)
     return min(max(stretch, LEAST_STRETCH), MOST_STRETCH)

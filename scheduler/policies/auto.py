@@ -1,6 +1,13 @@
 """Our own policy: a frame is planned whole, from measured costs, with links and copies counted.
 
-This file reads the board, and hands what it sees to the compiled `ledger` and `choice`.
+This file reads the board, and hands what it sees to compiled code. That uses these words:
+
+- A frame's *home* is the device that runs its pilots and ZF, and usually all the rest.
+- A *helper* is another device that takes some of its data symbols.
+- A *candidate* is a device as a possible home or helper.
+- The *ledger* is the policy's own record of the work on each device.
+- An *outline* is a program's costs on one kind of device, reduced to what a forecast needs.
+- A device's *sharers* are the RUs that use it as their home. *Company* is the others' work.
 """
 
 import math
@@ -23,8 +30,8 @@ from megastation.scheduler.scales import Scales
 
 CHAINS_PER_WORKER = 2  # of a frame on a CPU
 SHORTEST_JOIN, LONGEST_JOIN = 0.05e-3, 0.25e-3  # seconds; waking a worker costs about 10 us
-BIAS_SHARE = 1 / 8  # that each frame has in its home's running mean
-OVERRUN_SHARE = 1 / 2  # of the way to a larger overrun that each frame goes
+BIAS_SHARE = 1 / 8  # the weight of each frame in its home's running mean error
+OVERRUN_SHARE = 1 / 2  # how far one frame moves the estimate towards a larger overrun
 BOOKINGS_PER_RU = 4 * (1 + 2 * MOST_HELPERS)
 COMPILED = ledger.update_ledger, choice.choose_home, choice.choose_helpers
 
@@ -55,7 +62,7 @@ class Auto(Policy):
 
 
 class Kind(NamedTuple):
-    """Frames that are alike to the policy. The first two are by candidate."""
+    """What frames with the same program, pace and slots share. The first two are by candidate."""
 
     outlines: Table[Outline]
     whole: list[Placement]
@@ -64,7 +71,7 @@ class Kind(NamedTuple):
 
 
 class PoolState:
-    """For one set of devices."""
+    """The policy's state for one set of devices. A new one is made when the pool changes."""
 
     def __init__(self, board: Board, earlier: "PoolState | None") -> None:
         self.devices, count, rus = board.devices, len(board.devices), board.radio_units
@@ -92,7 +99,7 @@ class PoolState:
         self._by_ru: dict[tuple[int, bool], Kind] = {}
         self._kind: Kind | None = None  # whose outlines the ledger has
         self._scales: Scales | None = None
-        # Of frames that are admitted and not placed.
+        # The homes of frames that are admitted and not yet placed.
         self._homes: dict[tuple[int, int], int] = {}
         # By home, the last of the frames that came together, whose forecast counts them all.
         self._newest: dict[int, tuple[FrameInfo, float]] = {}
@@ -120,7 +127,10 @@ class PoolState:
                 to.home = to.next_home = count  # the candidate that is no device
 
     def admission(self, frame: FrameInfo, board: Board) -> bool | Placement:
-        """Frames that come together all get a home before any of them takes a second device."""
+        """Choose a frame's home, or refuse it.
+
+        Helpers are chosen later, so that frames which come together all get a home first.
+        """
         kind = self._prepare(frame, board)
         home = self._find_home(frame, board, kind.may_be_refused)
         if home == REFUSED:
@@ -190,7 +200,7 @@ class PoolState:
                 self._admission.stretch = stretched(stretch, has_missed)
 
     def _learn_biases(self) -> None:
-        """They cover what no forecast sees, such as other programs' kernels."""
+        """Learn each home's mean forecast error, such as other programs' kernels cause."""
         watched = self._watched
         watched += self._newest.items()
         self._newest.clear()
@@ -202,7 +212,7 @@ class PoolState:
                 candidate.bias += (error - candidate.bias) * BIAS_SHARE
 
     def _learn_overruns(self) -> None:
-        """They show where an RU's frames are held up by those that come after them."""
+        """Learn by how much each RU's frames overrun on each device, as later frames delay them."""
         forecasts = self._forecasts
         while forecasts and forecasts[0][0].outcome:
             frame, home, expected = forecasts.popleft()
@@ -230,7 +240,10 @@ class PoolState:
 
 
 def _join(frame: FrameInfo, device: Device, board: Board) -> float:
-    """How long a CPU's chains may be. Fewer wake the workers less, but every worker needs some."""
+    """The longest that a CPU's chains may take.
+
+    Fewer chains wake the workers less often, but every worker needs some.
+    """
     workers = device.all_sms
     if not frame.paced and (workers == 1 or (frame.slots > workers and not frame.realtime)):
         return math.inf  # a worker takes a whole frame, which then stays in its cache

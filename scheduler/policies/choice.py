@@ -1,4 +1,4 @@
-"""Compiled: `auto`'s choice of a home for a frame, and of helpers, by its ledger."""
+"""Compiled: `auto`'s choice of a frame's home and helpers. `auto.py` defines these words."""
 
 from math import inf
 
@@ -11,13 +11,14 @@ from megastation.scheduler.policies.schedule import describe, occupy
 from megastation.scheduler.policies.timing import time_outline
 
 REFUSED = -1
-LEAST_GAIN = 0.03  # in latency, that is worth one more copy of the weights
+LEAST_GAIN = 0.03  # the share of the latency that a further helper must save
 MOST_HELPERS = 7
 # A full pool may have devices too crowded to be a home, whose links are free. They help a frame
 # that would wait this share of its latency.
 LONG_WAIT, MOST_IN_FULL_POOL = 0.15, 2
-OVERRUN_KEPT = 0.98  # for each frame of its RU, so that a device that was shunned is tried again
-LAPSE = 1.5  # frame times without a frame, or latencies if those are longer
+# An overrun fades by this for each frame of its RU, so that an avoided device is tried again.
+OVERRUN_KEPT = 0.98
+LAPSE = 1.5  # an RU is idle after this many frame times, or latencies if longer
 # What counts against a home, beside the frame's time alone there.
 WAIT_WEIGHT = 3.0  # a frame that waits makes those beside it and after it wait too
 COMPANY_WEIGHT = 1 / 4  # of the work of the RUs that have been using it, which keeps homes steady
@@ -25,7 +26,7 @@ BUSY_WEIGHT = 1 / 64  # of its work, which settles near ties for the one that ha
 
 
 def estimate_homes(ledger: Ledger) -> None:
-    """Forecast the frame at hand on each candidate that has changed."""
+    """Forecast the current frame on each candidate that has changed."""
     idle = ledger.candidates[ledger.candidate_count]
     for index in range(ledger.candidate_count):
         candidate, estimate = ledger.candidates[index], ledger.estimates[index]
@@ -50,9 +51,10 @@ def estimate_homes(ledger: Ledger) -> None:
 
 
 def end_in_turn(ledger: Ledger, index: int) -> float:
-    """Where the weights come after the last symbol, like frames do the rest one after another.
+    """A bound on the frame's end, where the weights are ready only after its last symbol.
 
-    The board's load does not show that, since it does not say when work can be done.
+    Like frames then do the rest of their work one after another. The board's load does not show
+    that, since it does not say when work can be done.
     """
     candidate, outline = ledger.candidates[index], ledger.outlines[index]
     if candidate.last_outline != address(outline) or not 0 < outline.window < outline.weights_ready:
@@ -95,7 +97,10 @@ def busy(candidate: Candidate) -> float:
 
 
 def least_harmful(ledger: Ledger, taken: int) -> int:
-    """Other than the first of those `chosen`. A helper must not be slow."""
+    """The candidate with the least `harm`, other than the first `taken` of `chosen`; or -1.
+
+    With none taken this picks a home, and otherwise a helper, which must not be slow.
+    """
     best = -1
     for index in range(ledger.candidate_count):
         is_open = ledger.candidates[index].slowness == 1
@@ -111,7 +116,7 @@ def least_harmful(ledger: Ledger, taken: int) -> int:
 
 
 def looks_ahead(ledger: Ledger) -> bool:
-    """Only paced frames are known in advance."""
+    """Whether later frames are considered. Only those that come at air time can be foreseen."""
     outline = ledger.outlines[0]
     return ledger.candidate_count > 1 and outline.window > 0 and outline.leaf_count > 0
 
@@ -149,7 +154,7 @@ def look_ahead(ledger: Ledger, ru: int, favourite: int, start: float) -> int:
 
 
 def enter(ledger: Ledger, ru: int, index: int, start: float, share: float) -> None:
-    """A share of the frame, in a candidate's schedule."""
+    """Add a share of the frame to a candidate's schedule."""
     if looks_ahead(ledger):
         schedule = ledger.outlook.schedules[index]
         occupy(schedule, schedule.booked, ru, start, share)
@@ -158,7 +163,7 @@ def enter(ledger: Ledger, ru: int, index: int, start: float, share: float) -> No
 def choose_home(
     ledger: Ledger, ru: int, start: float, deadline: float, delay: float, may_refuse: bool
 ) -> int:
-    """Book a frame, and return its candidate, or REFUSED."""
+    """Choose a frame's home and book its work there. Return that candidate, or REFUSED."""
     allowed, left, ledger.most_cost = deadline - start, deadline - ledger.now, inf
     for index in range(ledger.candidate_count):
         ledger.estimates[index].is_current &= ledger.candidates[index].delay == delay
@@ -200,7 +205,7 @@ def choose_home(
 
 
 def may_meet_others(ledger: Ledger, home: int) -> bool:
-    """Whether it has to wait, or some frames cannot have a whole device to themselves."""
+    """Whether the frame has to wait, or some frames cannot have a whole device to themselves."""
     rus, spare, estimate = 0, 0, ledger.estimates[home]
     for index in range(ledger.candidate_count):
         spare += ledger.candidates[index].sms == ledger.candidates[index].all_sms
@@ -211,7 +216,7 @@ def may_meet_others(ledger: Ledger, home: int) -> bool:
 
 
 def is_left_over(ledger: Ledger, index: int) -> bool:
-    """Whether other programs crowd it, and no RU has it as a home."""
+    """Whether other programs hold some of a device's SMs, and no RU has it as a home."""
     is_free = ledger.candidates[index].sms < ledger.candidates[index].all_sms
     for ru in range(ledger.admission.ru_count):
         last = ledger.last_frames[ru]
@@ -220,7 +225,10 @@ def is_left_over(ledger: Ledger, index: int) -> bool:
 
 
 def choose_helpers(ledger: Ledger, ru: int, home: int) -> bool:
-    """Return whether `deal` gives other candidates some leaves. It uses as few as pay their way."""
+    """Deal leaves to helpers, if they cut the latency by `LEAST_GAIN`. Return whether they do.
+
+    `ledger.deal` then has each leaf's candidate.
+    """
     outline, most = ledger.outlines[home], min(room_for_helpers(ledger, home), MOST_HELPERS)
     ledger.is_full = most < 1
     if ledger.is_full and not outline.window:
@@ -251,7 +259,7 @@ def choose_helpers(ledger: Ledger, ru: int, home: int) -> bool:
 
 
 def room_for_helpers(ledger: Ledger, home: int) -> int:
-    """A forecast knows nothing of frames to come, so the pool must have room for them too."""
+    """How many helpers a frame may have, leaving room for frames that its forecast cannot see."""
     outline, rus, filled, whole = ledger.outlines[home], 0, 0.0, 0
     for ru in range(ledger.admission.ru_count):
         last = ledger.last_frames[ru]

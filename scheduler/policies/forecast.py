@@ -3,13 +3,16 @@
 Each device is three resources: its inbound link, its SMs and its outbound link. On each, a frame
 ends no sooner than any symbol's release, plus all the work from that symbol on, plus what the last
 symbol still needs afterwards. Times are seconds from now.
+
+A symbol's *release* is the time at which it arrives. A *leaf* is a data symbol's strand, which may
+go to any device. The *roots* are all other instructions, such as the pilots and ZF.
 """
 
 from megastation.native import Record, Table, record
 
 INBOUND, COMPUTE, OUTBOUND = range(3)
 COPY_START = 60e-6  # for an executor to see the weights commit, and for their copy to get going
-NOISE = 0.08  # of a latency; heeding a smaller error would only make homes change for nothing
+NOISE = 0.08  # a smaller error, as a share of latency, would only move homes for nothing
 
 
 @record
@@ -19,7 +22,7 @@ class Leaf(Record):
     symbol: int
     release: float
     before: float  # its time alone up to where it needs the weights
-    after: float  # and from there on
+    after: float  # its time alone from there on
     inbound: float  # its work for each resource
     compute: float
     outbound: float
@@ -33,8 +36,8 @@ class Step(Record):
     crowded: float
     resource: int
     sms: int
-    leaf: int  # that it belongs to, or NONE for a root
-    needs_weights: bool  # it or an earlier one of its leaf
+    leaf: int  # the leaf that it belongs to, or NONE for a root
+    needs_weights: bool  # whether it, or an earlier step of its leaf, reads the weights
     release: float
     first_source: int  # of a root, in its outline's `sources`
     source_stop: int
@@ -43,7 +46,7 @@ class Step(Record):
 
 @record
 class Outline(Record):
-    """A program on one kind of device. The roots, which end in the weights, stay on its home."""
+    """A program's costs on one kind of device. Its roots, which make the weights, stay at home."""
 
     leaves: Table[Leaf]
     leaf_count: int
@@ -54,18 +57,20 @@ class Outline(Record):
     compute: float
     outbound: float
     frame_seconds: float
-    window: float  # over which its symbols are released
+    window: float  # the time from its first symbol's release to its last's
     weights_ready: float
     roots_loaded: float
     roots_compute: float
     weight_bytes: int
     crowding: float  # how many times as long its work takes on the SMs that are left to us
     timed_for: int  # the SMs on which its times hold at a scale of 1, or else 0
-    latency: float  # of a frame alone, on all the SMs of a device that is well
+    latency: float  # of a frame alone, on all the SMs of a device that is not slowed
 
 
 @record
 class Work(Record):
+    """Seconds of work for each of a device's three resources."""
+
     inbound: float
     compute: float
     outbound: float
@@ -79,15 +84,16 @@ class Candidate(Record):
     behind: Work  # earlier frames' work that can be done now
     beside: Work  # their work that will be released along with this frame's
     dealt: Work  # this frame's leaves so far
-    sms: int  # that other programs leave us
+    sms: int  # the SMs that other programs leave us
     all_sms: int
     delay: float  # before the host's order reaches it
     loading: float  # the work behind on its inbound link, by our own count
-    computing: float  # and on its SMs
+    computing: float  # the same on its SMs
     pace: float  # seconds that a second of that work took, when some was last booked
-    last_end: float  # on the clock, as forecast without the bias, of the frame that was booked last
-    last_outline: int  # the address of that frame's
-    bias: float  # by which its frames have lately ended later than was forecast
+    # When the frame that was booked last should end, on the clock and without the bias.
+    last_end: float
+    last_outline: int  # the address of that frame's outline
+    bias: float  # how much later than forecast its frames have lately ended
     biased_for: int  # the `sms` that it had then
     sharers: int  # this RU, and the others whose last frames came here
     company: float  # the work of a frame of each of those others
@@ -139,12 +145,12 @@ def forecast(
 
 
 def copy_seconds(candidate: Candidate) -> float:
-    """To bring it the weights."""
+    """The time to copy the weights to a candidate."""
     return candidate.outline.weight_bytes / candidate.link_bytes_per_second + COPY_START
 
 
 def share_left(outline: Outline, time: float) -> float:
-    """Of a frame's symbols, those that are released then or later."""
+    """The share of a frame's symbols that are released at this time or later."""
     if not outline.window:
         return 1.0
     return min(max(1 - time / outline.window + 1 / (outline.leaf_count + 1), 0.0), 1.0)
@@ -153,7 +159,10 @@ def share_left(outline: Outline, time: float) -> float:
 def leaf_end(
     candidate: Candidate, index: int, weights: float, copying: float, is_home: bool
 ) -> float:
-    """With the later leaves that it has been dealt. `copying` is the weights' way out."""
+    """When a leaf would end on a candidate, with the later leaves that it has been dealt.
+
+    `weights` is when they are ready at home, and `copying` is the time to copy them to all helpers.
+    """
     outline, behind, beside, dealt = (
         candidate.outline,
         candidate.behind,

@@ -1,4 +1,4 @@
-"""Compiled: `auto`'s own account of the work on each device, and of when it is released."""
+"""Compiled: the ledger, `auto`'s own record of each device's work and of when it can start."""
 
 from megastation.native import Record, Table, record
 from megastation.scheduler.policies.admission import Admission
@@ -8,7 +8,7 @@ from megastation.scheduler.policies.schedule import correct
 
 MOST_UNSEEN = 1e-3  # seconds of work that may be taken to have ended, although the board shows it
 SURE_SHARE = 0.7  # of the SMs' time that is counted as work done, since kernels pack imperfectly
-BIAS_FADES = 0.06  # seconds, so that a device that was shunned is tried again
+BIAS_FADES = 0.06  # seconds in which a bias fades, so that an avoided device is tried again
 
 
 @record
@@ -25,29 +25,29 @@ class Booking(Record):
 
 @record
 class HomeEstimate(Record):
-    """A device as a frame's home."""
+    """The forecast for the current frame, with one device as its home."""
 
     is_current: bool
-    bias: float  # that its forecasts include
+    bias: float  # the correction that its forecasts include
     alone: float  # when it would end with no other frame there
-    latency: float  # and with no other program either, on a device that is well
-    cost: float  # to it and to the frames that are expected after it
+    latency: float  # the same with no other program, and the device not slowed
+    cost: float  # `lookahead`'s cost, to this frame and those expected after it
 
 
 @record
 class LastFrame(Record):
-    """Of an RU. Its next is expected to be like it."""
+    """An RU's last frame. Its next is expected to be like it."""
 
     lapses_at: float  # when the RU is taken to be idle
     home: int
     next_home: int  # the same or, if one device cannot keep up with the RU, the one before
-    cost: float  # on its busiest resource
-    frame_times: float  # for which it keeps a device
+    cost: float  # its work on its busiest resource
+    frame_times: float  # its latency, in frame times
 
 
 @record
 class Ledger(Record):
-    """Candidates are the board's devices, in its order."""
+    """All the state of `auto`'s compiled code. Candidates are the board's devices, in its order."""
 
     now: float
     admission: Admission
@@ -61,7 +61,7 @@ class Ledger(Record):
     slots: int  # of its RU
     may_spread: bool  # whether the pool has room to give it helpers
     estimates: Table[HomeEstimate]
-    most_cost: float  # that its home may have
+    most_cost: float  # the most `HomeEstimate.cost` that its home may have
     ends: Table[float]  # by candidate, the forecast for that frame there
     bookings: Table[Booking]
     booking_count: int
@@ -72,7 +72,10 @@ class Ledger(Record):
 
 
 def update_ledger(ledger: Ledger, now: float) -> None:
-    """Each `behind` holds all of a device's load. Move what is not yet released to `beside`."""
+    """Bring the ledger up to `now`.
+
+    On entry each candidate's `behind` has all its load. What is not yet released moves to `beside`.
+    """
     passed, ledger.now, kept = now - ledger.now, now, 0
     fading = 1 + passed / BIAS_FADES
     for index in range(ledger.candidate_count):
@@ -107,12 +110,15 @@ def update_ledger(ledger: Ledger, now: float) -> None:
 
 
 def still_to_do(shown: float, counted: float, pace: float) -> float:
-    """The board shows work until its whole chain has ended, so our own count may be the truer."""
+    """The work that is left, from what the board has `shown` and what we have `counted`.
+
+    The board shows work until its whole chain has ended, so our own count may be the truer.
+    """
     return max(min(shown, max(counted, shown - MOST_UNSEEN / max(pace, 1.0))), 0.0)
 
 
 def book(ledger: Ledger, candidate: int, inbound: float, compute: float, outbound: float) -> None:
-    """Work that the board did not show at this time. A negative one takes some back."""
+    """Add work to a candidate that the board does not yet show. Negative amounts take some back."""
     add(ledger.candidates[candidate].beside, inbound, compute, outbound)
     ledger.estimates[candidate].is_current, window = False, ledger.outlines[candidate].window
     if window and ledger.booking_count < ledger.most_bookings:

@@ -84,7 +84,7 @@ def comes_later(sender: Sender, other: Sender) -> bool:
 
 
 def cost_of(outlook: Outlook, ru: int, home: int, start: float, forecast: float) -> float:
-    """Of this frame at that home, and of those expected, each where it would end first."""
+    """The cost of this frame at that home, and of the expected ones, each where it ends first."""
     for device in range(outlook.device_count):
         begin_trial(outlook.schedules[device])
     own = outlook.schedules[home]
@@ -109,7 +109,7 @@ def cost_of(outlook: Outlook, ru: int, home: int, start: float, forecast: float)
 
 
 def overtakes(outlook: Outlook, schedule: Schedule, each: Expected, ru: int, start: float) -> bool:
-    """Whether its Stores go before the last of an earlier frame's, which has more slack."""
+    """Whether an expected frame's Stores go before the last of this one's, which has more slack."""
     end, use = start + schedule.alone[ru], schedule.uses[each.ru * RESOURCES + OUTBOUND]
     slack = outlook.senders[ru].allowed - schedule.alone[ru]
     latest = each.start + outlook.senders[each.ru].allowed - schedule.alone[each.ru]

@@ -10,7 +10,10 @@ RESOURCES: dict[str, int] = {Opcode.LOAD: INBOUND, Opcode.STORE: OUTBOUND}
 
 
 def outline_of(costs: Costs, paced: bool) -> Outline:
-    """It has no times until `timing.time_outline`. If not `paced`, all symbols come at once."""
+    """Build an outline, which has no times until `timing.time_outline` fills them in.
+
+    If not `paced`, all symbols come at once.
+    """
     program = costs.program
     # A placement moves whole symbols, so a leaf must have its symbol to itself.
     leaves = [

@@ -8,12 +8,12 @@ from megastation.native import Record, Table, record, table
 from megastation.scheduler.policies.forecast import COMPUTE, INBOUND, OUTBOUND, Outline, Work
 
 RESOURCES = 3
-PACKING = 1.2  # times its work for which a frame keeps the next from the SMs
+PACKING = 1.2  # a frame keeps the next from the SMs for this many times its work
 
 
 @record
 class Use(Record):
-    """Of one resource, by a frame."""
+    """A frame's use of one resource."""
 
     lead: float  # from the frame's start until there is work for it
     work: float
@@ -22,7 +22,7 @@ class Use(Record):
 
 @record
 class Period(Record):
-    """The last in which a resource is busy."""
+    """The latest period in which a resource is busy."""
 
     start: float
     end: float
@@ -31,7 +31,7 @@ class Period(Record):
 
 @record
 class Schedule(Record):
-    """One device's. It outlasts changes to the rest of the pool."""
+    """When one device's resources are busy. It outlasts changes to the rest of the pool."""
 
     alone: Table[float]  # by RU, a frame's latency with no other there; 0 until one is offered
     overruns: Table[float]  # by RU, the most by which frames have lately passed their forecast
@@ -47,7 +47,10 @@ def new_schedule(rus: int) -> Schedule:
 
 
 def describe(schedule: Schedule, ru: int, outline: Outline, alone: float, slowness: float) -> None:
-    """The RU's next frames are taken to be like this one, which has at least one leaf."""
+    """Record how the RU's frames use this device, assuming that they are like this one.
+
+    The outline must have at least one leaf.
+    """
     leaf, pace = outline.leaves[outline.leaf_count - 1], outline.crowding * slowness
     schedule.alone[ru], schedule.pace = alone, pace
     weights, after = outline.weights_ready * slowness, leaf.after * slowness
@@ -71,7 +74,7 @@ def describe(schedule: Schedule, ru: int, outline: Outline, alone: float, slowne
 
 
 def occupy(schedule: Schedule, periods: Table[Period], ru: int, start: float, share: float) -> None:
-    """With a share of a frame's work. A negative one takes some back."""
+    """Add a share of a frame's work to `periods`. A negative share takes some back."""
     for resource in range(RESOURCES):
         use, period = schedule.uses[ru * RESOURCES + resource], periods[resource]
         ready, work = start + use.lead, use.work * share * (PACKING if resource == COMPUTE else 1.0)
@@ -84,7 +87,7 @@ def occupy(schedule: Schedule, periods: Table[Period], ru: int, start: float, sh
 
 
 def latency_on(schedule: Schedule, ru: int, start: float) -> float:
-    """Of a further frame, after those that are being `tried`."""
+    """The latency of one more frame, after those in `tried`."""
     wait, end = 0.0, start + schedule.alone[ru]
     for resource in range(RESOURCES):
         use, period = schedule.uses[ru * RESOURCES + resource], schedule.tried[resource]
@@ -99,7 +102,7 @@ def begin_trial(schedule: Schedule) -> None:
 
 
 def correct(schedule: Schedule, load: Work, now: float) -> None:
-    """No more can be left to do than the board shows, so errors do not add up."""
+    """Cut the booked work down to what the board shows, so that errors do not add up."""
     limit(schedule.booked[INBOUND], load.inbound, now)
     limit(schedule.booked[COMPUTE], load.compute * schedule.pace * PACKING, now)
     limit(schedule.booked[OUTBOUND], load.outbound, now)

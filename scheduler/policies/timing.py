@@ -10,7 +10,7 @@ START_UP = 2.0
 
 
 def time_outline(outline: Outline, scales: Table[float], sms: int, all_sms: int) -> None:
-    """Work is in seconds of the whole device, and the other times are on these `sms`."""
+    """Fill in an outline's times on `sms` SMs. Its work is in seconds of the whole device."""
     outline.inbound = outline.compute = outline.outbound = outline.weights_ready = 0.0
     outline.roots_compute = 0.0
     for index in range(outline.leaf_count):

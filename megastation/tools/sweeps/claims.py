@@ -21,6 +21,8 @@ SPLIT = "SMs of 14 on the second GPU"
 
 
 class Claim(NamedTuple):
+    """One of the paper's results, and how to work ours out."""
+
     where: str  # the part of the paper
     what: str
     paper: float
@@ -38,7 +40,7 @@ def gain(new: float, old: float) -> float:
 
 
 class Results:
-    """With the baselines in one form: fair, or with the suffix of their release's."""
+    """Our figures, with the baselines whose names end in `suffix`: `RELEASE`, or "" for our own."""
 
     def __init__(self, runs: Sequence[Run], suffix: str) -> None:
         self._runs = [
@@ -66,7 +68,7 @@ class Results:
         policies: tuple[str, str],
         points: Iterable[Mapping[str, object]],
     ) -> float:
-        """The first policy against the second, on average."""
+        """The mean over these points of `compare`, between the first policy and the second."""
         get = partial(self.get, figure, experiment)
         return fmean(compare(get(policies[0], **p), get(policies[1], **p)) for p in points)
 
@@ -117,7 +119,7 @@ class Results:
         ]
 
     def _change(self, study: str, label: str, policy: str, way: str, pick: Any) -> float:
-        """In throughput, from the study's first level to what `pick` makes of the others."""
+        """The gain in throughput from the first level to what `pick` makes of the others."""
         get = partial(self.get, "frames_per_s", study, policy, direction=way)
         first, *others = (get(**{label: level}) for level in self._levels(label))
         return gain(pick(others), first)
@@ -168,7 +170,11 @@ def _known(claim: Claim) -> float | None:
 
 
 def paper_claims(runs: Sequence[Run]) -> list[dict[str, Any]]:
-    """`release` and `fair` are ours, with the baselines in each form; null if no run gives it."""
+    """A row for each of the paper's results.
+
+    `release` and `fair` are our figures with the baselines in each form, or null if no run gives
+    one.
+    """
     both = zip(Results(runs, RELEASE).claims(), Results(runs, "").claims(), strict=True)
     return [
         {name: getattr(fair, name) for name in ("where", "what", "paper", "limit", "unit")}

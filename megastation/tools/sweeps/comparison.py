@@ -34,7 +34,7 @@ def matched(first: Path, second: Path) -> tuple[list[Pair], int]:
 
 
 def comparison_tables(pairs: Sequence[Pair], first: Path, second: Path) -> Iterator[Table]:
-    """The times of an error-rate sweep mean nothing, so its error rates are compared."""
+    """A table of times, and one of error rates for error-rate sweeps, whose times mean nothing."""
     for are_rates in (False, True):
         own = [p for p in pairs if (p[0]["point"]["experiment"] == ERROR_RATES) == are_rates]
         if not own:

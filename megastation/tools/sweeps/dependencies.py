@@ -16,7 +16,7 @@ _SYSTEM = (sys.prefix, sys.base_prefix, site.getusersitepackages(), "/proc", "/s
 
 
 def fingerprint(path: str | Path) -> str | None:
-    """None if there is no such file."""
+    """Text that changes with a file's content, or None if there is no such file."""
     if not os.path.isfile(path):
         return None
     status = os.stat(path)
@@ -33,7 +33,7 @@ def _digest(path: str, *version: int) -> str:
 
 @cache
 def opened_by_user_code() -> set[str]:
-    """From the first call on, it gathers what policies and stages read: modules, weights, tables.
+    """A set that gathers the files that policies and stages read, from the first call on.
 
     It is never emptied, since Python imports a module only once in a process.
     """

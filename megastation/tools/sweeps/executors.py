@@ -18,7 +18,7 @@ CONNECT_SECONDS = 10
 
 
 def execute(points: Sequence[Point], jobs: int, cluster: str | None) -> Outcomes:
-    """Timed points come after the modelled ones, so that nothing runs beside them."""
+    """Run the points. Timed ones come after modelled ones, so that nothing runs beside them."""
     modelled = [point for point in points if point.is_modelled]
     timed = [point for point in points if not point.is_modelled]
     if cluster and points:
@@ -29,7 +29,7 @@ def execute(points: Sequence[Point], jobs: int, cluster: str | None) -> Outcomes
 
 
 def _start_worker() -> None:
-    """The sweep decides what Ctrl-C does, and no worker outlives it."""
+    """Make a worker ignore Ctrl-C, which the sweep handles, and exit when the sweep does."""
 
     def follow_parent() -> None:
         if parent := multiprocessing.parent_process():
@@ -41,7 +41,7 @@ def _start_worker() -> None:
 
 
 def _locally(points: Sequence[Point], jobs: int) -> Outcomes:
-    """A point that kills its process breaks the others' too, so they are then tried one by one."""
+    """Run points in processes. If one dies, the pool breaks, and the rest are run one by one."""
     left = list(points)
     while left:
         context = multiprocessing.get_context("spawn")

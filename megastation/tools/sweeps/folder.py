@@ -33,7 +33,7 @@ Outcome = dict[str, Any]
 
 
 class SweepFolder:
-    """With `overwrite`, the earlier results stay until a point has run."""
+    """A sweep's output. With `overwrite`, the earlier results stay until a point has run."""
 
     def __init__(self, path: Path, points: Sequence[Point], overwrite: bool) -> None:
         self.path, self._journal, self._points = path, path / JOURNAL, by_key(points)
@@ -69,7 +69,7 @@ class SweepFolder:
         return finished
 
     def _read_journal(self) -> dict[str, Outcome]:
-        """A kill may have cut its last line short."""
+        """The journal's outcomes by key, without a last line that a kill has cut short."""
         if not self._journal.exists():
             return {}
         data = self._journal.read_bytes()
@@ -100,7 +100,7 @@ class SweepFolder:
         self._starts_anew, self._whole_bytes = False, self._whole_bytes + len(line)
 
     def write(self, document: Mapping[str, Any]) -> Path:
-        """Return the folder for the rest of the results."""
+        """Write the report and the CSV file. Return the folder for the rest of the results."""
         folder = self.outputs.folder(self.path)
         write_text(folder / "report.json", json.dumps(document, indent=2) + "\n")
         rows = [run_row(run) for run in document["runs"]]
@@ -113,7 +113,7 @@ class SweepFolder:
 
 
 def _as_text(value: object) -> object:
-    """A spreadsheet would run a name that starts like a formula."""
+    """Put a quote before text that a spreadsheet would run as a formula."""
     return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
 

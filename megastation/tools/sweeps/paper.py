@@ -26,7 +26,7 @@ PACED = {"realtime": True}
 
 @dataclass(frozen=True)
 class Testbed:
-    """Names pools of any size up to `most`."""
+    """The devices that the experiments may use. It names pools of any size up to `most`."""
 
     kind: str  # sim, cuda or cpu
     members: Sequence[str]  # a GPU's profile or number, for each device that there may be
@@ -58,7 +58,7 @@ class Testbed:
         return f"sim:{'v100' if study and self.is_default else self.members[0]}x{count}"
 
     def sms(self) -> int:
-        """Of the GPU that the three studies use."""
+        """The SMs of the GPU that the three studies use."""
         spec = parse_devices(self.pool(1, study=True))
         assert isinstance(spec, SimSpec | CudaSpec)
         return spec.gpus[0].sms if isinstance(spec, SimSpec) else spec.sm_count(0)

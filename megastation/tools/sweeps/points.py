@@ -50,7 +50,7 @@ class Point:
         return {os.path.abspath(path): fingerprint(path) for path in files_read(settings)}
 
     def key(self) -> str:
-        """It changes with the settings, with the content of its `files`, and with the version."""
+        """A hash of the settings, the content of its `files`, and the program's version."""
         text = json.dumps([__version__, asdict(self), list(self.files.values())], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -112,7 +112,7 @@ def check_size(size: int) -> None:
 def grid(
     base: Mapping[str, Any], axes: Mapping[str, Sequence[Any]], enough_errors: int | None = None
 ) -> list[Point]:
-    """Every combination. An empty axis is left to `base`."""
+    """A point for every combination of the axes. An empty axis keeps its value in `base`."""
     axes = {name: values for name, values in axes.items() if values}
     check_size(math.prod(map(len, axes.values())))
     experiment = ERROR_RATES if enough_errors else SWEEP

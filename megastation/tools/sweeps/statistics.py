@@ -15,7 +15,7 @@ def _student(degrees: int) -> float:
 
 
 def mean_and_margin(values: Sequence[float]) -> tuple[float, float | None]:
-    """One value has no margin."""
+    """The mean, and the half width of its interval, which is None for a single value."""
     count = len(values)
     return fmean(values), _student(count - 1) * stdev(values) / count**0.5 if count > 1 else None
 

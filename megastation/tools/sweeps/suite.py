@@ -34,7 +34,7 @@ def suite_points(
 
 
 def scores(summary: Sequence[Row]) -> list[dict[str, Any]]:
-    """By policy, the fewest missed deadlines first. Each is set against the best of the others."""
+    """Each policy's score, the fewest missed deadlines first, against the best of the others."""
     cases: dict[str, dict[str, Row]] = {}
     for row in summary:
         case = str(row["point"] | {"policy": None})
@@ -64,7 +64,7 @@ def scores(summary: Sequence[Row]) -> list[dict[str, Any]]:
 
 
 def _against_others(name: str, rows: Mapping[str, Row]) -> tuple[float, float | None]:
-    """How many fewer frames are on time, and the ratio in P99 among those that have one."""
+    """The share of frames on time by which it trails the best other, and its ratio in P99."""
     others = [row for other, row in rows.items() if other != name]
     gap = max((row["on_time"] for row in others), default=0.0) - rows[name]["on_time"]
     tails = [_tail(row) for row in others]

@@ -25,7 +25,10 @@ class Sweep:
     def run(
         self, jobs: int, cluster: str | None, tell: Callable[[Point, str | None], None]
     ) -> None:
-        """`tell` hears of each point as it ends, with its error. A failed one is not journalled."""
+        """Run what is left, calling `tell` with each point and any error.
+
+        Failures are not saved.
+        """
         keys = {id(point): key for key, point in self.to_run.items()}
         for point, outcome in execute(list(self.to_run.values()), jobs, cluster):
             self._outcomes[keys[id(point)]] = outcome
@@ -37,7 +40,7 @@ class Sweep:
         return [self._outcomes[k] for k in self._points if field in self._outcomes.get(k, {})]
 
     def details(self) -> list[dict[str, Any]]:
-        """Of each of the document's runs."""
+        """The `details.json` data of each of the document's runs."""
         return [outcome["details"] for outcome in self._in_order("run")]
 
     def document(self, command: Sequence[str], notes: Sequence[str]) -> dict[str, Any]:

@@ -19,11 +19,11 @@ Row = Mapping[str, Any]
 class Figure(NamedTuple):
     heading: str
     form: str
-    most: float = math.inf  # that it can be
+    most: float = math.inf  # the largest value that it can have
 
 
 class Table(NamedTuple):
-    """For the terminal or a page."""
+    """A table of text, for the terminal or a page."""
 
     title: str
     headings: Sequence[str]
@@ -60,7 +60,7 @@ def figure_prefix(experiment: str) -> str:
 
 
 def identity(run: Run) -> dict[str, Any]:
-    """What tells its point from others, but for the seed."""
+    """The values that tell a run's point from others, apart from the seed."""
     point, settings = run["point"], run["point"]["settings"]
     cell, scenario = settings.get("cell"), settings.get("scenario")
     is_named = isinstance(cell, str) and not re.fullmatch(r"\d+x\d+", cell.strip().lower())
@@ -91,7 +91,10 @@ def policy_names(runs: Iterable[Run]) -> dict[str, str]:
 
 
 def figures(run: Run) -> dict[str, Any]:
-    """An error-rate run has only its rates, since its times include the generator's."""
+    """A run's figures.
+
+    An error-rate run has only rates, since its times include the generator's.
+    """
     if run["point"]["experiment"] == ERROR_RATES:
         rates = run["error_rates"] or {}
         return dict.fromkeys(FIGURES) | {name: each["value"] for name, each in rates.items()}
@@ -111,7 +114,7 @@ def figures(run: Run) -> dict[str, Any]:
 
 
 def run_row(run: Run) -> dict[str, Any]:
-    """For the CSV file."""
+    """A run's row of the CSV file."""
     errors = {name: run[name] for name in ("bits", "bit_errors", "blocks", "block_errors")}
     rates = {
         name + f"_{end}" * (end != "value"): value
@@ -181,7 +184,7 @@ def varying(points: Sequence[Mapping[str, Any]]) -> list[str]:
 
 
 def columns(points: Sequence[Mapping[str, Any]]) -> list[str]:
-    """Those that vary, less what a scenario's name already says."""
+    """The names that vary between points, without those that a scenario's name already fixes."""
     names = varying(points)
     told = [n for n in _OF_A_SCENARIO if "scenario" in names and follows(points, n, "scenario")]
     return [name for name in names if name not in told] or ["policy"]
@@ -213,7 +216,7 @@ def text_of(value: float | None, form: str) -> str:
 
 
 def text_table(runs: Sequence[Run]) -> Table:
-    """Of one experiment."""
+    """The table of one experiment's runs."""
     groups = summary(runs)
     point, names = groups[0]["point"], columns([row["point"] for row in groups])
     told = (*varying([row["point"] for row in groups]), *names, "experiment")

@@ -78,7 +78,7 @@ def _typed(field: str, text: str) -> object:
 
 
 def _labels(axis: Axis) -> Sequence[object]:
-    """Numbers, if all are, so that a figure can set them out to scale."""
+    """An axis's values as numbers if all are, so that a figure can set them out to scale."""
     try:
         numbers = [float(text) for text in axis.values]
     except ValueError:

@@ -45,7 +45,7 @@ def run_point(point: Point) -> dict[str, Any]:
 
 @contextmanager
 def _machine_alone() -> Iterator[None]:
-    """Timed points take turns on a machine. The lock ends with its process, however that ends."""
+    """Hold a lock, so that timed points take turns on a machine. It ends with its process."""
     with (Path(tempfile.gettempdir()) / f"megastation-{os.getuid()}.lock").open("a") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         yield
