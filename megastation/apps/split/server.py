@@ -82,8 +82,8 @@ class Server:
 
     @property
     def pool_name(self) -> str | None:
-        """The server's pool. It is empty while the radio has run every block."""
-        return self._engine.pool_name
+        """The server's pool. It is None while the radio has run every block."""
+        return self._engine.pool_name or None
 
     def configure(self, setup: Setup, routes: Sequence[Route]) -> None:
         """Make both ends ready for these routes, and start the counts again."""
