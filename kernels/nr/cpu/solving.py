@@ -154,32 +154,26 @@ class Layers:
 
     def fill(self, along: Value, halves: Index = 1) -> None:
         """The columns of H and, with two `halves`, those of R^-1 H."""
-        code, part, work, lanes = self._code, self._part, self._work, self._lanes
+        code, part, work = self._code, self._part, self._work
         for half in code.loop(halves):
             for layer in self.each():
                 column = work.columns.unless(half > 0, work.weighed) + layer * work.column_pitch
                 basis = part.basis_weights + self._bases[layer] * SUBBAND + along
 
-                def add(
-                    four: Index,
-                    is_first: bool,
-                    half: Value = half,
-                    layer: Value = layer,
-                    column: Pointer = column,
-                    basis: Pointer = basis,
-                ) -> None:
-                    weights = four_weights(basis + four * (NODE_STEP * SUBBAND), lanes)
-                    nodes = self._mixed(layer, four) + half * NODE_STEP
-                    for antenna in code.loop(part.antennas):
-                        x, place = (
-                            between_nodes(nodes + antenna * NODE_FLOATS, weights),
-                            column + antenna * (2 * lanes),
-                        )
-                        (x if is_first else x + Complex.load(place, lanes)).store(place)
+                nodes, fours = self._mixed(layer, 0) + half * NODE_STEP, self._port(layer).fours
+                for count in range(1, FOURS + 1):
+                    with code.when(fours.equals(count)):
+                        self._interpolate(nodes, basis, column, count)
 
-                add(0, True)
-                for four in code.loop(self._port(layer).fours, 1):
-                    add(four, False)
+    def _interpolate(self, nodes: Pointer, basis: Pointer, column: Pointer, fours: int) -> None:
+        lanes, antennas = self._lanes, self._part.antennas
+        weights = [four_weights(basis + n * (NODE_STEP * SUBBAND), lanes) for n in range(fours)]
+        for antenna in self._code.loop(antennas):
+            first, *others = (
+                between_nodes(nodes + (antenna + antennas * n) * NODE_FLOATS, own)
+                for n, own in enumerate(weights)
+            )
+            sum(others, first).store(column + antenna * (2 * lanes))
 
     def system(self, is_weighed: Value | None = None) -> System:
         _, columns, weighed, pitch, entries = self._work
