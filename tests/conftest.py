@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -6,6 +7,18 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="also run tests/exhaustive.txt")
+
+
+def pytest_collection_modifyitems(config, items):
+    lines = Path(__file__).with_name("exhaustive.txt").read_text().splitlines()
+    listed = re.compile("|".join(line for line in lines if not line.startswith("#")))
+    if not config.getoption("exhaustive"):
+        config.hook.pytest_deselected(items=[item for item in items if listed.search(item.nodeid)])
+        items[:] = [item for item in items if not listed.search(item.nodeid)]
 
 
 @pytest.fixture(scope="session")

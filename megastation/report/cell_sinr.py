@@ -76,7 +76,11 @@ def moments_of(cell: Cell, records: NDArray[np.void], upright: Array) -> list[Po
         np.add.reduce(records[field], axis=-2, dtype=np.float64) / records.shape[-1]
         for field in ("decision_error", "power")
     )
-    data = link.code.sent_bits / link.bits_per_point / (rows[Sounded.GROUPS] * cell.group_size)
+    data = (
+        link.code.sent_bits
+        / link.bits_per_point
+        / (np.maximum(rows[Sounded.GROUPS], 1) * cell.group_size)
+    )
     own = Sounded.WHITE, Sounded.LEAK, Sounded.LOST, Sounded.LEVEL, Sounded.ERROR_SHARE
     return [
         *(rows[row] for row in own),

@@ -223,6 +223,6 @@ def test_a_run_is_impaired_and_says_so():
     options = {"set": AGORA, "frames": 2, "kernels": "reference", "direction": "both", "snr": 35}
     slow = megastation.run("8x2", channel="tdla30-10", impair={"power_spread": 3}, **options)
     fast = megastation.run("8x2", channel="tdla30-3000", **options)
-    jammed = megastation.run("8x2", impair={"interferer": "20dB"}, **options)
+    jammed = megastation.run("8x2", impair={"interferer": ["20dB"] * 7}, **options)
     assert (slow.block_errors, slow.impair, fast.impair) == (0, {"power_spread": "3"}, None)
     assert all(user.bit_errors for user in fast.per_ru[0].users) and jammed.block_errors

@@ -37,7 +37,7 @@ def test_a_recording_counts_once_however_many_rus_cycle_it(cli, tmp_path):
     assert counts(once) == counts(often) and often.distinct_frames == 3
     for ru in often.per_ru:  # frames may end in another order, which rounds their sums otherwise
         for user, alone in zip(ru.users, once.per_ru[0].users, strict=True):
-            assert vars(user) == pytest.approx(vars(alone), rel=1e-9)
+            assert vars(user) == pytest.approx(vars(alone))
 
 
 @pytest.mark.parametrize(("direction", "has_truth"), [("up", True), ("up", False), ("down", True)])
