@@ -5,7 +5,6 @@ from megastation.kernels.cpu.vectors import F32, I32, I64, Code, Pointer, Value,
 from megastation.kernels.nr import interpolation as wiener
 from megastation.kernels.nr.bands import SUBBAND, WINDOW
 from megastation.kernels.nr.cpu.arithmetic import (
-    Sum,
     counting,
     lane_total,
     load_apart,
@@ -20,6 +19,7 @@ from megastation.kernels.nr.interpolation import DELAY_BINS as BINS
 from megastation.kernels.nr.interpolation import DELAY_STEP, LONGEST_LOOK, ZERO_BIN
 
 CHUNK = 16  # bins that are summed at a time
+SIDE, SIDE_LANES = 40, 8  # bins that cover either side of delay 0, and those in a vector
 LOOK_PITCH = LONGEST_LOOK + CHUNK
 
 
@@ -41,6 +41,76 @@ def _look(
             store_apart(load_apart(out + along, LOOK_PITCH, CHUNK) + x, out + along, LOOK_PITCH)
 
 
+def _weight(code: Code, row: Pointer, taper: Pointer, pairs: Value) -> Value:
+    """Taper a look's [pair][parity][re, im] in place, and return the weight of its powers.
+
+    Zeros must follow it, for a vector and one pair more.
+    """
+    real, imag, whole, tapered = (zero(code, CHUNK) for _ in range(4))
+    swapped, signs = (
+        [n ^ 1 for n in range(CHUNK)],
+        code.constant([1, -1] * (CHUNK // 2), F32, CHUNK),
+    )
+    head, tail = row.load(4), (row + (pairs - 1) * 4).load(4)
+    ends = lane_total(head * head + tail * tail)  # which have only one neighbour
+    for first in (v * CHUNK for v in code.loop((pairs * 4 + (CHUNK - 1)) // CHUNK)):
+        x, later = ((row + first + shift).load(CHUNK) for shift in (0, 4))
+        real.value = real.value.plus_product(x, later)
+        imag.value = imag.value.plus_product(x, later.shuffle(swapped))
+        whole.value = whole.value.plus_product(x, x)
+        x *= (taper + (first >> 2)).load(CHUNK // 4).shuffle([n // 4 for n in range(CHUNK)])
+        tapered.value = tapered.value.plus_product(x, x)
+        (row + first).store(x)
+    lag = Complex(lane_total(real.value), lane_total(imag.value * signs))
+    alike = (lag * (2 / (lane_total(whole.value) * 2 - ends + 1e-30))).power().intrinsic("sqrt")
+    return 1 / ((lane_total(tapered.value) + 1e-30) * ((1 + wiener.LEAST_UNLIKE) - alike))
+
+
+def _add_powers(
+    code: Code,
+    row: Pointer,
+    pairs: Value,
+    pitch: Value,
+    turns: Pointer,
+    odd_turns: Pointer,
+    weight: Value,
+    out: Pointer,
+) -> None:
+    """Add a look's weighted periodograms to [late, early][port][bins from delay 0].
+
+    Two symmetries each halve the work. Pilots that lie equally far from the look's middle share a
+    cosine and a sine, and so do a delay and its negative.
+    """
+    folded, half = code.local(F32, LONGEST_LOOK + 8), (pairs + 1) >> 1
+    for n in code.loop(half):
+        low, high = ((row + pair * 4).load(4) for pair in (n, pairs - 1 - n))
+        (folded + n * 8).store((n * 2 + 1).equals(pairs).select(low, high + low))
+        (folded + n * 8 + 4).store(high - low)
+    for bin in (v * SIDE_LANES for v in code.loop(SIDE // SIDE_LANES)):
+        sums = [zero(code, SIDE_LANES) for _ in range(8)]
+        for n in code.loop(half):
+            distance = (pairs - 1 - n * 2) * pitch >> 1
+            turn = load_apart(turns + distance * (2 * BINS) + ZERO_BIN + bin, BINS, SIDE_LANES)
+            for index, total in enumerate(sums):
+                term = folded[n * 8 + index].spread(SIDE_LANES)
+                total.value = total.value.plus_product(term, turn.re if index < 4 else turn.im)
+        values, step = (
+            [total.value for total in sums],
+            load_apart(odd_turns + ZERO_BIN + bin, BINS, SIDE_LANES),
+        )
+        for side, sign in enumerate((1, -1)):
+            even, odd = (
+                Complex(values[n] + values[n + 5] * sign, values[n + 1] - values[n + 4] * sign)
+                for n in (0, 2)
+            )
+            odd *= step.conjugate() if sign > 0 else step
+            for port, x in enumerate((even + odd, even - odd)):
+                place = out + (2 * side + port) * SIDE + bin
+                place.store(
+                    place.load(SIDE_LANES).plus_product(x.power(), weight.spread(SIDE_LANES))
+                )
+
+
 def _periodograms(code: Code, part: Part, pair: Row, turns: Pointer, out: Pointer) -> Value:
     """Write [port][bin] to `out`, and count the looks. `turns` is [subcarrier][re, im][bin]."""
     user, width = part.users[pair.user], pair.stop - pair.first
@@ -48,56 +118,30 @@ def _periodograms(code: Code, part: Part, pair: Row, turns: Pointer, out: Pointe
     windows, pairs = (width + span - 1) // span, span // pitch
     others = windows * user.occasions
     looks = (others * part.antennas).min(wiener.MOST_LOOKS)
-    taper, row = code.local(F32, LONGEST_LOOK // 4 + CHUNK), code.local(F32, LONGEST_LOOK)
+    taper, row = code.local(F32, LONGEST_LOOK // 4 + CHUNK), code.local(F32, LOOK_PITCH + 4)
     for n in code.loop((pairs + (CHUNK - 1)) // CHUNK):
         step = (0.5 / (pairs + 1).to(F32)).spread(CHUNK)
         sine = turned(counting(code, CHUNK, n * CHUNK + 1).to(F32) * step).im
         (taper + n * CHUNK).store((width < WINDOW).select(sine, sine * sine * sine))
-    out.clear_bytes(8 * BINS)
-    heard, odd_place = code.local(F32, 2 * LOOK_PITCH), (width < WINDOW).select(code.index(0), gap)
+    heard, sides = code.local(F32, 2 * LOOK_PITCH), code.local(F32, 4 * SIDE)
+    odd_turns = turns + (width < WINDOW).select(code.index(0), gap) * (2 * BINS)
+    row.clear_bytes(4 * (LOOK_PITCH + 4))
+    sides.clear_bytes(16 * SIDE)
     for look in code.loop(looks):
         other = look * others // looks
         first = pair.first + (other % windows * span).min(width - span)
-        _look(
-            code,
-            part,
-            look,
-            other // windows * user.dmrs_length + pair.time_cover,
-            first,
-            span,
-            heard,
-        )
-        pilots, tapered, whole, lag = (
-            heard + pair.group * user.dmrs_type,
-            zero(code),
-            zero(code),
-            Sum(code, 0),
-        )
+        symbol = other // windows * user.dmrs_length + pair.time_cover
+        _look(code, part, look, symbol, first, span, heard)
+        pilots = heard + pair.group * user.dmrs_type
         for n in code.loop(pairs):
             for odd in 0, 1:
-                x = load_apart(place := pilots + n * pitch + gap * odd, LOOK_PITCH, 0)
-                store_apart(x * taper[n], row + n * 4 + 2 * odd, 1)
-                tapered.value += (x * taper[n]).power()
-                with code.when(n > 0):
-                    earlier = load_apart(place + -pitch, LOOK_PITCH, 0)
-                    lag.add_product(earlier.conjugate(), x)
-                    whole.value += earlier.power() + x.power()
-        alike = (lag.value * (2 / (whole.value + 1e-30))).power().intrinsic("sqrt")
-        unlike = (1 + wiener.LEAST_UNLIKE) - alike
-        weight = (1 / ((tapered.value + 1e-30) * unlike * looks.to(F32))).spread(CHUNK)
-        for bin in (n * CHUNK for n in code.loop(BINS // CHUNK)):
-            even, odds = sums = Sum(code, CHUNK), Sum(code, CHUNK)
-            for n in code.loop(pairs):
-                for odd, total in enumerate(sums):
-                    turn = load_apart(
-                        turns + (n * pitch + odd_place * odd) * (2 * BINS) + bin, BINS, CHUNK
-                    )
-                    total.add_product(
-                        turn.conjugate(), Complex.spread(row + n * 4 + 2 * odd, CHUNK)
-                    )
-            for port, x in enumerate((even.value + odds.value, even.value - odds.value)):
-                place = out + port * BINS + bin
-                place.store(place.load(CHUNK).plus_product(x.power(), weight))
+                x = load_apart(pilots + n * pitch + gap * odd, LOOK_PITCH, 0)
+                store_apart(x, row + n * 4 + 2 * odd, 1)
+        weight = _weight(code, row, taper, pairs) / looks.to(F32)
+        _add_powers(code, row, pairs, pitch, turns, odd_turns, weight, sides)
+    for bin in code.loop(BINS):
+        place = (bin < ZERO_BIN).select(2 * SIDE + ZERO_BIN - bin, bin - ZERO_BIN)
+        out[bin], out[bin + BINS] = sides[place], sides[place + SIDE]
     return looks  # type: ignore[no-any-return]
 
 

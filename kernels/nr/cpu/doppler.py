@@ -50,15 +50,15 @@ def add_up(code: Code, part: Part, number: Value, weighed: Pointer) -> None:
             piece = Piece.of(pair, start)
             width = (piece.stop - piece.first).to(F32)
             noise.value += width * part.pieces[piece.number].passed[index]
+            covariance = part.noise(start)
+            is_white = covariance.head[1] > 0  # then R^-1 is one number
+            factor = is_white.select(width * covariance.scale[0], width)
             for four in code.loop(port.first_four + port.fours, port.first_four):
                 for i in code.loop(user.occasions):
-                    weigh(
-                        code,
-                        part.noise(start),
-                        antennas,
-                        four_at(part.piece_nodes(piece, i), four, part.vector_pitch),
-                        weighed,
-                    )
+                    source = four_at(part.piece_nodes(piece, i), four, part.vector_pitch)
+                    with code.when(~is_white):
+                        weigh(code, covariance, antennas, source, weighed)
+                    source = weighed.unless(is_white, source)
                     for j in code.loop(user.occasions, i):
                         nodes, total = (
                             four_at(part.piece_nodes(piece, j), four, part.vector_pitch),
@@ -67,12 +67,12 @@ def add_up(code: Code, part: Part, number: Value, weighed: Pointer) -> None:
                         for place in (antenna * NODE_FLOATS for antenna in code.loop(antennas)):
                             a, b = (
                                 load_apart(each + place, NODE_LANES, NODE_STEP)
-                                for each in (weighed, nodes)
+                                for each in (source, nodes)
                             )
                             total.add_product(a.conjugate(), b)
                         own = sums + (i * MOST_DMRS + j) * (2 * NODE_STEP)
                         (
-                            Complex.load(own, NODE_STEP) + total.value * width.spread(NODE_STEP)
+                            Complex.load(own, NODE_STEP) + total.value * factor.spread(NODE_STEP)
                         ).store(own)
         scale = 1 / ((port.fours * NODE_STEP * antennas).to(F32) * gain)
         for n in code.loop(CROSS_FLOATS):

@@ -21,7 +21,7 @@ from megastation.kernels.nr.cpu.part import (
     subbands,
 )
 from megastation.kernels.nr.estimation import LEAST_UNEXPLAINED
-from megastation.kernels.nr.interpolation import DELAY_BINS, NODE_STEP
+from megastation.kernels.nr.interpolation import DELAY_BINS, MOST_NODES, NODE_STEP
 
 PILOTS = WINDOW // 2  # the most in a window
 LAGS = 2 * WINDOW
@@ -44,18 +44,27 @@ class Residual:
         self, code: Code, part: Part, number: Value, piece: Piece, nodes: Pointer, pitch: Index
     ) -> None:
         """Subtract a pair's channels from its pilots. `pitch` is that of the nodes' vectors."""
-        lanes = self.lanes
         for _, port in part.each_port(code, number):
             basis = part.basis_weights + piece.basis(port.fours) * SUBBAND
-            for four in code.loop(port.fours):
-                own = four_at(nodes, port.first_four + four, pitch)
-                for first in (v * lanes for v in code.loop(SUBBAND // lanes)):
-                    weights = four_weights(basis + four * (NODE_STEP * SUBBAND) + first, lanes)
-                    turn = -load_apart(port.on_pilots + first, SUBBAND, lanes)
-                    for row in code.loop(self.count):
-                        place = self.place + row * self.pitch + first * 2
-                        channel = between_nodes(own + row * NODE_FLOATS, weights)
-                        Complex.load(place, lanes).plus_product(turn, channel).store(place)
+            for count in range(1, MOST_NODES // NODE_STEP + 1):
+                with code.when(port.fours.equals(count)):
+                    fours = [four_at(nodes, port.first_four + n, pitch) for n in range(count)]
+                    self._take_port(code, port.on_pilots, basis, fours)
+
+    def _take_port(
+        self, code: Code, on_pilots: Pointer, basis: Pointer, fours: list[Pointer]
+    ) -> None:
+        lanes, step = self.lanes, NODE_STEP * SUBBAND
+        for first in (v * lanes for v in code.loop(SUBBAND // lanes)):
+            weights = [four_weights(basis + n * step + first, lanes) for n in range(len(fours))]
+            turn = -load_apart(on_pilots + first, SUBBAND, lanes)
+            for row in code.loop(self.count):
+                place, pairs = (
+                    self.place + row * self.pitch + first * 2,
+                    zip(fours, weights, strict=True),
+                )
+                channel, *more = (between_nodes(own + row * NODE_FLOATS, w) for own, w in pairs)
+                Complex.load(place, lanes).plus_product(turn, sum(more, channel)).store(place)
 
 
 class PairFilter:
