@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, get_args, get_type_hints
 
-from megastation.kernels.stages import STAGE_OPCODES
+from megastation.kernels.stages import NR_STAGE_OPCODES, STAGE_OPCODES
 from megastation.settings.run import Settings
 from megastation.tools.sweeps.points import Point, check_size
 from megastation.traffic.validation import FLAG, number, validated, whole
@@ -60,7 +60,7 @@ def _meaning(name: str) -> tuple[str, str | None]:
     field = _FIELDS.get(head, head.replace("-", "_"))
     if dot and field in _MAPPINGS:
         return field, key
-    if name in STAGE_OPCODES:
+    if name in (*STAGE_OPCODES, *NR_STAGE_OPCODES):
         return "stages", name
     if field in _OUTPUTS and not dot:
         raise ValueError(f"--vary cannot change {name}, which only says where results go")

@@ -39,6 +39,11 @@ def test_any_flag_stage_impairment_or_config_key_can_vary():
     assert (second.labels["slots"], second.labels["ZF"]) == (2, "a.py:f")
 
 
+def test_an_nr_stage_can_vary():
+    ours, theirs = varied([Point({})], parse_axes(["Equalise=default,a.py:f"]))
+    assert (ours.settings, theirs.settings) == ({}, {"stages": {"Equalise": "a.py:f"}})
+
+
 def test_the_tutorial_leads_to_a_figure_with_intervals(cli, tmp_path, monkeypatch):
     pytest.importorskip("matplotlib")
     page = (ROOT / "docs/study.md").read_text().replace("\\\n", " ")
