@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numpy.typing import NDArray
 
-from megastation.kernels.cpu.vectors import I8, I64, VOID, Code, Pointer, Rest, Value
+from megastation.kernels.cpu.vectors import I8, I64, VOID, Code, Floats, Pointer, Rest, Value
 from megastation.native import linker
 
 
@@ -38,6 +38,11 @@ def call(kernel: Kernel, *arguments: int | NDArray[Any]) -> None:
     """Run it once, on integers and arrays. A frame's kernels go through `call_table.py` instead."""
     if not all(isinstance(each, int) or each.flags.c_contiguous for each in arguments):
         raise ValueError("a kernel's arrays must be contiguous")
+    parameters = list(inspect.signature(kernel.emit).parameters.values())[1:]
+    for parameter, given in zip(parameters, arguments, strict=False):
+        dtype = np.asarray(given).dtype
+        if parameter.annotation is Floats and dtype not in (np.float32, np.complex64):
+            raise ValueError(f"{parameter.name} is {dtype}; Floats are float32 or complex64")
     words = np.array([a if isinstance(a, int) else a.ctypes.data for a in arguments], np.int64)
     ctypes.CFUNCTYPE(None, ctypes.c_void_p)(load(kernel))(words.ctypes.data)
 

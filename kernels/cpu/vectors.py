@@ -124,7 +124,11 @@ class Value:
     def __bool__(self) -> bool:
         raise TypeError("a Value is known only at run time; use Code.when or Value.select")
 
-    def select(self, yes: Value, no: Operand) -> Value:
+    def select(self, yes: Operand, no: Operand) -> Value:
+        if not isinstance(yes, Value):
+            if not isinstance(no, Value):
+                raise TypeError("select needs a Value on one side, to know the result's type")
+            yes = no.like(yes)
         return Value(self.code, self.code.ir.select(self.raw, yes.raw, yes.like(no).raw))
 
     def min(self, other: Operand) -> Value:

@@ -17,6 +17,7 @@ ON_FLOATS = {
     "signs": (lambda a, b: abs(-a) - b, None),
     "product": (lambda a, b: a.plus_product(b, 3), lambda a, b: a + 3 * b),
     "select": (lambda a, b: (a < b).select(a, 7), lambda a, b: np.where(a < b, a, 7)),
+    "number": (lambda a, b: (a < b).select(7, a), lambda a, b: np.where(a < b, 7, a)),
     "clip": (lambda a, b: a.max(b).clip(-1, 1), lambda a, b: np.maximum(a, b).clip(-1, 1)),
     "root": (lambda a, b: abs(a).intrinsic("sqrt"), lambda a, b: np.sqrt(abs(a))),
     "round": (lambda a, b: a.scaled_to_integer(9).to(F32), lambda a, b: np.rint(9 * a)),
@@ -106,6 +107,8 @@ class Mistake:
 def test_mistakes_are_named():
     with pytest.raises(TypeError, match="only at run time"):
         call(Mistake(), 1)
+    with pytest.raises(ValueError, match="a is float64"):
+        call(OnFloats("signs"), *np.zeros((3, LANES)))
     with pytest.raises(ValueError, match="contiguous"):
         call(Tiles(1), np.zeros(4, np.int32)[::2])
 
