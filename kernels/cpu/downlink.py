@@ -19,7 +19,7 @@ from megastation.kernels.cpu.stages import (
 )
 from megastation.kernels.cpu.weights import Weights
 from megastation.kernels.interface import Bytes, Call, Fields, downlink_record
-from megastation.kernels.reference.ofdm import may_clip
+from megastation.kernels.reference.headroom import first_group_at_risk, may_clip, spare_points
 from megastation.kernels.reference.pilots import user_pilots
 
 
@@ -32,7 +32,8 @@ class Downlink:
         self._spectrum_bytes = HEADER + shape.antennas.bytes(shape.spectrum_rows + 1)
         self._fft = Fft(shape, rows_of_subcarriers(cell, shape), inverse=True)
         self._precode, self._pad, self._copy = load(Precode(weights)), load(Pad()), load(Copy())
-        self._back_off = load(BackOff(weights)) if may_clip(cell) else None
+        back_off = BackOff(weights, first_group_at_risk(cell), spare_points(cell))
+        self._back_off = load(back_off) if may_clip(cell) else None
         self._calibrate = load(Calibrate(shape)) if cell.reference else None
         self.workspace_bytes = self._fft.workspace_bytes
         if link := cell.downlink:

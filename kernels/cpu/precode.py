@@ -21,6 +21,7 @@ from megastation.kernels.cpu.vectors import (
     Variable,
 )
 from megastation.kernels.cpu.weights import Weights
+from megastation.kernels.reference.headroom import Spare
 from megastation.kernels.reference.ofdm import LOUDEST_RMS
 
 
@@ -96,18 +97,30 @@ class BackOff:
     """Scales a result of `Precode` by `mimo.backoff`."""
 
     weights: Weights
+    first_group: int
+    spare: Spare
 
     def emit(self, code: Code, result: Floats, count: Value, parts: Rest) -> None:
         shape, antennas = self.weights.shape, self.weights.shape.antennas
-        limit = (LOUDEST_RMS * FULL_SCALE) ** 2 / shape.group_size
+        limit, zero = (LOUDEST_RMS * FULL_SCALE) ** 2, code.constant(0, F32, antennas.lanes)
         loudest = Variable(code.constant(limit, F32))
         for panel in code.loop(antennas.panels):
-            total = Variable(code.constant(0, F32, antennas.lanes))
-            for _, start in self.weights.walk(code, parts, count, shape.groups):
+            spread, pulse = Variable(zero), Variable(zero)
+            for group, start in self.weights.walk(
+                code, parts, count, shape.groups, self.first_group
+            ):
+                re, im = Variable(zero), Variable(zero)
                 for user in code.loop(shape.users.count):
-                    total.value += self.weights.precoder(start, panel).load(user).power()
+                    weight = self.weights.precoder(start, panel).load(user)
+                    spread.value += weight.power()
+                    re.value, im.value = re.value + weight.re, im.value + weight.im
+                past = ((group + 1) * shape.group_size - self.spare.first).to(F32)
+                spares = past.clip(0, shape.group_size).spread(antennas.lanes)
+                pulse.value += spares * Complex(re.value, im.value).power().intrinsic("sqrt")
+            height = pulse.value * self.spare.weight
+            levels = (spread.value * shape.group_size).max(height * height)
             for lane in range(antennas.lanes):
-                loudest.value = loudest.value.max(total.value.lane(lane))
+                loudest.value = loudest.value.max(levels.lane(lane))
         with code.when(loudest.value > limit):
             gain = (limit / loudest.value).intrinsic("sqrt").spread(antennas.lanes)
             spectrum = antennas.matrix(result + HEADER // 4)

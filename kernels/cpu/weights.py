@@ -60,12 +60,12 @@ class Weights:
         return Matrix(group + self._precoder_start + panel * (2 * lanes * rows), 2 * lanes, lanes)
 
     def walk(
-        self, code: Code, parts: Pointer, count: Value, groups: int
+        self, code: Code, parts: Pointer, count: Value, groups: int, start: int = 0
     ) -> Iterator[tuple[Value, Pointer]]:
-        """A loop over the first `groups` groups, with their weights. `parts` has addresses."""
+        """A loop over groups `start` to `groups`, with their weights. `parts` has addresses."""
         for part in code.loop(count):
             first, stop = (p * self.shape.groups // count for p in (part, part + 1))
-            for group in code.loop(stop.min(groups), first):
+            for group in code.loop(stop.min(groups), first.max(start) if start else first):
                 yield group, self.group(parts.follow(part, F32), group - first)
 
     def singular_groups(self, code: Code, parts: Pointer, count: Value) -> Value:

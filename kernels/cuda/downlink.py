@@ -7,7 +7,8 @@ from megastation.kernels.cuda.plan import COPY_THREADS, Instruction, Plan, Work,
 from megastation.kernels.cuda.steps import Address, Result, Scratch, Source, Step, Table
 from megastation.kernels.cuda.tiles import WARP, Tile, pieces
 from megastation.kernels.interface import downlink_record
-from megastation.kernels.reference.ofdm import LOUDEST_RMS, may_clip
+from megastation.kernels.reference.headroom import first_group_at_risk, may_clip, spare_points
+from megastation.kernels.reference.ofdm import LOUDEST_RMS
 
 
 class Downlink:
@@ -26,7 +27,9 @@ class Downlink:
         values["CALIBRATES"] = bool(cell.reference)
         lines = [*constants(values), self._tile.declare("PrecodeTile")]
         if may_clip(cell):
-            lines += constants({"LOUDEST_LEVEL": (LOUDEST_RMS * cell.fft_size) ** 2})
+            spare, limit = spare_points(cell), (LOUDEST_RMS * cell.fft_size) ** 2
+            lines += constants({"LOUDEST_LEVEL": limit, "FIRST_AT_RISK": first_group_at_risk(cell)})
+            lines += constants({"FIRST_SPARE": spare.first, "SPARE_WEIGHT": spare.weight})
         if link := cell.downlink:
             values = {
                 "DOWNLINK_BITS": link.bits_per_point,
@@ -79,7 +82,8 @@ class Downlink:
         antennas = plan.cell.antennas
         measure = launch("measure_antennas", [antennas], WARP, Scratch(), *plan.parts)
         scale = launch("back_off", [antennas, symbols], WARP, Scratch(), Result())
-        steps += [(measure, Work(0, plan.weight_bytes)), (scale, Work(0, 2 * plan.grid_bytes))]
+        read = plan.weight_bytes * (groups - first_group_at_risk(plan.cell)) // groups
+        steps += [(measure, Work(0, read)), (scale, Work(0, 4 * antennas * symbols))]
         return Instruction(steps, plan.layouts.precoded.size, moved, 4 * antennas)
 
     def _ifft(self, symbols: int) -> Instruction:

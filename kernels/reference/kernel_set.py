@@ -22,6 +22,7 @@ from megastation.kernels.interface import (
 )
 from megastation.kernels.reference import (
     blocks,
+    headroom,
     leak,
     mimo,
     modulation,
@@ -281,7 +282,7 @@ class ReferenceKernels:
 
     def _precode(self, symbol: int, part: int, source: Array, *others: Array) -> Fields:
         weights = self._join(others[: self.zf_parts])
-        gain = mimo.backoff(self.cell, weights.matrix) if ofdm.may_clip(self.cell) else 1
+        gain = mimo.backoff(self.cell, weights.matrix) if headroom.may_clip(self.cell) else 1
         if self.cell.reference:
             gain = gain * others[-1]["gains"].T
         return {

@@ -12,6 +12,7 @@ import numpy as np
 
 from megastation.kernels.cell import Beamformer, Cell
 from megastation.kernels.reference.arrays import Array, module_of, power
+from megastation.kernels.reference.headroom import spare_points
 from megastation.kernels.reference.ofdm import LOUDEST_RMS, int16_noise, unused_bins, used_bins
 from megastation.kernels.reference.pilots import common_pilot, user_pilots
 
@@ -132,13 +133,17 @@ def _over_largest(weights: Array) -> Array:
 
 
 def backoff(cell: Cell, weights: Array) -> Array:
-    """The gain, 1 at most, that keeps every antenna of `precode` within `LOUDEST_RMS`.
+    """The gain, 1 at most, that keeps every antenna of `precode` within the limits in `headroom`.
 
     It rests on the weights alone, since users learn it from one symbol and apply it to the next.
     """
-    loudest = power(_over_largest(weights)).sum(axis=(0, 1)).max() * cell.group_size
+    xp, matrix, spare = module_of(weights), _over_largest(weights), spare_points(cell)
+    ends = (xp.arange(len(matrix), dtype=np.float32) + 1) * cell.group_size
+    # Magnitudes are summed over the groups, as a delay only moves the pulse.
+    pulse = xp.clip(ends - spare.first, 0, cell.group_size) @ xp.abs(matrix.sum(axis=1))
+    spread = power(matrix).sum(axis=(0, 1)) * cell.group_size
     limit = (LOUDEST_RMS * cell.fft_size) ** 2
-    return (limit / module_of(weights).maximum(loudest, limit)) ** 0.5
+    return (limit / xp.maximum(xp.maximum(spread, (pulse * spare.weight) ** 2).max(), limit)) ** 0.5
 
 
 def pilot_phase(symbols: Array) -> Array:

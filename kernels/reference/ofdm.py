@@ -63,11 +63,6 @@ def quantise(waveform: Array) -> Array:
     return xp.clip(counts, -FULL_SCALE, FULL_SCALE - 1).astype(np.int16)
 
 
-def may_clip(cell: Cell) -> bool:
-    """Whether any precoder could take an antenna past `LOUDEST_RMS`. Few cells allow that."""
-    return bool((cell.subcarriers * cell.users) ** 0.5 / cell.fft_size > LOUDEST_RMS)
-
-
 def _window(cell: Cell, samples: Array) -> Array:
     start = cell.receive_offset + cell.cyclic_prefix
     return from_iq(samples[..., start : start + cell.fft_size, :])

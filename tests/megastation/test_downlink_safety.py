@@ -7,7 +7,7 @@ import pytest
 
 import megastation
 from megastation.kernels.nr.pilot_match import pilot_mismatch
-from megastation.kernels.reference import mimo, ofdm
+from megastation.kernels.reference import headroom, mimo, ofdm
 from megastation.traffic.nr.generator import SlotGenerator
 from megastation.traffic.nr.slots import split_blocks
 from megastation.traffic.standards import load_any_cell
@@ -51,11 +51,22 @@ def test_nor_does_a_cell_of_many_users_on_a_small_fft(tmp_path, devices):
     assert np.sqrt(2 * np.mean(tuned**2)) / 32768 == pytest.approx(ofdm.LOUDEST_RMS, rel=0.05)
 
 
+@pytest.mark.parametrize("delay", [0, 0.5])
+def test_nor_do_many_spare_points(tmp_path, devices, delay):
+    """Users in line of sight all have one phase at an array's first antenna."""
+    mcs = {"dl_mcs.modulation": "256QAM", "dl_mcs.code_rate": 0.88}
+    sparse = {"fft_size": 2048, "ofdm_data_num": 1584, "symbol_num_perframe": 3, **mcs}
+    slope = np.exp(-2j * np.pi * delay * np.arange(1584) / 2048)
+    channel = np.fft.fft(np.eye(4))[None, :, :, None] * slope
+    reference, tuned = downlinks(tmp_path, "4x4", sparse, channel, devices)
+    assert 8000 < np.abs(tuned).max() < 32767 and np.abs(tuned - reference).max() <= 2
+
+
 def test_agoras_level_is_kept_where_it_does_not_clip():
     cell = load_any_cell("32x16", CROWDED).cell
     channel = np.random.default_rng(0).normal(size=(cell.groups, 32, 16, 2)).view(complex)[..., 0]
-    assert ofdm.may_clip(cell) and mimo.backoff(cell, mimo.beamform(channel, 0).matrix) == 1
-    assert not ofdm.may_clip(load_any_cell("256x128", {}).cell)
+    assert headroom.may_clip(cell) and mimo.backoff(cell, mimo.beamform(channel, 0).matrix) == 1
+    assert not headroom.may_clip(load_any_cell("64x16", {}, "down").cell)
 
 
 def test_a_downlink_refuses_another_slots_pilots():

@@ -19,7 +19,6 @@ from megastation.traffic.atomic_files import AtomicFiles
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.file_array import AnyArray, FileArray, viewed
 from megastation.traffic.frames import Frame, LazyFrames, quantised
-from megastation.traffic.generator import peak_of
 
 Folder = str | os.PathLike[str]
 Payloads = AnyArray  # uint8 [frame][data symbol][user][byte]
@@ -249,8 +248,7 @@ def _samples(cell: Cell, frame: Frame, number: int) -> Iterator[tuple[str, Array
         coded = blocks.encode_payload(cell.downlink, frame.downlink_payload, cell.scrambled)
         grids = [*[user_pilots] * cell.downlink_user_pilots, *blocks.downlink_points(cell, coded)]
         symbols = [ofdm.ofdm_modulate(cell, mimo.precode(weights, each) * gains) for each in grids]
-        # A block's spare points are all alike, and can add up to more than `backoff` expects.
-        gain = min(float(mimo.backoff(cell, weights)), (1 - 1 / ofdm.FULL_SCALE) / peak_of(symbols))
+        gain = mimo.backoff(cell, weights)
         yield from ((transmitted_name(cell), ofdm.quantise(gain * each)) for each in symbols)
 
 

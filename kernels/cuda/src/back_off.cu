@@ -1,18 +1,25 @@
-// Scales a precoded symbol as `mimo.backoff` does, in the few cells that could clip.
+// Scales a precoded symbol as `mimo.backoff` does, in the cells that could clip.
 #include "operands.cuh"
 
-// Each antenna's power, summed over the subcarriers. Grid: (antenna).
+// Each antenna's power summed over the subcarriers, or the square of its spare points' pulse if
+// that is more. Grid: (antenna).
 extern "C" __global__ void __launch_bounds__(WARP)
     measure_antennas(float* __restrict__ levels, PART_PARAMETERS) {
   Parts parts = {PART_ARGUMENTS};
-  float sum = 0;
-  for (int i = threadIdx.x; i < GROUPS * USERS; i += WARP) {
-    const GroupWeights& weights = weights_of(parts, i / USERS);
-    const float peak = __int_as_float(weights.peak);
-    if (peak > 0) sum += power(weights.matrix[blockIdx.x][i % USERS]) / peak;
+  float spread = 0, pulse = 0;
+  for (int group = FIRST_AT_RISK; group < GROUPS; ++group) {
+    const GroupWeights& weights = weights_of(parts, group);
+    const float peak = __int_as_float(weights.peak), gain = peak > 0 ? 1 / sqrtf(peak) : 0;
+    float2 sum = {0, 0};
+    for (int user = threadIdx.x; user < USERS; user += WARP) {
+      const float2 weight = scaled(weights.matrix[blockIdx.x][user], gain);
+      spread += power(weight), sum.x += weight.x, sum.y += weight.y;
+    }
+    if (const int spares = min((group + 1) * GROUP_SIZE - FIRST_SPARE, GROUP_SIZE); spares > 0)
+      pulse += spares * SPARE_WEIGHT * sqrtf(power({sum_lanes(sum.x), sum_lanes(sum.y)}));
   }
-  sum = sum_lanes(sum);
-  if (threadIdx.x == 0) levels[blockIdx.x] = sum * GROUP_SIZE;
+  spread = sum_lanes(spread) * GROUP_SIZE;
+  if (threadIdx.x == 0) levels[blockIdx.x] = fmaxf(spread, pulse * pulse);
 }
 
 // Grid: (antenna, symbol).
@@ -23,6 +30,7 @@ extern "C" __global__ void __launch_bounds__(WARP)
   for (int antenna = threadIdx.x; antenna < ANTENNAS; antenna += WARP)
     loudest = fmaxf(loudest, levels[antenna]);
   loudest = combine_lanes(loudest, [](float a, float b) { return fmaxf(a, b); });
+  if (loudest == LOUDEST_LEVEL) return;
   const float gain = sqrtf(LOUDEST_LEVEL / loudest);
   for (int subcarrier = threadIdx.x; subcarrier < SUBCARRIERS; subcarrier += WARP)
     out->grid[blockIdx.x][subcarrier] = scaled(out->grid[blockIdx.x][subcarrier], gain);
