@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from megastation.apps.cellsearch.emulation import Sender, emulate
+from megastation.apps.cellsearch.emulation import EmulatedCell, emulate
 from megastation.apps.cellsearch.search import search
 from megastation.kernels.nr.control.pbch import Mib, Ssb
 from megastation.traffic.radio.recording import Recording
@@ -18,7 +18,7 @@ def sensitivity(snr_db: float, rng: np.random.Generator) -> tuple[int, float]:
     for seed in range(TRIALS):
         ssb = Ssb(int(rng.integers(1008)), Mib(sfn=int(rng.integers(1024))))
         place, start = 15e3 * rng.integers(-100, 100), int(rng.integers(100, 4000))
-        sender = Sender(ssb, 15e3, place, rng.uniform(-5e3, 5e3), start, snr_db)
+        sender = EmulatedCell(ssb, 15e3, place, rng.uniform(-5e3, 5e3), start, snr_db)
         recording = Recording.of(emulate([sender], 7.68e6, 7000, seed), 7.68e6)
         cells = search(recording, devices="cpu", threads=1).cells
         assert all((cell.first.cell_id, cell.first.mib) == (ssb.cell_id, ssb.mib) for cell in cells)
@@ -27,7 +27,7 @@ def sensitivity(snr_db: float, rng: np.random.Generator) -> tuple[int, float]:
 
 
 def seconds(rate: float) -> float:
-    sender = Sender(Ssb(1, Mib(), l_max=8), 30e3, 0, 0, 10_000, 10)
+    sender = EmulatedCell(Ssb(1, Mib(), l_max=8), 30e3, 0, 0, 10_000, 10)
     recording = Recording.of(emulate([sender], rate, round(0.02 * rate)), rate)
     start = time.process_time()
     assert len(search(recording, devices="cpu", threads=1).cells) == 1

@@ -16,7 +16,7 @@ from paper_experiments import Figure, Testbed
 from scipy.optimize import least_squares
 
 from megastation.devices.sim import GpuProfile, Links
-from megastation.devices.sim.profile import Stage, Watts
+from megastation.devices.sim.profile import StageFit, Watts
 
 
 class Parameter(NamedTuple):
@@ -53,11 +53,11 @@ def profiles(values: dict[str, float]) -> dict[str, GpuProfile]:
     def gpu(
         name: str, *sheet: object, slowness: float, links=(12, 12, 64), **about: object
     ) -> GpuProfile:
-        def stage(opcode: str) -> Stage:
+        def stage(opcode: str) -> StageFit:
             step = values["zf_step_ns" if opcode == "ZF" else "step_ns"] * slowness
             share = values["product_efficiency" if opcode in products else "efficiency"]
             # A faster clock is already in the data sheet's rates.
-            return Stage(
+            return StageFit(
                 LAUNCHES.get(opcode, 1), round(step, 1), round(share / max(slowness, 1), 4)
             )
 

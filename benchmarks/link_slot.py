@@ -11,10 +11,10 @@ import numpy as np
 
 from megastation.apps.link.bursts import cut
 from megastation.apps.link.decoder import SlotDecoder
-from megastation.apps.link.procedure import Link
+from megastation.apps.link.procedure import LinkProcedure
 from megastation.apps.link.waveform import LEVEL, Waveform, link_cell
 from megastation.settings.run import Settings
-from megastation.traffic.radio.emulated import Air, Channel
+from megastation.traffic.radio.emulated import Channel, EmulatedAir
 
 RUNS = 300
 THREADS = 2
@@ -23,8 +23,8 @@ THREADS = 2
 def measure(size: str) -> None:
     waveform = Waveform(link_cell(size, {}), seed=0)
     cell, slots = waveform.cell, waveform.burst_slots
-    air = Air(Channel(), waveform.sample_rate, cell.antennas, cell.users, LEVEL, seed=0)
-    link = Link(waveform, air.station, air.user)
+    air = EmulatedAir(Channel(), waveform.sample_rate, cell.antennas, cell.users, LEVEL, seed=0)
+    link = LinkProcedure(waveform, air.station, air.user)
     link.calibrate()
     *_, burst = link.bursts(2 * slots)
     times = []

@@ -27,7 +27,7 @@ from megastation.traffic.fronthaul.messages import IOVEC, addresses, messages_of
 from megastation.traffic.fronthaul.packets import Fronthaul
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
 from megastation.traffic.fronthaul.receiver import LARGEST_BATCH, PacketReceiver
-from megastation.traffic.fronthaul.sender import Transmitter
+from megastation.traffic.fronthaul.sender import PacketSockets
 from megastation.traffic.fronthaul.sorting import RECEIVED
 from megastation.traffic.generator import Generator
 
@@ -53,7 +53,7 @@ def receive_rates(fronthaul: Fronthaul, rounds: int) -> dict[str, float]:
     payloads = fronthaul.payloads(Generator(cell).frame(0).iq)
     anywhere = parse_endpoint(":0", 0, radios)
     with closing(Ports(anywhere, radios)) as ports, closing(Ports(anywhere, radios)) as own:
-        transmitter = Transmitter(fronthaul, own, ports.endpoint, uplink=True)
+        transmitter = PacketSockets(fronthaul, own, ports.endpoint, uplink=True)
         receiver = PacketReceiver(ports.sockets, Assembler(fronthaul, streams=radios))
         buffers = np.zeros((LARGEST_BATCH, fronthaul.packet_bytes), np.uint8)
         parts = np.zeros((LARGEST_BATCH, 1), IOVEC)

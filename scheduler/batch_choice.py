@@ -23,7 +23,7 @@ ROUNDING = 1e-9
 LINKS = Opcode.LOAD.value, Opcode.STORE.value
 
 
-class Timing(NamedTuple):
+class InstructionTimes(NamedTuple):
     """One instruction's times, as in `Costs`."""
 
     alone: float
@@ -31,7 +31,7 @@ class Timing(NamedTuple):
     share: float  # of the SMs that it claims, or 1 for a link
 
 
-class Step(NamedTuple):
+class BatchLaunch(NamedTuple):
     """One launch."""
 
     rows: tuple[int, ...]
@@ -45,7 +45,7 @@ class Step(NamedTuple):
 
 
 class BatchChoice:
-    def __init__(self, program: Program, timings: Sequence[Timing], paced: bool) -> None:
+    def __init__(self, program: Program, timings: Sequence[InstructionTimes], paced: bool) -> None:
         self._program, self._timings, self._paced = program, timings, paced
         self._batchings = batchings(program)
         spans = dict.fromkeys(span for batches in self._batchings for span in batches)
@@ -84,7 +84,7 @@ class BatchChoice:
             stages += zip(rows) if is_parted else [rows]
         return tuple(stages)
 
-    def _step(self, rows: tuple[int, ...]) -> Step:
+    def _step(self, rows: tuple[int, ...]) -> BatchLaunch:
         """The launch of these like instructions.
 
         Where `crowded` exceeds an instruction's share of the SMs' time, it is taken to be the cost
@@ -92,7 +92,7 @@ class BatchChoice:
         """
         program, (alone, crowded, share) = self._program, self._timings[rows[-1]]
         opcode, busy = program.opcodes[rows[-1]], min(crowded, alone * share)
-        return Step(
+        return BatchLaunch(
             rows,
             frozenset(source for row in rows for source in program.sources[row]),
             program.air_time[program.symbol_of[rows[-1]]] * self._paced,
@@ -104,7 +104,7 @@ class BatchChoice:
         )
 
 
-def _end(chains: list[list[Step]], sharers: int) -> float:
+def _end(chains: list[list[BatchLaunch]], sharers: int) -> float:
     """Forecast when a frame of these chains ends.
 
     Each resource serves steps as they become ready, each with one like it from every other frame.

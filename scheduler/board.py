@@ -14,7 +14,7 @@ from megastation.scheduler.scoreboard import DeviceState, OpenFrame, Outcome, Sc
 Scope = Literal["instruction", "symbol", "frame"]
 
 
-class Load(NamedTuple):
+class DeviceLoad(NamedTuple):
     """Seconds of work for each of a device's resources: all its SMs, and each way of its link."""
 
     inbound: float
@@ -73,10 +73,10 @@ class Device:
         return self._state.slowness(self._board.now)
 
     @property
-    def load(self) -> Load:
+    def load(self) -> DeviceLoad:
         """All the work that is placed here and has not ended."""
         row = self._row
-        return Load(row.inbound, row.compute, row.outbound)
+        return DeviceLoad(row.inbound, row.compute, row.outbound)
 
     @property
     def backlog(self) -> float:

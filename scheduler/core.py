@@ -33,7 +33,7 @@ from megastation.scheduler.messages import (
     Open,
     Release,
     Send,
-    Stage,
+    StageInput,
     SymbolsArrived,
     Wake,
 )
@@ -187,7 +187,7 @@ class Scheduler:
         frame = self._by_number.get((event.ru, event.frame))
         if frame is None:
             return
-        yield Stage(frame.ru, frame.slot, event.symbols)
+        yield StageInput(frame.ru, frame.slot, event.symbols)
         frame.row.may_be_late |= event.overdue
         for symbol in event.symbols:
             self._announce(self._planner, frame.index, symbol, event.time)

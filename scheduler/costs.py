@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from megastation.native import Table, table
-from megastation.scheduler.batch_choice import BatchChoice, Timing
+from megastation.scheduler.batch_choice import BatchChoice, InstructionTimes
 from megastation.scheduler.messages import DeviceInfo, Profile, Resources
 from megastation.scheduler.program import Program, Span
 from megastation.scheduler.records import Cost
@@ -49,7 +49,7 @@ class Costs:
         self._batches: dict[tuple[bool, int], Table[bool]] = {}  # by pace and sharers
         # By pace, the number of sharers from which the launch thread needs batches.
         self._needed_from = dict.fromkeys((False, True), MOST_SHARERS)
-        timings = [*map(Timing, self.alone, self.crowded, shares)]
+        timings = [*map(InstructionTimes, self.alone, self.crowded, shares)]
         for paced in (False, True) if capability and resources.runs_batches else ():
             choice = BatchChoice(program, timings, paced)
             most = choice.most_apart()

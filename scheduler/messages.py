@@ -154,11 +154,11 @@ class Open:
     ru: int
     frame: int
     slot: int
-    symbols: Sequence[int]  # those whose input has arrived; later ones each get a `Stage`
+    symbols: Sequence[int]  # those whose input has arrived; later ones each get a `StageInput`
 
 
 @dataclass(slots=True)
-class Stage:
+class StageInput:
     """These symbols of the frame's input are about to be read."""
 
     ru: int
@@ -215,4 +215,4 @@ class Release:
     history: Callable[[], History] | None = field(default=None, compare=False)
 
 
-Command = Open | Stage | Send | Wake | Complete | Drop | Release
+Command = Open | StageInput | Send | Wake | Complete | Drop | Release

@@ -39,7 +39,7 @@ UNHEARD_VARIANCE = 1e6
 
 
 @dataclass(frozen=True)
-class Scratch:
+class GroupWorkspace:
     """The working memory for one group. `Beamform.workspace_bytes` is its size."""
 
     channel: Matrix  # the conjugate of H: [antenna][user]
@@ -50,7 +50,7 @@ class Scratch:
     equaliser: Pointer  # for a cell that keeps only the precoder
 
 
-class Operands(NamedTuple):
+class BeamformArguments(NamedTuple):
     result: Floats
     work: Floats  # it starts with the survey's `Findings`
     guard_rows: Ints
@@ -81,10 +81,10 @@ class Beamform:
     def workspace_bytes(self) -> int:
         return sum(self._sizes)
 
-    def emit(self, code: Code, on: Operands) -> None:
+    def emit(self, code: Code, on: BeamformArguments) -> None:
         weights, shape, users = self.weights, self.weights.shape, self.weights.shape.users
         channel, gram, *vectors = (on.work + sum(self._sizes[:i]) // 4 for i in range(1, 7))
-        scratch = Scratch(users.matrix(channel), users.matrix(gram), *vectors)
+        scratch = GroupWorkspace(users.matrix(channel), users.matrix(gram), *vectors)
         found, singular = self.probes.findings(on.work), Variable(code.constant(0, I32))
         noise, kind = found.numbers[probes.NOISE], code.index(on.work.view(I32)[probes.KIND])
         whitens = kind.differs(NO_PROBES) | (found.numbers[probes.IS_SCALED] > 0)
@@ -130,7 +130,9 @@ class Beamform:
                 self._form_precoder(code, equaliser, out, peak.value, on.fft_size)
         on.result.view(I32)[0] = singular.value
 
-    def _gather(self, code: Code, scratch: Scratch, estimates: Pointer, group: Value) -> None:
+    def _gather(
+        self, code: Code, scratch: GroupWorkspace, estimates: Pointer, group: Value
+    ) -> None:
         antennas, users = self.weights.shape.antennas, self.weights.shape.users
         side = min(antennas.lanes, users.lanes)
         for square in code.loop(users.padded // side):
@@ -142,7 +144,7 @@ class Beamform:
                 for i, column in enumerate(transpose_complex(pieces)):
                     scratch.channel.put(first + i, square * side, column.conjugate().where(served))
 
-    def _form_gram(self, code: Code, scratch: Scratch) -> None:
+    def _form_gram(self, code: Code, scratch: GroupWorkspace) -> None:
         shape, channel = self.weights.shape, scratch.channel
         users = shape.users
 
@@ -169,7 +171,7 @@ class Beamform:
                 is_below = lane_numbers(code, square, lanes) < row
                 image.conjugate().where(is_below, above[i]).store(below.place(i, square))
 
-    def _invert(self, code: Code, scratch: Scratch, noise: Value) -> Value:
+    def _invert(self, code: Code, scratch: GroupWorkspace, noise: Value) -> Value:
         """Invert in place by Gauss-Jordan, with no need to swap. Returns if G was singular."""
         shape, gram = self.weights.shape, scratch.gram
         antennas, users = shape.antennas.count, shape.users.count
@@ -204,7 +206,7 @@ class Beamform:
             pivot.store(gram.place(user, p))
 
     def _weigh(
-        self, code: Code, scratch: Scratch, panel: Value, out: Matrix, *noises: Value
+        self, code: Code, scratch: GroupWorkspace, panel: Value, out: Matrix, *noises: Value
     ) -> list[Value]:
         """Write one panel of the equaliser. Return its largest powers, and `Sounded`'s sums.
 
@@ -246,7 +248,7 @@ class Beamform:
         white, others = (heard.select(part * unbias * unbias, 0) for part in parts)
         return [peak.value, white, others, heard.select(zero, 1)]
 
-    def _response(self, code: Code, scratch: Scratch, panel: Value) -> tuple[Value, Value]:
+    def _response(self, code: Code, scratch: GroupWorkspace, panel: Value) -> tuple[Value, Value]:
         """From W H: each user's own gain, and the power that reaches it from the others."""
         users = self.weights.shape.users
         zero, numbers = code.constant(0, F32, users.lanes), lane_numbers(code, panel, users.lanes)

@@ -74,7 +74,7 @@ class MeasurePhase:
                     total.store(sums.place(0, panel))
 
 
-class Operands(NamedTuple):
+class EqualiseArguments(NamedTuple):
     spectrum: Floats
     summary: Floats  # the start of an `uplink_record`
     heard: Octets
@@ -118,13 +118,13 @@ class Demodulate:
         panels = self.products.weights.shape.users.panels
         return 4 * (self.tracker.workspace_floats + panels * self._panel_floats)
 
-    def _kept(self, on: Operands, panel: Value) -> tuple[Matrix, Pointer]:
+    def _kept(self, on: EqualiseArguments, panel: Value) -> tuple[Matrix, Pointer]:
         shape = self.products.weights.shape
         start = on.work + self.tracker.workspace_floats + panel * self._panel_floats
         points = Matrix(start, 2 * shape.users.lanes, shape.users.lanes)
         return points, points.place(self.groups * shape.group_size)
 
-    def emit(self, code: Code, on: Operands) -> None:
+    def emit(self, code: Code, on: EqualiseArguments) -> None:
         weights = self.products.weights
         shape, users = weights.shape, weights.shape.users
         for group, start in weights.walk(code, on.parts, on.part_count, self.groups):
@@ -168,7 +168,7 @@ class Demodulate:
         order = [n * side + i if i < side else side * count for i in range(self.tracker.lanes)]
         return vector.shuffle(order, vector.like(0))
 
-    def _has_leak(self, on: Operands) -> Value:
+    def _has_leak(self, on: EqualiseArguments) -> Value:
         weights = self.products.weights
         rows = weights.sounding(on.parts.follow(0, F32))
         return (rows[Sounded.HAS_LEAK * weights.shape.users.padded] > 0) & (on.dc > -1)
@@ -206,7 +206,7 @@ class Demodulate:
 
         return Points(add_up, points.load, weight_of, whole.value)
 
-    def _track(self, code: Code, on: Operands, panel: Value, points: Points) -> Matrix:
+    def _track(self, code: Code, on: EqualiseArguments, panel: Value, points: Points) -> Matrix:
         weights = self.products.weights
         users, first_user = weights.shape.users, panel * weights.shape.users.lanes
         rows = weights.sounding(on.parts.follow(0, F32)) + first_user
@@ -228,7 +228,9 @@ class Demodulate:
         self._report(code, on, panel, TRACKING_ROW, [*found, drift])
         return turns
 
-    def _report(self, code: Code, on: Operands, panel: Value, row: int, rows: list[Value]) -> None:
+    def _report(
+        self, code: Code, on: EqualiseArguments, panel: Value, row: int, rows: list[Value]
+    ) -> None:
         """Write `rows` into the summary from `row` on. The summary's rows are not padded."""
         users = self.products.weights.shape.users
         kept, first = code.local(F32, users.lanes * len(rows)), panel * users.lanes
@@ -238,7 +240,7 @@ class Demodulate:
             for n in range(len(rows)):
                 on.summary[first + lane + (row + n) * users.count] = kept[lane + n * users.lanes]
 
-    def _demap_panel(self, code: Code, on: Operands, panel: Value, turns: Matrix) -> None:
+    def _demap_panel(self, code: Code, on: EqualiseArguments, panel: Value, turns: Matrix) -> None:
         shape, step = self.products.weights.shape, self.qam.step
         (kept, variances), lanes = self._kept(on, panel), shape.users.lanes
         side, count = self._packing
@@ -318,7 +320,7 @@ class Demodulate:
                 start = (panel * (lanes // batch) + first // batch) * self.soft.batch_bytes
                 (soft + start + bit * batch + i * batch).store(llrs.shuffle(own))
 
-    def _finish(self, code: Code, on: Operands) -> None:
+    def _finish(self, code: Code, on: EqualiseArguments) -> None:
         """Write the rest of the summary, and erase the DC subcarrier's LLRs if it has leakage."""
         weights = self.products.weights
         users, sounding = weights.shape.users, on.summary + SOUNDING_ROW * weights.shape.users.count

@@ -6,7 +6,7 @@ Users alone would fill a quarter of the narrowest vector. Both kernels give the 
 from dataclasses import dataclass
 from functools import partial
 
-from megastation.kernels.cpu.equalise import Demodulate, Operands
+from megastation.kernels.cpu.equalise import Demodulate, EqualiseArguments
 from megastation.kernels.cpu.fft import HEARD_SCALE
 from megastation.kernels.cpu.matrices import Complex, Matrix, lane_numbers, three_product_sums
 from megastation.kernels.cpu.min_sum import LLR_CLIP
@@ -52,11 +52,11 @@ class DemodulateAcross(Demodulate):
         """The workspace floats: `LANES` for each of [vector][user][re, im, variance, weight]."""
         return 4 * LANES * self._vectors * self.products.weights.shape.users.count
 
-    def _own(self, on: Operands, vector: Value, user: Index) -> Pointer:
+    def _own(self, on: EqualiseArguments, vector: Value, user: Index) -> Pointer:
         start = on.work + self.tracker.workspace_floats
         return start + (vector * self.products.weights.shape.users.count + user) * (4 * LANES)
 
-    def emit(self, code: Code, on: Operands) -> None:
+    def emit(self, code: Code, on: EqualiseArguments) -> None:
         weights, layout, step = self.products.weights, self.products.spectrum, self.qam.step
         assert isinstance(layout, ByAntenna)
         users, antennas = weights.shape.users, weights.shape.antennas.count
@@ -86,7 +86,7 @@ class DemodulateAcross(Demodulate):
         lanes = range(self.tracker.lanes)
         return join([scalars[min(lane, len(scalars) - 1)].spread(1) for lane in lanes])
 
-    def _across(self, code: Code, on: Operands) -> Points:
+    def _across(self, code: Code, on: EqualiseArguments) -> Points:
         users, lanes = range(self.products.weights.shape.users.count), self.tracker.lanes
 
         def field(index: int, subcarrier: Value) -> Value:
@@ -121,7 +121,7 @@ class DemodulateAcross(Demodulate):
         whole = self._by_user([_add_lanes(total.value) for total in totals])
         return Points(add_up, point, partial(field, 3), whole)
 
-    def _demap_across(self, code: Code, on: Operands, turns: Matrix) -> None:
+    def _demap_across(self, code: Code, on: EqualiseArguments, turns: Matrix) -> None:
         users, step = self.products.weights.shape.users, self.qam.step
         zero = code.constant(0, F32, LANES)
         sums = [[Variable(zero) for _ in range(3)] for _ in range(users.count)]

@@ -14,7 +14,7 @@ ERROR_SHARE, HAS_LEAK, LEAK_ERROR = range(3)  # floats in the header
 
 
 @dataclass(frozen=True)
-class Estimate:
+class EstimateLayout:
     """The layout of a PilotFFT result: the header, then `stride` rows for each group, users first.
 
     The `survey.quiet_bins` follow, and then a row whose real parts are the antennas' noise.
@@ -74,7 +74,7 @@ def unit(z: Complex) -> Complex:
 class FinishEstimate:
     """Takes the pilot off, with full scale as 1, and measures the noise and a leak at DC."""
 
-    layout: Estimate
+    layout: EstimateLayout
     side: int  # rows of `leak.dc_column` on either side; 0 if there is none
 
     def emit(

@@ -89,7 +89,7 @@ def narrow(x: Complex) -> Value:
     return i & 0xFFFF | q << 16
 
 
-class Operands(NamedTuple):
+class TransformArguments(NamedTuple):
     samples: Ints  # [antenna][I/Q pair]
     spectrum: Floats
     work: Floats
@@ -126,7 +126,7 @@ class Transform:
         strip = self.radices[0] * self.lanes**2
         return 4 * (self.radices[0] * self._block_pitch + max(self._block_pitch, strip))
 
-    def emit(self, code: Code, on: Operands) -> None:
+    def emit(self, code: Code, on: TransformArguments) -> None:
         lanes = self.lanes
         if not self.inverse:
             # Memory streams in order far faster than the outer pass would draw it.
@@ -152,7 +152,9 @@ class Transform:
             return dft(radix, lambda k: turn(k, source(k)))
         return ((k, turn(k, x)) for k, x in dft(radix, source))
 
-    def _transform_block(self, code: Code, on: Operands, panel: Value, block: Value) -> None:
+    def _transform_block(
+        self, code: Code, on: TransformArguments, panel: Value, block: Value
+    ) -> None:
         """One block's passes. One touches its memory; the rest use cached scratch memory."""
         points, near = on.work + block * self._block_pitch, self._near(on)
         span, twiddles, passes = self.block, on.twiddles + 2 * self.size, []
@@ -172,7 +174,7 @@ class Transform:
                 for offset in range(0, radix * self.lanes // len(passes), PER_LINE):
                     (share + offset).prefetch()
 
-    def _near(self, on: Operands) -> Pointer:
+    def _near(self, on: TransformArguments) -> Pointer:
         return on.work + self.radices[0] * self._block_pitch
 
     def _inner_pass(
@@ -208,16 +210,18 @@ class Transform:
         for strip in code.loop(-(-self.block // self.lanes)):
             yield (strip * self.lanes).min(self.block - self.lanes)
 
-    def _outer(self, on: Operands, n: Value) -> tuple[Matrix, Pointer]:
+    def _outer(self, on: TransformArguments, n: Value) -> tuple[Matrix, Pointer]:
         """An outer butterfly's points in the blocks, and its twiddles."""
         legs = Matrix(on.work + n * (2 * self.lanes), self._block_pitch, self.lanes)
         return legs, on.twiddles + n * (2 * self.radices[0])
 
-    def _staged(self, on: Operands, row: Index, leg: Index) -> Pointer:
+    def _staged(self, on: TransformArguments, row: Index, leg: Index) -> Pointer:
         """Where a strip's row is staged: a square of I/Q pairs for each butterfly input."""
         return self._near(on).view(I32) + leg * self.lanes**2 + row * self.lanes
 
-    def _read_samples(self, code: Code, on: Operands, samples: Pointer, antennas: Value) -> None:
+    def _read_samples(
+        self, code: Code, on: TransformArguments, samples: Pointer, antennas: Value
+    ) -> None:
         lanes, radix = self.lanes, self.radices[0]
         # Spare lanes repeat the last antenna.
         lines = [samples + (antennas - 1).min(lane) * on.pitch for lane in range(lanes)]
@@ -235,7 +239,9 @@ class Transform:
                 for k, x in self._butterfly(radix, partial(convert, butterfly), twiddles):
                     x.store(legs.place(k))
 
-    def _write_samples(self, code: Code, on: Operands, samples: Pointer, antennas: Value) -> None:
+    def _write_samples(
+        self, code: Code, on: TransformArguments, samples: Pointer, antennas: Value
+    ) -> None:
         lanes, radix = self.lanes, self.radices[0]
         for first in self._strips(code):
             for n in code.loop(lanes):

@@ -40,7 +40,7 @@ def choose_line_radices(size: int, machine: Machine) -> tuple[int, ...] | None:
     return min(plans, key=lambda plan: (len(plan), -plan[0]), default=None)
 
 
-class Operands(NamedTuple):
+class LineArguments(NamedTuple):
     samples: Ints  # [antenna][I/Q pair]
     spectrum: Floats
     work: Floats  # [panel of phases][point]
@@ -64,7 +64,7 @@ class LineTransform:
     def points(self) -> int:
         return math.prod(self.radices)
 
-    def emit(self, code: Code, on: Operands) -> None:
+    def emit(self, code: Code, on: LineArguments) -> None:
         for antenna in code.loop(on.antennas):
             samples, row = on.samples + antenna * on.pitch, on.spectrum + antenna * self.row_pitch
             for panel in code.loop(PHASES // self.lanes):
@@ -74,7 +74,9 @@ class LineTransform:
     def _panel(self, start: Pointer, panel: Value | int) -> Pointer:
         return start + panel * (2 * self.lanes * self.points)
 
-    def _transform_phases(self, code: Code, on: Operands, samples: Pointer, panel: Value) -> None:
+    def _transform_phases(
+        self, code: Code, on: LineArguments, samples: Pointer, panel: Value
+    ) -> None:
         lanes, point, span, twiddles = self.lanes, 2 * self.lanes, self.points, on.twiddles
         points, passes = self._panel(on.work, panel), len(self.radices)
 
@@ -98,7 +100,7 @@ class LineTransform:
                         (share + offset).prefetch(level=1)
             span, twiddles = gap, twiddles + 2 * span
 
-    def _join_phases(self, code: Code, on: Operands, row: Pointer) -> None:
+    def _join_phases(self, code: Code, on: LineArguments, row: Pointer) -> None:
         lanes = self.lanes
         for first in (i * lanes for i in code.loop(self.points // lanes)):
             points = [on.work + on.places[first + lane] for lane in range(lanes)]
@@ -114,7 +116,7 @@ class LineTransform:
                 if q * self.points < self.length:
                     self._write_bins(row, first, q * self.points, x)
 
-    def _find(self, on: Operands, samples: Pointer, first: Value, before: int) -> Pointer:
+    def _find(self, on: LineArguments, samples: Pointer, first: Value, before: int) -> Pointer:
         """Where the samples from `first` on lie. They are known to precede sample `before`."""
         return samples + first
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from megastation.kernels.cpu.estimate import Estimate
+from megastation.kernels.cpu.estimate import EstimateLayout
 from megastation.kernels.cpu.matrices import Complex, Matrix, lane_numbers
 from megastation.kernels.cpu.vectors import F32, Code, Index, Pointer, Value, Variable
 from megastation.kernels.interface import round_up
@@ -36,7 +36,7 @@ def reflect(code: Code, vectors: Matrix, rows: int, probes: Matrix, n: Value, by
 
 @dataclass(frozen=True)
 class Probes:
-    layout: Estimate
+    layout: EstimateLayout
     guard_sets: int
     in_band: int  # probes for each group
     span: int  # of the second differences; 0 if they are a group's last rows instead

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from megastation.kernels.cell import Cell
 from megastation.kernels.cpu.beamform import Beamform
 from megastation.kernels.cpu.call_table import WORKSPACE, Step, inside
-from megastation.kernels.cpu.estimate import ERROR_SHARE, Estimate, FinishEstimate
+from megastation.kernels.cpu.estimate import ERROR_SHARE, EstimateLayout, FinishEstimate
 from megastation.kernels.cpu.fft import FULL_SCALE, HEARD_SCALE, Fft
 from megastation.kernels.cpu.native import load
 from megastation.kernels.cpu.probes import Probes
@@ -65,7 +65,7 @@ class Sounding:
         spare, column = survey.spare_places(cell), leak.dc_column(cell)
         quiet = survey.quiet_bins(cell)
         places = sorted({*range(min(size, cell.users)), *spare, *(column % size).tolist()})
-        layout = self._layout = Estimate(shape, len(places), quiet.size)
+        layout = self._layout = EstimateLayout(shape, len(places), quiet.size)
         heard = (np.arange(cell.groups)[:, None] * size + places).ravel()
         kept = np.concatenate([used_bins(cell)[heard], quiet])
         rows = np.full(cell.fft_size, kept.size)

@@ -33,7 +33,7 @@ from megastation.kernels.reference.survey import (
 )
 
 
-class Operands(NamedTuple):
+class SurveyArguments(NamedTuple):
     result: Floats
     work: Floats
     guard_rows: Ints  # [set][probe]
@@ -64,7 +64,7 @@ class Survey:
     guard: Test
     band: Test
 
-    def emit(self, code: Code, on: Operands) -> None:
+    def emit(self, code: Code, on: SurveyArguments) -> None:
         shape, found = self.weights.shape, self.probes.findings(on.work)
         rows, headers = self.weights.sounding(on.result), Variable(code.constant(0, F32, 4))
         rows.clear_bytes(4 * len(Sounded) * shape.users.padded)
@@ -99,7 +99,7 @@ class Survey:
             for row, value in alike.items():
                 rows[user + row * shape.users.padded] = value
 
-    def _scale_antennas(self, code: Code, on: Operands, found: Findings) -> Value:
+    def _scale_antennas(self, code: Code, on: SurveyArguments, found: Findings) -> Value:
         """Scale noisy antennas down to the median's noise. Returns the mean noise after that."""
         layout, antennas = self.probes.layout, self.weights.shape.antennas
         noises, lanes = code.local(F32, antennas.padded), antennas.lanes
@@ -131,7 +131,7 @@ class Survey:
         found.numbers[probes.IS_SCALED] = is_scaled.value.select(total.value.like(1), 0)
         return total.value / self.array_size
 
-    def _follow_user(self, code: Code, on: Operands, found: Findings, user: Value) -> Value:
+    def _follow_user(self, code: Code, on: SurveyArguments, found: Findings, user: Value) -> Value:
         """Write a user's level and lags, not yet divided by the noise. Returns its level."""
         layout, shape = self.probes.layout, self.weights.shape
         rows, lanes = layout.user(on.estimates, 0, user), shape.antennas.lanes
@@ -162,7 +162,7 @@ class Survey:
             found.turns[2 * user], found.turns[2 * user + 1] = turn.re, turn.im
         return level
 
-    def _powers(self, code: Code, on: Operands, found: Findings) -> Pointer:
+    def _powers(self, code: Code, on: SurveyArguments, found: Findings) -> Pointer:
         """The probes' powers, as `reference.survey._powers` gives them: [kind][whole, white]."""
         shape, own, powers = self.weights.shape, self.probes, code.local(F32, 6)
         surveyed = min(SURVEYED_GROUPS, shape.groups)
@@ -190,7 +190,13 @@ class Survey:
         return powers
 
     def _choose_probes(
-        self, code: Code, on: Operands, found: Findings, noise: Value, least: Value, is_raw: Value
+        self,
+        code: Code,
+        on: SurveyArguments,
+        found: Findings,
+        noise: Value,
+        least: Value,
+        is_raw: Value,
     ) -> Value:
         """Decide which probes show interference, if any. Returns the noise that is left."""
         powers, rounding = self._powers(code, on, found), on.fft_size.to(F32) / (6 * FULL_SCALE**2)

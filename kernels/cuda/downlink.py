@@ -1,10 +1,17 @@
 """From payloads to samples: Encode, Modul, Precode and iFFT."""
 
 from megastation.kernels.cell import Link
-from megastation.kernels.cuda.graph import Graph
+from megastation.kernels.cuda.graph import CodeGraph
 from megastation.kernels.cuda.module import constants
-from megastation.kernels.cuda.plan import COPY_THREADS, Instruction, Plan, Work, copy_launch, launch
-from megastation.kernels.cuda.steps import Address, Result, Scratch, Source, Step, Table
+from megastation.kernels.cuda.plan import (
+    COPY_THREADS,
+    InstructionSteps,
+    LeastWork,
+    Plan,
+    copy_launch,
+    launch,
+)
+from megastation.kernels.cuda.steps import Address, InTables, Result, Scratch, Source, Step
 from megastation.kernels.cuda.tiles import WARP, Tile, pieces
 from megastation.kernels.interface import downlink_record
 from megastation.kernels.reference.headroom import first_group_at_risk, may_clip, spare_points
@@ -35,10 +42,12 @@ class Downlink:
                 "DOWNLINK_BITS": link.bits_per_point,
                 "PILOT_SPACING": cell.downlink_pilot_spacing,
             }
-            lines += [*constants(values), Graph(link.code).declare("DownlinkCode")]
+            lines += [*constants(values), CodeGraph(link.code).declare("DownlinkCode")]
         return lines
 
-    def instruction(self, opcode: str, symbol: int, part: int, count: int) -> Instruction | None:
+    def instruction(
+        self, opcode: str, symbol: int, part: int, count: int
+    ) -> InstructionSteps | None:
         cell = self._plan.cell
         match opcode:
             case "Encode" if cell.downlink:
@@ -53,48 +62,48 @@ class Downlink:
                 return self._ifft(count)
         return None
 
-    def _encode(self, link: Link, symbols: int) -> Instruction:
+    def _encode(self, link: Link, symbols: int) -> InstructionSteps:
         users, code = self._plan.cell.users, link.code
         arguments = Source(0), self._plan.scrambler, Result()
         step = launch("encode_blocks", [users, symbols], code.z, *arguments)
         size = users * code.sent_bits
-        work = Work(users * Graph(code).edges * code.z, users * link.payload_bytes + size)
-        return Instruction([(step, work)], size, work.bytes)
+        work = LeastWork(users * CodeGraph(code).edges * code.z, users * link.payload_bytes + size)
+        return InstructionSteps([(step, work)], size, work.bytes)
 
-    def _modulate(self, link: Link | None, symbols: int) -> Instruction:
+    def _modulate(self, link: Link | None, symbols: int) -> InstructionSteps:
         plan, cell = self._plan, self._plan.cell
         grid = pieces(cell.subcarriers, COPY_THREADS), cell.users, symbols
         name, coded = ("modulate_data", [Source(0)]) if link else ("modulate_pilots", [])
         step = launch(name, grid, COPY_THREADS, *coded, plan.user_pilots, Result())
         size = plan.layouts.points.size
-        work = Work(0, size + (cell.users * link.code.sent_bits if link else 0))
-        return Instruction([(step, work)], size, work.bytes)
+        work = LeastWork(0, size + (cell.users * link.code.sent_bits if link else 0))
+        return InstructionSteps([(step, work)], size, work.bytes)
 
-    def _precode(self, symbols: int) -> Instruction:
+    def _precode(self, symbols: int) -> InstructionSteps:
         plan, groups = self._plan, self._plan.cell.groups
-        gains = Source(1 + plan.zf_parts) if plan.cell.reference else Table()
+        gains = Source(1 + plan.zf_parts) if plan.cell.reference else InTables()
         arguments: list[Address] = [Source(0), Result(), gains, *plan.parts]
         step = self._tile.launch("precode_points", groups, *arguments, symbols=symbols)
         moved = plan.layouts.points.size + plan.weight_bytes + plan.grid_bytes
-        steps: list[tuple[Step, Work]] = [(step, Work(groups * self._tile.flops, moved))]
+        steps: list[tuple[Step, LeastWork]] = [(step, LeastWork(groups * self._tile.flops, moved))]
         if not may_clip(plan.cell):
-            return Instruction(steps, plan.layouts.precoded.size, moved)
+            return InstructionSteps(steps, plan.layouts.precoded.size, moved)
         antennas = plan.cell.antennas
         measure = launch("measure_antennas", [antennas], WARP, Scratch(), *plan.parts)
         scale = launch("back_off", [antennas, symbols], WARP, Scratch(), Result())
         read = plan.weight_bytes * (groups - first_group_at_risk(plan.cell)) // groups
-        steps += [(measure, Work(0, read)), (scale, Work(0, 4 * antennas * symbols))]
-        return Instruction(steps, plan.layouts.precoded.size, moved, 4 * antennas)
+        steps += [(measure, LeastWork(0, read)), (scale, LeastWork(0, 4 * antennas * symbols))]
+        return InstructionSteps(steps, plan.layouts.precoded.size, moved, 4 * antennas)
 
-    def _ifft(self, symbols: int) -> Instruction:
+    def _ifft(self, symbols: int) -> InstructionSteps:
         plan, cell, spectrum = self._plan, self._plan.cell, self._plan.layouts.spectrum_bytes
         antennas, size = cell.antennas, downlink_record(cell).itemsize
         both = Source(0), Scratch()
         place = copy_launch("place_subcarriers", antennas, cell.fft_size, *both, symbols=symbols)
         form = copy_launch("form_samples", antennas, cell.samples, *both, Result(), symbols=symbols)
-        steps: list[tuple[Step, Work]] = [
-            (place, Work(0, plan.grid_bytes + spectrum)),
+        steps: list[tuple[Step, LeastWork]] = [
+            (place, LeastWork(0, plan.grid_bytes + spectrum)),
             *plan.transforms(True, Scratch(), symbols),
-            (form, Work(0, spectrum + size)),
+            (form, LeastWork(0, spectrum + size)),
         ]
-        return Instruction(steps, size, plan.grid_bytes + size, spectrum)
+        return InstructionSteps(steps, size, plan.grid_bytes + size, spectrum)

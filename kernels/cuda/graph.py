@@ -31,7 +31,7 @@ class Words(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Graph:
+class CodeGraph:
     """A code's tables. If it `is_generic`, its lifting size and shifts are in shared memory."""
 
     code: LdpcCode

@@ -9,7 +9,7 @@ from megastation.kernels.checks import check_count
 from megastation.kernels.cuda.downlink import Downlink
 from megastation.kernels.cuda.fields import Conversions
 from megastation.kernels.cuda.module import Module, assemble
-from megastation.kernels.cuda.plan import Instruction, Instructions, Plan
+from megastation.kernels.cuda.plan import Instructions, InstructionSteps, Plan
 from megastation.kernels.cuda.sounding import Sounding
 from megastation.kernels.cuda.steps import Step
 from megastation.kernels.cuda.uplink import Uplink
@@ -68,7 +68,7 @@ class CudaKernels(Conversions, Instructions):
         """
         return tuple(step for step, _ in self._instruction(opcode, symbol, part, count).steps)
 
-    def _instruction(self, opcode: str, symbol: int, part: int, count: int = 1) -> Instruction:
+    def _instruction(self, opcode: str, symbol: int, part: int, count: int = 1) -> InstructionSteps:
         """With a `count`, the steps are a batch's, but the work and sizes are still for one."""
         for stage in self._stages:
             if instruction := stage.instruction(opcode, symbol, part, count):

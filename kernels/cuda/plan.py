@@ -10,7 +10,7 @@ import numpy as np
 from megastation.kernels.cell import Cell
 from megastation.kernels.cuda.layouts import Layouts
 from megastation.kernels.cuda.module import constants, pointer_list, structure
-from megastation.kernels.cuda.steps import Address, KernelLaunch, Source, Step, Table, Transform
+from megastation.kernels.cuda.steps import Address, InTables, KernelLaunch, Source, Step, Transform
 from megastation.kernels.cuda.tiles import pieces
 from megastation.kernels.interface import SUMMED, Sounded, Tracking, round_up
 from megastation.kernels.reference import bits, leak, ofdm, pilots, survey
@@ -22,17 +22,17 @@ TABLE_ALIGNMENT = 256
 DISTINCT_USER_PILOTS = 12
 
 
-class Work(NamedTuple):
+class LeastWork(NamedTuple):
     """The least that must be done: arithmetic, and each byte of input and output moved once."""
 
     flops: int
     bytes: int
 
 
-class Instruction(NamedTuple):
+class InstructionSteps(NamedTuple):
     """Its steps, each with its work, and the bytes that it needs and must move."""
 
-    steps: Sequence[tuple[Step, Work]]
+    steps: Sequence[tuple[Step, LeastWork]]
     result_bytes: int
     moved_bytes: int
     scratch_bytes: int = 0
@@ -50,16 +50,16 @@ class Instructions(ABC):
     def steps(self, opcode: str, symbol: int, part: int) -> tuple[Step, ...]:
         return tuple(step for step, _ in self._instruction(opcode, symbol, part).steps)
 
-    def work(self, opcode: str, symbol: int, part: int) -> Work:
+    def work(self, opcode: str, symbol: int, part: int) -> LeastWork:
         """The instruction's work if its steps were fused. Decode counts every iteration allowed."""
         instruction = self._instruction(opcode, symbol, part)
-        return Work(sum(work.flops for _, work in instruction.steps), instruction.moved_bytes)
+        return LeastWork(sum(work.flops for _, work in instruction.steps), instruction.moved_bytes)
 
-    def step_work(self, opcode: str, symbol: int, part: int) -> tuple[Work, ...]:
+    def step_work(self, opcode: str, symbol: int, part: int) -> tuple[LeastWork, ...]:
         return tuple(work for _, work in self._instruction(opcode, symbol, part).steps)
 
     @abstractmethod
-    def _instruction(self, opcode: str, symbol: int, part: int) -> Instruction: ...
+    def _instruction(self, opcode: str, symbol: int, part: int) -> InstructionSteps: ...
 
 
 def launch(
@@ -93,15 +93,19 @@ class Plan:
         mask = bits.scrambler_mask(longest) * np.uint8(cell.scrambled)
         self.scrambler = self._add_table(mask.tobytes())
 
-    def _add_table(self, content: bytes) -> Table:
+    def _add_table(self, content: bytes) -> InTables:
         start = round_up(len(self.tables), TABLE_ALIGNMENT)
         self.tables = self.tables.ljust(start, b"\0") + content
-        return Table(start)
+        return InTables(start)
 
-    def transforms(self, inverse: bool, data: Address, symbols: int) -> list[tuple[Step, Work]]:
+    def transforms(
+        self, inverse: bool, data: Address, symbols: int
+    ) -> list[tuple[Step, LeastWork]]:
         """One cuFFT call for all the symbols, or one each if padded. Flops are 5 N log2 N."""
         cell, size = self.cell, self.layouts.spectrum_bytes
-        work = Work(round(5 * cell.antennas * cell.fft_size * np.log2(cell.fft_size)), 2 * size)
+        work = LeastWork(
+            round(5 * cell.antennas * cell.fft_size * np.log2(cell.fft_size)), 2 * size
+        )
         if size == round_up(size):
             return [(Transform(cell.fft_size, cell.antennas * symbols, inverse, data), work)]
         places = (replace(data, offset=n * round_up(size)) for n in range(symbols))

@@ -4,8 +4,15 @@ import numpy as np
 
 from megastation.kernels.cuda.layouts import Layout
 from megastation.kernels.cuda.module import constants, pointer_list, structure
-from megastation.kernels.cuda.plan import COPY_THREADS, Instruction, Plan, Work, copy_launch, launch
-from megastation.kernels.cuda.steps import Address, Result, Scratch, Source, Step, Table
+from megastation.kernels.cuda.plan import (
+    COPY_THREADS,
+    InstructionSteps,
+    LeastWork,
+    Plan,
+    copy_launch,
+    launch,
+)
+from megastation.kernels.cuda.steps import Address, InTables, Result, Scratch, Source, Step
 from megastation.kernels.cuda.tiles import WARP, Tile
 from megastation.kernels.interface import part_groups, round_up
 from megastation.kernels.reference import leak, survey
@@ -81,30 +88,34 @@ class Sounding:
             self._weigh.declare("WeighTile"),
         ]
 
-    def instruction(self, opcode: str, symbol: int, part: int, count: int) -> Instruction | None:
+    def instruction(
+        self, opcode: str, symbol: int, part: int, count: int
+    ) -> InstructionSteps | None:
         plan = self._plan
         if opcode == "UpFFT":
             moved = self._window_bytes + plan.grid_bytes
-            return Instruction(self._transform(Result(), count), plan.layouts.spectrum_bytes, moved)
+            return InstructionSteps(
+                self._transform(Result(), count), plan.layouts.spectrum_bytes, moved
+            )
         if opcode == "PilotFFT":
             return self._pilot_fft(symbol, count)
         is_zf = opcode == "ZF" and 0 <= part <= plan.zf_parts - count
         return self._zf(part, count) if is_zf else None
 
-    def _transform(self, spectrum: Address, symbols: int) -> list[tuple[Step, Work]]:
+    def _transform(self, spectrum: Address, symbols: int) -> list[tuple[Step, LeastWork]]:
         plan, cell, arguments = self._plan, self._plan.cell, (Source(0), spectrum)
         shape = cell.antennas, cell.fft_size
         unpack = copy_launch("unpack_samples", *shape, *arguments, symbols=symbols)
-        work = Work(0, self._window_bytes + plan.layouts.spectrum_bytes)
+        work = LeastWork(0, self._window_bytes + plan.layouts.spectrum_bytes)
         return [(unpack, work), *plan.transforms(False, spectrum, symbols)]
 
-    def _pilot_fft(self, symbol: int, symbols: int) -> Instruction:
+    def _pilot_fft(self, symbol: int, symbols: int) -> InstructionSteps:
         plan, cell, layouts = self._plan, self._plan.cell, self._plan.layouts
         arguments = Scratch(), plan.common_pilot, plan.guard_bins, Result()
         estimate = launch("estimate_channel", [cell.antennas, symbols], COPY_THREADS, *arguments)
         heard = cell.antennas * cell.groups * layouts.sounded
         quiet = cell.antennas * (cell.fft_size - cell.subcarriers)
-        work = Work(6 * heard + 4 * quiet, 16 * heard + 8 * quiet)
+        work = LeastWork(6 * heard + 4 * quiet, 16 * heard + 8 * quiet)
         steps = [*self._transform(Scratch(), symbols), (estimate, work)]
         if self._dc_side:
             # Only the last pilot symbol has places that no user sounds.
@@ -112,22 +123,22 @@ class Sounding:
             own = Scratch(), plan.common_pilot, Result(), first
             column = cell.antennas * (2 * self._dc_side + 1)
             mend = launch("mend_leak", [symbols], COPY_THREADS, *own)
-            steps.append((mend, Work(30 * column, 8 * column)))
-        return Instruction(
+            steps.append((mend, LeastWork(30 * column, 8 * column)))
+        return InstructionSteps(
             steps,
             layouts.estimate.size,
             self._window_bytes + 8 * heard,
             layouts.spectrum_bytes,
         )
 
-    def _zf(self, part: int, parts: int) -> Instruction:
+    def _zf(self, part: int, parts: int) -> InstructionSteps:
         plan, cell = self._plan, self._plan.cell
         groups = part_groups(cell, plan.zf_parts, part)
         count, first = len(groups), groups.start
         launched = part_groups(cell, plan.zf_parts, part + parts - 1).stop - first
         estimates = [Source(pilot) for pilot in range(len(cell.pilot_symbols))]
         found, systems, probing = Scratch(), Scratch(self._findings.size), survey.PROBES * WARP
-        served, own = Source(len(estimates)) if cell.spatial_streams else Table(), Result()
+        served, own = Source(len(estimates)) if cell.spatial_streams else InTables(), Result()
         users = launch("survey_users", [cell.users], COPY_THREADS, found, plan.inside, *estimates)
         probes = launch("survey_probes", [self._probe_sets], probing, found, *estimates)
         arguments = found, systems, own, first, served, *estimates
@@ -138,12 +149,15 @@ class Sounding:
         tall, square = (8 * count * rows * cell.users for rows in (cell.antennas, cell.users))
         solved, probed = count * (cell.beamformer != "MRC"), self._probe_sets * probing
         steps = [
-            (users, Work(20 * tall // 8, tall)),
-            (probes, Work(2 * probed * cell.antennas, probed * cell.antennas // 4)),
-            (whiten, Work(0, count * self._findings.size)),  # in a frame that needs no whitening
-            (gram, Work(count * self._gram.flops // 2, tall + square // 2)),
-            (invert, Work(solved * 4 * cell.users**3, square // 2 + square)),
-            (weigh, Work(solved * self._weigh.flops, 2 * tall + square)),
+            (users, LeastWork(20 * tall // 8, tall)),
+            (probes, LeastWork(2 * probed * cell.antennas, probed * cell.antennas // 4)),
+            (
+                whiten,
+                LeastWork(0, count * self._findings.size),
+            ),  # in a frame that needs no whitening
+            (gram, LeastWork(count * self._gram.flops // 2, tall + square // 2)),
+            (invert, LeastWork(solved * 4 * cell.users**3, square // 2 + square)),
+            (weigh, LeastWork(solved * self._weigh.flops, 2 * tall + square)),
         ]
         scratch = self._findings.size + count * self._system.size
-        return Instruction(steps, count * plan.layouts.weights.size, 2 * tall, scratch)
+        return InstructionSteps(steps, count * plan.layouts.weights.size, 2 * tall, scratch)

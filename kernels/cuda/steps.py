@@ -26,13 +26,13 @@ class Scratch:
 
 
 @dataclass(frozen=True)
-class Table:
+class InTables:
     """An address inside the cell's read-only tables."""
 
     offset: int = 0
 
 
-Address = Source | Result | Scratch | Table
+Address = Source | Result | Scratch | InTables
 
 
 @dataclass(frozen=True)

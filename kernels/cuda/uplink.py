@@ -3,10 +3,10 @@
 import numpy as np
 
 from megastation.kernels.cell import Link
-from megastation.kernels.cuda.graph import Graph
+from megastation.kernels.cuda.graph import CodeGraph
 from megastation.kernels.cuda.layouts import SECTOR, Layout
 from megastation.kernels.cuda.module import constants, structure
-from megastation.kernels.cuda.plan import Instruction, Plan, Work, launch
+from megastation.kernels.cuda.plan import InstructionSteps, LeastWork, Plan, launch
 from megastation.kernels.cuda.steps import Address, Result, Scratch, Source
 from megastation.kernels.cuda.tiles import WARP, Tile, pieces
 from megastation.kernels.interface import round_up, uplink_record
@@ -24,7 +24,9 @@ class Uplink:
         self._plan, cell = plan, plan.cell
         self._tile = Tile.plan(cell.groups, cell.users, cell.group_size, cell.antennas)
         self._sums = Layout(sums=(np.complex64, cell.users, cell.groups * self._tile.column_tiles))
-        self._equalising = Work(cell.groups * self._tile.flops, plan.weight_bytes + plan.grid_bytes)
+        self._equalising = LeastWork(
+            cell.groups * self._tile.flops, plan.weight_bytes + plan.grid_bytes
+        )
         self.files: tuple[str, ...] = ("phase.cu",) if cell.uplink_user_pilots else ()
         self.sizes = {"TileSums": self._sums.size} if self.files or cell.uplink else {}
         if cell.uplink:
@@ -52,13 +54,15 @@ class Uplink:
                 "ITERATIONS": link.iterations,
                 "EARLY_STOP": bool(link.early_stop),
             }
-            lines += [*constants(values), Graph(link.code).declare("UplinkCode")]
+            lines += [*constants(values), CodeGraph(link.code).declare("UplinkCode")]
             rules = {n: float(v) for n, v in vars(tracking).items() if n.isupper()}
             lines.append(structure("Rules", rules))
             lines.append(f"#define TRACKED {int(cell.uplink_user_pilots > 0)}")
         return lines
 
-    def instruction(self, opcode: str, symbol: int, part: int, count: int) -> Instruction | None:
+    def instruction(
+        self, opcode: str, symbol: int, part: int, count: int
+    ) -> InstructionSteps | None:
         cell = self._plan.cell
         if opcode == "Decode" and cell.uplink:
             return self._decode(cell.uplink, count)
@@ -68,15 +72,15 @@ class Uplink:
             return self._measure_phase(count)
         return None
 
-    def _measure_phase(self, symbols: int) -> Instruction:
+    def _measure_phase(self, symbols: int) -> InstructionSteps:
         plan, cell = self._plan, self._plan.cell
         arguments: list[Address] = [Source(0), plan.user_pilots, Scratch(), *plan.parts]
         equalise = self._tile.launch("equalise_pilots", cell.groups, *arguments, symbols=symbols)
         measure = launch("measure_phase", [cell.users, symbols], WARP, Scratch(), Result())
-        steps = [(equalise, self._equalising), (measure, Work(0, self._sums.size))]
-        return Instruction(steps, 4 * cell.users, self._equalising.bytes, self._sums.size)
+        steps = [(equalise, self._equalising), (measure, LeastWork(0, self._sums.size))]
+        return InstructionSteps(steps, 4 * cell.users, self._equalising.bytes, self._sums.size)
 
-    def _demodulate(self, link: Link, index: int, symbols: int) -> Instruction:
+    def _demodulate(self, link: Link, index: int, symbols: int) -> InstructionSteps:
         plan, cell = self._plan, self._plan.cell
         own: list[Address | int] = [Scratch(), Result()]
         if known := cell.uplink_user_pilots:
@@ -87,17 +91,17 @@ class Uplink:
         demap = launch("demap_users", (cell.users, symbols), DEMAP_THREADS, *own, *plan.parts)
         written = cell.users * (link.code.sent_bits + 8 * cell.subcarriers * plan.keep_symbols)
         points = plan.layouts.points.size
-        work = Work(self._equalising.flops, self._equalising.bytes + points)
-        steps = [(equalise, work), (demap, Work(0, points + written))]
+        work = LeastWork(self._equalising.flops, self._equalising.bytes + points)
+        steps = [(equalise, work), (demap, LeastWork(0, points + written))]
         moved = self._equalising.bytes + written
-        return Instruction(steps, plan.layouts.demodulated.size, moved, points)
+        return InstructionSteps(steps, plan.layouts.demodulated.size, moved, points)
 
-    def _decode(self, link: Link, symbols: int) -> Instruction:
+    def _decode(self, link: Link, symbols: int) -> InstructionSteps:
         plan, cell, code = self._plan, self._plan.cell, link.code
-        graph, pairs, size = Graph(code), pieces(cell.users, 2), uplink_record(cell).itemsize
+        graph, pairs, size = CodeGraph(code), pieces(cell.users, 2), uplink_record(cell).itemsize
         arguments = Source(0), plan.scrambler, Scratch(), Result()
         decode = launch("decode_blocks", [pairs, symbols], code.z, *arguments)
         operations = EDGE_OPERATIONS * cell.users * link.iterations * graph.edges * code.z
-        work = Work(operations, cell.users * code.sent_bits + size)
+        work = LeastWork(operations, cell.users * code.sent_bits + size)
         far_bytes = max(4 * pairs * graph.words.far * code.z, SECTOR)  # always a valid address
-        return Instruction([(decode, work)], size, work.bytes, far_bytes)
+        return InstructionSteps([(decode, work)], size, work.bytes, far_bytes)

@@ -25,7 +25,7 @@ from megastation.kernels.nr.bands import (
     pair_ports,
     widened,
 )
-from megastation.kernels.nr.capacity import Side, even_runs, weight_of
+from megastation.kernels.nr.capacity import DirectionCapacity, even_runs, weight_of
 from megastation.kernels.nr.cell import NrCell
 from megastation.kernels.nr.grant import (
     MOST_LAYERS,
@@ -95,7 +95,7 @@ def rows_of(grants: Sequence[Grant]) -> list[list[int]]:
 
 
 def _place(
-    channels: Sequence[SharedChannel], side: Side, name: str
+    channels: Sequence[SharedChannel], side: DirectionCapacity, name: str
 ) -> tuple[list[Placed], list[Sizes], list[int]]:
     """Share the users among the parts. Also returns each user's end, and each part's first user."""
     if not channels:

@@ -33,7 +33,7 @@ MOST_UCI_LLRS = 32768  # in a part, beyond the room that its blocks leave
 _LONGEST_WORD = 66 * 384
 
 
-class Side(NamedTuple):
+class DirectionCapacity(NamedTuple):
     """The capacity of one direction, in the stages that are divided among users."""
 
     users: int
@@ -75,10 +75,10 @@ def weight_of(channel: SharedChannel) -> int:
     return max(SYMBOLS * PRB * grant.prbs * grant.layers, channel.transport.size // MOST_BITS)
 
 
-def _fixed_side(channels: Sequence[SharedChannel], grain: float) -> Side:
+def _fixed_side(channels: Sequence[SharedChannel], grain: float) -> DirectionCapacity:
     transports, sizes = [c.transport for c in channels], list(map(sizes_of, channels))
     runs = cut([c.points * c.grant.bits_per_point for c in channels], grain * BITS_IN_A_PART)
-    return Side(
+    return DirectionCapacity(
         len(channels),
         int(layers_by_prb([channel.grant for channel in channels]).max()),
         [reduce(Sizes.plus, sizes[as_slice(run)]) for run in runs],
@@ -88,7 +88,7 @@ def _fixed_side(channels: Sequence[SharedChannel], grain: float) -> Side:
     )
 
 
-def _any_side(cell: NrCell, grain: float) -> Side:
+def _any_side(cell: NrCell, grain: float) -> DirectionCapacity:
     """A capacity that suffices for any grants.
 
     `even_runs` gives a part its share of the users' `weight_of`, and at most one user's more.
@@ -114,7 +114,9 @@ def _any_side(cell: NrCell, grain: float) -> Side:
         round_up(elements + 2 * SLACK * users) + uci,
     )
     codes = [LdpcCode(graph, z, rows) for graph, rows in MOST_ROWS.items() for z in lifting_sets()]
-    return Side(users, cell.most_layers, [most] * count, [2, 4, 6, MOST_BITS], codes, None)
+    return DirectionCapacity(
+        users, cell.most_layers, [most] * count, [2, 4, 6, MOST_BITS], codes, None
+    )
 
 
 class Capacity:

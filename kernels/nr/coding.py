@@ -17,7 +17,7 @@ Decoder = Callable[[LdpcCode, Array], tuple[Array, Array, Array]]
 """From [block][sent bit] LLRs to the information bits, parity verdicts and iterations."""
 
 
-class Decoded(NamedTuple):
+class DecodedTransportBlock(NamedTuple):
     bits: Array  # uint8 [bit]: the transport block, right or not
     ok: bool  # every CRC holds
     failed_blocks: int
@@ -86,11 +86,11 @@ def recover_rate(transport: Transport, llr: Array, rv: int = 0) -> Array:
 
 def decode_transport(
     transport: Transport, soft: Array, decoder: Decoder | None = None, iterations: int = 10
-) -> Decoded:
+) -> DecodedTransportBlock:
     """Decode the soft bits of `recover_rate`. Only the parity rows that were sent are used."""
     xp = module_of(soft)
     if not transport.blocks:
-        return Decoded(xp.zeros(0, np.uint8), True, 0, 0)
+        return DecodedTransportBlock(xp.zeros(0, np.uint8), True, 0, 0)
     heard = xp.flatnonzero(soft.any(axis=0))
     code = transport.code_reaching(int(heard[-1]) + 1 if len(heard) else 0)
     llr = pad_bits(soft[:, : code.sent_bits], code.sent_bits)
@@ -102,4 +102,4 @@ def decode_transport(
     good = (satisfied | words.any(axis=1)) & crc_holds(words, transport.block_crc)
     failed = transport.blocks - int(good.sum())
     ok = not failed and bool(crc_holds(bits, transport.crc))
-    return Decoded(bits[: transport.size], ok, failed, int(used.max()))
+    return DecodedTransportBlock(bits[: transport.size], ok, failed, int(used.max()))

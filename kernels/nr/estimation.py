@@ -30,7 +30,7 @@ from megastation.kernels.nr.bands import (
 from megastation.kernels.nr.doppler import Motion, fit_motion
 from megastation.kernels.nr.grant import MOST_DMRS, Grant, as_slice, overlap
 from megastation.kernels.nr.interference import Noise, fit_noise, is_leak
-from megastation.kernels.nr.interpolation import PairDesign, Profile, delay_profiles, with_snr
+from megastation.kernels.nr.interpolation import DelayProfile, PairDesign, delay_profiles, with_snr
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array, module_of, on_host, power
 
@@ -63,7 +63,7 @@ class _Pair:
     own: range  # its subcarriers in the part
     grant: Grant
     amplitude: float  # of a despread pilot, whose noise is that of the data
-    profiles: list[Profile | None] = field(default_factory=list)
+    profiles: list[DelayProfile | None] = field(default_factory=list)
     nodes: list[tuple[int, int, range, Array, float]] = field(default_factory=list)
 
     @property

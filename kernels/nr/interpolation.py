@@ -39,7 +39,7 @@ BINS_FOR_NODES = 10, 34  # the longest profiles that 4 and 8 nodes serve
 _REACH = {4: 0.008, 8: 0.042, 12: 0.075}
 
 
-class Profile(NamedTuple):
+class DelayProfile(NamedTuple):
     shape: Array  # [bin of DELAYS], with a sum of 1
     snr: float  # a pilot's power over that of the noise
     delay: float  # the mean
@@ -133,7 +133,7 @@ def _falling_off(delay: float, decay: float) -> Array:
     return shape / shape.sum()
 
 
-def _measured_profile(periodogram: Array, looks: int, dmrs: Dmrs) -> Profile:
+def _measured_profile(periodogram: Array, looks: int, dmrs: Dmrs) -> DelayProfile:
     deviation = looks**-0.5
     level = periodogram.reshape(-1, QUIET_RUN).mean(axis=1).min() + 1e-7
     for _ in range(2):
@@ -142,20 +142,20 @@ def _measured_profile(periodogram: Array, looks: int, dmrs: Dmrs) -> Profile:
     total = paths.sum() + 1e-3
     delay = float(paths @ DELAYS / total)
     paths += np.minimum(total * _falling_off(delay, ASSUMED_DECAY), UNSEEN_PATHS * deviation)
-    return Profile(paths / paths.sum(), paths.sum() * DELAY_STEP * dmrs.pair_pitch / 2, delay)
+    return DelayProfile(paths / paths.sum(), paths.sum() * DELAY_STEP * dmrs.pair_pitch / 2, delay)
 
 
-def _assumed_profile(periodogram: Array, pilots: int) -> Profile:
+def _assumed_profile(periodogram: Array, pilots: int) -> DelayProfile:
     peak = 1 + int(periodogram[1:-1].argmax())
     before, top, after = periodogram[peak - 1 : peak + 2]
     shift = np.clip((after - before) / max(4 * top - 2 * (before + after), 1e-9), -0.5, 0.5)
     delay = float(DELAYS[peak] + DELAY_STEP * shift)
     strong = np.maximum(1 - abs(DELAYS - delay) / DELAY_STEP, 0)
     others = _falling_off(delay, ASSUMED_DECAY if pilots > FEW_PILOTS else DECAY_IF_FEW)
-    return Profile((strong + others) / 2, ASSUMED_SNR, delay)
+    return DelayProfile((strong + others) / 2, ASSUMED_SNR, delay)
 
 
-def delay_profiles(pilots: Array, dmrs: Dmrs, width: int) -> list[Profile]:
+def delay_profiles(pilots: Array, dmrs: Dmrs, width: int) -> list[DelayProfile]:
     """Both ports' power delay profiles, from [occasion][antenna][pilot] on `width` subcarriers."""
     periodograms, looks = _periodograms(pilots, dmrs, width)
     if width < WINDOW:
@@ -163,11 +163,11 @@ def delay_profiles(pilots: Array, dmrs: Dmrs, width: int) -> list[Profile]:
     return [with_snr(_measured_profile(each, looks, dmrs)) for each in periodograms]
 
 
-def with_snr(profile: Profile, snr: float | None = None) -> Profile:
+def with_snr(profile: DelayProfile, snr: float | None = None) -> DelayProfile:
     return profile._replace(snr=min(max(profile.snr if snr is None else snr, LEAST_SNR), MOST_SNR))
 
 
-def _extent(profile: Profile) -> tuple[float, int]:
+def _extent(profile: DelayProfile) -> tuple[float, int]:
     """The middle of the delays that matter, and the count of nodes that they need."""
     ignored = min(IGNORED_POWER / profile.snr, 0.25)
     first = int((np.cumsum(profile.shape) < ignored).sum())
@@ -179,7 +179,7 @@ def _extent(profile: Profile) -> tuple[float, int]:
 class PairDesign:
     """The filters of a pair whose windows are `width` wide. An unused port has no profile."""
 
-    def __init__(self, profiles: Sequence[Profile | None], dmrs: Dmrs, group: int, width: int):
+    def __init__(self, profiles: Sequence[DelayProfile | None], dmrs: Dmrs, group: int, width: int):
         self.places = dmrs.first_subcarrier(group) + pilot_offsets(dmrs, width)
         self.signs = cover_signs(len(self.places))
         self._extents, self._correlations = {}, {}

@@ -21,7 +21,7 @@ _LAG = 2  # every pattern of pilots repeats after two
 _NOISE_WIDTH = 3.0  # in pilots, of the kernel whose misfit measures the noise
 
 
-class Estimate(NamedTuple):
+class OneAntennaEstimate(NamedTuple):
     channel: Array  # [symbol][subcarrier of the grant]; one row if it holds for the whole slot
     at_pilots: Array  # [subcarrier of the grant], in the first symbol that has them
     noise: float  # its power on one element
@@ -99,7 +99,7 @@ def _least_squares(channel: SharedChannel, csi_rs: bool, grid: Array, slot: int)
 
 def estimate(
     channel: SharedChannel, grid: Array, slot: int, csi_rs: bool = False, kernel_width: float = 0
-) -> Estimate:
+) -> OneAntennaEstimate:
     """The channel in a grid [symbol][subcarrier]. `kernel_width` is in subcarriers; 0 is linear."""
     xp, own = module_of(grid), channel.grant.subcarrier_range
     symbols, places, inverse = _known(channel, csi_rs, slot)
@@ -114,7 +114,7 @@ def estimate(
     dmrs = _least_squares(channel, False, grid, slot) if csi_rs else raw
     turns = xp.angle((dmrs[1:] * dmrs[:-1].conj()).sum(axis=1))
     span = channel.grant.dmrs_symbols[-1] - channel.grant.dmrs_symbols[0]
-    return Estimate(
+    return OneAntennaEstimate(
         xp.asarray(_time_weights(symbols)) @ response if len(symbols) > 1 else response,
         response[0],
         noise,

@@ -1,6 +1,6 @@
 """A slot as work: its input and output on the host, and the parts that it is cut into.
 
-The input is up to six flat arrays, of which each Load reads one `Piece`:
+The input is up to six flat arrays, of which each Load reads one `ArrayRange`:
 
     control   the slot's number and grants, from an `Assignment`
     iq        int16 [received symbol][antenna][sample][I, Q]; or with the cell's `packing`,
@@ -61,7 +61,7 @@ Name = tuple[str, int]  # an opcode and a part
 CONTROL: Name = Op.LOAD, 0
 
 
-class Piece(NamedTuple):
+class ArrayRange(NamedTuple):
     array: str  # an input's name, or "output"
     offset: int  # in bytes
     size: int
@@ -124,10 +124,10 @@ class SlotPlan:
             "soft": self.soft_starts[-1],
             "channel": self.channel_starts[-1],
         }
-        self.loads = [Piece("control", 0, self.control.itemsize)]  # by part
+        self.loads = [ArrayRange("control", 0, self.control.itemsize)]  # by part
         self.sources: dict[Name, tuple[Name, ...]] = {}
         self._connect()
-        self.stores: dict[Name, Piece] = {}
+        self.stores: dict[Name, ArrayRange] = {}
         self.output_bytes = 0
         self._store(Op.DECODE, self.record_starts)
         self._store(Op.COMBINE, self.soft_starts)
@@ -140,13 +140,13 @@ class SlotPlan:
         return cut([self.symbol_bytes // PAIR] * count, SAMPLES_IN_A_PART * self._grain, SYMBOLS)
 
     def _load(self, array: str, places: Sequence[int], part: int) -> Name:
-        self.loads.append(Piece(array, places[part], places[part + 1] - places[part]))
+        self.loads.append(ArrayRange(array, places[part], places[part + 1] - places[part]))
         return Op.LOAD, len(self.loads) - 1
 
     def _store(self, opcode: Op, places: Sequence[int]) -> None:
         for part, first in enumerate(places[:-1]):
             size = places[part + 1] - first
-            self.stores[opcode, part] = Piece("output", self.output_bytes + first, size)
+            self.stores[opcode, part] = ArrayRange("output", self.output_bytes + first, size)
         self.output_bytes += round_up(places[-1])
 
     def _meet(

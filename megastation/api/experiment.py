@@ -299,7 +299,7 @@ def _load_cells(
     cells = [configs[id(ru)].cell for ru in scenario.rus]
     notes += [note for config in configs.values() for note in config.notes]
     if modelled:
-        notes += [_modelled_note(cell) for cell in cells]
+        notes += _modelled_notes(cells)
     for name in settings.saved:
         if name != "channel" and all(cell.direction == "down" for cell in cells):
             raise ValueError(f"there are no {name} to save, as the cell has no uplink data")
@@ -312,6 +312,16 @@ def _load_cell(ru: RadioUnitSpec) -> AnyConfig:
     if isinstance(config, NrConfig) and not datatype:
         config = as_received(config, input)
     return with_grants(config, grants, input, truth)
+
+
+def _modelled_notes(cells: list[AnyCell]) -> list[str]:
+    """One for each set of assumptions. If there are several, each names its RUs."""
+    rus: dict[str, list[str]] = {}
+    for ru, cell in enumerate(cells):
+        rus.setdefault(_modelled_note(cell), []).append(str(ru))
+    if len(rus) == 1:
+        return list(rus)
+    return [f"RU {', '.join(numbers)}: {note}" for note, numbers in rus.items()]
 
 
 def _modelled_note(cell: AnyCell) -> str:

@@ -21,7 +21,7 @@ from megastation.workloads.cell import SAVED_OPERANDS, CellWorkload
 from megastation.workloads.nr import NrWorkload
 
 
-class Use(NamedTuple):
+class CallKind(NamedTuple):
     """One kind of call to a `Baseband`. Each has its own workload, and counts as an RU."""
 
     cell: AnyCell  # one direction of it
@@ -34,7 +34,7 @@ class Use(NamedTuple):
 
 
 class FramePool:
-    """Opens the pool at the first frame, and again for each new `Use`.
+    """Opens the pool at the first frame, and again for each new `CallKind`.
 
     So nothing is compiled that is not used.
     """
@@ -44,9 +44,9 @@ class FramePool:
         count = parse_devices(str(settings.devices), settings.threads).count
         self._fault_checker = FaultChecker(count, may_grow=False)
         self._faults: dict[int, Fault] = {}  # the last on each device, for when it opens again
-        self._examples: dict[Use, Frame] = {}  # each use is an RU, in this order
-        self._expected: dict[Use, Frame] = {}
-        self._rus: dict[Use, int] = {}
+        self._examples: dict[CallKind, Frame] = {}  # each use is an RU, in this order
+        self._expected: dict[CallKind, Frame] = {}
+        self._rus: dict[CallKind, int] = {}
         self._workloads: list[CellWorkload | NrWorkload] = []
         self._session: Session[Bytes] | None = None
         self._lock, self._is_closed = threading.RLock(), False
@@ -69,7 +69,7 @@ class FramePool:
                 raise ValueError("this Baseband is closed")
             yield
 
-    def expect(self, examples: Mapping[Use, Frame]) -> None:
+    def expect(self, examples: Mapping[CallKind, Frame]) -> None:
         """Have these uses opened too when the pool next opens, and profiled on these frames."""
         self._expected |= examples
 
@@ -77,7 +77,7 @@ class FramePool:
         self, cell: AnyCell, details: bool, frame: Frame, only_sounds: bool = False
     ) -> tuple[CellWorkload | NrWorkload, Bytes]:
         """Run one frame. Return its workload and its output, which is valid until `turn` ends."""
-        use = Use(cell, details, only_sounds)
+        use = CallKind(cell, details, only_sounds)
         try:
             if (ru := self._rus.get(use)) is None:
                 self._open(self._examples | self._expected | {use: self._expected.get(use, frame)})
@@ -92,7 +92,7 @@ class FramePool:
             self._close_session()  # it may be half way through the frame
             raise
 
-    def _open(self, examples: dict[Use, Frame]) -> None:
+    def _open(self, examples: dict[CallKind, Frame]) -> None:
         self._close_session()
         settings = self._settings
         check_memory([use.cell for use in examples], [1] * len(examples))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.api.frame_pool import FramePool, Use
+from megastation.api.frame_pool import CallKind, FramePool
 from megastation.devices.cuda.host_arrays import to_host
 from megastation.kernels.checks import check_count
 from megastation.kernels.interface import Bytes, aligned_bytes
@@ -30,7 +30,7 @@ from megastation.traffic.fading import Response
 from megastation.traffic.nr.config import load_nr_cell
 from megastation.traffic.nr.granted import example_slot
 from megastation.traffic.nr.grants import (
-    Block,
+    FirstTransmission,
     GrantReader,
     Grants,
     Scheduled,
@@ -112,8 +112,8 @@ class NrBlocks:
         """
         up = replace(self._reader.cell, direction="up")
         down = replace(up, direction="down", beams_from="channel")
-        uses = [Use(up)] * ("up" in self._sides)
-        uses += [Use(up, only_sounds=True), Use(down)] * ("down" in self._sides)
+        uses = [CallKind(up)] * ("up" in self._sides)
+        uses += [CallKind(up, only_sounds=True), CallKind(down)] * ("down" in self._sides)
         examples: dict[object, Slot] = {cell: example_slot(cell) for cell in (up, down)}
         self._pool.expect({use: examples[use.cell] for use in uses})
         self._varies = True
@@ -287,10 +287,14 @@ def _check_control(slot: int, rv: Versions) -> None:
         check_count("rv", each, 0, REDUNDANCY_VERSIONS - 1)
 
 
-def _first_of(block: object) -> Block | None:
+def _first_of(block: object) -> FirstTransmission | None:
     if block is not None and not isinstance(block, TransportBlock):
         raise ValueError(f"earlier holds a {type(block).__name__}; each must be a block or None")
-    return None if block is None else Block(8 * len(block.payload), block.base_graph, block.rate)
+    return (
+        None
+        if block is None
+        else FirstTransmission(8 * len(block.payload), block.base_graph, block.rate)
+    )
 
 
 def _fits(block: TransportBlock, channel: SharedChannel) -> bool:

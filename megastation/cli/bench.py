@@ -27,7 +27,7 @@ from megastation.tools.sweeps.folder import SweepFolder
 from megastation.tools.sweeps.points import MOST_POINTS, Point
 from megastation.tools.sweeps.suite import suite_points
 from megastation.tools.sweeps.sweep import Sweep, conclusions
-from megastation.tools.sweeps.table import DROPS_NOTE, Table, by_experiment, text_table
+from megastation.tools.sweeps.table import DROPS_NOTE, TextTable, by_experiment, text_table
 from megastation.tools.sweeps.vary import Axis, parse_axes, varied
 
 SWEEP = "Sweep"
@@ -230,7 +230,7 @@ def _run(sweep: Sweep, total: int, jobs: int, cluster: str | None, is_kept: bool
             raise
 
 
-def _show(shown: Table) -> None:
+def _show(shown: TextTable) -> None:
     console(wide=True).print(shown.title, style="bold")
     grid = table(*shown.headings, lead=False)
     for row in shown.rows:

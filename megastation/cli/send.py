@@ -162,7 +162,7 @@ def _agora(
     seconds: float,
     slow_start: bool,
 ) -> _Radio:
-    from megastation.traffic.fronthaul.sender import Sender, Transmitter  # it loads Numba
+    from megastation.traffic.fronthaul.sender import PacketSockets, Sender  # it loads Numba
 
     fronthaul = Fronthaul.of(config)
     count = frames or min(config.config.get("max_frame", 0), MOST_FRAMES)
@@ -173,7 +173,7 @@ def _agora(
     ring = _ring(map(fronthaul.payloads, islice(samples, count or None)), lambda each: each.nbytes)
     count = count or (len(ring) if isinstance(source, Path) else DEFAULT_FRAMES)
     ports = _own_ports(fronthaul, target)
-    transmitter = Transmitter(fronthaul, ports, target, uplink=True)
+    transmitter = PacketSockets(fronthaul, ports, target, uplink=True)
     sender = Sender(fronthaul, transmitter, seconds, slow_start)
     play = partial(sender.play, ring)
     return _Radio(ports, count, play, sender, transmitter, lambda: fronthaul.packet_bytes)

@@ -41,14 +41,14 @@ class Space(IntEnum):
     INPUTS = 3  # this and the following numbers are the frame's input arrays
 
 
-class Piece(NamedTuple):
+class BoundStrand(NamedTuple):
     """Some instructions of one strand, bound to their kernels."""
 
     chain: BoundChain
     instructions: list[int]  # those that it computes, so no Loads or Stores
 
 
-class Layout:
+class OperandLayout:
     """Each operand's place, for one workload."""
 
     def __init__(self, workload: Workload, kernels: Runnable) -> None:
@@ -66,8 +66,8 @@ class Layout:
                     self.slot_bytes += round_up(place.size)
                     scratch += round_up(place.size)
             self.scratch_bytes = max(self.scratch_bytes, scratch)
-        self._chains: dict[tuple[int, int], Piece | None] = {}
-        self._pieces: dict[tuple[int, int], list[Piece]] = {}
+        self._chains: dict[tuple[int, int], BoundStrand | None] = {}
+        self._pieces: dict[tuple[int, int], list[BoundStrand]] = {}
         self.extents = [0] * (max(Space.INPUTS, *(place.space for place in self.places)) + 1)
         for space, offset, size in self.places:
             self.extents[space] = max(self.extents[space], offset + size)
@@ -83,7 +83,7 @@ class Layout:
             return Place(Space.OUTPUT, workload.stored[index].start, size)
         return Place(Space.SLOT, self.slot_bytes, size)
 
-    def pieces(self, start: int, stop: int) -> list[Piece]:
+    def pieces(self, start: int, stop: int) -> list[BoundStrand]:
         """These instructions as one piece for each strand, so that joined strands need no new
         binding.
         """
@@ -95,7 +95,7 @@ class Layout:
             self._pieces[start, stop] = [piece for span in spans if (piece := self._chains[span])]
         return self._pieces[start, stop]
 
-    def _bind(self, start: int, stop: int) -> Piece | None:
+    def _bind(self, start: int, stop: int) -> BoundStrand | None:
         program = self.program
         span = program.span(start, stop)
         places = list(self.places)
@@ -109,7 +109,7 @@ class Layout:
             Call(*program.name(i), tuple(places[s] for s in program.sources[i]), places[i])
             for i in computed
         ]
-        return Piece(self.kernels.bind(calls), computed) if calls else None
+        return BoundStrand(self.kernels.bind(calls), computed) if calls else None
 
     def new_slot(self) -> Bytes:
         """Allocate a slot, and touch only the pages of operands that leave their strand.
@@ -127,10 +127,10 @@ class Layout:
 
 def layouts_of(
     host_rus: Sequence[HostRu], build: Callable[[Workload], Runnable] | None = None
-) -> list[Layout]:
+) -> list[OperandLayout]:
     """Each RU's layout. `build` makes host kernels if the workloads' own are for a GPU."""
     distinct = {
-        w: Layout(w, build(w) if build else cast(Runnable, w.kernels))
+        w: OperandLayout(w, build(w) if build else cast(Runnable, w.kernels))
         for w in dict.fromkeys(host_ru.workload for host_ru in host_rus)
     }
     return [distinct[host_ru.workload] for host_ru in host_rus]
@@ -139,7 +139,7 @@ def layouts_of(
 class WorkerMemory:
     """The memory that one thread needs to run any chain."""
 
-    def __init__(self, layouts: Sequence[Layout]) -> None:
+    def __init__(self, layouts: Sequence[OperandLayout]) -> None:
         self.workspace = aligned_bytes(max(layout.kernels.workspace_bytes for layout in layouts))
         self.scratch = aligned_bytes(max(layout.scratch_bytes for layout in layouts))
         self.seconds = np.zeros(max(len(layout.places) for layout in layouts))
@@ -148,7 +148,7 @@ class WorkerMemory:
 class HostMemory:
     """One device's slots, for every RU."""
 
-    def __init__(self, host_rus: Sequence[HostRu], layouts: Sequence[Layout]) -> None:
+    def __init__(self, host_rus: Sequence[HostRu], layouts: Sequence[OperandLayout]) -> None:
         self.host_rus, self._layouts = host_rus, layouts
         self.slots = [
             [layout.new_slot() for _ in range(host_ru.unit.slots)]

@@ -9,7 +9,7 @@ from itertools import compress, repeat
 from megastation.runtime.feed import Arrival, Feed, FreeSlots
 from megastation.scheduler.messages import FrameOffered, Pace
 from megastation.scheduler.program import Program
-from megastation.settings.load import Load
+from megastation.settings.load import LoadPattern
 
 MOST_LEAD = 8  # frames by which one RU may run ahead of the slowest
 
@@ -21,7 +21,7 @@ class Timetable:
     program: Program
     numbers: Sequence[int]
     offset: float = 0.0
-    load: Load = field(default_factory=Load)
+    load: LoadPattern = field(default_factory=LoadPattern)
     ru: int = 0  # each draws its own random load
 
     def count(self) -> int | None:

@@ -19,7 +19,7 @@ from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.assembler import Closed
 from megastation.traffic.fronthaul.ports import Endpoint, names_loopback, resolve
 from megastation.traffic.fronthaul.receiver import PacketReceiver
-from megastation.traffic.fronthaul.sender import Transmitter
+from megastation.traffic.fronthaul.sender import PacketSockets
 from megastation.traffic.fronthaul.sorting import SILENCE_SECONDS
 from megastation.workloads.cell import CellHostRu, CellWorkload
 
@@ -39,7 +39,7 @@ class Live(PacketInput):
         self._transmitter = None
         if config.cell.downlink:
             to = self.downlink_to = self._radio_unit()
-            self._transmitter = Transmitter(self.fronthaul, self._ports, to, uplink=False)
+            self._transmitter = PacketSockets(self.fronthaul, self._ports, to, uplink=False)
         self.overdue_frames, self._last_overdue = 0, -1
         self._freed = threading.Event()
         self._is_mid_frame = False  # whether the queue ends inside a frame

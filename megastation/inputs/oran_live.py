@@ -29,7 +29,7 @@ from megastation.traffic.oran.options import Options
 from megastation.traffic.oran.receiver import EcpriReceiver
 from megastation.traffic.oran.sender import Outlet
 from megastation.traffic.oran.slot_grid import SlotGrid
-from megastation.traffic.oran.survey import Link
+from megastation.traffic.oran.survey import SurveyedDirection
 from megastation.traffic.oran.truth import SlotTruth
 from megastation.traffic.oran.writer import Packetiser
 from megastation.workloads.cell import CellHostRu
@@ -45,7 +45,7 @@ class ReceivedSlot(NamedTuple):
     time: float  # of its last packet, on `perf_counter`'s clock
     damage: str | None
     peer: Any
-    link: Link
+    link: SurveyedDirection
 
 
 class OranLive(Input):
@@ -67,7 +67,7 @@ class OranLive(Input):
             self._maker = SlotMaker(config.cell, SlotTruth(config, settings.truth, settings.seed))
         self._receiver = EcpriReceiver(ports.sockets[0], config, needed or self._maker.needed)
         self._outlet = Outlet(ports.sockets[0], may_block=False)
-        self._packetiser: tuple[Link, Packetiser] | None = None
+        self._packetiser: tuple[SurveyedDirection, Packetiser] | None = None
         self._queue: deque[ReceivedSlot] = deque()
         self._most_queued = max(QUEUE_BYTES // frame_bytes(config.cell), 2)
         self._unreleased: dict[int, ReceivedSlot] = {}
@@ -161,7 +161,9 @@ class OranLive(Input):
         send = partial(self._send, number, heard.peer, heard.link, assignment)
         return Receipt(None, heard.damage, send if assignment.pdsch else None)
 
-    def _send(self, number: int, peer: Any, link: Link, own: Assignment, output: Bytes) -> None:
+    def _send(
+        self, number: int, peer: Any, link: SurveyedDirection, own: Assignment, output: Bytes
+    ) -> None:
         """Send a slot's downlink to the radio, in the uplink's format and with its number."""
         cell, grid = self._config.cell, own.results(output).downlink
         if self._packetiser is None or self._packetiser[0] != link:

@@ -54,14 +54,16 @@ class Moments(NamedTuple):
     sent: Array  # that of s, which the padding moves from 1
 
 
-class Estimate(NamedTuple):
+class Uncertain(NamedTuple):
     value: Array
     std: Array  # the value's standard deviation
 
-    def where(self, condition: Array, otherwise: "Estimate") -> "Estimate":
-        return Estimate(*(np.where(condition, *pair) for pair in zip(self, otherwise, strict=True)))
+    def where(self, condition: Array, otherwise: "Uncertain") -> "Uncertain":
+        return Uncertain(
+            *(np.where(condition, *pair) for pair in zip(self, otherwise, strict=True))
+        )
 
-    def sigmas_from(self, other: "Estimate") -> Array:
+    def sigmas_from(self, other: "Uncertain") -> Array:
         return (self.value - other.value) / np.hypot(self.std, other.std)
 
 
@@ -134,7 +136,7 @@ class SinrEstimator:
             others = m.leak * m.sent * self._total(own**2) / self._total(np.ones_like(own))
             error = m.white * (1 + m.error_share * m.sent * self._total(own)) + others
             shrink, spread = self._within_groups(error)
-            gain, error = Estimate(g * shrink, gain.std), error + spread
+            gain, error = Uncertain(g * shrink, gain.std), error + spread
             error = self._checked(gain, error) + (m.lost + m.erased) * gain.value**2
             error = (error + gain.value**2 * (1 - m.upright**2)) / m.upright**2
             # The users' true channels scatter about what the pilots say of them.
@@ -147,13 +149,13 @@ class SinrEstimator:
         """The sum over the users who send at once."""
         return np.where(self._is_active, self._turns * values, 0).sum(axis=-1, keepdims=True)
 
-    def _from_pilots(self) -> Estimate:
+    def _from_pilots(self) -> Uncertain:
         """G as the signal's share of the pilots' power."""
         noise = self._m.error_share / np.maximum(self._m.level, 1e-30)
         samples = self._cell.array_size * self._estimates
-        return Estimate(1 - noise, noise * np.sqrt(1 / samples + self._noise_variance) + 1e-9)
+        return Uncertain(1 - noise, noise * np.sqrt(1 / samples + self._noise_variance) + 1e-9)
 
-    def _from_weights(self) -> Estimate:
+    def _from_weights(self) -> Uncertain:
         """G from the energy of the weights."""
         m, loss, error = self._m, self._spare * self._m.white, MODEL_ERROR
         if self._cell.beamformer == "MMSE":
@@ -162,12 +164,12 @@ class SinrEstimator:
             loss = (self._spare + self._total(bias)) * inverse - bias * m.white
             error += self._spread * self._total(bias) / self._cell.array_size / 2
         elif self._spare < 1:
-            return Estimate(np.ones_like(loss), np.full_like(loss, np.inf))
+            return Uncertain(np.ones_like(loss), np.full_like(loss, np.inf))
         loss = loss * m.error_share
         variance = self._spread / self._estimates + self._noise_variance + error**2
-        return Estimate(1 - loss, abs(loss) * np.sqrt(variance) + 1e-9)
+        return Uncertain(1 - loss, abs(loss) * np.sqrt(variance) + 1e-9)
 
-    def _common_gain(self, is_alike: Array, own: Array) -> Estimate:
+    def _common_gain(self, is_alike: Array, own: Array) -> Uncertain:
         """The G that the alike users share, from the data's power.
 
         It solves heard / white = g^2 (1 + leak) / white + 1 + the sum of all g.
@@ -181,7 +183,7 @@ class SinrEstimator:
         c = mean(m.heard / m.white) - 1 - self._total(~is_alike * m.sent * own.clip(0, 1))
         root = np.sqrt(np.maximum(b**2 + 4 * a * c, 1e-30))
         variance = mean(self._power_std(2 * c / (b + root)) ** 2) / count + self._noise_variance
-        return Estimate(2 * c / (b + root), np.sqrt(variance + MODEL_ERROR**2) / root)
+        return Uncertain(2 * c / (b + root), np.sqrt(variance + MODEL_ERROR**2) / root)
 
     def _power_std(self, gain: Array) -> Array:
         """The standard deviation of heard / white."""
@@ -192,7 +194,7 @@ class SinrEstimator:
         ) / self._estimates
         return np.sqrt((1 + self._spread) * (by_points + by_groups))
 
-    def _gain(self) -> Estimate:
+    def _gain(self) -> Uncertain:
         """Each user's G: the common one if it is like the others, or else its own estimate."""
         m, pilots, weights = self._m, self._from_pilots(), self._from_weights()
         ranked = np.sort(np.where(self._is_active, pilots.value, np.inf), axis=-1)
@@ -203,13 +205,13 @@ class SinrEstimator:
             g = common.value.clip(0, 1)
             total = self._total(np.where(is_alike, g, pilots.value.clip(0, 1)))
             floor = m.white * (1 + m.sent * total) + g**2 * m.leak * m.sent
-            square = Estimate((m.heard - floor) / m.sent, self._power_std(g) * m.white / m.sent)
+            square = Uncertain((m.heard - floor) / m.sent, self._power_std(g) * m.white / m.sent)
             by_data = (square.value - g**2) / square.std
             is_usual = is_alike & (abs(by_data) < UNLIKE_SIGMAS + 1)
             is_alike = np.where(is_usual.any(axis=-1, keepdims=True), is_usual, is_alike)
         # The data's power also holds what the pilots do not show, so they must agree with it.
         count = np.maximum(is_alike.sum(axis=-1, keepdims=True), 1)
-        pooled = Estimate(
+        pooled = Uncertain(
             np.where(is_alike, pilots.value, 0).sum(axis=-1, keepdims=True) / count,
             pilots.std * np.sqrt(1 / count + (1 - 1 / count) * self._noise_share()),
         )
@@ -223,15 +225,15 @@ class SinrEstimator:
         contrast = np.hypot(common.value / pilots.std, is_sound * g**2 / square.std)
         is_there = (contrast > AUDIBLE_SIGMAS) & (absent > -2 * ABSENT_ODDS)
         root = np.sqrt(np.maximum(square.value, 1e-30))
-        data = Estimate(root, square.std / (2 * root))
+        data = Uncertain(root, square.std / (2 * root))
         is_weaker = is_sound & (by_data < 0) & (data.std < pilots.std)
         own = data.where(is_weaker & (abs(data.sigmas_from(pilots)) < UNLIKE_SIGMAS), pilots)
         is_like = is_alike & is_there & ~(is_sound & (by_data < -UNLIKE_SIGMAS))
         # Users on one channel arrive with more power than either's G explains.
         is_shared = is_sound & (by_data > UNLIKE_SIGMAS) & (abs(by_pilots) < UNLIKE_SIGMAS)
         alone = common.where(is_like | is_shared, own)
-        shared = Estimate(alone.value / (1 + alone.value), alone.std + weights.std / 3)
-        gain = Estimate(shared.value, alone.std).where(is_shared, alone)
+        shared = Uncertain(alone.value / (1 + alone.value), alone.std + weights.std / 3)
+        gain = Uncertain(shared.value, alone.std).where(is_shared, alone)
         sigmas, misfit = weights.sigmas_from(gain), abs(weights.sigmas_from(shared))
         is_other = (abs(sigmas) > UNLIKE_SIGMAS + 1) | (sigmas**2 - misfit**2 > UNLIKE_SIGMAS**2)
         fits = (misfit < UNLIKE_SIGMAS) & (shared.std < weights.std)
@@ -262,7 +264,7 @@ class SinrEstimator:
         shrink, kept = np.sqrt(common).mean(axis=-1), common.mean(axis=-1)
         return shrink, m.white * self._total(snr * (1 - kept)) + kept - shrink**2
 
-    def _checked(self, gain: Estimate, error: Array) -> Array:
+    def _checked(self, gain: Uncertain, error: Array) -> Array:
         """The predicted error, or a measured one where decisions or the data's power give it."""
         m, g = self._m, gain.value
         spread = UNSCRAMBLED_SPREAD * (not self._cell.scrambled) + self._points**-0.5

@@ -199,7 +199,7 @@ def _with_errors(reception: Reception, changes: dict[int, NDArray[np.bool_]]) ->
     return replace(reception, failed_blocks=None if failed is None else np.maximum(failed, least))
 
 
-class Downlink(NamedTuple):
+class DownlinkToCheck(NamedTuple):
     number: int
     frame: Frame
     output: Bytes
@@ -215,11 +215,11 @@ class DownlinkCheck:
     def __init__(self, workload: CellWorkload | NrWorkload, ru: int, traffic: Traffic) -> None:
         self._workload, self._ru, self._traffic = workload, ru, traffic
         self.totals = _totals(workload, "down")
-        self.first_runs: dict[Hashable, Downlink] = {}
+        self.first_runs: dict[Hashable, DownlinkToCheck] = {}
         self._excerpts: dict[Hashable, bytes] = {}
         self.distinct = self.changed = 0  # frames
 
-    def keep(self, identity: Hashable, downlink: Downlink) -> bool:
+    def keep(self, identity: Hashable, downlink: DownlinkToCheck) -> bool:
         """Keep the first run of a frame that may recur, to hear it later. Return whether kept."""
         self.distinct += identity not in self.first_runs
         if identity is None or identity in self.first_runs:
@@ -257,7 +257,7 @@ class DownlinkCheck:
         quarter = -(-samples.shape[2] // 4)
         return samples[:, :, quarter::quarter].tobytes()
 
-    def hear(self, downlink: Downlink) -> Reception:
+    def hear(self, downlink: DownlinkToCheck) -> Reception:
         workload, (number, frame, output), snr_db = self._workload, downlink, self._traffic.snr_db
         # Each user's noise differs by seed, RU and frame, and from the uplink's.
         seed = (int(self._traffic.seed) << 64) + (self._ru + 1 << 32) + number

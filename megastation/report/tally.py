@@ -14,7 +14,13 @@ import numpy as np
 from megastation.inputs.base import Input, Receipt, frame_bytes
 from megastation.report.batches import BatchThread
 from megastation.report.causes import excerpt
-from megastation.report.checks import Decoded, Downlink, DownlinkCheck, UplinkCheck, has_any_grants
+from megastation.report.checks import (
+    Decoded,
+    DownlinkCheck,
+    DownlinkToCheck,
+    UplinkCheck,
+    has_any_grants,
+)
 from megastation.report.details import Details
 from megastation.report.files import ResultFolder
 from megastation.report.histogram import Histogram
@@ -316,14 +322,16 @@ class Tally:
         ru, identity = self.rus[ended.end.ru], ended.receipt.identity
         if ru.downlink and (not isinstance(frame, Slot) or frame.assignment.pdsch):
             self._thread.pause()
-            downlink = Downlink(ended.end.frame, frame, np.frombuffer(ended.output, np.uint8))
+            downlink = DownlinkToCheck(
+                ended.end.frame, frame, np.frombuffer(ended.output, np.uint8)
+            )
             if ru.downlink.keep(identity, downlink):
                 return
             if ru.downlink.needs_check(identity, downlink.output):
                 self.last_receptions.append(self._hear(ended.end.ru, downlink))
         ru.keeper.give_back(ended.output)
 
-    def _hear(self, ru: int, downlink: Downlink) -> Reception:
+    def _hear(self, ru: int, downlink: DownlinkToCheck) -> Reception:
         check = self.rus[ru].downlink
         assert check is not None
         reception = check.hear(downlink)

@@ -23,7 +23,7 @@ from megastation.scheduler.messages import (
     Profile,
     Release,
     Send,
-    Stage,
+    StageInput,
     Wake,
 )
 from megastation.scheduler.policy import Policy
@@ -185,7 +185,7 @@ class Runtime:
                 self.on_release(command)
             elif type(command) is Drop:
                 sink.drop(command)
-            elif type(command) is Stage:
+            elif type(command) is StageInput:
                 pool.stage(command.ru, command.slot, command.symbols)
             elif type(command) is Wake:
                 pool.devices[command.device].wake()

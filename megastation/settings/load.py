@@ -12,7 +12,7 @@ Steps = tuple[tuple[float, float], ...]
 
 
 @dataclass(frozen=True)
-class Load:
+class LoadPattern:
     """An RU's load over time, which is in seconds."""
 
     steps: Steps = ()  # from each time on, the share of frames in use; all of them before the first

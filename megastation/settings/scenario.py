@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from pydantic_core import core_schema
 
 from megastation.kernels.checks import check_count
-from megastation.settings.load import Load
+from megastation.settings.load import LoadPattern
 from megastation.settings.load_trace import read_trace
 from megastation.settings.run import MOST_RUS, CellSource, PathName, Settings, check_milliseconds
 from megastation.traffic.json_text import read_object
@@ -89,7 +89,7 @@ class RadioUnitSpec:
     direction: str | None = None
     offset: float = 0.0  # seconds, as are the other times
     deadline: float | None = None
-    load: Load = field(default_factory=Load)
+    load: LoadPattern = field(default_factory=LoadPattern)
     trace: Path | None = None  # the file that `load` was read from
     source: Source = field(default_factory=Source)
 
@@ -211,7 +211,7 @@ def _source(
     return Source(seed=settings.seed)._replace(**own | _given(grants=settings.grants))
 
 
-def _load(name: str, given: Any, folder: Path | None, seed: int) -> tuple[Load, Path | None]:
+def _load(name: str, given: Any, folder: Path | None, seed: int) -> tuple[LoadPattern, Path | None]:
     keys = given if isinstance(given, Mapping) else {"share": given}
     if ("share" in keys) == ("trace" in keys) or ("column" in keys and "share" in keys):
         raise ValueError(f"{name} must have either a share, or a trace and perhaps its column")
@@ -226,4 +226,4 @@ def _load(name: str, given: Any, folder: Path | None, seed: int) -> tuple[Load, 
         raise ValueError(f"the times in {name} must rise")
     burst = check_milliseconds(f"{name}.burst_ms", keys["burst_ms"]) if "burst_ms" in keys else None
     is_random = keys is given and (burst or not trace)
-    return Load(steps, f"{seed} {name}" if is_random else None, burst), trace
+    return LoadPattern(steps, f"{seed} {name}" if is_random else None, burst), trace

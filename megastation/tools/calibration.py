@@ -15,7 +15,7 @@ from megastation.devices.cuda import CudaSpec
 from megastation.devices.host import memory_bytes, processor_name
 from megastation.devices.sim import GpuProfile, Links
 from megastation.devices.sim.costs import cost_of, least_seconds, work_of
-from megastation.devices.sim.profile import Stage
+from megastation.devices.sim.profile import StageFit
 from megastation.devices.sim.work import Work
 from megastation.runtime.profiling import Profiler
 from megastation.runtime.session import Session
@@ -108,7 +108,7 @@ def fit(spec: PoolSpec, measurements: Sequence[Measurement]) -> tuple[GpuProfile
         commit_us=1e6 * median(measurement.round_trip for measurement in measurements),
         jitter=ASSUMED_JITTER if gpu else 0.0,
         links=_links(timed) if gpu else Links(FREE, info.link_bytes_per_second / 1e9, FREE, 0.0),
-        stages={"default": Stage(1, 0.0, 1.0)},
+        stages={"default": StageFit(1, 0.0, 1.0)},
         source="Fitted by megastation calibrate to times measured on this device.",
     )
     kernels = [row for row in timed if row[0] not in ON_LINKS]
@@ -135,14 +135,14 @@ def _links(timed: Sequence[tuple[str, Work, float]]) -> Links:
 def _fit_stages(
     base: GpuProfile, timed: Sequence[tuple[str, Work, float]]
 ) -> tuple[GpuProfile, float]:
-    """Fit each opcode's `Stage`. Return the profile and its relative error.
+    """Fit each opcode's `StageFit`. Return the profile and its relative error.
 
     A kernel's time is linear in its step time and in the inverse of its efficiency.
     """
 
     def terms(work: Work) -> list[float]:
         plain, stepped = (
-            least_seconds(cost_of(work, Stage(1, step_ns, 1.0), base), base.sms, 1.0)
+            least_seconds(cost_of(work, StageFit(1, step_ns, 1.0), base), base.sms, 1.0)
             for step_ns in (0, 1)
         )
         return [stepped - plain, plain]
@@ -158,9 +158,9 @@ def _fit_stages(
     worst = max(slowness for _, slowness in solved.values()) or 1.0
     best = max(min(slowness for _, slowness in solved.values()), worst / 1e4)
     stages = {
-        op: Stage(1, step, best / max(slowness, best)) for op, (step, slowness) in solved.items()
+        op: StageFit(1, step, best / max(slowness, best)) for op, (step, slowness) in solved.items()
     }
-    stages["default"] = Stage(1, 0.0, median(stage.efficiency for stage in stages.values()))
+    stages["default"] = StageFit(1, 0.0, median(stage.efficiency for stage in stages.values()))
     rates = base.tflops / best, base.memory_gb_per_s / best
     profile = replace(base, tflops=rates[0], memory_gb_per_s=rates[1], stages=stages)
     return profile, float(np.sqrt(np.mean(errors)))

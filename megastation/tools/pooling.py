@@ -24,7 +24,7 @@ class OwnGpu(Policy):
 
 
 @dataclass(frozen=True)
-class Side:
+class Arrangement:
     """The figures of one arrangement: pooled, or a GPU for each RU."""
 
     gpus: int
@@ -37,8 +37,8 @@ class Side:
 @dataclass(frozen=True)
 class Pooling:
     seconds: float
-    pooled: Side
-    dedicated: Side
+    pooled: Arrangement
+    dedicated: Arrangement
 
 
 def check_can_pool(settings: Settings) -> None:
@@ -61,7 +61,7 @@ def pooling(settings: Settings, gpu: str, devices: str) -> Pooling:
     return Pooling(seconds, *(_side(r, seconds, watts.idle if watts else None) for r in reports))
 
 
-def _side(report: Report, seconds: float, idle_watts: float | None) -> Side:
+def _side(report: Report, seconds: float, idle_watts: float | None) -> Arrangement:
     """One arrangement's figures. If it ended first, its GPUs idle for the rest of `seconds`."""
     gpus, own = report.utilisation, report.utilisation[0].seconds
     joules = None
@@ -69,4 +69,4 @@ def _side(report: Report, seconds: float, idle_watts: float | None) -> Side:
         joules = math.fsum((gpu.energy_j or 0.0) + idle_watts * (seconds - own) for gpu in gpus)
     links = sum(max(gpu.link_in or 0.0, gpu.link_out or 0.0) for gpu in gpus) / len(gpus)
     sms = sum(gpu.sms for gpu in gpus) / len(gpus)
-    return Side(len(gpus), joules, links, sms, report.frames.late + report.frames.dropped)
+    return Arrangement(len(gpus), joules, links, sms, report.frames.late + report.frames.dropped)

@@ -19,7 +19,7 @@ class Inputs(Protocol):
         ...
 
 
-class Load(NamedTuple):
+class LoadSource(NamedTuple):
     """The bytes that a Load brings, from one of a frame's `arrays`."""
 
     array: int
@@ -43,7 +43,7 @@ class Workload:
     def __init__(
         self,
         program: Program,
-        loads: Mapping[int, Load],
+        loads: Mapping[int, LoadSource],
         kernels: ResultSizes | None,
         fixed: Mapping[int, slice] | None = None,
     ) -> None:

@@ -19,7 +19,7 @@ from megastation.scheduler.instruction_unit import (
 )
 from megastation.scheduler.program import Opcode
 from megastation.traffic.frames import CALIBRATION, CSI, PAYLOAD, SAMPLES, SENDERS, Frame
-from megastation.workloads.base import HostRu, Load, Workload
+from megastation.workloads.base import HostRu, LoadSource, Workload
 from megastation.workloads.nr import NrWorkload
 
 SAVED_OPERANDS = {
@@ -129,20 +129,20 @@ class CellWorkload(Workload):
         return arrays
 
 
-def _load(cell: Cell, symbol: int, part: int) -> Load:
+def _load(cell: Cell, symbol: int, part: int) -> LoadSource:
     if part == CHANNEL_LOAD:
         size = 8 * cell.groups * cell.antennas  # for each user
         users = sounding_users(cell, symbol)
-        return Load(CSI, size * users.start, size * len(users))
+        return LoadSource(CSI, size * users.start, size * len(users))
     if part == SERVED_LOAD:
-        return Load(SENDERS, 0, cell.users)
+        return LoadSource(SENDERS, 0, cell.users)
     if part == CALIBRATION_LOAD:
-        return Load(CALIBRATION, 0, 8 * cell.subcarriers * cell.antennas)
+        return LoadSource(CALIBRATION, 0, 8 * cell.subcarriers * cell.antennas)
     if cell.downlink and symbol in cell.downlink_data_symbols:
         size = cell.users * cell.downlink.payload_bytes
-        return Load(PAYLOAD, cell.downlink_data_symbols.index(symbol) * size, size)
+        return LoadSource(PAYLOAD, cell.downlink_data_symbols.index(symbol) * size, size)
     size = cell.antennas * cell.samples * 2 * np.dtype(np.int16).itemsize
-    return Load(SAMPLES, cell.received_symbols.index(symbol) * size, size)
+    return LoadSource(SAMPLES, cell.received_symbols.index(symbol) * size, size)
 
 
 class CellHostRu(HostRu):

@@ -14,7 +14,7 @@ from megastation.scheduler.program import Opcode
 from megastation.scheduler.scales import Scales
 from megastation.traffic.nr.granted import Largest
 from megastation.traffic.nr.slots import INPUT_ARRAYS, Slot, padded
-from megastation.workloads.base import Load, ResultSizes, Workload
+from megastation.workloads.base import LoadSource, ResultSizes, Workload
 from megastation.workloads.nr_costs import SlotCosts
 from megastation.workloads.nr_program import SAVED_OPERANDS, nr_program
 
@@ -59,7 +59,7 @@ class NrWorkload(Workload):
         for index, name in enumerate(zip(program.opcodes, program.part_of, strict=True)):
             if name[0] == Opcode.LOAD:
                 array, offset, size = plan.loads[name[1]]
-                loads[index] = Load(INPUT_ARRAYS.index(array), offset, size)
+                loads[index] = LoadSource(INPUT_ARRAYS.index(array), offset, size)
             elif piece := plan.stores.get(name):
                 fixed[index] = slice(piece.offset, piece.offset + piece.size)
         super().__init__(

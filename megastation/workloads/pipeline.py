@@ -19,7 +19,7 @@ from numpy.typing import DTypeLike, NDArray
 from megastation.kernels.interface import BoundChain, Bytes, Call, Fields, round_up
 from megastation.kernels.reference.arrays import Array, Record
 from megastation.scheduler.program import Node, Opcode, ProgramBuilder
-from megastation.workloads.base import Load, ResultSizes, Workload
+from megastation.workloads.base import LoadSource, ResultSizes, Workload
 
 Field = tuple[DTypeLike, tuple[int, ...]]
 Function = Callable[..., Fields]
@@ -47,7 +47,7 @@ class Operand:
     layout: np.dtype[np.void]
 
 
-class Step(NamedTuple):
+class PipelineStep(NamedTuple):
     function: Function
     on_host: Function | None
     sources: tuple[np.dtype[np.void], ...]
@@ -61,7 +61,9 @@ class Pipeline:
         """`seconds` is a frame's time on the air."""
         self.seconds = seconds
         self.builder = ProgramBuilder()
-        self.steps: list[Step] = []  # an instruction's `part` is its place here, or in `inputs`
+        self.steps: list[
+            PipelineStep
+        ] = []  # an instruction's `part` is its place here, or in `inputs`
         self.inputs: dict[str, np.dtype[np.void]] = {}
         self.outputs: dict[str, Operand] = {}
 
@@ -93,7 +95,7 @@ class Pipeline:
         portable, on_host = function if isinstance(function, tuple) else (function, None)
         node = self.builder.add(opcode, *(source.node for source in sources), part=len(self.steps))
         layout = _record_type(fields)
-        self.steps.append(Step(portable, on_host, tuple(s.layout for s in sources), layout))
+        self.steps.append(PipelineStep(portable, on_host, tuple(s.layout for s in sources), layout))
         return Operand(node, layout)
 
     def store(self, name: str, operand: Operand) -> None:
@@ -108,7 +110,7 @@ class StepKernels:
 
     workspace_bytes = 0
 
-    def __init__(self, steps: Sequence[Step]) -> None:
+    def __init__(self, steps: Sequence[PipelineStep]) -> None:
         self._steps = steps
 
     def portable(self) -> Self:
@@ -147,7 +149,7 @@ class PipelineWorkload(Workload):
     def __init__(self, pipeline: Pipeline, kernels: ResultSizes) -> None:
         program, layouts = pipeline.builder.build(1, pipeline.seconds), [*pipeline.inputs.values()]
         loads = {
-            index: Load(part, 0, layouts[part].itemsize)
+            index: LoadSource(part, 0, layouts[part].itemsize)
             for index, part in enumerate(program.part_of)
             if program.opcodes[index] == Opcode.LOAD
         }

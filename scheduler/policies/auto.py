@@ -19,9 +19,9 @@ from megastation.scheduler.board import Board, Device, FrameInfo, Instruction
 from megastation.scheduler.policies import choice, ledger
 from megastation.scheduler.policies.admission import LEAST_STRETCH, Admission, Refusals, stretched
 from megastation.scheduler.policies.choice import MOST_HELPERS, REFUSED
-from megastation.scheduler.policies.forecast import Candidate, Outline, Work
+from megastation.scheduler.policies.forecast import Candidate, Outline, ResourceSeconds
 from megastation.scheduler.policies.ledger import Booking, HomeEstimate, LastFrame, Ledger
-from megastation.scheduler.policies.lookahead import MOST_EXPECTED, Expected, Outlook, Sender
+from megastation.scheduler.policies.lookahead import MOST_EXPECTED, Expected, Outlook, SeenRu
 from megastation.scheduler.policies.outline import outline_of
 from megastation.scheduler.policies.schedule import Schedule, new_schedule
 from megastation.scheduler.policy import Placement, Policy
@@ -61,7 +61,7 @@ class Auto(Policy):
         return self._state
 
 
-class Kind(NamedTuple):
+class FrameKind(NamedTuple):
     """What frames with the same program, pace and slots share. The first two are by candidate."""
 
     outlines: Table[Outline]
@@ -88,16 +88,18 @@ class PoolState:
         own.chosen = table(int, 1 + MOST_HELPERS)
         own.last_frames = table(LastFrame, rus)
         self._inherit(earlier, rus)
-        self._work = [(Work(), Work(), Work()) for _ in range(count + 1)]
+        self._work = [
+            (ResourceSeconds(), ResourceSeconds(), ResourceSeconds()) for _ in range(count + 1)
+        ]
         self._candidates = [own.candidates[index] for index in range(count + 1)]
         for candidate, work in zip(self._candidates, self._work, strict=True):
             candidate.behind, candidate.beside, candidate.dealt = work
         for candidate, device in zip(self._candidates, self.devices, strict=False):
             candidate.link_bytes_per_second = device.link_bytes_per_second
             candidate.all_sms = device.all_sms
-        self._kinds: dict[tuple[object, ...], Kind] = {}
-        self._by_ru: dict[tuple[int, bool], Kind] = {}
-        self._kind: Kind | None = None  # whose outlines the ledger has
+        self._kinds: dict[tuple[object, ...], FrameKind] = {}
+        self._by_ru: dict[tuple[int, bool], FrameKind] = {}
+        self._kind: FrameKind | None = None  # whose outlines the ledger has
         self._scales: Scales | None = None
         # The homes of frames that are admitted and not yet placed.
         self._homes: dict[tuple[int, int], int] = {}
@@ -111,7 +113,7 @@ class PoolState:
     def _inherit(self, earlier: "PoolState | None", rus: int) -> None:
         """What is known of the RUs, and of the devices that stay, outlasts a change of the pool."""
         count, known = len(self.devices), earlier._schedules if earlier else {}
-        self._senders: Table[Sender] = earlier._senders if earlier else table(Sender, rus)
+        self._senders: Table[SeenRu] = earlier._senders if earlier else table(SeenRu, rus)
         self._schedules: dict[int, Schedule] = {
             device.id: known.get(device.id) or new_schedule(rus) for device in self.devices
         }
@@ -167,12 +169,12 @@ class PoolState:
             devices[home], "frame", symbols=symbols, reason="spread, forecast to end sooner"
         )
 
-    def _whole(self, kind: Kind, home: int) -> Placement:
+    def _whole(self, kind: FrameKind, home: int) -> Placement:
         placement = kind.whole[home]
         placement.batch = self._candidates[home].sharers
         return placement
 
-    def _prepare(self, frame: FrameInfo, board: Board) -> Kind:
+    def _prepare(self, frame: FrameInfo, board: Board) -> FrameKind:
         if board.now != self._now:
             self._read(board)
         kind = self._by_ru.get((frame.ru, frame.paced)) or self._describe(frame, board)
@@ -221,7 +223,7 @@ class PoolState:
             if rise > 0 and not frame.replayed:
                 overruns[frame.ru] += rise * OVERRUN_SHARE
 
-    def _describe(self, frame: FrameInfo, board: Board) -> Kind:
+    def _describe(self, frame: FrameInfo, board: Board) -> FrameKind:
         key = frame.program, frame.paced, frame.slots, frame.realtime
         if key not in self._kinds:
             outlines, whole = table(Outline, len(self.devices)), []
@@ -235,7 +237,7 @@ class PoolState:
                 self._ledger.deal = table(int, self._most_leaves)
             # With one slot an RU waits for its last frame, so it cannot overload the pool.
             may_be_refused = frame.realtime and frame.slots > 1
-            self._kinds[key] = Kind(outlines, whole, may_be_refused, Scales(frame.program, {}))
+            self._kinds[key] = FrameKind(outlines, whole, may_be_refused, Scales(frame.program, {}))
         return self._by_ru.setdefault((frame.ru, frame.paced), self._kinds[key])
 
 

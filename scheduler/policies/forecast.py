@@ -29,7 +29,7 @@ class Leaf(Record):
 
 
 @record
-class Step(Record):
+class ProfiledInstruction(Record):
     """An instruction, as it was profiled."""
 
     alone: float
@@ -50,7 +50,7 @@ class Outline(Record):
 
     leaves: Table[Leaf]
     leaf_count: int
-    steps: Table[Step]  # from which the rest is worked out
+    steps: Table[ProfiledInstruction]  # from which the rest is worked out
     step_count: int
     sources: Table[int]
     inbound: float  # all its work
@@ -68,7 +68,7 @@ class Outline(Record):
 
 
 @record
-class Work(Record):
+class ResourceSeconds(Record):
     """Seconds of work for each of a device's three resources."""
 
     inbound: float
@@ -81,9 +81,9 @@ class Candidate(Record):
     """A device as a frame would find it."""
 
     outline: Outline
-    behind: Work  # earlier frames' work that can be done now
-    beside: Work  # their work that will be released along with this frame's
-    dealt: Work  # this frame's leaves so far
+    behind: ResourceSeconds  # earlier frames' work that can be done now
+    beside: ResourceSeconds  # their work that will be released along with this frame's
+    dealt: ResourceSeconds  # this frame's leaves so far
     sms: int  # the SMs that other programs leave us
     all_sms: int
     delay: float  # before the host's order reaches it
@@ -101,13 +101,13 @@ class Candidate(Record):
     link_bytes_per_second: float
 
 
-def add(work: Work, inbound: float, compute: float, outbound: float) -> None:
+def add(work: ResourceSeconds, inbound: float, compute: float, outbound: float) -> None:
     work.inbound += inbound
     work.compute += compute
     work.outbound += outbound
 
 
-def clear(work: Work) -> None:
+def clear(work: ResourceSeconds) -> None:
     work.inbound = work.compute = work.outbound = 0.0
 
 

@@ -25,7 +25,7 @@ NEAR_ENOUGH = 0.08  # of the slowest frame's cost, which is 2% of its latency
 
 
 @record
-class Sender(Record):
+class SeenRu(Record):
     """An RU, as its last frame showed it."""
 
     next_at: float
@@ -43,7 +43,7 @@ class Expected(Record):
 
 @record
 class Outlook(Record):
-    senders: Table[Sender]
+    senders: Table[SeenRu]
     ru_count: int
     schedules: Table[Schedule]
     device_count: int
@@ -76,7 +76,7 @@ def insert(outlook: Outlook, ru: int) -> None:
     outlook.expected_count = min(outlook.expected_count + 1, MOST_EXPECTED)
 
 
-def comes_later(sender: Sender, other: Sender) -> bool:
+def comes_later(sender: SeenRu, other: SeenRu) -> bool:
     """Frames that come together are offered in order of their deadlines."""
     if -TOGETHER < sender.next_at - other.next_at < TOGETHER:
         return sender.allowed > other.allowed

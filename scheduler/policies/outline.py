@@ -2,7 +2,14 @@
 
 from megastation.native import table
 from megastation.scheduler.costs import Costs
-from megastation.scheduler.policies.forecast import COMPUTE, INBOUND, OUTBOUND, Leaf, Outline, Step
+from megastation.scheduler.policies.forecast import (
+    COMPUTE,
+    INBOUND,
+    OUTBOUND,
+    Leaf,
+    Outline,
+    ProfiledInstruction,
+)
 from megastation.scheduler.program import Opcode
 from megastation.scheduler.records import NONE
 
@@ -22,7 +29,10 @@ def outline_of(costs: Costs, paced: bool) -> Outline:
         if not strand.export_mask and strand.inputs and not program.strands_of[strand.symbol][1:]
     ]
     outline = Outline(
-        table(Leaf, len(leaves)), len(leaves), table(Step, len(program)), len(program)
+        table(Leaf, len(leaves)),
+        len(leaves),
+        table(ProfiledInstruction, len(program)),
+        len(program),
     )
     outline.sources, edge = table(int, sum(map(len, program.sources))), 0
     for index, strand in enumerate(program.strand_of):

@@ -5,7 +5,13 @@ another's. Starts and ends are on the clock.
 """
 
 from megastation.native import Record, Table, record, table
-from megastation.scheduler.policies.forecast import COMPUTE, INBOUND, OUTBOUND, Outline, Work
+from megastation.scheduler.policies.forecast import (
+    COMPUTE,
+    INBOUND,
+    OUTBOUND,
+    Outline,
+    ResourceSeconds,
+)
 
 RESOURCES = 3
 PACKING = 1.2  # a frame keeps the next from the SMs for this many times its work
@@ -101,7 +107,7 @@ def begin_trial(schedule: Schedule) -> None:
         to.start, to.end, to.ready = period.start, period.end, period.ready
 
 
-def correct(schedule: Schedule, load: Work, now: float) -> None:
+def correct(schedule: Schedule, load: ResourceSeconds, now: float) -> None:
     """Cut the booked work down to what the board shows, so that errors do not add up."""
     limit(schedule.booked[INBOUND], load.inbound, now)
     limit(schedule.booked[COMPUTE], load.compute * schedule.pace * PACKING, now)

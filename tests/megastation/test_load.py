@@ -4,12 +4,12 @@ from statistics import correlation, fmean
 import pytest
 
 import megastation
-from megastation.settings.load import Load
+from megastation.settings.load import LoadPattern
 from megastation.settings.load_trace import read_trace
 
 
 def drawn(share, burst=None, ru=0):
-    return list(islice(Load(((0, share),), "1", burst).in_use(ru, 0, 1e-3), 40_000))
+    return list(islice(LoadPattern(((0, share),), "1", burst).in_use(ru, 0, 1e-3), 40_000))
 
 
 @pytest.mark.parametrize(

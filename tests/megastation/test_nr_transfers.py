@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import megastation
-from megastation.devices.host_memory import Layout
+from megastation.devices.host_memory import OperandLayout
 from megastation.kernels.nr.assignment import Assignment
 from megastation.scheduler.records import ALL_BYTES, SKIPPED
 from megastation.traffic.nr.config import load_nr_cell
@@ -80,7 +80,7 @@ def test_the_model_carries_a_tdd_cell_in_time(tmp_path):
 @pytest.mark.parametrize("kernels", ["tuned", "reference"])
 def test_no_result_depends_on_what_was_skipped(tmp_path, monkeypatch, kernels):
     """The cell has several parts of each stage. Every slot's memory starts as NaN."""
-    monkeypatch.setattr(Layout, "new_slot", lambda self: poisoned(new_slot(self)))
+    monkeypatch.setattr(OperandLayout, "new_slot", lambda self: poisoned(new_slot(self)))
     lines = [
         {"uplink": [SOUNDING | {"first_prb": 80, "prbs": 6}]},
         {"uplink": [{"rnti": 2, "prbs": 5, "symbols": 7}]},
@@ -101,7 +101,7 @@ def test_no_result_depends_on_what_was_skipped(tmp_path, monkeypatch, kernels):
     assert ran.count((0, "Equalise")) == ran.count((1, "Equalise")) == 1
 
 
-new_slot = Layout.new_slot
+new_slot = OperandLayout.new_slot
 
 
 def poisoned(memory):

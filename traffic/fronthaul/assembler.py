@@ -79,7 +79,7 @@ class Assembler:
         row_of = np.full(len(cell.schedule), sorting.UNUSED)
         row_of[list(cell.symbols("DB"))] = sorting.OUTGOING
         row_of[list(cell.received_symbols)] = range(rows)
-        self.tables = sorting.Tables(
+        self.tables = sorting.SortingTables(
             state=np.zeros(1, sorting.STATE),
             frames=np.zeros(sorting.MOST_OPEN, sorting.FRAME),
             events=np.zeros((rows + 4) * sorting.MOST_OPEN, sorting.EVENT),

@@ -23,7 +23,7 @@ from megastation.traffic.fronthaul.pcap import (
     check_capture,
     open_capture,
 )
-from megastation.traffic.fronthaul.sorting import TRUNCATED, Tables, has_room, record
+from megastation.traffic.fronthaul.sorting import TRUNCATED, SortingTables, has_room, record
 
 MOST_INTERFACES = 1024
 LARGEST_PACKET = 2**20  # a record that claims more is damaged
@@ -172,7 +172,7 @@ def _step(
 
 @entry
 def _read(
-    t: Tables,
+    t: SortingTables,
     f: Fragments,
     cursors: NDArray[Any],
     links: NDArray[Any],

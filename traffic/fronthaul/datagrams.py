@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from megastation.traffic.fronthaul.native import address_of, copy, load_u8, load_u32, native
 from megastation.traffic.fronthaul.packets import HEADER_BYTES
-from megastation.traffic.fronthaul.sorting import FOREIGN, TRUNCATED, Tables, accept, record
+from megastation.traffic.fronthaul.sorting import FOREIGN, TRUNCATED, SortingTables, accept, record
 
 ETHERNET, COOKED, COOKED_2 = 1, 113, 276
 LOOPBACK_LINKS = (0, 108)
@@ -49,7 +49,7 @@ def _short(at: int) -> int:
 
 
 @native
-def _take_udp(t: Tables, at: int, kept: int, time: float) -> None:
+def _take_udp(t: SortingTables, at: int, kept: int, time: float) -> None:
     if kept < _UDP_BYTES:
         t.counts[TRUNCATED] += 1
         return
@@ -59,7 +59,7 @@ def _take_udp(t: Tables, at: int, kept: int, time: float) -> None:
 
 
 @native
-def _give_up(t: Tables, f: Fragments, index: int) -> None:
+def _give_up(t: SortingTables, f: Fragments, index: int) -> None:
     """Drop an incomplete datagram. It is counted only if its first fragment, the header, came."""
     datagram = f.datagrams[index]
     if datagram.touched and datagram.head:
@@ -69,13 +69,13 @@ def _give_up(t: Tables, f: Fragments, index: int) -> None:
 
 
 @native
-def give_up_all(t: Tables, f: Fragments) -> None:
+def give_up_all(t: SortingTables, f: Fragments) -> None:
     for index in range(_PIECED_AT_ONCE):
         _give_up(t, f, index)
 
 
 @native
-def _entry(t: Tables, f: Fragments, hosts: int, id: int) -> int:
+def _entry(t: SortingTables, f: Fragments, hosts: int, id: int) -> int:
     stalest = 0
     for index in range(_PIECED_AT_ONCE):
         datagram = f.datagrams[index]
@@ -114,7 +114,7 @@ def _ip_start(link: int, at: int, end: int) -> int:
 
 @native
 def take_frame(
-    t: Tables, f: Fragments, link: int, at: int, kept: int, is_cut: bool, time: float
+    t: SortingTables, f: Fragments, link: int, at: int, kept: int, is_cut: bool, time: float
 ) -> None:
     """Pass on the datagram in `kept` bytes of a link-layer frame, or count why there is none."""
     end = at + kept

@@ -26,7 +26,7 @@ from megastation.traffic.fronthaul.messages import (
 from megastation.traffic.fronthaul.native import address_of, copy, entry, load_u32, native
 from megastation.traffic.fronthaul.packets import HEADER_BYTES
 from megastation.traffic.fronthaul.sorting import (
-    Tables,
+    SortingTables,
     accept,
     find,
     has_room,
@@ -46,7 +46,7 @@ _SOCKET = sorting.record("number row antenna stamp")  # of its last packet
 _SLOT = sorting.record("spare number row antenna", "time")  # what a message is expected to hold
 
 
-class Batch(NamedTuple):
+class PacketBatch(NamedTuple):
     progress: NDArray[Any]
     polled: NDArray[Any]
     sockets: NDArray[Any]
@@ -58,7 +58,7 @@ class Batch(NamedTuple):
 
 
 @native
-def _aim(t: Tables, b: Batch, last: Any) -> None:
+def _aim(t: SortingTables, b: PacketBatch, last: Any) -> None:
     state = t.state[0]
     number, row, antenna = last.number, last.row, last.antenna
     index, width = find(t, number), width_of(t, state.length) if state.length else 0
@@ -82,7 +82,7 @@ def _aim(t: Tables, b: Batch, last: Any) -> None:
 
 
 @native
-def _read(t: Tables, b: Batch, which: int, clock_offset: int) -> int:
+def _read(t: SortingTables, b: PacketBatch, which: int, clock_offset: int) -> int:
     """Receive a batch, and move each wrong guess to its spare before any packet is taken."""
     state, last, progress = t.state[0], b.sockets[which], b.progress[0]
     _aim(t, b, last)
@@ -111,7 +111,7 @@ def _read(t: Tables, b: Batch, which: int, clock_offset: int) -> int:
 
 
 @native
-def _rescue(t: Tables, b: Batch) -> None:
+def _rescue(t: SortingTables, b: PacketBatch) -> None:
     """Move the packets still to be taken out of frames that have ended, and will be written to."""
     for i in range(b.progress[0].done, b.progress[0].count):
         slot = b.slots[i]
@@ -121,7 +121,7 @@ def _rescue(t: Tables, b: Batch) -> None:
 
 
 @native
-def _furthest_behind(b: Batch) -> int:
+def _furthest_behind(b: PacketBatch) -> int:
     """The ready socket whose last packet is oldest, which keeps a backlog's frames together."""
     which = -1
     for i in range(len(b.polled)):
@@ -131,7 +131,7 @@ def _furthest_behind(b: Batch) -> int:
 
 
 @entry
-def _receive(t: Tables, b: Batch, clock_offset: int, wait_ms: int) -> None:
+def _receive(t: SortingTables, b: PacketBatch, clock_offset: int, wait_ms: int) -> None:
     progress = b.progress[0]
     progress.idle = 0
     for _ in range(MOST_READS):
@@ -180,7 +180,7 @@ class PacketReceiver:
         parts = np.zeros((size, 3), IOVEC)
         parts["base"][:, 0] = addresses(self._headers)
         parts["length"][:, 0] = HEADER_BYTES
-        batch = self._batch = Batch(
+        batch = self._batch = PacketBatch(
             progress=np.zeros(1, _PROGRESS),
             polled=np.array([(each.fileno(), select.POLLIN, 0) for each in sockets], POLLFD),
             sockets=np.zeros(len(sockets), _SOCKET),

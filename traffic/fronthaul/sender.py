@@ -68,7 +68,7 @@ def _socket_address(to: Endpoint, radio: int) -> bytes:
     return head + bytes(4) + socket.inet_pton(to.family, host) + struct.pack("=I", index)
 
 
-class Transmitter:
+class PacketSockets:
     """Sends radio i's packets from the i-th socket to the i-th port. Only the uplink may block."""
 
     def __init__(self, fronthaul: Fronthaul, ports: Ports, to: Endpoint, uplink: bool) -> None:
@@ -119,7 +119,7 @@ class Sender:
     """Symbol s of a frame leaves s / symbols of a frame time after the frame begins."""
 
     fronthaul: Fronthaul
-    transmitter: Transmitter
+    transmitter: PacketSockets
     frame_seconds: float
     slow_start: bool = False
     frames: int = 0  # sent so far

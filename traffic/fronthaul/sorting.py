@@ -73,7 +73,7 @@ FRAME = record(
 EVENT = record("row number buffer width", "time")
 
 
-class Tables(NamedTuple):
+class SortingTables(NamedTuple):
     state: NDArray[Any]  # one STATE
     frames: NDArray[Any]  # MOST_OPEN of FRAME
     events: NDArray[Any]
@@ -96,13 +96,13 @@ def ahead(number: int, of: int) -> int:
 
 
 @native
-def has_room(t: Tables) -> bool:
+def has_room(t: SortingTables) -> bool:
     """Whether `accept` may be called."""
     return bool(t.state[0].free > 0 and not t.state[0].paused)
 
 
 @native
-def locate(t: Tables, header: int) -> tuple[int, int]:
+def locate(t: SortingTables, header: int) -> tuple[int, int]:
     """The row and antenna that a header names; the row is negative if it is no uplink packet."""
     state = t.state[0]
     symbol, cell, antenna = load_u32(header + 4), load_u32(header + 8), load_u32(header + 12)
@@ -113,7 +113,7 @@ def locate(t: Tables, header: int) -> tuple[int, int]:
 
 
 @native
-def _find(t: Tables, number: int, contesting: bool) -> int:
+def _find(t: SortingTables, number: int, contesting: bool) -> int:
     for index in range(MOST_OPEN):
         frame = t.frames[index]
         if frame.status != VACANT and frame.number == number and (frame.contests > 0) == contesting:
@@ -122,25 +122,25 @@ def _find(t: Tables, number: int, contesting: bool) -> int:
 
 
 @native
-def find(t: Tables, number: int) -> int:
+def find(t: SortingTables, number: int) -> int:
     return _find(t, number, False)
 
 
 @native
-def width_of(t: Tables, length: int) -> int:
+def width_of(t: SortingTables, length: int) -> int:
     """The bytes that the samples of a packet of this length take in their frame."""
     return length - HEADER_BYTES if t.state[0].keeps_format else 4 * int(t.state[0].samples)
 
 
 @native
-def place_of(t: Tables, frame: Any, row: int, antenna: int) -> int:
+def place_of(t: SortingTables, frame: Any, row: int, antenna: int) -> int:
     packet = row * t.state[0].antennas + antenna
     place: int = t.addresses[frame.buffer] + packet * width_of(t, frame.length)
     return place
 
 
 @native
-def _emit(t: Tables, row: int, frame: Any, time: float) -> None:
+def _emit(t: SortingTables, row: int, frame: Any, time: float) -> None:
     event = t.events[t.state[0].events]
     event.row, event.number, event.buffer, event.time = row, frame.number, frame.buffer, time
     event.width = width_of(t, frame.length)
@@ -148,7 +148,7 @@ def _emit(t: Tables, row: int, frame: Any, time: float) -> None:
 
 
 @native
-def _emit_complete(t: Tables, frame: Any, time: float) -> None:
+def _emit_complete(t: SortingTables, frame: Any, time: float) -> None:
     """Close every complete symbol that is still open. A closed one has `filled` one past full."""
     state = t.state[0]
     for row in range(state.rows):
@@ -158,7 +158,7 @@ def _emit_complete(t: Tables, frame: Any, time: float) -> None:
 
 
 @native
-def _recount(t: Tables, frame: Any, before: int, after: int) -> None:
+def _recount(t: SortingTables, frame: Any, before: int, after: int) -> None:
     packets = t.tallies[frame.buffer, before]
     t.counts[before] -= packets
     t.counts[after] += packets
@@ -167,7 +167,7 @@ def _recount(t: Tables, frame: Any, before: int, after: int) -> None:
 
 
 @native
-def _discard(t: Tables, frame: Any) -> None:
+def _discard(t: SortingTables, frame: Any) -> None:
     state, kind = t.state[0], STRAY
     if frame.status == TRIAL and state.length:
         kind = LATE if -NEAR <= ahead(frame.number, state.floor) < 0 else FAR_AHEAD
@@ -178,7 +178,7 @@ def _discard(t: Tables, frame: Any) -> None:
 
 
 @native
-def _end(t: Tables, frame: Any, time: float) -> None:
+def _end(t: SortingTables, frame: Any, time: float) -> None:
     state = t.state[0]
     if frame.status == TRIAL or frame.packets < state.enough:
         _discard(t, frame)
@@ -193,7 +193,7 @@ def _end(t: Tables, frame: Any, time: float) -> None:
 
 
 @native
-def _oldest(t: Tables) -> int:
+def _oldest(t: SortingTables) -> int:
     oldest = -1
     for index in range(MOST_OPEN):
         frame = t.frames[index]
@@ -205,7 +205,7 @@ def _oldest(t: Tables) -> int:
 
 
 @native
-def _end_open(t: Tables, before: int, time: float) -> None:
+def _end_open(t: SortingTables, before: int, time: float) -> None:
     for _ in range(MOST_OPEN):
         index = _oldest(t)
         if index >= 0 and ahead(t.frames[index].number, before) < 0:
@@ -213,7 +213,7 @@ def _end_open(t: Tables, before: int, time: float) -> None:
 
 
 @native
-def _end_trials(t: Tables, before: float) -> None:
+def _end_trials(t: SortingTables, before: float) -> None:
     """Discard the frames on trial that have had no packet since `before`."""
     for index in range(MOST_OPEN):
         if t.frames[index].status == TRIAL and t.frames[index].touched_at < before:
@@ -221,13 +221,13 @@ def _end_trials(t: Tables, before: float) -> None:
 
 
 @entry
-def end_all(t: Tables, time: float) -> None:
+def end_all(t: SortingTables, time: float) -> None:
     _end_open(t, t.state[0].floor + NEAR, time)
     _end_trials(t, np.inf)
 
 
 @native
-def _open(t: Tables, number: int, status: int, length: int, time: float) -> int:
+def _open(t: SortingTables, number: int, status: int, length: int, time: float) -> int:
     """Open a frame and return its index, or -1 if it is too late for one.
 
     If the table is full, the stalest trial or stray makes way, or else the oldest frame.
@@ -259,7 +259,7 @@ def _open(t: Tables, number: int, status: int, length: int, time: float) -> int:
 
 
 @native
-def _is_convincing(t: Tables, frame: Any) -> bool:
+def _is_convincing(t: SortingTables, frame: Any) -> bool:
     """Whether a frame on trial displaces a numbering that has not gone quiet.
 
     Doubled and delayed packets fill no more than half of it. While a frame of the old numbering is
@@ -275,7 +275,7 @@ def _is_convincing(t: Tables, frame: Any) -> bool:
 
 
 @native
-def _follow(t: Tables, first: Any, time: float) -> None:
+def _follow(t: SortingTables, first: Any, time: float) -> None:
     """Take up the numbering of a frame on trial. The frame before it may still come."""
     state = t.state[0]
     _end_open(t, state.floor + NEAR, time)
@@ -326,7 +326,7 @@ def _digest(payload: int, size: int) -> int:
 
 
 @native
-def _contest(t: Tables, held: Any, time: float) -> int:
+def _contest(t: SortingTables, held: Any, time: float) -> int:
     """The index of the frame that contests `held`. It starts anew if `held` got more packets."""
     number, packets = held.number, held.packets
     index = _find(t, number, True)
@@ -340,7 +340,7 @@ def _contest(t: Tables, held: Any, time: float) -> int:
 
 
 @native
-def _displaces(t: Tables, frame: Any, time: float) -> bool:
+def _displaces(t: SortingTables, frame: Any, time: float) -> bool:
     """Whether a contesting frame shows a restart. If so, the other with its number ends."""
     index = find(t, frame.number)
     if index >= 0:
@@ -355,7 +355,7 @@ def _displaces(t: Tables, frame: Any, time: float) -> bool:
 
 
 @native
-def _fate(t: Tables, number: int, row: int, antenna: int, length: int) -> int:
+def _fate(t: SortingTables, number: int, row: int, antenna: int, length: int) -> int:
     """The counter for a packet, if the present numbering goes on."""
     state, past = t.state[0], number % HISTORY
     if not state.length:
@@ -373,7 +373,7 @@ def _fate(t: Tables, number: int, row: int, antenna: int, length: int) -> int:
 
 @native
 def accept(
-    t: Tables, stream: int, header: int, payload: int, length: int, kept: int, time: float
+    t: SortingTables, stream: int, header: int, payload: int, length: int, kept: int, time: float
 ) -> None:
     """Take a datagram of `length` bytes, of which the first `kept` can be read.
 

@@ -35,7 +35,7 @@ _VALIDATOR = SchemaValidator(_GRANT)
 _MODULATION_OF = {bits: name for name, bits in MODULATIONS.items()}
 
 
-class Block(NamedTuple):
+class FirstTransmission(NamedTuple):
     """What a retransmission keeps of its block's first transmission."""
 
     bits: int
@@ -44,7 +44,7 @@ class Block(NamedTuple):
     slot: int = 0
 
     @classmethod
-    def of(cls, channel: SharedChannel, slot: int = 0) -> "Block":
+    def of(cls, channel: SharedChannel, slot: int = 0) -> "FirstTransmission":
         return cls(
             channel.transport.size, channel.transport.base_graph, channel.transport.rate, slot
         )
@@ -116,14 +116,14 @@ class GrantReader:
             "up": shared,
             "down": merged(for_downlink(shared), config.config.get("downlink", {})),
         }
-        self._blocks: dict[tuple[str, int, int], Block] = {}
+        self._blocks: dict[tuple[str, int, int], FirstTransmission] = {}
 
     def read(
         self,
         grants: Grants,
         side: str,
         slot: int | None = None,
-        earlier: Sequence[Block | None] | None = None,
+        earlier: Sequence[FirstTransmission | None] | None = None,
     ) -> tuple[list[Scheduled], tuple[SharedChannel, ...]]:
         """One direction's users and channels. `earlier` has the blocks that are sent again.
 
@@ -148,7 +148,7 @@ class GrantReader:
             if slot is not None and channel.payload_bytes:
                 key = side, channel.grant.rnti, process
                 self._blocks.pop(key, None)
-                self._blocks[key] = first or Block.of(channel, slot)
+                self._blocks[key] = first or FirstTransmission.of(channel, slot)
         while len(self._blocks) > MOST_REMEMBERED:
             del self._blocks[next(iter(self._blocks))]
         return scheduled, channels
@@ -178,8 +178,8 @@ class GrantReader:
         return with_defaults(users, self.cell.carrier)
 
     def _settle(
-        self, number: int, user: Keys, side: str, first: Block | None
-    ) -> tuple[int, bool | None, Block | None]:
+        self, number: int, user: Keys, side: str, first: FirstTransmission | None
+    ) -> tuple[int, bool | None, FirstTransmission | None]:
         """Give a retransmission its block's size and base graph, and a reserved MCS its meaning."""
         process, new_data = user.pop("harq_process", 0), user.pop("new_data", None)
         if first and (new_data or user.get("tbs", first.bits) != first.bits):

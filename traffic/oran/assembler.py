@@ -13,7 +13,7 @@ from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.traffic.nr.slot_time import SlotTime
 from megastation.traffic.oran.sections import Section, control_of, user_sections
 from megastation.traffic.oran.slot_grid import Coverage, SlotGrid, prb_bits
-from megastation.traffic.oran.survey import SUBFRAMES, Link, PrachFilter
+from megastation.traffic.oran.survey import SUBFRAMES, PrachFilter, SurveyedDirection
 from megastation.traffic.oran.transport import ECPRI, Message
 
 COUNTS = (
@@ -46,7 +46,7 @@ class Assembler:
     C-plane announced count as missing if they do not come.
     """
 
-    def __init__(self, link: Link, counts: Counter[str], needed: Needed = ()) -> None:
+    def __init__(self, link: SurveyedDirection, counts: Counter[str], needed: Needed = ()) -> None:
         assert link.numerology is not None
         self.link, self.counts, self.closed = link, counts, deque[SlotGrid]()
         self._numerology, self._cycle = link.numerology, SUBFRAMES << link.numerology
@@ -67,7 +67,7 @@ class Assembler:
         own = self._needed(number) if callable(self._needed) else self._needed
         return list(own) * len(self._indices)
 
-    def relink(self, link: Link) -> None:
+    def relink(self, link: SurveyedDirection) -> None:
         """With no slot open, take as many streams with other names or another compression."""
         self.link, self.repeat = link, None
         self._indices = {eaxc: index for index, eaxc in enumerate(link.streams)}

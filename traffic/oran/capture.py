@@ -12,7 +12,7 @@ from megastation.traffic.oran.assembler import COUNTS, Assembler
 from megastation.traffic.oran.options import Options
 from megastation.traffic.oran.prach import PrachSymbol, prach_symbols
 from megastation.traffic.oran.slot_grid import SlotGrid
-from megastation.traffic.oran.survey import Link, Survey
+from megastation.traffic.oran.survey import CaptureSurvey, SurveyedDirection
 from megastation.traffic.oran.transport import Message, Transport
 from megastation.traffic.validation import validated
 
@@ -34,7 +34,7 @@ class OranCapture:
             keys = {key: flag_value(value) for key, value in (set or {}).items()}
             set = Options.of(validated(_KEYS, keys, "a fronthaul"))
         self.path, self._options = Path(path), set
-        self._surveys: dict[str, Survey] = {}
+        self._surveys: dict[str, CaptureSurvey] = {}
         self._counts = Counter[str]()
         self.notes: list[str] = []  # on the file, once it has been read to its end
 
@@ -50,12 +50,12 @@ class OranCapture:
         yield from Transport(self._counts).of_capture(file.packets())
         self.notes = file.notes()
 
-    def links(self, direction: str = "up") -> list[Link]:
+    def links(self, direction: str = "up") -> list[SurveyedDirection]:
         """The `link` of each radio unit."""
         radios = self._survey(direction).radios
         return [self.link(direction, radio) for radio in radios] or [self.link(direction)]
 
-    def link(self, direction: str = "up", radio: bytes | None = None) -> Link:
+    def link(self, direction: str = "up", radio: bytes | None = None) -> SurveyedDirection:
         """The streams, compression, carrier and spacing of that direction's data."""
         survey = self._survey(direction)
         try:
@@ -73,16 +73,18 @@ class OranCapture:
             causes = "; ".join([str(error), *self.notes])
             raise ValueError(f"{self.path} cannot be read as O-RAN's fronthaul: {causes}") from None
 
-    def _survey(self, direction: str) -> Survey:
+    def _survey(self, direction: str) -> CaptureSurvey:
         check_choice("direction", direction, ("up", "down"))
         if direction not in self._surveys:
-            survey = Survey(direction == "down", self._options)
+            survey = CaptureSurvey(direction == "down", self._options)
             for message in self.messages():
                 survey.add(message)
             self._surveys[direction] = survey
         return self._surveys[direction]
 
-    def slots(self, link: str | Link = "up", needed: Sequence[int] = ()) -> Iterator[SlotGrid]:
+    def slots(
+        self, link: str | SurveyedDirection = "up", needed: Sequence[int] = ()
+    ) -> Iterator[SlotGrid]:
         """The slots that have any data, in order. `needed` is that of `Assembler`."""
         link = self.link(link) if isinstance(link, str) else link
         if link.numerology is None:

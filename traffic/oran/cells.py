@@ -19,10 +19,10 @@ from megastation.traffic.fronthaul.pcap import is_pcap
 from megastation.traffic.nr.config import NrConfig, load_nr_cell
 from megastation.traffic.nr.slots import Slot
 from megastation.traffic.oran.capture import OranCapture
-from megastation.traffic.oran.inference import Layout
+from megastation.traffic.oran.inference import SectionLayout
 from megastation.traffic.oran.options import USUAL, Options
 from megastation.traffic.oran.slot_grid import SlotGrid, prb_bits
-from megastation.traffic.oran.survey import Link
+from megastation.traffic.oran.survey import SurveyedDirection
 from megastation.traffic.oran.truth import SlotTruth
 
 _MOST_NAMED = 4  # losses, in a slot's damage
@@ -73,7 +73,7 @@ def as_received(config: NrConfig, source: str | os.PathLike[str] | None) -> NrCo
     return replace(fitted, notes=(*fitted.notes, note))
 
 
-def wrong_streams(link: Link, antennas: int) -> str:
+def wrong_streams(link: SurveyedDirection, antennas: int) -> str:
     some = list(link.streams[:antennas])
     other = f"choose some, as in --set eaxc={str(some).replace(' ', '')}"
     return (
@@ -82,13 +82,13 @@ def wrong_streams(link: Link, antennas: int) -> str:
     )
 
 
-def link_of(config: NrConfig) -> Link:
+def link_of(config: NrConfig) -> SurveyedDirection:
     """The uplink, as far as the config says."""
     options, carrier = Options.of(config.config), config.cell.carrier
     compression = options.compression or USUAL
-    layout = Layout(None if options.has_header else compression)
+    layout = SectionLayout(None if options.has_header else compression)
     streams = options.eaxc or tuple(range(config.cell.antennas))
-    return Link(
+    return SurveyedDirection(
         False, options.radio, streams, layout, compression, carrier.prbs, carrier.numerology
     )
 

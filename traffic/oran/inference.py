@@ -22,7 +22,7 @@ _USUAL_WIDTHS = 8, 9, 12, 14, 16
 _STATIC = [Compression(has_exponent, width) for has_exponent in (True, False) for width in WIDTHS]
 
 
-class Layout(NamedTuple):
+class SectionLayout(NamedTuple):
     """How U-plane sections are read."""
 
     static: Compression | None  # None where each has a header that names its own
@@ -46,25 +46,25 @@ def find_layout(
     compression: Compression | None = None,
     has_header: bool | None = None,
     prbs: int | None = None,
-) -> Layout:
+) -> SectionLayout:
     """The layout under which these U-plane messages parse, within what the arguments say."""
     statics = [] if has_header else [compression] if compression else _STATIC
-    layouts = [*map(Layout, statics), *[Layout(None)] * (has_header is not False)]
+    layouts = [*map(SectionLayout, statics), *[SectionLayout(None)] * (has_header is not False)]
     parsed = {
         layout: [(m, found) for m in messages if (found := user_sections(m, layout.static))]
         for layout in layouts
     }
 
-    def keep_best(score: Callable[[Layout], float]) -> None:
+    def keep_best(score: Callable[[SectionLayout], float]) -> None:
         best = max(map(score, layouts))
         layouts[:] = [layout for layout in layouts if score(layout) == best]
 
-    def filled(layout: Layout, spare: int) -> int:
+    def filled(layout: SectionLayout, spare: int) -> int:
         header = 4 if layout.static else 6
         rests = (len(m.body) - sum(header + len(s.data) for s in f) for m, f in parsed[layout])
         return sum(rest <= spare for rest in rests)
 
-    def share(test: Callable[[Section], bool]) -> Callable[[Layout], float]:
+    def share(test: Callable[[Section], bool]) -> Callable[[SectionLayout], float]:
         return lambda layout: float(np.mean([test(s) for _, f in parsed[layout] for s in f])) > 0.9
 
     sizes = {prbs} if prbs else {size for each in CARRIERS.values() for size in each}

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.traffic.oran.inference import Layout, find_layout
+from megastation.traffic.oran.inference import SectionLayout, find_layout
 from megastation.traffic.oran.options import Options
-from megastation.traffic.oran.sections import Control, control_of, user_sections
+from megastation.traffic.oran.sections import ControlMessage, control_of, user_sections
 from megastation.traffic.oran.survey import PrachFilter
 from megastation.traffic.oran.transport import Message
 
@@ -38,8 +38,8 @@ class PrachSymbol(NamedTuple):
 
 def prach_symbols(messages: Iterable[Message], options: Options) -> Iterator[PrachSymbol]:
     """The PRACH's sections. Each stream's compression is inferred, as it may not be the data's."""
-    prach, layouts = PrachFilter(), dict[int, Layout]()
-    controls: dict[int, Control] = {}  # each stream's latest
+    prach, layouts = PrachFilter(), dict[int, SectionLayout]()
+    controls: dict[int, ControlMessage] = {}  # each stream's latest
     for message in messages:
         if message.is_downlink or options.radio not in (None, message.radio):
             continue

@@ -11,7 +11,7 @@ from megastation.traffic.oran.cells import link_of, wrong_streams
 from megastation.traffic.oran.datagrams import Datagrams
 from megastation.traffic.oran.options import Options
 from megastation.traffic.oran.slot_grid import SlotGrid
-from megastation.traffic.oran.survey import Survey
+from megastation.traffic.oran.survey import CaptureSurvey
 from megastation.traffic.oran.transport import (
     LAST_FRAGMENT,
     REVISION,
@@ -121,7 +121,7 @@ class EcpriReceiver:
             return
         said, early = link_of(self._config), self._early
         options = Options.of(self._config.config)
-        survey = Survey(
+        survey = CaptureSurvey(
             False, options._replace(radio=None, prbs=said.prbs, numerology=said.numerology)
         )
         for message in early:

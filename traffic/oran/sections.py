@@ -69,7 +69,7 @@ class Announcement(NamedTuple):
     frequency_offset: int | None  # from the carrier's centre, in half subcarriers of its own
 
 
-class Control(NamedTuple):
+class ControlMessage(NamedTuple):
     type: int
     compression: int  # the byte as sent, which is 0 where compression is static
     sections: list[Announcement]
@@ -79,18 +79,18 @@ class Control(NamedTuple):
     spacing_hz: float | None = None
 
 
-def control_of(message: Message) -> Control | None:
+def control_of(message: Message) -> ControlMessage | None:
     """A C-plane message, or None if it is cut short. Types other than 1 and 3 give no sections."""
     body, symbol = message.body, message.symbol
     count, kind = body[0], body[1]
     if kind not in (DATA, MIXED):
-        return Control(kind, 0, [])
+        return ControlMessage(kind, 0, [])
     try:
-        control, at = Control(kind, body[2], []), 4
+        control, at = ControlMessage(kind, body[2], []), 4
         if kind == MIXED:
             time, structure, prefix, byte = struct.unpack_from(">HBHB", body, 2)
             frame = _FFT_SIZES.get(structure >> 4), _SPACINGS.get(structure & 15)
-            control, at = Control(kind, byte, [], time, prefix, *frame), 8
+            control, at = ControlMessage(kind, byte, [], time, prefix, *frame), 8
         previous = 0
         for _ in range(count):
             word, masked, beam = struct.unpack_from(">IHH", body, at)

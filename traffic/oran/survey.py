@@ -11,7 +11,7 @@ from megastation.kernels.nr.grant import MOST_PRBS
 from megastation.traffic.oran.inference import (
     CARRIERS,
     Beat,
-    Layout,
+    SectionLayout,
     find_layout,
     find_numerologies,
 )
@@ -60,13 +60,13 @@ class PrachFilter:
         return self._prach_streams - self._data_streams
 
 
-class Link(NamedTuple):
+class SurveyedDirection(NamedTuple):
     """One direction's data. `prbs` is the highest that is used, if the packets say no more."""
 
     is_downlink: bool
     radio: bytes | None
     streams: tuple[int, ...]
-    layout: Layout
+    layout: SectionLayout
     compression: Compression  # one that holds every section's values exactly
     prbs: int
     numerology: int | None
@@ -84,7 +84,7 @@ class _Radio:
         self.latest = 0
 
 
-class Survey:
+class CaptureSurvey:
     def __init__(self, is_downlink: bool, options: Options) -> None:
         self._is_downlink, self._options = is_downlink, options
         self._radios: dict[bytes, _Radio] = {}
@@ -125,7 +125,7 @@ class Survey:
         """The addresses of the radios that have data in this direction."""
         return _common({address: radio.streams.total() for address, radio in self._radios.items()})
 
-    def link(self, address: bytes | None = None) -> Link:
+    def link(self, address: bytes | None = None) -> SurveyedDirection:
         """A radio's link. A `ValueError` has a clause about "it": the capture or the traffic."""
         options, side = self._options, "downlink" if self._is_downlink else "uplink"
         if not self.radios:
@@ -172,7 +172,7 @@ class Survey:
             )
         compression = _holding(used)
         carrier = prbs, numerology, candidates
-        return Link(self._is_downlink, address, streams, layout, compression, *carrier)
+        return SurveyedDirection(self._is_downlink, address, streams, layout, compression, *carrier)
 
 
 def _common(counts: Mapping[Key, int]) -> list[Key]:

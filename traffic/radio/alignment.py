@@ -26,7 +26,7 @@ CLEANER = 2  # the factor by which a window must leak less, to give up the prefi
 
 
 @dataclass(frozen=True)
-class Layout:
+class SymbolStarts:
     """Where the FFT's samples begin in a frame's stream, for a user with no delay."""
 
     pilots: NDArray[np.int64]  # [P symbol][repeat]
@@ -35,7 +35,7 @@ class Layout:
     spare: int  # samples that are sure to be there after each FFT's
 
     @classmethod
-    def of(cls, cell: Cell) -> "Layout":
+    def of(cls, cell: Cell) -> "SymbolStarts":
         starts = np.arange(len(cell.schedule)) * cell.samples
         starts += cell.receive_offset + cell.cyclic_prefix
         pilots, uplink = starts[list(cell.symbols("P"))], starts[list(cell.symbols("U"))]
@@ -51,7 +51,7 @@ class Offset(NamedTuple):
 class Aligner:
     """Aligns frames. `pilot` is the users' [subcarrier] in P symbols, if not Agora's sequence."""
 
-    def __init__(self, cell: Cell, layout: Layout, pilot: Array | None = None) -> None:
+    def __init__(self, cell: Cell, layout: SymbolStarts, pilot: Array | None = None) -> None:
         assert cell.uplink is not None
         self._cell, self._link = cell, cell.uplink
         self._bare = replace(cell, zero_prefix=0, cyclic_prefix=0, zero_postfix=0)

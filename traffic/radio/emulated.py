@@ -48,7 +48,7 @@ class Channel:
                 )
 
 
-class Air:
+class EmulatedAir:
     """The air between two radios. `level` is the signals' RMS, to which `snr` and `clip` refer."""
 
     def __init__(
@@ -133,7 +133,9 @@ class Air:
 class EmulatedRadio:
     """Its clock is `clock` samples ahead of the air's, and its oscillator `error` hertz high."""
 
-    def __init__(self, air: Air, channels: int, clock: int, delay: int, error: float) -> None:
+    def __init__(
+        self, air: EmulatedAir, channels: int, clock: int, delay: int, error: float
+    ) -> None:
         self._air, self._clock, self._delay, self._error = air, clock, delay, error
         self.channels, self.frequency = channels, error
 

@@ -10,7 +10,7 @@ from megastation.kernels.cell import Cell
 from megastation.kernels.reference import ofdm
 from megastation.kernels.reference.arrays import power
 from megastation.traffic.frames import Frame, LazyFrames
-from megastation.traffic.radio.alignment import Aligner, Layout
+from megastation.traffic.radio.alignment import Aligner, SymbolStarts
 from megastation.traffic.radio.sounder import PILOTS, SENT, UPLINK, SounderFile
 from megastation.traffic.radio.sounder_cell import check_cell, pilot_of, senders, sent_payloads
 from megastation.traffic.truth import Truth
@@ -49,7 +49,9 @@ class SounderFrames(LazyFrames[Frame]):
         self._sent = None if truth else sent_payloads(file, cell)
         self._is_foreign = not truth and self._sent is None and file.sent() is not None
         uplink = file.starts("U")[:, : len(cell.symbols("U")) // file.uplink_slots]
-        layout = Layout(file.starts("P"), uplink.ravel(), file.slot_samples // 3, file.zero_postfix)
+        layout = SymbolStarts(
+            file.starts("P"), uplink.ravel(), file.slot_samples // 3, file.zero_postfix
+        )
         pilot = pilot_of(file)[cell.first_subcarrier :][: cell.subcarriers]
         self._aligner = Aligner(cell, layout, pilot)
         self.incomplete: set[int] = set()  # frames in which an antenna lost some of its symbols

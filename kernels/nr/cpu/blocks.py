@@ -25,7 +25,7 @@ from megastation.kernels.cpu.vectors import (
     Variable,
 )
 from megastation.kernels.nr.cpu.arithmetic import counting
-from megastation.kernels.nr.cpu.graphs import TOTAL, Graph, Tables, entry_of, info_columns
+from megastation.kernels.nr.cpu.graphs import TOTAL, Graph, GraphTables, entry_of, info_columns
 from megastation.kernels.nr.cpu.points import Users
 from megastation.kernels.nr.cpu.rows import Row, Rows, invoke
 from megastation.kernels.nr.cpu.uci import uci_llrs
@@ -157,7 +157,7 @@ class Decoding(NamedTuple):
     iterations: Value
     early_stop: Value
     zeros: Octets
-    tables: Tables
+    tables: GraphTables
     soft: Octets
     word: Octets
     beliefs: Octets

@@ -22,7 +22,7 @@ from megastation.kernels.nr.cpu.part import (
     NODE_FLOATS,
     NODE_LANES,
     Part,
-    Piece,
+    SubbandPiece,
     amplitude,
     four_at,
     subbands,
@@ -47,7 +47,7 @@ def add_up(code: Code, part: Part, number: Value, weighed: Pointer) -> None:
         sums.clear_bytes(4 * CROSS_FLOATS * NODE_STEP)
         noise = zero(code)
         for start in subbands(code, pair.own_first, pair.own_stop):
-            piece = Piece.of(pair, start)
+            piece = SubbandPiece.of(pair, start)
             width = (piece.stop - piece.first).to(F32)
             noise.value += width * part.pieces[piece.number].passed[index]
             covariance = part.noise(start)

@@ -11,7 +11,7 @@ from megastation.kernels.nr.cpu.delays import limited, measure_delays
 from megastation.kernels.nr.cpu.doppler import add_up, follow_users, mean_power
 from megastation.kernels.nr.cpu.filters import PairFilter
 from megastation.kernels.nr.cpu.gold import Pilots, group_pilots, low_papr
-from megastation.kernels.nr.cpu.interference import NoiseFit, Scratch
+from megastation.kernels.nr.cpu.interference import InterferenceWorkspace, NoiseFit
 from megastation.kernels.nr.cpu.part import STATUS, Part, Spectra, amplitude, subbands
 from megastation.kernels.nr.cpu.rows import Integers, Row
 from megastation.kernels.nr.estimation import SNR_TOLERANCE
@@ -134,7 +134,7 @@ class Sound:
         self,
         code: Code,
         part: Part,
-        scratch: Scratch,
+        scratch: InterferenceWorkspace,
         needs_table: Ints,
         by_subcarrier: Floats,
         by_delay: Floats,

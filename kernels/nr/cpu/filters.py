@@ -14,7 +14,7 @@ from megastation.kernels.nr.cpu.part import (
     NODE_VECTORS,
     ROW_FLOATS,
     Part,
-    Piece,
+    SubbandPiece,
     between_nodes,
     four_at,
     four_weights,
@@ -41,7 +41,13 @@ class Residual:
         return self.place + row * self.pitch + subcarrier + (subcarrier & -self.lanes)
 
     def take_away(
-        self, code: Code, part: Part, number: Value, piece: Piece, nodes: Pointer, pitch: Index
+        self,
+        code: Code,
+        part: Part,
+        number: Value,
+        piece: SubbandPiece,
+        nodes: Pointer,
+        pitch: Index,
     ) -> None:
         """Subtract a pair's channels from its pilots. `pitch` is that of the nodes' vectors."""
         for _, port in part.each_port(code, number):
@@ -163,7 +169,7 @@ class PairFilter:
             for row in code.loop(pivot):
                 add(row, self._entry(row, pivot, NODE_LANES), own)
 
-    def _design(self, piece: Piece, first: Value) -> None:
+    def _design(self, piece: SubbandPiece, first: Value) -> None:
         """Make a piece's taps. `first` is the window's first pilot, from the subband's start."""
         code, part, count, lanes = self._code, self._part, self._pilots, self._lanes
         self._taps.clear_bytes(self._vectors * (4 * TAP_FLOATS))
@@ -210,7 +216,7 @@ class PairFilter:
                 ).power()
             (self._explained + vector).store(total.value)
 
-    def _note(self, piece: Piece, first: Value) -> None:
+    def _note(self, piece: SubbandPiece, first: Value) -> None:
         """Record what the noise fit and the check for DC leakage need to know of a piece."""
         code, part, pair, user = self._code, self._part, self._pair, self._user
         row, dc = part.pieces[piece.number], part.dc - piece.start
@@ -223,7 +229,7 @@ class PairFilter:
             for occasion in code.loop(user.occasions):
                 part.status.unexplained[occasion * user.dmrs_length + pair.time_cover] = own
 
-    def _apply(self, piece: Piece, first: Value) -> None:
+    def _apply(self, piece: SubbandPiece, first: Value) -> None:
         code, part, user, count = self._code, self._part, self._user, self._antennas
         for occasion in code.loop(user.occasions):
             row = occasion * user.dmrs_length + self._pair.time_cover
@@ -261,7 +267,7 @@ class PairFilter:
         self._factor()
         designed = Variable(code.index(-1))
         for start in subbands(code, pair.own_first, pair.own_stop):
-            piece = Piece.of(pair, start)
+            piece = SubbandPiece.of(pair, start)
             first = (
                 (start - MARGIN).max(pair.first).min(pair.stop - self._width) + self._offset - start
             )

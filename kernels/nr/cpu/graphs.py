@@ -33,7 +33,7 @@ def info_columns(user: Row) -> Value:
     return user.base_graph.equals(1).select(user.z.like(INFO_COLUMNS[1]), INFO_COLUMNS[2])  # type: ignore[no-any-return]
 
 
-class Tables(NamedTuple):
+class GraphTables(NamedTuple):
     reads: Ints
     writes: Ints
     sum_starts: Ints
@@ -71,7 +71,7 @@ class Graph:
             self._read(column, shift, out + (edge - first), degree)
         return degree
 
-    def lay_out(self, tables: Tables) -> None:
+    def lay_out(self, tables: GraphTables) -> None:
         code, rows, vectors = self._code, self._rows, self.vectors
         degrees, done = (Integers(code.local(I32, COLUMNS)) for _ in range(2))
         for column in code.loop(self._columns):

@@ -9,13 +9,20 @@ from megastation.kernels.nr import interference as fit
 from megastation.kernels.nr.bands import SUBBAND
 from megastation.kernels.nr.cpu.arithmetic import Sum, lane_total, load_apart, store_apart, zero
 from megastation.kernels.nr.cpu.filters import Residual
-from megastation.kernels.nr.cpu.part import NODE_FLOATS, NODE_LANES, ROW_FLOATS, Noise, Part, Piece
+from megastation.kernels.nr.cpu.part import (
+    NODE_FLOATS,
+    NODE_LANES,
+    ROW_FLOATS,
+    Noise,
+    Part,
+    SubbandPiece,
+)
 from megastation.kernels.nr.estimation import LEAST_SAMPLES
 from megastation.kernels.nr.grant import MOST_DMRS
 from megastation.kernels.nr.interpolation import NODE_STEP
 
 
-class Scratch(NamedTuple):
+class InterferenceWorkspace(NamedTuple):
     residual: Floats  # [antenna][row][vector][re, im][lane]
     rest: Floats  # the same, scaled, and without the directions found so far
     levels: Floats  # [antenna]
@@ -50,7 +57,13 @@ class NoiseFit:
     """The noise fit of the subband that starts at `start`, which has `rows` of DM-RS."""
 
     def __init__(
-        self, code: Code, part: Part, scratch: Scratch, start: Value, rows: Value, lanes: int
+        self,
+        code: Code,
+        part: Part,
+        scratch: InterferenceWorkspace,
+        start: Value,
+        rows: Value,
+        lanes: int,
     ) -> None:
         self._code, self._part, self._scratch, self._lanes = code, part, scratch, lanes
         self._start, self._rows, self._pitch = start, rows, rows * ROW_FLOATS
@@ -97,7 +110,7 @@ class NoiseFit:
         samples = Variable(lane_total(heard.value))
         for number, pair in part.each_pair(code):
             with code.when((pair.own_first < start + SUBBAND) & (pair.own_stop > start)):
-                piece, user = Piece.of(pair, start), part.users[pair.user]
+                piece, user = SubbandPiece.of(pair, start), part.users[pair.user]
                 samples.value -= part.pieces[piece.number].explained * user.occasions.to(F32)
                 for occasion in code.loop(user.occasions):
                     row = (

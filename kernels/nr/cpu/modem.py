@@ -10,8 +10,8 @@ from megastation.kernels.cpu.call_table import WORKSPACE, Step, inside
 from megastation.kernels.cpu.fft import FORWARD_GAIN, FULL_SCALE, PER_LINE, narrow, widen
 from megastation.kernels.cpu.line_fft import (
     PHASES,
+    LineArguments,
     LineTransform,
-    Operands,
     choose_line_radices,
     line_tables,
 )
@@ -134,10 +134,10 @@ class ForwardTransform(LineTransform):
     def _tail(self) -> int:
         return round_up(normal_prefix(self.points * PHASES), PHASES)
 
-    def _tail_of(self, on: Operands) -> Pointer:
+    def _tail_of(self, on: LineArguments) -> Pointer:
         return (on.work + 2 * self.points * PHASES).view(I32)
 
-    def emit(self, code: Code, on: Operands) -> None:
+    def emit(self, code: Code, on: LineArguments) -> None:
         size, tail = self.points * PHASES, self._tail
         early = normal_prefix(size) - self._window_start(code, on, size, normal_prefix(size)).to(
             I64
@@ -150,13 +150,13 @@ class ForwardTransform(LineTransform):
                 self._transform_phases(code, on, samples, panel)
             self._join_phases(code, on, on.spectrum + antenna * self.row_pitch)
 
-    def _find(self, on: Operands, samples: Pointer, first: Value, before: int) -> Pointer:
+    def _find(self, on: LineArguments, samples: Pointer, first: Value, before: int) -> Pointer:
         body = self.points * PHASES - self._tail
         if before <= body:
             return samples + first
         return samples.unless(first > body - 1, self._tail_of(on) + -body) + first
 
-    def _window_start(self, code: Code, on: Operands, size: int, prefix: int) -> Value:
+    def _window_start(self, code: Code, on: LineArguments, size: int, prefix: int) -> Value:
         piece, count = prefix // PREFIX_PIECES, on.antennas.min(WINDOW_ROWS)
         pieces, sums = code.local(F32, PER_LINE), zero(code, PER_LINE)
         lanes = math.gcd(piece, self.lanes)
@@ -306,7 +306,7 @@ class InverseTransform(LineTransform):
     """Swapping real and imaginary parts before and after a transform inverts it."""
 
     def emit(  # type: ignore[override]
-        self, code: Code, on: Operands, prefix: Value, gather: Gather
+        self, code: Code, on: LineArguments, prefix: Value, gather: Gather
     ) -> None:
         gather.clear()
         for row in code.loop(gather.rows):

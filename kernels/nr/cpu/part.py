@@ -77,14 +77,14 @@ class Noise(NamedTuple):
         return antennas * (1 + 2 * MOST_INTERFERERS) + 2
 
 
-class Piece(NamedTuple):
+class SubbandPiece(NamedTuple):
     number: Value  # in the part
     start: Value  # its subband's first subcarrier
     first: Value
     stop: Value
 
     @classmethod
-    def of(cls, pair: Row, start: Value) -> "Piece":
+    def of(cls, pair: Row, start: Value) -> "SubbandPiece":
         number = pair.first_piece + start // SUBBAND - pair.own_first // SUBBAND
         return cls(number, start, start.max(pair.own_first), (start + SUBBAND).min(pair.own_stop))
 
@@ -186,7 +186,7 @@ class Part(NamedTuple):
     def vector_pitch(self) -> Value:
         return self.occasions * self.antennas * NODE_FLOATS
 
-    def piece_nodes(self, piece: Piece, occasion: Value) -> Pointer:
+    def piece_nodes(self, piece: SubbandPiece, occasion: Value) -> Pointer:
         first = piece.number * NODE_VECTORS * self.vector_pitch
         return self.nodes + first + occasion * self.antennas * NODE_FLOATS
 

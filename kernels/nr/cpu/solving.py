@@ -41,8 +41,8 @@ from megastation.kernels.nr.cpu.part import (
     NODE_FLOATS,
     NODE_LANES,
     Part,
-    Piece,
     Spectra,
+    SubbandPiece,
     between_nodes,
     four_at,
     four_weights,
@@ -117,7 +117,7 @@ class Layers:
         code, part = self._code, self._part
         for layer in self.each():
             pair, port = self._pair(layer), self._port(layer)
-            piece, occasions = Piece.of(pair, start), part.users[pair.user].occasions
+            piece, occasions = SubbandPiece.of(pair, start), part.users[pair.user].occasions
             self._bases[layer] = piece.basis(port.fours)
             for four in code.loop(port.fours):
                 mixed = self._mixed(layer, four)

@@ -16,7 +16,7 @@ from megastation.kernels.cpu.native import load
 from megastation.kernels.cpu.qam import Qam
 from megastation.kernels.interface import Call, Place, aligned_bytes, round_up
 from megastation.kernels.nr import tables
-from megastation.kernels.nr.capacity import MOST_BITS, Side
+from megastation.kernels.nr.capacity import MOST_BITS, DirectionCapacity
 from megastation.kernels.nr.cpu import blocks, graphs, points, spreading, uci
 from megastation.kernels.nr.cpu.gold import SPARE_WORDS, Gold
 from megastation.kernels.nr.cpu.mimo import equalised_layout
@@ -55,7 +55,7 @@ def _parity_sums(codes: tuple[LdpcCode, ...]) -> NDArray[np.int32]:
 class _ByUser:
     """What both directions have."""
 
-    def __init__(self, plan: SlotPlan, side: Side, name: str) -> None:
+    def __init__(self, plan: SlotPlan, side: DirectionCapacity, name: str) -> None:
         self._plan, self._name, self._allocator = plan, name, Allocator()
         most = min(max(sizes.points for sizes in side.parts), plan.capacity.most_points)
         pitch = round_up(plan.cell.carrier.subcarriers + SLACK) | LINE

@@ -10,7 +10,7 @@ import numpy as np
 from megastation.kernels import verdict
 from megastation.kernels.code import MOST_ROWS, LdpcCode
 from megastation.kernels.cuda import plan as copies
-from megastation.kernels.cuda.graph import Graph
+from megastation.kernels.cuda.graph import CodeGraph
 from megastation.kernels.cuda.layouts import SECTOR
 from megastation.kernels.cuda.uplink import LLR_CLIP as DECODER_CLIP
 from megastation.kernels.interface import round_up
@@ -29,7 +29,7 @@ from megastation.kernels.nr import (
     tables,
     tracking,
 )
-from megastation.kernels.nr.capacity import MOST_BITS, Side
+from megastation.kernels.nr.capacity import MOST_BITS, DirectionCapacity
 from megastation.kernels.nr.crc import powers
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.slot import SlotPlan
@@ -41,7 +41,9 @@ CHUNK = 8  # antennas that pass through shared memory together
 THREADS = {"DESPREAD": 128, "DELAY": 256, "FILTER": 288, "NOISE": 192, "MOTION": 64, "TRACK": 448}
 GOLD_WORDS = 1024  # that one table of a seed's sequence has
 WORD_BYTES = 1056  # of the longest code block
-GRAPHS = {graph: Graph(LdpcCode(graph, MOST_Z, rows), True) for graph, rows in MOST_ROWS.items()}
+GRAPHS = {
+    graph: CodeGraph(LdpcCode(graph, MOST_Z, rows), True) for graph, rows in MOST_ROWS.items()
+}
 LIFTING = """struct Lifting {
   int z, rows, total_may_decide;
   float most_doubt;
@@ -89,14 +91,14 @@ def structs(plan: SlotPlan) -> list[str]:
     ]
 
 
-def most_of(side: Side, name: str) -> int:
+def most_of(side: DirectionCapacity, name: str) -> int:
     """The largest value of a field of `Sizes`, over the parts."""
     return max((getattr(sizes, name) for sizes in side.parts), default=records.SLACK)
 
 
 @cache
 def _shifts(codes: Sequence[LdpcCode]) -> Any:
-    shifts = ([n for row in Graph(code, True).all_rows() for _, n in row] for code in codes)
+    shifts = ([n for row in CodeGraph(code, True).all_rows() for _, n in row] for code in codes)
     entries = [
         [verdict.total_may_decide(code), *own] for code, own in zip(codes, shifts, strict=True)
     ]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 from megastation.kernels.cuda.module import Module, assemble, constants, pointer_list
-from megastation.kernels.cuda.plan import Instruction, Instructions
+from megastation.kernels.cuda.plan import Instructions, InstructionSteps
 from megastation.kernels.nr.cuda.definitions import (
     GRAPHS,
     LIFTING,
@@ -43,7 +43,7 @@ class CudaNrKernels(Instructions):
         demapped = Demapped(plan, keep_symbols)
         self.symbols, self.llr = demapped.symbols, demapped.llr
         mimo, users = Mimo(plan), ByUser(plan, demapped)
-        stages: dict[str, Callable[[int], Instruction]] = {
+        stages: dict[str, Callable[[int], InstructionSteps]] = {
             Op.FFT: mimo.fft,
             Op.ESTIMATE: mimo.estimate,
             Op.EQUALISE: mimo.equalise,
@@ -89,6 +89,6 @@ class CudaNrKernels(Instructions):
         ]
         return assemble(definitions, [f"{name}.cu" for name in files], ending, __package__)
 
-    def _instruction(self, opcode: str, symbol: int, part: int) -> Instruction:
+    def _instruction(self, opcode: str, symbol: int, part: int) -> InstructionSteps:
         self.plan.sources_of(opcode, part)
         return self._all[opcode, part]

@@ -1,12 +1,27 @@
 """The stages that go by symbol or by frequency: the modem, Estimate, Equalise and ZfPrecode.
 
-Launches are sized for the most that a part can hold. Their `Work` is that of the cell's own grants.
+Launches are sized for the most that a part can hold. Their `LeastWork` is that of the cell's own
+grants.
 """
 
 import math
 
-from megastation.kernels.cuda.plan import COPY_STRETCH, COPY_THREADS, Instruction, Work, launch
-from megastation.kernels.cuda.steps import Address, Result, Scratch, Source, Step, Table, Transform
+from megastation.kernels.cuda.plan import (
+    COPY_STRETCH,
+    COPY_THREADS,
+    InstructionSteps,
+    LeastWork,
+    launch,
+)
+from megastation.kernels.cuda.steps import (
+    Address,
+    InTables,
+    Result,
+    Scratch,
+    Source,
+    Step,
+    Transform,
+)
 from megastation.kernels.cuda.tiles import WARP, pieces
 from megastation.kernels.interface import round_up
 from megastation.kernels.nr.bands import MARGIN, SUBBAND, WINDOW, cut_bands
@@ -21,7 +36,7 @@ from megastation.kernels.nr.slot import Op, SlotPlan
 
 PRODUCT = 8  # flops in a complex multiply-add
 MOTION_BYTES = 20
-Steps = list[tuple[Step, Work]]
+Steps = list[tuple[Step, LeastWork]]
 
 
 def sources_by_part(plan: SlotPlan, opcode: str, part: int, wanted: Op) -> list[Source]:
@@ -64,13 +79,17 @@ class Mimo:
 
     def _sound(self, opcode: str, part: int, follows: bool) -> Steps:
         """The steps of `estimation.sound`. Its second pass seldom has anything to do."""
-        most, antennas, head = self._plan.capacity, self._cell.antennas, (Table(), Source(0), part)
+        most, antennas, head = (
+            self._plan.capacity,
+            self._cell.antennas,
+            (InTables(), Source(0), part),
+        )
         elements = most.pilot_rows * antennas * len(self._plan.parts[part])
         grid = pieces(most.width + 2 * MARGIN, THREADS["DESPREAD"]), pieces(antennas, CHUNK)
         despread = launch(
             "despread", grid, THREADS["DESPREAD"], *head, Scratch(), *self._spectra(opcode, part)
         )
-        steps: Steps = [(despread, Work(PRODUCT * elements, 24 * elements))]
+        steps: Steps = [(despread, LeastWork(PRODUCT * elements, 24 * elements))]
         looks = most.lists.pairs * MOST_LOOKS * LONGEST_LOOK // 2 * DELAY_BINS
         filters = most.lists.pieces * (WINDOW // 2) * (WINDOW**2 // 4 + 4 * NODE_STEP * antennas)
         for again in 0, 1:
@@ -100,46 +119,53 @@ class Mimo:
                 ),
             )
             steps += [
-                (step, Work(0, 0) if again else Work(PRODUCT * n, 8 * elements))
+                (step, LeastWork(0, 0) if again else LeastWork(PRODUCT * n, 8 * elements))
                 for step, n in passes
             ]
         follow = launch(
             "follow_users", [most.up.users], THREADS["MOTION"], *head, int(follows), Scratch()
         )
-        return [*steps, (follow, Work(PRODUCT * elements // PRB, 8 * elements // PRB))]
+        return [*steps, (follow, LeastWork(PRODUCT * elements // PRB, 8 * elements // PRB))]
 
-    def _solving(self, channels: tuple[SharedChannel, ...], part: int) -> Work:
+    def _solving(self, channels: tuple[SharedChannel, ...], part: int) -> LeastWork:
         """The work of equalising or precoding: each symbol's samples and points are moved once."""
         antennas, flops, moved = self._cell.antennas, 0, 0
         for subcarriers, layers in cut_bands([channel.grant for channel in channels]):
             count, width = len(layers), len(overlap(subcarriers, self._plan.parts[part]))
             flops += PRODUCT * width * count * (antennas + count) * (count + SYMBOLS)
             moved += 8 * width * SYMBOLS * (antennas + count)
-        return Work(flops, moved)
+        return LeastWork(flops, moved)
 
-    def _instruction(self, steps: Steps, size: int) -> Instruction:
+    def _instruction(self, steps: Steps, size: int) -> InstructionSteps:
         scratch = self.sizes["Sounding"] * self._plan.capacity.sounds
-        return Instruction(steps, size, sum(work.bytes for _, work in steps), scratch)
+        return InstructionSteps(steps, size, sum(work.bytes for _, work in steps), scratch)
 
     def _prbs(self, part: int) -> int:
         return len(self._plan.parts[part]) // PRB
 
-    def estimate(self, part: int) -> Instruction:
+    def estimate(self, part: int) -> InstructionSteps:
         rows, arguments = (
             self._plan.capacity.up.rows,
-            (Table(), Source(0), part, Scratch(), Result()),
+            (InTables(), Source(0), part, Scratch(), Result()),
         )
         save, size = (
             launch("save_channel", (self._prbs(part), rows), PRB * CHUNK, *arguments),
             self._plan.channel_bytes(rows),
         )
         return self._instruction(
-            [*self._sound(Op.ESTIMATE, part, False), (save, Work(0, size))], size
+            [*self._sound(Op.ESTIMATE, part, False), (save, LeastWork(0, size))], size
         )
 
-    def equalise(self, part: int) -> Instruction:
+    def equalise(self, part: int) -> InstructionSteps:
         follows = self._cell.interpolate_time and self._plan.capacity.occasions > 1
-        arguments = Table(), Source(0), part, Scratch(), Result(), *self._spectra(Op.EQUALISE, part)
+        arguments = (
+            InTables(),
+            Source(0),
+            part,
+            Scratch(),
+            Result(),
+            *self._spectra(Op.EQUALISE, part),
+        )
         step = launch(
             "equalise", (self._prbs(part), SYMBOLS if follows else 1), self._threads, *arguments
         )
@@ -149,9 +175,9 @@ class Mimo:
         ]
         return self._instruction(steps, self.sizes["Equalised"])
 
-    def precode(self, part: int) -> Instruction:
+    def precode(self, part: int) -> InstructionSteps:
         is_given, width = self._cell.beams_from == "channel", len(self._plan.parts[part])
-        arguments = Table(), Source(0), part, Source(1) if is_given else Scratch(), Result()
+        arguments = InTables(), Source(0), part, Source(1) if is_given else Scratch(), Result()
         grids = sources_by_part(self._plan, Op.PRECODE, part, Op.ENCODE)
         step = launch("precode", [self._prbs(part)], self._threads, *arguments, *grids)
         measure = launch(
@@ -160,7 +186,7 @@ class Mimo:
         steps = [] if is_given else self._sound(Op.PRECODE, part, False)
         steps += [
             (step, self._solving(self._cell.pdsch, part)),
-            (measure, Work(0, 8 * self._cell.antennas * width)),
+            (measure, LeastWork(0, 8 * self._cell.antennas * width)),
         ]
         return self._instruction(steps, self.sizes["Beams"])
 
@@ -171,40 +197,46 @@ class Mimo:
     def _transform(self, symbols: int, inverse: bool, data: Address) -> Steps:
         """The cuFFT step, whose flops count as 5 N log2 N. A grid needs none."""
         rows, size = symbols * self._cell.antennas, self._size
-        work = Work(round(5 * rows * size * math.log2(size)), 16 * rows * size)
+        work = LeastWork(round(5 * rows * size * math.log2(size)), 16 * rows * size)
         return [] if self._cell.input == "grid" else [(Transform(size, rows, inverse, data), work)]
 
-    def fft(self, part: int) -> Instruction:
+    def fft(self, part: int) -> InstructionSteps:
         symbols, steps = len(self._plan.row_runs[part]), Steps()
         size, rows = symbols * self._spectrum_bytes, symbols * self._cell.antennas
         if self._cell.packing:
             moved = size + rows * self._cell.row_bytes
             unpack = self._copy("decompress", self._size, symbols, Source(0), Result())
-            return Instruction([(unpack, Work(0, moved))], size, moved)
+            return InstructionSteps([(unpack, LeastWork(0, moved))], size, moved)
         if self._cell.input == "samples":
             threads, read = (
                 round_up(WINDOW_ROWS * PREFIX_PIECES, WARP),
                 8 * WINDOW_ROWS * self._cell.carrier.prefix,
             )
             steps.append(
-                (launch("find_window", [1], threads, Source(0), rows, Scratch()), Work(read, read))
+                (
+                    launch("find_window", [1], threads, Source(0), rows, Scratch()),
+                    LeastWork(read, read),
+                )
             )
         convert = self._copy("convert_windows", self._size, symbols, Source(0), Scratch(), Result())
-        steps += [(convert, Work(0, size * 3 // 2)), *self._transform(symbols, False, Result())]
-        return Instruction(steps, size, size * 3 // 2, 4)
+        steps += [
+            (convert, LeastWork(0, size * 3 // 2)),
+            *self._transform(symbols, False, Result()),
+        ]
+        return InstructionSteps(steps, size, size * 3 // 2, 4)
 
-    def ifft(self, part: int) -> Instruction:
+    def ifft(self, part: int) -> InstructionSteps:
         plan, symbols = self._plan, self._plan.symbol_runs[part]
         count, parts = len(symbols), map(Source, range(len(plan.parts)))
         size, spectra = count * plan.symbol_bytes, count * self._spectrum_bytes
         place = self._copy(
-            "place_beams", self._size, count, Table(), symbols.start, Scratch(), *parts
+            "place_beams", self._size, count, InTables(), symbols.start, Scratch(), *parts
         )
         form = self._copy("form_symbols", self._cell.samples, count, Scratch(), Result())
         read = 8 * count * self._cell.antennas * self._cell.carrier.subcarriers
         steps = [
-            (place, Work(0, read + spectra)),
+            (place, LeastWork(0, read + spectra)),
             *self._transform(count, True, Scratch()),
-            (form, Work(0, spectra + size)),
+            (form, LeastWork(0, spectra + size)),
         ]
-        return Instruction(steps, size, read + size, spectra)
+        return InstructionSteps(steps, size, read + size, spectra)

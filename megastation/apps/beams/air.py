@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.apps.beams.arrays import BEAMS, LONGEST_DELAY, Pair, Paths
+from megastation.apps.beams.arrays import BEAMS, LONGEST_DELAY, Pair, Rays
 from megastation.apps.beams.synchronisation import WINDOW
 from megastation.apps.beams.waveform import (
     CELL,
@@ -26,13 +26,13 @@ LEVELS_DB = (-70, -30)  # the range of the best pair's power, before the receive
 EARLIEST, LATEST = 100, 2100  # samples, from when the mobile listens to when the SCH arrives
 
 
-class Air:
+class MobileChannel:
     """The radio link to one mobile.
 
     `snr_db` is that of a data subcarrier on a receive chain, with the best narrow beams.
     """
 
-    def __init__(self, paths: Paths, snr_db: float, cfo: float, rng: np.random.Generator) -> None:
+    def __init__(self, paths: Rays, snr_db: float, cfo: float, rng: np.random.Generator) -> None:
         level = 10 ** (rng.uniform(*LEVELS_DB) / 10)
         self._amplitude = math.sqrt(level / paths.powers().max())
         self._noise = level * noise_power(snr_db) * CELL.fft_size / CELL.subcarriers

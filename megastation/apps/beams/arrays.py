@@ -54,7 +54,7 @@ def array_gains(count: int, angles: NDArray[np.float64]) -> NDArray[np.complex12
 
 
 @dataclass(frozen=True)
-class Paths:
+class Rays:
     departures: NDArray[np.float64]  # radians from the array's axis, [path]
     arrivals: NDArray[np.float64]
     delays: NDArray[np.float64]  # samples

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from megastation.apps.beams.air import Air
-from megastation.apps.beams.arrays import BEAMS, CHANNELS, Paths
+from megastation.apps.beams.air import MobileChannel
+from megastation.apps.beams.arrays import BEAMS, CHANNELS, Rays
 from megastation.apps.beams.data import CODED_BITS, data_pipeline
 from megastation.apps.beams.mobile import Mobile
 from megastation.apps.beams.synchronisation import LARGEST_OFFSET, synchronisation_pipeline
@@ -85,9 +85,9 @@ class BeamReceiver:
     def pool_name(self) -> str:
         return self._sync.pool_name
 
-    def _join(self, scene: Scene, number: int) -> tuple[Air, Mobile]:
+    def _join(self, scene: Scene, number: int) -> tuple[MobileChannel, Mobile]:
         rng = np.random.default_rng([scene.seed, number])
-        air = Air(Paths.draw(scene.channel, rng), scene.snr, scene.cfo, rng)
+        air = MobileChannel(Rays.draw(scene.channel, rng), scene.snr, scene.cfo, rng)
         mobile = Mobile(self._sync, air)
         mobile.settle()
         return air, mobile

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.apps.beams.air import Air
+from megastation.apps.beams.air import MobileChannel
 from megastation.apps.beams.arrays import BEAMS, Pair
 from megastation.apps.beams.synchronisation import LARGEST_OFFSET, WINDOW
 from megastation.apps.beams.waveform import CELL, CHAINS, FRAME_SYMBOLS, SLICES, Samples
@@ -26,7 +26,7 @@ EARLY = CELL.cyclic_prefix // 4  # samples, for paths that come before the stron
 class Mobile:
     """The mobile's state. Powers are referred to before its gain, so they can be compared."""
 
-    def __init__(self, sync: Engine, air: Air) -> None:
+    def __init__(self, sync: Engine, air: MobileChannel) -> None:
         self._sync, self._air = sync, air
         self.gain_db = 0
         self.pair: Pair | None = None

@@ -29,14 +29,14 @@ class Peak(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Block:
+class FoundSsb:
     spacing: float
     sample: float  # the PSS's first sample after its prefix
     hertz: float  # of the SSB's centre, from the recording's
     turn: float  # the phase rotation of that centre in the recording, in cycles a symbol
     reception: Reception
 
-    def placed(self, start: int, scale: float) -> "Block":
+    def placed(self, start: int, scale: float) -> "FoundSsb":
         """The block in a recording's terms.
 
         It was found in the recording's samples from `start` on, divided by `scale`.
@@ -64,13 +64,13 @@ def _lengths(sample_rate: float, spacing: float) -> tuple[int, int]:
     return round(narrow * ratio), narrow
 
 
-def find_blocks(samples: Array, sample_rate: float, peaks: list[Peak]) -> list[Block]:
+def find_blocks(samples: Array, sample_rate: float, peaks: list[Peak]) -> list[FoundSsb]:
     """The SSBs at these peaks, and those that they hid. They are subtracted from `samples`.
 
     `samples` must reach two symbols before each peak and eight after it.
     """
     queue = sorted(peaks)
-    blocks: list[Block] = []
+    blocks: list[FoundSsb] = []
     tried: list[Peak] = []
     while queue:
         peak = heapq.heappop(queue)
@@ -89,7 +89,7 @@ def find_blocks(samples: Array, sample_rate: float, peaks: list[Peak]) -> list[B
         sample = first + heard.start * wide / narrow
         hertz = peak.frequency + heard.offset * peak.spacing
         turn = heard.turn + peak.frequency / peak.spacing * SYMBOL_TIME
-        block = Block(peak.spacing, sample, hertz, turn, replace(heard, replica=None))
+        block = FoundSsb(peak.spacing, sample, hertz, turn, replace(heard, replica=None))
         # A block that is found again is only the residue of its subtraction.
         if any(other.reception.ssb and same_block(block, other, sample_rate) for other in blocks):
             continue
@@ -119,11 +119,11 @@ def _same(one: Peak, other: Peak, sample_rate: float) -> bool:
     )
 
 
-def same_cell(one: Block, other: Block) -> bool:
+def same_cell(one: FoundSsb, other: FoundSsb) -> bool:
     identity = one.reception.cell_id, one.spacing
     near = abs(one.hertz - other.hertz) < 2 * one.spacing
     return identity == (other.reception.cell_id, other.spacing) and near
 
 
-def same_block(one: Block, other: Block, sample_rate: float) -> bool:
+def same_block(one: FoundSsb, other: FoundSsb, sample_rate: float) -> bool:
     return same_cell(one, other) and abs(one.sample - other.sample) * one.spacing < 2 * sample_rate

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from megastation.apps.cellsearch.blocks import Block, same_cell
+from megastation.apps.cellsearch.blocks import FoundSsb, same_cell
 from megastation.apps.cellsearch.offset import Measurement, Offset, split_offset
 from megastation.kernels.nr.control import pbch
 from megastation.kernels.nr.control.pbch import Ssb
 
 
 @dataclass(frozen=True)
-class Cell:
+class FoundCell:
     first: Ssb
-    blocks: tuple[Block, ...]  # in the order of time
+    blocks: tuple[FoundSsb, ...]  # in the order of time
     offset: Offset
     centre: float | None
 
@@ -28,7 +28,7 @@ class Cell:
         """The power of one subcarrier, in the strongest block."""
         return max(block.reception.power for block in self.blocks)
 
-    def is_same(self, other: "Cell") -> bool:
+    def is_same(self, other: "FoundCell") -> bool:
         """Whether a capture at another frequency shows this cell too."""
         if self.centre is None or other.centre is None or self.centre == other.centre:
             return False
@@ -84,9 +84,11 @@ class Cell:
         return 8 if self.centre > 3e9 else 4
 
 
-def cells_of(blocks: list[Block], centre: float | None) -> tuple[list[Cell], list[Block]]:
+def cells_of(
+    blocks: list[FoundSsb], centre: float | None
+) -> tuple[list[FoundCell], list[FoundSsb]]:
     """The cells, strongest first; and one block of each cell whose PBCH never decoded."""
-    groups: list[list[Block]] = []
+    groups: list[list[FoundSsb]] = []
     for block in sorted(blocks, key=lambda block: block.sample):
         group = next((group for group in groups if same_cell(group[0], block)), None)
         if group is None:
@@ -99,7 +101,9 @@ def cells_of(blocks: list[Block], centre: float | None) -> tuple[list[Cell], lis
             seen = [
                 Measurement(b.hertz, b.turn, b.reception.power / b.reception.noise) for b in decoded
             ]
-            cells.append(Cell(first, decoded, split_offset(seen, group[0].spacing, centre), centre))
+            cells.append(
+                FoundCell(first, decoded, split_offset(seen, group[0].spacing, centre), centre)
+            )
         else:
             undecoded.append(group[0])
     return sorted(cells, key=lambda cell: -cell.power), undecoded

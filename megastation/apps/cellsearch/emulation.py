@@ -13,7 +13,7 @@ from megastation.traffic.radio.impairments import Samples, add_noise, frequency_
 DEMO_RATE = 15.36e6
 
 
-class Sender(NamedTuple):
+class EmulatedCell(NamedTuple):
     ssb: Ssb
     spacing: float
     place_hz: float
@@ -23,13 +23,15 @@ class Sender(NamedTuple):
 
 
 DEMO = (
-    Sender(Ssb(500, Mib(sfn=784), index=1), 15e3, -4.5e6, 2_300, 8_860, 20),
-    Sender(Ssb(17, Mib(sfn=31, k_ssb=6), index=1), 15e3, -4.5e6, -900, 8_866, 10),
-    Sender(Ssb(901, Mib(sfn=207, scs_common=1), 5, l_max=8), 30e3, 3e6, 8_000, 19_800, 0),
+    EmulatedCell(Ssb(500, Mib(sfn=784), index=1), 15e3, -4.5e6, 2_300, 8_860, 20),
+    EmulatedCell(Ssb(17, Mib(sfn=31, k_ssb=6), index=1), 15e3, -4.5e6, -900, 8_866, 10),
+    EmulatedCell(Ssb(901, Mib(sfn=207, scs_common=1), 5, l_max=8), 30e3, 3e6, 8_000, 19_800, 0),
 )
 
 
-def emulate(senders: Sequence[Sender], sample_rate: float, count: int, seed: int = 0) -> Samples:
+def emulate(
+    senders: Sequence[EmulatedCell], sample_rate: float, count: int, seed: int = 0
+) -> Samples:
     """One SSB from each sender, in noise. The rate must be a multiple of 128 subcarriers."""
     noise_power = 1e-4
     samples = add_noise(np.zeros(count, np.complex64), noise_power, np.random.default_rng(seed))

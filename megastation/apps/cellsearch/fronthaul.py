@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from megastation.apps.cellsearch.blocks import Block
+from megastation.apps.cellsearch.blocks import FoundSsb
 from megastation.apps.cellsearch.cells import cells_of
 from megastation.apps.cellsearch.offset import Offset, nearest_gscn, raster_hz
 from megastation.apps.cellsearch.search import FORMAT, LONGEST_PERIOD, undecoded_entry
@@ -21,7 +21,7 @@ from megastation.traffic.nr.cut import slot_start
 from megastation.traffic.oran.capture import OranCapture
 from megastation.traffic.oran.options import address_name
 from megastation.traffic.oran.slot_grid import SlotGrid
-from megastation.traffic.oran.survey import Link
+from megastation.traffic.oran.survey import SurveyedDirection
 
 _LEAST_MATCH = 0.25  # the least correlation with the PSS; chance reaches it once in 10^13
 _PADDING = 64  # samples on each side of an SSB, for the receiver's own search
@@ -55,7 +55,7 @@ def _peaks(grid: Array) -> Iterator[tuple[int, int, int, int]]:
                 yield symbol, stream, first - ssb.SYNC_BAND.start, sector
 
 
-def _blocks(slot: SlotGrid, carrier: Carrier, origin: int) -> Iterator[tuple[Block, _Place]]:
+def _blocks(slot: SlotGrid, carrier: Carrier, origin: int) -> Iterator[tuple[FoundSsb, _Place]]:
     """A slot's SSBs. Their samples count from slot `origin`, at the carrier's usual rate."""
     grid = (slot.values().astype(np.float32) / FULL_SCALE).view(np.complex64)[..., 0]
     bodies = body_starts(carrier.numerology, carrier.fft_size, slot.time.slot)
@@ -68,7 +68,7 @@ def _blocks(slot: SlotGrid, carrier: Carrier, origin: int) -> Iterator[tuple[Blo
             hertz = (lowest + (ssb.SUBCARRIERS - carrier.subcarriers) // 2) * carrier.spacing_hz
             sample, heard = start + int(bodies[symbol]), replace(heard, replica=None)
             place = _Place(slot.streams[stream], slot.time.frame, slot.time.slot, symbol, lowest)
-            yield Block(carrier.spacing_hz, sample, hertz, 0, heard), place
+            yield FoundSsb(carrier.spacing_hz, sample, hertz, 0, heard), place
 
 
 def search_capture(
@@ -93,7 +93,7 @@ def search_capture(
 
 def _search_link(
     capture: OranCapture,
-    link: Link,
+    link: SurveyedDirection,
     antenna: int | None,
     centre: float | None,
     seconds: float | None,
@@ -122,7 +122,7 @@ def _search_link(
     searched = link if antenna is None else link._replace(streams=(link.streams[antenna],))
     carrier, numbers = Carrier(link.numerology, link.prbs), []
     most = (seconds or LONGEST_PERIOD) / carrier.slot_seconds
-    found: dict[tuple[float, float, int], tuple[Block, _Place]] = {}
+    found: dict[tuple[float, float, int], tuple[FoundSsb, _Place]] = {}
     for slot in capture.slots(searched):
         numbers.append(slot.time.number)
         if numbers[-1] - numbers[0] >= most or PRB * link.prbs < ssb.SUBCARRIERS:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from megastation.apps.cellsearch.blocks import PEAKS, Block, find_blocks, peaks_of, same_block
-from megastation.apps.cellsearch.cells import Cell, cells_of
+from megastation.apps.cellsearch.blocks import PEAKS, FoundSsb, find_blocks, peaks_of, same_block
+from megastation.apps.cellsearch.cells import FoundCell, cells_of
 from megastation.apps.cellsearch.offset import FR2_START
 from megastation.apps.common.engine import Engine
 from megastation.kernels.interface import Fields
@@ -30,8 +30,8 @@ _MOST_RATE = 4e9
 
 @dataclass(frozen=True)
 class Found:
-    cells: list[Cell]
-    undecoded: list[tuple[Block, float | None]]  # each with its capture's centre
+    cells: list[FoundCell]
+    undecoded: list[tuple[FoundSsb, float | None]]  # each with its capture's centre
     captures: Sequence[Recording]
     spacings: tuple[float, ...]
     samples: int  # that were searched
@@ -61,7 +61,7 @@ class Found:
         return sample - begun[-1].start + begun[-1].global_start
 
 
-def undecoded_entry(block: Block, centre: float | None) -> dict[str, Any]:
+def undecoded_entry(block: FoundSsb, centre: float | None) -> dict[str, Any]:
     return {
         "pci": block.reception.cell_id,
         "spacing_khz": round(block.spacing / 1e3),
@@ -130,7 +130,7 @@ def search(
     step, margin = _PIECE * symbol, 10 * symbol
     length = step + symbol
 
-    def blocks_of(capture: Recording, count: int, done: int, bar: float) -> Iterator[Block]:
+    def blocks_of(capture: Recording, count: int, done: int, bar: float) -> Iterator[FoundSsb]:
         starts = range(-symbol // 4, count, step) if count else range(0)
         for group in (starts[i : i + _PIECES] for i in range(0, len(starts), _PIECES)):
             first = group[0] - margin
@@ -147,7 +147,7 @@ def search(
                 yield block.placed(capture.start + first, scale)
 
     def look(bar: float, is_swapped: bool) -> Found:
-        heard: dict[float | None, list[Block]] = {centre: [] for centre in spacings}
+        heard: dict[float | None, list[FoundSsb]] = {centre: [] for centre in spacings}
         for capture, count, done in zip(captures, counts, accumulate([0, *counts]), strict=False):
             blocks = heard[capture.centre]
             for block in blocks_of(capture.swapped() if is_swapped else capture, count, done, bar):

@@ -19,7 +19,7 @@ IN_FLIGHT = 16  # slots
 LAX_DEADLINE = 0.1  # seconds; the receiver judges lateness itself, with the front end's time
 
 
-class Decoded(NamedTuple):
+class DecodedBurst(NamedTuple):
     records: NDArray[np.void]  # [slot][data symbol]
     latencies: NDArray[np.float64]  # seconds, from a slot's first sample to its last store
 
@@ -48,7 +48,7 @@ class SlotDecoder:
         if not self._session.is_warm:
             self._session.warm_up([Frame(iq)])
 
-    def decode(self, iq: NDArray[np.int16], paced: bool) -> Decoded:
+    def decode(self, iq: NDArray[np.int16], paced: bool) -> DecodedBurst:
         """If `paced`, each slot is offered when its last sample would have come off the air."""
         period = self._cell.frame_seconds * paced
         starts = self._session.pool.now() + period * np.arange(len(iq))
@@ -56,7 +56,7 @@ class SlotDecoder:
         outputs, size = b"".join(each.output for each in ended), len(ended[0].output)
         shape = len(iq), len(self._cell.uplink_data_symbols)
         records = np.ndarray(shape, uplink_record(self._cell), outputs, 0, (size, size // shape[1]))
-        return Decoded(records.copy(), np.array([each.time for each in ended]) - starts)
+        return DecodedBurst(records.copy(), np.array([each.time for each in ended]) - starts)
 
 
 def _copy(output: Bytes) -> bytes:

@@ -33,7 +33,7 @@ class Calibration:
     residual_cfo_hz: float  # on the uplink, once the user has retuned by the downlink's mean
 
 
-class Link:
+class LinkProcedure:
     def __init__(self, waveform: Waveform, station: Radio, user: Radio) -> None:
         self._waveform, self._station, self._user = waveform, station, user
         cell, self._rate = waveform.cell, waveform.sample_rate

@@ -18,7 +18,7 @@ from megastation.kernels.reference.arrays import power
 from megastation.report.histogram import Histogram
 from megastation.report.quality import UserTotals, uplink_reception
 from megastation.report.report import Latency
-from megastation.traffic.radio.alignment import Aligner, Layout
+from megastation.traffic.radio.alignment import Aligner, SymbolStarts
 from megastation.traffic.radio.sounder_frames import SounderFrames
 
 RESTLESS = 0.1  # RMS radians from slot to slot, above which each symbol's phase is tracked
@@ -78,7 +78,7 @@ class BurstReceiver:
 
     @cached_property
     def _aligner(self) -> Aligner:
-        return Aligner(self._cell, Layout.of(self._cell))
+        return Aligner(self._cell, SymbolStarts.of(self._cell))
 
     def _stream(self, iq: NDArray[np.int16]) -> NDArray[np.complex64]:
         cell = self._cell

@@ -11,13 +11,13 @@ from typing import Any
 from megastation.apps.link import radios, recorder
 from megastation.apps.link.bursts import Burst
 from megastation.apps.link.decoder import SlotDecoder
-from megastation.apps.link.procedure import Link, NoBeacon
+from megastation.apps.link.procedure import LinkProcedure, NoBeacon
 from megastation.apps.link.receiver import BurstReceiver
 from megastation.apps.link.replay import Replay, recorded_link
 from megastation.apps.link.waveform import LEVEL, Waveform, link_cell
 from megastation.kernels.cell import MODULATIONS
 from megastation.settings.run import Settings
-from megastation.traffic.radio.emulated import Air, Channel
+from megastation.traffic.radio.emulated import Channel, EmulatedAir
 from megastation.traffic.radio.interface import Radio
 from megastation.traffic.radio.iq_files import IqFile, open_iq
 from megastation.traffic.radio.recorded import RecordedRadio
@@ -95,7 +95,7 @@ class LinkRun:
         )
         station, user = self._radios(config.config, waveform)
         self._start(waveform)
-        link = Link(waveform, station, user)
+        link = LinkProcedure(waveform, station, user)
         calibration = link.calibrate()
         self._found |= {"calibration": asdict(calibration), "cfo_hz": calibration.uplink_cfo_hz}
         tape = None
@@ -114,7 +114,9 @@ class LinkRun:
             return station, user
         channel = radios.emulated_channel(waveform, settings.channel)
         self._found["channel"] = _channel_report(channel)
-        air = Air(channel, waveform.sample_rate, cell.antennas, cell.users, LEVEL, waveform.seed)
+        air = EmulatedAir(
+            channel, waveform.sample_rate, cell.antennas, cell.users, LEVEL, waveform.seed
+        )
         return air.station, air.user
 
     def _replay_stream(self, file: IqFile) -> None:

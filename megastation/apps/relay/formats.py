@@ -16,7 +16,7 @@ LEVEL = 4  # CCEs in a PDCCH
 _CODINGS = {29: ("QPSK", 1 / 3), 31: ("64QAM", 3 / 4)}
 
 
-class Downlink(Protocol):
+class DownlinkConfig(Protocol):
     """What a receiver must know of a cell to follow its DCIs."""
 
     @property

@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from megastation.apps.relay.formats import BACKHAUL
-from megastation.apps.relay.link import Link, LinkCounts, bit_errors
+from megastation.apps.relay.link import LinkCounts, RelayHop, bit_errors
 
 
-class Piece(NamedTuple):
+class Fragment(NamedTuple):
     """A part of a backhaul block. Only `data` is sent; the rest is for counting errors."""
 
     data: bytes
@@ -16,16 +16,16 @@ class Piece(NamedTuple):
     block: int
     block_bytes: int
 
-    def cut(self, part: slice) -> "Piece":
+    def cut(self, part: slice) -> "Fragment":
         return self._replace(data=self.data[part], truth=self.truth[part])
 
 
 class Forwarder:
-    def __init__(self, access: Link[list[Piece]], blocks: int, forward_failed: bool) -> None:
+    def __init__(self, access: RelayHop[list[Fragment]], blocks: int, forward_failed: bool) -> None:
         """The queue holds `blocks` of the backhaul's blocks."""
         self.access, self._forward_failed = access, forward_failed
         self.capacity = blocks * BACKHAUL.channel.payload_bytes
-        self._queue: deque[Piece] = deque()
+        self._queue: deque[Fragment] = deque()
         self.queued = self.most_queued = self.accepted = 0  # bytes
         fates = "forwarded", "forwarded_failed", "dropped_failed", "dropped_overflow"
         self.fates = dict.fromkeys(fates, 0)
@@ -53,7 +53,7 @@ class Forwarder:
             self.fates["dropped_overflow"] += 1
         else:
             self.fates["forwarded" if good else "forwarded_failed"] += 1
-            self._queue.append(Piece(payload, truth, self._tally.blocks, len(payload)))
+            self._queue.append(Fragment(payload, truth, self._tally.blocks, len(payload)))
             self.queued += len(payload)
             self.accepted += len(payload)
             self.most_queued = max(self.most_queued, self.queued)
@@ -76,7 +76,7 @@ class Forwarder:
                     delivered += heard.payload * heard.good
         return delivered
 
-    def _take(self, size: int) -> list[Piece]:
+    def _take(self, size: int) -> list[Fragment]:
         pieces = []
         while size and self._queue:
             piece = self._queue.popleft()
@@ -86,7 +86,7 @@ class Forwarder:
             size, self.queued = size - len(piece.data), self.queued - len(piece.data)
         return pieces
 
-    def _count(self, pieces: list[Piece], payload: bytes, good: bool) -> None:
+    def _count(self, pieces: list[Fragment], payload: bytes, good: bool) -> None:
         truth = b"".join(piece.truth for piece in pieces)
         errors = bit_errors(truth, payload[: len(truth)])
         self._tally.bits += 8 * len(truth)

@@ -73,7 +73,7 @@ def programs_of(format: Format, options: Options) -> list[Pipeline]:
     return [transmit_program(format), demodulate, receiver.decode_program(format.channel, options)]
 
 
-class Link(Generic[Label]):
+class RelayHop(Generic[Label]):
     """One hop. Each block has a label for the emulation's own use, which is not sent."""
 
     def __init__(

@@ -9,8 +9,8 @@ import numpy as np
 from megastation.apps.common.engine import Engine
 from megastation.apps.relay import packets
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
-from megastation.apps.relay.forwarder import Forwarder, Piece
-from megastation.apps.relay.link import Link, LinkCounts, programs_of
+from megastation.apps.relay.forwarder import Forwarder, Fragment
+from megastation.apps.relay.link import LinkCounts, RelayHop, programs_of
 from megastation.apps.relay.receiver import Options
 from megastation.kernels.checks import check_count
 from megastation.kernels.reference.arrays import Array
@@ -90,7 +90,9 @@ class Site:
         self, engine: Engine, seed: int, record: Callable[[Array], None] | None
     ) -> Forwarder:
         rng = np.random.default_rng([seed, 1])
-        access: Link[list[Piece]] = Link(ACCESS, self.access, self.user, engine, rng, record)
+        access: RelayHop[list[Fragment]] = RelayHop(
+            ACCESS, self.access, self.user, engine, rng, record
+        )
         return Forwarder(access, self.queue, self.forward_failed)
 
 
@@ -102,7 +104,7 @@ def random_blocks(frames: int, seed: int) -> Iterator[bytes]:
 
 def run_direct(site: Site, engine: Engine, seed: int, blocks: Iterable[bytes]) -> LinkCounts:
     rng = np.random.default_rng([seed, 2])
-    link: Link[None] = Link(BACKHAUL, site.direct, Options(), engine, rng)
+    link: RelayHop[None] = RelayHop(BACKHAUL, site.direct, Options(), engine, rng)
     for block in blocks:
         while not link.has_room:
             link.step(None)
@@ -121,7 +123,7 @@ class Network:
         record: Callable[[Array], None] | None = None,
     ) -> None:
         rng, self._site = np.random.default_rng([seed, 0]), site
-        self.backhaul: Link[bytes] = Link(BACKHAUL, site.backhaul, site.relay, engine, rng)
+        self.backhaul: RelayHop[bytes] = RelayHop(BACKHAUL, site.backhaul, site.relay, engine, rng)
         self.forwarder = site.forwarder(engine, seed, record)
         self.paused_slots = self.rounds = 0
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from megastation.apps.cellsearch.cells import Cell
+from megastation.apps.cellsearch.cells import FoundCell
 from megastation.apps.cellsearch.search import search
 from megastation.apps.common.blocks import inputs_of, program_of
 from megastation.apps.common.engine import Engine
@@ -19,7 +19,7 @@ from megastation.apps.common.pdsch import (
     demodulator,
     receive_blocks,
 )
-from megastation.apps.relay.formats import Downlink
+from megastation.apps.relay.formats import DownlinkConfig
 from megastation.kernels.nr import ofdm
 from megastation.kernels.nr.control import dci, pdcch, ssb
 from megastation.kernels.nr.control.prefixes import prefix_products
@@ -42,7 +42,7 @@ class Options:
 
 
 @dataclass
-class Timing:
+class SlotStart:
     index: int  # of a slot, from the start of frame 0
     start: int  # its first sample
     cfo_hz: float = 0
@@ -59,7 +59,7 @@ class Heard(NamedTuple):
     snr: float = 0
 
 
-def timing_of(cell: Cell, carrier: Carrier, pss_sample: float) -> Timing:
+def timing_of(cell: FoundCell, carrier: Carrier, pss_sample: float) -> SlotStart:
     """The timing of the frame that holds the cell's first SSB, whose PSS is at that sample."""
     block, numerology = cell.first, round(np.log2(cell.spacing / 15e3))
     size = carrier.sample_rate // round(cell.spacing)
@@ -67,10 +67,12 @@ def timing_of(cell: Cell, carrier: Carrier, pss_sample: float) -> Timing:
     before = block.half_frame * carrier.sample_rate // 200
     before += sum(ofdm.slot_samples(numerology, size, slot) for slot in range(slots))
     before += int(ofdm.body_starts(numerology, size, slots)[symbol])
-    return Timing(block.mib.sfn * carrier.slots, round(pss_sample) - before, cell.offset.error_hz)
+    return SlotStart(
+        block.mib.sfn * carrier.slots, round(pss_sample) - before, cell.offset.error_hz
+    )
 
 
-def _gross_error(products: Array, timing: Timing, carrier: Carrier) -> float:
+def _gross_error(products: Array, timing: SlotStart, carrier: Carrier) -> float:
     """The frequency error in hertz, if the cyclic prefixes clearly show a large one.
 
     Otherwise it is 0. The estimate from DM-RS is finer, but wraps sooner.
@@ -100,16 +102,16 @@ class DownlinkReceiver:
 
     def __init__(
         self,
-        downlink: Downlink,
+        downlink: DownlinkConfig,
         engine: Engine,
         options: Options,
-        timing: Timing | None = None,
+        timing: SlotStart | None = None,
         ssb_spacing: float | None = None,
     ) -> None:
         self._downlink, self._carrier, self._engine = downlink, downlink.carrier, engine
         self._options, self._ssb_spacing = options, ssb_spacing
         self.timing = timing  # of the next slot, in `_samples`
-        self.cell: Cell | None = None
+        self.cell: FoundCell | None = None
         self._samples, self._measured = np.zeros(0, np.complex64), 0
 
     def hear(self, samples: Array) -> Iterator[Heard]:
@@ -128,7 +130,7 @@ class DownlinkReceiver:
         used = min(max(timing.start - carrier.prefix, 0), len(self._samples))
         self._samples, timing.start = self._samples[used:], timing.start - used
 
-    def _search(self) -> Timing | None:
+    def _search(self) -> SlotStart | None:
         carrier, held = self._carrier, round(_SEARCHED * self._carrier.sample_rate)
         if len(self._samples) >= held:
             recording = Recording.of(self._samples, carrier.sample_rate, carrier.carrier_hz)
@@ -141,7 +143,7 @@ class DownlinkReceiver:
                 self._samples = self._samples[-held // 4 :]
         return self.timing
 
-    def _receive(self, timing: Timing, slot: int, length: int) -> Iterator[Heard]:
+    def _receive(self, timing: SlotStart, slot: int, length: int) -> Iterator[Heard]:
         carrier, downlink, early = self._carrier, self._downlink, max(-timing.start, 0)
         samples = np.zeros(ofdm.slot_samples(carrier.numerology, carrier.fft_size), np.complex64)
         samples[early:length] = self._samples[timing.start + early : timing.start + length]
@@ -161,7 +163,9 @@ class DownlinkReceiver:
                         break
                 yield heard
 
-    def _decode(self, heard: Heard, channel: SharedChannel, grid: Array, timing: Timing) -> Heard:
+    def _decode(
+        self, heard: Heard, channel: SharedChannel, grid: Array, timing: SlotStart
+    ) -> Heard:
         """Decode one PDSCH, and correct the timing and frequency by what its pilots show."""
         carrier, program = self._carrier, decode_program(channel, self._options)
         outputs = self._engine.process(

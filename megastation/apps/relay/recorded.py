@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from megastation.apps.cellsearch.cells import Cell
+from megastation.apps.cellsearch.cells import FoundCell
 from megastation.apps.cellsearch.search import search
 from megastation.apps.common.engine import Engine
 from megastation.apps.relay.forwarder import Forwarder
@@ -152,7 +152,7 @@ class RecordedBackhaul:
         }
 
 
-def _strongest(cells: list[Cell]) -> Cell:
+def _strongest(cells: list[FoundCell]) -> FoundCell:
     if not cells:
         raise ValueError(
             "the recording has no SSB, so its cell is unknown; if an earlier recording has one, "

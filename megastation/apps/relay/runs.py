@@ -9,7 +9,7 @@ from typing import Any
 from megastation.apps.common.engine import Engine
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
 from megastation.apps.relay.forwarder import Forwarder
-from megastation.apps.relay.link import Link, programs_of
+from megastation.apps.relay.link import RelayHop, programs_of
 from megastation.apps.relay.network import HOPELESS_MS, Network, Site, random_blocks, run_direct
 from megastation.apps.relay.recorded import RecordedBackhaul
 from megastation.kernels.reference.arrays import Array
@@ -105,7 +105,7 @@ def _report(site: Site, engine: Engine, forwarder: Forwarder) -> dict[str, Any]:
     }
 
 
-def _link(link: Link[Any]) -> dict[str, Any]:
+def _link(link: RelayHop[Any]) -> dict[str, Any]:
     cell, carrier, channel = link.receiver.cell, link.format.carrier, link.format.channel
     return link.tally.to_dict(link.format) | {
         "spacing_khz": carrier.spacing_hz // 1000,

@@ -14,7 +14,7 @@ from itertools import count
 from megastation.apps.split import wire
 from megastation.apps.split.phy_blocks import ROUTES, Route
 from megastation.apps.split.setup import Setup
-from megastation.apps.split.wire import Assembly, Datagram, Kind, Plane
+from megastation.apps.split.wire import Assembly, Datagram, MessageKind, Plane
 from megastation.traffic.fronthaul.ports import Endpoint, Ports
 
 PATIENCE = 10.0  # seconds without progress, after which the radio counts as gone
@@ -53,16 +53,16 @@ class Fronthaul:
         numbers = sorted({ROUTES.index(route) for route in routes})
         body = json.dumps({"setup": asdict(setup), "routes": numbers}).encode()
         request, start = (
-            Datagram(Kind.CONFIGURE, 0, next(self._transfers), 0, body),
+            Datagram(MessageKind.CONFIGURE, 0, next(self._transfers), 0, body),
             time.monotonic(),
         )
         while time.monotonic() - start < (COMPILING if request.session else PATIENCE):
             self._send(request)
             for reply in self._replies(request.transfer, _SELDOM):
-                if reply.kind == Kind.ACCEPTED and reply.number:
+                if reply.kind == MessageKind.ACCEPTED and reply.number:
                     self._session = reply.session
                     return
-                if reply.kind == Kind.ACCEPTED and reply.session != request.session:
+                if reply.kind == MessageKind.ACCEPTED and reply.session != request.session:
                     request = request._replace(session=reply.session)
                     break
             if request.session and self._unreachable > 2:
@@ -75,7 +75,7 @@ class Fronthaul:
         """Have the radio run `route` on `message`; returns its result and side information."""
         number, began = next(self._transfers), time.monotonic()
         trigger = Datagram(
-            Kind.TRIGGER, self._session, number, 0, bytes([ROUTES.index(route), carrier])
+            MessageKind.TRIGGER, self._session, number, 0, bytes([ROUTES.index(route), carrier])
         )
         results = {Plane.DATA: Assembly(size), Plane.SIDE: Assembly(side_size)}
         progress, wait, answered = began, 2 * self._usual + 4 * _SOON, -1
@@ -94,7 +94,7 @@ class Fronthaul:
                             results[Plane.SIDE].content
                         )
                 # A status from before our last answer would ask for the same fragments again.
-                elif reply.kind == Kind.STATUS and reply.number > answered:
+                elif reply.kind == MessageKind.STATUS and reply.number > answered:
                     self._supply(reply, message, results, again=answered >= 0)
                     answered = attempt
             silence = time.monotonic() - progress
@@ -110,12 +110,16 @@ class Fronthaul:
 
         If it lacks none, it has sent its result, so ask for what we lack of that.
         """
-        for part in wire.fragments(Kind.DATA, self._session, status.transfer, message, status.body):
+        for part in wire.fragments(
+            MessageKind.DATA, self._session, status.transfer, message, status.body
+        ):
             self._send(part)
             self.repeated += again
         for plane, result in () if status.body else results.items():
             if missing := bytes(sorted(result.missing)):
-                self._send(Datagram(Kind.REPEAT, self._session, status.transfer, plane, missing))
+                self._send(
+                    Datagram(MessageKind.REPEAT, self._session, status.transfer, plane, missing)
+                )
                 self.repeated += len(missing)
 
     def _loses(self, plane: Plane, data: bytes, to_radio: bool) -> bool:
@@ -148,7 +152,7 @@ class Fronthaul:
             reply = wire.unpack(data, plane)
             if reply is None:
                 self.ignored += 1
-            elif reply.transfer == transfer and reply.kind == Kind.REFUSED:
+            elif reply.transfer == transfer and reply.kind == MessageKind.REFUSED:
                 reason = "".join(filter(str.isprintable, reply.body.decode(errors="replace")))
                 raise ValueError(f"the radio at {self._name} refuses: {reason}")
             elif reply.transfer == transfer:
@@ -158,5 +162,7 @@ class Fronthaul:
     def close(self) -> None:
         with suppress(OSError):
             if self._session:
-                self._ports.sockets[Plane.CONTROL].send(Datagram(Kind.CLOSE, self._session).pack())
+                self._ports.sockets[Plane.CONTROL].send(
+                    Datagram(MessageKind.CLOSE, self._session).pack()
+                )
         self._ports.close()

@@ -12,7 +12,7 @@ from megastation.apps.common.engine import Engine
 from megastation.apps.split import wire
 from megastation.apps.split.phy_blocks import ROUTES, PhyBlocks, Route
 from megastation.apps.split.setup import Setup
-from megastation.apps.split.wire import Assembly, Datagram, Kind, Plane
+from megastation.apps.split.wire import Assembly, Datagram, MessageKind, Plane
 from megastation.traffic.fronthaul.ports import Ports
 
 _ABANDONED = 3.0  # seconds of silence after which another server may take the radio
@@ -72,11 +72,11 @@ class Radio:
             self._sockets[datagram.kind.plane].sendto(datagram.pack(), address)
 
     def _refuse(self, request: Datagram, reason: str, sender: Address) -> None:
-        self._send(request._replace(kind=Kind.REFUSED, body=reason.encode()[:200]), sender)
+        self._send(request._replace(kind=MessageKind.REFUSED, body=reason.encode()[:200]), sender)
 
     def _answer(self, datagram: Datagram, sender: Address) -> bool:
         session = self._session
-        if datagram.kind == Kind.CONFIGURE:
+        if datagram.kind == MessageKind.CONFIGURE:
             self._configure(datagram, sender)
             return True
         if not session or not session.chain or datagram.session != session.number:
@@ -84,17 +84,17 @@ class Radio:
         if sender != session.address(datagram.kind.plane):
             return False
         session.heard, transfer = time.monotonic(), session.transfer
-        if datagram.kind == Kind.CLOSE:
+        if datagram.kind == MessageKind.CLOSE:
             self._session = None
             return True
-        if datagram.kind == Kind.TRIGGER:
+        if datagram.kind == MessageKind.TRIGGER:
             return self._trigger(session, session.chain, datagram)
         if transfer is None or datagram.transfer != transfer.number:
             return False
-        if datagram.kind == Kind.REPEAT and datagram.number in transfer.results:
+        if datagram.kind == MessageKind.REPEAT and datagram.number in transfer.results:
             self._send_result(session, transfer, Plane(datagram.number), datagram.body)
             return True
-        if datagram.kind != Kind.DATA or not transfer.request.add(datagram):
+        if datagram.kind != MessageKind.DATA or not transfer.request.add(datagram):
             return False
         if not transfer.request.missing:
             self._process(session, session.chain, transfer)
@@ -125,7 +125,9 @@ class Radio:
                 return self._refuse(request, str(error), sender)
             session.chain, self._has_served = chain, True
         session.heard, ready = time.monotonic(), session.chain is not None
-        return self._send(Datagram(Kind.ACCEPTED, session.number, request.transfer, ready), sender)
+        return self._send(
+            Datagram(MessageKind.ACCEPTED, session.number, request.transfer, ready), sender
+        )
 
     def _trigger(self, session: _Session, chain: PhyBlocks, trigger: Datagram) -> bool:
         if len(trigger.body) != 2:
@@ -141,7 +143,9 @@ class Radio:
             )
         if trigger.transfer != transfer.number:
             return False
-        status = trigger._replace(kind=Kind.STATUS, body=bytes(sorted(transfer.request.missing)))
+        status = trigger._replace(
+            kind=MessageKind.STATUS, body=bytes(sorted(transfer.request.missing))
+        )
         self._send(status, session.server)
         return True
 
@@ -157,7 +161,7 @@ class Radio:
     def _send_result(
         self, session: _Session, transfer: _Transfer, plane: Plane, wanted: bytes | None = None
     ) -> None:
-        kind, message = Kind[plane.name], transfer.results[plane]
+        kind, message = MessageKind[plane.name], transfer.results[plane]
         for fragment in wire.fragments(kind, session.number, transfer.number, message, wanted):
             self._send(fragment, session.address(plane))
 

@@ -24,7 +24,7 @@ class Plane(IntEnum):
     SIDE = 2
 
 
-class Kind(IntEnum):
+class MessageKind(IntEnum):
     CONFIGURE = 1  # server to radio: JSON
     ACCEPTED = 2  # its reply: the session, and whether the programs are ready
     REFUSED = 3  # the reply to what cannot be done: the reason
@@ -37,11 +37,11 @@ class Kind(IntEnum):
 
     @property
     def plane(self) -> Plane:
-        return {Kind.DATA: Plane.DATA, Kind.SIDE: Plane.SIDE}.get(self, Plane.CONTROL)
+        return {MessageKind.DATA: Plane.DATA, MessageKind.SIDE: Plane.SIDE}.get(self, Plane.CONTROL)
 
 
 class Datagram(NamedTuple):
-    kind: Kind
+    kind: MessageKind
     session: int
     transfer: int = 0
     number: int = 0  # of a fragment; of the attempt in TRIGGER and STATUS; the plane in REPEAT
@@ -60,13 +60,17 @@ def unpack(data: bytes, plane: Plane) -> Datagram | None:
     magic, version, kind, session, transfer, number = _HEADER.unpack_from(content)
     if (magic, version, check) != (_MAGIC, VERSION, zlib.crc32(content)):
         return None
-    if kind not in tuple(Kind) or Kind(kind).plane != plane:
+    if kind not in tuple(MessageKind) or MessageKind(kind).plane != plane:
         return None
-    return Datagram(Kind(kind), session, transfer, number, content[_HEADER.size :])
+    return Datagram(MessageKind(kind), session, transfer, number, content[_HEADER.size :])
 
 
 def fragments(
-    kind: Kind, session: int, transfer: int, message: bytes, wanted: Iterable[int] | None = None
+    kind: MessageKind,
+    session: int,
+    transfer: int,
+    message: bytes,
+    wanted: Iterable[int] | None = None,
 ) -> Iterator[Datagram]:
     """A message's fragments: all, or those of `wanted` that exist, each once."""
     every = range(-(-len(message) // FRAGMENT))

@@ -6,8 +6,8 @@ import numpy as np
 
 from megastation.devices.clock import Stopwatch
 from megastation.devices.cpu import worker
-from megastation.devices.cpu.worker import IN_PYTHON, NOTHING, Binding, Team, Worker
-from megastation.devices.host_memory import Layout, Space, WorkerMemory
+from megastation.devices.cpu.worker import IN_PYTHON, NOTHING, BoundInstruction, Team, Worker
+from megastation.devices.host_memory import OperandLayout, Space, WorkerMemory
 from megastation.devices.wall import WallPool
 from megastation.kernels.interface import address_of
 from megastation.native import address, table
@@ -16,11 +16,13 @@ from megastation.workloads.base import HostRu
 
 
 class SharedWork:
-    def __init__(self, pool: WallPool, host_rus: Sequence[HostRu], layouts: Sequence[Layout]):
+    def __init__(
+        self, pool: WallPool, host_rus: Sequence[HostRu], layouts: Sequence[OperandLayout]
+    ):
         self.pool, self.host_rus, self.layouts = pool, host_rus, layouts
         tables = pool.tables
         self.teams = table(Team, tables.shape.devices)
-        self._bindings = table(Binding, tables.shape.costs)
+        self._bindings = table(BoundInstruction, tables.shape.costs)
         for layout in set(layouts):
             self._bind(layout, tables.first_cost[layout.program])
         self._space_count = max(len(layout.extents) for layout in layouts) - Space.OUTPUT
@@ -35,8 +37,8 @@ class SharedWork:
         ]
         pool.stagers.append(self._point_to)
 
-    def _bind(self, layout: Layout, first: int) -> None:
-        """Fill in each instruction's `Binding`, from the row `first` on."""
+    def _bind(self, layout: OperandLayout, first: int) -> None:
+        """Fill in each instruction's `BoundInstruction`, from the row `first` on."""
         for strand in layout.program.strands:
             whole = _entry(layout, strand.start, strand.stop)
             for index in range(strand.start, strand.stop):
@@ -73,7 +75,7 @@ class SharedWork:
         return made
 
 
-def _entry(layout: Layout, start: int, stop: int) -> tuple[int, int]:
+def _entry(layout: OperandLayout, start: int, stop: int) -> tuple[int, int]:
     """The entry point and program that run these instructions of one strand.
 
     Only the tuned kernels have an entry point. Others give `IN_PYTHON`, and Loads and Stores alone

@@ -38,7 +38,7 @@ memcpy, sched_yield, write = c_function("memcpy"), c_function("sched_yield"), c_
 
 
 @record
-class Binding(Record):
+class BoundInstruction(Record):
     """How to run an instruction of a program: alone, or with all of the strand that it opens."""
 
     entry: int
@@ -77,7 +77,7 @@ class Worker(Record):
     team: Team
     teams: Table[Team]  # by device
     watch: Stopwatch
-    bindings: Table[Binding]  # indexed by `Instruction.cost`
+    bindings: Table[BoundInstruction]  # indexed by `Instruction.cost`
     spaces: Table[int]  # by slot, `space_count` addresses: the output, and then each input
     arguments: Table[int]
     times: Table[float]

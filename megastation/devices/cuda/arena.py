@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from megastation.devices.cuda.protocol import Segment
+from megastation.devices.cuda.protocol import ArenaSegment
 from megastation.kernels.interface import Bytes, round_up
 
 ALIGNMENT = 256
@@ -28,7 +28,7 @@ class Arena:
     def __init__(self) -> None:
         self.descriptor = os.memfd_create("megastation")
         weakref.finalize(self, os.close, self.descriptor)
-        self.segments: list[Segment] = []
+        self.segments: list[ArenaSegment] = []
         self._views: list[tuple[int, Bytes]] = []  # each segment's address here, and its bytes
         self._size = self._used = 0
 
@@ -45,7 +45,7 @@ class Arena:
         os.ftruncate(self.descriptor, self._size + size)
         view = np.frombuffer(mmap.mmap(self.descriptor, size, offset=self._size), np.uint8)
         self._views.append((view.ctypes.data, view))
-        self.segments.append(Segment(self._size, size))
+        self.segments.append(ArenaSegment(self._size, size))
         self._used, self._size = self._size, self._size + size
 
     def copy_of(self, array: NDArray[Any]) -> NDArray[Any]:

@@ -4,7 +4,7 @@ Each operand that another chain may read has an event, recorded behind whatever 
 reader is always enqueued after its writer, so it never sees the event of an earlier frame.
 """
 
-from megastation.devices.cuda.records import ON_DEVICE, ON_HOST, Engine, Graph, Lane
+from megastation.devices.cuda.records import ON_DEVICE, ON_HOST, ChainGraphs, Engine, Lane
 from megastation.native import address, call
 from megastation.scheduler.opcode_info import nominal_copy_seconds, peers, seconds_together
 from megastation.scheduler.records import (
@@ -107,7 +107,7 @@ def batch_of(engine: Engine, job: Job) -> int:
     return batch
 
 
-def replay(engine: Engine, job: Job, graph: Graph, lane: Lane) -> bool:
+def replay(engine: Engine, job: Job, graph: ChainGraphs, lane: Lane) -> bool:
     """Run a chain by its captured graph. Return whether the graph raises the job's flag itself."""
     has_same_stores = graph.output == engine.mailbox.outputs[job.slot]
     for row in range(job.start, job.start if job.is_batch else job.stop):

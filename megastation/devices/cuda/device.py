@@ -11,7 +11,7 @@ from megastation.devices.cuda import calls, engine, mailbox
 from megastation.devices.cuda.discovery import Gpu
 from megastation.devices.cuda.host import Host
 from megastation.devices.cuda.process import WorkerProcess, error_of
-from megastation.devices.cuda.protocol import Begin, Failure, Ready, Segment, Setup
+from megastation.devices.cuda.protocol import ArenaSegment, Begin, Failure, Ready, Setup
 from megastation.native import native
 from megastation.scheduler.messages import DeviceInfo, DeviceLost, Resources
 
@@ -102,7 +102,7 @@ class CudaDevice:
             self._tell(segments[self._segments])
             self._segments += 1
 
-    def _tell(self, message: Segment | Begin) -> None:
+    def _tell(self, message: ArenaSegment | Begin) -> None:
         self.worker.channel.send(message)
         self.control.messages += 1
 

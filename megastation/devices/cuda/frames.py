@@ -11,10 +11,10 @@ from megastation.kernels.interface import Bytes
 from megastation.scheduler.records import Shared
 from megastation.scheduler.scales import used_bytes
 from megastation.traffic.frames import SAMPLES, PackedFrame
-from megastation.workloads.base import HostRu, Inputs, Load
+from megastation.workloads.base import HostRu, Inputs, LoadSource
 
 
-def loaded_bytes(frame: Inputs, load: Load) -> Bytes:
+def loaded_bytes(frame: Inputs, load: LoadSource) -> Bytes:
     array = frame.arrays[load.array]
     assert array is not None
     return array.reshape(-1).view(np.uint8)[load.offset : load.offset + load.size]
@@ -62,7 +62,7 @@ class HostFrames:
                 array, offset, size = self.layout.loads[index]
                 if array in staged:
                     size = used_bytes(self._shared.status[first + index].size, size)
-                    load = Load(array, offset, size)
+                    load = LoadSource(array, offset, size)
                     self._staging[array][slot][offset : offset + size] = loaded_bytes(frame, load)
 
     def _is_loaded(self, slot: int, array: int) -> bool:

@@ -18,7 +18,7 @@ from megastation.workloads.base import Workload
 Rows = tuple[int, ...]  # an instruction, or a stage of a batch
 
 
-class Step(NamedTuple):
+class BoundStep(NamedTuple):
     """A kernel or a transform of one instruction in one slot."""
 
     action: Action  # for the engine
@@ -75,7 +75,7 @@ class Instructions:
         capability = known_capability(self._driver)
         return max(map(self.module.grid, launches), key=lambda e: e.sms(capability), default=None)
 
-    def bind(self, rows: Rows, slot: int) -> list[Step]:
+    def bind(self, rows: Rows, slot: int) -> list[BoundStep]:
         """The kernels and transforms of these instructions, for the slot at this address."""
         layout, index = self.layout, rows[0]
 
@@ -111,13 +111,13 @@ class Instructions:
         *sources, result = (cupy.view(slot + layout.offsets[i], layout.sizes[i]) for i in operands)
         return lambda lane: cupy.run(steps, sources, result, lane.stream)
 
-    def _transform(self, step: Transform, data: int) -> Step:
+    def _transform(self, step: Transform, data: int) -> BoundStep:
         transforms, kind = self._transforms, (step.size, step.batch, step.inverse, data)
-        return Step(transforms.action(*kind), lambda lane: transforms.run(*kind, lane))
+        return BoundStep(transforms.action(*kind), lambda lane: transforms.run(*kind, lane))
 
-    def _kernel(self, step: KernelLaunch, resolve: Callable[[Address], int]) -> Step:
+    def _kernel(self, step: KernelLaunch, resolve: Callable[[Address], int]) -> BoundStep:
         assert self.module is not None
         launch = self.module.bind(step, resolve)
-        return Step(
+        return BoundStep(
             Action(*launch.shape, launch.arguments.address), lambda lane: launch(lane.stream)
         )

@@ -8,7 +8,7 @@ from megastation.kernels.interface import round_up
 from megastation.scheduler.batches import batches_of, batchings, stages_of
 from megastation.scheduler.program import Opcode, Span
 from megastation.traffic.frames import SAMPLES
-from megastation.workloads.base import Load, Workload
+from megastation.workloads.base import LoadSource, Workload
 
 ALIGNMENT = 256
 
@@ -24,7 +24,7 @@ class SlotLayout:
         self.kernels = gpu_kernels(workload)
         program, count = self.program, len(self.program)
         self.offsets, self.sizes, self.scratch = [0] * count, [0] * count, [0] * count
-        self.loads: dict[int, Load] = {}
+        self.loads: dict[int, LoadSource] = {}
         # Where in a Load's result the word lies that gives its bits per sample.
         self.format_offsets: dict[int, int] = {}
         self.stores: dict[int, int] = {}  # each one's offset in the frame's output

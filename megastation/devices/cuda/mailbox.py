@@ -17,7 +17,7 @@ write = c_function("write")
 
 
 @record
-class Control(Record):
+class WorkerFlags(Record):
     """The flags and counters through which the runtime controls one worker."""
 
     # Written by the runtime.
@@ -35,10 +35,10 @@ class Control(Record):
 
 @record
 class Mailbox(Record):
-    """Where each slot's buffers lie, and each worker's `Control`."""
+    """Where each slot's buffers lie, and each worker's `WorkerFlags`."""
 
     arrays: int  # the most that a frame's input has
-    controls: Table[Control]  # by device
+    controls: Table[WorkerFlags]  # by device
     outputs: Table[int]  # by slot
     sample_bits: Table[int]  # by slot
     inputs: Table[int]  # by slot, and then by array
@@ -53,15 +53,15 @@ class MailboxPlace(NamedTuple):
 
     def sizes(self, shape: Shape) -> list[int]:
         words = shape.slots, shape.slots, shape.slots * self.arrays, shape.rows
-        return [sizeof(Control) * shape.devices, *(8 * count for count in words)]
+        return [sizeof(WorkerFlags) * shape.devices, *(8 * count for count in words)]
 
     def open(self, shape: Shape, address_of: Callable[[int], int]) -> Mailbox:
         controls, *others, _ = accumulate(self.sizes(shape), initial=address_of(self.offset))
         words = (table_at(int, start) for start in others)
-        return Mailbox(self.arrays, table_at(Control, controls), *words)
+        return Mailbox(self.arrays, table_at(WorkerFlags, controls), *words)
 
 
-def wake(control: Control, worker_waker: int) -> None:
+def wake(control: WorkerFlags, worker_waker: int) -> None:
     """Wake a worker. That takes a system call only if it sleeps."""
     control.wakes += 1
     fence()
@@ -69,12 +69,14 @@ def wake(control: Control, worker_waker: int) -> None:
         write(worker_waker, address(control), 1)
 
 
-def send(executor: Executor, control: Control, worker_waker: int, slot: int, round: int) -> None:
+def send(
+    executor: Executor, control: WorkerFlags, worker_waker: int, slot: int, round: int
+) -> None:
     post(executor, slot, round)
     wake(control, worker_waker)
 
 
-def pause(control: Control, wanted: bool) -> bool:
+def pause(control: WorkerFlags, wanted: bool) -> bool:
     """Ask the worker to stay out of its executor, or stop asking. Return whether it is out now."""
     fence()
     control.is_paused = wanted

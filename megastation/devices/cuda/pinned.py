@@ -5,7 +5,7 @@ import mmap
 import numpy as np
 
 from megastation.devices.cuda.driver import PORTABLE_AND_MAPPED, CudaError, Driver, Handle
-from megastation.devices.cuda.protocol import Segment
+from megastation.devices.cuda.protocol import ArenaSegment
 
 
 class PinnedArena:
@@ -14,7 +14,7 @@ class PinnedArena:
         self.segments: list[tuple[int, int]] = []  # each one's offset, and its address here
         self._mappings: list[mmap.mmap] = []
 
-    def pin(self, segment: Segment) -> None:
+    def pin(self, segment: ArenaSegment) -> None:
         mapping = mmap.mmap(self._descriptor, segment.size, offset=segment.offset)
         address = np.frombuffer(mapping, np.uint8).ctypes.data
         try:

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
-from megastation.devices.cuda.protocol import Channel, Failure
+from megastation.devices.cuda.protocol import Connection, Failure
 from megastation.kernels.stages import StageError
 
 PATIENCE = 10.0  # seconds for a worker to leave by itself, which profilers need to write their logs
@@ -42,7 +42,7 @@ class WorkerProcess:
                 pass_fds=descriptors,
                 start_new_session=True,  # Ctrl-C is for the runtime, which drains
             )
-        self.pid, self.channel = self._process.pid, Channel(ours)
+        self.pid, self.channel = self._process.pid, Connection(ours)
 
     def kill(self) -> None:
         self._process.kill()

@@ -15,7 +15,7 @@ from megastation.scheduler.messages import Resources
 from megastation.scheduler.tables import Shape
 
 
-class Segment(NamedTuple):
+class ArenaSegment(NamedTuple):
     """More of the arena, to be mapped and pinned."""
 
     offset: int
@@ -30,7 +30,7 @@ class Setup(NamedTuple):
     slots: Sequence[int]
     shape: Shape
     mailbox: MailboxPlace
-    segments: Sequence[Segment]
+    segments: Sequence[ArenaSegment]
     streams: int  # of each priority
     background: Sequence[Background]
     # Descriptors that it has inherited.
@@ -75,7 +75,7 @@ class Failure(NamedTuple):
     text: str
 
 
-class Channel:
+class Connection:
     """Pickles over a stream socket. Nothing blocks, so a stuck peer cannot stop its partner."""
 
     _LENGTH = struct.Struct("<Q")

@@ -1,7 +1,7 @@
 """What a worker's compiled code works on. `resources.py` fills it in before the run."""
 
 from megastation.devices.clock import Stopwatch
-from megastation.devices.cuda.mailbox import Control, Mailbox
+from megastation.devices.cuda.mailbox import Mailbox, WorkerFlags
 from megastation.native import Record, Table, record
 from megastation.native.records import Single
 from megastation.scheduler.records import Executor
@@ -69,7 +69,7 @@ class Binding(Record):
 
 
 @record
-class Graph(Record):
+class ChainGraphs(Record):
     """The CUDA graphs of the chain from some row to `stop`.
 
     They leave out the Loads, whose sources differ from frame to frame.
@@ -92,7 +92,7 @@ class Batch(Record):
 
 
 @record
-class Stage(Record):
+class BatchStage(Record):
     """Like instructions of a batch, which run together."""
 
     row: int  # that of its first instruction
@@ -138,16 +138,16 @@ class Engine(Record):
 
     executor: Executor
     mailbox: Mailbox
-    control: Control
+    control: WorkerFlags
     api: Api
     watch: Stopwatch
     bindings: Table[Binding]  # by row
     # Two for each row: a whole strand, and its part before or from its `meeting`.
-    graphs: Table[Graph]
+    graphs: Table[ChainGraphs]
     batches: Table[Batch]
-    batch_graphs: Table[Graph]  # by batch
+    batch_graphs: Table[ChainGraphs]  # by batch
     graphs_raise_flags: bool
-    stages: Table[Stage]
+    stages: Table[BatchStage]
     rectangle: Rectangle
     actions: Table[Action]
     lanes: Table[Lane]  # by priority and stream, and then for imports and for exports

@@ -15,17 +15,17 @@ from megastation.devices.cuda.fft import Transforms
 from megastation.devices.cuda.instructions import Instructions
 from megastation.devices.cuda.layout import ALIGNMENT
 from megastation.devices.cuda.pinned import Flags, PinnedArena
-from megastation.devices.cuda.protocol import Segment, Setup
+from megastation.devices.cuda.protocol import ArenaSegment, Setup
 from megastation.devices.cuda.records import (
     Action,
     Api,
     Batch,
+    BatchStage,
     Binding,
+    ChainGraphs,
     Engine,
-    Graph,
     Lane,
     Rectangle,
-    Stage,
 )
 from megastation.devices.cuda.slots import GpuSlot
 from megastation.kernels.interface import round_up
@@ -84,7 +84,7 @@ class WorkerResources:
         self.tenants = BackgroundLoad(driver, setup.background)
         driver.cuCtxSynchronize()
 
-    def pin(self, segment: Segment) -> None:
+    def pin(self, segment: ArenaSegment) -> None:
         self.arena.pin(segment)
         self.engine.segments = _table_of(int, [word for s in self.arena.segments for word in s])
         self.engine.segment_count = len(self.arena.segments)
@@ -161,11 +161,11 @@ class WorkerResources:
         engine.api = Api(*(owner.address_of(name) for owner, name in zip(find, names, strict=True)))
 
     def _bind_batches(self) -> None:
-        """Fill in the engine's `Batch` and `Stage` rows.
+        """Fill in the engine's `Batch` and `BatchStage` rows.
 
         Like stages share one entry of `latest`, after the entries of single instructions.
         """
-        engine, batches, stages = self.engine, list[Batch](), list[Stage]()
+        engine, batches, stages = self.engine, list[Batch](), list[BatchStage]()
         likes: dict[tuple[int, int], int] = {}
         for number, slot in enumerate(self.slots):
             first, layout = self.tables.shared.frames[number].first, slot.layout
@@ -178,15 +178,15 @@ class WorkerResources:
                     key = engine.bindings[first + rows[0]].like, len(rows)
                     like = likes.setdefault(key, self.tables.shape.costs + len(likes))
                     actions = self._actions.get((slot, rows), (0, 0))
-                    stages.append(Stage(first + rows[0], layout.extent(rows), *actions, like))
-        engine.batches, engine.stages = _table_of(Batch, batches), _table_of(Stage, stages)
-        engine.batch_graphs = table(Graph, max(len(batches), 1))
+                    stages.append(BatchStage(first + rows[0], layout.extent(rows), *actions, like))
+        engine.batches, engine.stages = _table_of(Batch, batches), _table_of(BatchStage, stages)
+        engine.batch_graphs = table(ChainGraphs, max(len(batches), 1))
         engine.latest = table(float, self.tables.shape.costs + len(likes))
 
     def _capture(self) -> None:
         """Build every slot's graphs. If the driver refuses, kernels launch one by one."""
         stream, engine, batch = int(self.driver.stream()), self.engine, count()
-        engine.graphs = table(Graph, 2 * self.tables.shape.rows)
+        engine.graphs = table(ChainGraphs, 2 * self.tables.shape.rows)
         try:
             for number, slot in enumerate(self.slots):
                 chains = [(span, False) for span in slot.graphable()]
@@ -200,7 +200,7 @@ class WorkerResources:
                 for (span, is_batch), area in zip(chains, self._work_areas(sizes), strict=True):
                     row, lane = first + span.start, Lane(stream, area)
                     made = slot.capture(span, is_batch, lane, target, self._flags, 2 * row)
-                    graph = Graph(first + span.stop, *made, output)
+                    graph = ChainGraphs(first + span.stop, *made, output)
                     if is_batch:
                         engine.batch_graphs[next(batch)] = graph
                     else:

@@ -22,11 +22,11 @@ from megastation.devices.cuda.fft import STATUSES
 from megastation.devices.cuda.module import known_capability
 from megastation.devices.cuda.protocol import (
     Answer,
-    Channel,
+    ArenaSegment,
+    Connection,
     Failure,
     Ready,
     Request,
-    Segment,
     Setup,
 )
 from megastation.devices.cuda.resources import WorkerResources
@@ -59,7 +59,7 @@ def _range_name(ru: int, program: Program, rows: slice, is_fetch: bool) -> str:
 class Server:
     """Runs the compiled loop, and does for it what needs Python."""
 
-    def __init__(self, gpu: WorkerResources, channel: Channel, setup: Setup) -> None:
+    def __init__(self, gpu: WorkerResources, channel: Connection, setup: Setup) -> None:
         self._gpu, self._channel, self._engine, self._nvtx = gpu, channel, gpu.engine, _nvtx()
         self._serve, self._enqueue = native(engine.serve, True), native(calls.enqueue, True)
         self._has_tenants = bool(setup.background)
@@ -108,7 +108,7 @@ class Server:
     def _read(self) -> None:
         for message in self._channel.receive():
             self._engine.messages += 1
-            if isinstance(message, Segment):
+            if isinstance(message, ArenaSegment):
                 self._gpu.tenants.release_sms()
                 self._gpu.pin(message)
             else:
@@ -135,13 +135,13 @@ def diagnose(error: Exception, driver: Driver | None) -> Failure:
     return Failure("bug", "its worker failed\n" + "".join(traceback.format_exception(error)))
 
 
-def _first_message(channel: Channel) -> Any:
+def _first_message(channel: Connection) -> Any:
     while not (messages := channel.receive()):
         select.select([channel], [], [])
     return messages[0]
 
 
-def _deliver(channel: Channel, message: object) -> None:
+def _deliver(channel: Connection, message: object) -> None:
     channel.send(message)
     while channel.unsent:
         select.select([], [channel], [])
@@ -162,7 +162,7 @@ def main(parent: int, connection: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_follow, args=(parent,), daemon=True).start()
     os.set_inheritable(connection, False)
-    channel, driver = Channel(socket.socket(fileno=connection)), None
+    channel, driver = Connection(socket.socket(fileno=connection)), None
     try:
         message, driver = _first_message(channel), Driver()
         if isinstance(message, Request):

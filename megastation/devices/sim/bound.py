@@ -21,7 +21,7 @@ class LowerBound(NamedTuple):
     binds: str
 
 
-class Machine(NamedTuple):
+class GpuLimits(NamedTuple):
     """What the bound needs of one GPU."""
 
     costs: Sequence[Cost]
@@ -64,11 +64,11 @@ def dealt_until(starts: Sequence[float], count: int, seconds: float) -> float:
     return last
 
 
-class Paths:
+class CriticalPaths:
     """The earliest start of each instruction, and the least time from its end to the frame's."""
 
     def __init__(
-        self, program: Program, machines: Sequence[Machine], host: HostCosts, burst: bool
+        self, program: Program, machines: Sequence[GpuLimits], host: HostCosts, burst: bool
     ) -> None:
         self.program, self.machines = program, machines
         every = range(len(program))
@@ -113,7 +113,7 @@ class Paths:
         return min(m.costs[i].sms * m.costs[i].wave / m.sms for m in self.machines)
 
 
-def _pool_limits(paths: Paths) -> Iterator[LowerBound]:
+def _pool_limits(paths: CriticalPaths) -> Iterator[LowerBound]:
     """The bounds that hold wherever instructions are placed."""
     machines, every = paths.machines, range(len(paths.run))
     yield LowerBound(max(paths.end(i) + paths.tail[i] for i in every), "critical path")
@@ -156,7 +156,7 @@ class Spread:
     *readers* are the instructions that read the weights.
     """
 
-    def __init__(self, paths: Paths, parts: list[int]) -> None:
+    def __init__(self, paths: CriticalPaths, parts: list[int]) -> None:
         self._paths, self._parts = paths, parts
         program = paths.program
         self._readers = program.readers[parts[0]]
@@ -240,9 +240,9 @@ class Spread:
 
 
 def lower_bound(
-    program: Program, machines: Sequence[Machine], host: HostCosts, burst: bool
+    program: Program, machines: Sequence[GpuLimits], host: HostCosts, burst: bool
 ) -> LowerBound:
-    paths = Paths(program, machines, host, burst)
+    paths = CriticalPaths(program, machines, host, burst)
     limits = list(_pool_limits(paths))
     if parts := paths.of(Opcode.ZF):
         limits.append(Spread(paths, parts).bound())

@@ -5,14 +5,14 @@ from math import ceil
 from typing import NamedTuple
 
 from megastation.devices.sim.nr_work import slot_work
-from megastation.devices.sim.profile import GpuProfile, Stage
+from megastation.devices.sim.profile import GpuProfile, StageFit
 from megastation.devices.sim.work import Work, frame_work
 from megastation.scheduler.records import ALL_BYTES
 from megastation.workloads.base import Workload
 from megastation.workloads.cell import CellWorkload
 from megastation.workloads.nr import NrWorkload
 
-LIBRARY = Stage(launches=1, step_ns=0, efficiency=0.9)  # a vendor's tuned kernel
+LIBRARY = StageFit(launches=1, step_ns=0, efficiency=0.9)  # a vendor's tuned kernel
 
 
 def work_of(workload: Workload) -> list[Work]:
@@ -51,7 +51,7 @@ def link_rates(gpu: GpuProfile) -> LinkRates:
     return LinkRates(rates[0] * 1e9, rates[1] * 1e9, rates[2] * 1e9, links.latency_us / 1e6)
 
 
-def cost_of(work: Work, stage: Stage, gpu: GpuProfile) -> Cost:
+def cost_of(work: Work, stage: StageFit, gpu: GpuProfile) -> Cost:
     launch = gpu.launch_us / 1e6
     if work.grid is None:
         return Cost(launch, link_rates(gpu).latency, 0, 0.0, work.result_bytes)

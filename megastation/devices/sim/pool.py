@@ -9,7 +9,7 @@ from typing import Any
 
 from megastation.devices.base import Clock, News
 from megastation.devices.host_memory import HostMemory, WorkerMemory, layouts_of
-from megastation.devices.sim.bound import LowerBound, Machine, lower_bound
+from megastation.devices.sim.bound import GpuLimits, LowerBound, lower_bound
 from megastation.devices.sim.conditions import MOST_GPUS, Background, Links
 from megastation.devices.sim.costs import cost_of, link_rates, work_of
 from megastation.devices.sim.fabric import OneWayLink
@@ -165,7 +165,7 @@ class SimPool:
         if any(ru in gpu.lightened for gpu in self.devices.values()):
             return None
         machines = [
-            Machine(
+            GpuLimits(
                 gpu.tables[ru].costs,
                 gpu.info.sms - tenants.always_held,
                 gpu.rates._replace(host=self._host.to_gpus.bytes_per_second),

@@ -78,7 +78,7 @@ class Watts:
 
 
 @dataclass(frozen=True)
-class Stage:
+class StageFit:
     """How well one opcode's kernels run."""
 
     launches: int  # kernels in one instruction, each waiting for the last
@@ -99,12 +99,12 @@ class GpuProfile:
     commit_us: float  # from the end of a chain until the scheduler can know
     jitter: float  # the mean share by which an instruction overruns its least time
     links: Links
-    stages: Mapping[str, Stage]  # by opcode; "default" serves those that are not named
+    stages: Mapping[str, StageFit]  # by opcode; "default" serves those that are not named
     extrapolated: bool = False  # no measurement of this GPU stands behind it
     source: str = ""
     watts: Watts | None = None
 
-    def stage(self, opcode: str) -> Stage:
+    def stage(self, opcode: str) -> StageFit:
         return self.stages.get(MOST_ALIKE.get(opcode, opcode)) or self.stages[DEFAULT_STAGE]
 
     @classmethod
@@ -113,7 +113,7 @@ class GpuProfile:
         del values["format"]
         values["links"] = Links(**values["links"])
         values["watts"] = Watts(**values["watts"]) if values.get("watts") else None
-        values["stages"] = {opcode: Stage(**stage) for opcode, stage in values["stages"].items()}
+        values["stages"] = {opcode: StageFit(**stage) for opcode, stage in values["stages"].items()}
         return cls(**values)
 
     def to_json(self) -> dict[str, Any]:

@@ -32,7 +32,7 @@ class Work(NamedTuple):
     serial_steps: float = 0.0  # taken once, by too few CTAs to keep others from the SMs
 
 
-class Site(NamedTuple):
+class Position(NamedTuple):
     """Where in its frame an instruction stands."""
 
     cell: Cell
@@ -53,7 +53,7 @@ def _edges(link: Link) -> int:
     return sum(len(row) for row in link.code.rows())
 
 
-def _load(site: Site) -> Work:
+def _load(site: Position) -> Work:
     cell = site.cell
     if cell.schedule[site.symbol] == "D":
         return Work(cell.users * _link(cell.downlink).payload_bytes)
@@ -66,14 +66,14 @@ def _fft(cell: Cell, result_bytes: int) -> Work:
     return Work(result_bytes, grid, 5 * points * passes, passes, 2 * COMPLEX_BYTES * points)
 
 
-def _pilot_fft(site: Site) -> Work:
+def _pilot_fft(site: Position) -> Work:
     cell = site.cell
     earlier = cell.pilot_symbols.index(site.symbol) * cell.group_size
     users = min(cell.users - earlier, cell.group_size)
     return _fft(cell, COMPLEX_BYTES * cell.antennas * users * cell.groups)
 
 
-def _zf(site: Site) -> Work:
+def _zf(site: Position) -> Work:
     """A Gram matrix, its Cholesky factor and two triangular solves, for each group."""
     antennas, users = site.cell.antennas, site.cell.users
     return Work(
@@ -88,7 +88,7 @@ def _product_flops(cell: Cell) -> int:
     return COMPLEX_MAC_FLOPS * cell.antennas * cell.users * cell.subcarriers
 
 
-def _eq_demodul(site: Site) -> Work:
+def _eq_demodul(site: Position) -> Work:
     cell, code = site.cell, _link(site.cell.uplink).code
     has_data = site.symbol in cell.uplink_data_symbols
     size = cell.users * (LLR_BYTES * code.columns * code.z if has_data else COMPLEX_BYTES)
@@ -99,7 +99,7 @@ def _eq_demodul(site: Site) -> Work:
     return Work(size, grid, _product_flops(cell), steps=cell.antennas)
 
 
-def _decode(site: Site) -> Work:
+def _decode(site: Position) -> Work:
     """Layers run in turn. Every iteration is counted, as a deadline must allow for them all."""
     users, link = site.cell.users, _link(site.cell.uplink)
     edges = _edges(link) * link.iterations
@@ -107,13 +107,13 @@ def _decode(site: Site) -> Work:
     return Work(users * link.payload_bytes, Grid(users, 4 * WARP, 168, 14144), flops, edges)
 
 
-def _encode(site: Site) -> Work:
+def _encode(site: Position) -> Work:
     users, link = site.cell.users, _link(site.cell.downlink)
     size, edges = users * ceil(link.code.sent_bits / 8), _edges(link)
     return Work(size, Grid(users, 8 * WARP, 56, 843), edges * link.code.z * users, edges)
 
 
-def _modul(site: Site) -> Work:
+def _modul(site: Position) -> Work:
     cell = site.cell
     points = cell.subcarriers * cell.users
     grid = Grid(cell.users * ceil(cell.subcarriers / (8 * WARP)), 8 * WARP, 18, 0)
@@ -121,14 +121,14 @@ def _modul(site: Site) -> Work:
     return Work(COMPLEX_BYTES * points, grid, points * bits, steps=bits)
 
 
-def _precode(site: Site) -> Work:
+def _precode(site: Position) -> Work:
     cell = site.cell
     grid = Grid(cell.groups * ceil(cell.antennas / TILE), 8 * WARP, 30, 0)
     size = COMPLEX_BYTES * cell.fft_size * cell.antennas
     return Work(size, grid, _product_flops(cell), steps=cell.users)
 
 
-WORK: dict[str, Callable[[Site], Work]] = {
+WORK: dict[str, Callable[[Position], Work]] = {
     Opcode.LOAD: _load,
     Opcode.PILOT_FFT: _pilot_fft,
     Opcode.ZF: _zf,
@@ -155,7 +155,7 @@ def frame_work(workload: CellWorkload) -> list[Work]:
             works.append(Work(workload.loads[i].size))
             continue
         groups = len(part_groups(cell, workload.zf_parts, program.part_of[i]))
-        work = WORK[opcode](Site(cell, program.symbol_of[i], groups))
+        work = WORK[opcode](Position(cell, program.symbol_of[i], groups))
         if opcode == Opcode.ZF:  # a part reads only its own groups
             read *= groups / cell.groups
         works.append(work._replace(memory_bytes=work.memory_bytes + read + work.result_bytes))

@@ -6,7 +6,7 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from megastation.tools.sweeps.paper import RELEASE, SIZES, SMALL_SIZES, WITHOUT_DEADLINE
-from megastation.tools.sweeps.table import Run, Table, figures, identity, text_of
+from megastation.tools.sweeps.table import Run, TextTable, figures, identity, text_of
 
 OURS = "megastation"
 WAYS = {"up": "UL", "down": "DL"}
@@ -183,7 +183,7 @@ def paper_claims(runs: Sequence[Run]) -> list[dict[str, Any]]:
     ]
 
 
-def claim_table(claims: Sequence[Mapping[str, Any]], clock: str) -> Table:
+def claim_table(claims: Sequence[Mapping[str, Any]], clock: str) -> TextTable:
     headings = "in the paper", "result", "unit", "paper", "release's baselines", "fair baselines"
     rows = [
         [
@@ -193,4 +193,4 @@ def claim_table(claims: Sequence[Mapping[str, Any]], clock: str) -> Table:
         ]
         for claim in claims
     ]
-    return Table(f"the paper's results, and ours ({clock})", headings, rows)
+    return TextTable(f"the paper's results, and ours ({clock})", headings, rows)

@@ -10,7 +10,7 @@ from megastation.tools.sweeps.points import ERROR_RATES
 from megastation.tools.sweeps.table import (
     FIGURES,
     RATES,
-    Table,
+    TextTable,
     clock_of,
     columns,
     point_cells,
@@ -33,7 +33,7 @@ def matched(first: Path, second: Path) -> tuple[list[Pair], int]:
     raise ValueError(f"{first} and {second} have no point in common")
 
 
-def comparison_tables(pairs: Sequence[Pair], first: Path, second: Path) -> Iterator[Table]:
+def comparison_tables(pairs: Sequence[Pair], first: Path, second: Path) -> Iterator[TextTable]:
     """A table of times, and one of error rates for error-rate sweeps, whose times mean nothing."""
     for are_rates in (False, True):
         own = [p for p in pairs if (p[0]["point"]["experiment"] == ERROR_RATES) == are_rates]
@@ -44,7 +44,7 @@ def comparison_tables(pairs: Sequence[Pair], first: Path, second: Path) -> Itera
         title = f"From {first} ({clock_of(own[0][:1])}) to {second} ({clock_of(own[0][1:])})"
         if are_rates:
             title = f"Error rates from {first} to {second}; ! marks intervals that do not overlap"
-        yield Table(title, [*names, *(FIGURES[name].heading for name in shown)], rows)
+        yield TextTable(title, [*names, *(FIGURES[name].heading for name in shown)], rows)
 
 
 def _change(first: Row, second: Row, name: str) -> str:

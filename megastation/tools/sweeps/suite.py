@@ -8,7 +8,7 @@ from typing import Any
 
 from megastation.tools.hard_scenarios import KINDS, hard_scenario
 from megastation.tools.sweeps.points import Point, check_size
-from megastation.tools.sweeps.table import MOST_DROPPED, Table, text_of
+from megastation.tools.sweeps.table import MOST_DROPPED, TextTable, text_of
 
 SUITE = "suite"
 BEHIND_ON_TIME, BEHIND_IN_P99 = 0.005, 1.02  # within these, a policy is level with the best other
@@ -76,7 +76,7 @@ def _tail(row: Row) -> float | None:
     return None if row["dropped_share"] > MOST_DROPPED else row["p99_ms"]
 
 
-def score_table(found: Sequence[Row]) -> Table:
+def score_table(found: Sequence[Row]) -> TextTable:
     headings = (
         "policy",
         "deadlines missed",
@@ -94,6 +94,6 @@ def score_table(found: Sequence[Row]) -> Table:
         ]
         for score in found
     ]
-    return Table(
+    return TextTable(
         "scores (modelled), against the best other policy in each scenario", headings, rows
     )

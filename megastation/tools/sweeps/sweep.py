@@ -12,7 +12,7 @@ from megastation.tools.sweeps.executors import execute
 from megastation.tools.sweeps.folder import SweepFolder
 from megastation.tools.sweeps.points import ERROR_RATES, SWEEP, Point, by_key
 from megastation.tools.sweeps.suite import SUITE, score_table, scores
-from megastation.tools.sweeps.table import Table, clock_of, summary
+from megastation.tools.sweeps.table import TextTable, clock_of, summary
 from megastation.version import __version__
 
 
@@ -72,7 +72,7 @@ class Sweep:
         }
 
 
-def conclusions(document: Mapping[str, Any]) -> Iterator[Table]:
+def conclusions(document: Mapping[str, Any]) -> Iterator[TextTable]:
     """What a sweep's runs come to, taken together."""
     if document["scores"]:
         yield score_table(document["scores"])

@@ -22,7 +22,7 @@ class Figure(NamedTuple):
     most: float = math.inf  # the largest value that it can have
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """A table of text, for the terminal or a page."""
 
     title: str
@@ -215,7 +215,7 @@ def text_of(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
 
 
-def text_table(runs: Sequence[Run]) -> Table:
+def text_table(runs: Sequence[Run]) -> TextTable:
     """The table of one experiment's runs."""
     groups = summary(runs)
     point, names = groups[0]["point"], columns([row["point"] for row in groups])
@@ -231,14 +231,14 @@ def text_table(runs: Sequence[Run]) -> Table:
             for row in groups
         ]
         headings = [*names, "frames", *(FIGURES[name].heading for name in RATES)]
-        return Table(f"error rates, with 95% intervals: {same}", headings, rows)
+        return TextTable(f"error rates, with 95% intervals: {same}", headings, rows)
     shown = [name for name in _IN_TABLES if any(row[name] is not None for row in groups)]
     rows = [[*point_cells(row, names), *(_cell(row, name) for name in shown)] for row in groups]
     is_assumed = {"energy_j": any(row["clock"] == "modelled" for row in groups)}
     headings = [FIGURES[name].heading + " (assumed)" * is_assumed.get(name, 0) for name in shown]
     intervals = ", with 95% intervals" * (groups[0]["seeds"] > 1)
     title = f"{point['experiment']} ({clock_of(groups)}){intervals}" + f": {same}" * bool(same)
-    return Table(title, [*names, *headings], rows)
+    return TextTable(title, [*names, *headings], rows)
 
 
 def _cell(row: Row, name: str) -> str:

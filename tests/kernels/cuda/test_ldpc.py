@@ -7,7 +7,7 @@ import pytest
 
 from megastation.kernels.code import INFO_COLUMNS, MOST_ROWS, LdpcCode
 from megastation.kernels.cpu import LdpcDecoder
-from megastation.kernels.cuda.graph import Graph
+from megastation.kernels.cuda.graph import CodeGraph
 from megastation.kernels.cuda.kernel_set import CudaKernels
 from megastation.kernels.cuda.module import assemble
 from megastation.kernels.interface import uplink_record
@@ -57,7 +57,7 @@ def test_the_encoder_gives_the_known_answers(shared):
         graph = 1 if word.size == 3 * message.size else 2
         code = LdpcCode(graph, message.size // INFO_COLUMNS[graph], MOST_ROWS[graph])
         cases[f"Code{i}"] = code, message.astype(np.uint8), word
-    graphs = [Graph(code).declare(name) for name, (code, _, _) in cases.items()]
+    graphs = [CodeGraph(code).declare(name) for name, (code, _, _) in cases.items()]
     library = build(assemble(graphs, ["encoder.cuh"], map(ENCODE_BITS.format, cases)), quick=True)
     assert len(cases) == 32
     for name, (code, message, word) in cases.items():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from megastation.apps.cellsearch import search as searching
-from megastation.apps.cellsearch.emulation import DEMO, Sender, emulate
+from megastation.apps.cellsearch.emulation import DEMO, EmulatedCell, emulate
 from megastation.apps.cellsearch.offset import nearest_gscn, raster_hz
 from megastation.apps.cellsearch.search import search
 from megastation.kernels.nr.control.pbch import Mib, Ssb
@@ -114,7 +114,7 @@ def test_the_demonstration_finds_its_cells(cli):
 def test_any_spacing_at_any_rate(spacing, index, half_frame, l_max, rate):
     ssb = Ssb(1007, Mib(sfn=1023, k_ssb=7), index, half_frame, l_max)
     place = int((rate / spacing - 250) / 2) * spacing
-    sender, native = Sender(ssb, spacing, place, -0.3 * spacing, 900, 20), 512 * spacing
+    sender, native = EmulatedCell(ssb, spacing, place, -0.3 * spacing, 900, 20), 512 * spacing
     samples = resample(emulate([sender], native, 7680), round(7680 * rate / native))
     (cell,) = cells_in(samples, rate)
     assert (cell["pci"], cell["mib"]["sfn"], cell["spacing_khz"]) == (1007, 1023, spacing / 1e3)
@@ -129,7 +129,9 @@ def test_any_spacing_at_any_rate(spacing, index, half_frame, l_max, rate):
 
 def test_cells_in_step_on_one_frequency_are_found_beneath_each_other():
     levels = {30: 35, 33: 23, 31: 11}  # the first two share their PSS
-    senders = [Sender(Ssb(pci, Mib(sfn=pci)), 15e3, 0, 500, 900, db) for pci, db in levels.items()]
+    senders = [
+        EmulatedCell(Ssb(pci, Mib(sfn=pci)), 15e3, 0, 500, 900, db) for pci, db in levels.items()
+    ]
     cells = cells_in(emulate(senders, 3.84e6, 3000), 3.84e6)
     assert [(cell["pci"], cell["mib"]["sfn"]) for cell in cells] == [(pci, pci) for pci in levels]
 
@@ -138,7 +140,7 @@ def test_a_cell_is_listed_once_with_its_first_frame_wherever_its_blocks_lie(monk
     monkeypatch.setattr(searching, "_PIECES", 2)
     starts = [18, 7000, 14_200, 21_450, 30_000 - 1078]  # at both ends, and across the seams
     senders = [
-        Sender(Ssb(5, Mib(sfn=(1022 + 2 * i) % 1024)), 15e3, 0, 0, start, 10 + 3 * i)
+        EmulatedCell(Ssb(5, Mib(sfn=(1022 + 2 * i) % 1024)), 15e3, 0, 0, start, 10 + 3 * i)
         for i, start in enumerate(starts)
     ]
     (cell,) = cells_in(emulate(senders, 3.84e6, 30_000), 3.84e6)
@@ -147,26 +149,26 @@ def test_a_cell_is_listed_once_with_its_first_frame_wherever_its_blocks_lie(monk
 
 def test_a_cell_off_the_raster_is_not_given_the_distance_as_its_error():
     assert raster_hz(nearest_gscn(3499.74e6)) == 3499.68e6
-    sender = Sender(Ssb(9, Mib(), l_max=8), 30e3, 0, 4000, 900, 20)
+    sender = EmulatedCell(Ssb(9, Mib(), l_max=8), 30e3, 0, 4000, 900, 20)
     (cell,) = cells_in(emulate([sender], 7.68e6, 3000), 7.68e6, 3499.74e6)
     assert cell["ssb"]["gscn"] is None and cell["cfo_hz"] == pytest.approx(4000, abs=100)
 
 
 @pytest.mark.parametrize(("hertz", "size"), [(0, 30), (611e3, 3)])
 def test_a_spur_inside_the_ssb_does_not_hide_it(hertz, size):
-    samples = emulate([Sender(Ssb(9, Mib()), 15e3, 45e3, 0, 900, 10)], 3.84e6, 3000)
+    samples = emulate([EmulatedCell(Ssb(9, Mib()), 15e3, 45e3, 0, 900, 10)], 3.84e6, 3000)
     spur = impairments.frequency_offset(np.full(3000, size * samples.std()), hertz, 3.84e6)
     assert [cell["pci"] for cell in cells_in(samples + spur, 3.84e6)] == [9]
 
 
 def test_gpus_scan_under_cupy(two_gpus):  # noqa: F811
-    samples = emulate([Sender(Ssb(9, Mib(sfn=3)), 15e3, 45e3, 0, 900, 10)], 3.84e6, 3000)
+    samples = emulate([EmulatedCell(Ssb(9, Mib(sfn=3)), 15e3, 45e3, 0, 900, 10)], 3.84e6, 3000)
     (cell,) = search(Recording.of(samples, 3.84e6), devices="cuda:0").cells
     assert (cell.first.cell_id, cell.first.mib.sfn, cell.offset.place_hz) == (9, 3, 45e3)
 
 
 def test_a_block_without_its_pbch_is_reported_apart():
-    samples = emulate([Sender(Ssb(9, Mib()), 15e3, 0, 0, 900, 20)], 3.84e6, 3000)
+    samples = emulate([EmulatedCell(Ssb(9, Mib()), 15e3, 0, 0, 900, 20)], 3.84e6, 3000)
     samples[1156:1430] = samples[1704:] = 0
     samples[1430:1704] += emulate([], 3.84e6, 274) * 10
     found = search(Recording.of(samples, 3.84e6), devices="cpu").to_dict()
@@ -183,7 +185,7 @@ def test_a_block_without_its_pbch_is_reported_apart():
     ],
 )
 def test_sample_types(cli, tmp_path, name, datatype, scale, flags):
-    samples = emulate([Sender(Ssb(9, Mib(sfn=3)), 15e3, 0, 0, 900, 15)], 3.84e6, 3000)
+    samples = emulate([EmulatedCell(Ssb(9, Mib(sfn=3)), 15e3, 0, 0, 900, 15)], 3.84e6, 3000)
     write_iq(tmp_path / name, samples * scale, 3.84e6, datatype=datatype)
     (cell,) = json.loads(cli("cellsearch", tmp_path / name, *flags, "--json")[1])["cells"]
     assert (cell["pci"], cell["mib"]["sfn"]) == (9, 3)
@@ -208,7 +210,9 @@ def test_bad_input_is_named(cli, tmp_path, flags, cause):
 
 def test_each_capture_is_searched_at_its_own_frequency_and_time(cli, tmp_path):
     def capture(pci, place):
-        return emulate([Sender(Ssb(pci, Mib(), l_max=8), 30e3, place, 0, 900, 20)], 7.68e6, 3000)
+        return emulate(
+            [EmulatedCell(Ssb(pci, Mib(), l_max=8), 30e3, place, 0, 900, 20)], 7.68e6, 3000
+        )
 
     write_iq(
         tmp_path / "a", np.r_[capture(1, 0), capture(2, 0), capture(2, 0), capture(2, -6e4)], 7.68e6
@@ -230,7 +234,7 @@ def test_each_capture_is_searched_at_its_own_frequency_and_time(cli, tmp_path):
 
 
 def test_a_recording_with_i_and_q_swapped_gives_the_same_cell(cli, tmp_path):
-    samples = emulate([Sender(Ssb(9, Mib(sfn=3)), 15e3, 45e3, 0, 900, 15)], 3.84e6, 3000)
+    samples = emulate([EmulatedCell(Ssb(9, Mib(sfn=3)), 15e3, 45e3, 0, 900, 15)], 3.84e6, 3000)
     np.save(tmp_path / "a.npy", samples.imag + 1j * samples.real)
     _, output, notes = cli("cellsearch", tmp_path / "a.npy", "--rate", 3.84e6, "--json")
     assert json.loads(output)["cells"] == cells_in(samples, 3.84e6) != []

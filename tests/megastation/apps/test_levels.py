@@ -15,7 +15,7 @@ from megastation.traffic.agora.files import transmitted_name, write_frames
 from megastation.traffic.cells import load_cell
 from megastation.traffic.channels import complex_normal
 from megastation.traffic.generator import Generator
-from megastation.traffic.radio.emulated import Air, Channel
+from megastation.traffic.radio.emulated import Channel, EmulatedAir
 from megastation.traffic.radio.iq_files import open_iq
 from megastation.traffic.standards import generator_of, load_any_cell
 
@@ -35,7 +35,7 @@ def test_the_links_spare_points_make_no_peak():
 
 
 def test_an_emulated_radio_makes_room_for_strong_noise():
-    air = Air(Channel(snr=0.1), 1e6, 1, 1, LEVEL, 0)
+    air = EmulatedAir(Channel(snr=0.1), 1e6, 1, 1, LEVEL, 0)
     assert not saturated(air.station.receive(10_000, 0).iq)
 
 

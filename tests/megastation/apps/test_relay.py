@@ -7,7 +7,7 @@ import pytest
 from megastation.apps.common.engine import Engine
 from megastation.apps.relay import network, packets, paper
 from megastation.apps.relay.formats import ACCESS, BACKHAUL
-from megastation.apps.relay.link import Link, LinkCounts
+from megastation.apps.relay.link import LinkCounts, RelayHop
 from megastation.apps.relay.network import Network, Site, random_blocks
 from megastation.apps.relay.receiver import Options
 from megastation.kernels.reference.signals import resample
@@ -33,7 +33,7 @@ def carry(engine, site, frames=1):
 
 def one_hop(engine, format, conditions, options, slots):
     rng = np.random.default_rng(0)
-    link = Link(format, conditions, options, engine, rng)
+    link = RelayHop(format, conditions, options, engine, rng)
     for _ in range(slots):
         link.step((rng.bytes(format.channel.payload_bytes), None) if link.has_room else None)
     return link.tally.to_dict(format)

@@ -21,7 +21,7 @@ from megastation.apps.split.phy_blocks import OFFLOADS, ROUTES, SPLITS, PhyBlock
 from megastation.apps.split.process import RadioProcess
 from megastation.apps.split.radio import Radio
 from megastation.apps.split.setup import Setup
-from megastation.apps.split.wire import Datagram, Kind, Plane
+from megastation.apps.split.wire import Datagram, MessageKind, Plane
 from megastation.traffic.fronthaul.ports import Ports, parse_endpoint
 from tests.stand_ins.fixtures import machine, two_gpus  # noqa: F401
 
@@ -157,11 +157,18 @@ def test_the_radio_ignores_what_is_damaged_or_not_from_its_server(server, radio)
     route, payload = SPLITS["8", "8"], payload_for(SMALL)
     server.configure(SMALL, [route])
     session, own = radio._session.number, server.fronthaul._ports.sockets
-    trigger = Datagram(Kind.TRIGGER, session, 2**31, 0, b"\0\0").pack()
+    trigger = Datagram(MessageKind.TRIGGER, session, 2**31, 0, b"\0\0").pack()
     flipped = trigger[:9] + bytes([trigger[9] ^ 1]) + trigger[10:]
-    wrong = [b"", trigger[:-1], flipped, bytes(9000), Datagram(Kind.CLOSE, session ^ 1).pack()]
+    wrong = [
+        b"",
+        trigger[:-1],
+        flipped,
+        bytes(9000),
+        Datagram(MessageKind.CLOSE, session ^ 1).pack(),
+    ]
     wrong += [
-        Datagram(Kind.TRIGGER, session, 99, 0, body).pack() for body in (b"", b"\xff\0", b"\0\1")
+        Datagram(MessageKind.TRIGGER, session, 99, 0, body).pack()
+        for body in (b"", b"\xff\0", b"\0\1")
     ]
     for data in wrong:
         own[Plane.CONTROL].send(data)
@@ -175,8 +182,10 @@ def test_the_radio_ignores_what_is_damaged_or_not_from_its_server(server, radio)
 def test_a_fragment_must_fit_its_message():
     assembly = wire.Assembly(wire.FRAGMENT + 3)
     for number, body in ((1, b"ab"), (1, b"abcd"), (2, b""), (0, b"abc")):
-        assert not assembly.add(Datagram(Kind.DATA, 1, 1, number, body))
-    assert assembly.add(last := Datagram(Kind.DATA, 1, 1, 1, b"abc")) and not assembly.add(last)
+        assert not assembly.add(Datagram(MessageKind.DATA, 1, 1, number, body))
+    assert assembly.add(last := Datagram(MessageKind.DATA, 1, 1, 1, b"abc")) and not assembly.add(
+        last
+    )
 
 
 @pytest.mark.parametrize(
@@ -195,9 +204,9 @@ def test_the_radio_refuses_a_bad_configuration(radio, change, routes, cause):
     body = json.dumps({"setup": asdict(SMALL) | change, "routes": routes}).encode()
     with socket.socket(type=socket.SOCK_DGRAM) as client:
         client.settimeout(30)
-        client.sendto(Datagram(Kind.CONFIGURE, 0, 1, 0, body).pack(), radio.endpoint[1:])
+        client.sendto(Datagram(MessageKind.CONFIGURE, 0, 1, 0, body).pack(), radio.endpoint[1:])
         reply = wire.unpack(client.recv(wire.LONGEST), Plane.CONTROL)
-    assert reply.kind == Kind.REFUSED and cause in reply.body.decode()
+    assert reply.kind == MessageKind.REFUSED and cause in reply.body.decode()
 
 
 def test_a_busy_radio_refuses_a_second_server(server, radio):

@@ -7,7 +7,7 @@ from itertools import count
 
 import numpy as np
 
-from megastation.kernels.cuda.steps import Result, Scratch, Source, Table, Transform
+from megastation.kernels.cuda.steps import InTables, Result, Scratch, Source, Transform
 from megastation.kernels.reference.packing import pack
 from tests.stand_ins.shim.builder import build
 
@@ -67,7 +67,7 @@ def run_steps(library, steps, sources, result, scratch, tables, seed=0):
                 return result[offset:]
             case Scratch(offset):
                 return scratch[offset:]
-            case Table(offset):
+            case InTables(offset):
                 return tables[offset:]
         return argument
 

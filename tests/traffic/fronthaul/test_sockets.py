@@ -114,7 +114,7 @@ def test_the_sender_writes_agoras_packets_on_time_and_catches_up_gently(wire, po
     clock, times = Clock(), []
     monkeypatch.setattr(sender, "time", clock)
     with closing(Ports(ports.endpoint._replace(port=0), 4)) as own:
-        transmitter = sender.Transmitter(wire.fronthaul, own, ports.endpoint, uplink=True)
+        transmitter = sender.PacketSockets(wire.fronthaul, own, ports.endpoint, uplink=True)
         real_send, transmitter.send = transmitter.send, send
         ring = [wire.fronthaul.payloads(wire.iq_of(frame)) for frame in range(8)]
         sender.Sender(wire.fronthaul, transmitter, 0.06).play(ring, 8, goes_on)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from megastation.apps.beams import arrays, waveform
-from megastation.apps.beams.air import Air
+from megastation.apps.beams.air import MobileChannel
 from megastation.apps.beams.data import data_pipeline
 from megastation.apps.beams.mobile import Mobile
 from megastation.apps.beams.synchronisation import synchronisation_pipeline
@@ -28,7 +28,7 @@ def beams(cli):
 
 def air_of(seed, snr_db=25, cfo=0.0):
     rng = np.random.default_rng(seed)
-    return Air(arrays.Paths.draw("los", rng), snr_db, cfo, rng)
+    return MobileChannel(arrays.Rays.draw("los", rng), snr_db, cfo, rng)
 
 
 def brute_force(y, h, noise):
@@ -67,8 +67,8 @@ def test_sch_symbols_have_equal_halves_and_keep_to_an_eighth_of_the_band():
 @pytest.mark.parametrize("cfo", [-250e3, 40e3])
 def test_one_subframe_gives_timing_offset_and_each_slices_power(cfo):
     gains, one = np.eye(2)[..., None], np.ones(1)
-    paths = arrays.Paths(0.02 * one, 0.1 * one, 0 * one, gains)
-    air = Air(paths, 40, cfo, np.random.default_rng(0))
+    paths = arrays.Rays(0.02 * one, 0.1 * one, 0 * one, gains)
+    air = MobileChannel(paths, 40, cfo, np.random.default_rng(0))
     with Engine(synchronisation_pipeline(), devices="cpu") as engine:
         found = engine.process({"samples": {"iq": air.scan(4, range(4), 2, 30)}})["found"]
     true = abs(paths.through(4)[:, 2, 0]) ** 2

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from megastation.apps.link.waveform import LEVEL
-from megastation.traffic.radio.emulated import Air, Channel
+from megastation.traffic.radio.emulated import Channel, EmulatedAir
 from tests.stand_ins import uhd
 
 RATE = 1.92e6
@@ -27,7 +27,7 @@ print(json.dumps({name: describe(kind) for name, kind in found.items()}))
 
 @pytest.fixture
 def bench(monkeypatch):
-    air = Air(Channel(cfo=-5000, phase_noise=0), RATE, 2, 2, LEVEL, seed=0)
+    air = EmulatedAir(Channel(cfo=-5000, phase_noise=0), RATE, 2, 2, LEVEL, seed=0)
     bench = uhd.Bench({"serial=A": air.station, "serial=B": air.user}, channels=2)
     monkeypatch.setitem(sys.modules, "uhd", bench.module())
     return bench

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from megastation.devices.cuda.arena import Arena
-from megastation.devices.cuda.protocol import Channel
+from megastation.devices.cuda.protocol import Connection
 
 
 def test_an_arenas_offsets_name_the_same_bytes_in_another_mapping():
@@ -23,7 +23,7 @@ def test_an_arenas_offsets_name_the_same_bytes_in_another_mapping():
 
 
 def test_a_channel_never_blocks_and_keeps_its_messages_whole():
-    sender, receiver = map(Channel, socket.socketpair())
+    sender, receiver = map(Connection, socket.socketpair())
     messages, received = [b"x" * 2**21, "small", (1, 2)], []
     for message in messages:
         sender.send(message)

@@ -4,7 +4,7 @@ from functools import cache
 import pytest
 
 from megastation.devices.sim import Links, SimPool, load_profile
-from megastation.devices.sim.profile import Stage
+from megastation.devices.sim.profile import StageFit
 from megastation.inputs.feeds import AirFeed, SlotFeed, Timetable
 from megastation.runtime.loop import Runtime
 from megastation.traffic.cells import load_cell
@@ -44,7 +44,7 @@ def plain():
         commit_us=5,
         jitter=0,
         links=Links(5.24288, 5.24288, 1000, 10),
-        stages={"default": Stage(launches=1, step_ns=0, efficiency=1)},
+        stages={"default": StageFit(launches=1, step_ns=0, efficiency=1)},
     )
 
 
