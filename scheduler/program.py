@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from enum import StrEnum
 from itertools import groupby
 
-import networkx as nx
-
 
 class Opcode(StrEnum):
     LOAD = "Load"
@@ -82,16 +80,17 @@ class Program:
         self.symbol_of = tuple(node.symbol for node in nodes)
         self.part_of = tuple(node.part for node in nodes)
         self.sources = tuple(tuple(index[source] for source in node.sources) for node in nodes)
-        self.graph: nx.DiGraph[int] = nx.DiGraph()
-        self.graph.add_nodes_from(range(len(nodes)))
-        self.graph.add_edges_from((s, i) for i, row in enumerate(self.sources) for s in row)
-        self.readers = tuple(tuple(self.graph.successors(i)) for i in self.graph)
+        self.edges = tuple(sorted({(s, i) for i, row in enumerate(self.sources) for s in row}))
+        readers: list[list[int]] = [[] for _ in nodes]
+        for source, reader in self.edges:
+            readers[source].append(reader)
+        self.readers = tuple(map(tuple, readers))
         self.mask = (1 << len(nodes)) - 1
         self.stores = tuple(i for i, name in enumerate(self.opcodes) if name == Opcode.STORE)
         self.store_mask = bits(self.stores)
 
         self._spans: dict[tuple[int, int], Span] = {}
-        runs = [list(run) for _, run in groupby(self.graph, lambda i: nodes[i].strand)]
+        runs = [list(run) for _, run in groupby(range(len(nodes)), lambda i: nodes[i].strand)]
         self.strands = tuple(self.span(run[0], run[-1] + 1) for run in runs)
         self.whole = self.span(0, len(nodes))
         self.strand_of = tuple(s for s in self.strands for _ in range(s.start, s.stop))
@@ -158,7 +157,7 @@ class ProgramBuilder:
     """Collects instructions, sources first."""
 
     def __init__(self) -> None:
-        self._graph: nx.DiGraph[Node] = nx.DiGraph()
+        self._nodes: list[Node] = []
         self._strand = self._symbol = 0
 
     def strand(self, symbol: int) -> None:
@@ -168,15 +167,15 @@ class ProgramBuilder:
 
     def add(self, opcode: str, *sources: Node, part: int = 0) -> Node:
         node = Node(opcode, self._symbol, part, sources, self._strand)
-        self._graph.add_node(node)
-        self._graph.add_edges_from((source, node) for source in sources)
+        self._nodes.append(node)
         return node
 
     def build(self, symbols: int, frame_seconds: float) -> Program:
         """The program, without any instruction that leads to no Store."""
-        stores = [node for node in self._graph if node.opcode == Opcode.STORE]
-        if not stores:
+        useful = {node for node in self._nodes if node.opcode == Opcode.STORE}
+        if not useful:
             raise ValueError("a program needs at least one Store")
-        layers = nx.bfs_layers(self._graph.reverse(copy=False), stores)
-        useful = {node for layer in layers for node in layer}
-        return Program([node for node in self._graph if node in useful], symbols, frame_seconds)
+        for node in reversed(self._nodes):
+            if node in useful:
+                useful.update(node.sources)
+        return Program([node for node in self._nodes if node in useful], symbols, frame_seconds)

@@ -143,7 +143,7 @@ class Tables(Mapped):
         *self.first_slot, slots = accumulate((unit.slots for unit in units), initial=0)
         self.slots = [(ru, slot) for ru, unit in enumerate(units) for slot in range(unit.slots)]
         rows = sum(unit.slots * len(unit.program) for unit in units)
-        sources = sum(unit.slots * unit.program.graph.number_of_edges() for unit in units)
+        sources = sum(unit.slots * len(unit.program.edges) for unit in units)
         shape = Shape(slots, rows, sources, costs, devices)
         super().__init__(shape, allocate(shape.bytes))
         self.frames = [self.shared.frames[slot] for slot in range(slots)]

@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 from pathlib import Path
@@ -7,6 +8,8 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+# At Python's own pace, collecting garbage takes a tenth of the tests' time.
+gc.set_threshold(20_000, 10, 100)
 
 
 def pytest_addoption(parser):

@@ -103,7 +103,7 @@ def _dot(program: Program) -> Iterator[str]:
     yield "digraph frame {\n  rankdir=LR; node [shape=box];"
     for index, symbol in enumerate(program.symbol_of):
         yield f'  {index} [label="{_name(program, index)}\\nsymbol {symbol}"];'
-    yield from (f"  {source} -> {reader};" for source, reader in program.graph.edges)
+    yield from (f"  {source} -> {reader};" for source, reader in program.edges)
     yield "}"
 
 

@@ -1,4 +1,3 @@
-import networkx as nx
 import pytest
 
 from megastation.scheduler.instruction_unit import FrameShape, frame_program
@@ -23,7 +22,7 @@ def test_instruction_counts(pilots, direction, count):
 def test_a_mixed_frame_has_every_opcode_and_the_papers_edges():
     program = frame_program(FrameShape(6, [1, 2], uplink=[3], downlink=[5]))
     assert set(program.opcodes) == set(Opcode) and len(Opcode) == 11
-    assert nx.is_directed_acyclic_graph(program.graph)
+    assert all(source < reader for source, reader in program.edges)
     assert sources(program, "ZF") == [("PilotFFT", 1), ("PilotFFT", 2)]
     assert sources(program, "EqDemodul") == [("UpFFT", 3), ("ZF", 2)]
     assert sources(program, "Precode") == [("Modul", 5), ("ZF", 2)]

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from functools import cache
 from importlib.resources import as_file, files
 from importlib.resources.abc import Traversable
 from pathlib import Path
@@ -129,20 +130,27 @@ def built_in_profiles() -> dict[str, Traversable]:
     return {f.name.removesuffix(".json"): f for f in found if f.name.endswith(".json")}
 
 
+@cache
+def _built_in_profile(name: str) -> GpuProfile:
+    """Read once, as a sweep or the planner asks for it hundreds of times."""
+    with as_file(built_in_profiles()[name]) as path:
+        return GpuProfile.from_json(read_object(path))
+
+
 def load_profile(name: str) -> GpuProfile:
     """A built-in profile by its name, in any case, or a file whose name ends in .json."""
     built_in = built_in_profiles()
-    file = Path(name) if name.lower().endswith(".json") else built_in.get(name.lower())
-    if file is None:
+    if name.lower() in built_in:
+        return _built_in_profile(name.lower())
+    if not name.lower().endswith(".json"):
         raise ValueError(
             f"there is no GPU profile {name!r}; use {', '.join(built_in)} or a .json file, "
             "as in a100x4 or a100x1+v100x1"
         )
-    if not file.is_file():
+    if not Path(name).is_file():
         raise ValueError(f"the GPU profile {name} is not a file")
     try:
-        with as_file(file) as path:
-            return GpuProfile.from_json(read_object(path))
+        return GpuProfile.from_json(read_object(Path(name)))
     except (OSError, ValueError) as error:
         raise ValueError(f"the GPU profile {name} cannot be used: {error}") from None
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import fcntl
+import gc
 import os
 import sys
 import traceback
@@ -46,6 +47,7 @@ def _equip_worker():
         exec(patch.read_text(), {})
 
 
+gc.set_threshold(20_000, 10, 100)  # as in `conftest.py`
 try:
     _load("libnvidia-ml.so.1")
     if "megastation.devices.cuda.worker" in sys.orig_argv:
