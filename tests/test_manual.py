@@ -29,6 +29,15 @@ SHORTER = {
     "calibrate": "--mimo 16x4,32x8",
     "bench --mimo 16x4": "--frames 2 --snr 0,30",
     "resilience": "--frames 200",
+    "bench --mimo paper:64x32": "--frames 2 --mimo paper:64x32 --policy auto,frame",
+    "split --tx all": "--frames 2",
+    "split --tx 7.2x": "--frames 1",
+    "split --offload": "--frames 1",
+    "beams --channel": "--searches 1",
+    "beams --paper": "--searches 1",
+    "link 2x2": "--frames 8",
+    "link --paper": "--frames 2",
+    "sense --speed": "--frames 200",
 }
 TESTED_ELSEWHERE = "bench --paper"  # in test_bench.py, without its dozens of figures
 
@@ -58,6 +67,7 @@ def shortened(words):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if shown_on(p)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_a_pages_commands_run(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("README.md", "docs", "configs"):

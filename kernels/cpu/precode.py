@@ -102,7 +102,7 @@ class BackOff:
 
     def emit(self, code: Code, result: Floats, count: Value, parts: Rest) -> None:
         shape, antennas = self.weights.shape, self.weights.shape.antennas
-        limit, zero = (LOUDEST_RMS * FULL_SCALE) ** 2, code.constant(0, F32, antennas.lanes)
+        limit, zero = LOUDEST_RMS * FULL_SCALE, code.constant(0, F32, antennas.lanes)
         loudest = Variable(code.constant(limit, F32))
         for panel in code.loop(antennas.panels):
             spread, pulse = Variable(zero), Variable(zero)
@@ -117,12 +117,12 @@ class BackOff:
                 past = ((group + 1) * shape.group_size - self.spare.first).to(F32)
                 spares = past.clip(0, shape.group_size).spread(antennas.lanes)
                 pulse.value += spares * Complex(re.value, im.value).power().intrinsic("sqrt")
-            height = pulse.value * self.spare.weight
-            levels = (spread.value * shape.group_size).max(height * height)
+            rms = (spread.value * shape.group_size).intrinsic("sqrt")
+            levels = rms.plus_product(pulse.value, self.spare.weight)
             for lane in range(antennas.lanes):
                 loudest.value = loudest.value.max(levels.lane(lane))
         with code.when(loudest.value > limit):
-            gain = (limit / loudest.value).intrinsic("sqrt").spread(antennas.lanes)
+            gain = (limit / loudest.value).spread(antennas.lanes)
             spectrum = antennas.matrix(result + HEADER // 4)
             for row in code.loop(shape.spectrum_rows):
                 for panel in code.loop(antennas.panels):

@@ -34,7 +34,7 @@ class Downlink:
         values["CALIBRATES"] = bool(cell.reference)
         lines = [*constants(values), self._tile.declare("PrecodeTile")]
         if may_clip(cell):
-            spare, limit = spare_points(cell), (LOUDEST_RMS * cell.fft_size) ** 2
+            spare, limit = spare_points(cell), LOUDEST_RMS * cell.fft_size
             lines += constants({"LOUDEST_LEVEL": limit, "FIRST_AT_RISK": first_group_at_risk(cell)})
             lines += constants({"FIRST_SPARE": spare.first, "SPARE_WEIGHT": spare.weight})
         if link := cell.downlink:

@@ -1,8 +1,8 @@
 """What can take a downlink antenna past full scale, for weights of magnitude 1 at most.
 
-Coded points add up like noise, so an antenna's RMS must stay within `LOUDEST_RMS`. The spare points
-after a code block are all alike. On a flat channel they add up to one pulse, which must stay within
-`TALLEST_PULSE`. `mimo.backoff` gives the gain that keeps both limits.
+Coded points add up like noise, whose RMS may reach `LOUDEST_RMS`. The spare points after a code
+block are all alike. On a flat channel they add up to one pulse, which may reach `TALLEST_PULSE`.
+`mimo.backoff` gives the gain at which the two shares of those limits add up to 1 at most.
 """
 
 from functools import cache
@@ -15,7 +15,7 @@ from megastation.kernels.reference.modulation import modulate
 from megastation.kernels.reference.ofdm import LOUDEST_RMS
 from megastation.kernels.reference.pilots import downlink_data_subcarriers
 
-TALLEST_PULSE = 0.75  # the rest of full scale is for the coded points
+TALLEST_PULSE = 0.75  # leaves room for the coded points of groups that are not at risk
 
 
 class Spare(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 
 from megastation.kernels.cell import Beamformer, Cell
 from megastation.kernels.reference.arrays import Array, module_of, power
-from megastation.kernels.reference.headroom import spare_points
+from megastation.kernels.reference.headroom import first_group_at_risk, spare_points
 from megastation.kernels.reference.ofdm import LOUDEST_RMS, int16_noise, unused_bins, used_bins
 from megastation.kernels.reference.pilots import common_pilot, user_pilots
 
@@ -137,13 +137,14 @@ def backoff(cell: Cell, weights: Array) -> Array:
 
     It rests on the weights alone, since users learn it from one symbol and apply it to the next.
     """
-    xp, matrix, spare = module_of(weights), _over_largest(weights), spare_points(cell)
-    ends = (xp.arange(len(matrix), dtype=np.float32) + 1) * cell.group_size
+    first, spare = first_group_at_risk(cell), spare_points(cell)
+    xp, matrix = module_of(weights), _over_largest(weights)[first:]
+    ends = (xp.arange(len(matrix), dtype=np.float32) + first + 1) * cell.group_size
     # Magnitudes are summed over the groups, as a delay only moves the pulse.
     pulse = xp.clip(ends - spare.first, 0, cell.group_size) @ xp.abs(matrix.sum(axis=1))
-    spread = power(matrix).sum(axis=(0, 1)) * cell.group_size
-    limit = (LOUDEST_RMS * cell.fft_size) ** 2
-    return (limit / xp.maximum(xp.maximum(spread, (pulse * spare.weight) ** 2).max(), limit)) ** 0.5
+    spread = xp.sqrt(power(matrix).sum(axis=(0, 1)) * cell.group_size)
+    limit = LOUDEST_RMS * cell.fft_size
+    return limit / xp.maximum((spread + pulse * spare.weight).max(), limit)
 
 
 def pilot_phase(symbols: Array) -> Array:

@@ -36,6 +36,7 @@ def devices(request):
 
 
 @pytest.mark.parametrize("form", ["samples", "grid"])
+@pytest.mark.slow
 def test_an_nr_antenna_far_stronger_than_the_rest_does_not_clip(tmp_path, devices, form):
     channel = np.exp(2j * np.pi * np.random.default_rng(0).random((1, 96, 1, 1))) * np.ones(72)
     channel[:, 5] *= 10
@@ -48,7 +49,7 @@ def test_nor_does_a_cell_of_many_users_on_a_small_fft(tmp_path, devices):
     channel = channel * np.exp(2j * np.pi * np.random.default_rng(0).random((1, 1, 16, 1)))
     reference, tuned = downlinks(tmp_path, "16x16", CROWDED, channel, devices)
     assert np.abs(tuned).max() < 32767 and np.abs(tuned - reference).max() <= 2
-    assert np.sqrt(2 * np.mean(tuned**2)) / 32768 == pytest.approx(ofdm.LOUDEST_RMS, rel=0.05)
+    assert 0.7 < np.sqrt(2 * np.mean(tuned**2)) / 32768 / ofdm.LOUDEST_RMS < 1
 
 
 @pytest.mark.parametrize("delay", [0, 0.5])

@@ -53,6 +53,7 @@ def test_a_runs_page_has_its_figures(cli, small, tmp_path, open_page):
     assert HOSTILE in text and "modelled" not in text and len(figures) == 5
 
 
+@pytest.mark.slow
 def test_a_sweeps_page_says_modelled_and_keeps_names_as_text(cli, tmp_path, monkeypatch, open_page):
     monkeypatch.chdir(tmp_path)
     (tmp_path / f"{HOSTILE}.py").write_text(POLICY)

@@ -142,6 +142,7 @@ def test_a_policy_that_rations_work_has_not_stalled_when_a_frame_is_dropped(smal
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.slow
 def test_the_built_in_policies_conform(name):
     assert [verdict.failure for verdict in check_policy(name)] == [None] * 7
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from megastation.devices.cuda import CudaUnavailable, discover
-from megastation.runtime import watchdog
+from megastation.devices.cuda import CudaUnavailable, device, discover
+from megastation.runtime import profiling, watchdog
 from tests.stand_ins import stand_in_gpus
 
 
@@ -11,6 +11,8 @@ from tests.stand_ins import stand_in_gpus
 def machine(monkeypatch):
     """Two stand-in GPUs. They are slow and share the cores, which must not pass for a hang."""
     monkeypatch.setitem(watchdog.LEAST_SECONDS, "wall", 60.0)
+    monkeypatch.setattr(device, "STREAMS", 2)  # profiling runs each kernel on every stream
+    monkeypatch.setattr(profiling, "LAUNCHES_PER_STREAM", 1)
     with stand_in_gpus(2) as machine:
         yield machine
 

@@ -1,8 +1,7 @@
 // Scales a precoded symbol as `mimo.backoff` does, in the cells that could clip.
 #include "operands.cuh"
 
-// Each antenna's power summed over the subcarriers, or the square of its spare points' pulse if
-// that is more. Grid: (antenna).
+// Each antenna's RMS plus its spare points' pulse, both times the FFT's size. Grid: (antenna).
 extern "C" __global__ void __launch_bounds__(WARP)
     measure_antennas(float* __restrict__ levels, PART_PARAMETERS) {
   Parts parts = {PART_ARGUMENTS};
@@ -19,7 +18,7 @@ extern "C" __global__ void __launch_bounds__(WARP)
       pulse += spares * SPARE_WEIGHT * sqrtf(power({sum_lanes(sum.x), sum_lanes(sum.y)}));
   }
   spread = sum_lanes(spread) * GROUP_SIZE;
-  if (threadIdx.x == 0) levels[blockIdx.x] = fmaxf(spread, pulse * pulse);
+  if (threadIdx.x == 0) levels[blockIdx.x] = sqrtf(spread) + pulse;
 }
 
 // Grid: (antenna, symbol).
@@ -31,7 +30,7 @@ extern "C" __global__ void __launch_bounds__(WARP)
     loudest = fmaxf(loudest, levels[antenna]);
   loudest = combine_lanes(loudest, [](float a, float b) { return fmaxf(a, b); });
   if (loudest == LOUDEST_LEVEL) return;
-  const float gain = sqrtf(LOUDEST_LEVEL / loudest);
+  const float gain = LOUDEST_LEVEL / loudest;
   for (int subcarrier = threadIdx.x; subcarrier < SUBCARRIERS; subcarrier += WARP)
     out->grid[blockIdx.x][subcarrier] = scaled(out->grid[blockIdx.x][subcarrier], gain);
 }

@@ -48,6 +48,7 @@ def launches(kernels):
         *((name, "sm_80") for name in ("time", "mrc", "wide", *KERNELS)),
     ],
 )
+@pytest.mark.slow
 def test_kernels_compile_and_can_launch(name, arch, nvrtc):
     if arch not in nvrtc:
         pytest.skip(f"this NVRTC has no {arch}")

@@ -162,6 +162,7 @@ def test_stores_touch_few_more_sectors_than_they_fill():
         assert interpreter.store_overhead(name) < 1.01, name
 
 
+@pytest.mark.slow
 def test_an_nr_slot_carries_its_bits_both_ways(monkeypatch):
     """A model that computes runs each instruction once, on whatever kernels the host is given."""
     interpreters = []

@@ -23,6 +23,7 @@ def sanitizers():
         ("time", "thread"),
     ],
 )
+@pytest.mark.slow
 def test_the_kernels_are_clean(name, sanitizer):
     done = run_sanitized(name, sanitizer)
     assert done.returncode == 0, done.stderr
@@ -35,6 +36,7 @@ def test_the_kernels_are_clean(name, sanitizer):
         ("if (FFT_SIZE % COPY_STRETCH != 0 && place >= FFT_SIZE) return;", "address", "window.cuh"),
     ],
 )
+@pytest.mark.slow
 def test_a_missing_barrier_or_guard_is_reported(line, sanitizer, report):
     source = kernels_of("full").module.source
     assert source.count(line) == 1

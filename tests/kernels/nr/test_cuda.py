@@ -48,6 +48,7 @@ def on_shim(name):
     ("name", "arch"),
     [("largest", "sm_80"), *(("single", arch) for arch in ("sm_70", "sm_90", "sm_120"))],
 )
+@pytest.mark.slow
 def test_kernels_compile_and_can_launch(name, arch, request):
     if arch not in request.getfixturevalue("nvrtc"):
         pytest.skip(f"this NVRTC has no {arch}")
@@ -75,6 +76,7 @@ def test_behaviour(check):
 
 
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
+@pytest.mark.slow
 def test_the_kernels_are_clean(sanitizer):
     if not is_available(sanitizer):
         pytest.skip("this needs g++ 12 or later, with its sanitizers")

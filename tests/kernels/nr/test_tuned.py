@@ -24,6 +24,7 @@ def test_every_stage_agrees_with_the_reference(name, grain):
 
 
 @pytest.mark.parametrize("width", [16, 32, 64])
+@pytest.mark.slow
 def test_every_width_agrees(width):
     checks.agree_with_reference(tuned(CELLS["odd"], 0, width))
 

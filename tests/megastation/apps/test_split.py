@@ -91,6 +91,7 @@ def test_two_processes_carry_a_file_through_every_pair_of_splits(cli, tmp_path):
     assert "--overwrite" in cli("split", *files)[2]
 
 
+@pytest.mark.slow
 def test_switching_on_every_slot_loses_none(server):
     setup = replace(SMALL, modulation="QPSK")
     server.configure(setup, [*SPLITS.values()])
@@ -281,6 +282,7 @@ def test_the_papers_figures_stand_beside_ours(cli, radio, monkeypatch):
     assert "cpu" in document["pool"].lower()
 
 
+@pytest.mark.slow
 def test_gpus_run_the_chain_under_cupy(two_gpus):  # noqa: F811
     payload = np.frombuffer(payload_for(SMALL), np.uint8)
     with Engine(slots=1, devices="cuda:0") as engine:

@@ -89,6 +89,7 @@ def test_the_fit_recovers_a_known_profile_at_another_size():
     assert error < 0.01 and np.allclose(*seconds, rtol=0.02, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_gpu_check_runs_to_its_end_on_a_stand_in(tmp_path):
     command = [sys.executable, ROOT / "benchmarks" / "gpu_check.py", "--short", "--out", tmp_path]
     command += [f"--only={name}" for name in ("selftest", "CuPy", "times", "pulled", "calibrate")]

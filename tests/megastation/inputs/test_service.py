@@ -100,6 +100,7 @@ def nr_packets(slots, **keys):
             yield from burst.messages
 
 
+@pytest.mark.slow
 def test_three_rus_come_through_restarts_and_a_pulled_device(benchmark, tmp_path):
     results = benchmark.serve(tmp_path, seconds=2, frame_ms=25, deadline_ms=None)
     assert results["sent"] == [80] * 3 and not list(benchmark.problems(results))

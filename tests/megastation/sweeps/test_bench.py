@@ -62,6 +62,7 @@ def test_several_seeds_give_an_interval(local):
     assert row["mean_ms_ci95"] == pytest.approx(12.706 * abs(first - second) / 2)
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_goes_on_to_the_same_result(cli, local, tmp_path):
     command = [sys.executable, "-m", "megastation", "bench", *SWEEP.split(), "--out", tmp_path]
     journal = tmp_path / "journal.jsonl"
@@ -86,6 +87,7 @@ def test_a_killed_sweep_goes_on_to_the_same_result(cli, local, tmp_path):
     assert "(+0.0%)" in cli("bench", "--compare", tmp_path, tmp_path)[1]
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result_although_a_worker_is_killed(local, tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {

@@ -26,7 +26,8 @@ def _equip_worker():
 
     compile_module = compiler.compile_module
     if compiler.nvrtc_version() >= (12, 9):  # only the cubin's parameters and limits are used here
-        compiler._OPTIONS += ("--Ofast-compile=max",)
+        kept = [option for option in compiler._OPTIONS if option != "--generate-line-info"]
+        compiler._OPTIONS = (*kept, "--Ofast-compile=max")
 
     def compile_for_both(module, *arguments, **keywords):
         from tests.stand_ins import shim

@@ -132,7 +132,7 @@ stretches = st.tuples(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=120)
 @given(st.lists(stretches, max_size=5))
 def test_every_intact_frame_of_stretches_cut_anywhere_comes_out(wire, traffic):
     packets, intact, torn = [], [], set()

@@ -4,7 +4,7 @@ from contextlib import ExitStack, closing
 import numpy as np
 import pytest
 
-from megastation.devices.cuda import cuda_spec, device
+from megastation.devices.cuda import cuda_spec
 from megastation.inputs.feeds import SlotFeed, Timetable
 from megastation.runtime.loop import Runtime
 from megastation.settings.policy_loader import load_policy
@@ -15,12 +15,6 @@ from megastation.workloads.cell import CellWorkload
 from tests.stand_ins.fixtures import machine, two_gpus  # noqa: F401
 
 RING, SLOTS = 5, 2
-
-
-@pytest.fixture(autouse=True)
-def few_streams(monkeypatch):
-    """Profiling fills every stream with each kernel, which on the stand-in is most of a test."""
-    monkeypatch.setattr(device, "STREAMS", 2)
 
 
 class Rig:

@@ -295,6 +295,7 @@ def in_real_time(cell, frames, **keys):
     return report
 
 
+@pytest.mark.slow
 def test_a_256x128_uplink_frame_takes_few_calls_and_nodes(counted):
     """The band is narrow, to be quick, and the program is the same."""
     report = in_real_time("256x128", 6)
@@ -312,6 +313,7 @@ def test_so_does_that_program_in_the_most_batches_with_some_timed(
     assert 4 < calls <= MOST_CALLS and 30 < nodes <= MOST_NODES
 
 
+@pytest.mark.slow
 def test_batches_give_the_results_of_single_symbols(machine, most_batches, tmp_path, monkeypatch):
     """With pilots of users, saved operands, swapped outputs and packed samples."""
     monkeypatch.setattr(device, "STREAMS", 1)

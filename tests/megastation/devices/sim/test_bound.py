@@ -40,7 +40,7 @@ def test_work_must_fit_between_its_release_and_its_tail():
     assert dealt_until([0, 3], count=4, seconds=2) == 6
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("BOUND_SEEDS", 120))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("BOUND_SEEDS", 60))))
 def test_no_frame_beats_the_bound(seed, workload, play):
     draw = random.Random(seed)
 

@@ -3,9 +3,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 SCRIPT = Path(__file__).parents[4] / "benchmarks" / "paper_results.py"
 
 
+@pytest.mark.slow
 def test_the_profiles_stay_near_the_figures_that_they_were_fitted_to():
     command = [sys.executable, SCRIPT, "--frames", "3", "--json"]
     results = json.loads(subprocess.check_output(command))
