@@ -16,7 +16,11 @@ def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="also run tests/exhaustive.txt")
 
 
+@pytest.hookimpl(tryfirst=True)  # so that `-m` sees the marks
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if {"machine", "two_gpus"} & set(item.fixturenames):  # each starts worker processes
+            item.add_marker("slow")
     lines = Path(__file__).with_name("exhaustive.txt").read_text().splitlines()
     listed = re.compile("|".join(line for line in lines if not line.startswith("#")))
     if not config.getoption("exhaustive"):

@@ -86,7 +86,6 @@ def test_random_grants_decode_in_both_directions(tmp_path, is_pulled):
 
 
 @pytest.mark.parametrize("is_pulled", [False, True] if SLOTS else [True])
-@pytest.mark.slow
 def test_random_grants_on_two_gpus(tmp_path, two_gpus, is_pulled):  # noqa: F811
     count = SLOTS or 4
     check_random_grants(tmp_path, count, 5 * count * is_pulled, devices=two_gpus, policy="task")

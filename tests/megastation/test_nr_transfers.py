@@ -109,7 +109,6 @@ def poisoned(memory):
     return memory
 
 
-@pytest.mark.slow
 def test_a_gpu_retransmits_and_precodes_with_only_those_bytes(tmp_path, machine):  # noqa: F811
     first = {"rnti": 2, "prbs": 4, "mcs": 25, "new_data": True}
     again = first | {"new_data": False, "prbs": 9, "mcs": 29, "rv": 2}

@@ -282,7 +282,6 @@ def test_the_papers_figures_stand_beside_ours(cli, radio, monkeypatch):
     assert "cpu" in document["pool"].lower()
 
 
-@pytest.mark.slow
 def test_gpus_run_the_chain_under_cupy(two_gpus):  # noqa: F811
     payload = np.frombuffer(payload_for(SMALL), np.uint8)
     with Engine(slots=1, devices="cuda:0") as engine:

@@ -105,7 +105,6 @@ def test_the_converters_dc_is_not_taken_for_an_offset_where_there_is_no_noise(be
     assert (data["cfo_hz"], data["bit_errors"]) == (pytest.approx(100e3, abs=200), 0)
 
 
-@pytest.mark.slow
 def test_gpus_pair_and_decode_as_the_tuned_kernels_do(two_gpus):  # noqa: F811
     payload = np.random.default_rng(0).integers(0, 256, (waveform.BLOCKS, 68), np.uint8)
     air = air_of(0, snr_db=8, cfo=50e3)

@@ -180,7 +180,6 @@ def test_noise_holds_no_link(cli, tmp_path):
     assert "no beacon" in cli("link", "--input", tmp_path / "a")[2]
 
 
-@pytest.mark.slow
 def test_gpus_carry_the_link(cli, quick, two_gpus):  # noqa: F811
     short = [*quick, "--set", "frame_schedule=PUU", "--frames", 3]
     report = json.loads(cli("link", *short, "--devices", two_gpus, "--json")[1])

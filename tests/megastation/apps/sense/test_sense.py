@@ -108,7 +108,6 @@ def test_a_sounder_file_of_pilots_alone_gives_its_own_interval_and_carrier(sense
     assert report["speed_m_per_s"] == pytest.approx(3, abs=report["bin_m_per_s"] / 4)
 
 
-@pytest.mark.slow
 def test_gpus_find_the_same_speed(sense, two_gpus):  # noqa: F811
     report = sense("--speed", 2, "--frames", 100, "--devices", two_gpus)
     assert report["speed_m_per_s"] == pytest.approx(2, abs=BIN / 4)

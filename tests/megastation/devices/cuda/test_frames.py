@@ -313,7 +313,6 @@ def test_so_does_that_program_in_the_most_batches_with_some_timed(
     assert 4 < calls <= MOST_CALLS and 30 < nodes <= MOST_NODES
 
 
-@pytest.mark.slow
 def test_batches_give_the_results_of_single_symbols(machine, most_batches, tmp_path, monkeypatch):
     """With pilots of users, saved operands, swapped outputs and packed samples."""
     monkeypatch.setattr(device, "STREAMS", 1)
