@@ -6,6 +6,7 @@ It ends with the costs that `--host-time own` charges, as they come out on this 
 import argparse
 import heapq
 import random
+import statistics
 import time
 
 import megastation
@@ -47,6 +48,18 @@ def cost(policy: object, rounds: int, **options: object) -> tuple[float, float, 
     return min(laps)
 
 
+def refusal_share(rounds: int) -> float:
+    """The cost of a frame that `auto` refuses, over that of one which it serves."""
+    shares = []
+    for _ in range(rounds):
+        served, mixed = (
+            megastation.run(CELL, host_time="paper", **POINT | {"rus": rus}) for rus in (8, 32)
+        )
+        refused = mixed.drop_reasons["refused by the policy"] / mixed.frames.offered
+        shares.append((mixed.host_us_per_frame / served.host_us_per_frame - 1) / refused + 1)
+    return statistics.median(shares)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--policies", nargs="+", default=["auto", "megastation"])
@@ -64,6 +77,7 @@ def main() -> None:
     call = (fine - min(micros.values())) / (INSTRUCTIONS - 1)
     frame = min(micros.values()) - call
     print(f"own costs: {frame:.0f} us for a frame, {call:.1f} us for a policy call")
+    print(f"a refused frame costs {refusal_share(options.rounds):.2f} of one that is served")
 
 
 if __name__ == "__main__":

@@ -67,7 +67,7 @@ class Scheduler:
         self._announce, self._scale_frame = native(plans.announce), native(plans.scale_frame)
         self.dispatches = _choose_rule(tables.shared.rule, policy) == records.BY_POLICY
         self._admits = getattr(policy.admit, "__func__", None) is not Policy.admit
-        self.offered = self.ended = self.replayed_instructions = self._calls = 0
+        self.admitted = self.refused = self.ended = self.replayed_instructions = self._calls = 0
 
     def free_slots(self, ru: int) -> int:
         return len(self._free_slots[ru])
@@ -123,7 +123,6 @@ class Scheduler:
         scoreboard, ru, number = self.scoreboard, event.ru, event.frame
         if (ru, number) in self._by_number:
             raise ValueError(f"frame {number} of RU {ru} was offered twice")
-        self.offered += 1
         free, refusal = self._free_slots[ru], DropReason.NO_SLOT
         if not (scoreboard.live or self._waits_for_device(ru)):
             refusal = DropReason.NO_DEVICE
@@ -135,6 +134,7 @@ class Scheduler:
             deadline, frame.deadline = frame.deadline, frame.deadline + event.grace
             answer, frame.deadline = self._admission(frame), deadline
             if answer:
+                self.admitted += 1
                 free.popleft()
                 self._by_number[ru, number] = scoreboard.frames[frame.index] = frame
                 self._unplaced[frame] = None
@@ -151,7 +151,7 @@ class Scheduler:
                     yield from self._place(frame, frame.unplaced)
                 return
             frame.outcome, refusal = "dropped", DropReason.REFUSED
-        self.ended += 1
+        self.refused += 1
         yield Drop(ru, number, event.time, refusal, self._blame_pool(ru, refusal))
         yield Release(ru, number, None)
 

@@ -135,7 +135,7 @@ class Pool(Protocol):
         """Make a slot's buffers, and these symbols' samples, reachable by the devices."""
         ...
 
-    def charge(self, offered: int, ended: int, policy_calls: int) -> None:
+    def charge(self, admitted: int, ended: int, policy_calls: int, refused: int) -> None:
         """Advance a model's clock by the scheduler's time. The counts are running totals."""
         ...
 

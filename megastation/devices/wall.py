@@ -125,7 +125,7 @@ class WallPool:
         for stager in self.stagers:
             stager(ru, slot, symbols)
 
-    def charge(self, offered: int, ended: int, policy_calls: int) -> None:
+    def charge(self, admitted: int, ended: int, policy_calls: int, refused: int) -> None:
         """Nothing is charged, as the scheduler's time has really passed."""
 
     def thread_seconds(self) -> float:

@@ -49,7 +49,7 @@ def build_report(
     users = [user for ru in tally.rus for user in ru.uplink.unshared.reports() + _heard(ru)]
     cells = [ru.host_ru.workload.cell for ru in tally.rus]
     alike = len(set(cells)) == 1
-    frames, seconds = tally.counts.frames, tally.counts.last_commit - tally.counts.first_arrival
+    frames, seconds = tally.counts.frames, tally.counts.last_event - tally.counts.first_arrival
     payload = sum(map(_payload_bits, tally.rus))
     statistics, stages = session.statistics(), session.stage_seconds()
     instructions, host_us = statistics.committed_instructions, 1e6 * statistics.host_seconds

@@ -59,7 +59,7 @@ class FrameCounts:
         self.late = self.damaged = self.own_payload_bits = 0
         self.drop_reasons: Counter[str] = Counter()
         self.blame: Counter[str] = Counter()
-        self.first_arrival, self.last_commit = math.inf, -math.inf
+        self.first_arrival, self.last_event = math.inf, -math.inf
 
     def add(self, batch: Sequence[Ended]) -> None:
         latencies = []
@@ -67,7 +67,7 @@ class FrameCounts:
             if isinstance(end, Drop):
                 self.drop_reasons[str(end.reason)] += 1
                 self.blame[end.blame] += 1
-                offered_at = end.offered_at
+                offered_at = latest = end.offered_at
             else:
                 latencies.append(end.latency)
                 self.damaged += receipt.damage is not None
@@ -75,9 +75,9 @@ class FrameCounts:
                 if end.late:
                     self.late += 1
                     self.blame[str(end.blame)] += 1
-                offered_at = end.time - end.latency
-                if end.time > self.last_commit:
-                    self.last_commit = end.time
+                offered_at, latest = end.time - end.latency, end.time
+            if latest > self.last_event:
+                self.last_event = latest
             if offered_at < self.first_arrival:
                 self.first_arrival = offered_at
         self.latency.extend(latencies)

@@ -205,7 +205,9 @@ class Runtime:
     def _charge(self) -> None:
         if self._is_modelled:
             scheduler = self.scheduler
-            self.pool.charge(scheduler.offered, scheduler.ended, scheduler.policy_calls)
+            self.pool.charge(
+                scheduler.admitted, scheduler.ended, scheduler.policy_calls, scheduler.refused
+            )
 
 
 class _NoSink:

@@ -127,7 +127,7 @@ class RandomPool:
     def stage(self, ru: int, slot: int, symbols: Sequence[int]) -> None:
         """It reads no samples."""
 
-    def charge(self, offered: int, ended: int, policy_calls: int) -> None:
+    def charge(self, admitted: int, ended: int, policy_calls: int, refused: int) -> None:
         """The host is taken as instant."""
 
     def thread_seconds(self) -> float:

@@ -62,7 +62,7 @@ class SimPool:
         self.tables = Tables([host_ru.unit for host_ru in host_rus], len(gpus))
         self._in_hardware = 0.0  # this thread's CPU time in `wait`
         self._paid_until, self._has_run = thread_time(), False
-        self._host_seconds, self._done = 0.0, (0, 0, 0)  # charged to the clock, and what for
+        self._host_seconds, self._done = 0.0, (0, 0, 0, 0)  # charged to the clock, and what for
         self.devices: dict[int, SimGpu] = {}
         self._build([replace(gpu, links=links.over(gpu.links)) for gpu in gpus], seed, fallback)
         for id in spares:
@@ -122,13 +122,14 @@ class SimPool:
     def stage(self, ru: int, slot: int, symbols: Sequence[int]) -> None:
         """A model that computes reads its input where it lies."""
 
-    def charge(self, offered: int, ended: int, policy_calls: int) -> None:
-        done = offered, ended, policy_calls
+    def charge(self, admitted: int, ended: int, policy_calls: int, refused: int) -> None:
+        done = admitted, ended, policy_calls, refused
         if done == self._done:
             return
-        costs, (offers, ends, calls) = self._costs, map(sub, done, self._done)
+        costs, (offers, ends, calls, refusals) = self._costs, map(sub, done, self._done)
         self._spend(offers * costs.offer + ends * costs.end + calls * costs.policy_call)
-        if (offers or calls) and not self._has_run:
+        self._spend(refusals * costs.refusal)
+        if (offers or refusals or calls) and not self._has_run:
             self._spend(costs.run)
             self._has_run = True
         self._done = done

@@ -132,3 +132,21 @@ def test_a_frame_leaves_room_for_those_that_come_after_it(seed):
 def test_it_refuses_no_frame_for_the_hosts_delay_alone():
     report = run("paper:64x16", "a100x3", frames=30, rus=8, deadline=1.5)
     assert report.frames.late == report.frames.dropped == 0
+
+
+def test_more_rus_than_the_host_can_plan_for_do_not_stop_the_service():
+    """Twelve frames a millisecond fill the host, so it must gain time by those it refuses."""
+    frames = megastation.run("paper:128x64", rus=16, devices="sim:a100x6", frames=100).frames
+    assert frames.completed - frames.late > 8 * 100
+
+
+def test_a_policy_that_stops_serving_gains_no_throughput_by_it():
+    class Brief(megastation.Policy):
+        def admit(self, frame, board):
+            return frame.frame < 10
+
+        def place(self, instruction, board):
+            return board.devices[0]
+
+    report = megastation.run("paper:64x16", devices="sim:a100", policy=Brief(), frames=100)
+    assert report.frames.completed == 10 and report.frames_per_s == pytest.approx(100, rel=0.02)

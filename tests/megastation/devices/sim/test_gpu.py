@@ -126,11 +126,11 @@ def test_foreign_kernels_run_in_turn_and_delay_ours(pool):
 
 
 def test_the_host_pays_for_its_work_before_an_order_takes_effect(pool):
-    own = 2 * OWN.offer + OWN.end + 5 * OWN.policy_call
+    own = 2 * OWN.offer + OWN.end + 5 * OWN.policy_call + 3 * OWN.refusal
     for host_time, first, second in (("own", own, 2 * own), ("paper", 12e-6, 12e-6)):
         charged = pool(host_time=host_time)
         for times, spent in ((1, first), (2, second)):  # both in one run
-            charged.charge(2 * times, times, 5 * times)
+            charged.charge(2 * times, times, 5 * times, 3 * times)
             assert charged.now() == approx(spent)
 
 
@@ -143,7 +143,7 @@ def test_measured_time_is_all_that_the_thread_does_outside_the_model(pool, monke
     clock.now += 1e-3  # in a sink, say, with no order to follow
     assert measured.wait(0.0) == [] and measured.now() == 1e-3
     clock.now += 2e-3
-    measured.charge(1, 0, 1)
+    measured.charge(1, 0, 1, 0)
     assert measured.now() == approx(3e-3) == measured.thread_seconds()
     with pytest.raises(RuntimeError, match="never end"):
         measured.wait(math.inf)
