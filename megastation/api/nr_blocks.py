@@ -37,7 +37,7 @@ from megastation.traffic.nr.grants import (
     with_versions,
 )
 from megastation.traffic.nr.slots import Slot, blank_iq, is_continuous, join_blocks, slot_iq
-from megastation.traffic.nr.soundings import Soundings
+from megastation.traffic.nr.soundings import Soundings, heard_grants
 from megastation.workloads.nr import NrWorkload
 
 MOST_WAITING = 1024  # blocks that are kept for their HARQ process
@@ -158,7 +158,7 @@ class NrBlocks:
         for user, block in zip(users, blocks, strict=False):
             self._keep(user, block)
         if "down" in self._sides and blocks:
-            self._keep_pilots(frame, blocks)
+            self._keep_pilots(frame, output)
         return blocks
 
     def _keep(self, user: Scheduled, block: TransportBlock) -> None:
@@ -173,18 +173,16 @@ class NrBlocks:
         block = self._waiting.get((user.grant.rnti, user.process)) if user.age else None
         return block if block and _fits(block, channel) else None
 
-    def _keep_pilots(self, frame: Slot, blocks: Sequence[TransportBlock]) -> None:
+    def _keep_pilots(self, frame: Slot, output: Bytes) -> None:
         """Keep a slot's DM-RS symbols. The channel is estimated only if a downlink needs it."""
         pusch = frame.assignment.pusch
         rows = sorted({symbol for channel in pusch for symbol in channel.grant.dmrs_symbols})
-        pairs = zip(pusch, blocks, strict=True)
-        heard = [None if block.sinr_db is None else channel.grant for channel, block in pairs]
         # A weak reference, or else a Baseband that nobody holds would not close itself at once.
         estimate = partial(
             NrBlocks._estimate, weakref.proxy(self), pusch, rows, frame.iq[rows], frame.number
         )
         self._heard += 1
-        self._soundings.add(self._heard, heard, cache(estimate))
+        self._soundings.add(self._heard, heard_grants(frame.assignment, output), cache(estimate))
 
     def _estimate(
         self, pusch: Sequence[SharedChannel], rows: Sequence[int], pilots: NDArray[Any], slot: int

@@ -18,7 +18,7 @@ from megastation.traffic.nr.granted import assignment_for
 from megastation.traffic.nr.grants import SlotGrants
 from megastation.traffic.nr.mac import FEEDBACK_SLOTS, Mac, Results
 from megastation.traffic.nr.slots import Slot, join_blocks, split_blocks
-from megastation.traffic.nr.soundings import Soundings
+from megastation.traffic.nr.soundings import Soundings, heard_grants
 from megastation.workloads.cell import CellHostRu
 from megastation.workloads.nr import NrWorkload
 
@@ -133,7 +133,7 @@ class GrantedUnit:
                 self._soft[process] = grants.number - user.age, soft.copy()
         if self._soundings and grants.up:
             channels = self.workload.saved("channel", output, assignment)
-            self._soundings.add(number, [user.grant for user in grants.up], lambda: channels)
+            self._soundings.add(number, heard_grants(assignment, output), lambda: channels)
 
     def release(self, number: int) -> None:
         offered = self.offered.pop(number)

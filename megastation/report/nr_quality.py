@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from megastation.kernels.interface import Bytes
-from megastation.kernels.nr.cell import SharedChannel, layers_by_prb
+from megastation.kernels.nr.cell import SharedChannel
 from megastation.kernels.nr.coding import encode_transport, pack, unpack
-from megastation.kernels.nr.grant import as_slice
 from megastation.kernels.nr.multiplex import UciBits, decode_uci
+from megastation.kernels.nr.presence import sharing_layers, who_sent
 from megastation.kernels.nr.transmit import data_points
 from megastation.kernels.reference.arrays import Array
 from megastation.kernels.reference.modulation import fit_points
 from megastation.kernels.verdict import LLR_SCALE
-from megastation.report.nr_sinr import SlotMeters, error_powers, has_sent
+from megastation.report.nr_sinr import SlotMeters, error_powers, slot_moments
 from megastation.report.quality import Meters, Powers, Reception, sinr_db
 from megastation.traffic.nr.generator import receive_downlink
 from megastation.traffic.nr.slots import Slot, split_blocks
@@ -66,25 +66,19 @@ def uplink_slot(workload: NrWorkload, slot: Slot, output: Bytes) -> Reception:
     """One slot's uplink reception. EVM is exact given the truth and saved symbols."""
     pusch, carrier = slot.assignment.pusch, workload.cell.carrier
     records = [record.item() for record in slot.assignment.results(output).uplink]
-    layers, antennas = layers_by_prb([channel.grant for channel in pusch]), workload.cell.antennas
-    moments = np.array(
-        [
-            error_powers(
-                record,
-                c.grant,
-                antennas,
-                int(layers[as_slice(c.grant.prb_range)].max()),
-            )
-            for record, c in zip(records, pusch, strict=True)
-        ]
-    )
+    grants, antennas = [channel.grant for channel in pusch], workload.cell.antennas
+    users = zip(records, grants, sharing_layers(grants), strict=True)
+    powers = [error_powers(record, grant, antennas, layers) for record, grant, layers in users]
+    moments = slot_moments(np.array(powers), has_sent := who_sent(records, grants, antennas))
     *_, turns, delays, _, _, _, _, crc_ok, _, blocks, _ = zip(*records, strict=True)
     hertz = (
         np.array(turns) / (2 * np.pi) * carrier.sample_rate / (carrier.fft_size + carrier.prefix)
     )
     offsets = np.stack([hertz, np.array(delays) * 1e6 / carrier.spacing_hz], axis=1)
-    offsets[np.isnan(SlotMeters().levels(moments, 1)[1])] = np.nan
-    uci = [_uci_of(c, record, antennas) for c, record in zip(pusch, records, strict=True)]
+    offsets[np.logical_not(has_sent)] = np.nan
+    if workload.plan.knows_channel:  # the true channel holds the offset, so none is left to measure
+        offsets[:, 0] = np.nan
+    uci = [_uci_of(*user) for user in zip(pusch, records, has_sent, strict=True)]
     if slot.uplink_payload is not None and "symbols" in workload.save:
         points = workload.saved("symbols", output, slot.assignment)
         moments = np.hstack(
@@ -99,16 +93,14 @@ def uplink_slot(workload: NrWorkload, slot: Slot, output: Bytes) -> Reception:
     return _with_uci(reception, uci, slot.uci or uci) if any(uci) else reception
 
 
-def _uci_of(channel: SharedChannel, record: Sequence[Any], antennas: int) -> UciBits | None:
+def _uci_of(channel: SharedChannel, record: Sequence[Any], has_sent: bool) -> UciBits | None:
     """A user's decoded control information, if its grant has any.
 
     A short field has no CRC and noise can look like one, so the user must also have been heard.
     """
     if not channel.grant.uci:
         return None
-    *_, crc_ok, _, block, llr = record
-    is_heard = (crc_ok and len(block)) or has_sent(record, channel.grant, antennas)
-    return decode_uci(channel, llr / LLR_SCALE * bool(is_heard))
+    return decode_uci(channel, record[-1] / LLR_SCALE * has_sent)
 
 
 def _with_uci(

@@ -12,16 +12,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from megastation.kernels.nr.bands import SUBBAND, WINDOW
-from megastation.kernels.nr.doppler import MOST_RATIO
+from megastation.kernels.nr.bands import WINDOW
 from megastation.kernels.nr.grant import Grant
+from megastation.kernels.nr.presence import SIGMAS, effective_error
 from megastation.kernels.nr.tracking import Quality
 from megastation.kernels.reference import evm_power
 from megastation.kernels.reference.mimo import UNHEARD_VARIANCE
 from megastation.report.quality import Meters, Powers, fitted_error
 
-SIGMAS = 4  # by which a measure must stand out from chance
 AUDIBLE_BELOW = 150  # an error power; noise alone gives more
+SILENT_ABOVE = 30  # how many times the error of the other slots shows that a user was silent
 DECISIONS_BELOW = 0.5  # of the decision error of evenly spread points
 LEAST_GAIN = 0.7  # as of two users on one channel
 PHASES_BELOW = 0.3  # the predicted error up to which the fourth power is steady
@@ -64,11 +64,7 @@ def error_powers(
     seen, bits = Quality._make(measured[: len(Quality._fields)]), grant.square_bits
     if not seen.points:
         return UNHEARD_VARIANCE, UNHEARD_VARIANCE
-    share = (2**seen.log_share - 2**-bits) / (1 - 2**-bits)  # the inverse of `unresolved`
-    effective = share / max(1 - share, 1 / UNHEARD_VARIANCE)
-    # Far above what the constellation can carry, the information no longer tells errors apart.
-    if share < 0.02 * 2**-bits:
-        effective = seen.noise
+    effective = effective_error(seen, bits)
     factor, extra = _corrections(seen, bits)
     signal, noise = measured[len(Quality._fields) + 2 :][:2]
     lost = _gain(effective, signal, noise, antennas, layers) ** -2 if layers > 1 else 1
@@ -78,17 +74,21 @@ def error_powers(
     return error * passed, effective * passed
 
 
-def has_sent(measured: Sequence[float], grant: Grant, antennas: int) -> bool:
-    """Whether a user's DM-RS stands out from what noise alone gives."""
-    signal, noise = measured[len(Quality._fields) + 2 :][:2]
-    draws = antennas * grant.layers * math.ceil(len(grant.subcarrier_range) / SUBBAND)
-    return signal > noise * (1 / MOST_RATIO + SIGMAS / math.sqrt(draws))
+def slot_moments(powers: Powers, has_sent: Sequence[bool]) -> Powers:
+    """[user][moment]: the `error_powers`; the same, or 0 if the user was not heard; and 1 or 0."""
+    heard = np.array(has_sent, np.float64)[:, None]
+    return np.hstack([powers, powers * heard, heard])
 
 
 class SlotMeters(Meters):
-    """Its moments are `error_powers`, and then `fit_points` if the sent points are known."""
+    """Its moments are `slot_moments`, and then `fit_points` if the sent points are known."""
 
     def levels(self, moments: Powers, frames: float) -> tuple[Powers, Powers]:
-        is_audible = moments[..., 1] < AUDIBLE_BELOW
-        error, noise = (np.where(is_audible, moments[..., n], np.nan) for n in (0, 1))
-        return fitted_error(moments) if moments.shape[-1] > 2 else error, noise
+        """Slots in which a user was silent are left out. Those that were only weak still count."""
+        powers, heard, share = moments[..., :2], moments[..., 2:4], moments[..., 4:5]
+        unheard_is_worse = (powers - heard) * share > SILENT_ABOVE * heard * (1 - share)
+        was_silent = unheard_is_worse[..., 1:] & (share < 1)
+        powers = np.where(was_silent, heard / np.maximum(share, 1e-30), powers)
+        is_audible = powers[..., 1] < AUDIBLE_BELOW
+        error, noise = (np.where(is_audible, powers[..., n], np.nan) for n in (0, 1))
+        return fitted_error(moments) if moments.shape[-1] > 5 else error, noise

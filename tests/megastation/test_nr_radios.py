@@ -59,3 +59,10 @@ def test_the_sinr_predicts_the_crc(baseband):
     assert min(len(passed), len(failed)) > 15
     assert np.percentile(passed, 5) > 9.5 and np.percentile(failed, 95) < 11.5
     assert min(passed) > 7.5 and max(failed) < 12.5
+
+
+def test_perfect_csi_leaves_no_offset_to_report():
+    options = {"set": {"prbs": 12}, "csi": "perfect", "impair": {"cfo": 300}, "frames": 2}
+    report = megastation.run("nr:4x2", **options, devices="cpu")
+    assert report.block_errors == 0
+    assert [user.cfo_hz for user in report.per_ru[0].users] == [None, None]

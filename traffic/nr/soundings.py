@@ -6,14 +6,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from megastation.kernels.interface import Bytes
+from megastation.kernels.nr.assignment import Assignment
 from megastation.kernels.nr.cell import Grant
 from megastation.kernels.nr.grant import MOST_LAYERS, PRB, as_slice
+from megastation.kernels.nr.presence import who_sent
 from megastation.traffic.fading import Response
 
 MOST_KEPT = 256  # users; those who have been silent longest are forgotten
 
 Estimates = Callable[[], Sequence[Response]]
 """Gives each of a slot's users' [antenna][layer][subcarrier]. It is called only when needed."""
+
+
+def heard_grants(assignment: Assignment, output: Bytes) -> list[Grant | None]:
+    """A slot's uplink grants, with None for each user who was silent.
+
+    That shows only where the uplink is decoded.
+    """
+    grants = [channel.grant for channel in assignment.pusch]
+    if not assignment.plan.cell.decodes:
+        return [*grants]
+    records = [record.item() for record in assignment.results(output).uplink]
+    users = zip(grants, who_sent(records, grants, assignment.plan.cell.antennas), strict=True)
+    return [grant if has_sent else None for grant, has_sent in users]
 
 
 class _Sounding(NamedTuple):
