@@ -5,8 +5,9 @@ is one single or double DM-RS symbol. `interpolation`, `interference` and `doppl
 
 1. Each pair of ports gets a filter for its delay profiles, and its channels are estimated.
 2. What they leave of the DM-RS symbols gives each subband's noise and interference.
-3. Interference or a leaking carrier misleads step 1. So if the SNR behind the rejection of
-   interference is not the one that a filter was made for, or DC stands out, both steps run again.
+3. Interference or a leaking carrier misleads step 1, so both steps may run again. They do if
+   interferers outweigh a pair's pilots, whose delays are then measured with them projected out; if
+   the SNR behind their rejection is not the one that a filter was made for; or if DC stands out.
 4. The occasions are compared, for each user's frequency offset and Doppler spread.
 """
 
@@ -19,6 +20,7 @@ import numpy as np
 from megastation.kernels.nr import reference_signals as signals
 from megastation.kernels.nr.bands import (
     SUBBAND,
+    WINDOW,
     Layer,
     PortPair,
     by_subband,
@@ -29,12 +31,13 @@ from megastation.kernels.nr.bands import (
 )
 from megastation.kernels.nr.doppler import Motion, fit_motion
 from megastation.kernels.nr.grant import MOST_DMRS, Grant, as_slice, overlap
-from megastation.kernels.nr.interference import Noise, fit_noise, is_leak
+from megastation.kernels.nr.interference import Noise, fit_noise, is_leak, without_interferers
 from megastation.kernels.nr.interpolation import DelayProfile, PairDesign, delay_profiles, with_snr
 from megastation.kernels.nr.shared_channel import SharedChannel
 from megastation.kernels.reference.arrays import Array, module_of, on_host, power
 
 SNR_TOLERANCE = 4.0  # a filter serves as well for an SNR within this factor of its own
+HIDDEN_ABOVE = 2.0  # the power of pilots with their interferers, over that without
 LEAST_SAMPLES = 1e-4  # of noise in a residual; their count is a divisor
 LEAST_UNEXPLAINED = 0.05  # the least share of a pilot that is left in its own residual
 
@@ -149,12 +152,35 @@ class _Sounder:
             pilots[: len(rows), :, own] = xp.stack(rows)
         return pilots, heard
 
-    def measure_delays(self, pair: _Pair) -> None:
-        dmrs, reach = pair.grant.dmrs, pair.ports.subcarriers
+    def _own_pilots(self, pair: _Pair, subcarriers: range) -> Array:
+        """The pair's [occasion][antenna][pilot] on those subcarriers."""
         places = signals.dmrs_subcarriers(pair.grant, pair.ports.group)
-        places = self._xp.asarray(places[(reach.start <= places) & (places < reach.stop)])
-        profiles = delay_profiles(self._pilots[pair.rows][..., places], dmrs, len(reach))
+        places = places[(subcarriers.start <= places) & (places < subcarriers.stop)]
+        return self._pilots[pair.rows][..., self._xp.asarray(places)]
+
+    def measure_delays(self, pair: _Pair, cleaned: Array | None = None) -> None:
+        reach = pair.ports.subcarriers
+        pilots = self._own_pilots(pair, reach) if cleaned is None else cleaned
+        profiles = delay_profiles(pilots, pair.grant.dmrs, len(reach))
         pair.profiles = [layer and p for layer, p in zip(pair.ports.layers, profiles, strict=True)]
+
+    def _measure_if_hidden(self, pair: _Pair) -> bool:
+        """If interferers outweigh the pair's pilots, measure its delays without them."""
+        first, last = pair.own.start // SUBBAND, (pair.own.stop - 1) // SUBBAND
+        pieces, before, after = [], 0.0, 0.0
+        for subband, own in by_subband(pair.ports.subcarriers):
+            # The margins lie outside the part, and borrow the nearest subband's noise.
+            noise, pilots = self.noise[min(max(subband, first), last)], self._own_pilots(pair, own)
+            pieces.append(without_interferers(noise, pilots))
+            before += float((noise.scale @ power(pilots)).sum())
+            after += float((noise.scale @ power(pieces[-1])).sum())
+        if not before > HIDDEN_ABOVE * after:
+            return False
+        self.measure_delays(pair, cleaned := self._xp.concatenate(pieces, axis=-1))
+        if len(pair.ports.subcarriers) < WINDOW:  # an assumed profile has no SNR of its own
+            snr = after / cleaned.size / sum(map(bool, pair.profiles))
+            pair.profiles = [profile and with_snr(profile, snr) for profile in pair.profiles]
+        return True
 
     def estimate(self, pair: _Pair) -> None:
         xp, reach, pilots = self._xp, pair.ports.subcarriers, self._pilots[pair.rows]
@@ -225,7 +251,10 @@ class _Sounder:
             yield port, Sums(on_host(cross), noise, draws, len(pair.own))
 
     def refit(self, pair: _Pair, leaks: bool) -> bool:
-        """Remake the pair's filters if leakage or a wrong SNR misled them. Returns True if so."""
+        """Remake the pair's filters if they were misled. Returns True if so."""
+        if self._measure_if_hidden(pair):
+            self.estimate(pair)
+            return True
         measured = {
             port: sums.cross.diagonal().real.mean() / sums.width * pair.amplitude**2
             for port, sums in self.sums(pair)

@@ -17,6 +17,8 @@ ROUNDS = 3  # levels and directions each need the other, so they are fitted in t
 POWER_STEPS = 2  # before a direction is judged, and again after it is accepted
 LEAST_LEFT = 2.0  # samples that must be left, for a direction to be judged
 DEEPEST_NULL = 1e-6
+PROJECTED = 0.999  # of an interferer; or else only rounding would be left of a broken antenna
+ALIKE_FROM = 0.75  # the correlation of neighbouring pilots from which a direction is a user's
 
 
 class Noise(NamedTuple):
@@ -91,6 +93,22 @@ def fit_noise(residual: Array, samples: float, least: float) -> Noise:
     scale = 1 / (white * levels)
     directions = [v * xp.sqrt(depth * scale) for (v, _), depth in zip(found, depths, strict=True)]
     return Noise(scale, xp.stack(directions))
+
+
+def without_interferers(noise: Noise, pilots: Array) -> Array:
+    """One CDM group's [occasion][antenna][pilot] in a subband, with the interferers projected out.
+
+    A user whom the filters missed is in the residual, so it has a direction too. That one is kept:
+    along it each pilot is like the next with the same cover code.
+    """
+    cleaned = pilots.copy()
+    for direction in noise.directions:
+        along = direction.conj() @ pilots
+        earlier, later = along[:, :-2], along[:, 2:]
+        both = (power(earlier) + power(later)).sum()
+        if 2 * abs((earlier.conj() * later).sum()) < ALIKE_FROM * both:
+            cleaned -= (PROJECTED * direction / noise.scale)[:, None] * along[:, None]
+    return cleaned
 
 
 def is_leak(strength: float, elements: int, samples: float) -> bool:

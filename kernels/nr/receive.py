@@ -71,9 +71,9 @@ def equalise(channel: Array, weighed: Array, heard: Array, error: float = 0) -> 
     weights = (inverse / gain[..., None]).astype(np.complex64)
     symbols = (weights @ (matched @ heard.transpose(2, 0, 1))).transpose(1, 2, 0)
     variance = xp.where(lost < 1 - 1 / UNHEARD_VARIANCE, lost / gain, UNHEARD_VARIANCE)
-    return Equalised(
-        symbols, xp.broadcast_to(variance.T[:, None].astype(np.float32), symbols.shape)
-    )
+    # An element that is 0 on every antenna was lost on its way here, and says nothing.
+    variance = xp.where(symbols == 0, UNHEARD_VARIANCE, variance.T[:, None])
+    return Equalised(symbols, variance.astype(np.float32))
 
 
 def channel_at(

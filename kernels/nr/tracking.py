@@ -25,6 +25,7 @@ LEAST_EVIDENCE = 3.0  # the log-likelihood by which an offset must beat none
 # added to variances, so that a few points cannot outweigh the rest; a share of the error of random
 # points
 LEAST_DOUBT = 0.01
+HEARD_BELOW = UNHEARD_VARIANCE / 2  # with room for rounding in the mean of transform precoding
 LARGEST_POWER = 4.0  # over the mean, of a point whose fourth power counts in full
 
 
@@ -160,7 +161,7 @@ def quality(points: Array, variance: Array, bits: int) -> Quality:
     """The `Quality` of a sample of points whose phases are corrected."""
     xp, blind = module_of(points), 1 / (2**bits - 1)
     log_share = float(xp.log2(unresolved(variance, bits)).mean())
-    heard = variance < UNHEARD_VARIANCE
+    heard = variance < HEARD_BELOW
     if not (count := int(heard.sum())):
         return Quality._make((*unheard(bits), log_share, 0))
     points, variance = points[heard], variance[heard]

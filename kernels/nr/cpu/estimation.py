@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from megastation.kernels.cpu.matrices import Complex
 from megastation.kernels.cpu.vectors import F32, I64, Code, Floats, Ints, Rest, Value, Variable
-from megastation.kernels.nr.bands import SUBBAND
+from megastation.kernels.nr.bands import SUBBAND, WINDOW
 from megastation.kernels.nr.cpu.arithmetic import load_apart, spread, store_apart
+from megastation.kernels.nr.cpu.cleaning import clean_pilots
 from megastation.kernels.nr.cpu.delays import limited, measure_delays
 from megastation.kernels.nr.cpu.doppler import add_up, follow_users, mean_power
 from megastation.kernels.nr.cpu.filters import PairFilter
@@ -18,7 +19,7 @@ from megastation.kernels.nr.estimation import SNR_TOLERANCE
 from megastation.kernels.nr.grant import MOST_DMRS, PRB
 from megastation.kernels.nr.shared_channel import WHOLE_PRB
 
-MEASURE, FILTER = 1, 2  # what a pair needs next, as bits
+MEASURE, FILTER, CLEANED = 1, 2, 4  # what a pair needs next, and from which pilots, as bits
 
 
 def _symbol(user: Row, row: Value) -> Value:
@@ -136,6 +137,7 @@ class Sound:
         part: Part,
         scratch: InterferenceWorkspace,
         needs_table: Ints,
+        cleaned: Floats,
         by_subcarrier: Floats,
         by_delay: Floats,
         follow: Value,
@@ -147,9 +149,13 @@ class Sound:
             needs[number] = MEASURE | FILTER
         for attempt in code.loop(2):
             with code.when(again.value > 0):
-                for number, _ in part.each_pair(code):
+                for number, pair in part.each_pair(code):
                     with code.when((needs[number] & MEASURE) > 0):
-                        self._measure(code, part, number, by_subcarrier, attempt > 0)
+                        is_cleaned = (needs[number] & CLEANED) > 0
+                        heard = part._replace(pilots=part.pilots.unless(is_cleaned, cleaned))
+                        is_wide = pair.stop - pair.first > WINDOW - 1
+                        keeps_snr = (attempt > 0) & ~(is_cleaned & is_wide)
+                        self._measure(code, heard, number, by_subcarrier, keeps_snr)
                     with code.when(needs[number] > 0):
                         PairFilter(code, part, number, self.lanes, self.antennas).estimate(by_delay)
                 for start in subbands(code, part.first, part.stop):
@@ -162,7 +168,7 @@ class Sound:
                 for number, _ in part.each_pair(code):
                     add_up(code, part, number, scratch.on_dc)
                     with code.when(attempt.equals(0)):
-                        needs[number] = self._review(code, part, number)
+                        needs[number] = self._review(code, part, number, cleaned)
                         again.value |= needs[number]
         follow_users(code, part, follow)
 
@@ -183,7 +189,7 @@ class Sound:
             rows.value += (sum(prbs[1:], prbs[0]) > 0).to(I64)
         return rows.value
 
-    def _review(self, code: Code, part: Part, number: Value) -> Value:
+    def _review(self, code: Code, part: Part, number: Value, cleaned: Floats) -> Value:
         """The steps that a pair must repeat. If there are any, its ports get the measured SNR."""
         pair, measured = part.pairs[number], code.local(F32, 2)
         user, is_off = part.users[pair.user], Variable(code.index(0))
@@ -193,7 +199,10 @@ class Sound:
             is_off.value |= ((snr / port.snr).max(port.snr / snr) > SNR_TOLERANCE).to(I64)
         has_dc = pair.group.equals(0) & (pair.first < part.dc + 1) & (part.dc < pair.stop)
         needs = (part.status.leaks & has_dc.to(I64)) * (MEASURE | FILTER) | is_off.value * FILTER
+        is_hidden, both = clean_pilots(code, part, pair, cleaned)
+        ports = ((pair.users[0] > -1).to(I64) + (pair.users[1] > -1).to(I64)).to(F32)
+        needs |= is_hidden.to(I64) * (MEASURE | FILTER | CLEANED)
         with code.when(needs > 0):
             for index, port in part.each_port(code, number):
-                port.snr = measured[index]
+                port.snr = is_hidden.select(limited(both / ports), measured[index])
         return needs  # type: ignore[no-any-return]

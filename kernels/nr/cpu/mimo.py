@@ -80,6 +80,7 @@ class Estimator:
         self._scratch: Step = (
             *(floats(antennas * n) for n in (residual, residual, 1, shared.NODE_FLOATS)),
             floats(most.lists.pairs),
+            floats(2 * most.pilot_rows * antennas * length),
         )
         pitch = round_up(8 * lanes * antennas) // 4 | LINE // 4
         self.solver_memory: Step = (

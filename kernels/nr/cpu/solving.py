@@ -359,9 +359,9 @@ class Equalise:
                 x = total.value * Complex.spread(turns + layer * 32 + symbol, lanes, 16)
                 out = result.at(row, symbol, place)
                 store_where(x, out, result.pitch, own)
-                (out + result.pitch * 2).store(
-                    own.select(variance, (out + result.pitch * 2).load(lanes))
-                )
+                variances = out + result.pitch * 2
+                if_heard = (x.power() > 0).select(variance, UNHEARD_VARIANCE)
+                variances.store(own.select(if_heard, variances.load(lanes)))
 
     def _erase_leak(self, code: Code, part: Part, layers: Layers, result: Equalised) -> None:
         with code.when(

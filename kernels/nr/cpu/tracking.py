@@ -36,7 +36,6 @@ from megastation.kernels.nr.cpu.solving import PLANES, Equalised
 from megastation.kernels.nr.grant import MOST_LAYERS, PRB
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.kernels.nr.records import SOUNDED
-from megastation.kernels.reference.mimo import UNHEARD_VARIANCE
 
 WIDE = 16  # lanes that hold a PRB, or a slot's symbols
 PITCH = (fit.SAMPLED_PRBS + MOST_LAYERS) * PRB + WIDE
@@ -262,7 +261,7 @@ class Tracker:
                     (square * square).re * (1 / fit.fourth_moment(bits)),
                     one,
                 )
-                chosen = [(is_point & (variance < UNHEARD_VARIANCE), term) for term in terms]
+                chosen = [(is_point & (variance < fit.HEARD_BELOW), term) for term in terms]
                 chosen += [(is_point, log2(fit.unresolved(variance, bits))), (is_point, one)]
                 for total, (where, term) in zip(sums, chosen, strict=True):
                     total.value += where.select(term, 0)

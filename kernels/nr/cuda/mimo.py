@@ -52,7 +52,7 @@ class Mimo:
         width, users, rows = most.width, max(most.up.users, 1), max(most.up.rows, 1)
         self._spectrum_bytes = 8 * antennas * self._size
         self._threads = PRB * (max(most.up.rows, most.down.rows) + SYMBOLS)
-        by_antenna = most.pilot_rows * (3 * width + 2 * MARGIN) + most.occasions * rows * width
+        by_antenna = most.pilot_rows * 4 * (width + MARGIN) + most.occasions * rows * width
         noise = round_up(antennas * (8 * MOST_INTERFERERS + 4) + 4, 8) * (width // SUBBAND)
         floats = (
             MOST_DMRS * (2 * width + 1)

@@ -151,6 +151,37 @@ def impairments_are_met_alike(kernels):
         assert np.allclose([user["delay"] for user in users], np.add(delays, 0.003), atol=0.004)
 
 
+def an_interferer_that_hides_the_pilots_is_rejected(kernels):
+    """It is 30 dB above each user. The grants are wide and narrow, and start inside subbands."""
+
+    def spoil(rng, channel, layers, _):
+        other = fading(rng, len(channel), 1, layers.shape[-1], 0) * 10**1.5
+        layers = np.concatenate([layers, gaussian(rng, *layers[:1].shape)])
+        return through(rng, np.concatenate([channel, other], axis=1), layers, 25)
+
+    # Here `make_slot`'s SNR only sets the level, which must leave room for the interferer.
+    for seed, dmrs in enumerate((Dmrs(), Dmrs(2, length=2, additional=1))):
+        places = (21, 1, (0,)), (21, 1, (1,)), (4, 22, (0,)), (2, 5, (2,))
+        uplink = [Grant(*place, mcs=12, rnti=n, dmrs=dmrs) for n, place in enumerate(places)]
+        cell = replace(kernels.plan.cell, uplink=uplink, downlink=(), direction="up")
+        slot = make_slot(kernels.plan, -30, seed=seed, cell=cell, spoil=spoil)
+        ours = check_slot(kernels, slot, cell)[0].uplink
+        theirs = check_slot(ReferenceNrKernels(kernels.plan), slot, cell)[0].uplink
+        assert np.allclose([user["delay"] for user in ours], 0.003, atol=0.004)
+        assert np.allclose(*([user["noise"] for user in each] for each in (ours, theirs)), rtol=0.1)
+
+
+def a_lost_symbol_is_erased(kernels):
+    def spoil(rng, channel, layers, heard):
+        return heard * (np.arange(14) != 8)[:, None]
+
+    spread = {"transform_precoding": True}
+    uplink = [Grant(15, 0, (0, 1), mcs=20), Grant(12, 15, (0,), mcs=20, rnti=2, **spread)]
+    cell = replace(kernels.plan.cell, uplink=uplink, downlink=(), direction="up")
+    users = agree_with_reference(kernels, 30, cell, spoil=spoil).uplink
+    assert all(user["noise"] < 0.01 for user in users)
+
+
 def uci_and_transform_precoding_are_met_alike(kernels):
     late = Dmrs(symbols=(5, 9))
     spread = {"transform_precoding": True, "pi2_bpsk": True}
@@ -206,4 +237,6 @@ BEHAVIOURS = [
     a_control_input_of_zeros_is_an_empty_slot,
     any_grants_go_through_the_same_kernels,
     impairments_are_met_alike,
+    an_interferer_that_hides_the_pilots_is_rejected,
+    a_lost_symbol_is_erased,
 ]

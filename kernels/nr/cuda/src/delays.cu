@@ -1,5 +1,5 @@
 // Each port's delay profile and SNR, as interpolation.py defines them.
-#include "sounding.cuh"
+#include "cleaning.cuh"
 
 constexpr int DELAY_GROUPS = DELAY_THREADS / DELAY_BINS;  // each has every bin, and some of the looks
 
@@ -13,7 +13,7 @@ struct Profiler {
   __device__ float sum_bins(float value) { return cta.sum(value) / DELAY_GROUPS; }
 
   // Writes both ports' periodograms to `bins`. Returns the count of looks.
-  __device__ int periodograms(const Part& part, const Sounding& in, const Pair& pair) {
+  __device__ int periodograms(const Part& part, const Sounding& in, const Pair& pair, bool is_cleaned) {
     const User& user = part.control->up[pair.user];
     const int width = pair.stop - pair.first, span = min(width, LONGEST_LOOK), windows = pieces(width, span);
     const int count = 2 * span / pair_pitch(user), others = windows * user.occasions;
@@ -21,7 +21,7 @@ struct Profiler {
     for (int i = threadIdx.x; i < looks * count; i += DELAY_THREADS) {
       const int look = i / count, pilot = i % count, other = look * others / looks;
       const int first = pair.first + min(other % windows * span, width - span) + pair.group * user.dmrs_type;
-      const auto& pilots = in.pilots[other / windows * user.dmrs_length + pair.time_cover];
+      const auto& pilots = (is_cleaned ? in.cleaned : in.pilots)[other / windows * user.dmrs_length + pair.time_cover];
       float2 sum = {0, 0};
 #pragma unroll 1
       for (int antenna = look % ANTENNAS; antenna < ANTENNAS; antenna += MOST_LOOKS)
@@ -119,7 +119,7 @@ __device__ inline void choose_nodes(Port& port, float snr) {
 }
 
 // Fits each pair's profiles. With `again`, it instead finds the pairs whose filters were misled by
-// leakage or a wrong SNR, and refits those. Grid: (pair).
+// interferers, leakage or a wrong SNR, and refits those. Grid: (pair).
 extern "C" __global__ void __launch_bounds__(DELAY_THREADS, 1)
     model_pairs(const char* __restrict__ tables, const Control* __restrict__ control, int number, int again,
                 Sounding* sounding) {
@@ -130,16 +130,21 @@ extern "C" __global__ void __launch_bounds__(DELAY_THREADS, 1)
   const Pair& pair = part.pair(blockIdx.x);
   const User& user = control->up[pair.user];
   Port(&ports)[2] = sounding->ports[blockIdx.x];
-  const bool measures = !again || (sounding->leaks && pair.group == 0 && pair.first <= DC && DC < pair.stop);
-  const int looks = measures ? profiler.periodograms(part, *sounding, pair) : 0, width = pair.stop - pair.first;
+  float2 powers = {0, 0};  // with and without interferers
+  if (again && has_directions(part, *sounding, pair)) powers = profiler.cta.sum(clean_pilots(part, *sounding, pair));
+  const bool is_hidden = powers.x > HIDDEN_ABOVE * powers.y;
+  const bool measures = !again || is_hidden || (sounding->leaks && pair.group == 0 && pair.first <= DC && DC < pair.stop);
+  const int looks = measures ? profiler.periodograms(part, *sounding, pair, is_hidden) : 0, width = pair.stop - pair.first;
+  const int pilots = 2 * width / pair_pitch(user), used = (pair.users[0] >= 0) + (pair.users[1] >= 0);
   bool is_due = measures;
 #pragma unroll 1
   for (int side = 0; side < 2; ++side) {
     if (pair.users[side] < 0) continue;
     float snr = 0;
-    if (measures && width < WINDOW) snr = profiler.assume(profiler.bins[side], 2 * width / pair_pitch(user), ports[side]);
+    if (measures && width < WINDOW) snr = profiler.assume(profiler.bins[side], pilots, ports[side]);
     if (measures && width >= WINDOW) snr = profiler.measure(profiler.bins[side], looks, pair_pitch(user), ports[side]);
-    if (again) {
+    if (is_hidden && width < WINDOW) snr = powers.y / (pilots * user.occasions * ANTENNAS * used);
+    if (again && !is_hidden) {
       Sums sums;
       sums.add(part, *sounding, blockIdx.x, side);
       snr = profiler.cta.sum(sums.diagonal()) * pilot_gain(user) / (user.occasions * (pair.own_stop - pair.own_first));

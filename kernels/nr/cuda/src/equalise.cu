@@ -57,7 +57,7 @@ extern "C" __global__ void __launch_bounds__(PRB * COLUMNS, 1)
   solver.each_layer([&](int layer) {
     const Mix& mix = shared.mixes[layer];
     const float2 back = scaled(times(turn, rotated(-mix.turn * symbol)), unbias[layer][lane]);
-    out->points[mix.row][symbol][place] = times(solver.rows[layer], back);
-    out->variance[mix.row][symbol][place] = variance[layer][lane];
+    const float2 point = out->points[mix.row][symbol][place] = times(solver.rows[layer], back);
+    out->variance[mix.row][symbol][place] = power(point) > 0 ? variance[layer][lane] : UNHEARD_VARIANCE;
   });
 }

@@ -23,6 +23,7 @@ struct Motion {
 
 struct Sounding {
   float2 pilots[PILOT_ROWS][ANTENNAS][WIDTH + 2 * MARGIN];  // despread
+  float2 cleaned[PILOT_ROWS][ANTENNAS][WIDTH + 2 * MARGIN];  // the same without interferers
   float2 residual[PILOT_ROWS][ANTENNAS][WIDTH];
   float2 rest[SUBBANDS][ANTENNAS][PILOT_ROWS * SUBBAND];  // of the fit of the noise
   float2 channels[OCCASIONS][ANTENNAS][UP_ROWS][WIDTH];

@@ -116,7 +116,7 @@ struct Tracker {
       const auto [value, variance] = sample(symbol);
       if (variance < 0) continue;
       shares = plus(shares, {log2f(variance / (1 + variance) * (1 - 1.0f / levels) + 1.0f / levels), 1});
-      if (variance >= UNHEARD_VARIANCE) continue;
+      if (variance >= HEARD_BELOW) continue;
       const float2 x = times(value, conjugate(turns[symbol])), square = times(x, x);
       errors = plus(errors, {power(minus(x, nearest(x))), variance / sqrtf(1 + variance * variance / (blind * blind))});
       powers = plus(powers, {variance, power(x)}), fourths = plus(fourths, {times(square, square).x / fourth_moment, 1});
