@@ -151,20 +151,21 @@ def impairments_are_met_alike(kernels):
         assert np.allclose([user["delay"] for user in users], np.add(delays, 0.003), atol=0.004)
 
 
+def with_loud_interferer(rng, channel, layers, _):
+    """It is 30 dB above each user."""
+    other = fading(rng, len(channel), 1, layers.shape[-1], 0) * 10**1.5
+    layers = np.concatenate([layers, gaussian(rng, *layers[:1].shape)])
+    return through(rng, np.concatenate([channel, other], axis=1), layers, 25)
+
+
 def an_interferer_that_hides_the_pilots_is_rejected(kernels):
-    """It is 30 dB above each user. The grants are wide and narrow, and start inside subbands."""
-
-    def spoil(rng, channel, layers, _):
-        other = fading(rng, len(channel), 1, layers.shape[-1], 0) * 10**1.5
-        layers = np.concatenate([layers, gaussian(rng, *layers[:1].shape)])
-        return through(rng, np.concatenate([channel, other], axis=1), layers, 25)
-
+    """The grants are wide and narrow, and start inside subbands."""
     # Here `make_slot`'s SNR only sets the level, which must leave room for the interferer.
     for seed, dmrs in enumerate((Dmrs(), Dmrs(2, length=2, additional=1))):
         places = (21, 1, (0,)), (21, 1, (1,)), (4, 22, (0,)), (2, 5, (2,))
         uplink = [Grant(*place, mcs=12, rnti=n, dmrs=dmrs) for n, place in enumerate(places)]
         cell = replace(kernels.plan.cell, uplink=uplink, downlink=(), direction="up")
-        slot = make_slot(kernels.plan, -30, seed=seed, cell=cell, spoil=spoil)
+        slot = make_slot(kernels.plan, -30, seed=seed, cell=cell, spoil=with_loud_interferer)
         ours = check_slot(kernels, slot, cell)[0].uplink
         theirs = check_slot(ReferenceNrKernels(kernels.plan), slot, cell)[0].uplink
         assert np.allclose([user["delay"] for user in ours], 0.003, atol=0.004)

@@ -16,7 +16,7 @@ from megastation.scheduler import ctas_per_sm
 from tests.kernels.cuda.conftest import nvrtc, shim  # noqa: F401
 from tests.kernels.cuda.test_compiler import CAPABILITIES
 from tests.kernels.nr import checks
-from tests.kernels.nr.slots import CELLS, check_slot, make_slot
+from tests.kernels.nr.slots import CELLS, check_slot, make_slot, run_slot
 from tests.stand_ins.shim import ShimKernels, build, is_available, sanitizer_environment
 
 # The most antennas and layers, and the longest code.
@@ -97,6 +97,6 @@ def test_the_kernels_are_clean(sanitizer):
 
 
 if __name__ == "__main__":  # a sanitizer must be loaded into a process from its start
-    check_slot(
-        ShimKernels(kernels_of("odd"), library=sys.argv[1]), make_slot(kernels_of("odd").plan)
-    )
+    sanitized = ShimKernels(kernels_of("odd"), library=sys.argv[1])
+    check_slot(sanitized, make_slot(sanitized.plan))
+    run_slot(sanitized, make_slot(sanitized.plan, -30, spoil=checks.with_loud_interferer))
