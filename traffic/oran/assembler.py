@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.traffic.nr.slot_time import SlotTime
-from megastation.traffic.oran.sections import Section, control_of, user_sections
+from megastation.traffic.oran.restarts import Held, Kind, PastSlot, Trial, kind_in, prb_count
+from megastation.traffic.oran.sections import ControlMessage, Section, control_of, user_sections
 from megastation.traffic.oran.slot_grid import Coverage, SlotGrid, prb_bits
 from megastation.traffic.oran.survey import SUBFRAMES, PrachFilter, SurveyedDirection
 from megastation.traffic.oran.transport import ECPRI, Message
@@ -23,8 +24,8 @@ COUNTS = (
 )
 OPEN_SLOTS = 4  # an incomplete slot waits until the slot this much later has begun
 NEAR_SLOTS = 40  # a jump of more slots is believed only if the clock, or the next packet, agrees
-RESTART_SECONDS = 0.05  # after such a pause, an old number is a new start
-_MOST_ANNOUNCED = 256
+RESTART_SECONDS = 0.05  # after such a pause, a slot with an old number is a new start
+_MOST_ANNOUNCED, _MOST_HELD = 256, 2**16
 
 Needed = Sequence[int] | Callable[[int], Sequence[int]]  # or one for each slot's number
 
@@ -59,6 +60,11 @@ class Assembler:
         self._heard = 0.0
         self._done = -1  # the number of the last that was closed
         self._last_symbol = -1, -1
+        self._first = self._furthest = -1, -1  # of this numbering: a slot's number, and a symbol
+        self._past: dict[int, PastSlot] = {}  # by number, as far back as `NEAR_SLOTS`
+        self._last_closed: SlotGrid | None = None
+        self._usual = 0  # the PRBs of the fullest slot that this numbering has closed
+        self._trial: Trial | None = None
         self._doubtful: Message | None = None
         self._latest: SlotGrid | None = None  # that took a message
         self.repeat: Repeat | None = None  # that message, if it can be repeated
@@ -90,8 +96,8 @@ class Assembler:
             sections = user_sections(message, link.layout.static)
             if not sections or any(section.prbs.stop > link.prbs for section in sections):
                 counts["foreign"] += 1
-            elif grid := self._slot_of(message):
-                self._take(grid, message, sections)
+            else:
+                self._sort(message, sections)
 
     def _place_of(self, message: Message) -> int:
         return (10 * message.frame + message.subframe << self._numerology) + message.slot
@@ -104,12 +110,25 @@ class Assembler:
             self.counts["truncated"] += 1
             return
         self.counts["control"] += 1
-        ids, prbs = (section.id for section in control.sections), self.link.prbs
+        ids = (section.id for section in control.sections)
         if not control.sections or self._prach.announce(message, control.type, ids):
             return
-        if (stream := self._indices.get(message.eaxc)) is None:
-            return
-        place = self._place_of(message)
+        if message.eaxc in self._indices:
+            self._sort_control(message, control)
+
+    def _sort_control(self, message: Message, control: ControlMessage) -> None:
+        """Hold an announcement that may be for a slot after a restart."""
+        ahead = self._apart(self._place_of(message), self._place)
+        number = self._newest + ahead
+        is_near = self._newest >= 0 and abs(ahead) <= NEAR_SLOTS
+        if is_near and (self._trial or (number, message.symbol) < self._furthest):
+            kind = Kind.NEW if number > self._done else Kind.LATE
+            self._hold(Held(message, number, kind, control))
+        else:
+            self._expect(message, control)
+
+    def _expect(self, message: Message, control: ControlMessage) -> None:
+        place, stream, prbs = self._place_of(message), self._indices[message.eaxc], self.link.prbs
         if place not in self._announced:
             if len(self._announced) >= _MOST_ANNOUNCED:
                 del self._announced[next(iter(self._announced))]
@@ -120,47 +139,155 @@ class Assembler:
                 bits = 0 if each.is_scattered else prb_bits(own)
                 self._announced[place][stream * SYMBOLS + symbol] |= bits
 
-    def _slot_of(self, message: Message) -> SlotGrid | None:
+    def _sort(self, message: Message, sections: list[Section]) -> None:
+        """Take a U-plane message, or hold it if it may be from after a restart."""
+        if (number := self._number_of(message)) is None:
+            return
+        is_pause, position = (
+            abs(message.time - self._heard) > RESTART_SECONDS,
+            (number, message.symbol),
+        )
+        if self._trial and self._trial.is_left_by(message, number, is_pause, self._fullest()):
+            self._settle()
+            self._sort(message, sections)
+            return
+        before, self._heard, trial = self._heard, message.time, self._trial
+        goes_on = number > self._done and position >= self._furthest
+        if goes_on and not (trial or is_pause):
+            self._put(number, message, sections)
+            return
+        kind = self._kind_of(number, self._indices[message.eaxc], sections)
+        if goes_on and kind is Kind.NEW:
+            self._dismiss()
+            self._put(number, message, sections)
+            return
+        replays = kind is Kind.COPY and position == self._first
+        if kind is Kind.COPY and not (is_pause or replays or (trial and trial.is_contested)):
+            self.counts["duplicate" if number > self._done else "late"] += 1
+            return
+        trial = self._hold(Held(message, number, kind, sections))
+        trial.follows_pause |= is_pause
+        if replays and not trial.replays:
+            trial.replays, trial.is_delayed = True, message.time > before
+        rival = self._open.get(number) or self._past.get(number)
+        if trial.is_contested and trial.is_restart(
+            prb_count(rival.covered) if rival else 0, self._fullest()
+        ):
+            self._restart(trial)
+
+    def _number_of(self, message: Message) -> int | None:
+        """The number of a message's slot, after any jump to it. None while a jump is in doubt."""
         place, doubtful = self._place_of(message), self._doubtful
         ahead, pause = self._apart(place, self._place), message.time - self._heard
-        is_old = ahead <= self._done - self._newest
         if self._newest < 0:
             self._newest, self._done, ahead = place, place - OPEN_SLOTS, 0
-            self._place = place
-        elif abs(ahead) > NEAR_SLOTS or (is_old and abs(pause) > RESTART_SECONDS):
+            self._place, self._heard = place, message.time
+        elif abs(ahead) > NEAR_SLOTS:
             timely = abs(1e3 * pause * 2**self._numerology - ahead) < ahead / 4
-            if not (timely or (doubtful and abs(self._apart(place, self._place_of(doubtful))) < 2)):
+            is_confirmed = (
+                doubtful is not None
+                and abs(self._apart(place, self._place_of(doubtful))) < 2
+                and message._replace(time=doubtful.time)
+                != doubtful  # a mirror's copy is no witness
+            )
+            if not (timely or is_confirmed):
                 self.counts["stray"] += doubtful is not None
                 self._doubtful = message
                 return None
-            self._jump(place, ahead, message.time)
-            if doubtful and not timely:
-                self._doubtful = None
+            self._doubtful = None
+            self._settle()
+            self._jump(place, message.time)
+            if doubtful and timely:
+                self.counts["stray"] += 1
+            elif doubtful:
                 self.add(doubtful)
-            return self._slot_of(message)
+            return self._number_of(message)
         if doubtful:
             self.counts["stray"] += 1
             self._doubtful = None
-        number, self._heard = self._newest + ahead, message.time
-        if number <= self._done:
-            self.counts["late"] += 1
-            return None
-        if ahead > 0:
-            self._newest, self._place = number, place
-            self._close_until(number - OPEN_SLOTS)
-        if number not in self._open:
-            time = SlotTime(number, *divmod(place, 10 << self._numerology))
-            self._open[number] = SlotGrid(time, self.link.streams, self.link.prbs, message.time)
-        return self._open[number]
+        return self._newest + ahead
 
-    def _jump(self, place: int, ahead: int, time: float) -> None:
+    def _jump(self, place: int, time: float) -> None:
         """Jump to another slot. Our numbers must rise, so a step back becomes a cycle forward."""
-        self.flush()
-        self.counts["restarts"] += ahead <= 0
+        ahead = self._apart(place, self._place)
+        self._close_until(self._newest)
         self._newest += ahead if ahead > 0 else ahead + self._cycle
         self._place, self._heard = place, time
-        self._count_lost(self._newest - OPEN_SLOTS if ahead > 0 else self._done)
+        if ahead > 0:
+            self._count_lost(self._newest - OPEN_SLOTS)
+        else:
+            self.counts["restarts"] += 1
+            self._first, self._usual = (-1, -1), 0
         self._done = self._newest - OPEN_SLOTS
+
+    def _kind_of(self, number: int, stream: int, sections: list[Section]) -> Kind:
+        if grid := self._open.get(number):
+            return kind_in(grid, stream, sections)
+        if not (past := self._past.get(number)):
+            return Kind.NEW if number > self._done else Kind.UNSEEN
+        kind, last = past.kind_of(stream, sections), self._last_closed
+        # Live, a slot may close just before a section that shares its PRBs comes.
+        if kind is Kind.CLASH and last and last.time.number == number:
+            return kind if kind_in(last, stream, sections) is kind else Kind.LATE
+        return kind
+
+    def _fullest(self) -> int:
+        return self._usual or max((prb_count(g.covered) for g in self._open.values()), default=0)
+
+    def _hold(self, held: Held) -> Trial:
+        if self._trial and len(self._trial.held) >= _MOST_HELD:
+            self._dismiss()
+        self._trial = self._trial or Trial()
+        self._trial.add(held, self._indices[held.message.eaxc])
+        return self._trial
+
+    def _settle(self) -> None:
+        """End the trial, as nothing more will come of it or of the numbering before it."""
+        while self._trial and self._trial.may_be_restart(self._fullest()):
+            self._restart(self._trial)
+        self._dismiss()
+
+    def _dismiss(self) -> None:
+        """Give the held messages to the present numbering."""
+        trial, self._trial = self._trial, None
+        for message, number, _, content in trial.held if trial else ():
+            if isinstance(content, ControlMessage):
+                self._expect(message, content)
+            else:
+                self._put(number, message, content)
+            self._latest = self.repeat = None  # they tell of the message that was added last
+
+    def _restart(self, trial: Trial) -> None:
+        """Begin a new numbering with the held messages."""
+        first, last, self._trial = trial.data[0].message, trial.data[-1].number, None
+        # What the sender announced before it stopped is not due after it.
+        for place in [each for each in self._announced if self._apart(each, self._place) > 0]:
+            del self._announced[place]
+        self._jump(self._place_of(first), first.time)
+        for message, number, kind, content in trial.held:
+            if isinstance(content, ControlMessage):
+                self._sort_control(message, content)
+            elif kind is Kind.COPY and number > last + 1:  # a mirror's, from before the restart
+                self.counts["duplicate"] += 1
+            else:
+                self._sort(message, content)
+        self._latest = self.repeat = None
+
+    def _put(self, number: int, message: Message, sections: list[Section]) -> None:
+        if number <= self._done:
+            self.counts["late"] += 1
+            return
+        if number not in self._open:
+            place = self._place_of(message)
+            if number > self._newest:
+                self._newest, self._place = number, place
+                self._close_until(number - OPEN_SLOTS)
+            time = SlotTime(number, *divmod(place, 10 << self._numerology))
+            self._open[number] = SlotGrid(time, self.link.streams, self.link.prbs, message.time)
+            if self._first == (-1, -1):
+                self._first = number, message.symbol
+        self._furthest = max(self._furthest, (number, message.symbol))
+        self._take(self._open[number], message, sections)
 
     def _take(self, grid: SlotGrid, message: Message, sections: list[Section]) -> None:
         stream, is_news = self._indices[message.eaxc], False
@@ -189,7 +316,7 @@ class Assembler:
         """Take a message for the same slot as the last, or return False to leave it to `add`."""
         eaxc, stream, (id, symbol, prbs, compression, data, is_whole), bits, start = repeat
         grid, place = self._latest, stream * SYMBOLS + symbol
-        if not grid or grid.missing or grid.covered[place] & bits:
+        if not grid or grid.missing or self._trial or grid.covered[place] & bits:
             return False
         if self._doubtful or symbol < self._last_symbol[1] or self._prach.may_be_in(eaxc):
             return False
@@ -198,11 +325,18 @@ class Assembler:
         grid.covered[place] |= bits
         grid.ended = self._heard = time
         self._last_symbol = grid.time.number, symbol
+        if self._last_symbol > self._furthest:
+            self._furthest = self._last_symbol
         self.counts["received"] += 1
         return True
 
     def close_complete(self) -> None:
         """For a live input: close the slots that have all that they need."""
+        trial = self._trial
+        if trial and (wanted_in := {held.number for held in trial.data if held.kind is Kind.NEW}):
+            if trial.is_contested or not wanted_in <= self._open.keys():
+                return  # or the held messages would be late, if they prove to be no restart
+            self._dismiss()  # a slot must not wait for a message that has come
         while self._open and self._needed:
             grid = self._open[number := min(self._open)]
             wanted = self._needed_in(number)
@@ -215,6 +349,7 @@ class Assembler:
             self._close_until(number)
 
     def flush(self, is_end: bool = False) -> None:
+        self._settle()
         if is_end and self._open:
             self._close_until(self._newest - 1)
             self._close(self._open.pop(self._newest), is_last=True)
@@ -259,7 +394,13 @@ class Assembler:
             ]
         )
         self.counts["slots"] += 1
-        self._done = number
+        self._done, self._last_closed = number, grid
+        self._past[number], self._usual = (
+            PastSlot.of(grid),
+            max(self._usual, prb_count(grid.covered)),
+        )
+        while (oldest := next(iter(self._past))) < number - NEAR_SLOTS:
+            del self._past[oldest]
         self.closed.append(grid)
 
     def _count_missing(self, missing: Coverage) -> None:
