@@ -5,14 +5,31 @@ import json
 import math
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 from pathlib import Path
 
 from megastation.settings.load import Steps
+from megastation.traffic.csv_remarks import COMMENT, commented_names, rises, uncommented
 
-_TIME = re.compile(r"(t|time\w*|from\w*|start\w*|ms|s|us|\w*seconds)\b")
+_TIME = re.compile(r"(t|t_\w+|time\w*|from\w*|start\w*|[mnuµμ]?s|\w*seconds|minutes|hours)\b")
 _SHARE = re.compile(r"(load|share)")
-_UNITS = {"us": 1e-6, "microseconds": 1e-6, "s": 1.0, "sec": 1.0, "seconds": 1.0}
-_REMARK = re.compile(r"[\s,;\"]*$|#(?![A-Z/0]+[!?]?[,;\t])|sep=|```")
+_UNITS = {
+    word: seconds
+    for seconds, words in {
+        1e-9: "ns nsec nanos nanosecond nanoseconds",
+        1e-6: "us µs μs usec micros microsecond microseconds",
+        1e-3: "ms msec millis millisecond milliseconds",
+        1.0: "s sec secs second seconds",
+        60.0: "min mins minute minutes",
+        3600.0: "h hr hrs hour hours",
+        86400.0: "d days",
+    }.items()
+    for word in words.split()
+}
+_OTHER_UNITS = re.compile(r"m|(frame|subframe|slot|symbol|sample|tick|tti|week|month|year)s?")
+_UNIX_TIMES = 1e9, 5e9  # in seconds: from 2001 on
+_LONGEST_LEAD = 60.0  # seconds; a trace that starts later, and is shorter, has a clock's times
+_REMARK = re.compile(rf"[\s,;\"]*$|{COMMENT}|sep=|```")
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -38,10 +55,15 @@ def _steps(text: str, column: str | None) -> Steps:
     if not first or len(rows[first]) < 2:
         raise ValueError("it needs rows of a time in ms and a share, such as 20,0.5")
     headers = [rows.pop(number) for number in range(first) if number in rows]
-    named = [[name.lower() for name in row] for row in headers if sum(map(bool, row)) > 1]
-    names = next((row for row in named if any(map(_TIME.match, row))), named[-1] if named else [])
+    headers = [[uncommented(name).lower() for name in row] for row in headers]
+    named = [row for row in headers if sum(map(bool, row)) > 1]
+    remarks = commented_names(text.splitlines()[: first - 1], len(rows[first]))
+    fitting = [row for row in remarks if _fit(row, list(rows.values()), column)]
+    timed = [row for row in (*named, *fitting) if any(map(_TIME.match, row))]
+    names = next(iter(timed or named[-1:] or fitting), [])
     times, shares = _columns(names, rows[first], column)
-    unit = next((_UNITS[w] for w in _words(names, times) if w in _UNITS), 1e-3)
+    below = headers[headers.index(names) + 1 :] if names in headers else []
+    unit = _unit([names, *below], times, _number("".join(rows[first][times : times + 1])))
     in_percent = {"%", "percent"} & {*_words(names, shares)}
 
     steps: list[tuple[float, float]] = []
@@ -60,8 +82,34 @@ def _steps(text: str, column: str | None) -> Steps:
         if not 0 <= share <= 1:
             raise ValueError(f"line {number} has the share {what!r}; it must be from 0 to 1")
         steps.append((time, share))
+    if steps[0][0] >= max(_LONGEST_LEAD, steps[-1][0] - steps[0][0]):
+        # Floats of Unix time are too coarse to keep a step on its frame.
+        exact = [Decimal(row[times].replace(",", ".")) for row in rows.values()]
+        steps = [(float(t - exact[0]) * unit, s) for t, (_, s) in zip(exact, steps, strict=True)]
     # A recording says nothing of the time before it, so its first share holds there too.
     return ((0.0, steps[0][1]), *steps[1:])
+
+
+def _fit(names: Sequence[str], rows: Sequence[Sequence[str]], wanted: str | None) -> bool:
+    """Whether a comment names these rows' columns, and is not just a remark."""
+    if not all(math.isnan(_number(name)) for name in names):
+        return False
+    if (times := next((n for n, name in enumerate(names) if _TIME.match(name)), None)) is None:
+        return wanted.strip().lower() in names if wanted else any(map(_SHARE.search, names[1:]))
+    is_plain = all(re.fullmatch(r"\w+( in \w+| *[(\[].*)?", name) for name in names)
+    return times == 0 or (is_plain and rises([row[times] for row in rows if times < len(row)]))
+
+
+def _unit(headers: Sequence[Sequence[str]], column: int, first: float) -> float:
+    """The seconds in a unit of the times, from their name or a line of units below it."""
+    words = [word for row in headers if column < len(row) for word in _words(row, column)]
+    words = [re.sub(r"^time(stamp)?(?=..)", "", word) for word in words]  # as in timeSec
+    if known := [word for word in words if word in _UNITS]:
+        return _UNITS[known[-1]]
+    if other := next(filter(_OTHER_UNITS.fullmatch, words), None):
+        raise ValueError(f"its times are in {other!r}; give them in ns, us, ms, s, min, h or days")
+    low, high = _UNIX_TIMES  # whose size shows their unit
+    return next((unit for unit in (1.0, 1e-6, 1e-9) if low <= first * unit < high), 1e-3)
 
 
 def _columns(names: Sequence[str], row: Sequence[str], wanted: str | None) -> tuple[int, int]:
@@ -81,7 +129,7 @@ def _columns(names: Sequence[str], row: Sequence[str], wanted: str | None) -> tu
 
 
 def _words(names: Sequence[str], column: int) -> list[str]:
-    return re.findall(r"[a-z]+|%", names[column]) if names else []
+    return re.findall(r"[a-zµμ]+|%", names[column]) if names else []
 
 
 def _number(cell: str) -> float:

@@ -51,6 +51,14 @@ def test_a_trace_sets_the_frames(tmp_path):
         b"0,0.25\n1500,1\n",
         b"\xef\xbb\xbfMonday\r\n\r\nLoad;Time (s)\r\n0,25;0\r\n1;1,5\r\n;\r\n",
         '"time_us"\t"share"\n0\t25%\n1500000\t100%'.encode("utf-16"),
+        b"# time_s,share\n0,0.25\n1.5,1\n",
+        b"# site 4\n# share,time_s\n0.25,0\n1,1.5\n",
+        b"# cell five, started Monday\n0,0.25\n1500,1\n",
+        b"time_min,share\n0,0.25\n0.025,1\n",
+        b"time,share\nns,\n0,0.25\n1.5e9,1\n",
+        b"time_s,share\n1700000000.1,0.25\n1700000001.6,1\n",
+        b"timestamp,share\n1700000000,0.25\n1700000001.5,1\n",
+        b"1700000000000,0.25\n1700000001500,1\n",
     ],
 )
 def test_a_trace_reads_alike_however_it_was_saved(data, tmp_path):
@@ -62,6 +70,7 @@ def test_a_trace_reads_alike_however_it_was_saved(data, tmp_path):
     ("text", "cause"),
     [
         ("", "needs rows"),
+        ("time_slots,share\n0,1\n", "its times are in 'slots'"),
         ("0,1\n5,40\n", "line 2 has the share '40'"),
         ("0,1\n5,\n", "line 2 has the share ''"),
         ("5,1\n5,0\n", "must be rising"),

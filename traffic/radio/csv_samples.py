@@ -4,15 +4,17 @@ import cmath
 import json
 import re
 from collections.abc import Iterator
-from itertools import starmap
+from itertools import islice, starmap
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from megastation.traffic.csv_remarks import COMMENT, commented_names, rises, uncommented
+
 _NUMBER = re.compile(r"\(?[-+]?([.,]?\d|nan|inf\b)[-+\d.,eijaf ]*\)?", re.IGNORECASE)
-_REMARK = re.compile(r"[ \t,;]*$|%|```|sep=|#(?![A-Z/0]+[!?]?[,;\t])")  # but not #N/A
+_REMARK = re.compile(rf"[ \t,;]*$|%|```|sep=|{COMMENT}")
 _COUNTER = re.compile(r"|(t|n|time\w*|index|idx|sample|sample_\w+|unnamed)\b.*", re.IGNORECASE)
 _PART = re.compile(r"(?:(q|im|imag|imaginary|quad[a-z]*)|i|re|real|in.?phase)(?![a-z])\D*(\d*).*")
 _GROUPED = re.compile(r"[-+]?(\d{1,3}|[1-9]\d{0,2}([.,]\d{3})+)")
@@ -35,10 +37,14 @@ def read_csv(path: Path) -> NDArray[Any]:
     # Names may stand between a title and units. Only an index, in the first column, has none.
     headers = [row for row in headers if len(row) == len(top) and "".join(row[1:]).strip()]
     names = max(
-        ([name.strip().lower() for name in row] for row in reversed(headers)),
-        key=lambda row: sum(bool(_PART.fullmatch(n) or _COUNTER.fullmatch(n)) for n in row),
+        ([uncommented(name).strip().lower() for name in row] for row in reversed(headers)),
+        key=_known,
         default=[],
     )
+    if not _known(names):
+        rows = [line.split(delimiter) for line in islice(lines.values(), 64)]
+        remarks = commented_names(plain[: first - 1], len(top))
+        names = max((row for row in remarks if _fit(row, rows)), key=_known, default=names)
     columns = sorted(_numbers(top) | _numbers(last.split(delimiter)))
     columns = [column for column in columns if not (names and _COUNTER.fullmatch(names[column]))]
     columns = _in_pairs(columns, names) if names else columns
@@ -67,6 +73,20 @@ def read_csv(path: Path) -> NDArray[Any]:
             "I and Q; a column of times must be headed as such"
         )
     return np.asarray(table.real.reshape(len(table), -1, 2))
+
+
+def _known(names: list[str]) -> int:
+    return sum(bool(_PART.fullmatch(name) or _COUNTER.fullmatch(name)) for name in names)
+
+
+def _fit(names: list[str], rows: list[list[str]]) -> bool:
+    """Whether a comment names these rows' columns, and is not a remark like "sample rate, 1e6"."""
+    counters = [column for column, name in enumerate(names) if _COUNTER.fullmatch(name)]
+    return (
+        _known(names) > 0
+        and not _numbers(names)
+        and all(rises([row[c] for row in rows if c < len(row)]) for c in counters)
+    )
 
 
 def _numbers(row: list[str]) -> set[int]:
