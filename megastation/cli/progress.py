@@ -23,6 +23,7 @@ from megastation.scheduler.messages import Complete, Drop
 from megastation.tools.figures import pages
 
 REDRAW_SECONDS = 0.25
+TOGETHER_SECONDS = 0.25  # signals so close are one, as `timeout` signals a process and its group
 
 
 class TerminalProgress(Progress):
@@ -108,14 +109,21 @@ def _draining_on_signals(run: Experiment) -> Iterator[None]:
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
         signals.append(signal.SIGHUP)
 
+    times: list[float] = []
+
     def drain(*_: object) -> None:
-        run.stop()
-        for number in signals:
-            signal.signal(number, signal.default_int_handler)
+        is_first = not times
+        times.append(now := time.monotonic())
+        if is_first:
+            run.stop()
+        elif now - times[0] > TOGETHER_SECONDS:
+            raise KeyboardInterrupt
 
     handlers = {number: signal.signal(number, drain) for number in signals}
     try:
         yield
+        if times:  # a run may drain before the signal's twin comes
+            time.sleep(max(times[0] + TOGETHER_SECONDS - time.monotonic(), 0))
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)

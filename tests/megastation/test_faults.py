@@ -280,6 +280,18 @@ def test_a_signal_drains_the_run_and_leaves_whole_files(tmp_path, number):
     assert 0 < count < 100000 and (tmp_path / "report.json").exists()
 
 
+@pytest.mark.parametrize(("pause", "status"), [(0, 0), (0.4, 130)])
+def test_signals_that_come_together_count_as_one(cli, monkeypatch, tmp_path, pause, status):
+    def signal_twice(*_):
+        signal.raise_signal(signal.SIGTERM)
+        time.sleep(pause)
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr("megastation.cli.progress.TerminalProgress.running", signal_twice)
+    assert cli("run", "8x2", "--devices", "sim", "--out", tmp_path)[0] == status
+    assert (tmp_path / "report.json").exists() == (status == 0)
+
+
 def test_a_killed_run_leaves_arrays_that_load_with_their_rows(tmp_path):
     command = [sys.executable, "-m", "megastation", "run", "16x4", "--devices", "cpu"]
     with subprocess.Popen([*command, "--frames", "100000", "--out", tmp_path]) as process:
