@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from glob import escape
+from itertools import takewhile
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -134,7 +135,14 @@ class Outputs(AtomicFiles):
         if targets:
             for path in set(self._earlier) - set(targets.values()):
                 path.unlink(missing_ok=True)
+                self._remove_emptied(path)
             self._earlier = []
+
+    def _remove_emptied(self, deleted: Path) -> None:
+        claimed = [claim.folder for claim in self._claims]
+        with suppress(OSError):  # it holds something else
+            for folder in takewhile(lambda each: each not in claimed, deleted.parents):
+                folder.rmdir()
 
 
 @contextmanager

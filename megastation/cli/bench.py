@@ -1,5 +1,6 @@
 """`megastation bench`."""
 
+import inspect
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
@@ -10,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from megastation.cli import options
+from megastation.cli.conflicts import refuse
 from megastation.cli.console import console, note, print_json, say, table
 from megastation.cli.options import OUTPUT, POOL, TRAFFIC, Texts, flag, switch
 from megastation.cli.progress import TerminalProgress
@@ -108,6 +110,11 @@ def bench(
     """Sweep any setting, score policies, or run the paper's tests. Exits 1 if a point fails."""
     flags = flags | locals()
     if compare is not None:
+        usual = {name: each.default for name, each in inspect.signature(bench).parameters.items()}
+        given = {name: flags[name] for name in usual if flags[name] not in (usual[name], [])}
+        refuse(
+            given, sorted(usual.keys() - {"compare", "json"}), "with --compare, which only prints"
+        )
         _compare(*compare, json)
         return
     for name in ("seeds", "errors", "jobs", "draws"):

@@ -3,8 +3,10 @@
 import csv
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+import zlib
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -17,7 +19,7 @@ from megastation.report.quality import Reception, decibels, sinr_db
 from megastation.report.report import Report
 from megastation.scheduler.messages import Complete, Drop
 from megastation.traffic.atomic_files import open_binary, open_text, write_text
-from megastation.traffic.npy import GrowingArray
+from megastation.traffic.npy import GrowingArray, open_array
 from megastation.traffic.outputs import Outputs
 from megastation.workloads.cell import SAVED_OPERANDS, CellHostRu
 from megastation.workloads.nr import NrWorkload
@@ -53,15 +55,10 @@ _ARRAYS = [
     f"{name}.npy"
     for name in ("decoded", "crc_ok", "rnti", "block_bytes", "downlink", *SAVED_OPERANDS)
 ]
-_RESULTS = [
-    "report.json",
-    "frames.csv",
-    "users.csv",
-    "details.json",
-    "report.html",
-    *_ARRAYS,
-    *(f"ru[0-9]*/{a}" for a in _ARRAYS),
-]
+_ARRAY_FILES = [*_ARRAYS, *(f"ru[0-9]*/{a}" for a in _ARRAYS)]
+_RESULTS = ["report.json", "frames.csv", "users.csv", "details.json", "report.html", *_ARRAY_FILES]
+JOURNAL = "journal.jsonl"  # of a sweep
+_CLOSING_SECONDS = 2.0  # within which a run last writes to all its files
 
 Key = tuple[float, int]  # frame and RU, which is the order of rows
 Arrays = Mapping[str, NDArray[Any]]
@@ -83,12 +80,62 @@ def drawn_figures(folder: Path) -> list[Path]:
     return [index, *(path for name in names if (path := index.with_name(name)).is_file())]
 
 
+def _begins(path: Path, text: str) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(len(text)) == text.encode()
+    return False
+
+
+def _fingerprint(path: Path) -> list[int]:
+    """A file's size and the checksum of its start, which a copy of the folder keeps."""
+    with path.open("rb") as file:
+        return [path.stat().st_size, zlib.crc32(file.read(2**16))]
+
+
+def _written_arrays(folder: Path) -> list[Path]:
+    """The arrays that the run in a folder wrote. The user may have others with such names."""
+    found = [path for name in _ARRAY_FILES for path in sorted(folder.glob(name)) if path.is_file()]
+    with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+        listed = json.loads((folder / "details.json").read_bytes())["arrays"]
+        return [p for p in found if listed.get(str(p.relative_to(folder))) == _fingerprint(p)]
+    # A run that was killed, or made by an older version, has no list. Its arrays have its rows,
+    # and were last written when they were.
+    with (folder / "frames.csv").open(errors="replace") as table:
+        rows = Counter(f"ru{line.partition(',')[0]}" for line in table if line[0].isdigit())
+    is_whole, ours = (folder / "details.json").exists(), []
+    ended = (folder / "frames.csv").stat().st_mtime + _CLOSING_SECONDS
+    for path in (path for path in found if path.stat().st_mtime <= ended):
+        wanted = rows.total() if path.parent == folder else rows[path.parent.name]
+        with suppress(OSError, ValueError, IndexError):
+            length = open_array(path).shape[0]
+            ours += [path] * (length == wanted if is_whole else length >= wanted)
+    return ours
+
+
+def run_results(folder: Path) -> list[Path]:
+    """The files that a run of ours wrote in a folder."""
+    if not _begins(folder / "frames.csv", ",".join(FRAME_COLUMNS[:4])):
+        return []
+    names = ["frames.csv", "details.json", "report.json", "report.html"]
+    names += ["users.csv"] * _begins(folder / "users.csv", ",".join(USER_COLUMNS[:3]))
+    return [*filter(Path.is_file, map(folder.joinpath, names)), *_written_arrays(folder)]
+
+
+def sweep_results(folder: Path, kept: Collection[str] = ()) -> list[Path]:
+    """The files that a sweep of ours wrote in a folder, but for those of the `kept` points."""
+    if not _begins(folder / JOURNAL, '{"format": '):
+        return []
+    names = JOURNAL, "runs.csv", "report.json", "report.html"
+    points = [path for path in sorted(folder.glob("runs/*")) if path.name not in kept]
+    own = [path for point in points for path in run_results(point)]
+    return [*filter(Path.is_file, map(folder.joinpath, names)), *own]
+
+
 def claim_results(outputs: Outputs, folder: Path) -> None:
     """Reserve a folder's result files for this run, or refuse if that would replace any."""
 
     def earlier() -> list[Path]:
-        found = [path for pattern in _RESULTS for path in sorted(folder.glob(pattern))]
-        return found + drawn_figures(folder)
+        return [*run_results(folder), *sweep_results(folder), *drawn_figures(folder)]
 
     figures = [FIGURE_INDEX, *(f"figures/{name}.svg" for name in RUN_FIGURES)]
     outputs.claim_folder("out", folder, [*_RESULTS, *figures], earlier)
@@ -149,7 +196,7 @@ class ResultFolder:
         Without `in_one_order` no RU's rows wait for another's, which may never come.
         """
         self._path, self._host_rus, self._first_unended = path, host_rus, first_unended
-        self._stack = ExitStack()
+        self._stack, self._array_paths = ExitStack(), list[Path]()
         path.mkdir(parents=True, exist_ok=True)
         everyone = range(len(host_rus))
         write_frame = self._csv("frames.csv", FRAME_COLUMNS)
@@ -183,7 +230,8 @@ class ResultFolder:
         files = {}
         for name, example in _arrays(host_ru, 0).items():
             folder.mkdir(exist_ok=True)
-            file = self._stack.enter_context(open_binary(folder / f"{name}.npy"))
+            self._array_paths.append(path := folder / f"{name}.npy")
+            file = self._stack.enter_context(open_binary(path))
             files[name] = GrowingArray(file, np.zeros(example.shape, example.dtype))
         return self._in_order(rus, partial(_append, files), _copied)
 
@@ -224,7 +272,9 @@ class ResultFolder:
             )
 
     def write_report(self, report: Report, details: Mapping[str, Any]) -> None:
-        write_text(self._path / "details.json", json.dumps(details) + "\n")
+        self.close()  # so that the arrays are as they will stay
+        arrays = {str(p.relative_to(self._path)): _fingerprint(p) for p in self._array_paths}
+        write_text(self._path / "details.json", json.dumps({**details, "arrays": arrays}) + "\n")
         write_text(self._path / "report.json", json.dumps(report.to_dict(), indent=2) + "\n")
 
     def close(self) -> None:

@@ -7,7 +7,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from megastation.report.files import RUN_FIGURES, drawn_figures
+from megastation.report.files import JOURNAL, RUN_FIGURES, drawn_figures, run_results, sweep_results
 from megastation.report.report import FORMAT
 from megastation.tools.sweeps.dependencies import fingerprint
 from megastation.tools.sweeps.points import ERROR_RATES, SWEEP, Point, by_key
@@ -16,7 +16,6 @@ from megastation.traffic.atomic_files import check_new, open_binary, open_text, 
 from megastation.traffic.cells import PAPER_SETTINGS, SIZE
 from megastation.traffic.outputs import Outputs
 
-JOURNAL = "journal.jsonl"
 _WRITTEN = (JOURNAL, "report.json", "runs.csv", "report.html")
 _FIGURES = (
     *RUN_FIGURES,
@@ -49,6 +48,8 @@ class SweepFolder:
 
     def _earlier(self) -> list[Path]:
         files = [self.path / name for name in _WRITTEN if self._overwrite or name != JOURNAL]
+        if self._overwrite or not self._journal.exists():
+            files += [*run_results(self.path), *sweep_results(self.path, self._points)]
         return [*filter(Path.exists, files), *drawn_figures(self.path)]
 
     def finished(self) -> dict[str, Outcome]:

@@ -1,5 +1,6 @@
 """No command harms a file."""
 
+import json
 import resource
 from contextlib import contextmanager
 from pathlib import Path
@@ -123,6 +124,43 @@ def test_nor_by_a_sweep_which_refuses_before_it_runs(cli, name):
     before = contents()
     status, _, errors = cli("bench", "--mimo=8x2", "--devices=sim", "--rus=1,2", "--out=a")
     assert status == 2 and f"{name} exists" in errors and contents() == before
+
+
+def names_in(folder):
+    return sorted(str(path.relative_to(folder)) for path in Path(folder).rglob("*"))
+
+
+@pytest.mark.parametrize("is_listed", [True, False])
+def test_overwrite_deletes_only_the_arrays_that_a_run_wrote(cli, monkeypatch, is_listed):
+    monkeypatch.setattr("megastation.tools.figures.pages.find_spec", lambda _: None)
+    run = f"run 2x1 {SMALL} {CPU} --frames 2 --out a --overwrite".split()
+    Path("a").mkdir()
+    np.save("a/channel.npy", np.arange(3))
+    assert cli(*run, "--save", "symbols,llr")[0] == 0
+    np.save("a/llr.npy", np.arange(2 if is_listed else 3))
+    if not is_listed:  # as older versions wrote it
+        details = json.loads(Path("a/details.json").read_text())
+        details.pop("arrays", None)
+        Path("a/details.json").write_text(json.dumps(details))
+    assert cli(*run)[0] == 0
+    arrays = [name for name in names_in("a") if name.endswith(".npy")]
+    assert {"channel.npy", "llr.npy"} < set(arrays) and "symbols.npy" not in arrays
+
+
+def test_a_run_and_a_sweep_replace_each_other_whole(cli, monkeypatch):
+    monkeypatch.setattr("megastation.tools.figures.pages.find_spec", lambda _: None)
+    flags = f"{SMALL} {CPU} --frames 2 --overwrite --out".split()
+    run, bench = ["run", "2x1", *flags], ["bench", "--mimo=2x1", *flags]
+    assert cli(*run, "a")[0] == cli(*bench, "b", "--save=llr")[0] == 0
+    of_run = names_in("a")
+    assert cli(*run, "b")[0] == cli(*bench, "a")[0] == 0
+    assert names_in("b") == of_run and names_in("a") == ["journal.jsonl", "report.json", "runs.csv"]
+
+
+@pytest.mark.parametrize("flag", ["--out=c", "--seeds=2", "--set=prbs=4", "--overwrite"])
+def test_a_comparison_refuses_flags_that_it_would_ignore(cli, flag):
+    status, _, errors = cli("bench", "--compare", "a", "b", flag)
+    assert status == 2 and f"{flag.split('=')[0]} cannot be used with --compare" in errors
 
 
 def test_a_trace_cannot_take_the_name_of_a_result(cli):
