@@ -17,6 +17,7 @@ from megastation.traffic.agora.calibration import RecordedCalibration
 from megastation.traffic.file_array import AnyArray, viewed
 from megastation.traffic.frames import Frame, LazyFrames, calibration_symbols, to_iq
 from megastation.traffic.radio.array_files import is_array_file, read_array
+from megastation.traffic.radio.gaps import Gaps
 from megastation.traffic.radio.iq_files import IqFile, open_iq, stream_of, swap_note
 from megastation.traffic.truth import Truth
 
@@ -82,7 +83,9 @@ class SampleFrames(LazyFrames[Frame]):
         self._is_swapped = is_swapped(
             self._read(0)[row], lambda iq: ofdm.ofdm_demodulate(cell, iq) / pilot, cell.group_size
         )
-        self.notes = [swap_note(path)] * self._is_swapped
+        gaps = self._samples.gaps() if isinstance(self._samples, IqFile) else ()
+        self.gaps = Gaps(len(self), gaps, lambda index: index * self._length)
+        self.notes = [swap_note(path)] * self._is_swapped + self.gaps.notes("frame")
         self._calibration = None
         if cell.reference and len(self._symbols(0)) == len(cell.schedule):
             self._calibration = RecordedCalibration(cell, len(self), self._heard)

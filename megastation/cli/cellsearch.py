@@ -33,7 +33,8 @@ def cellsearch(
     frequency: Frequency = None,
     datatype: Datatype = None,
     antenna: Annotated[
-        int | None, flag(RECORDING, "N", "The channel to search.", "0; of a capture, all")
+        int | None,
+        flag(RECORDING, "N", "The channel to search.", "the first with a cell; of a capture, all"),
     ] = None,
     set: Annotated[
         options.Texts,
@@ -67,23 +68,36 @@ def cellsearch(
         raise FileNotFoundError(f"the capture {file} does not exist")
     if file is not None:
         parts = open_iq(file, datatype, rate, frequency).captures()
-        captures = [Recording.from_file(part, antenna or 0) for part in parts]
+        antennas = range(parts[0].channels) if antenna is None else [antenna]
+        channels = {n: [Recording.from_file(part, n) for part in parts] for n in antennas}
     elif (rate, frequency, datatype, antenna or 0) == (None, None, None, 0):
-        captures = [_demonstration()]
+        channels = {0: [_demonstration()]}
     else:
         raise ValueError("--rate, --frequency, --datatype and --antenna describe a FILE; give one")
     with TerminalProgress() as progress, redirect_stdout(sys.stderr):  # a user's policy may print
-        progress.count("Searching", 100, "percent")
-        found = search(
-            captures,
-            None if spacing is None else 1e3 * spacing,
-            seconds,
-            lambda share: progress.reach(round(100 * share)),
-            devices=devices,
-            threads=threads,
-            policy=policy,
-        )
-    document = found.to_dict() | {"emulated": file is None}
+        results = {}
+        for channel, captures in channels.items():
+            progress.count(
+                "Searching" + f" channel {channel}" * (len(channels) > 1), 100, "percent"
+            )
+            results[channel] = search(
+                captures,
+                None if spacing is None else 1e3 * spacing,
+                seconds,
+                lambda share: progress.reach(round(100 * share)),
+                devices=devices,
+                threads=threads,
+                policy=policy,
+            )
+            if results[channel].cells:
+                break
+    channel = max(results, key=lambda n: (bool(results[n].cells), bool(results[n].undecoded)))
+    found = results[channel]
+    document = found.to_dict() | {"antenna": channel, "emulated": file is None}
+    if len(channels) > 1 and (found.cells or found.undecoded):
+        note(f"this is channel {channel} of the {len(channels)} in {file}; --antenna picks another")
+    elif len(channels) > 1:
+        note(f"all {len(channels)} channels of {file} were searched")
     if file and found.is_swapped:
         note(swap_note(file))
     _show(document, duration, json)

@@ -9,6 +9,7 @@ from megastation.kernels.nr.grant import Carrier
 from megastation.kernels.nr.ofdm import SYMBOLS, body_starts, slot_samples
 from megastation.kernels.reference.arrays import Array
 from megastation.kernels.reference.signals import turns
+from megastation.traffic.radio.gaps import Gaps
 from megastation.traffic.radio.iq_files import IqFile
 
 SECOND_HALF = np.arange(SYMBOLS) >= SYMBOLS // 2  # at 15 kHz, it starts with a long prefix
@@ -73,6 +74,10 @@ class Cut:
         return range(
             first, next(i for i in range(stop + 2, stop - 3, -1) if self.position(i) <= last)
         )
+
+    def gaps(self, count: int) -> Gaps:
+        """Of the first `count` slots, whose places are known to within part of a prefix."""
+        return Gaps(count, self.stream.gaps(), self.position, self.carrier.prefix // 2)
 
     @property
     def phases(self) -> Array:

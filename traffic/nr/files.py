@@ -20,6 +20,7 @@ from megastation.traffic.npy import GrowingArray, open_array
 from megastation.traffic.nr.alignment import align
 from megastation.traffic.nr.config import NrConfig
 from megastation.traffic.nr.slots import Slot, padded, slot_iq, split_blocks, with_swap
+from megastation.traffic.radio.gaps import Gaps
 from megastation.traffic.radio.iq_files import IqFile, swap_note
 from megastation.traffic.sample_frames import is_swapped, open_samples
 
@@ -98,8 +99,10 @@ class SlotFiles(LazyFrames[Slot]):
         self._count, self._is_swapped = len(self._samples), False
         if isinstance(self._samples, IqFile):
             self._cut, self._count, self.notes = align(self._samples, cell, self.first_slot)
-            self.first_slot = self._cut.first_slot
+            self.first_slot, self.gaps = self._cut.first_slot, self._cut.gaps(self._count)
+            self.notes += self.gaps.notes("slot")
         else:
+            self.gaps = Gaps(self._count)
             self._is_swapped = self._shows_swap(self._read(0))
             self.notes = [swap_note(self._path)] * self._is_swapped
         folder = Path(truth) if truth and Path(truth).is_dir() else self._path.parent

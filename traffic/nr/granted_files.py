@@ -24,6 +24,7 @@ from megastation.traffic.nr.grants import SlotGrants
 from megastation.traffic.nr.recorded_users import ScheduledUsers
 from megastation.traffic.nr.schedule import GrantedConfig
 from megastation.traffic.nr.slots import Slot, join_blocks, padded, slot_iq, split_blocks
+from megastation.traffic.radio.gaps import Gaps
 from megastation.traffic.radio.iq_files import IqFile
 from megastation.traffic.sample_frames import open_samples
 
@@ -175,6 +176,14 @@ class GrantedSamples(GrantedRecording):
             self.numbers = range(first, first + count)
         if first != config.first_slot and not self.notes:
             self.notes.append(f"{self._path} is taken to begin with slot {first} of {file.path}")
+        self._span, count = self.numbers, len(self.numbers)  # with those that were not recorded
+        self._gaps = self._cut.gaps(count) if isinstance(samples, IqFile) else Gaps(count)
+        if len(self._gaps.recorded) < count:
+            self.numbers = [first + index for index in self._gaps.recorded]
+        self.notes += self._gaps.notes("slot")
+
+    def damage(self, number: int) -> str | None:
+        return self._gaps.damage(number - self._span[0])
 
     def _find_slots(self, stream: IqFile, likely: int) -> int:
         """Find the slots of a continuous recording, and return the number of the first."""
@@ -193,11 +202,11 @@ class GrantedSamples(GrantedRecording):
         """Payloads may be there for all the file's slots, of which a recording caught only some."""
         lengths = {len(table) for _, table in self._tables.values()}
         is_by_line = isinstance(self._samples, IqFile) and lengths == {self.file.count}
-        is_by_line &= self.file.count > len(self.numbers) and self.file.first <= self.numbers[0]
-        return number - (self.file.first if is_by_line else self.numbers[0])
+        is_by_line &= self.file.count > len(self._span) and self.file.first <= self._span[0]
+        return number - (self.file.first if is_by_line else self._span[0])
 
     def _iq(self, number: int) -> NDArray[Any]:
-        index, samples = number - self.numbers[0], self._samples
+        index, samples = number - self._span[0], self._samples
         own = self._cut.symbols(index) if isinstance(samples, IqFile) else samples[index]
         try:
             return slot_iq(self.cell, own, number % self.cell.carrier.slots)[0]

@@ -79,10 +79,16 @@ class IqFile:
 
     @property
     def frequency(self) -> float | None:
-        if len(frequencies := dict.fromkeys(piece.frequency for piece in self.pieces)) > 1:
-            listed = ", ".join(f"{each / 1e6:.9g} MHz" for each in frequencies if each)
+        """The one that its captures give. Those that give none do not contradict it."""
+        if len(frequencies := _frequencies(self.pieces)) > 1:
+            listed = ", ".join(f"{each / 1e6:.9g} MHz" for each in frequencies)
             raise ValueError(f"{self.path} has captures at {listed}; only cellsearch takes several")
-        return self.pieces[0].frequency
+        return frequencies[0] if frequencies else None
+
+    def gaps(self) -> list[range]:
+        """The places of the samples that were not recorded."""
+        ends = (at + len(piece.values) for at, piece in zip(self._places, self.pieces, strict=True))
+        return [gap for gap in map(range, ends, self._places[1:]) if gap]
 
     def captures(self) -> list["IqFile"]:
         """Its stretches of one frequency and no gap."""
@@ -109,6 +115,10 @@ class IqFile:
         if not np.isfinite(samples).all():
             raise ValueError(f"{self.path} holds NaN or infinity; is its sample type right?")
         return swapped(samples) if self.is_swapped else samples
+
+
+def _frequencies(pieces: Sequence[Piece]) -> list[float]:
+    return list(dict.fromkeys(piece.frequency for piece in pieces if piece.frequency is not None))
 
 
 def swapped(samples: NDArray[Any]) -> NDArray[Any]:
@@ -167,7 +177,7 @@ def open_iq(
         raise ValueError(f"the sample rate of {path} is {rate:g}; it must be positive")
     if frequency is None:
         return replace(file, sample_rate=rate)
-    if len({piece.frequency for piece in file.pieces}) > 1:
+    if len(_frequencies(file.pieces)) > 1:
         raise ValueError(f"{path} has captures at several frequencies, so --frequency cannot apply")
     pieces = [piece._replace(frequency=frequency or None) for piece in file.pieces]
     return replace(file, sample_rate=rate, pieces=pieces)
@@ -183,13 +193,10 @@ def _from_sigmf(path: Path, kind: Datatype | None) -> IqFile:
     settings, segments = read_sigmf(path, kind.name if kind else None)
     kind = Datatype.parse(settings["core:datatype"])
     layout = partial(kind.laid_out, channels=settings.get("core:num_channels", 1))
-    pieces, start, time, frequency = [], 0, 0, None
+    pieces, start, time = [], 0, 0
     for data, hertz, index in segments:
-        # Tools write 0 for a frequency that they do not know, and leave out one that is unchanged.
-        frequency, time = (
-            frequency if hertz is None else hertz or None,
-            time if index is None else index,
-        )
+        # A capture's fields hold for it alone, and tools write 0 for a frequency they do not know.
+        frequency, time = hertz or None, time if index is None else index
         pieces.append(Piece(values := viewed(data, layout), frequency, start, time))
         start, time = start + len(values), time + len(values)
     return _checked(path, settings.get("core:sample_rate"), pieces, metadata=settings)

@@ -98,10 +98,11 @@ def _from_zero(captures: list[dict[str, Any]], offset: int) -> list[dict[str, An
         capture | {"core:sample_start": start - offset}
         for start, capture in sorted(zip(starts, captures or [{}], strict=True), key=itemgetter(0))
     ]
-    if shifted[0]["core:sample_start"]:
-        shifted.insert(
-            0, {"core:sample_start": 0, "core:frequency": shifted[0].get("core:frequency")}
-        )
+    if lead := shifted[0]["core:sample_start"]:
+        first = {"core:sample_start": 0, "core:frequency": shifted[0].get("core:frequency")}
+        # Without an index of their own, the samples before the first capture would end in a gap.
+        index = max(shifted[0].get("core:global_index", lead) - lead, 0)
+        shifted.insert(0, first | {"core:global_index": index})
     return shifted
 
 

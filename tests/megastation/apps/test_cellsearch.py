@@ -233,6 +233,20 @@ def test_each_capture_is_searched_at_its_own_frequency_and_time(cli, tmp_path):
     assert "captures at 3409.92 MHz" in cli("relay", "--input", tmp_path / "a.sigmf-meta")[2]
 
 
+def test_a_cell_is_found_on_any_channel_and_takes_no_other_captures_frequency(cli, tmp_path):
+    samples = np.zeros((3, 4000), np.complex64)
+    cell = EmulatedCell(Ssb(9, Mib()), 15e3, 45e3, 0, 900, 15)
+    samples[1, 1000:] = emulate([cell], 3.84e6, 3000)
+    write_iq(path := tmp_path / "a.sigmf-meta", samples, 3.84e6, 900e6)
+    meta = json.loads(path.read_text())
+    meta["captures"].append({"core:sample_start": 1000})
+    path.write_text(json.dumps(meta))
+    found = json.loads(cli("cellsearch", path, "--json")[1])
+    assert [(cell["pci"], cell["ssb"]["frequency_hz"]) for cell in found["cells"]] == [(9, None)]
+    assert (found["antenna"], found["frequency_hz"]) == (1, None)
+    assert not json.loads(cli("cellsearch", path, "--antenna", 0, "--json")[1])["cells"]
+
+
 def test_a_recording_with_i_and_q_swapped_gives_the_same_cell(cli, tmp_path):
     samples = emulate([EmulatedCell(Ssb(9, Mib(sfn=3)), 15e3, 45e3, 0, 900, 15)], 3.84e6, 3000)
     np.save(tmp_path / "a.npy", samples.imag + 1j * samples.real)

@@ -9,6 +9,7 @@ import pytest
 
 import megastation
 from tests.traffic.nr.streams import noise
+from tests.traffic.radio.recordings import write_with_gaps
 
 CELL = {"standard": "nr", "antennas": 4, "prbs": 11, "most_layers": 2, "direction": "up"}
 SLOT = 3840  # samples
@@ -83,3 +84,15 @@ def test_a_recording_of_noise_is_read_as_the_file_says(tmp_path):
     recorded(tmp_path, changing, 3)
     blocks, notes = decoded(tmp_path, noise(np.random.default_rng(0), 4, 3 * SLOT))
     assert not blocks and any("no timing or slot number fits" in note for note in notes)
+
+
+def test_slots_that_were_not_recorded_are_left_out_or_damaged(tmp_path):
+    path, samples = tmp_path / "a.sigmf-meta", recorded(tmp_path, changing, 10)[0]
+    write_with_gaps(path, samples, 7.68e6, range(4 * SLOT), range(6 * SLOT + 900, 10 * SLOT))
+    files = {"input": path, "grants": tmp_path / "grants.jsonl", "out": tmp_path / "out"}
+    report = megastation.run(CELL, devices="cpu", **files)
+    rows = list(csv.DictReader((tmp_path / "out/frames.csv").read_text().splitlines()))
+    whole = [
+        int(row["frame"]) for row in rows if (row["damage"], row["failed_blocks"]) == ("", "0")
+    ]
+    assert whole == [0, 1, 2, 3, 7, 8, 9] and (len(rows), report.damaged_frames) == (8, 1)

@@ -170,6 +170,24 @@ def test_columns_go_by_their_names(tmp_path, text):
     assert open_iq(tmp_path / "a.csv").read(0, 1).tolist() == [[1 - 2j], [3 + 4j]]
 
 
+@pytest.mark.parametrize(
+    ("header", "order", "options"),
+    [
+        ("i0,i1,q0,q1", [1, 3, 2, 4], {"delimiter": ","}),
+        ("i0,i1,q0,q1", [1, 3, 2, 4], {}),
+        ("Q0,I0,Q1,I1", [2, 1, 4, 3], {"delimiter": ",", "comments": "#"}),
+        ("rig 4\ntime (s) I0 Q0 I1 Q1\nfs = 1e6", range(5), {"comments": "% "}),
+        ("time,I,Q", range(3), {"delimiter": ","}),
+        ("sample data", [1, 2], {}),
+        ("sample rate, 1e6", [1, 2], {"delimiter": ","}),
+    ],
+)
+def test_names_may_be_in_a_comment_but_a_remark_is_none(tmp_path, samples, header, order, options):
+    table = np.c_[np.arange(500) / 1e6, np.ascontiguousarray(samples.T).view(np.float32)]
+    np.savetxt(tmp_path / "a.csv", table[:, order], header=header, **options)
+    assert np.array_equal(open_iq(tmp_path / "a.csv").read(), samples[: len(order) // 2])
+
+
 def test_an_archive_of_several_recordings_is_refused(tmp_path, samples):
     with tarfile.open(tmp_path / "both.sigmf.gz", "w:gz") as archive:
         for name in "ab":
@@ -189,6 +207,13 @@ def test_samples_that_were_not_recorded_keep_their_time(tmp_path):
     file = open_iq(tmp_path / "a")
     assert file.read().tolist() == [[1, 2, 3, 0, 0, 4]]
     assert [each.read().tolist() for each in file.captures()] == [[[1, 2, 3]], [[4]]]
+
+
+def test_samples_before_the_first_capture_end_in_no_gap(tmp_path):
+    np.arange(1, 5, dtype=np.complex64).tofile(tmp_path / "a.sigmf-data")
+    captures = [{"core:sample_start": 1, "core:global_index": 50}]
+    describe(tmp_path / "a.sigmf-meta", captures, datatype="cf32_le")
+    assert open_iq(tmp_path / "a").read().tolist() == [[1, 2, 3, 4]]
 
 
 def test_a_file_that_shrinks_is_an_error(tmp_path):
