@@ -46,6 +46,15 @@ class FoundSsb:
         return replace(self, sample=self.sample + start, reception=heard)
 
 
+def is_sure(heard: Reception) -> bool:
+    """Whether a cell sent it: its PBCH's CRC holds, or its SSS is clear.
+
+    A PSS is too little. The three are one sequence, shifted by 43 subcarriers, so each also fits
+    two thirds of another's beside it, however clean the signal is.
+    """
+    return heard.ssb is not None or heard.sss_score >= _SURE_SSS
+
+
 def peaks_of(table: Array, spacing: float, start: int) -> list[Peak]:
     rows = table[table[:, 0] > 0].tolist()
     return [
@@ -84,7 +93,7 @@ def find_blocks(samples: Array, sample_rate: float, peaks: list[Peak]) -> list[F
         stretch, cycles = samples[first : first + wide], peak.frequency / sample_rate
         band = _without_tones(resample(shift(stretch, -cycles), narrow))
         heard = ssb_receiver.receive(band, _LEAD, peak.sector, fr2=peak.spacing > 60e3)
-        if heard is None or (heard.ssb is None and heard.sss_score < _SURE_SSS):
+        if heard is None or not is_sure(heard):
             continue
         sample = first + heard.start * wide / narrow
         hertz = peak.frequency + heard.offset * peak.spacing

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from megastation.apps.cellsearch.blocks import FoundSsb
+from megastation.apps.cellsearch.blocks import FoundSsb, is_sure
 from megastation.apps.cellsearch.cells import cells_of
 from megastation.apps.cellsearch.offset import Offset, nearest_gscn, raster_hz
 from megastation.apps.cellsearch.search import FORMAT, LONGEST_PERIOD, undecoded_entry
@@ -64,7 +64,8 @@ def _blocks(slot: SlotGrid, carrier: Carrier, origin: int) -> Iterator[tuple[Fou
         own = grid[symbol : symbol + ssb.SYMBOLS, stream, lowest : lowest + ssb.SUBCARRIERS]
         wave = ssb.ssb_waveform(own * ssb_receiver.FFT_SIZE, ssb_receiver.FFT_SIZE)
         near, is_fr2 = _PADDING + ssb_receiver.PREFIX, carrier.numerology > 2
-        if heard := ssb_receiver.receive(np.pad(wave, _PADDING), near, sector, is_fr2):
+        heard = ssb_receiver.receive(np.pad(wave, _PADDING), near, sector, is_fr2)
+        if heard and is_sure(heard):
             hertz = (lowest + (ssb.SUBCARRIERS - carrier.subcarriers) // 2) * carrier.spacing_hz
             sample, heard = start + int(bodies[symbol]), replace(heard, replica=None)
             place = _Place(slot.streams[stream], slot.time.frame, slot.time.slot, symbol, lowest)

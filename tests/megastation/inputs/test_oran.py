@@ -166,6 +166,18 @@ def test_cellsearch_finds_an_ssb_among_data_on_any_stream(cli, tmp_path):
     assert "No cells" in cli("cellsearch", empty, "--spacing", 30)[1]
 
 
+def test_a_pss_that_fits_another_sectors_in_part_is_no_second_cell(cli, tmp_path):
+    grid = np.zeros((4, 14, 1, 51 * 12), complex)
+    for slot, pci in enumerate([445, 562, 118, 967]):
+        grid[slot, 2:6, 0, 180:420] = ssb.ssb_grid(Ssb(pci, Mib(sfn=pci, scs_common=1), l_max=8))
+    grid[3, [3, 5]] = 0  # this cell lacks its PBCH
+    packed = Compression(True, 9).pack(9e3 * grid[..., None].view(float))
+    path = downlink(tmp_path / "a.pcap", packed, 0)
+    found = json.loads(cli("cellsearch", path, "--spacing", 30, "--json")[1])
+    assert sorted(cell["pci"] for cell in found["cells"]) == [118, 445, 562]
+    assert [cell["pci"] for cell in found["undecoded"]] == [967]
+
+
 @pytest.mark.parametrize("numerology", [0, 3])
 def test_a_generated_downlink_has_its_cell_and_its_data(cli, tmp_path, numerology):
     keys = {"prbs": 21, "n_id": 321, "direction": "both", "numerology": numerology}
