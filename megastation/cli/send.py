@@ -24,11 +24,12 @@ from megastation.settings.run import MOST_FRAMES, check_milliseconds
 from megastation.traffic.agora.files import read_frames
 from megastation.traffic.cells import CellConfig
 from megastation.traffic.fronthaul.packets import Fronthaul, Samples
+from megastation.traffic.fronthaul.pcap import is_pcap
 from megastation.traffic.fronthaul.ports import Endpoint, Ports, parse_endpoint
 from megastation.traffic.nr.config import NrConfig
-from megastation.traffic.nr.schedule import GrantedConfig, with_grants
+from megastation.traffic.nr.schedule import GrantedConfig, grants_beside, with_grants
 from megastation.traffic.oran import played
-from megastation.traffic.oran.cells import as_received, as_sent
+from megastation.traffic.oran.cells import as_received, as_replayed, as_sent
 from megastation.traffic.oran.granted_played import granted
 from megastation.traffic.oran.options import USUAL_PORT
 from megastation.traffic.oran.rounds import round_of, with_file
@@ -87,7 +88,11 @@ def send(
         config = as_received(config, input) if input else as_sent(config)
     else:
         port, radios = (fronthaul := Fronthaul.of(config)).baseband_port, fronthaul.radios
-    config = with_grants(config, grants, input)
+    has_grants = grants or grants_beside(input)
+    if isinstance(config, NrConfig) and input and is_pcap(input) and not has_grants:
+        config = as_replayed(config)
+    else:
+        config = with_grants(config, grants, input)
     if frames is not None:
         check_count("frames", frames, 1, MOST_FRAMES)
     seconds = config.cell.frame_seconds

@@ -73,6 +73,17 @@ def as_received(config: NrConfig, source: str | os.PathLike[str] | None) -> NrCo
     return replace(fitted, notes=(*fitted.notes, note))
 
 
+def as_replayed(config: NrConfig) -> NrConfig:
+    """The config for sending a capture's uplink again, which needs no grants.
+
+    Without fixed users, nothing says which symbols hold the DM-RS, so all are sent.
+    """
+    has_fixed_users = "users" in config.config and not config.config.keys() & {"mac", "tdd"}
+    if has_fixed_users or config.cell.decodes:
+        return config
+    return replace(_with(config, direction="both"), notes=config.notes)
+
+
 def wrong_streams(link: SurveyedDirection, antennas: int) -> str:
     some = list(link.streams[:antennas])
     other = f"choose some, as in --set eaxc={str(some).replace(' ', '')}"

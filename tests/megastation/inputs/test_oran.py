@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shutil
+import socket
 import subprocess
 import sys
 
@@ -223,3 +224,18 @@ def test_send_repeats_a_recording(cli, tmp_path, name):
         cli, [*flags, "--set", "compression=bfp9", "--truth", truth], [*flags, "--input", source]
     )
     assert (report["blocks"], report["bit_errors"]) == (14, 0)
+
+
+@pytest.mark.parametrize("keys", [{}, {"direction": "down"}, {"mac": True, "users": 2}])
+def test_send_replays_a_capture_without_its_grants(cli, tmp_path, keys):
+    path, config = generated(cli, tmp_path / "a.pcap", 1), tmp_path / "cell.json"
+    shutil.rmtree(tmp_path / "a.truth")
+    config.write_text(json.dumps({"standard": "nr", "antennas": 4} | keys))
+    with socket.socket(type=socket.SOCK_DGRAM) as baseband:
+        baseband.bind(("127.0.0.1", 0))
+        baseband.settimeout(5)
+        to = f"127.0.0.1:{baseband.getsockname()[1]}"
+        status, _, error = cli("send", config, "--input", path, "--to", to)
+        assert status == 0, error
+        heard = [baseband.recv(9000) for _ in range(15 * 4)]
+    assert all(packet in path.read_bytes() for packet in heard) and len(set(heard)) == 15 * 4
