@@ -7,13 +7,14 @@ import numpy as np
 
 from megastation.kernels.nr.grant import Carrier
 from megastation.kernels.nr.ofdm import SYMBOLS, body_starts, slot_samples
-from megastation.kernels.reference.arrays import Array
+from megastation.kernels.reference.arrays import Array, power
 from megastation.kernels.reference.signals import turns
 from megastation.traffic.radio.gaps import Gaps
 from megastation.traffic.radio.iq_files import IqFile
 
 SECOND_HALF = np.arange(SYMBOLS) >= SYMBOLS // 2  # at 15 kHz, it starts with a long prefix
 _MARGIN = 32  # samples on each side of a symbol, in which a fractional shift's ringing dies down
+_CLEAR_DC = 2  # times the power of the middle subcarrier; chance gives that in under 1 slot in 10^6
 
 
 def slot_start(carrier: Carrier, slot: int) -> int:
@@ -30,6 +31,13 @@ def read_padded(stream: IqFile, start: int, count: int, dtype: type = np.complex
     there = stream.read(max(start, 0), count + min(start, 0), dtype)
     samples[:, max(-start, 0) :][:, : there.shape[1]] = there
     return samples
+
+
+def _dc_offsets(span: Array, size: int) -> Array:
+    """Each antenna's constant part in [antenna][sample], as a column; 0 where it is not clear."""
+    means = span[:, : SYMBOLS * size].reshape(len(span), SYMBOLS, size).mean(axis=2)
+    steady = means.mean(axis=1, keepdims=True)
+    return steady * (power(steady) > _CLEAR_DC * means.var(axis=1, keepdims=True))
 
 
 @dataclass(frozen=True)
@@ -85,19 +93,21 @@ class Cut:
         return np.exp(-1j * (self.step * np.arange(SYMBOLS) + self.jump * SECOND_HALF))
 
     def symbols(self, index: int, chosen: tuple[int, ...] = tuple(range(SYMBOLS))) -> Array:
-        """Complex [symbol][antenna][sample]: the normal prefix and the body."""
+        """Complex [symbol][antenna][sample]: the normal prefix and the body, with no DC offset."""
         carrier, rows = self.carrier, list(chosen)
         length, margin = carrier.prefix + carrier.fft_size, _MARGIN if self.drift else 0
-        begins = body_starts(carrier.numerology, carrier.fft_size, self.number(index))[rows]
+        begins = body_starts(carrier.numerology, carrier.fft_size, self.number(index))
         places = round(self.position(index)) + (begins - carrier.prefix) * (1 + self.drift)
         firsts = np.rint(places).astype(int) - margin
         size = length + 2 * margin
         span = read_padded(self.stream, int(firsts[0]), int(firsts[-1] - firsts[0]) + size, complex)
+        # First, as a shift in frequency would spread it over all subcarriers.
+        span -= _dc_offsets(span, carrier.fft_size)
         if self.offset:
             span *= turns(self.offset / carrier.fft_size, np.arange(span.shape[1]))
-        symbols = np.stack([span[:, first : first + size] for first in firsts - firsts[0]])
+        symbols = np.stack([span[:, first : first + size] for first in firsts[rows] - firsts[0]])
         if self.drift:
             # A tenth of a sample across a slot already turns a wide carrier's edges too far.
-            ramps = turns(np.fft.fftfreq(size), (firsts + margin - places)[:, None, None])
+            ramps = turns(np.fft.fftfreq(size), (firsts + margin - places)[rows, None, None])
             symbols = np.fft.ifft(np.fft.fft(symbols) * ramps)[..., margin:-margin]
         return symbols * self.phases[rows, None, None] if self.step or self.jump else symbols

@@ -124,11 +124,13 @@ def block_starts(stream: IqFile, carrier: Carrier) -> list[int]:
     step, size = _STEP * carrier.fft_size, carrier.fft_size
     count = max(math.ceil((len(stream) - 2 * size) / step), 1)
     places = range(0, len(stream), 6 * size)[:_MOST_LEVELS]
-    levels = np.zeros(count)
+    levels = np.zeros((count, stream.channels))
     for place in places if count > _FIRST_BLOCKS else ():
         block = min(place // step, count - 1)
-        levels[block] += power(stream.read(place, size)).sum(dtype=float)
-    loudest = np.argsort(-levels)[:_LOUD_BLOCKS].tolist()
+        levels[block] += stream.read(place, size, complex).var(axis=1)
+    # Each antenna counts alike, or the chance swings of a noisy one would hide a burst.
+    shares = levels / np.maximum(levels.sum(axis=0), 1e-300)
+    loudest = np.argsort(-shares.sum(axis=1))[:_LOUD_BLOCKS].tolist()
     spread = np.linspace(0, count - 1, _SPREAD_BLOCKS).astype(int).tolist()
     blocks = [*range(min(_FIRST_BLOCKS, count)), *loudest, *spread]
     return [block * step for block in dict.fromkeys(blocks)]

@@ -11,10 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from megastation.kernels.nr.grant import PRB, Carrier, as_slice
-from megastation.kernels.nr.ofdm import SYMBOLS
+from megastation.kernels.nr.ofdm import SYMBOLS, body_starts
 from megastation.kernels.nr.shared_channel import Kind, SharedChannel
 from megastation.kernels.reference.arrays import Array, power
 from megastation.traffic.nr.cut import SECOND_HALF, Cut, read_padded
+from megastation.traffic.nr.frame_search import directions
 
 Phase = tuple[float, float]  # a `Cut`'s step and jump
 
@@ -25,19 +26,27 @@ _CLEAR = 5.0  # standard deviations
 _LEAST_OFFSET = 0.03  # subcarriers; less may be users' own, and does little harm
 
 
+def _prefix_matches(cut: Cut, index: int) -> Array:
+    """By symbol, the correlation of its prefix with its end.
+
+    It is taken in uncorrelated directions of equal power, each weighted by how well its prefixes
+    repeat. So an interferer or a broken antenna counts for little, however loud it is.
+    """
+    carrier, start = cut.carrier, round(cut.position(index))
+    size, prefix = carrier.fft_size, carrier.prefix
+    bodies = body_starts(carrier.numerology, size, cut.number(index))
+    span = read_padded(cut.stream, start, int(bodies[-1]) + size, complex)
+    span = directions(span - span.mean(axis=1, keepdims=True))
+    products = span[:, :-size].conj() * span[:, size:] * span.shape[1]
+    in_prefixes = products[:, bodies[:, None] - 1 - np.arange(prefix)].mean(axis=2)
+    # A spur correlates with itself everywhere, not only in the prefixes, so that is taken off.
+    matches = in_prefixes - products.mean(axis=1, keepdims=True)
+    return abs(matches.mean(axis=1)) @ matches
+
+
 def common_offset(cut: Cut, slots: Sequence[int]) -> float:
     """The recording's frequency offset in subcarriers, by the cyclic prefixes; 0 if it is small."""
-    carrier, terms = cut.carrier, []
-    size, prefix = carrier.fft_size, carrier.prefix
-    for index in slots:
-        symbols = cut.symbols(index)
-        scale = abs(symbols).max() or 1
-        symbols = symbols / scale
-        terms += np.vecdot(symbols[..., :prefix], symbols[..., size:]).sum(axis=1).tolist()
-        # A spur correlates with itself everywhere, not only in the prefixes, so that is taken off.
-        span = read_padded(cut.stream, round(cut.position(index)), SYMBOLS * size) / scale
-        spurs = np.vecdot(span[:, :-size], span[:, size:]).sum() * prefix / span[0, size:].size
-        terms[-SYMBOLS:] = [term - spurs for term in terms[-SYMBOLS:]]
+    terms = np.concatenate([_prefix_matches(cut, index) for index in slots])
     mean = np.mean(terms)
     offset = float(np.angle(mean)) / (2 * math.pi)
     error = np.std(terms) / math.sqrt(2 * len(terms)) / (2 * math.pi * abs(mean) or 1)

@@ -56,6 +56,44 @@ def test_timing_slot_and_phase_are_found(keys, air):
     assert payloads(config, found) == [[block.tobytes() for block in slot] for slot in sent]
 
 
+def expected(sent):
+    return [[block.tobytes() for block in slot] for slot in sent]
+
+
+def spoil(samples, fault):
+    rng, length = np.random.default_rng(1), samples.shape[1]
+    if fault == "noisy":
+        samples[0] = 180 * noise(rng, length)
+    elif fault == "dead":
+        samples[0] = 0
+    elif fault == "loud":
+        samples[0] *= 100
+    elif fault == "spur":
+        samples[0] += 20 * np.exp(0.3j * np.arange(length))
+    else:
+        samples += 20 * noise(rng, len(samples), 1)
+    return samples / 200
+
+
+@pytest.mark.parametrize(
+    ("antennas", "fault"), [(2, "noisy"), (2, "dead"), (2, "loud"), (2, "spur"), (1, "dc")]
+)
+def test_a_frequency_offset_is_found_despite_a_faulty_antenna(antennas, fault):
+    air = {"first": 7, "before": 3001, "hertz": N78, "offsets": (-9000,)}
+    config, samples, sent = made({"antennas": antennas, "mcs": 16}, **air)
+    found = megastation.find_slots(config, spoil(samples, fault))
+    assert float(found.notes[-1].split()[3].replace(",", "")) == pytest.approx(-9000, abs=300)
+    assert payloads(config, found) == expected(sent)
+
+
+def test_a_noisy_antenna_does_not_hide_a_burst_in_a_long_recording():
+    config, samples, sent = made({"antennas": 2}, slots=2, before=500_000, after=700_000)
+    found = megastation.find_slots(config, spoil(samples, "noisy"))
+    assert "by its DM-RS" in found.notes[0]
+    slots = payloads(config, found)
+    assert all(slot in slots for slot in expected(sent))
+
+
 def test_a_drifting_sample_clock_is_followed():
     config, samples, sent = made({"antennas": 2}, slots=150, before=500, hertz=N78, ppm=-60)
     found = megastation.find_slots(config, samples)
