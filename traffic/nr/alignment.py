@@ -3,7 +3,8 @@
 What the cell says is tried first, and stands unless the recording shows otherwise.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -18,8 +19,16 @@ from megastation.traffic.frames import quantised
 from megastation.traffic.nr import frame_search
 from megastation.traffic.nr.cut import Cut
 from megastation.traffic.nr.recorded_users import FixedUsers, ScheduledUsers
-from megastation.traffic.nr.slot_timing import among_repeats, delays, middle, track
+from megastation.traffic.nr.slot_timing import Heard, among_repeats, delays, middle, track
 from megastation.traffic.nr.symbol_phase import MOST_PRBS, PhaseScores, common_offset
+from megastation.traffic.nr.timing_steps import (
+    Stretch,
+    in_frame_of,
+    steps_between,
+    steps_note,
+    stretches,
+    without_steps,
+)
 from megastation.traffic.radio.iq_files import IqFile, swap_note
 
 # in prefixes; a smaller delay is put down to the users, and not to the slot's timing
@@ -32,9 +41,7 @@ _PHASE_PRBS = 400  # over all the slots from which the phase is taken
 _TRIAL_VALUES = 2**24
 _MOST_TRIALS = 64
 _SWAPPED_BLOCKS = 3
-
-
-Heard = dict[int, dict[int, float]]  # by slot and user, the delay
+_PHASE_SLOTS = 2  # a stretch of so many has one that no step damaged
 
 
 class _Found(NamedTuple):
@@ -66,8 +73,45 @@ def align(
             f"{stream.path} has {stream.sample_rate / 1e6:g} MS/s and the cell "
             f"{carrier.sample_rate / 1e6:g}; set the cell's sample_rate"
         )
-    trials, count = _Trials(users), len(said.whole_slots())
-    found = _as_said(said, trials) or _search(said, trials)
+    trials = _Trials(users)
+    found = _find(said, trials)
+    if not found or len(chain := stretches(found.cut, users, found.slot)) < 2:
+        return _aligned(said, found, trials)
+    steps = steps_between(chain, _frame_finder(said, chain, users))
+    whole = _afresh(replace(said, stream=without_steps(stream, steps)), users)
+    return whole._replace(notes=[*whole.notes, steps_note(steps)])
+
+
+def _find(said: Cut, trials: "_Trials") -> _Found | None:
+    return _as_said(said, trials) or _search(said, trials)
+
+
+def _afresh(said: Cut, users: FixedUsers) -> Alignment:
+    trials = _Trials(users)
+    return _aligned(said, _find(said, trials), trials)
+
+
+def _frame_finder(said: Cut, chain: Sequence[Stretch], users: FixedUsers) -> Callable[[Cut], int]:
+    """A function that gives the frames by which a stretch's cut is off, if its grants show that."""
+    if not isinstance(users, ScheduledUsers):
+        return lambda _: 0
+    # Blocks decode only with the right phase, which is sought where the stated frame is likeliest.
+    early = max(chain[:2], key=lambda stretch: min(stretch.slots, _PHASE_SLOTS))
+    known, passed = early.alone(), early.ending(-1).start / said.elapsed(1)
+    frames = round((said.count(0) + passed - known.count(0)) / said.carrier.slots)
+    with suppress(ValueError):  # it may hold no whole slot
+        known = _afresh(replace(known, frame=known.frame + frames), users).cut
+
+    def frames_off(cut: Cut) -> int:
+        cut = replace(cut, offset=known.offset, step=known.step, jump=known.jump, drift=known.drift)
+        return users.in_its_frame(cut, _Trials(users).decoded).frame - cut.frame
+
+    return frames_off
+
+
+def _aligned(said: Cut, found: _Found | None, trials: "_Trials") -> Alignment:
+    """The slots of a recording whose timing has no steps."""
+    stream, users, count = said.stream, trials.users, len(said.whole_slots())
     if found is None:
         return Alignment(said, count, [_why_not_found(said, users, count)])
     if not found.delays:  # too few pilots to time, but a CRC holds
@@ -143,6 +187,8 @@ def _with_grants(found: _Found, trials: _Trials) -> _Found | None:
     """Measure the delays again with a slot's own grants; the search used any with such pilots."""
     users, cut = trials.users, found.cut
     cut = users.in_its_frame(replace(cut, start=cut.start + middle(found.delays)), trials.decoded)
+    if not users.delays(cut, found.slot):  # a step in timing may hide the slots that were judged
+        cut = in_frame_of(cut, users, range(found.slot - 1, found.slot + 3))
     nearest = sorted(cut.whole_slots(cut.carrier.prefix), key=lambda i: abs(i - found.slot))
     for index in islice((i for i in nearest if users.channels(cut, i)), _MOST_TRIALS):
         if seen := users.delays(cut, index):

@@ -10,7 +10,7 @@ import numpy as np
 
 from megastation.kernels.nr import reference_signals as signals
 from megastation.kernels.nr.grant import Grant
-from megastation.kernels.reference.arrays import power
+from megastation.kernels.reference.arrays import Array, power
 from megastation.kernels.reference.ofdm import centred_bins, from_bodies
 from megastation.traffic.nr.cut import Cut
 from megastation.traffic.nr.frame_search import (
@@ -24,12 +24,28 @@ from megastation.traffic.nr.frame_search import (
 REACH = 1.15  # prefixes either way; further off, a port of DM-RS type 2 looks like its neighbour
 _MOST_USERS = 12
 _AUDIBLE = 6  # nats beyond the logarithm of the count of delays
-_LONGEST_STRIDE = 61  # slots; a prime, so that it does not keep step with a TDD pattern
+LONGEST_STRIDE = 61  # slots; a prime, so that it does not keep step with a TDD pattern
 _SURE_SLOPE = 5  # standard errors
+_LEAST_MOVE = 0.1  # samples in all; a drift that gives less does no harm
+
+Heard = dict[int, dict[int, float]]  # by slot and user, the delay
 
 
-def _paths(cut: Cut, grants: Sequence[Grant], index: int) -> dict[int, tuple[float, float]]:
-    """By RNTI, each user's strongest path: its delay in samples, and by how much it is audible."""
+class Path(NamedTuple):
+    """A user's strongest path in a slot."""
+
+    delay: float  # in samples
+    by: float  # how much it is audible, in nats
+    lags: Array  # other delays, less this one
+    others: Array  # and by how much each is audible in all the DM-RS symbols
+
+    def has_neighbour(self, lag: float) -> bool:
+        """Whether a path that many samples later is at least half as clear."""
+        return bool(np.interp(lag, self.lags, self.others, 0, 0) > max(self.by / 2, 0))
+
+
+def paths(cut: Cut, grants: Sequence[Grant], index: int) -> dict[int, Path]:
+    """By RNTI, each user's strongest path, audible or not."""
     if not grants:
         return {}
     carrier, found = cut.carrier, {}
@@ -45,42 +61,49 @@ def _paths(cut: Cut, grants: Sequence[Grant], index: int) -> dict[int, tuple[flo
         places = signals.dmrs_subcarriers(grant, port.group)
         length = max(1 << math.ceil(math.log2(3 * len(grant.subcarrier_range))), 256)
         reach = int(REACH * carrier.prefix / size * length)
-        totals, terms = np.zeros(2 * reach + 1), 0
+        matches, terms = [], 0
         for symbol in grant.occasions:
             known = covered_pilots(grant, cut.number(index), symbol, port.frequency_cover)
             heard = grid[symbols.index(symbol)][:, places] * known.conj()
             heard = directions(heard, min(MOST_DIRECTIONS, len(places) // 4))
             spread = np.zeros((len(heard), length), np.complex64)
             spread[:, places - places[0]] = heard
-            paths = np.fft.ifft(spread, norm="forward")[:, np.arange(-reach, reach + 1)]
-            match = np.minimum(power(paths).sum(axis=0) / len(places), 1) * BEST_MATCH
-            totals -= (len(places) - len(heard)) * np.log1p(-match)
+            taps = np.fft.ifft(spread, norm="forward")[:, np.arange(-reach, reach + 1)]
+            match = np.minimum(power(taps).sum(axis=0) / len(places), 1) * BEST_MATCH
+            matches.append((len(heard) - len(places)) * np.log1p(-match))
             terms += len(heard)
+        totals = np.sum(matches, axis=0, dtype=float)
         peak = int(totals[1:-1].argmax()) + 1
         below, at, above = np.sqrt(-np.expm1(-totals[peak - 1 : peak + 2] / len(places)))
         fraction = np.clip((above - below) / max(4 * at - 2 * (below + above), 1e-9), -1, 1)
         bar = _AUDIBLE + math.log(len(places) * len(users) / 3)
         delay = float(peak + fraction - reach) * size / length
-        found[grant.rnti] = delay, float(surprise(totals[peak], terms)) - bar
+        lags = np.arange(-reach, reach + 1) * size / length - delay
+        # A step in timing inside the slot also gives two delays, but each in only some symbols.
+        others = surprise(len(matches) * np.min(matches, axis=0), terms) - bar
+        found[grant.rnti] = Path(delay, float(surprise(totals[peak], terms)) - bar, lags, others)
     return found
 
 
 def delays(cut: Cut, grants: Sequence[Grant], index: int) -> dict[int, float]:
     """In samples, by the RNTI of each user whose DM-RS shows in that slot."""
-    return {user: delay for user, (delay, by) in _paths(cut, grants, index).items() if by > 0}
+    return {user: path.delay for user, path in paths(cut, grants, index).items() if path.by > 0}
 
 
-def among_repeats(cut: Cut, grants: Sequence[Grant], slots: Sequence[int]) -> Cut:
-    """The cut, moved to the best of the timings that match.
+def among_repeats(cut: Cut, grants: Sequence[Grant], slots: Sequence[int], gain: float = 0) -> Cut:
+    """The cut, moved to the best of the timings that match, if that gains so many nats.
 
     Pilots on a comb repeat within their symbol, so they match in part at other times too.
     """
     pitch = grants[0].dmrs.pair_pitch
     shifts = sorted(range(1 - pitch, pitch), key=abs)
     cuts = (replace(cut, start=cut.start + n * cut.carrier.fft_size // pitch) for n in shifts)
-    return max(
-        cuts, key=lambda c: sum(by for i in slots for _, by in _paths(c, grants, i).values())
-    )
+
+    def score(own: Cut) -> float:
+        total = sum(path.by for index in slots for path in paths(own, grants, index).values())
+        return total + gain * (own.start == cut.start)
+
+    return max(cuts, key=score)
 
 
 def middle(found: dict[int, float]) -> float:
@@ -89,24 +112,47 @@ def middle(found: dict[int, float]) -> float:
 
 class Track(NamedTuple):
     drift: float  # 0 unless it is clear
-    heard: dict[int, dict[int, float]]  # by slot and user: its delay, from the cut without drift
+    heard: Heard  # from the cut without drift
 
 
 def _further(index: int, slots: range, sign: int) -> Iterator[int]:
     """Slots to one side of `index`, ever further apart, so the drift is known before each."""
     gone, end = 0, slots[-1] if sign > 0 else slots[0]
     while sign * (end - index) > gone:
-        gone = min(gone + min(gone // 4 + 1, _LONGEST_STRIDE), sign * (end - index))
+        gone = min(gone + min(gone // 4 + 1, LONGEST_STRIDE), sign * (end - index))
         yield index + sign * gone
 
 
-def _slope(cut: Cut, heard: dict[int, dict[int, float]]) -> float:
-    """The clock's drift, as the slope of the delays over time; each user has its own intercept."""
+def _split_at_jumps(users: list[Array]) -> list[Array]:
+    """Each user's [point][time, delay], cut where its delay moves far more than it usually does."""
+    changes = [np.diff(each, axis=0) for each in users]
+    times, moves = np.concatenate(changes).T
+    if len(times) < 3:
+        return users
+    usual = np.median(moves / times)
+    noise = np.median(abs(moves - usual * times))
+    doubt = np.median(abs(moves / times - usual)) / math.sqrt(len(times))
+    jumps = (
+        abs(move - usual * time) > np.maximum(6 * (noise + doubt * time), 1)
+        for time, move in (each.T for each in changes)
+    )
+    return [
+        run
+        for each, jump in zip(users, jumps, strict=True)
+        for run in np.split(each, np.flatnonzero(jump) + 1)
+    ]
+
+
+def clock_drift(cut: Cut, heard: Heard) -> float:
+    """The clock's drift, as the slope of the delays over time.
+
+    Each user has its own intercept, and a new one after each jump in its delay.
+    """
     points: dict[int, list[tuple[float, float]]] = {}
     for index, found in heard.items():
         for user, delay in found.items():
             points.setdefault(user, []).append((cut.elapsed(index), delay))
-    users = [np.array(each) for each in points.values()]
+    users = _split_at_jumps([np.array(sorted(each)) for each in points.values()])
     for _ in range(3):  # where two paths take turns as the strongest, the rarer one is dropped
         times, values = np.concatenate([each - each.mean(axis=0) for each in users]).T
         if (freedom := len(times) - len(users) - 1) < 1:
@@ -117,7 +163,7 @@ def _slope(cut: Cut, heard: dict[int, dict[int, float]]) -> float:
         limit = max(6 * float(np.median(np.concatenate(rests))), 1)
         users = [each[rest <= limit] for each, rest in zip(users, rests, strict=True)]
     error = math.sqrt(power(values - slope * times).sum() / freedom / (times @ times))
-    return slope if abs(slope) > _SURE_SLOPE * error else 0.0
+    return slope if abs(slope) > max(_SURE_SLOPE * error, _LEAST_MOVE / np.ptp(times)) else 0.0
 
 
 def track(
@@ -135,5 +181,5 @@ def track(
                 moves = [heard[other][user] - found[user] for user in seen if user in found]
                 latest, shift = other, fmean(moves or [guess])
                 if len(heard) < 32 or len(heard) % 32 == 0:
-                    drift = _slope(cut, heard)
-    return Track(_slope(cut, heard), heard)
+                    drift = clock_drift(cut, heard)
+    return Track(clock_drift(cut, heard), heard)

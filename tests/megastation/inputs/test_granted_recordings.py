@@ -80,6 +80,29 @@ def test_the_slots_are_found_by_their_grants(tmp_path, grants_of, air, lead, kep
     assert any(f"first is slot {first + kept.start}" in note for note in notes) != is_as_said
 
 
+@pytest.mark.parametrize(
+    ("grants_of", "air", "lost"),
+    [
+        (changing, {}, 50),
+        (changing, {"pattern": "DDDUU", "hertz": 3489.42e6}, 22 * SLOT + 1000),
+        (only_the_mcs_changes, {"hertz": 3489.42e6}, 20 * SLOT + 1000),  # the DM-RS shows only 1000
+    ],
+)
+def test_slots_keep_their_grants_after_dropped_samples(tmp_path, grants_of, air, lost):
+    (samples, sent), at = recorded(tmp_path, grants_of, 45, **air), 9 * SLOT + 2000
+    blocks, notes = decoded(tmp_path, np.delete(samples, slice(at, at + lost), axis=1))
+    damaged = range(9, (at + lost) // SLOT + 1)
+    assert blocks.items() >= {(key, b) for key, b in sent.items() if key[0] not in damaged}
+    assert blocks.items() <= sent.items()
+    assert any(f"{lost:,} missing" in note for note in notes)
+
+
+def test_a_step_soon_after_the_first_grants_does_not_hide_their_frame(tmp_path):
+    samples, sent = recorded(tmp_path, changing, 45, pattern="DDDUU")
+    samples = np.delete(samples, slice(6 * SLOT, 6 * SLOT + 300), axis=1)
+    assert decoded(tmp_path, samples[:, 777:])[0] == sent
+
+
 def test_a_recording_of_noise_is_read_as_the_file_says(tmp_path):
     recorded(tmp_path, changing, 3)
     blocks, notes = decoded(tmp_path, noise(np.random.default_rng(0), 4, 3 * SLOT))

@@ -1,5 +1,7 @@
 """Continuous recordings that do not start where, or as, their cell says."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -13,6 +15,7 @@ from tests.traffic.nr.streams import noise, recording
 
 CELL = {"antennas": 4, "users": 1, "prbs": 11, "mcs": 12}
 N78 = 3489.42e6
+SLOT = 3840  # samples
 
 
 def made(keys, **air):
@@ -99,6 +102,51 @@ def test_a_drifting_sample_clock_is_followed():
     found = megastation.find_slots(config, samples)
     assert len(found) == 150 and float(found.notes[-1].split()[7]) == pytest.approx(-60, abs=1)
     assert payloads(config, list(found)[-2:]) == [[slot[0].tobytes()] for slot in sent[-2:]]
+
+
+@pytest.mark.parametrize(
+    ("keys", "air", "drops"),
+    [
+        ({"users": 2}, {}, {5.5: 50}),  # then one port's DM-RS passes for the other's
+        ({"users": 2}, {}, {5.17: 64}),  # inside the DM-RS
+        ({}, {}, {5.5: 128}),  # half a symbol, where the DM-RS repeats
+        ({}, {}, {5.05: 700}),  # before the slot's DM-RS
+        ({}, {}, {5.5: -300}),
+        ({"dmrs": {"additional": 1}}, {"echo": 0.7}, {3.5: 9, 7.5: 9, 11.5: 9}),
+        ({}, {"ppm": -60, "offsets": (4000,)}, {2.5: 1000, 8.5: 3 * SLOT + 77}),
+        ({}, {"first": 0, "before": 0, "hertz": 0}, {8.5: SLOT}),
+    ],
+)
+def test_the_slots_on_each_side_of_a_step_in_timing_decode(keys, air, drops):
+    """`drops` has the count of samples that are lost, by their place in slots."""
+    air = {"slots": 16, "first": 7, "before": 3001, "hertz": N78} | air
+    (config, samples, sent), damaged = made(keys, **air), set()
+    for place, count in reversed(drops.items()):
+        at = air["before"] + int(place * SLOT)
+        samples = np.hstack([samples[:, :at], samples[:, at + count :]])
+        damaged |= set(range(int(place), int(place + max(count, 0) / SLOT) + 1))
+    found = megastation.find_slots(config, samples)
+    pairs = enumerate(zip(payloads(config, found), expected(sent), strict=True))
+    assert {index for index, (decoded, true) in pairs if decoded != true} <= damaged
+    told = re.findall(r"([\d,]+) (missing|too many)", found.notes[-1])
+    counts = [int(count.replace(",", "")) * (1 if way == "missing" else -1) for count, way in told]
+    assert counts == pytest.approx(list(drops.values()), abs=1)
+    assert "ppm" in air or not any("clock" in note for note in found.notes)
+
+
+def test_paths_that_take_turns_as_the_strongest_are_no_steps():
+    config, samples, _ = made({"antennas": 1}, slots=40, before=500)
+    angle = np.arange(samples.shape[1]) * 0.7 / SLOT
+    faded = np.cos(angle) * samples + 1j * np.sin(angle) * np.roll(samples, 6)
+    assert not any("step" in note for note in megastation.find_slots(config, faded).notes)
+
+
+def test_a_silence_is_no_step_though_the_clock_drifts():
+    config, samples, sent = made({"antennas": 2}, slots=110, before=500, ppm=80)
+    samples[:, 20 * SLOT : 100 * SLOT] = 0.03 * noise(np.random.default_rng(0), 2, 80 * SLOT)
+    found = megastation.find_slots(config, samples)
+    assert not any("step" in note for note in found.notes)
+    assert payloads(config, list(found)[-2:]) == expected(sent[-2:])
 
 
 @pytest.mark.parametrize(
