@@ -45,6 +45,8 @@ def _turns(cell: NrCell, grants: Sequence[Grant], iq: Array) -> dict[Grant, Arra
             done.add(key)
             own = grid[[pilots.index(symbol) for symbol in grant.dmrs_symbols]]
             heard = own[..., signals.dmrs_subcarriers(grant, key[0])]
+            # Each antenna counts alike, or one that is only loud noise would drown the others.
+            heard = heard / np.sqrt(power(heard).mean(axis=(0, 2), keepdims=True) + 1e-30)
             turns[grant] = (heard[..., 2:] * heard[..., :-2].conj()).sum(axis=1, dtype=complex)
     return turns
 

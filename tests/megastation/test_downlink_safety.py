@@ -105,3 +105,11 @@ def test_one_user_with_another_sequence_is_named_and_a_silent_one_passes(tmp_pat
     assert "not user 1's" in pilot_mismatch(cell, SlotGenerator(sender).frame(0).iq, 0)
     np.save(tmp_path / "h.npy", np.ones((1, 8, 2, 288), complex) * [[1], [0]])
     assert pilot_mismatch(cell, SlotGenerator(cell, 25, tmp_path / "h.npy").frame(0).iq, 0) is None
+
+
+def test_one_noisy_antenna_does_not_hide_the_pilots_of_the_others():
+    cell = load_any_cell("nr:4x1", {"prbs": 6}, "down").cell
+    iq = SlotGenerator(cell, 25).frame(3).iq // 16
+    iq[:, 0] = np.random.default_rng(0).integers(-20_000, 20_000, iq[:, 0].shape)
+    assert pilot_mismatch(cell, iq, 3) is None
+    assert "that of slot 3" in pilot_mismatch(cell, iq, 5)
