@@ -1,10 +1,9 @@
 """A live view of a run on standard error, where that is a terminal."""
 
-import signal
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, redirect_stdout
+from contextlib import AbstractContextManager, closing, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,6 +15,7 @@ from rich.text import Text
 
 from megastation.api.experiment import Experiment, Progress
 from megastation.cli.console import note, say
+from megastation.cli.signals import draining_on_signals
 from megastation.cli.status_log import StatusLog
 from megastation.report.report import Latency, Report
 from megastation.report.status import Status
@@ -23,7 +23,6 @@ from megastation.scheduler.messages import Complete, Drop
 from megastation.tools.figures import pages
 
 REDRAW_SECONDS = 0.25
-TOGETHER_SECONDS = 0.25  # signals so close are one, as `timeout` signals a process and its group
 
 
 class TerminalProgress(Progress):
@@ -102,33 +101,6 @@ class TerminalProgress(Progress):
             yield f"most often to blame: {counts.blame.most_common(1)[0][0]}"
 
 
-@contextmanager
-def _draining_on_signals(run: Experiment) -> Iterator[None]:
-    """The first Ctrl-C or SIGTERM lets the run drain, and a second breaks it off."""
-    signals = [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
-        signals.append(signal.SIGHUP)
-
-    times: list[float] = []
-
-    def drain(*_: object) -> None:
-        is_first = not times
-        times.append(now := time.monotonic())
-        if is_first:
-            run.stop()
-        elif now - times[0] > TOGETHER_SECONDS:
-            raise KeyboardInterrupt
-
-    handlers = {number: signal.signal(number, drain) for number in signals}
-    try:
-        yield
-        if times:  # a run may drain before the signal's twin comes
-            time.sleep(max(times[0] + TOGETHER_SECONDS - time.monotonic(), 0))
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-
-
 def write_page(run: Experiment, document: Mapping[str, Any]) -> None:
     """Write the run's `report.html`.
 
@@ -143,7 +115,7 @@ def write_page(run: Experiment, document: Mapping[str, Any]) -> None:
 
 def run_in_terminal(run: Experiment, progress: TerminalProgress) -> Report:
     # A policy's own prints must not spoil the JSON document.
-    with redirect_stdout(sys.stderr), progress, _draining_on_signals(run):
+    with redirect_stdout(sys.stderr), progress, draining_on_signals(run.stop):
         report = run.run(progress)
     for text in report.notes:
         note(text)

@@ -1,9 +1,8 @@
 """`megastation send`."""
 
 import errno
-import signal
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import closing
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -15,6 +14,7 @@ from megastation.cli import options
 from megastation.cli.console import note, print_json
 from megastation.cli.options import TRAFFIC, flag, switch
 from megastation.cli.progress import TerminalProgress
+from megastation.cli.signals import draining_on_signals
 from megastation.inputs.base import Traffic, check_memory
 from megastation.inputs.granted import generator_for
 from megastation.inputs.timetabled import DEFAULT_FRAMES, DEFAULT_SNR_DB
@@ -118,7 +118,7 @@ def send(
         radio = _oran(config, input or traffic, *how)
     else:
         radio = _agora(config, input or traffic.generator(config.cell, 0), *how)
-    with closing(radio.ports), TerminalProgress() as progress, _interruptions() as interrupted:
+    with closing(radio.ports), TerminalProgress() as progress, draining_on_signals() as interrupted:
 
         def goes_on() -> bool:
             progress.advance()
@@ -261,20 +261,3 @@ def _own_ports(fronthaul: Fronthaul, target: Endpoint) -> Ports:
                 raise
     note(f"bs_rru_port {first} is not free, so packets leave from others")
     return Ports(own, radios)
-
-
-@contextmanager
-def _interruptions() -> Iterator[list[int]]:
-    """The first Ctrl-C or SIGTERM is only noted, so that the frame in hand is finished."""
-    caught: list[int] = []
-
-    def catch(number: int, _: object) -> None:
-        caught.append(number)
-        signal.signal(number, signal.default_int_handler)
-
-    handlers = {number: signal.signal(number, catch) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield caught
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
