@@ -239,23 +239,23 @@ class PairFilter:
                 )  # the last two tiles may overlap
                 rows = [part.pilot_row(row, antenna + n, piece.start + first) for n in range(count)]
                 for vector in code.loop(self._vectors):
-                    taps, sums = (
-                        self._taps + vector * TAP_FLOATS,
-                        [Sum(code, NODE_LANES) for _ in rows],
-                    )
+                    # A whole tap, [re, im][node], fills the widest vector.
+                    taps = self._taps + vector * TAP_FLOATS
+                    sums = [(zero(code, NODE_FLOATS), zero(code, NODE_FLOATS)) for _ in rows]
                     for pair in code.loop(self._pilots >> 1):
                         for odd in 0, 1:
-                            tap = Complex.load(taps + (pair * 2 + odd) * NODE_FLOATS, NODE_LANES)
+                            tap = (taps + (pair * 2 + odd) * NODE_FLOATS).load(NODE_FLOATS)
                             along = pair * self._pitch + self._gap * odd
-                            for pilots, total in zip(rows, sums, strict=True):
-                                parts = (
-                                    pilots[along + half].spread(NODE_LANES)
-                                    for half in (0, part.length)
-                                )
-                                total.add_product(tap, Complex(*parts))
+                            for pilots, both in zip(rows, sums, strict=True):
+                                for half, total in enumerate(both):
+                                    x = pilots[along + part.length * half].spread(NODE_FLOATS)
+                                    total.value = total.value.plus_product(tap, x)
                     nodes = part.piece_nodes(piece, occasion) + vector * part.vector_pitch
-                    for n, total in enumerate(sums):
-                        total.value.store(nodes + (antenna + n) * NODE_FLOATS)
+                    swapped = [n ^ NODE_LANES for n in range(NODE_FLOATS)]
+                    signs = code.constant([-1] * NODE_LANES + [1] * NODE_LANES, F32, NODE_FLOATS)
+                    for n, (by_re, by_im) in enumerate(sums):
+                        node = by_re.value.plus_product(by_im.value.shuffle(swapped), signs)
+                        (nodes + (antenna + n) * NODE_FLOATS).store(node)
 
     def estimate(self, turns: Pointer) -> None:
         """Filter every subband. `turns` is `delay_turns` as [bin][re, im][lag].

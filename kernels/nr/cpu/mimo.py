@@ -94,7 +94,7 @@ class Estimator:
         self.workspace_bytes = allocator.size
         if most.sounds:
             self._despread = load(Despread(lanes))
-            self._sound = load(Sound(lanes, min(antennas, 4)))
+            self._sound = load(Sound(lanes, min(antennas, lanes // 4)))
 
     def by_solver(
         self, channels: tuple[SharedChannel, ...], rows: int

@@ -112,5 +112,6 @@ class Solver:
         cache line alternate in prefetching the next line of the real parts and of the imaginary
         parts.
         """
-        if self.lanes < PER_LINE:
-            (place + first // self.lanes % 2 * gap + PER_LINE).prefetch()
+        halves = [first // self.lanes % 2] if self.lanes < PER_LINE else [0, 1]
+        for half in halves:
+            (place + gap * half + PER_LINE).prefetch()
