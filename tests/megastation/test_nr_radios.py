@@ -66,3 +66,12 @@ def test_perfect_csi_leaves_no_offset_to_report():
     report = megastation.run("nr:4x2", **options, devices="cpu")
     assert report.block_errors == 0
     assert [user.cfo_hz for user in report.per_ru[0].users] == [None, None]
+
+
+def test_samples_that_a_radio_dropped_cost_only_their_slots(tmp_path):
+    cell, slot = {"standard": "nr", "antennas": 4, "users": 1, "prbs": 24, "mcs": 16}, 7680
+    users = megastation.Transmitter(cell, channel="flat", snr=25)
+    stream = np.hstack([users.uplink(users.random_payload(n), slot=n) for n in range(16)])
+    np.save(tmp_path / "air.npy", np.delete(stream, slice(6 * slot + 1000, 9 * slot), axis=1))
+    report = megastation.run(cell, input=tmp_path / "air.npy", devices="cpu")
+    assert (report.frames.completed, report.damaged_frames, report.failed_blocks) == (14, 1, 1)

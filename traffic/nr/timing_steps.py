@@ -8,7 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, pairwise, product
 from statistics import fmean, median
 from typing import Any, NamedTuple
 
@@ -59,6 +59,14 @@ class Spliced(IqFile):
 
     def __len__(self) -> int:
         return self.parts[-1].place + self.parts[-1].length
+
+    def gaps(self) -> list[range]:
+        """Those between the parts, and the source's own at their new places."""
+        gaps = [range(a.place + a.length, b.place) for a, b in pairwise(self.parts)]
+        for part, gap in product(self.parts, self._source.gaps()):
+            low, high = max(gap.start - part.start, 0), min(gap.stop - part.start, part.length)
+            gaps.append(range(part.place + low, part.place + high))
+        return [gap for gap in gaps if gap]
 
     def read(
         self, start: int = 0, count: int | None = None, dtype: Any = np.complex64

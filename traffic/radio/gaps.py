@@ -41,6 +41,6 @@ class Gaps:
         if not self._lacking:
             return []
         return [
-            f"core:global_index shows gaps in the recording: {absent:,} {unit}(s) are missing and "
+            f"the recording has gaps: {absent:,} {unit}(s) are missing and "
             f"were not offered, and {len(self._lacking) - absent:,} lack some samples"
         ]
