@@ -32,7 +32,11 @@ def effective_error(seen: Quality, bits: int) -> float:
     return float(share / max(1 - share, 1 / UNHEARD_VARIANCE))
 
 
-def _has_sent(record: Sequence[Any], grant: Grant, antennas: int, layers: int) -> bool:
+def has_sent(record: Sequence[Any], grant: Grant, antennas: int, layers: int) -> bool:
+    """Whether a user's block decoded, or its DM-RS stands out from noise and the others'.
+
+    `layers` is its entry of `sharing_layers`.
+    """
     *_, signal, noise, _, _, crc_ok, _, block, _ = record
     if crc_ok and len(block):
         return True
@@ -44,11 +48,3 @@ def _has_sent(record: Sequence[Any], grant: Grant, antennas: int, layers: int) -
     # part of the estimate that the equaliser can separate must stand out too.
     error = effective_error(Quality._make(record[: len(Quality._fields)]), grant.square_bits)
     return bool(least * error * (antennas - layers + 1) * (1 + noise / signal) ** 2 < 1)
-
-
-def who_sent(
-    records: Sequence[Sequence[Any]], grants: Sequence[Grant], antennas: int
-) -> list[bool]:
-    """Whether each user's block decoded, or its DM-RS stands out from noise and the others'."""
-    users = zip(records, grants, sharing_layers(grants), strict=True)
-    return [_has_sent(record, grant, antennas, layers) for record, grant, layers in users]

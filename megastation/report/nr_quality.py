@@ -10,7 +10,7 @@ from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.cell import SharedChannel
 from megastation.kernels.nr.coding import encode_transport, pack, unpack
 from megastation.kernels.nr.multiplex import UciBits, decode_uci
-from megastation.kernels.nr.presence import sharing_layers, who_sent
+from megastation.kernels.nr.presence import has_sent, sharing_layers
 from megastation.kernels.nr.transmit import data_points
 from megastation.kernels.reference.arrays import Array
 from megastation.kernels.reference.modulation import fit_points
@@ -67,18 +67,19 @@ def uplink_slot(workload: NrWorkload, slot: Slot, output: Bytes) -> Reception:
     pusch, carrier = slot.assignment.pusch, workload.cell.carrier
     records = [record.item() for record in slot.assignment.results(output).uplink]
     grants, antennas = [channel.grant for channel in pusch], workload.cell.antennas
-    users = zip(records, grants, sharing_layers(grants), strict=True)
+    users = list(zip(records, grants, sharing_layers(grants), strict=True))
     powers = [error_powers(record, grant, antennas, layers) for record, grant, layers in users]
-    moments = slot_moments(np.array(powers), has_sent := who_sent(records, grants, antennas))
+    senders = [has_sent(record, grant, antennas, layers) for record, grant, layers in users]
+    moments = slot_moments(np.array(powers), senders)
     *_, turns, delays, _, _, _, _, crc_ok, _, blocks, _ = zip(*records, strict=True)
     hertz = (
         np.array(turns) / (2 * np.pi) * carrier.sample_rate / (carrier.fft_size + carrier.prefix)
     )
     offsets = np.stack([hertz, np.array(delays) * 1e6 / carrier.spacing_hz], axis=1)
-    offsets[np.logical_not(has_sent)] = np.nan
+    offsets[np.logical_not(senders)] = np.nan
     if workload.plan.knows_channel:  # the true channel holds the offset, so none is left to measure
         offsets[:, 0] = np.nan
-    uci = [_uci_of(*user) for user in zip(pusch, records, has_sent, strict=True)]
+    uci = [_uci_of(*user) for user in zip(pusch, records, senders, strict=True)]
     if slot.uplink_payload is not None and "symbols" in workload.save:
         points = workload.saved("symbols", output, slot.assignment)
         moments = np.hstack(
@@ -93,14 +94,14 @@ def uplink_slot(workload: NrWorkload, slot: Slot, output: Bytes) -> Reception:
     return _with_uci(reception, uci, slot.uci or uci) if any(uci) else reception
 
 
-def _uci_of(channel: SharedChannel, record: Sequence[Any], has_sent: bool) -> UciBits | None:
+def _uci_of(channel: SharedChannel, record: Sequence[Any], is_heard: bool) -> UciBits | None:
     """A user's decoded control information, if its grant has any.
 
     A short field has no CRC and noise can look like one, so the user must also have been heard.
     """
     if not channel.grant.uci:
         return None
-    return decode_uci(channel, record[-1] / LLR_SCALE * has_sent)
+    return decode_uci(channel, record[-1] / LLR_SCALE * is_heard)
 
 
 def _with_uci(

@@ -10,7 +10,7 @@ from megastation.kernels.interface import Bytes
 from megastation.kernels.nr.assignment import Assignment
 from megastation.kernels.nr.cell import Grant
 from megastation.kernels.nr.grant import MOST_LAYERS, PRB, as_slice
-from megastation.kernels.nr.presence import who_sent
+from megastation.kernels.nr.presence import has_sent, sharing_layers
 from megastation.traffic.fading import Response
 
 MOST_KEPT = 256  # users; those who have been silent longest are forgotten
@@ -27,9 +27,11 @@ def heard_grants(assignment: Assignment, output: Bytes) -> list[Grant | None]:
     grants = [channel.grant for channel in assignment.pusch]
     if not assignment.plan.cell.decodes:
         return [*grants]
-    records = [record.item() for record in assignment.results(output).uplink]
-    users = zip(grants, who_sent(records, grants, assignment.plan.cell.antennas), strict=True)
-    return [grant if has_sent else None for grant, has_sent in users]
+    users = zip(assignment.results(output).uplink, grants, sharing_layers(grants), strict=True)
+    return [
+        grant if has_sent(record.item(), grant, assignment.plan.cell.antennas, layers) else None
+        for record, grant, layers in users
+    ]
 
 
 class _Sounding(NamedTuple):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from megastation.kernels.cpu.matrices import Complex
-from megastation.kernels.cpu.vectors import F32, I32, Code, Pointer, Value, Variable
+from megastation.kernels.cpu.vectors import F32, Code, Pointer, Value, Variable
 from megastation.kernels.nr.bands import SUBBAND
 from megastation.kernels.nr.cpu.arithmetic import (
     Sum,
@@ -15,7 +15,7 @@ from megastation.kernels.nr.cpu.arithmetic import (
     within,
     zero,
 )
-from megastation.kernels.nr.cpu.gold import pair_pitch
+from megastation.kernels.nr.cpu.gold import is_in_group, pair_pitch
 from megastation.kernels.nr.cpu.part import Part, subbands
 from megastation.kernels.nr.cpu.rows import Row
 from megastation.kernels.nr.estimation import HIDDEN_ABOVE
@@ -41,9 +41,8 @@ class _Subband:
         `_along`."""
         code, pair, user = self._code, self._pair, self._user
         for offset in (n * LANES for n in code.loop(SUBBAND // LANES)):
-            places, first = counting(code, LANES, offset), self._start + offset
-            group = user.dmrs_type.equals(1).select(places & 1, (places >> 1) % 3)
-            is_own = group.equals(pair.group.to(I32).spread(LANES))
+            first = self._start + offset
+            is_own = is_in_group(user, counting(code, LANES, offset), pair.group)
             is_own &= within(code, LANES, pair.first - first, pair.stop - first)
             for occasion in code.loop(user.occasions):
                 row = occasion * user.dmrs_length + pair.time_cover

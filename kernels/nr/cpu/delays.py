@@ -12,7 +12,7 @@ from megastation.kernels.nr.cpu.arithmetic import (
     turned,
     zero,
 )
-from megastation.kernels.nr.cpu.gold import pair_gap, pair_pitch
+from megastation.kernels.nr.cpu.gold import is_in_group, pair_gap, pair_pitch
 from megastation.kernels.nr.cpu.part import Part
 from megastation.kernels.nr.cpu.rows import Row
 from megastation.kernels.nr.interpolation import DELAY_BINS as BINS
@@ -207,7 +207,7 @@ def measure_delays(code: Code, part: Part, number: Value, turns: Pointer) -> Non
 def choose_nodes(code: Code, part: Part, number: Value) -> Value:
     """Choose each port's nodes and phase ramps. Returns the groups of four nodes in both ports."""
     pair, fours = part.pairs[number], Variable(code.index(0))
-    kind = part.users[pair.user].dmrs_type
+    user = part.users[pair.user]
     for index, port in part.each_port(code, number):
         ignored, ends = (wiener.IGNORED_POWER / port.snr).min(0.25), []
         for direction, start in (1, 0), (-1, BINS - 1):
@@ -223,10 +223,12 @@ def choose_nodes(code: Code, part: Part, number: Value) -> Value:
         for first in (n * CHUNK for n in code.loop(SUBBAND // CHUNK)):
             places = counting(code, CHUNK, first)
             ramp = turned(places.to(F32) * (-middle).spread(CHUNK))
-            is_first_type, own = kind.equals(1), pair.group.to(I32).spread(CHUNK)
-            group = is_first_type.select(places & 1, (places >> 1) % 3)
-            flips = is_first_type.select(places >> 1, places) & index.to(I32).spread(CHUNK)
+            flips = user.dmrs_type.equals(1).select(places >> 1, places) & index.to(I32).spread(
+                CHUNK
+            )
             store_apart(ramp, port.ramp + first, SUBBAND)
-            covered = ramp.where(flips.equals(0), -ramp).where(group.equals(own))
+            covered = ramp.where(flips.equals(0), -ramp).where(
+                is_in_group(user, places, pair.group)
+            )
             store_apart(covered, port.on_pilots + first, SUBBAND)
     return fours.value

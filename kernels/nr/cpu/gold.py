@@ -110,6 +110,12 @@ def pair_gap(user: Row) -> Value:
     return 3 - user.dmrs_type  # type: ignore[no-any-return]
 
 
+def is_in_group(user: Row, subcarriers: Value, group: Value) -> Value:
+    """Which lanes lie in that CDM group. They count from the start of a PRB."""
+    groups = user.dmrs_type.equals(1).select(subcarriers & 1, (subcarriers >> 1) % 3)
+    return groups.equals(group.to(I32).spread(subcarriers.lanes))  # type: ignore[no-any-return]
+
+
 def pilot_number(user: Row, subcarrier: Value) -> Value:
     """The index of a subcarrier's element in the user's DM-RS sequence."""
     along = subcarrier - user.reference_prb * PRB
