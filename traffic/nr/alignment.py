@@ -75,9 +75,9 @@ def align(
         )
     trials = _Trials(users)
     found = _find(said, trials)
-    if not found or len(chain := stretches(found.cut, users, found.slot)) < 2:
+    if not found or len(in_order := stretches(found.cut, users, found.slot)) < 2:
         return _aligned(said, found, trials)
-    steps = steps_between(chain, _frame_finder(said, chain, users))
+    steps = steps_between(in_order, _frame_finder(said, in_order, users))
     whole = _afresh(replace(said, stream=without_steps(stream, steps)), users)
     return whole._replace(notes=[*whole.notes, steps_note(steps)])
 
@@ -91,12 +91,14 @@ def _afresh(said: Cut, users: FixedUsers) -> Alignment:
     return _aligned(said, _find(said, trials), trials)
 
 
-def _frame_finder(said: Cut, chain: Sequence[Stretch], users: FixedUsers) -> Callable[[Cut], int]:
+def _frame_finder(
+    said: Cut, in_order: Sequence[Stretch], users: FixedUsers
+) -> Callable[[Cut], int]:
     """A function that gives the frames by which a stretch's cut is off, if its grants show that."""
     if not isinstance(users, ScheduledUsers):
         return lambda _: 0
     # Blocks decode only with the right phase, which is sought where the stated frame is likeliest.
-    early = max(chain[:2], key=lambda stretch: min(stretch.slots, _PHASE_SLOTS))
+    early = max(in_order[:2], key=lambda stretch: min(stretch.slots, _PHASE_SLOTS))
     known, passed = early.alone(), early.ending(-1).start / said.elapsed(1)
     frames = round((said.count(0) + passed - known.count(0)) / said.carrier.slots)
     with suppress(ValueError):  # it may hold no whole slot

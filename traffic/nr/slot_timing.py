@@ -31,7 +31,7 @@ _LEAST_MOVE = 0.1  # samples in all; a drift that gives less does no harm
 Heard = dict[int, dict[int, float]]  # by slot and user, the delay
 
 
-class Path(NamedTuple):
+class StrongestPath(NamedTuple):
     """A user's strongest path in a slot."""
 
     delay: float  # in samples
@@ -44,7 +44,7 @@ class Path(NamedTuple):
         return bool(np.interp(lag, self.lags, self.others, 0, 0) > max(self.by / 2, 0))
 
 
-def paths(cut: Cut, grants: Sequence[Grant], index: int) -> dict[int, Path]:
+def paths(cut: Cut, grants: Sequence[Grant], index: int) -> dict[int, StrongestPath]:
     """By RNTI, each user's strongest path, audible or not."""
     if not grants:
         return {}
@@ -81,7 +81,9 @@ def paths(cut: Cut, grants: Sequence[Grant], index: int) -> dict[int, Path]:
         lags = np.arange(-reach, reach + 1) * size / length - delay
         # A step in timing inside the slot also gives two delays, but each in only some symbols.
         others = surprise(len(matches) * np.min(matches, axis=0), terms) - bar
-        found[grant.rnti] = Path(delay, float(surprise(totals[peak], terms)) - bar, lags, others)
+        found[grant.rnti] = StrongestPath(
+            delay, float(surprise(totals[peak], terms)) - bar, lags, others
+        )
     return found
 
 

@@ -37,7 +37,7 @@ _FRUITLESS = 8  # stretches with no new timing, after which the search ends
 _MOST_NAMED = 3  # steps, in the note
 
 
-class Part(NamedTuple):
+class Splice(NamedTuple):
     place: int  # of its first sample, in the spliced recording
     start: int  # of that sample, in the source
     length: int
@@ -47,10 +47,10 @@ class Part(NamedTuple):
 class Spliced(IqFile):
     """Parts of a recording at new places, with zeros between them."""
 
-    parts: Sequence[Part]
+    parts: Sequence[Splice]
 
     @classmethod
-    def of(cls, source: IqFile, parts: Sequence[Part]) -> "Spliced":
+    def of(cls, source: IqFile, parts: Sequence[Splice]) -> "Spliced":
         kept = source.path, source.sample_rate, source.pieces, source.metadata, source.is_swapped
         return cls(*kept, parts=parts)
 
@@ -84,7 +84,7 @@ class Spliced(IqFile):
 def _within(cut: Cut, low: float, high: float) -> Cut:
     """The cut of only these samples, with the same indices."""
     first, stop = max(round(low), 0), min(round(high), len(cut.stream))
-    stream = Spliced.of(cut.stream, [Part(0, first, stop - first)])
+    stream = Spliced.of(cut.stream, [Splice(0, first, stop - first)])
     return replace(cut, stream=stream, start=cut.start - first)
 
 
@@ -133,10 +133,8 @@ class _Follower:
 
     def __init__(self, cut: Cut, users: FixedUsers, index: int, heard: Heard) -> None:
         self._cut, self._users, self._heard, self.last = cut, users, heard, index
-        self._shift, self._drift = (
-            0.0,
-            clock_drift(cut, heard),
-        )  # the shift is that of the last slot
+        self._shift = 0.0  # of the last slot
+        self._drift = clock_drift(cut, heard)
         self._delays = dict(heard[index])  # each user's last, less that shift
         self._scores: dict[int, float] = {}  # by user, for each of its pilots
         self._paths = paths(cut, users.grants(cut, index), index)  # each user's last
@@ -262,17 +260,17 @@ def _in_next_frame(before: Stretch, after: Stretch) -> Stretch:
     return after.later(-int(lost // slot_start(carrier, carrier.slots)))
 
 
-def _drift(chain: Sequence[Stretch]) -> tuple[float, float]:
+def _drift(in_order: Sequence[Stretch]) -> tuple[float, float]:
     """The clock's drift in the longest stretch, and how far off that may be."""
-    cut, heard = max(chain, key=lambda each: each.slots)
+    cut, heard = max(in_order, key=lambda each: each.slots)
     length = cut.elapsed(max(heard) + 1) - cut.elapsed(min(heard))
     return clock_drift(cut, heard), min(_LEAST_STEP * cut.carrier.prefix / length, _MOST_DRIFT)
 
 
-def _wander(chain: Sequence[Stretch], drift: float) -> float:
+def _wander(in_order: Sequence[Stretch], drift: float) -> float:
     """The most that a user's delay varies within a stretch, as paths fade."""
     seen = defaultdict(list)
-    for place, (cut, heard) in enumerate(chain):
+    for place, (cut, heard) in enumerate(in_order):
         for index, found in heard.items():
             for user, delay in found.items():
                 seen[place, user].append(delay - drift * cut.elapsed(index))
@@ -294,13 +292,15 @@ def _joined(before: Stretch, after: Stretch) -> Stretch:
     return Stretch(before.cut, moved)
 
 
-def _with_steps_only(chain: list[Stretch]) -> list[Stretch]:
+def _with_steps_only(in_order: list[Stretch]) -> list[Stretch]:
     """The stretches, with neighbours joined unless there is a clear step between them."""
-    prefix, clock = chain[0].cut.carrier.prefix, _drift(chain)
+    prefix, clock = in_order[0].cut.carrier.prefix, _drift(in_order)
 
-    def merged(chain: list[Stretch], least: Callable[[Stretch, Stretch], float]) -> list[Stretch]:
-        kept = chain[:1]
-        for each in chain[1:]:
+    def merged(
+        in_order: list[Stretch], least: Callable[[Stretch, Stretch], float]
+    ) -> list[Stretch]:
+        kept = in_order[:1]
+        for each in in_order[1:]:
             is_step = _moves(kept[-1], each, least(kept[-1], each), clock)
             kept.append(each if is_step else _joined(kept.pop(), each))
         return kept
@@ -309,9 +309,9 @@ def _with_steps_only(chain: list[Stretch]) -> list[Stretch]:
         is_long = min(before.slots, after.slots) >= _LONG_ENOUGH
         return min((_LEAST_STEP if is_long else 0.5) * prefix + wander, prefix)
 
-    chain = merged(chain, lambda *_: _LEAST_STEP * prefix)
-    wander = _wander(chain, clock[0])
-    return merged(chain, beyond_fading)
+    in_order = merged(in_order, lambda *_: _LEAST_STEP * prefix)
+    wander = _wander(in_order, clock[0])
+    return merged(in_order, beyond_fading)
 
 
 def stretches(cut: Cut, users: FixedUsers, index: int) -> list[Stretch]:
@@ -322,43 +322,47 @@ def stretches(cut: Cut, users: FixedUsers, index: int) -> list[Stretch]:
     prefix = cut.carrier.prefix
     if not (first := _stretch(cut, users, range(index - 1, index + 2), cut.whole_slots(prefix))):
         return []
-    chain: list[Stretch | None] = [None, first, None]
+    in_order: list[Stretch | None] = [None, first, None]
     at = fruitless = 0
-    while at < len(chain) - 1 and fruitless < _FRUITLESS:
-        before, after = chain[at : at + 2]
+    while at < len(in_order) - 1 and fruitless < _FRUITLESS:
+        before, after = in_order[at : at + 2]
         if not (found := _between(before, after, users)):
             at += 1
             continue
-        chain.insert(at + 1, found)
+        in_order.insert(at + 1, found)
         pairs = [(a, b) for a, b in ((before, found), (found, after)) if a and b]
         is_new = all(_moves(a, b, _LEAST_STEP * prefix, _drift([a, b])) for a, b in pairs)
         fruitless = 0 if is_new else fruitless + 1
-    return _with_steps_only([each for each in chain if each])
+    return _with_steps_only([each for each in in_order if each])
 
 
-class Step(NamedTuple):
+class TimingStep(NamedTuple):
     before: Cut  # it starts with the last slot before the step
     after: Cut  # and this with the first slot after it
     lost: int  # samples; negative if there are too many
 
 
-def steps_between(chain: Sequence[Stretch], frames_off: Callable[[Cut], int]) -> list[Step]:
+def steps_between(
+    in_order: Sequence[Stretch], frames_off: Callable[[Cut], int]
+) -> list[TimingStep]:
     """The steps between these stretches.
 
     The DM-RS shows a loss only up to whole radio frames. `frames_off` gives the rest, if it is
     known: the frames to add to the cut of a stretch alone.
     """
-    steps, drift = [], _drift(chain)[0]
-    before = chain[0].later(frames_off(chain[0].alone()))
-    for each in chain[1:]:
+    steps, drift = [], _drift(in_order)[0]
+    before = in_order[0].later(frames_off(in_order[0].alone()))
+    for each in in_order[1:]:
         after = _in_next_frame(before, each)
         after = after.later(max(frames_off(after.alone()), 0))
-        steps.append(Step(before.ending(1), after.ending(-1), round(_lost(before, after, drift))))
+        steps.append(
+            TimingStep(before.ending(1), after.ending(-1), round(_lost(before, after, drift)))
+        )
         before = after
     return steps
 
 
-def without_steps(stream: IqFile, steps: Sequence[Step]) -> IqFile:
+def without_steps(stream: IqFile, steps: Sequence[TimingStep]) -> IqFile:
     """The recording with every slot at its time, and zeros for the slots that it lacks.
 
     A step lies in the end of one slot or the start of another. Each gets all the samples of its own
@@ -368,12 +372,12 @@ def without_steps(stream: IqFile, steps: Sequence[Step]) -> IqFile:
     for before, after, lost in steps:
         following = round(after.start)
         stop = min(max(round(before.position(1)), following), following + lost)
-        parts.append(Part(start + shift, start, stop - start))
+        parts.append(Splice(start + shift, start, stop - start))
         start, shift = following, shift + lost
-    return Spliced.of(stream, [*parts, Part(start + shift, start, len(stream) - start)])
+    return Spliced.of(stream, [*parts, Splice(start + shift, start, len(stream) - start)])
 
 
-def steps_note(steps: Sequence[Step]) -> str:
+def steps_note(steps: Sequence[TimingStep]) -> str:
     named = [
         f"{abs(lost):,} {'missing' if lost > 0 else 'too many'} between samples "
         f"{max(before.start, 0):,.0f} and {after.position(1):,.0f}"

@@ -11,7 +11,14 @@ from typing import NamedTuple
 
 from megastation.kernels.nr.ofdm import SYMBOLS
 from megastation.traffic.nr.slot_time import SlotTime
-from megastation.traffic.oran.restarts import Held, Kind, PastSlot, Trial, kind_in, prb_count
+from megastation.traffic.oran.restarts import (
+    Held,
+    MessageKind,
+    PastSlot,
+    RestartTrial,
+    kind_in,
+    prb_count,
+)
 from megastation.traffic.oran.sections import ControlMessage, Section, control_of, user_sections
 from megastation.traffic.oran.slot_grid import Coverage, SlotGrid, prb_bits
 from megastation.traffic.oran.survey import SUBFRAMES, PrachFilter, SurveyedDirection
@@ -64,7 +71,7 @@ class Assembler:
         self._past: dict[int, PastSlot] = {}  # by number, as far back as `NEAR_SLOTS`
         self._last_closed: SlotGrid | None = None
         self._usual = 0  # the PRBs of the fullest slot that this numbering has closed
-        self._trial: Trial | None = None
+        self._trial: RestartTrial | None = None
         self._doubtful: Message | None = None
         self._latest: SlotGrid | None = None  # that took a message
         self.repeat: Repeat | None = None  # that message, if it can be repeated
@@ -122,7 +129,7 @@ class Assembler:
         number = self._newest + ahead
         is_near = self._newest >= 0 and abs(ahead) <= NEAR_SLOTS
         if is_near and (self._trial or (number, message.symbol) < self._furthest):
-            kind = Kind.NEW if number > self._done else Kind.LATE
+            kind = MessageKind.NEW if number > self._done else MessageKind.LATE
             self._hold(Held(message, number, kind, control))
         else:
             self._expect(message, control)
@@ -157,12 +164,12 @@ class Assembler:
             self._put(number, message, sections)
             return
         kind = self._kind_of(number, self._indices[message.eaxc], sections)
-        if goes_on and kind is Kind.NEW:
+        if goes_on and kind is MessageKind.NEW:
             self._dismiss()
             self._put(number, message, sections)
             return
-        replays = kind is Kind.COPY and position == self._first
-        if kind is Kind.COPY and not (is_pause or replays or (trial and trial.is_contested)):
+        replays = kind is MessageKind.COPY and position == self._first
+        if kind is MessageKind.COPY and not (is_pause or replays or (trial and trial.is_contested)):
             self.counts["duplicate" if number > self._done else "late"] += 1
             return
         trial = self._hold(Held(message, number, kind, sections))
@@ -220,24 +227,24 @@ class Assembler:
             self._first, self._usual = (-1, -1), 0
         self._done = self._newest - OPEN_SLOTS
 
-    def _kind_of(self, number: int, stream: int, sections: list[Section]) -> Kind:
+    def _kind_of(self, number: int, stream: int, sections: list[Section]) -> MessageKind:
         if grid := self._open.get(number):
             return kind_in(grid, stream, sections)
         if not (past := self._past.get(number)):
-            return Kind.NEW if number > self._done else Kind.UNSEEN
+            return MessageKind.NEW if number > self._done else MessageKind.UNSEEN
         kind, last = past.kind_of(stream, sections), self._last_closed
         # Live, a slot may close just before a section that shares its PRBs comes.
-        if kind is Kind.CLASH and last and last.time.number == number:
-            return kind if kind_in(last, stream, sections) is kind else Kind.LATE
+        if kind is MessageKind.CLASH and last and last.time.number == number:
+            return kind if kind_in(last, stream, sections) is kind else MessageKind.LATE
         return kind
 
     def _fullest(self) -> int:
         return self._usual or max((prb_count(g.covered) for g in self._open.values()), default=0)
 
-    def _hold(self, held: Held) -> Trial:
+    def _hold(self, held: Held) -> RestartTrial:
         if self._trial and len(self._trial.held) >= _MOST_HELD:
             self._dismiss()
-        self._trial = self._trial or Trial()
+        self._trial = self._trial or RestartTrial()
         self._trial.add(held, self._indices[held.message.eaxc])
         return self._trial
 
@@ -257,7 +264,7 @@ class Assembler:
                 self._put(number, message, content)
             self._latest = self.repeat = None  # they tell of the message that was added last
 
-    def _restart(self, trial: Trial) -> None:
+    def _restart(self, trial: RestartTrial) -> None:
         """Begin a new numbering with the held messages."""
         first, last, self._trial = trial.data[0].message, trial.data[-1].number, None
         # What the sender announced before it stopped is not due after it.
@@ -267,7 +274,9 @@ class Assembler:
         for message, number, kind, content in trial.held:
             if isinstance(content, ControlMessage):
                 self._sort_control(message, content)
-            elif kind is Kind.COPY and number > last + 1:  # a mirror's, from before the restart
+            elif (
+                kind is MessageKind.COPY and number > last + 1
+            ):  # a mirror's, from before the restart
                 self.counts["duplicate"] += 1
             else:
                 self._sort(message, content)
@@ -333,7 +342,9 @@ class Assembler:
     def close_complete(self) -> None:
         """For a live input: close the slots that have all that they need."""
         trial = self._trial
-        if trial and (wanted_in := {held.number for held in trial.data if held.kind is Kind.NEW}):
+        if trial and (
+            wanted_in := {held.number for held in trial.data if held.kind is MessageKind.NEW}
+        ):
             if trial.is_contested or not wanted_in <= self._open.keys():
                 return  # or the held messages would be late, if they prove to be no restart
             self._dismiss()  # a slot must not wait for a message that has come

@@ -19,7 +19,7 @@ from megastation.traffic.oran.transport import Message
 SURE_SLOTS = 2  # late or mirrored messages come between new ones, not as so many whole slots
 
 
-class Kind(Enum):
+class MessageKind(Enum):
     """What a message is to the slot with its number."""
 
     NEW = auto()  # the slot is still open, and lacks it
@@ -43,14 +43,14 @@ class PastSlot(NamedTuple):
     def of(cls, grid: SlotGrid) -> Self:
         return cls(grid.covered, {_fingerprint(*each) for each in grid.sections + grid.overlaps})
 
-    def kind_of(self, stream: int, sections: list[Section]) -> Kind:
+    def kind_of(self, stream: int, sections: list[Section]) -> MessageKind:
         if not (shared := _sharing(self.covered, stream, sections)):
-            return Kind.LATE
+            return MessageKind.LATE
         is_copy = all(_fingerprint(stream, section) in self.fingerprints for section in shared)
-        return Kind.COPY if is_copy else Kind.CLASH
+        return MessageKind.COPY if is_copy else MessageKind.CLASH
 
 
-def kind_in(grid: SlotGrid, stream: int, sections: list[Section]) -> Kind:
+def kind_in(grid: SlotGrid, stream: int, sections: list[Section]) -> MessageKind:
     """What a message is to a slot whose samples are at hand."""
     others = [
         section
@@ -58,8 +58,8 @@ def kind_in(grid: SlotGrid, stream: int, sections: list[Section]) -> Kind:
         if (stream, section) not in grid.sections and (stream, section) not in grid.overlaps
     ]
     if any(_contradicts(grid, stream, each) for each in _sharing(grid.covered, stream, others)):
-        return Kind.CLASH
-    return Kind.NEW if others else Kind.COPY
+        return MessageKind.CLASH
+    return MessageKind.NEW if others else MessageKind.COPY
 
 
 def _sharing(covered: Coverage, stream: int, sections: list[Section]) -> list[Section]:
@@ -86,7 +86,7 @@ class Held(NamedTuple):
 
     message: Message
     number: int
-    kind: Kind
+    kind: MessageKind
     content: list[Section] | ControlMessage
 
 
@@ -97,10 +97,10 @@ class _Evidence:
         self.covered = defaultdict[int, int](int)  # as a `Coverage`
         self.prbs = 0
         self.clashes: set[tuple[int, int]] = set()  # places, so that a mirror's count once
-        self.kinds: set[Kind] = set()
+        self.kinds: set[MessageKind] = set()
 
 
-class Trial:
+class RestartTrial:
     """Messages that came one after another, none of which took the numbering further.
 
     A slot counts as whole here once it has over half the PRBs of `usual`, the fullest so far.
@@ -120,14 +120,14 @@ class Trial:
         if isinstance(held.content, ControlMessage):
             return
         self.data.append(held)
-        self.is_contested |= held.kind not in (Kind.NEW, Kind.LATE)
+        self.is_contested |= held.kind not in (MessageKind.NEW, MessageKind.LATE)
         slot = self._slots[held.number]
         slot.kinds.add(held.kind)
         for section in held.content:
             place, bits = stream * SYMBOLS + section.symbol, prb_bits(section.prbs)
             slot.prbs += (bits & ~slot.covered[place]).bit_count()
             slot.covered[place] |= bits
-            if held.kind is Kind.CLASH:
+            if held.kind is MessageKind.CLASH:
                 slot.clashes.add((place, section.prbs.start))
 
     def is_left_by(self, message: Message, number: int, is_pause: bool, usual: int) -> bool:
@@ -146,15 +146,18 @@ class Trial:
         slot = self._slots[self.data[-1].number]
         if len(slot.clashes) >= (1 if self.follows_pause else 2) and 2 * slot.prbs > rival:
             return True
-        unseen, copied = self._whole(Kind.UNSEEN, usual), self._whole(Kind.COPY, usual)
+        unseen, copied = (
+            self._whole(MessageKind.UNSEEN, usual),
+            self._whole(MessageKind.COPY, usual),
+        )
         if self.follows_pause:
             return bool(unseen or copied)
         return unseen >= SURE_SLOTS or (self.is_delayed and copied >= SURE_SLOTS)
 
     def may_be_restart(self, usual: int) -> bool:
         """Whether it is a restart, given that the present numbering does not go on."""
-        is_replay = self.replays and self._whole(Kind.COPY, usual)
-        return bool(is_replay or self._whole(Kind.UNSEEN, usual))
+        is_replay = self.replays and self._whole(MessageKind.COPY, usual)
+        return bool(is_replay or self._whole(MessageKind.UNSEEN, usual))
 
-    def _whole(self, kind: Kind, usual: int) -> int:
+    def _whole(self, kind: MessageKind, usual: int) -> int:
         return sum(kind in slot.kinds and 2 * slot.prbs > usual for slot in self._slots.values())
